@@ -1,0 +1,68 @@
+"""Fast, verified proximal operators, projections and gradient solvers.
+
+The names exported here are the public API. Modules that the manual does not name are private.
+"""
+
+from proxpgd._warnings import ConvergenceWarning
+from proxpgd.kernels.threads import get_num_threads, set_num_threads
+from proxpgd.losses.base import Loss
+from proxpgd.losses.function import Function
+from proxpgd.losses.least_squares import LeastSquares
+from proxpgd.losses.logistic import Logistic
+from proxpgd.losses.quadratic import Quadratic
+from proxpgd.operators.base import Operator
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.penalties.l1_norm import L1Norm
+from proxpgd.operators.penalties.l2_norm import L2Norm
+from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
+from proxpgd.operators.penalties.zero import Zero
+from proxpgd.operators.registry import register, registry
+from proxpgd.operators.sets.affine import Affine, Hyperplane, Span
+from proxpgd.operators.sets.box import Box, NonNegative
+from proxpgd.operators.sets.half_space import HalfSpace
+from proxpgd.operators.sets.l1_ball import L1Ball
+from proxpgd.operators.sets.l2_ball import L2Ball
+from proxpgd.operators.sets.linf_ball import LinfBall
+from proxpgd.operators.sets.polyhedron import Polyhedron
+from proxpgd.operators.sets.simplex import Simplex
+from proxpgd.solvers.minimize import minimize
+from proxpgd.solvers.problem import gradient_mapping
+from proxpgd.solvers.result import History, Result, State, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Affine",
+    "Box",
+    "ConvergenceWarning",
+    "ConvexSet",
+    "Function",
+    "HalfSpace",
+    "History",
+    "Hyperplane",
+    "L1Ball",
+    "L1Norm",
+    "L2Ball",
+    "L2Norm",
+    "LeastSquares",
+    "LinfBall",
+    "Logistic",
+    "Loss",
+    "NonNegative",
+    "Operator",
+    "Polyhedron",
+    "Quadratic",
+    "Result",
+    "Simplex",
+    "Span",
+    "SquaredL2Norm",
+    "State",
+    "Status",
+    "Zero",
+    "get_num_threads",
+    "gradient_mapping",
+    "minimize",
+    "register",
+    "registry",
+    "set_num_threads",
+]

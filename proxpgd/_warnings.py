@@ -1,0 +1,5 @@
+"""The library's warning."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver or an iterative operator stopped before it reached its tolerance."""

@@ -1,0 +1,88 @@
+"""Kernels for rows that fit in the cache. Arrays are flat, with ``d`` entries a row."""
+
+from math import inf
+
+from proxpgd._arrays import Array
+from proxpgd.kernels import simd
+from proxpgd.kernels.jit import kernel
+from proxpgd.kernels.simd import LANES
+from proxpgd.kernels.threshold import LONGEST_SHORT_ROW
+from proxpgd.kernels.threshold.select import find, shrink
+
+_columns = simd.local(LANES * LONGEST_SHORT_ROW)
+_one_per_row = simd.local(LANES)
+
+
+@kernel
+def project_rows(
+    v: Array,
+    w: Array | None,
+    d: int,
+    signed: bool,
+    radius: float,
+    out: Array,
+    z: Array,
+    m: Array | None,
+) -> bool:
+    """Project row after row, and return whether all were valid. ``z`` and ``m`` hold one row."""
+    weights, levels, masses = simd.address(w, 0), simd.address(z, 0), simd.address(m, 0)
+    start = 0
+    while start < v.size:
+        row = simd.address(v, start)
+        anchor, lift = find(row, weights, d, signed, radius, levels, masses)
+        if anchor != anchor:
+            return False
+        shrink(row, weights, d, signed, anchor, lift, simd.address(out, start))
+        start += d
+    return True
+
+
+@kernel
+def project_short_rows(v: Array, d: int, signed: bool, radius: float, out: Array) -> bool:
+    """Project eight short rows at a time, one in each lane, and return whether all were valid.
+
+    Each row is shifted by its largest entry, which puts its support in ``(−radius, 0]``. The
+    threshold then errs by at most ``d·eps·radius / 4``. Newton's iteration ends within d passes.
+    """
+    columns, peak_of, threshold_of = _columns(), _one_per_row(), _one_per_row()
+    end = d * LANES
+    floor = -inf if signed else 0.0
+    start, rows = 0, v.size // d
+    while rows > 0:
+        peaks, norms = simd.splat(floor), simd.splat(0.0)
+        for j in range(d):
+            level = simd.load_strided(simd.address(v, start + j), d, rows)
+            level = simd.minimum(simd.strip_sign(level, signed), inf)
+            peaks, norms = simd.maximum(level, peaks), norms + level
+            simd.store(columns, j * LANES, end, level)
+        if simd.count((peaks > -inf) & (peaks < inf)) < LANES:
+            return False
+
+        threshold = simd.maximum(floor - peaks, -radius)
+        while True:
+            sums, counts = simd.splat(-radius), simd.splat(0.0)
+            for j in range(d):
+                shifted = simd.load(columns, j * LANES, end, 0.0) - peaks
+                keep = shifted > threshold
+                sums = simd.where(keep, sums + shifted, sums)
+                counts = simd.where(keep, counts + 1.0, counts)
+            newton = sums / counts
+            if simd.count(newton > threshold) == 0:
+                break
+            threshold = simd.maximum(newton, threshold)
+        if not signed:  # Rows inside the ball are copied exactly.
+            peaks = simd.where(norms > radius, peaks, 0.0)
+            threshold = simd.where(norms > radius, threshold, 0.0)
+        simd.store(peak_of, 0, LANES, peaks)
+        simd.store(threshold_of, 0, LANES, threshold)
+
+        for lane in range(LANES if rows > LANES else rows):
+            i, start = start, start + d
+            while i < start:
+                entry = simd.load(simd.address(v, 0), i, start, 0.0)
+                size = (simd.strip_sign(entry, signed) - peak_of[lane]) - threshold_of[lane]
+                entry = simd.where(size > 0.0, simd.restore_sign(size, entry, signed), 0.0)
+                simd.store(simd.address(out, 0), i, start, entry)
+                i += LANES
+        rows -= LANES
+    return True

@@ -1,0 +1,158 @@
+"""Find the threshold of one row in linear time.
+
+Entry i has the level ``z = |v| / w`` and the mass ``m = w²``. The excess
+``F(t) = Σ m·max(z − t, 0)`` is convex and falls, and the threshold θ solves ``F(θ) = radius``.
+
+θ is never formed, because ``z − θ`` cancels when z dwarfs the radius. It is held as an *anchor*,
+the lowest level in the support, and a *lift*, ``anchor − θ``. ``F(anchor)`` and
+``(z − anchor) + lift`` are sums of non-negative terms that the radius bounds, so they are accurate
+relative to the radius at any scale of input.
+"""
+
+from math import inf, nan
+
+from proxpgd.kernels import simd
+from proxpgd.kernels.jit import subroutine
+from proxpgd.kernels.simd import LANES, Pointer
+
+EPS = 2.0**-52
+TINY = 5e-324
+# Newton's iteration may read the candidates this many times before bisection joins in.
+NEWTON_PASSES = 6
+
+
+@subroutine
+def below(t: float) -> float:
+    """Step under a rounded lower bound, so that it is a strict one."""
+    return t - (abs(t) * EPS + TINY)
+
+
+@subroutine
+def measure(z: Pointer, m: Pointer, n: int, t: float) -> tuple[float, float]:
+    """Return the mass of the levels from ``t`` up, and their excess over ``t``."""
+    mass = excess = simd.splat(0.0)
+    i = 0
+    while i < n:
+        level = simd.load(z, i, n, -inf)
+        weight = simd.load(m, i, n, 1.0)
+        mass = simd.where(level >= t, mass + weight, mass)
+        excess = excess + weight * simd.maximum(level - t, 0.0)
+        i += LANES
+    return simd.total(mass), simd.total(excess)
+
+
+@subroutine
+def solve(
+    z: Pointer, m: Pointer, n: int, radius: float, lo: float, hi: float, mass: float, excess: float
+) -> tuple[float, float]:
+    """Return the anchor and the lift, given ``lo <= θ <= hi``. This overwrites ``z`` and ``m``.
+
+    ``z`` holds every level strictly between the bounds. Those from ``hi`` up enter only through
+    their ``mass`` and their ``excess`` over ``hi``.
+
+    Newton's iteration from below (Michelot, 1986) drops candidates at every pass. Once it has used
+    its budget, each pass also bisects the bit patterns of the candidates' range. That is a radix
+    selection, which ends within 64 passes, so the work is O(n) on any input.
+    """
+    budget, first = 0, True
+    while True:
+        masses = excesses = simd.splat(0.0)
+        lows, highs = simd.splat(hi), simd.splat(lo)
+        kept = i = 0
+        while i < n:
+            level = simd.load(z, i, n, -inf)
+            weight = simd.load(m, i, n, 1.0)
+            keep = (level > lo) & (level < hi)
+            masses = simd.where(keep, masses + weight, masses)
+            excesses = simd.where(keep, excesses + weight * (level - lo), excesses)
+            lows = simd.where(keep, simd.minimum(level, lows), lows)
+            highs = simd.where(keep, simd.maximum(level, highs), highs)
+            simd.pack(z, kept, keep, level)
+            simd.pack(m, kept, keep, weight)
+            kept += simd.count(keep)
+            i += LANES
+        budget = NEWTON_PASSES * (kept + 4 * LANES) if first else budget - n
+        n, first = kept, False
+        if n == 0:
+            return hi, (radius - excess) / mass
+
+        # The sum is shrunk by its worst rounding error, so that the step cannot pass θ.
+        at_lo = simd.total(excesses) * (1.0 - (n + 8) * EPS)
+        if mass > 0.0:
+            at_lo += (excess + mass * (hi - lo)) * (1.0 - 8 * EPS)
+        step = (at_lo - radius) / (simd.total(masses) + mass)
+        newton = below(lo + step * (1.0 - (n + 8) * EPS))
+        pivot = least = simd.smallest(lows)
+        if budget < 0 or not abs(newton) < inf:
+            pivot = simd.bit_midpoint(least, simd.largest(highs))
+        elif newton >= least:
+            lo = newton
+            continue
+
+        pivot_mass, pivot_excess = measure(z, m, n, pivot)
+        if mass > 0.0:
+            pivot_mass += mass
+            pivot_excess += excess + mass * (hi - pivot)
+        if pivot_excess > radius:
+            lo = newton if pivot < newton < inf else pivot
+        elif pivot == least:
+            return pivot, (radius - pivot_excess) / pivot_mass
+        else:
+            hi, mass, excess = pivot, pivot_mass, pivot_excess
+
+
+@subroutine
+def find(
+    v: Pointer, w: Pointer, n: int, signed: bool, radius: float, z: Pointer, m: Pointer
+) -> tuple[float, float]:
+    """Return the anchor and the lift of a row, with ``z`` and ``m`` as work space.
+
+    Both are 0 for a row inside the ball, and NaN for one whose highest level is not finite.
+    """
+    floor = -inf if signed else 0.0
+    peaks = bounds = simd.splat(floor)
+    i = 0
+    while i < n:
+        weight = simd.load(w, i, n, 1.0)
+        level = simd.minimum(simd.strip_sign(simd.load(v, i, n, floor), signed) / weight, inf)
+        peaks = simd.maximum(level, peaks)
+        # The threshold of one entry alone is a lower bound.
+        bounds = simd.maximum(level - radius * (1.0 + 4 * EPS) / (weight * weight), bounds)
+        i += LANES
+    if not abs(simd.largest(peaks)) < inf:
+        return nan, nan
+    lo = below(simd.largest(bounds))
+    if lo < floor:
+        lo = floor
+
+    kept = i = 0
+    while i < n:
+        weight = simd.load(w, i, n, 1.0)
+        level = simd.strip_sign(simd.load(v, i, n, floor), signed) / weight
+        keep = level > lo
+        simd.pack(z, kept, keep, level)
+        simd.pack(m, kept, keep, weight * weight)
+        kept += simd.count(keep)
+        i += LANES
+    anchor, lift = solve(z, m, kept, radius, lo, inf, 0.0, 0.0)
+    if signed or lift < anchor:
+        return anchor, lift
+    return 0.0, 0.0
+
+
+@subroutine
+def shrink(
+    v: Pointer, w: Pointer, n: int, signed: bool, anchor: float, lift: float, out: Pointer
+) -> None:
+    """Write the projection that an anchor and a lift describe. ``out`` may be ``v``."""
+    inside = anchor == 0.0 and not signed
+    i = 0
+    while i < n:
+        entry = simd.load_native(v, i, n, 0.0)
+        if not inside:
+            weight = simd.load_native(w, i, n, 1.0)
+            level = simd.strip_sign(entry, signed) / weight
+            size = weight * ((level - anchor) + lift)
+            entry = simd.where(level >= anchor, simd.restore_sign(size, entry, signed), 0.0)
+        simd.store(out, i, n, entry)
+        i += simd.native_lanes(v)

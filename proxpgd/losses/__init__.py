@@ -1,0 +1,1 @@
+"""Losses: the differentiable, or subdifferentiable, term of a problem."""

@@ -1,0 +1,170 @@
+"""`Loss`, and the sums and multiples of losses."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape
+
+
+class Loss:
+    """A function ``f`` with a gradient or subgradient. ``f1 + f2`` and ``c * f`` are losses too.
+
+    For complex ``x`` the gradient is that of the real and imaginary parts, as one complex array.
+    To supply a loss of your own, use `Function`.
+    """
+
+    accepts_complex: bool = False
+    _is_complex: bool = False
+    __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
+
+    @property
+    def shape(self) -> Shape | None:
+        """The shape of ``x``, if the loss knows it."""
+        return None
+
+    @property
+    def convex(self) -> bool:
+        """Whether the loss is known to be convex."""
+        return True
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the gradient is continuous."""
+        return True
+
+    @property
+    def smoothness(self) -> float | None:
+        """An upper bound L on the Lipschitz constant of the gradient, if one is known."""
+        return None
+
+    @property
+    def strong_convexity(self) -> float:
+        """A lower bound μ on the strong-convexity constant; 0 if none is known."""
+        return 0.0
+
+    @property
+    def lipschitz(self) -> float | None:
+        """An upper bound G on the norm of every subgradient, if one is known."""
+        return None
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return ``f(x)``."""
+        return self._loss(self._clean_point("x", x))
+
+    def grad(self, x: ArrayLike) -> Array:
+        """Return a gradient or subgradient at ``x``."""
+        return self.value_and_grad(x)[1]
+
+    def value_and_grad(self, x: ArrayLike) -> tuple[float, Array]:
+        """Return ``f(x)`` and a gradient, for the cost of the gradient."""
+        return self._evaluate(self._clean_point("x", x))
+
+    def __add__(self, other: "Loss") -> "Loss":
+        if isinstance(other, Loss):
+            return _Sum((1.0, self), (1.0, other))
+        if hasattr(other, "prox"):
+            raise TypeError(f"{other!r} is not a loss; pass it to minimize as g")
+        return NotImplemented
+
+    def __radd__(self, other: Any) -> "Loss":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # For sum().
+
+    def __mul__(self, factor: Any) -> "Loss":
+        if not isinstance(factor, numbers.Real | np.ndarray):
+            return NotImplemented
+        return _Sum((_validate.non_negative("the factor", factor), self))
+
+    def __rmul__(self, factor: Any) -> "Loss":
+        return self.__mul__(factor)
+
+    def __truediv__(self, divisor: float) -> "Loss":
+        return self * (1 / _validate.positive("the divisor", divisor))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}{'' if self.shape is None else f' of shape {self.shape}'}>"
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        """Return the value and a new array with the gradient, for a clean ``x``."""
+        raise NotImplementedError
+
+    def _loss(self, x: Array) -> float:
+        """Return the value alone, for a clean ``x``."""
+        return self._evaluate(x)[0]
+
+    def _gradient_noise(self) -> float:
+        """Return the size of the terms that are added up for the gradient at the origin."""
+        return 0.0
+
+    def _clean_point(self, name: str, value: object) -> Array:
+        x = _validate.finite_array(name, value, allow_complex=self.accepts_complex)
+        if self.shape not in (None, x.shape):
+            raise ValueError(f"{name} must have shape {self.shape} for this loss, got {x.shape}")
+        return x.astype(np.complex128, copy=False) if self._is_complex else x
+
+
+class _Sum(Loss):
+    """``Σ cᵢ·fᵢ``, with factors that are not negative."""
+
+    def __init__(self, *terms: tuple[float, Loss]) -> None:
+        self._terms: list[tuple[float, Loss]] = []
+        for factor, loss in terms:
+            parts = loss._terms if isinstance(loss, _Sum) else [(1.0, loss)]
+            self._terms += [(factor * c, f) for c, f in parts]
+        losses = [f for _, f in self._terms]
+        shapes = {f.shape for f in losses} - {None}
+        if len(shapes) > 1:
+            raise ValueError(f"losses in a sum must take the same shape, got {shapes}")
+        self._point_shape = shapes.pop() if shapes else None
+        self.accepts_complex = all(f.accepts_complex for f in losses)
+        self._is_complex = any(f._is_complex for f in losses)
+        if self._is_complex and not self.accepts_complex:
+            raise TypeError("a complex loss cannot be added to one that is defined on real input")
+
+    @property
+    def shape(self) -> Shape | None:
+        return self._point_shape
+
+    @property
+    def convex(self) -> bool:
+        return all(f.convex for _, f in self._terms)
+
+    @property
+    def smooth(self) -> bool:
+        return all(f.smooth for _, f in self._terms)
+
+    @property
+    def smoothness(self) -> float | None:
+        return self._combine([f.smoothness for _, f in self._terms])
+
+    @property
+    def strong_convexity(self) -> float:
+        return sum(c * f.strong_convexity for c, f in self._terms) if self.convex else 0.0
+
+    @property
+    def lipschitz(self) -> float | None:
+        return self._combine([f.lipschitz for _, f in self._terms])
+
+    def __repr__(self) -> str:
+        return " + ".join(repr(f) if c == 1 else f"{c!r} * {f!r}" for c, f in self._terms)
+
+    def _combine(self, constants: list[float | None]) -> float | None:
+        known = [c * k for (c, _), k in zip(self._terms, constants, strict=True) if k is not None]
+        return sum(known) if len(known) == len(constants) else None
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        total, gradient = 0.0, np.zeros_like(x)
+        for c, f in self._terms:
+            value, slope = f._evaluate(x)
+            total += c * value
+            gradient += c * slope
+        return total, gradient
+
+    def _loss(self, x: Array) -> float:
+        return sum(c * f._loss(x) for c, f in self._terms)
+
+    def _gradient_noise(self) -> float:
+        return sum(c * f._gradient_noise() for c, f in self._terms)

@@ -1,0 +1,52 @@
+"""Losses of the form ``Σ φ(aᵢ·x, targetᵢ)``."""
+
+from math import sqrt
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, norm
+from proxpgd._validate import Matrix
+from proxpgd.losses.base import Loss
+from proxpgd.losses.linear_map import LinearMap
+
+
+class LinearModel(Loss):
+    """A function of the predictions ``Ax``. A subclass writes ``_fit``."""
+
+    def __init__(self, A: Matrix, name: str, target: ArrayLike, *, columns: bool = False) -> None:
+        self._map = LinearMap("A", A, allow_complex=self.accepts_complex)
+        self._target = _validate.parameter(name, target, allow_complex=self.accepts_complex)
+        _validate.require_rows(name, self._target, self._map.rows, columns=columns)
+        self._is_complex = self._map.is_complex or self._target.dtype.kind == "c"
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of ``x``."""
+        return (self._map.columns, *self._target.shape[1:])
+
+    def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
+        """Return the loss of some rows' predictions, and its derivative in each prediction."""
+        raise NotImplementedError
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        value, slopes = self._fit(self._map.apply(x), self._target)
+        return value, self._map.adjoint(slopes)
+
+    def _loss(self, x: Array) -> float:
+        return self._fit(self._map.apply(x), self._target)[0]
+
+    def _gradient_noise(self) -> float:
+        # Under random signs, a sum is about as large as the norm of its terms.
+        slopes = self._fit(np.zeros_like(self._target), self._target)[1]
+        signs = np.random.default_rng(0).standard_normal(slopes.shape)
+        return norm(self._map.adjoint(slopes * signs)) * sqrt(len(slopes))
+
+
+def signed_labels(y: ArrayLike) -> Array:
+    """Return labels as ±1, from ±1 or from 0 and 1."""
+    labels = _validate.finite_array("y", y)
+    if not (np.isin(labels, (-1, 1)).all() or np.isin(labels, (0, 1)).all()):
+        raise ValueError(f"the labels y must be ±1, or 0 and 1, got {np.unique(labels)[:6]}")
+    return np.where(labels > 0, 1.0, -1.0)

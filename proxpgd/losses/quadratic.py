@@ -1,0 +1,78 @@
+"""The quadratic form."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, inner
+from proxpgd._validate import Matrix
+from proxpgd.losses import linear_map
+from proxpgd.losses.base import Loss
+
+# The order up to which a LinearOperator is turned into a matrix to find its eigenvalues.
+_LARGEST_PROBED = 200
+
+
+class Quadratic(Loss):
+    """The loss ``½·xᵀQx + cᵀx``.
+
+    A gradient costs one product with ``Q``.
+
+    Parameters
+    ----------
+    Q
+        A real square array, sparse matrix or LinearOperator, which may be indefinite. Only the
+        symmetric part of a matrix matters; an operator must be symmetric. Above order 2000 (200 for
+        an operator) `convex` is False, as it is not checked.
+    c
+        A vector; zero by default.
+
+    Examples
+    --------
+    >>> Quadratic([[2.0, 0.0], [0.0, 4.0]], [1.0, 0.0]).value_and_grad([1.0, 1.0])
+    (4.0, array([3., 4.]))
+    """
+
+    def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
+        self._map = linear_map.LinearMap("Q", Q, allow_complex=False, symmetric=True)
+        Q = self._map.matrix
+        if self._map.explicit and (Q != Q.T).sum():
+            self._map = linear_map.LinearMap("Q", Q / 2 + Q.T / 2, allow_complex=False)
+        self._linear = np.zeros(self._map.rows) if c is None else _validate.parameter("c", c)
+        _validate.require_rows("c", self._linear, self._map.rows)
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of ``x``."""
+        return (self._map.rows,)
+
+    @property
+    def convex(self) -> bool:
+        """Whether ``Q`` is known to be positive semidefinite, to rounding."""
+        found = self._spectrum
+        return found is not None and bool(found[0] >= -linear_map.spectrum_error(found))
+
+    @cached_property
+    def smoothness(self) -> float:
+        """``‖Q‖₂``, or a little more."""
+        if self._map.rows <= _LARGEST_PROBED and self._spectrum is not None:
+            return float(np.abs(self._spectrum).max())
+        return linear_map.spectral_radius(self._map.apply, self._map.rows, False)
+
+    @property
+    def strong_convexity(self) -> float:
+        """The smallest eigenvalue of ``Q``, if that is known to be positive."""
+        return 0.0 if self._spectrum is None else max(0.0, linear_map.floor_of(self._spectrum))
+
+    @cached_property
+    def _spectrum(self) -> Array | None:
+        Q = self._map
+        if Q.rows > (linear_map.LARGEST_DECOMPOSED if Q.explicit else _LARGEST_PROBED):
+            return None
+        return linear_map.spectrum(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        product = self._map.apply(x)
+        return inner(x, 0.5 * product + self._linear), product + self._linear

@@ -1,0 +1,1 @@
+"""Proximal operators and projections. The public names are those that `proxpgd` exports."""

@@ -1,0 +1,273 @@
+"""`Operator`: the input contract, written once for every operator."""
+
+from collections.abc import Callable
+from math import inf, prod
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, double, flat
+from proxpgd.operators.immutable import Immutable
+
+Step: TypeAlias = float | Array
+# cvxpy is optional, so its types cannot be named.
+Expression: TypeAlias = Any
+Model: TypeAlias = tuple[Expression, list[Any]]
+
+# How far a stored entry may lie from the value it stands for, in units of its precision.
+_ROUNDINGS = 8
+
+
+class Operator(Immutable):
+    """A function ``g`` with a proximal operator.
+
+    A subclass writes the mathematics for one finite vector of doubles, in ``_prox(v, step)``,
+    ``_value(x)`` and ``_cvxpy(x)``, and must not write to its argument. This class does validation,
+    dtypes, ``axis`` and ``out``.
+
+    Attributes
+    ----------
+    convex : bool
+        Whether ``g`` is convex.
+    separable : bool
+        Whether ``g`` is a sum over entries. ``step`` may then differ from entry to entry.
+    exact : bool
+        Whether the prox is right to rounding, rather than to the tolerance of an iteration.
+    accepts_complex : bool
+        Whether complex input has a meaning.
+    """
+
+    convex: bool = True
+    separable: bool = False
+    exact: bool = True
+    accepts_complex: bool = False
+
+    # Whether the hooks take a stack of points at once, and return a stack.
+    _batched: ClassVar[bool] = False
+    # 1: hooks see points flattened. 2: points are matrices. None: hooks see points as they are.
+    _ndim: int | None = 1
+    # The attributes that hold a value for each entry, and so must broadcast to a point.
+    _entrywise: ClassVar[tuple[str, ...]] = ()
+    # The shape of a point, if the parameters fix it. A vector stands for any shape of its size.
+    _shape: Shape | None = None
+    # Whether a parameter is complex, which makes the result complex.
+    _is_complex: bool = False
+
+    def prox(
+        self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
+    ) -> Array:
+        """Return ``argmin_x g(x) + ‖x − v‖² / (2·step)``.
+
+        Parameters
+        ----------
+        v
+            A finite array. It is not changed unless it is also ``out``.
+        step
+            A positive number or, for a separable operator, one for each entry of a point.
+        axis
+            ``None`` takes ``v`` as one point. An integer takes each slice along that axis as a
+            point. Matrix operators take the last two axes instead.
+        out
+            An array to hold the result. It is left as it was if the call raises.
+
+        Returns
+        -------
+        ndarray
+            Of the shape of ``v``. Single precision and complex types are kept; the rest is float64.
+        """
+        if type(step) is not float or not 0.0 < step < inf:
+            step = self._clean_step(step)
+        return self._run(v, step, axis, out)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return ``g(x)``, which is infinite if ``x`` is outside the domain beyond rounding."""
+        stack = self._finite_stack("x", x)
+        if stack.size == 0:
+            return 0.0
+        with np.errstate(all="ignore"):
+            return float(self._value_stack(double(stack), rounding(stack)).sum())
+
+    def to_cvxpy(self, variable: Expression) -> Model:
+        """Return ``(expression, constraints)``: the definition of ``g(variable)`` in cvxpy."""
+        self._check_point(variable.shape or (1,))
+        if variable.is_complex():
+            self._check_complex("the variable")
+        if self._ndim == 2 and variable.ndim != 2:
+            raise ValueError(f"the variable must be one matrix, got shape {variable.shape}")
+        flatten = variable.ndim == 0 or (self._ndim == 1 and variable.ndim > 1)
+        return self._cvxpy(variable.flatten(order="C") if flatten else variable)
+
+    # What a subclass writes.
+
+    def _prox(self, v: Array, step: Any) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define _prox(v, step)")
+
+    def _value(self, x: Array) -> Array | float:
+        raise NotImplementedError(f"{type(self).__name__} must define _value(x)")
+
+    def _cvxpy(self, x: Expression) -> Model:
+        raise NotImplementedError(f"{type(self).__name__} has no cvxpy model; define _cvxpy(x)")
+
+    # What a subclass may refine.
+
+    def _check_point(self, shape: Shape) -> None:
+        """Raise ValueError unless a point can have this shape."""
+        fixed = self._shape
+        if fixed not in (None, shape, (prod(shape),)):
+            raise ValueError(
+                f"{type(self).__name__} takes points of shape {fixed}, got {shape}; "
+                "to treat each row as a point, pass axis=-1"
+            )
+        for name in self._entrywise:
+            _check_broadcast(name, getattr(self, name), shape)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        """Return ``g`` at each point. An entry counts as in the domain to within its slack."""
+        return self._each(self._value, x)
+
+    def _prox_vector(self, v: Array, step: float) -> Array | None:
+        """Take a shortcut for a plain one-dimensional ndarray, or return None to decline."""
+        return None
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        """Return the prox of a stack whose entries are unchecked and in the caller's precision.
+
+        A compiled operator overrides this to check as it reads. ``out``, if given, is contiguous,
+        is ``v`` itself or apart from it, and may be used for the result once nothing can fail.
+        """
+        _validate.require_finite("v", v)
+        with np.errstate(all="ignore"):
+            return _validate.result(self._prox_stack(double(v), step), v)
+
+    # What solvers and other operators call, with stacks that are already clean.
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        if self._ndim == 1 and isinstance(step, np.ndarray):
+            step = np.broadcast_to(step, v.shape[1:]).ravel()
+        return self._each(lambda point: self._prox(point, step), v).reshape(v.shape)
+
+    def _each(self, hook: Callable[[Array], Any], stack: Array) -> Array:
+        """Call a hook on each point, in the layout that the subclass asked for."""
+        if self._ndim == 1:
+            stack = flat(stack)
+        if self._batched:
+            return np.asarray(hook(stack))
+        stack = stack.view()
+        stack.flags.writeable = False
+        return np.array([hook(point) for point in stack])
+
+    # The contract.
+
+    def _run(self, v: ArrayLike, step: Any, axis: int | None, out: Array | None) -> Array:
+        plain = axis is None and out is None and type(step) is float
+        if plain and type(v) is np.ndarray and v.ndim == 1:
+            quick = self._prox_vector(v, step)
+            if quick is not None:
+                return quick
+        v = self._clean("v", v)
+        if axis is not None:
+            axis = self._clean_axis(axis, v.ndim)
+        stack = self._stack(v, axis)
+        _check_broadcast("step", step, stack.shape[1:])
+        moved = axis is not None and axis != v.ndim - 1
+        target = None
+        if out is not None:
+            _check_out(out, v)
+            if not moved and out.dtype == v.dtype and out.flags.c_contiguous:
+                apart = not np.may_share_memory(out, stack)
+                target = stack if out is v else np.asarray(out).reshape(stack.shape)
+                target = target if apart != (out is v) else None
+
+        x = self._prox_raw(stack, step, target) if stack.size else stack.copy()
+        if out is not None and x is target:
+            return out
+        if axis is not None and moved:
+            x = x.reshape(v.swapaxes(axis, -1).shape).swapaxes(axis, -1)
+        else:
+            x = x.reshape(v.shape)
+        if out is None:
+            return x
+        out[...] = x
+        return out
+
+    def _clean(self, name: str, value: object) -> Array:
+        x = _validate.floating(name, value)
+        if x.dtype.kind == "c":
+            self._check_complex(name)
+        elif self._is_complex:
+            x = x.astype(np.result_type(x, np.complex64))
+        return x
+
+    def _check_complex(self, name: str) -> None:
+        if not self.accepts_complex:
+            raise TypeError(
+                f"{name} is complex, but {type(self).__name__} is defined on real input"
+            )
+
+    def _clean_step(self, step: ArrayLike) -> Step:
+        steps = _validate.finite_array("step", step)
+        if steps.size == 1:
+            return _validate.positive("step", steps)
+        if not self.separable:
+            raise ValueError(
+                f"step must be a single number, as {type(self).__name__} is not separable; "
+                f"got shape {steps.shape}"
+            )
+        _validate.positive("step", steps.min(initial=1.0))
+        return steps
+
+    def _clean_axis(self, axis: int, ndim: int) -> int:
+        if self._ndim == 2:
+            raise ValueError(f"{type(self).__name__} takes the last two axes; leave axis as None")
+        if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
+            raise TypeError(f"axis must be None or an integer, got {axis!r}")
+        if not -ndim <= axis < ndim:
+            raise np.exceptions.AxisError(axis, ndim)
+        return int(axis) % ndim
+
+    def _stack(self, x: Array, axis: int | None = None) -> Array:
+        """Arrange an array as a stack of points, and check their shape."""
+        if axis is not None:
+            x = x.swapaxes(axis, -1)
+            split = x.ndim - 1
+        elif self._ndim != 2:
+            split = 0
+        elif (split := x.ndim - 2) < 0:
+            raise ValueError(f"{type(self).__name__} takes matrices, got shape {x.shape}")
+        point = x.shape[split:] or (1,)
+        self._check_point(point)
+        return x.reshape(prod(x.shape[:split]), *point)
+
+    def _finite_stack(self, name: str, value: object) -> Array:
+        stack = self._stack(self._clean(name, value))
+        _validate.require_finite(name, stack)
+        return stack
+
+
+def rounding(x: Array) -> Array:
+    """Return how far each entry may be from the number it stands for, given its precision."""
+    info = np.finfo(x.dtype)
+    size: Array = np.abs(double(x) * (_ROUNDINGS * float(info.eps)))
+    return size + _ROUNDINGS * float(info.smallest_subnormal)
+
+
+def _check_broadcast(name: str, value: object, shape: Shape) -> None:
+    given = getattr(value, "shape", ())
+    if given in ((), shape):
+        return
+    pairs = zip(reversed(given), reversed(shape), strict=False)
+    if len(given) > len(shape) or any(have not in (1, want) for have, want in pairs):
+        raise ValueError(f"{name} has shape {given}, which does not fit a point of shape {shape}")
+
+
+def _check_out(out: object, v: Array) -> None:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, got {type(out).__name__}")
+    if out.shape != v.shape:
+        raise ValueError(f"out must have the shape of v, {v.shape}, got {out.shape}")
+    if out.dtype.kind not in "fc" or not np.can_cast(v.dtype, out.dtype):
+        raise TypeError(f"out has type {out.dtype}, which cannot hold a {v.dtype} result")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")

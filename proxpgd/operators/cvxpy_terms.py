@@ -1,0 +1,32 @@
+"""Pieces of cvxpy models that several operators use. Importing this imports cvxpy."""
+
+import cvxpy as cp
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.operators.base import Expression, Model
+
+
+def vector(x: Expression) -> Expression:
+    """Flatten in NumPy's order."""
+    return x.flatten(order="C")
+
+
+def entries(values: Array | float, x: Expression) -> Array:
+    """Return a parameter's value for each entry of ``vector(x)``."""
+    return np.broadcast_to(values, x.shape).ravel()
+
+
+def weighted_abs_sum(weights: Array | float, x: Expression) -> Model:
+    """Model ``Σ wᵢ·|xᵢ|``, in which an infinite weight is the constraint ``xᵢ = 0``."""
+    w, x = entries(weights, x), vector(x)
+    pinned = np.isinf(w)
+    return np.where(pinned, 0.0, w) @ cp.abs(x), [x[pinned] == 0] if pinned.any() else []
+
+
+def bounds(lower: Array | float, upper: Array | float, x: Expression) -> list[Expression]:
+    """Model ``lower <= x <= upper``, leaving out the infinite bounds."""
+    low, high, x = entries(lower, x), entries(upper, x), vector(x)
+    below, above = np.isfinite(low), np.isfinite(high)
+    constraints = [x[below] >= low[below]] if below.any() else []
+    return [*constraints, x[above] <= high[above]] if above.any() else constraints

@@ -1,0 +1,1 @@
+"""Penalties: functions that are not just the indicator of a set."""

@@ -1,0 +1,41 @@
+"""The Euclidean norm."""
+
+from math import inf
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, directions, norms, times
+from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.registry import register
+
+
+@register("l2_norm")
+class L2Norm(Operator):
+    """The function ``weight·‖x‖₂``.
+
+    The prox shortens the vector, in O(d).
+
+    Examples
+    --------
+    >>> L2Norm(2.5).prox([3.0, 4.0])
+    array([1.5, 2. ])
+    """
+
+    accepts_complex = True
+    _batched = True
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = _validate.non_negative("weight", weight, allow_inf=True)
+
+    def _prox(self, v: Array, step: float) -> Array:
+        cut = step * self.weight
+        return np.where(norms(v)[:, None] <= cut, 0.0, v - cut * directions(v))
+
+    def _value(self, x: Array) -> Array:
+        return times(self.weight, norms(x))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        return (self.weight * cp.norm2(x), []) if self.weight < inf else (cp.Constant(0), [x == 0])

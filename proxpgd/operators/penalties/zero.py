@@ -1,0 +1,36 @@
+"""The zero function."""
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.registry import register
+
+
+@register("zero")
+class Zero(Operator):
+    """The function ``0``.
+
+    The prox copies, in O(d).
+
+    Examples
+    --------
+    >>> Zero().prox([1, 2])
+    array([1., 2.])
+    """
+
+    separable = True
+    accepts_complex = True
+    _batched = True
+    _ndim = None
+
+    def _prox(self, v: Array, step: Step) -> Array:
+        return v
+
+    def _value(self, x: Array) -> Array:
+        return np.zeros(len(x))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        return cp.Constant(0.0), []

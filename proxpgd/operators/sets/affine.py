@@ -1,0 +1,129 @@
+"""Affine sets and subspaces."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, directions, norms
+from proxpgd._validate import Matrix
+from proxpgd.operators.base import Expression
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.equations import Equations, refined
+
+# A unit vector with no more than this inside a subspace counts as orthogonal to it.
+_ORTHOGONAL = 1e-11
+
+
+class _Solutions(ConvexSet):
+    """The solutions of the equations that a subclass has factorised."""
+
+    accepts_complex = True
+    _batched = True
+    _equations: Equations
+
+    def _factorise(self, A: Matrix, b: Array) -> None:
+        self._is_complex = "c" in (A.dtype.kind, b.dtype.kind)
+        self._equations = Equations(A, b)
+
+    def _project(self, v: Array) -> Array:
+        return self._equations.project(v)
+
+    def _support(self, y: Array) -> Array:
+        return self._equations.support(y)
+
+
+@register("affine")
+class Affine(_Solutions):
+    """The set ``Ax = b``.
+
+    ``A`` is dense or sparse, and its rows may be redundant. It is factorised once: by the SVD,
+    after which a projection costs O(rank·d), or, if it is sparse and has over 2²⁰ entries, by a
+    sparse LU of ``AAᵀ``, which takes condition numbers up to about 1e6.
+
+    Examples
+    --------
+    >>> Affine([[1, 1], [2, 2]], [1, 2]).project([0, 0])
+    array([0.5, 0.5])
+    """
+
+    def __init__(self, A: Matrix, b: ArrayLike) -> None:
+        self.A = _validate.matrix("A", A, allow_complex=True, copy=True)
+        self.b = np.atleast_1d(_validate.parameter("b", b, allow_complex=True))
+        _validate.require_rows("b", self.b, self.A.shape[0])
+        self._shape = (self.A.shape[1],)
+        self._factorise(self.A, self.b)
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        return [self.A @ x == self.b] if len(self.b) else []
+
+
+@register("hyperplane")
+class Hyperplane(_Solutions):
+    """The set ``Σ aᵢ·xᵢ = b``. A complex ``a`` is not conjugated, as in `Affine`.
+
+    The projection moves along the normal, in O(d).
+
+    Examples
+    --------
+    >>> Hyperplane([1.0, 0.0], 1.0).project([3.0, 2.0])
+    array([1., 2.])
+    """
+
+    def __init__(self, a: ArrayLike, b: complex) -> None:
+        self.a = np.atleast_1d(_validate.parameter("a", a, allow_complex=True))
+        level = _validate.parameter("b", b, allow_complex=True)
+        if level.size != 1 or self.a.size == 0:
+            raise ValueError(
+                f"a must have entries and b must be one number, got shapes {self.a.shape} and "
+                f"{level.shape}; for several equations use Affine"
+            )
+        self.b = level.item()
+        self._shape = self.a.shape
+        self._factorise(self.a.reshape(1, -1), level.reshape(1))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        return [self.a.ravel() @ x == self.b]
+
+
+@register("span")
+class Span(ConvexSet):
+    """The set ``{Qz}``. The columns of ``Q`` need not be orthonormal or independent.
+
+    ``Q`` is factorised once, as in `Affine`, and a projection costs O(rank·d). A vector stands for
+    a single column.
+
+    Examples
+    --------
+    >>> Span([[1.0, 2.0], [1.0, 2.0]]).project([1.0, 3.0])
+    array([2., 2.])
+    """
+
+    accepts_complex = True
+    _batched = True
+
+    def __init__(self, Q: Matrix) -> None:
+        if not sparse.issparse(Q) and (Q := _validate.floating("Q", Q)).ndim == 1:
+            Q = Q[:, None]
+        self.Q = _validate.matrix("Q", Q, allow_complex=True, copy=True)
+        if self.Q.shape[0] == 0:
+            raise ValueError(f"Q must have at least one row, got shape {self.Q.shape}")
+        self._shape = (self.Q.shape[0],)
+        self._is_complex = self.Q.dtype.kind == "c"
+        self._inside = Equations(self.Q.conj().T, np.zeros(self.Q.shape[1])).row_part
+
+    def _project(self, v: Array) -> Array:
+        return refined(lambda x, scale: self._inside(x), v)
+
+    def _support(self, y: Array) -> Array:
+        return np.where(norms(self._inside(directions(y))) <= _ORTHOGONAL, 0.0, inf)
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        z = cp.Variable(self.Q.shape[1], complex=x.is_complex() or self._is_complex)
+        return [x == self.Q @ z]

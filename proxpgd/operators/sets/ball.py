@@ -1,0 +1,61 @@
+"""What the norm balls share: a radius and a centre."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, flat, peak, times
+from proxpgd.operators.base import Expression
+from proxpgd.operators.convex_set import ConvexSet
+
+# Entries up to this can be subtracted, and their moduli taken, without overflow.
+_ROOMY = 2.0**1021
+
+
+class Ball(ConvexSet):
+    """The set ``‖x − center‖ <= radius``. A subclass describes the ball around the origin."""
+
+    accepts_complex = True
+    _batched = True
+    _ndim = None
+    _entrywise: ClassVar[tuple[str, ...]] = ("center",)
+
+    radius: float
+    center: Array | None
+
+    def __init__(self, radius: float = 1.0, *, center: ArrayLike | None = None) -> None:
+        self.radius = _validate.radius("radius", radius)
+        if center is None:
+            self.center = None
+        else:
+            self.center = _validate.parameter("center", center, allow_complex=True)
+            self._is_complex = self.center.dtype.kind == "c"
+            self._magnitude = peak(self.center)
+
+    def _shrink(self, y: Array, radius: float) -> Array:
+        """Project a stack onto the ball of this radius around the origin."""
+        raise NotImplementedError
+
+    def _dual_norms(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def _cvxpy_offset(self, x: Expression) -> Expression:
+        return x if self.center is None else x - np.broadcast_to(self.center, x.shape)
+
+    def _project(self, v: Array) -> Array:
+        if self.center is None and v.dtype.kind != "c":
+            return self._shrink(v, self.radius)
+        center = 0.0 if self.center is None else self.center
+        scale = 1.0 if max(peak(v), self._magnitude) < _ROOMY else 0.25
+        offset = scale * v - scale * center
+        shrunk = self._shrink(offset, scale * self.radius)
+        # Adding the centre back would round the entries that did not move.
+        return np.where(shrunk == offset, v, (shrunk + scale * center) / scale)
+
+    def _support(self, y: Array) -> Array:
+        reach = times(self.radius, self._dual_norms(y))
+        if self.center is None:
+            return reach
+        return np.asarray(reach + flat(y.conj() * self.center).real.sum(axis=1))

@@ -1,0 +1,78 @@
+"""Bounds on each entry."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, Array, flat, per_point, times
+from proxpgd.operators.base import Expression
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+
+
+@register("box")
+class Box(ConvexSet):
+    """The set ``lower <= x <= upper``, with bounds that are numbers or arrays, and may be infinite.
+
+    The projection clips, in O(d).
+
+    Examples
+    --------
+    >>> Box(0.0, [1.0, 5.0]).project([3.0, -2.0])
+    array([1., 0.])
+    """
+
+    separable = True
+    _batched = True
+    _ndim = None
+    _entrywise = ("lower", "upper")
+
+    def __init__(self, lower: ArrayLike = -inf, upper: ArrayLike = inf) -> None:
+        self.lower = low = _validate.parameter("lower", lower, allow_inf=True)
+        self.upper = high = _validate.parameter("upper", upper, allow_inf=True)
+        try:
+            low, high = np.broadcast_arrays(low, high)
+        except ValueError:
+            raise ValueError(
+                f"lower and upper must broadcast together, got shapes {low.shape} and {high.shape}"
+            ) from None
+        if (empty := (low > high) | (low == inf) | (high == -inf)).any():
+            raise ValueError(
+                "the set is empty: no number lies between the "
+                f"lower bound {low[empty][0]} and the upper bound {high[empty][0]}"
+            )
+
+    def _project(self, v: Array) -> Array:
+        return np.asarray(np.clip(v, self.lower, self.upper))
+
+    def _contains(self, x: Array, slack: Array) -> Array:
+        # Clipping is exact, so a small entry gets no more than one rounding of the largest.
+        slack = slack + EPS * per_point(np.abs(flat(x)).max(axis=1), x)
+        return np.asarray(flat(np.abs(x - self._project(x)) <= slack).all(axis=1))
+
+    def _support(self, y: Array) -> Array:
+        return np.asarray(flat(times(np.where(y > 0, self.upper, self.lower), y)).sum(axis=1))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        from proxpgd.operators.cvxpy_terms import bounds
+
+        return bounds(self.lower, self.upper, x)
+
+
+@register("non_negative")
+class NonNegative(Box):
+    """The set ``x >= 0``.
+
+    The projection clips, in O(d).
+
+    Examples
+    --------
+    >>> NonNegative().project([3.0, -2.0])
+    array([3., 0.])
+    """
+
+    def __init__(self) -> None:
+        super().__init__(lower=0.0)

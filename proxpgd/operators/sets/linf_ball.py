@@ -1,0 +1,39 @@
+"""The ball of the maximum norm."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array, flat, signs
+from proxpgd.operators.base import Expression
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.ball import Ball
+
+
+@register("linf_ball")
+class LinfBall(Ball):
+    """The set ``|xᵢ − centerᵢ| <= radius`` for every i.
+
+    The projection clips each magnitude, in O(d).
+
+    Examples
+    --------
+    >>> LinfBall(1.0).project([3.0, -0.5])
+    array([ 1. , -0.5])
+    """
+
+    separable = True
+
+    def _shrink(self, y: Array, radius: float) -> Array:
+        if y.dtype.kind == "c":
+            return np.where(np.abs(y) <= radius, y, radius * signs(y))
+        return np.clip(y, -radius, radius)
+
+    def _dual_norms(self, y: Array) -> Array:
+        return np.asarray(np.abs(flat(y)).sum(axis=1))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        return [cp.abs(self._cvxpy_offset(x)) <= self.radius] if self.radius < inf else []

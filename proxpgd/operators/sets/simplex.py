@@ -1,0 +1,73 @@
+"""The simplex."""
+
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape
+from proxpgd.kernels.threshold import linear
+from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.thresholding import METHODS, threshold
+
+
+@register("simplex")
+class Simplex(ConvexSet):
+    """The set ``x >= 0, Σ x = total``.
+
+    The projection shifts and clips. Each entry is within ``16·eps·total`` of the exact answer, at
+    any scale. An entry of ``-inf`` is masked: it gets 0.
+
+    Parameters
+    ----------
+    total
+        Not negative.
+    method
+        ``"linear"`` is compiled and O(d) in the worst case, ``"sort"`` is NumPy and O(d log d),
+        and ``"auto"`` is ``"linear"``.
+
+    Examples
+    --------
+    >>> Simplex().project([-float("inf"), 0.5, 0.0])
+    array([0.  , 0.75, 0.25])
+    """
+
+    _batched = True
+
+    total: float
+    method: str
+
+    def __init__(self, total: float = 1.0, *, method: str = "auto") -> None:
+        state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
+        state["total"] = _validate.radius("total", total, allow_inf=False)
+        state["method"] = (
+            method if method == "auto" else _validate.choice("method", method, METHODS)
+        )
+
+    def _check_point(self, shape: Shape) -> None:
+        if prod(shape) == 0 and self.total > 0:
+            raise ValueError(
+                f"the set is empty: a point with no entries cannot sum to {self.total}"
+            )
+
+    def _prox_vector(self, v: Array, step: float) -> Array | None:
+        return None if self.method == "sort" else linear.project_vector(v, True, self.total)
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        x = threshold(self.method, v, None, True, self.total, out)
+        if x is None:
+            _validate.require_finite("v", v[v != -inf])
+            raise ValueError("every entry of a point is masked with -inf; leave at least one")
+        return x
+
+    def _project(self, v: Array) -> Array:
+        return self._prox_raw(v, 1.0, None)
+
+    def _support(self, y: Array) -> Array:
+        return np.asarray(self.total * y.max(axis=1))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        return [x >= 0, x.sum() == self.total]

@@ -1,0 +1,1 @@
+"""`minimize` and the methods behind it."""

@@ -1,0 +1,42 @@
+"""The accelerated proximal gradient method."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+
+from proxpgd._arrays import inner
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.steps import Move, Steps
+
+
+@dataclass(frozen=True)
+class Fista:
+    """FISTA (Beck and Teboulle, 2009), with the gradient restart of O'Donoghue and Candès (2015).
+
+    Under backtracking the momentum follows the ratio of successive steps, which keeps the rate when
+    they grow (Scheinberg, Goldfarb and Bai, 2014).
+    """
+
+    restart: bool = True
+
+    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+        point, velocity = start, 0 * start.x
+        weight = next_weight = 0.0
+
+        def origin(ratio: float) -> Point:
+            nonlocal next_weight
+            next_weight = (1 + sqrt(1 + 4 * ratio * weight**2)) / 2 if weight else 1.0
+            if weight <= 1:
+                return point
+            ahead = Point(problem, point.x + (weight - 1) / next_weight * velocity)
+            if ahead.finite:
+                return ahead
+            next_weight = 1.0  # The momentum has left the domain of f.
+            return point
+
+        while True:
+            move = steps.take(origin)
+            point, velocity, weight = move.point, move.point.x - point.x, next_weight
+            if self.restart and inner(move.origin.x - point.x, velocity) > 0:
+                weight = 0.0
+            yield move

@@ -1,0 +1,125 @@
+"""A validated problem ``f + g``, and points that evaluate it on demand."""
+
+from functools import cached_property
+from math import isfinite
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, double
+from proxpgd.losses.base import Loss
+from proxpgd.operators.base import Operator, rounding
+from proxpgd.operators.convex_set import ConvexSet
+
+_OWN_METHODS = (None, Operator.prox, ConvexSet.prox, ConvexSet.project)
+
+
+class Problem:
+    """``f + g`` on arrays of one shape and type. All checks are made here, once."""
+
+    def __init__(self, f: Loss, g: Operator | None, x: ArrayLike | None, name: str = "x0") -> None:
+        if not isinstance(f, Loss):
+            raise TypeError(f"f must be a loss, such as LeastSquares or Function, got {f!r}")
+        if g is not None and not isinstance(g, Operator):
+            raise TypeError(f"g must be an operator, such as L1Ball(1.0), or None, got {g!r}")
+        self.f, self.g = f, g
+        if x is None:
+            shape = f.shape or (None if g is None else g._shape)
+            if shape is None:
+                raise ValueError(f"{name} is needed, since neither f nor g knows its shape")
+            x = np.zeros(shape)
+        start = f._clean_point(name, x)
+        if start.size == 0:
+            raise ValueError(f"{name} must have at least one entry")
+        if g is not None:
+            start = f._clean_point(f"{name}, which takes the type of g,", g._clean("x", start))
+            self._stack_shape = g._stack(start).shape
+            # A subclass that replaces a public method means that to be what runs.
+            self._replaced = any(
+                getattr(type(g), method, None) not in _OWN_METHODS for method in ("prox", "project")
+            )
+        self.constrained = isinstance(g, ConvexSet)
+        self.start = Point(self, start.copy())
+
+    def prox(self, v: Array, step: float) -> Array:
+        """Return ``g.prox(v, step)`` for a finite ``v``."""
+        if self.g is None:
+            return v
+        if self._replaced:
+            return double(np.array(self.g.prox(v, step)))
+        return self.g._prox_stack(v.reshape(self._stack_shape), step).reshape(v.shape)
+
+    def penalty(self, x: Array) -> float:
+        """Return ``g(x)`` for a result of `prox`, which is in the domain."""
+        if self.g is None or self.constrained:
+            return 0.0
+        if self._replaced:
+            return self.g(x)
+        stack = x.reshape(self._stack_shape)
+        return float(self.g._value_stack(stack, rounding(stack)).sum())
+
+    def forward_backward(self, x: Array, gradient: Array, step: float) -> "Point | None":
+        """Take the proximal-gradient step, or return None if it overflows."""
+        forward = np.asarray(x - step * gradient)
+        return Point(self, self.prox(forward, step)) if np.isfinite(forward).all() else None
+
+    def feasible(self, point: "Point", step: float) -> "Point":
+        """Return the point itself if it is in the domain of ``g``, else its prox."""
+        if self.g is None or (not self.constrained and isfinite(self.g(point.x))):
+            return point
+        x = self.prox(point.x, step)
+        return point if np.array_equal(x, point.x) else Point(self, x)
+
+
+class Point:
+    """An array, which nothing may change, and what has been computed there so far."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self._problem, self.x = problem, x
+
+    @cached_property
+    def _evaluation(self) -> tuple[float, Array]:
+        return self._problem.f._evaluate(self.x)
+
+    @property
+    def loss(self) -> float:
+        """``f(x)``."""
+        return self._evaluation[0]
+
+    @property
+    def gradient(self) -> Array:
+        """A gradient or subgradient of ``f``."""
+        return self._evaluation[1]
+
+    @cached_property
+    def objective(self) -> float:
+        """``f(x) + g(x)``, for a point in the domain of ``g``."""
+        return self.loss + self._problem.penalty(self.x)
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether the point is in the domain of ``f``, and nothing there has overflowed."""
+        return isfinite(self.loss) and bool(np.isfinite(self.gradient).all())
+
+
+def gradient_mapping(f: Loss, g: Operator | None, x: ArrayLike, step: float) -> Array:
+    """Return ``(x − g.prox(x − step·∇f(x), step)) / step``.
+
+    For convex ``f`` and ``g`` and any positive step, it is zero exactly at the minimisers of
+    ``f + g``. It costs one gradient and one prox.
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> gradient_mapping(pp.LeastSquares([[1.0]], [3.0]), pp.Box(0, 1), [1.0], 0.5)
+    array([0.])
+    """
+    step = _validate.positive("step", step)
+    problem = Problem(f, g, x, "x")
+    point = problem.start
+    with np.errstate(all="ignore"):
+        moved = problem.forward_backward(point.x, point.gradient, step)
+    if moved is None:
+        raise ValueError("x − step·∇f(x) is not finite; check that x is in the domain of f")
+    return point.gradient if g is None else np.asarray((point.x - moved.x) / step)

@@ -1,0 +1,158 @@
+"""How long a step is: as given, or by backtracking."""
+
+from collections.abc import Callable
+from math import inf, isfinite
+from typing import NamedTuple, Protocol, TypeAlias
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, inner, norm
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.result import Status
+
+Schedule: TypeAlias = Callable[[int], float]
+# Gives the point to step from, for a ratio of the last step length to the one on trial.
+Origin: TypeAlias = Callable[[float], Point]
+
+# Shrinking tenfold this often crosses the whole range of doubles.
+_MOST_TRIALS = 700
+# A move this small beside x measures the rounding in the gradient, not the curvature.
+_RESOLVED = 1e-7
+# Over a move this small beside x, two gradients predict the change in f well.
+_SHORT = 1e-3
+# A forward step this many times longer than x only costs digits in the prox.
+_LONGEST_MOVE = 1e3
+_LONGEST_STEP = 1e300
+
+STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"
+
+
+class Ended(Exception):
+    """A run cannot go on."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        self.status, self.message = status, message
+
+
+class Move(NamedTuple):
+    """One proximal-gradient step."""
+
+    origin: Point
+    point: Point
+    step: float
+
+
+class Steps(Protocol):
+    """A rule for the step length."""
+
+    step: float  # The last length used or, before the first step, the next.
+
+    def take(self, origin: Origin) -> Move:
+        """Take the next step, or raise `Ended`."""
+
+    def fault(self) -> str | None:
+        """Say what is wrong with the steps, if anything is."""
+
+
+def curvature(move: Move) -> float:
+    """Return the mean second derivative of ``f`` along a move."""
+    change = move.point.x - move.origin.x
+    if (length := norm(change)) == 0:
+        return 0.0
+    return inner(move.point.gradient - move.origin.gradient, change / length) / length
+
+
+class Given:
+    """Steps that follow a schedule, whatever comes of them."""
+
+    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+        self._problem, self._schedule = problem, schedule
+        self._taken = 0
+        self._last: Move | None = None
+        self.step = _validate.positive("step(1)", schedule(1))
+
+    def next_length(self) -> float:
+        """Advance the schedule."""
+        self._taken += 1
+        if self._taken > 1:
+            self.step = _validate.positive(f"step({self._taken})", self._schedule(self._taken))
+        return self.step
+
+    def take(self, origin: Origin) -> Move:
+        start, step = origin(1.0), self.next_length()
+        point = self._problem.forward_backward(start.x, start.gradient, step)
+        if point is None or not point.finite:
+            fault = self.fault() or f"The step {step:.3g} may be too long: {STEP_TOO_LONG}."
+            raise Ended(Status.DIVERGED, f"The loss or its gradient is no longer finite. {fault}")
+        self._last = Move(start, point, step)
+        return self._last
+
+    def fault(self) -> str | None:
+        if (move := self._last) is None:
+            return None
+        resolved = norm(move.point.x - move.origin.x) > _RESOLVED * norm(move.point.x)
+        if resolved and (bend := curvature(move)) * move.step > 1 + _SHORT:
+            return (
+                f"The step {move.step:.3g} is too long for a loss with curvature {bend:.3g}: "
+                f"{STEP_TOO_LONG}."
+            )
+        return None
+
+
+class Backtracking:
+    """Steps that shrink until the quadratic model bounds ``f``, and grow while it has room."""
+
+    def __init__(self, problem: Problem, start: Point) -> None:
+        self._problem = problem
+        self.step = self._trial = _first_step(problem, start)
+
+    def take(self, origin: Origin) -> Move:
+        step = self._trial
+        for _ in range(_MOST_TRIALS):
+            start = origin(self.step / step)
+            point = self._problem.forward_backward(start.x, start.gradient, step)
+            load = inf  # The step as a share of the longest that the curvature allows.
+            if point is not None and point.finite:
+                move = Move(start, point, step)
+                load = curvature(move) * step
+                if load <= 1 + 4 * EPS and self._descends(move, load):
+                    self.step, self._trial = step, self._grown(move, load)
+                    return move
+            step *= min(0.5, max(0.1, 1 / load)) if load > 1 else 0.5
+            if step == 0:
+                break
+        raise Ended(
+            Status.STALLED,
+            "The line search found no step that lowers the loss. "
+            "Check the gradient, and that the loss is finite where g is.",
+        )
+
+    def fault(self) -> str | None:
+        return None
+
+    def _descends(self, move: Move, load: float) -> bool:
+        start, point, step = move
+        change = point.x - start.x
+        length = norm(change)
+        model = inner(start.gradient, change) + length / step * length / 2
+        if point.loss - start.loss <= model + 8 * EPS * (abs(point.loss) + abs(start.loss)):
+            return True
+        # Values can lose every digit of a small change, where gradients keep them. For convex f,
+        # half the allowed curvature implies the bound.
+        return load <= 0.5 and (length <= _SHORT * norm(point.x) or self._problem.f.convex)
+
+    def _grown(self, move: Move, load: float) -> float:
+        if load > 0.7 or move.step * norm(move.point.gradient) > _LONGEST_MOVE * norm(move.point.x):
+            return move.step
+        return min(move.step * (2.0 if load < 0.05 else 1.1), _LONGEST_STEP)
+
+
+def _first_step(problem: Problem, start: Point) -> float:
+    """Estimate 1/L from one more gradient, in a way that follows the scale of the data."""
+    slope, size = norm(start.gradient), norm(start.x)
+    if slope == 0:
+        return 1.0
+    reach = size or abs(start.loss) / slope or 1.0
+    probe = Point(problem, start.x - _SHORT * reach * (start.gradient / slope))
+    bend = abs(curvature(Move(start, probe, 1.0))) if probe.finite else 0.0
+    step = 1 / bend if bend > 0 else reach / slope
+    return step if step > 0 and isfinite(step) else 1.0

@@ -1,0 +1,128 @@
+"""The optimality test behind ``success``."""
+
+from functools import cached_property
+from math import inf, sqrt
+
+import numpy as np
+
+from proxpgd._arrays import EPS, norm
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.steps import Move
+
+# The rounding of one step, relative to x.
+ROUNDING = 8 * EPS
+_NUDGE = sqrt(EPS)
+
+
+def mapping_norm(problem: Problem, point: Point, step: float) -> float:
+    """Return the norm of the gradient mapping."""
+    if problem.g is None:
+        return norm(point.gradient)
+    moved = problem.forward_backward(point.x, point.gradient, step)
+    return inf if moved is None else norm(point.x - moved.x) / step
+
+
+class Stationarity:
+    """Passes a point where the gradient mapping is at most ``tol`` times the problem's slope.
+
+    The slope is ``max(‖∇f(x)‖, min(base, sensitivity))``. *base* is the gradient's size at the
+    anchor, which is the feasible point nearest the origin. *sensitivity* is how much the gradient
+    changes when each entry of x changes in proportion to itself. All three scale with the data, and
+    none depends on the start. The base keeps a far x from loosening the test, and the sensitivity
+    keeps a steep anchor from doing so.
+    """
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+        self._first_residual: float | None = None
+        self._anchor_tried = False
+
+    def check(self, move: Move) -> Point | None:
+        """Return a point that passes, if this move has led to one."""
+        point, step = move.point, move.step
+        residual = norm(point.x - move.origin.x) / step
+        if self._first_residual is None:
+            self._first_residual = residual
+        loosest = self._tol * max(norm(point.gradient), self._base(point)) + self._noise
+        if residual <= loosest + ROUNDING * norm(point.x) / step and self.passes(point, step):
+            return point
+        if residual <= self._tol * self._first_residual and not self._anchor_tried:
+            return self._try_anchor(point, step)
+        return None
+
+    def passes(self, point: Point, step: float) -> bool:
+        """Apply the test to a feasible point."""
+        problem, size = self._problem, norm(point.x)
+        if not point.finite:
+            return False
+        measure = mapping_norm(problem, point, step)
+        if problem.g is None and measure == 0:
+            return True
+        slope, base = norm(point.gradient), self._base(point)
+        rounding = 0.0 if problem.g is None else ROUNDING * size / step
+        if not measure <= self._tol * max(slope, base) + self._noise + rounding:
+            return False
+        limit = self._tol * max(slope, min(base, self._sensitivity(point))) + self._noise
+        if not measure <= limit + rounding:
+            return False
+        if problem.g is None:
+            return True
+        if not problem.g.convex:  # Its fixed points depend on the step, so no other may be tried.
+            return rounding <= limit or slope == 0
+        # The mapping also looks small if the step is lost in the rounding of x, or far overshoots a
+        # bounded set. So it is measured again for the step that the slope and x call for.
+        if (length := size or measure * step) == 0:
+            return True
+        natural = min(length * self._tol / limit if limit > 0 else step / EPS**2, 1e300)
+        moved = mapping_norm(problem, point, natural) * natural if natural > 0 else inf
+        return moved <= (self._tol + ROUNDING) * length
+
+    def _try_anchor(self, point: Point, step: float) -> Point | None:
+        """Offer the anchor itself: no relative test can pass on the way to a minimiser at 0."""
+        anchor, problem = self._anchor, self._problem
+        if anchor is not None:
+            distance = norm(point.x - anchor.x)
+            if distance > _NUDGE * norm(problem.start.x - anchor.x) and not problem.f.convex:
+                return None
+            anchor = problem.feasible(anchor, step)
+        self._anchor_tried = True
+        if anchor is None or norm(anchor.gradient) > self._noise or not self.passes(anchor, step):
+            return None
+        return anchor
+
+    @cached_property
+    def _anchor(self) -> Point | None:
+        problem = self._problem
+        origin = np.zeros_like(problem.start.x)
+        x = problem.prox(origin, 1.0) if problem.constrained else origin
+        return _probe(problem.start if np.array_equal(x, problem.start.x) else Point(problem, x))
+
+    @cached_property
+    def _noise(self) -> float:
+        """The rounding error of the gradient at the anchor, under which no test can see."""
+        near = 0.0 if self._anchor is None else self._sensitivity(self._anchor)
+        return ROUNDING * (near + self._problem.f._gradient_noise())
+
+    def _base(self, point: Point) -> float:
+        if (anchor := self._anchor) is None:
+            return inf
+        # The chord adds nothing for convex f. It serves where the anchor is a saddle.
+        distance = norm(point.x - anchor.x)
+        chord = abs(point.loss - anchor.loss) / distance if distance > 0 else 0.0
+        return max(norm(anchor.gradient), chord)
+
+    def _sensitivity(self, point: Point) -> float:
+        if not point.x.any():
+            return 0.0
+        nudges = _NUDGE * np.random.default_rng(1).uniform(0.5, 1.5, point.x.shape)
+        nudges *= np.random.default_rng(2).choice((-1.0, 1.0), point.x.shape)
+        nearby = _probe(Point(self._problem, np.asarray(point.x * (1 + nudges))))
+        return 0.0 if nearby is None else norm(nearby.gradient - point.gradient) / _NUDGE
+
+
+def _probe(point: Point) -> Point | None:
+    """Evaluate at a point that the run did not ask for, where the loss may be undefined."""
+    try:
+        return point if point.finite else None
+    except (ValueError, ArithmeticError):
+        return None
