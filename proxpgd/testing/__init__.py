@@ -1,0 +1,1 @@
+"""The checks that ``pytest verify`` runs. They need the ``verify`` extra."""

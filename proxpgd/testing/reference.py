@@ -1,0 +1,75 @@
+"""Reference solves by cvxpy and Clarabel, and the count of how they went."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.operators.base import Expression, Operator
+
+# Tolerances to ask for, in turn, each with the objective error that it is trusted to.
+_ATTEMPTS = (1e-10, 2e-8), (1e-8, 1e-6)
+MOST_FAILED = 0.05
+
+
+@dataclass
+class Tally:
+    """How often the reference was compared with, how far off it was, and how often it failed."""
+
+    compared: int = 0
+    worst: float = 0.0
+    solves: int = 0
+    failed: int = 0
+
+    def record(self, deviation: float) -> None:
+        self.compared += 1
+        self.worst = max(self.worst, deviation)
+
+    def require_reliable(self) -> None:
+        """Raise AssertionError if failed solves have hollowed out the comparison."""
+        if self.compared == 0 or self.failed > max(1, MOST_FAILED * self.solves):
+            raise AssertionError(f"too many reference solves failed: {self}")
+
+
+class Optimum(NamedTuple):
+    """A minimum, and a bound on its error."""
+
+    value: float
+    error: float
+
+
+def variable_like(x: Array) -> Expression:
+    return cp.Variable(x.shape, complex=x.dtype.kind == "c")
+
+
+def solve(objective: Expression, constraints: list[Any], tally: Tally) -> Optimum | None:
+    """Minimise, or count a failure and return None."""
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    tally.solves += 1
+    for asked, trusted in _ATTEMPTS:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The status below says the same.
+            try:
+                problem.solve(cp.CLARABEL, tol_gap_abs=asked, tol_gap_rel=asked, tol_feas=asked)
+            except cp.SolverError:
+                continue
+        if problem.status == cp.OPTIMAL:
+            value = float(problem.solution.opt_val)
+            return Optimum(value, trusted * (1 + abs(value)))
+    tally.failed += 1
+    return None
+
+
+def model_at(op: Operator, point: Array) -> tuple[float, float] | None:
+    """Return the model's value and largest violation, or None if it has variables of its own."""
+    x = variable_like(point)
+    expression, constraints = op.to_cvxpy(x)
+    if any(other is not x for part in [expression, *constraints] for other in part.variables()):
+        return None
+    x.value = point
+    with np.errstate(all="ignore"):
+        violations = [float(np.max(constraint.violation())) for constraint in constraints]
+        return float(np.real(expression.value)), max(violations, default=0.0)

@@ -1,0 +1,32 @@
+"""Run groups of checks on drawn cases."""
+
+from collections.abc import Callable, Sequence
+
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from proxpgd.testing import against_cvxpy, contract, properties
+from proxpgd.testing.cases import Case, Subject, cases
+from proxpgd.testing.reference import Tally
+
+GROUPS: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
+    "reference": against_cvxpy.CHECKS,
+    "properties": properties.CHECKS,
+    "contract": contract.CHECKS,
+}
+
+
+def run(
+    group: str, subjects: st.SearchStrategy[Subject], tally: Tally, options: settings | None = None
+) -> None:
+    """Run one group of checks, and raise AssertionError with a shrunk counterexample."""
+
+    @settings(options, database=None, report_multiple_bugs=False)
+    @given(cases(subjects))
+    def check(case: Case) -> None:
+        for one in GROUPS[group]:
+            one(case, tally)
+
+    check()
+    if group == "reference":
+        tally.require_reliable()

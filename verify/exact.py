@@ -1,0 +1,40 @@
+"""Projections in rational arithmetic: the reference at scales where no solver is reliable."""
+
+from fractions import Fraction
+
+import numpy as np
+
+
+def rational(values):
+    return [Fraction(float(value)) for value in values]
+
+
+def simplex(v, total, weights=None):
+    """Project fractions onto {x >= 0, w·x = total}, by the textbook formula."""
+    weights = weights or [1] * len(v)
+    pairs = sorted(zip(v, weights, strict=True), key=lambda pair: -pair[0] / pair[1])
+    excess, mass, threshold = -total, 0, pairs[0][0] / pairs[0][1]
+    for entry, weight in pairs:
+        excess, mass = excess + weight * entry, mass + weight * weight
+        if entry / weight > excess / mass:
+            threshold = excess / mass
+    return [max(entry - threshold * weight, 0) for entry, weight in zip(v, weights, strict=True)]
+
+
+def l1_ball(v, radius, weights=None):
+    sizes = [abs(entry) for entry in v]
+    if sum(w * size for w, size in zip(weights or [1] * len(v), sizes, strict=True)) <= radius:
+        return v
+    shrunk = simplex(sizes, radius, weights)
+    return [size if entry > 0 else -size for size, entry in zip(shrunk, v, strict=True)]
+
+
+def hyperplane(v, a, b):
+    excess = (sum(p * q for p, q in zip(a, v, strict=True)) - b) / sum(p * p for p in a)
+    return [q - excess * p for p, q in zip(a, v, strict=True)]
+
+
+def error_in_eps(x, exact, unit):
+    """Return the largest error of an entry, in units of eps·unit."""
+    worst = max(abs(found - true) for found, true in zip(rational(x), exact, strict=True))
+    return float(worst / (Fraction(float(np.finfo(x.dtype).eps)) * Fraction(unit)))
