@@ -1,0 +1,36 @@
+"""Every example and every snippet of the manual runs."""
+
+import re
+import runpy
+
+import pytest
+
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda p: p.stem
+)
+def test_example(script, capsys, tmp_path, monkeypatch):
+    assert "\nassert " in script.read_text(), "an example checks its own answer"
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(script, run_name="__main__")
+    assert capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_page(page, tmp_path, monkeypatch):
+    from proxpgd.operators.registry import _classes
+
+    text, registered = page.read_text(), set(_classes)
+    monkeypatch.chdir(tmp_path)
+    try:
+        exec(compile("\n".join(SNIPPET.findall(text)), page.name, "exec"), {"__name__": "__main__"})
+    finally:
+        for name in set(_classes) - registered:
+            del _classes[name]
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", SNIPPET.sub("", text)):
+        assert (page.parent / target).exists(), f"broken link to {target}"

@@ -1,0 +1,56 @@
+"""The public names and signatures, which every later release must keep.
+
+To record additions: python -m tests.test_public_api
+"""
+
+import importlib
+import inspect
+import pickle
+from pathlib import Path
+
+from numpy.testing import assert_array_equal
+
+PINNED = Path(__file__).with_name("public_api.txt")
+MODULES = ["proxpgd"]
+
+
+def describe(name, thing):
+    """Yield a line for each thing that a program can rely on."""
+    yield name
+    if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, Warning | str)):
+        for position, slot in enumerate(inspect.signature(thing).parameters.values()):
+            where = "keyword" if slot.kind is slot.KEYWORD_ONLY else position
+            if slot.name != "self":
+                yield f"{name}({where}: {slot.replace(annotation=slot.empty)})"
+    if inspect.isclass(thing):
+        for member, value in vars(thing).items():
+            if not member.startswith("_"):
+                yield from describe(
+                    f"{name}.{member}", value if inspect.isfunction(value) else None
+                )
+
+
+def current():
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            yield from describe(f"{module.__name__}.{name}", getattr(module, name))
+    for name, cls in importlib.import_module("proxpgd").registry.items():
+        yield f"registry[{name}] is {cls.__name__}"
+
+
+def test_the_api_is_as_pinned():
+    pinned, found = set(PINNED.read_text().splitlines()), set(current())
+    assert pinned - found == set(), "these were removed or changed, which breaks programs"
+    assert found - pinned == set(), "these are new: pin them, or make them private"
+
+
+def test_a_stored_operator_opens():
+    stored = (
+        b"cproxpgd.operators.immutable\n_rebuild\n(VL1Ball\n(F2.0\nt"
+        b"(dVweights\nNsVcenter\nNsVmethod\nVsort\nstR."
+    )
+    assert_array_equal(pickle.loads(stored).project([3, 0]), [2, 0])
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(f"{line}\n" for line in sorted(current())))
