@@ -53,7 +53,10 @@ def test_weighted_l1_ball(method, data):
     op = pp.L1Ball(radius, weights=weights, method=method)
     x = op.project(v)
     truth = exact.l1_ball(exact.rational(v), Fraction(radius), exact.rational(weights))
-    assert exact.error_in_eps(x, truth, radius) <= 16
+    # Making room for |v| / w and normalising w can each divide the radius by the largest weight,
+    # so a radius that close to the underflow threshold has fewer digits.
+    underflow = 16 * np.finfo(float).smallest_normal * weights.max() ** 2
+    assert exact.error_in_eps(x, truth, max(radius, underflow)) <= 16
     assert op.contains(x)
 
 

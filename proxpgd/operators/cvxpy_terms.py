@@ -1,5 +1,7 @@
 """Pieces of cvxpy models that several operators use. Importing this imports cvxpy."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 
@@ -10,6 +12,13 @@ from proxpgd.operators.base import Expression, Model
 def vector(x: Expression) -> Expression:
     """Flatten in NumPy's order."""
     return x.flatten(order="C")
+
+
+def constant(values: Any) -> Expression:
+    """Wrap data for cvxpy, which would drop a real or imaginary part that is under 1e-5."""
+    if np.iscomplexobj(values):
+        return cp.Constant(values.real) + 1j * cp.Constant(values.imag)
+    return cp.Constant(values)
 
 
 def entries(values: Array | float, x: Expression) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from proxpgd._arrays import inner, norm
 from proxpgd.losses.function import Function
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.cvxpy_terms import constant
 from proxpgd.solvers.problem import gradient_mapping
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally, model_at, solve, variable_like
@@ -26,7 +27,9 @@ def matches_reference(case: Case, tally: Tally) -> None:
     op, v, step = case.op, case.v, case.step
     x = variable_like(v)
     g, constraints = op.to_cvxpy(x)
-    if (optimum := solve(step * g + cp.sum_squares(x - v) / 2, constraints, tally)) is None:
+    if (
+        optimum := solve(step * g + cp.sum_squares(x - constant(v)) / 2, constraints, tally)
+    ) is None:
         return
     p = op.prox(v, step)
     error = optimum.error + case.tolerance
@@ -64,7 +67,7 @@ def mapping_detects_optimum(case: Case, tally: Tally) -> None:
     f = Function(lambda x: inner(x - v, bend * (x - v)) / 2, lambda x: bend * (x - v))
     x = variable_like(v)
     g, constraints = op.to_cvxpy(x)
-    loss = cp.sum_squares(cp.multiply(np.sqrt(bend), x - v)) / 2
+    loss = cp.sum_squares(cp.multiply(np.sqrt(bend), x - constant(v))) / 2
     if (optimum := solve(loss + g, constraints, tally)) is None:
         return
     doubt = sqrt(2 * (optimum.error + case.tolerance) / mu)

@@ -59,7 +59,9 @@ class Affine(_Solutions):
         self._factorise(self.A, self.b)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
-        return [self.A @ x == self.b] if len(self.b) else []
+        from proxpgd.operators.cvxpy_terms import constant
+
+        return [constant(self.A) @ x == constant(self.b)] if len(self.b) else []
 
 
 @register("hyperplane")
@@ -87,7 +89,9 @@ class Hyperplane(_Solutions):
         self._factorise(self.a.reshape(1, -1), level.reshape(1))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
-        return [self.a.ravel() @ x == self.b]
+        from proxpgd.operators.cvxpy_terms import constant
+
+        return [constant(self.a.ravel()) @ x == constant(self.b)]
 
 
 @register("span")
@@ -125,5 +129,7 @@ class Span(ConvexSet):
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp
 
+        from proxpgd.operators.cvxpy_terms import constant
+
         z = cp.Variable(self.Q.shape[1], complex=x.is_complex() or self._is_complex)
-        return [x == self.Q @ z]
+        return [x == constant(self.Q) @ z]

@@ -42,7 +42,9 @@ class Ball(ConvexSet):
         raise NotImplementedError
 
     def _cvxpy_offset(self, x: Expression) -> Expression:
-        return x if self.center is None else x - np.broadcast_to(self.center, x.shape)
+        from proxpgd.operators.cvxpy_terms import constant
+
+        return x if self.center is None else x - constant(np.broadcast_to(self.center, x.shape))
 
     def _project(self, v: Array) -> Array:
         if self.center is None and v.dtype.kind != "c":
