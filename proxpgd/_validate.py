@@ -84,7 +84,7 @@ def parameter(
     x = _of_kind(name, value, allow_complex).copy()
     if not allow_inf:
         require_finite(name, x)
-    elif np.isnan(x).any():
+    elif math.isnan(x.min(initial=0.0)):
         raise ValueError(f"{name} must not hold NaN")
     if non_negative and (x < 0).any():
         raise ValueError(f"{name} must not be negative, got {x.min()}")

@@ -249,6 +249,34 @@ def pack(e: _Emitter, pointer: Any, index: Any, mask: Any, vector: Any) -> None:
         target = e.ir.gep(target, [e.ir.zext(wanted, _INDEX)])
 
 
+@_operation(lambda *_: types.none)
+def prefetch(e: _Emitter, pointer: Any, index: Any) -> None:
+    """Start to fetch an entry into the cache. It is only a hint, so any index is safe."""
+    if not _absent(e.kinds[0]):
+        target = e.ir.bitcast(e.ir.gep(pointer, [index]), ir.IntType(8).as_pointer())
+        e.call("llvm.prefetch.p0", ir.VoidType(), target, _LANE(0), _LANE(3), _LANE(1))
+
+
+@_operation(lambda *_: types.none)
+def clear(e: _Emitter, pointer: Any, count: Any) -> None:
+    """Set ``count`` entries to zero."""
+    cgutils.memset(e.ir, pointer, e.ir.mul(count, _INDEX(e.kinds[0].dtype.bitwidth // 8)), 0)
+
+
+@_operation(lambda *_: types.none)
+def move(e: _Emitter, target: Any, source: Any, count: Any) -> None:
+    """Copy ``count`` entries between ranges that may overlap."""
+    if not _absent(e.kinds[0]):
+        cgutils.raw_memmove(e.ir, target, source, count, e.kinds[0].dtype.bitwidth // 8)
+
+
+@_operation(lambda _: types.intp)
+def to_boundary(e: _Emitter, pointer: Any) -> Any:
+    """Count the entries before the next cache line starts."""
+    gap = e.ir.and_(e.ir.neg(e.ir.ptrtoint(pointer, _INDEX)), _INDEX(63))
+    return e.ir.udiv(gap, _INDEX(e.kinds[0].dtype.bitwidth // 8))
+
+
 @_operation(lambda _: types.intp)
 def count(e: _Emitter, mask: Any) -> Any:
     """Count the lanes that a mask selects."""

@@ -4,31 +4,30 @@ Numba's own threading layers are not all safe under ``fork`` or concurrent calls
 used.
 """
 
+import ctypes
 import operator
 import os
+import sys
+import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache, partial
+from queue import SimpleQueue
 from typing import TypeVar
+
+import numpy as np
+
+from proxpgd._arrays import Array
 
 T = TypeVar("T")
 
-# A thread takes some 30 microseconds to wake, which this many entries repay.
-ENTRIES_PER_THREAD = 1 << 18
+# A thread takes some 100 microseconds to wake, which this much input repays.
+BYTES_PER_THREAD = 1 << 20
+_BOARD_SIZE = 8
 # Memory bandwidth, not arithmetic, limits the kernels beyond a few threads.
 _MOST_BY_DEFAULT = 8
 
 _limit: int | None = None
-_pool: ThreadPoolExecutor
-
-
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(thread_name_prefix="proxpgd")  # Its threads start on demand.
-
-
-_new_pool()
-if hasattr(os, "register_at_fork"):  # A child inherits the pool but none of its threads.
-    os.register_at_fork(after_in_child=_new_pool)
 
 
 def set_num_threads(count: int | None) -> None:
@@ -73,25 +72,82 @@ def _default_limit() -> int:
     return min(cores or 1, _MOST_BY_DEFAULT)
 
 
-def split(task: Callable[[int, int], T], units: int, entries: int) -> list[T]:
-    """Run ``task(start, stop)`` on consecutive parts of ``range(units)``, and list the results.
+def share(task: Callable[[Array, bool], T], size: int) -> T:
+    """Run ``task(board, leader)`` here as the leader, and on helpers if ``size`` bytes repay it.
 
-    ``entries`` is the size of the whole job, which decides how many threads are worth waking.
+    The task is a kernel that divides its work as `board` describes. In the leader it returns only
+    when all the work is done, so nothing here waits for a helper.
     """
-    parts = min(entries // ENTRIES_PER_THREAD, units)
-    if parts < 2 or (parts := min(parts, get_num_threads())) < 2:
-        return [task(0, units)]
-    first, *others = [(units * i // parts, units * (i + 1) // parts) for i in range(parts)]
-    futures = [_submit(task, *part) for part in others]
-    results = [task(*first)]
-    for future, part in zip(futures, others, strict=True):
-        # A part that no thread has begun is done here, so a busy pool holds nobody up.
-        results.append(task(*part) if future.cancel() else future.result())
-    return results
+    board = np.zeros(_BOARD_SIZE, np.int64)
+    wanted = size // BYTES_PER_THREAD
+    board[0] = count = min(wanted, get_num_threads()) if wanted > 1 else 1
+    if count > 1:
+        elsewhere = _other_cores()
+        for helper in _pool.helpers(count - 1):
+            helper.offer(partial(task, board, False), elsewhere)
+    return task(board, True)
 
 
-def _submit(task: Callable[[int, int], T], start: int, stop: int) -> Future[T]:
-    try:
-        return _pool.submit(task, start, stop)
-    except RuntimeError:  # The interpreter is shutting down.
-        return Future()
+class _Helper:
+    """A thread that runs what it is offered."""
+
+    def __init__(self) -> None:
+        self._tasks: SimpleQueue[Callable[[], object]] = SimpleQueue()
+        self._cores: set[int] = set()
+        self._thread = threading.Thread(target=self._serve, name="proxpgd", daemon=True)
+        self._thread.start()
+
+    def offer(self, task: Callable[[], object], cores: set[int]) -> None:
+        if not self._tasks.empty():  # It is behind already, and a task holds on to large arrays.
+            return
+        if cores and cores != self._cores and self._thread.native_id:
+            self._cores = cores
+            with suppress(OSError):
+                os.sched_setaffinity(self._thread.native_id, cores)
+        self._tasks.put(task)
+
+    def _serve(self) -> None:
+        while True:
+            # A kernel cannot fail once it runs, and the leader reports what fails before that.
+            with suppress(Exception):
+                self._tasks.get()()
+
+
+class _Pool:
+    """Helpers, which start on demand."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._helpers: list[_Helper] = []
+
+    def helpers(self, count: int) -> list[_Helper]:
+        if len(self._helpers) < count:
+            with self._lock, suppress(RuntimeError):  # No thread can start during shutdown.
+                while len(self._helpers) < count:
+                    self._helpers.append(_Helper())
+        return self._helpers[:count]
+
+
+def _other_cores() -> set[int]:
+    """Return the usable cores other than the caller's, where the system tells.
+
+    Under a hypervisor, Linux often wakes a thread on its waker's core, where the two take turns.
+    """
+    if sys.platform != "linux":
+        return set()
+    return os.sched_getaffinity(0) - {_libc().sched_getcpu()}
+
+
+@cache
+def _libc() -> ctypes.CDLL:
+    return ctypes.PyDLL(None)
+
+
+def _new_pool() -> None:
+    global _pool
+    _pool = _Pool()
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):  # A child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_new_pool)

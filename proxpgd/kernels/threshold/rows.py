@@ -3,14 +3,25 @@
 from math import inf
 
 from proxpgd._arrays import Array
-from proxpgd.kernels import simd
-from proxpgd.kernels.jit import kernel
-from proxpgd.kernels.simd import LANES
-from proxpgd.kernels.threshold import LONGEST_SHORT_ROW
+from proxpgd.kernels import board, simd
+from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.simd import LANES, Pointer
+from proxpgd.kernels.threshold import CHUNK, LONGEST_SHORT_ROW
 from proxpgd.kernels.threshold.select import find, shrink
 
 _columns = simd.local(LANES * LONGEST_SHORT_ROW)
 _one_per_row = simd.local(LANES)
+
+
+@kernel
+def project_row(
+    v: Array, w: Array | None, signed: bool, radius: float, out: Array, m: Array | None
+) -> bool:
+    """Project one row into a separate array, and return whether it was valid."""
+    row, weights, target = simd.address(v, 0), simd.address(w, 0), simd.address(out, 0)
+    anchor, lift = find(row, weights, v.size, signed, radius, target, simd.address(m, 0))
+    shrink(row, weights, v.size, signed, anchor, lift, target)
+    return anchor == anchor
 
 
 @kernel
@@ -23,22 +34,39 @@ def project_rows(
     out: Array,
     z: Array,
     m: Array | None,
+    short: bool,
+    in_place: bool,
+    counters: Array,
+    leader: bool,
 ) -> bool:
-    """Project row after row, and return whether all were valid. ``z`` and ``m`` hold one row."""
+    """Project many rows, and return whether all were valid. ``z`` and ``m`` hold one row."""
     weights, levels, masses = simd.address(w, 0), simd.address(z, 0), simd.address(m, 0)
-    start = 0
-    while start < v.size:
-        row = simd.address(v, start)
-        anchor, lift = find(row, weights, d, signed, radius, levels, masses)
-        if anchor != anchor:
-            return False
-        shrink(row, weights, d, signed, anchor, lift, simd.address(out, start))
-        start += d
-    return True
+    shared = simd.address(counters, 0)
+    faults = simd.address(shared, board.SIGNAL)
+    unit = (CHUNK // d + 1) * d
+    first = last = 0
+    while True:
+        first, last = board.claim(
+            shared, board.FIRST_PHASE, last - first, v.size // unit + 1, leader
+        )
+        if first == last:
+            return bool(board.read(faults) == 0)
+        start, end = first * unit, last * unit if last * unit < v.size else v.size
+        while start < end:
+            row, target = simd.address(v, start), simd.address(out, start)
+            if short:
+                valid, start = _short_rows(row, (end - start) // d, d, signed, radius, target), end
+            else:
+                room = levels if in_place else target  # This way the result's lines come early.
+                anchor, lift = find(row, weights, d, signed, radius, room, masses)
+                shrink(row, weights, d, signed, anchor, lift, target)
+                valid, start = anchor == anchor, start + d
+            if not valid:
+                board.add(faults, 1)
 
 
-@kernel
-def project_short_rows(v: Array, d: int, signed: bool, radius: float, out: Array) -> bool:
+@subroutine
+def _short_rows(v: Pointer, rows: int, d: int, signed: bool, radius: float, out: Pointer) -> bool:
     """Project eight short rows at a time, one in each lane, and return whether all were valid.
 
     Each row is shifted by its largest entry, which puts its support in ``(−radius, 0]``. The
@@ -47,7 +75,7 @@ def project_short_rows(v: Array, d: int, signed: bool, radius: float, out: Array
     columns, peak_of, threshold_of = _columns(), _one_per_row(), _one_per_row()
     end = d * LANES
     floor = -inf if signed else 0.0
-    start, rows = 0, v.size // d
+    start = 0
     while rows > 0:
         peaks, norms = simd.splat(floor), simd.splat(0.0)
         for j in range(d):
@@ -79,10 +107,10 @@ def project_short_rows(v: Array, d: int, signed: bool, radius: float, out: Array
         for lane in range(LANES if rows > LANES else rows):
             i, start = start, start + d
             while i < start:
-                entry = simd.load(simd.address(v, 0), i, start, 0.0)
+                entry = simd.load(v, i, start, 0.0)
                 size = (simd.strip_sign(entry, signed) - peak_of[lane]) - threshold_of[lane]
                 entry = simd.where(size > 0.0, simd.restore_sign(size, entry, signed), 0.0)
-                simd.store(simd.address(out, 0), i, start, entry)
+                simd.store(out, i, start, entry)
                 i += LANES
         rows -= LANES
     return True

@@ -19,6 +19,8 @@ EPS = 2.0**-52
 TINY = 5e-324
 # Newton's iteration may read the candidates this many times before bisection joins in.
 NEWTON_PASSES = 6
+# How many cache lines ahead to prefetch.
+AHEAD = 48
 
 
 @subroutine
@@ -115,6 +117,7 @@ def find(
     while i < n:
         weight = simd.load(w, i, n, 1.0)
         level = simd.minimum(simd.strip_sign(simd.load(v, i, n, floor), signed) / weight, inf)
+        simd.prefetch(v, i + n)  # The next row arrives while this one is worked on.
         peaks = simd.maximum(level, peaks)
         # The threshold of one entry alone is a lower bound.
         bounds = simd.maximum(level - radius * (1.0 + 4 * EPS) / (weight * weight), bounds)
@@ -129,6 +132,7 @@ def find(
     while i < n:
         weight = simd.load(w, i, n, 1.0)
         level = simd.strip_sign(simd.load(v, i, n, floor), signed) / weight
+        simd.prefetch(z, i)
         keep = level > lo
         simd.pack(z, kept, keep, level)
         simd.pack(m, kept, keep, weight * weight)
@@ -146,13 +150,18 @@ def shrink(
 ) -> None:
     """Write the projection that an anchor and a lift describe. ``out`` may be ``v``."""
     inside = anchor == 0.0 and not signed
-    i = 0
+    lanes = simd.native_lanes(v)
+    # A store across two cache lines costs double, so the first one stops at a line's end.
+    i, stop = 0, simd.to_boundary(out)
     while i < n:
-        entry = simd.load_native(v, i, n, 0.0)
+        stop = stop if stop < n else n
+        simd.prefetch(v, i + AHEAD * lanes)
+        simd.prefetch(out, i + AHEAD * lanes)
+        entry = simd.load_native(v, i, stop, 0.0)
         if not inside:
-            weight = simd.load_native(w, i, n, 1.0)
+            weight = simd.load_native(w, i, stop, 1.0)
             level = simd.strip_sign(entry, signed) / weight
             size = weight * ((level - anchor) + lift)
             entry = simd.where(level >= anchor, simd.restore_sign(size, entry, signed), 0.0)
-        simd.store(out, i, n, entry)
-        i += simd.native_lanes(v)
+        simd.store(out, i, stop, entry)
+        i, stop = stop, stop + lanes

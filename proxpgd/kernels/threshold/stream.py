@@ -8,11 +8,11 @@ level is too low to matter is not looked at twice.
 from math import inf, sqrt
 
 from proxpgd._arrays import Array
-from proxpgd.kernels import simd
-from proxpgd.kernels.jit import kernel
-from proxpgd.kernels.simd import LANES
-from proxpgd.kernels.threshold import CHUNK, TILE
-from proxpgd.kernels.threshold.select import below, find, shrink, solve
+from proxpgd.kernels import board, simd
+from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.simd import LANES, Pointer
+from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, NOTE, TILE, WRITTEN
+from proxpgd.kernels.threshold.select import AHEAD, below, find, shrink, solve
 
 # Half the width of the guessed bracket, in standard errors of the sampled excess.
 _STANDARD_ERRORS = 3.0
@@ -21,6 +21,8 @@ _MOST_COLLECTED = 0.3
 # With fewer sampled entries in the support, the standard error means nothing.
 _FEWEST_IN_SUPPORT = 16
 _FLOAT32_EPS = 2.0**-23
+# A chunk's note: the mass and the excess from hi up, the top level, and the levels packed there.
+_MASS, _EXCESS, _TOP, _KEPT = range(NOTE)
 
 
 @kernel
@@ -43,10 +45,10 @@ def guess(
     """
     sample, weights = simd.address(z, n), simd.address(m, n)
     levels, masses = simd.address(z, 0), simd.address(m, 0)
-    stratum = v.size // n
+    stratum = v.size / n
     for j in range(n):
         seed = seed * 6364136223846793005 + 1442695040888963407  # Knuth's MMIX generator.
-        at = j * v.size // n + ((((seed >> 33) & 0x7FFFFFFF) * stratum) >> 31)
+        at = int((j + ((seed >> 44) & 0xFFFFF) / 0x100000) * stratum)
         sample[j] = v[at]
         if w is not None:
             weights[j] = w[at]
@@ -97,116 +99,186 @@ def guess(
     return levels[0], levels[1]
 
 
-@kernel
-def survey(
-    v: Array,
-    w: Array | None,
+@subroutine
+def _top_level(v: Pointer, w: Pointer, signed: bool, floor: float) -> float:
+    """Return the top level of a whole tile. NaN counts as infinity."""
+    lanes = simd.native_lanes(v)
+    peaks = others = simd.splat_native(v, floor)
+    for k in range(TILE // lanes):
+        simd.prefetch(v, (k + AHEAD) * lanes)
+        level = simd.strip_sign(simd.load_native(v, k * lanes, TILE, floor), signed)
+        level = simd.minimum(level / simd.load_native(w, k * lanes, TILE, 1.0), inf)
+        peaks, others = others, simd.maximum(level, peaks)  # Two chains hide the latency.
+    top: float = simd.largest(simd.maximum(peaks, others))
+    return top
+
+
+@subroutine
+def _survey(
+    v: Pointer,
+    w: Pointer,
+    d: int,
     signed: bool,
     reach: float,
     lo: float,
     hi: float,
     first: int,
     last: int,
-    z: Array,
-    m: Array | None,
-    notes: Array,
-) -> tuple[int, float]:
-    """Read chunks ``first`` to ``last``, and return the number of candidates and the top level.
+    z: Pointer,
+    m: Pointer,
+    tops: Pointer,
+    notes: Pointer,
+) -> None:
+    """Read chunks ``first`` to ``last``, and note each tile's top level and each chunk's sums.
 
-    Levels inside the bracket are packed into ``z`` and ``m`` from the first chunk's offset on.
-    ``notes`` gets each tile's top level and, from its end backwards, each chunk's mass and excess
-    from ``hi`` up. No level in the support lies more than ``reach`` under the top one.
+    Levels inside the bracket are packed into ``z`` and ``m``, from the first chunk's offset on. No
+    level in the support lies more than ``reach`` under the top one.
     """
-    entries, weights = simd.address(v, 0), simd.address(w, 0)
     levels, masses = simd.address(z, first * CHUNK), simd.address(m, first * CHUNK)
-    lanes = simd.native_lanes(entries)
+    lanes = simd.native_lanes(v)
     floor = top = -inf if signed else 0.0
     cutoff, kept = lo, 0
     for chunk in range(first, last):
         chunk_mass = chunk_excess = simd.splat(0.0)
-        start = chunk * CHUNK
-        end = start + CHUNK if start + CHUNK < v.size else v.size
-        while start < end:
+        end = (chunk + 1) * CHUNK if (chunk + 1) * CHUNK < d else d
+        screened = chunk * CHUNK
+        if hi == inf:  # The support is small, so most tiles can be ruled out at memory speed.
+            while screened + TILE <= end:
+                tile, tile_weights = simd.address(v, screened), simd.address(w, screened)
+                peak = tops[screened // TILE] = _top_level(tile, tile_weights, signed, floor)
+                top = peak if peak > top else top
+                screened += TILE
+            cutoff = below(top - reach) if top - reach > lo else lo
+
+        for start in range(chunk * CHUNK, end, TILE):
+            if start < screened and tops[start // TILE] < cutoff:
+                continue
             stop = start + TILE if start + TILE < end else end
-            peaks = simd.splat_native(entries, floor)
+            peaks = simd.splat_native(v, floor)
+            mass = excess = simd.splat_native(v, 0.0)
             i = start
             while i < stop:
-                level = simd.strip_sign(simd.load_native(entries, i, stop, floor), signed)
-                level = level / simd.load_native(weights, i, stop, 1.0)
+                simd.prefetch(v, i + AHEAD * lanes)
+                weight = simd.load_native(w, i, stop, 1.0)
+                level = simd.strip_sign(simd.load_native(v, i, stop, floor), signed)
+                level, weight = level / weight, weight * weight
                 peaks = simd.maximum(simd.minimum(level, inf), peaks)  # NaN counts as infinity.
+                mass = simd.where(level >= hi, mass + weight, mass)
+                excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
+                keep = (level > lo) & (level < hi)
+                simd.pack(levels, kept, keep, level)
+                simd.pack(masses, kept, keep, weight)
+                kept += simd.count(keep)
                 i += lanes
-            peak = notes[start // TILE] = simd.largest(peaks)
-            if peak > top:
-                top = peak
-                bound = below(top - reach)
-                cutoff = cutoff if bound < cutoff else bound if bound < hi else hi
-            if peak >= cutoff:
-                mass = excess = simd.splat_native(entries, 0.0)
-                i = start
-                while i < stop:
-                    weight = simd.load_native(weights, i, stop, 1.0)
-                    level = simd.strip_sign(simd.load_native(entries, i, stop, floor), signed)
-                    level, weight = level / weight, weight * weight
-                    mass = simd.where(level >= hi, mass + weight, mass)
-                    excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
-                    keep = (level > lo) & (level < hi)
-                    simd.pack(levels, kept, keep, level)
-                    simd.pack(masses, kept, keep, weight)
-                    kept += simd.count(keep)
-                    i += lanes
-                chunk_mass = chunk_mass + simd.widen(mass)
-                chunk_excess = chunk_excess + simd.widen(excess)
-            start = stop
-        notes[-1 - 2 * chunk] = simd.total(chunk_mass)
-        notes[-2 - 2 * chunk] = simd.total(chunk_excess)
-    return kept, top
+            peak = tops[start // TILE] = simd.largest(peaks)
+            top = peak if peak > top else top
+            chunk_mass = chunk_mass + simd.widen(mass)
+            chunk_excess = chunk_excess + simd.widen(excess)
+        note = simd.address(notes, NOTE * chunk)
+        note[_MASS], note[_EXCESS] = simd.total(chunk_mass), simd.total(chunk_excess)
+        note[_TOP], note[_KEPT] = top, 0.0
+    notes[NOTE * first + _KEPT] = kept
 
 
-@kernel
-def settle(
-    z: Array,
-    m: Array | None,
-    n: int,
-    radius: float,
-    lo: float,
-    hi: float,
-    notes: Array,
-    chunks: int,
-) -> tuple[float, float, float]:
-    """Return the anchor and the lift that a survey implies, and the excess over ``hi``."""
-    mass = excess = 0.0
-    for chunk in range(chunks):
-        mass += notes[-1 - 2 * chunk]
-        excess += notes[-2 - 2 * chunk]
-    if excess > radius:
-        return hi, 0.0, excess
-    anchor, lift = solve(simd.address(z, 0), simd.address(m, 0), n, radius, lo, hi, mass, excess)
-    return anchor, lift, excess
-
-
-@kernel
-def write(
-    v: Array,
-    w: Array | None,
+@subroutine
+def _write(
+    v: Pointer,
+    w: Pointer,
+    start: int,
+    end: int,
     signed: bool,
     anchor: float,
     lift: float,
-    first: int,
-    last: int,
-    notes: Array,
-    out: Array,
+    tops: Pointer,
+    out: Pointer,
 ) -> None:
-    """Write chunks ``first`` to ``last`` of the projection."""
-    start = first * CHUNK
-    end = last * CHUNK if last * CHUNK < v.size else v.size
+    """Write a part of the projection, without reading the tiles that lie under the anchor."""
     while start < end:
-        n = TILE if start + TILE < end else end - start
-        target = simd.address(out, start)
-        if notes[start // TILE] >= anchor:
+        live, stop = tops[start // TILE] >= anchor, start + TILE
+        while stop < end and (tops[stop // TILE] >= anchor) == live:
+            stop += TILE
+        n, target = (stop if stop < end else end) - start, simd.address(out, start)
+        if live:
             shrink(simd.address(v, start), simd.address(w, start), n, signed, anchor, lift, target)
         else:
-            i = 0
-            while i < n:
-                simd.store(target, i, n, simd.splat_native(target, 0.0))
-                i += simd.native_lanes(target)
-        start += n
+            simd.clear(target, n)
+        start = stop
+
+
+@kernel
+def sweep(
+    v: Array,
+    w: Array | None,
+    signed: bool,
+    radius: float,
+    reach: float,
+    lo: float,
+    hi: float,
+    proved_lo: float,
+    proved_hi: float,
+    out: Array,
+    z: Array,
+    m: Array | None,
+    work: Array,
+    counters: Array,
+    leader: bool,
+) -> tuple[int, float]:
+    """Survey ``v`` with the bracket ``(lo, hi)`` and, if that holds θ, write the projection.
+
+    Return the verdict and the excess over ``hi``. An end that is a proved bound is not questioned.
+    """
+    d, chunks = v.size, (v.size + CHUNK - 1) // CHUNK
+    entries, weights, shared = simd.address(v, 0), simd.address(w, 0), simd.address(counters, 0)
+    levels, masses = simd.address(z, 0), simd.address(m, 0)
+    notes, tops = simd.address(work, NOTE), simd.address(work, NOTE * (chunks + 1))
+    signal = simd.address(shared, board.SIGNAL)
+
+    first = last = 0
+    while True:
+        first, last = board.claim(shared, board.FIRST_PHASE, last - first, chunks, leader)
+        if first == last:
+            break
+        _survey(
+            entries, weights, d, signed, reach, lo, hi, first, last, levels, masses, tops, notes
+        )
+
+    mass = excess = 0.0
+    if leader:
+        top, kept = -inf, 0
+        for chunk in range(chunks):
+            note = simd.address(notes, NOTE * chunk)
+            mass, excess = mass + note[_MASS], excess + note[_EXCESS]
+            top = note[_TOP] if note[_TOP] > top else top
+            found = int(note[_KEPT])
+            simd.move(simd.address(levels, kept), simd.address(levels, chunk * CHUNK), found)
+            simd.move(simd.address(masses, kept), simd.address(masses, chunk * CHUNK), found)
+            kept += found
+        verdict, anchor, lift = WRITTEN, hi, 0.0
+        if not abs(top) < inf:
+            verdict = INVALID
+        elif excess <= radius:
+            bound = below(top - reach)
+            start = lo if lo > bound else bound if bound < hi else hi
+            anchor, lift = solve(levels, masses, kept, radius, start, hi, mass, excess)
+            if lo > proved_lo and lo > bound and not lift <= anchor - lo:
+                verdict = BELOW
+        elif hi < proved_hi:
+            verdict = ABOVE
+        work[0], work[1] = (anchor, lift) if signed or lift < anchor else (0.0, 0.0)
+        board.add(signal, verdict)
+    patience = d  # A helper gives up if the leader takes much longer than a pass would.
+    while board.read(signal) == 0 and patience > 0:
+        patience -= 1
+    verdict = board.read(signal)
+
+    while verdict == WRITTEN:
+        first, last = board.claim(shared, board.SECOND_PHASE, last - first, chunks, leader)
+        if first == last:
+            break
+        for chunk in range(first, last):  # Backwards, as the end of v is still in the cache.
+            begin = (chunks - 1 - chunk) * CHUNK
+            end = begin + CHUNK if begin + CHUNK < d else d
+            _write(
+                entries, weights, begin, end, signed, work[0], work[1], tops, simd.address(out, 0)
+            )
+    return verdict, excess

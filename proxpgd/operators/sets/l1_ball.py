@@ -16,7 +16,9 @@ from proxpgd.operators.sets.thresholding import METHODS, threshold
 
 # The kernels square the weights, after dividing them by the largest.
 _WIDEST_WEIGHTS = 1e150
-# Weighted data are scaled so that neither |v| / w nor the radius passes this exponent.
+# Weights and radii between these need no scaling.
+_PLAIN = 1e-40, 1e40
+# Otherwise the data are scaled so that neither |v| / w nor the radius passes this exponent.
 _TOP_EXPONENT = 1020
 
 
@@ -71,35 +73,33 @@ class L1Ball(Ball):
             state["weights"] = None
             return
 
-        w = state["weights"] = _validate.parameter(
-            "weights", weights, allow_inf=True, non_negative=True
+        w = state["weights"] = _validate.parameter("weights", weights, allow_inf=True)
+        lightest, heaviest = float(w.min(initial=inf)), float(w.max(initial=0.0))
+        self._direct = (
+            _PLAIN[0] < min(lightest, self.radius) <= max(heaviest, self.radius) < _PLAIN[1]
         )
-        self._regular = (w > 0) & (w < inf)
-        regular = w if self._regular.all() else w[self._regular]
-        self._heaviest = float(regular.max()) if regular.size else 1.0
-        self._lightest = float(regular.min()) if regular.size else 1.0
-        if self._heaviest > _WIDEST_WEIGHTS * self._lightest:
-            raise ValueError(
-                f"weights run from {self._lightest} to {self._heaviest}, but must lie within a "
-                f"factor of {_WIDEST_WEIGHTS}; use 0 to free an entry and inf to pin it"
-            )
-        self._relative = w / self._heaviest
-        # Whether the kernel can take the weights and the radius without further scaling.
-        self._direct = regular is w and 1e-100 < self.radius / self._heaviest < 1e100
+        if not self._direct:
+            _validate.non_negative("weights", lightest, allow_inf=True)
+            lightest, heaviest = _span(w)
+            if heaviest > _WIDEST_WEIGHTS * lightest:
+                raise ValueError(
+                    f"weights run from {lightest} to {heaviest}, but must lie within a factor of "
+                    f"{_WIDEST_WEIGHTS}; use 0 to free an entry and inf to pin it"
+                )
 
     def _prox_vector(self, v: Array, step: float) -> Array | None:
-        if self.weights is None and self.center is None and self.method != "sort":
-            return linear.project_vector(v, False, self.radius)
-        return None
+        w = self.weights
+        if self.center is not None or self.method == "sort":
+            return None
+        if w is not None and not (self._direct and w.shape == v.shape):
+            return None
+        return linear.project_vector(v, w, False, self.radius)
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         x = None
-        if self.center is None and v.dtype.kind == "f":
-            if self.weights is None:
-                x = threshold(self.method, v, None, False, self.radius, out)
-            elif self._direct and v.dtype == np.float64:
-                w = _spread(self._relative, v)
-                x = threshold(self.method, v, w, False, self.radius / self._heaviest)
+        if self.center is None and v.dtype.kind == "f" and (self.weights is None or self._direct):
+            w = None if self.weights is None else _spread(self.weights, v)
+            x = threshold(self.method, v, w, False, self.radius, out)
         return super()._prox_raw(v, step, out) if x is None else x
 
     def _shrink(self, y: Array, radius: float) -> Array:
@@ -111,15 +111,16 @@ class L1Ball(Ball):
             return self._threshold(y, None, radius)
 
         x = np.where(self.weights == 0, y, 0.0)
-        regular = _spread(self._regular, y)
+        w = _spread(self.weights, y)
+        regular = (w > 0) & (w < inf)
         if regular.any():
-            entries = flat(y)[:, regular]
-            (top, up), (bottom, down) = frexp(radius), frexp(self._heaviest)
-            highest = frexp(peak(entries))[1] - frexp(self._lightest / self._heaviest)[1]
+            entries, (lightest, heaviest) = flat(y)[:, regular], _span(w)
+            (top, up), (bottom, down) = frexp(radius), frexp(heaviest)
+            highest = frexp(peak(entries))[1] - frexp(lightest / heaviest)[1]
             shift = _TOP_EXPONENT - max(highest, up - down)
             scaled_radius = float(np.ldexp(top / bottom, up - down + shift))
             scaled = np.ldexp(entries, shift)
-            shrunk = self._threshold(scaled, _spread(self._relative, y)[regular], scaled_radius)
+            shrunk = self._threshold(scaled, w[regular] / heaviest, scaled_radius)
             x = flat(x)
             x[:, regular] = np.where(shrunk == scaled, entries, np.ldexp(shrunk, -shift))
         return x.reshape(y.shape)
@@ -146,6 +147,12 @@ class L1Ball(Ball):
         weights = 1.0 if self.weights is None else self.weights
         length, pins = weighted_abs_sum(weights, self._cvxpy_offset(x))
         return [length <= self.radius, *pins] if self.radius < inf else pins
+
+
+def _span(weights: Array) -> tuple[float, float]:
+    """Return the least and the greatest weight, leaving out 0 and infinity."""
+    regular = weights[(weights > 0) & (weights < inf)]
+    return (float(regular.min()), float(regular.max())) if regular.size else (1.0, 1.0)
 
 
 def _spread(values: Array, stack: Array) -> Array:

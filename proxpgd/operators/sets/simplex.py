@@ -54,7 +54,7 @@ class Simplex(ConvexSet):
             )
 
     def _prox_vector(self, v: Array, step: float) -> Array | None:
-        return None if self.method == "sort" else linear.project_vector(v, True, self.total)
+        return None if self.method == "sort" else linear.project_vector(v, None, True, self.total)
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         x = threshold(self.method, v, None, True, self.total, out)

@@ -16,7 +16,8 @@ def threshold(
 
     See `linear.project` for the arguments. ``out`` is written only if every point is valid.
     """
-    if v.itemsize == 4 and not linear.SMALLEST_PLAIN_RADIUS < radius < linear.LARGEST_PLAIN_RADIUS:
+    plain = linear.SMALLEST_PLAIN_RADIUS < radius < linear.LARGEST_PLAIN_RADIUS
+    if v.itemsize == 4 and not (plain and w is None):
         wide = threshold(method, double(v), w, signed, radius)
         return None if wide is None else _validate.result(wide, v)
     rows = flat(v)
