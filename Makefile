@@ -1,7 +1,12 @@
 # Each target sets up its own virtual environment. PYTHON chooses the interpreter: 3.11 or later.
 PYTHON ?= python3
+# fastprox, the main peer, needs Python 3.12, so the benchmarks look for one.
+CANDIDATES = $(PYTHON) python3.13 python3.12 $$(pyenv root 2>/dev/null)/versions/3.1[23].*/bin/python
+BENCH_PYTHON ?= $(or $(shell for p in $(CANDIDATES); do \
+	$$p -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' 2>/dev/null && break; \
+	done),$(PYTHON))
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench bench-check
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-examples/ready
@@ -16,9 +21,13 @@ lint: .venv-lint/ready
 	.venv-lint/bin/mypy
 
 bench: .venv-bench/ready
-	.venv-bench/bin/python -m pytest bench $(ARGS)
+	.venv-bench/bin/python -m pytest bench -q --benchmark-autosave --benchmark-quiet $(ARGS)
+	.venv-bench/bin/python -m bench.dashboard build
+
+bench-check: .venv-bench/ready
+	.venv-bench/bin/python -m bench.dashboard check $(ARGS)
 
 .venv-%/ready: pyproject.toml
-	$(PYTHON) -m venv .venv-$*
+	$(if $(filter bench,$*),$(BENCH_PYTHON),$(PYTHON)) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
 	touch $@

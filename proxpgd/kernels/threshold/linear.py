@@ -49,7 +49,7 @@ def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) 
             for row, target in zip(v, out, strict=True)
         )
 
-    short = d <= LONGEST_SHORT_ROW and w is None and plain
+    short = d <= LONGEST_SHORT_ROW and len(v) > 1 and w is None and plain
     source, target = v.ravel(), out.ravel()
 
     def task(board: Array, leader: bool) -> bool:

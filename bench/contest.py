@@ -1,0 +1,94 @@
+"""A contest: one piece of work, done by proxpgd and by its peers, with every answer checked."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import pytest
+
+from bench.dashboard.runs import OURS
+
+SHORTEST_ROUND = 3e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """`entrants` maps a name to `enter(data)`, which returns the call to be timed."""
+
+    suite: str
+    case: str
+    data: Callable
+    entrants: dict
+    # error(data, answer), for entrants other than the yardsticks, which do other work.
+    error: Callable | None = None
+    tolerance: float = 0.0
+    yardsticks: tuple = ()
+    # The least that a peer's cost may be, as a multiple of ours.
+    targets: dict = field(default_factory=dict)
+    # For the chart of time against size: the curve that this case lies on, and where.
+    series: str | None = None
+    entries: int | None = None
+    # Whether the call returns its own cost, in bytes, instead of being timed.
+    in_bytes: bool = False
+    quick: bool = False
+
+
+@lru_cache(maxsize=1)
+def _data(contest):
+    return contest.data()
+
+
+def races(contests):
+    """Return the test function that runs these contests."""
+    heats = [
+        pytest.param(
+            contest,
+            name,
+            id=f"{contest.case}-{name}",
+            marks=[pytest.mark.quick] if contest.quick else [],
+        )
+        for contest in contests
+        for name in contest.entrants
+    ]
+
+    @pytest.mark.parametrize(("contest", "name"), heats)
+    def test(contest, name, benchmark, missing, budget):
+        data = _data(contest)
+        try:
+            call = contest.entrants[name](data)
+        except ImportError:
+            if name == OURS:
+                raise
+            missing.add(name)
+            pytest.skip(f"{name} is not installed")
+        benchmark.group = f"{contest.suite}: {contest.case}"
+        notes = benchmark.extra_info
+        notes.update(suite=contest.suite, case=contest.case, peer=name)
+        notes.update(series=contest.series, entries=contest.entries)
+        notes.update(target=contest.targets.get(name))
+        if contest.in_bytes:
+            notes["bytes"] = benchmark.pedantic(call)
+            return
+
+        seconds, answer = _timed(call)  # This also warms kernels and caches.
+        if contest.error and name not in contest.yardsticks:
+            notes["error"] = float(contest.error(data, answer))
+            notes["accurate"] = bool(notes["error"] <= contest.tolerance)
+            assert notes["accurate"] or name != OURS
+        del answer
+        if seconds < 2:
+            seconds, _ = _timed(call)
+        iterations = int(SHORTEST_ROUND / seconds) + 1
+        rounds = max(
+            int(budget / (seconds * iterations)), 5 if seconds < 0.1 else 3 if seconds < 1.5 else 1
+        )
+        benchmark.pedantic(call, rounds=rounds, iterations=iterations)
+
+    return test
+
+
+def _timed(call):
+    start = time.perf_counter()
+    answer = call()
+    return time.perf_counter() - start, answer

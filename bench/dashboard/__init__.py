@@ -1,0 +1,1 @@
+"""The benchmark dashboard and the regression check. See `python -m bench.dashboard -h`."""

@@ -1,0 +1,63 @@
+"""Memory beside the result, and the time to start, each in a fresh process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from importlib import import_module
+
+from bench.contest import OURS, Contest, races
+
+MEMORY = """
+import resource, sys, numpy as np, proxpgd as pp
+def peak():
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+rng = np.random.default_rng(0)
+op = pp.{operator}
+op.project(rng.standard_normal(10**6))
+v = rng.{distribution}(10**8)
+before = peak()
+x = op.project(v, out={out})
+print(max(peak() - before - (0 if x is v else x.nbytes), 2**20))  # Under 1 MiB is noise.
+"""
+FIRST_PROJECTION = "import numpy, proxpgd; proxpgd.L1Ball().project(numpy.arange({d}.0))"
+
+
+def python(code, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=os.environ | environment, text=True)
+
+
+def memory(case, operator, distribution, out, target):
+    code = MEMORY.format(operator=operator, distribution=distribution, out=out)
+    entrants = {OURS: lambda _: lambda: int(python(code)), "input": lambda _: lambda: 8 * 10**8}
+    suite = "Memory beside the result, d = 1e8"
+    return Contest(suite, case, tuple, entrants, targets={"input": target}, in_bytes=True)
+
+
+def start(case, code, module, times):
+    def ours():
+        with tempfile.TemporaryDirectory() as cache:
+            python(code, NUMBA_CACHE_DIR=cache)
+
+    def theirs(_):
+        import_module(module)
+        return lambda: python(f"import {module}")
+
+    entrants = {OURS: lambda _: ours, f"import {module}": theirs}
+    return Contest("Starting", case, tuple, entrants, targets={f"import {module}": 1 / times})
+
+
+test_footprint_races = races(
+    [
+        memory("Gaussian, ℓ1 ball, radius 1", "L1Ball(1)", "standard_normal", None, 10),
+        memory("Gaussian, ℓ1 ball, radius 90%", "L1Ball(7.2e7)", "standard_normal", None, 10),
+        memory("Gaussian, simplex, radius 10%", "Simplex(8e6)", "standard_normal", None, 10),
+        memory("Gaussian, ℓ1 ball, radius 90%, out=v", "L1Ball(7.2e7)", "standard_normal", "v", 10),
+        memory("heavy-tailed, ℓ1 ball, out=v", "L1Ball(1e9)", "standard_cauchy", "v", 1),
+        start("import proxpgd", "import proxpgd", "scipy.optimize", 1.5),
+        start("empty cache, d = 100", FIRST_PROJECTION.format(d=100), "cvxpy", 3),
+        start("empty cache, d = 1e6", FIRST_PROJECTION.format(d=10**6), "cvxpy", 3),
+    ]
+)

@@ -1,0 +1,164 @@
+"""Every path of the linear projection, against the sort and the optimality conditions."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+import proxpgd as pp
+from proxpgd.kernels import threads
+from proxpgd.kernels.threshold import LONGEST_SHORT_ROW, SHORTEST_LONG_ROW, linear
+from verify import exact
+from verify.hard_inputs import PATTERNS, newton_worst_case
+
+THREADED = 2 * threads.BYTES_PER_THREAD // 4 + 5
+PATHS = {
+    "short rows": (37, LONGEST_SHORT_ROW),
+    "rows": (3, LONGEST_SHORT_ROW + 1),
+    "longest row": (1, SHORTEST_LONG_ROW - 1),
+    "sampled": (2, SHORTEST_LONG_ROW),
+    "threaded": (1, THREADED),
+    "threaded short rows": (THREADED // 11, 11),
+    "threaded rows": (THREADED // 300 + 1, 300),
+}
+both_sets = pytest.mark.parametrize("name", ["l1_ball", "simplex"])
+both_types = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+@pytest.fixture(autouse=True)
+def three_threads():
+    pp.set_num_threads(3)
+    yield
+    pp.set_num_threads(None)
+
+
+def assert_is_projection(name, v, radius, x, **options):
+    """Compare with the sort, and check feasibility and that one threshold explains every entry."""
+    eps = float(np.finfo(v.dtype).eps)
+    v, x = v.astype(float), x.astype(float)
+    expected = pp.registry[name](radius, method="sort", **options).project(v, axis=-1)
+    w = options.get("weights", 1.0)
+    # Each entry is held to its own size too, which at a large radius is much the tighter bound.
+    size = np.abs(v).max() * np.max(w) / np.min(w)
+    assert np.abs(x - expected).max() <= 16 * eps * min(
+        radius / np.min(w), 64 * (size + expected.max())
+    )
+    if name == "l1_ball":
+        assert (x * v >= 0).all()
+        v, x = np.abs(v), np.abs(x)
+    assert (x >= 0).all()
+    totals = (w * x).sum(axis=-1)
+    inside = name == "l1_ball" and (x == v).all(axis=-1)
+    assert (np.where(inside, totals - radius, np.abs(totals - radius)) <= 256 * eps * radius).all()
+    thresholds = (v - x) / w
+    lowest = np.where(x > 0, thresholds, np.inf).min(axis=-1)
+    assert (thresholds.max(axis=-1) - lowest <= 8 * eps * (size + x.max()) / np.min(w)).all()
+
+
+@both_types
+@pytest.mark.parametrize("path", PATHS)
+@both_sets
+def test_path(name, path, dtype):
+    rng, shape = np.random.default_rng(0), PATHS[path]
+    for pattern in PATTERNS.values():
+        v = pattern(max(np.prod(shape), SHORTEST_LONG_ROW), rng)[: np.prod(shape)]
+        v = v.reshape(shape).astype(dtype)
+        norm = np.abs(v).sum(axis=1, dtype=float).mean() or 1.0
+        for radius in 1.0, 0.1 * norm, 0.9 * norm, 1.1 * norm:
+            x = pp.registry[name](radius).project(v, axis=1)
+            assert_is_projection(name, v, radius, x)
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_weighted_l1_ball_path(path):
+    rng = np.random.default_rng(0)
+    v, w = rng.standard_cauchy(PATHS[path]), rng.lognormal(size=PATHS[path][1])
+    for share in 1e-6, 0.1, 0.9, 1.1:
+        radius = share * (w * np.abs(v)).sum(axis=1).mean()
+        x = pp.L1Ball(radius, weights=w).project(v, axis=1)
+        assert_is_projection("l1_ball", v, radius, x, weights=w)
+
+
+@both_types
+@pytest.mark.parametrize("path", [path for path in PATHS if "threaded" in path])
+@both_sets
+def test_threads_change_no_bit(name, path, dtype):
+    v = np.random.default_rng(0).standard_normal((*PATHS[path], 3)).astype(dtype)
+    v = v.reshape(1, -1) if len(v) == 1 else v.reshape(-1, v.shape[1])
+    for radius in 1.0, 0.3 * v.shape[1]:
+        results = []
+        for count in 1, 2, 5:
+            pp.set_num_threads(count)
+            results.append(pp.registry[name](radius).project(v, axis=1))
+        in_place = v.copy()
+        for x in *results[1:], pp.registry[name](radius).project(in_place, axis=1, out=in_place):
+            assert_array_equal(x, results[0])
+
+
+@both_types
+@both_sets
+@given(data=st.data())
+def test_any_guess_gives_the_right_answer(name, dtype, data):
+    """Wrong brackets, up to the last resort of the proved one, cost only time."""
+    rng = np.random.default_rng(data.draw(st.integers(0, 100)))
+    v = rng.standard_normal(SHORTEST_LONG_ROW + 77)
+    v = (np.round(2 * v) / 2 if data.draw(st.booleans()) else v).astype(dtype)
+    radius = data.draw(st.sampled_from([0.0, 1.0, 3e3, 2e4, 1e5]))
+    ends = st.one_of(st.integers(-12, 12).map(lambda n: n / 4), st.sampled_from([np.nan, np.inf]))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(linear.stream, "guess", lambda *_: (data.draw(ends), data.draw(ends)))
+        x = pp.registry[name](radius).project(v)
+    assert_is_projection(name, v, radius, x)
+
+
+@pytest.mark.parametrize(("pattern", "passes"), [("gaussian", 1), ("sample too low", 2)])
+def test_l1_ball_samples_again_only_when_misled(pattern, passes, monkeypatch):
+    calls, sweep = [], linear.stream.sweep
+    monkeypatch.setattr(linear.stream, "sweep", lambda *a: calls.append(1) or sweep(*a))
+    pp.L1Ball(1e4).project(PATTERNS[pattern](10**5, np.random.default_rng(0)))
+    assert len(calls) == passes
+
+
+@pytest.mark.parametrize("d", [100, 3000])
+def test_simplex_selection_fallback(d):
+    from proxpgd.kernels.threshold.select import NEWTON_PASSES
+
+    v = newton_worst_case(d)[0]
+    candidates, passes = exact.rational(v), 0
+    while min(candidates) < (threshold := (sum(candidates) - 1) / len(candidates)):
+        candidates, passes = [entry for entry in candidates if entry > threshold], passes + 1
+    assert passes > 3 * NEWTON_PASSES
+    x = pp.Simplex().project(v)
+    assert exact.error_in_eps(x, exact.simplex(exact.rational(v), Fraction(1)), 1.0) <= 16
+
+
+@both_types
+@pytest.mark.parametrize("level", [0.0, 1.0, 1e6, 1e17, 1e38])
+@both_sets
+def test_sampled_path_against_exact_arithmetic(name, level, dtype):
+    rng = np.random.default_rng(1)
+    v = (level + rng.integers(0, 50, SHORTEST_LONG_ROW) / 3e5).astype(dtype)
+    truth = getattr(exact, name)(exact.rational(v), Fraction(1))
+    assert exact.error_in_eps(pp.registry[name](1).project(v), truth, 1.0) <= 16
+
+
+@pytest.mark.parametrize("radius", [1.0, 1e308])
+@both_sets
+def test_sums_that_overflow(name, radius):
+    v = np.random.default_rng(0).uniform(-1, 1, SHORTEST_LONG_ROW) * 1.7e308
+    x, expected = (pp.registry[name](radius, method=m).project(v) for m in ("linear", "sort"))
+    assert np.abs(x - expected).max() <= 16 * np.finfo(float).eps * radius
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_simplex_masks(path):
+    v = np.random.default_rng(0).standard_normal(PATHS[path])
+    for kept in slice(None, None, 3), slice(5, 6):
+        masked = np.full_like(v, -np.inf)
+        masked[:, kept] = v[:, kept]
+        x = pp.Simplex(50).project(masked, axis=1)
+        assert not x[np.isinf(masked)].any()
+        assert_is_projection("simplex", v[:, kept], 50, x[:, kept])
