@@ -1,6 +1,6 @@
 """A contest: one piece of work, done by proxpgd and by its peers, with every answer checked."""
 
-import time
+import timeit
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -71,14 +71,13 @@ def races(contests):
             notes["bytes"] = benchmark.pedantic(call)
             return
 
-        seconds, answer = _timed(call)  # This also warms kernels and caches.
+        answer = call()  # This also warms kernels and caches.
         if contest.error and name not in contest.yardsticks:
             notes["error"] = float(contest.error(data, answer))
             notes["accurate"] = bool(notes["error"] <= contest.tolerance)
             assert notes["accurate"] or name != OURS
         del answer
-        if seconds < 2:
-            seconds, _ = _timed(call)
+        seconds = timeit.timeit(call, number=1)
         iterations = int(SHORTEST_ROUND / seconds) + 1
         rounds = max(
             int(budget / (seconds * iterations)), 5 if seconds < 0.1 else 3 if seconds < 1.5 else 1
@@ -86,9 +85,3 @@ def races(contests):
         benchmark.pedantic(call, rounds=rounds, iterations=iterations)
 
     return test
-
-
-def _timed(call):
-    start = time.perf_counter()
-    answer = call()
-    return time.perf_counter() - start, answer

@@ -72,10 +72,11 @@ def test_path(name, path, dtype):
             assert_is_projection(name, v, radius, x)
 
 
+@both_types
 @pytest.mark.parametrize("path", PATHS)
-def test_weighted_l1_ball_path(path):
+def test_weighted_l1_ball_path(path, dtype):
     rng = np.random.default_rng(0)
-    v, w = rng.standard_cauchy(PATHS[path]), rng.lognormal(size=PATHS[path][1])
+    v, w = rng.standard_cauchy(PATHS[path]).astype(dtype), rng.lognormal(size=PATHS[path][1])
     for share in 1e-6, 0.1, 0.9, 1.1:
         radius = share * (w * np.abs(v)).sum(axis=1).mean()
         x = pp.L1Ball(radius, weights=w).project(v, axis=1)

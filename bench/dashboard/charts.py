@@ -62,8 +62,8 @@ def history(commits, lines, regressed):
             axes.scatter([i for _, i in regressed], heights, 140, label="has a regression", **ring)
         axes.set_xticks(range(len(commits)), commits, rotation=30, ha="right")
         axes.set(ylabel="speed beside the peers, first run = 1")
-        low, high = axes.get_ylim()
-        axes.set_ylim(min(low, 0.45), max(high, 2.2))
-        axes.set_yticks([2.0**k for k in range(-6, 7) if low / 2.3 < 2.0**k < high * 2.3])
+        heights = [1.0, *(height for points in lines.values() for height in points.values())]
+        axes.set_yticks([2.0**k for k in range(-10, 11)])
+        axes.set_ylim(min(heights) / 2.2, max(heights) * 2.2)
 
     return _chart(draw, (10, 3.4))

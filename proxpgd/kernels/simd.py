@@ -137,6 +137,7 @@ def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any
             2: lambda _, a, b: typed(a, b),
             3: lambda _, a, b, c: typed(a, b, c),
             4: lambda _, a, b, c, d: typed(a, b, c, d),
+            5: lambda _, a, b, c, d, e: typed(a, b, c, d, e),
         }[emit.__code__.co_argcount - 1]
         typer.__name__ = typer.__qualname__ = emit.__name__
         return intrinsic(typer)
@@ -174,8 +175,8 @@ def local(size: int) -> Any:
 
 
 @_operation(lambda _: types.intp)
-def native_lanes(e: _Emitter, pointer: Any) -> Any:
-    """Return the number of entries that `load_native` reads."""
+def lanes_like(e: _Emitter, pointer: Any) -> Any:
+    """Return the number of entries that `load_like` reads."""
     return _INDEX(512 // e.kinds[0].dtype.bitwidth)
 
 
@@ -200,8 +201,12 @@ def _load(e: _Emitter, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
 
 # load(pointer, index, stop, fill) gives eight entries as doubles, with ``fill`` from ``stop`` on.
 load = _operation(lambda p, *_: types.float64 if _absent(p) else _WIDE)(_load)
-# load_native gives 64 bytes of entries in their own precision.
-load_native = _operation(lambda p, *_: types.float64 if _absent(p) else _Vector(p.dtype))(_load)
+
+
+@_operation(lambda p, *rest: types.float64 if _absent(p) else _Vector(rest[-1].dtype))
+def load_like(e: _Emitter, pointer: Any, index: Any, stop: Any, fill: Any, model: Any) -> Any:
+    """Load as `load` does, but a whole vector in the precision of the pointer ``model``."""
+    return _load(e, pointer, index, stop, fill)
 
 
 @_operation(lambda *_: _WIDE)
@@ -290,8 +295,8 @@ def splat(e: _Emitter, value: Any) -> Any:
 
 
 @_operation(lambda pointer, _: _Vector(pointer.dtype))
-def splat_native(e: _Emitter, pointer: Any, value: Any) -> Any:
-    """Return copies of a number, in the type that `load_native` gives."""
+def splat_like(e: _Emitter, pointer: Any, value: Any) -> Any:
+    """Return copies of a number, in the type that `load_like` gives."""
     return e.spread(value, e.kinds[1], e.result)
 
 

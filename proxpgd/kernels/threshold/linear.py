@@ -34,29 +34,24 @@ _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) -> bool:
     """Project each row of ``v`` into ``out``, and return whether every row was valid.
 
-    The target is the simplex if ``signed``, else the ball ``Σ w·|x| <= radius``. Arrays are
-    contiguous and of one type: float64, or float32 with a plain radius and no weights. ``out`` is
-    ``v`` or apart from it. Weights lie in ``[1e-150, 1e40]``. A row is invalid if the largest
-    ``|v| / w``, or ``v`` if ``signed``, is not finite.
+    The target is the simplex if ``signed``, else the ball ``Σ |x| / w <= radius``: ``w`` holds the
+    reciprocal weights, as doubles in ``[1e-40, 1e150]``. Arrays are contiguous, and float32 needs
+    a plain radius. ``out`` is ``v`` or apart from it. A row is invalid if the largest ``|v|·w``, or
+    ``v`` if ``signed``, is not finite.
     """
     d = v.shape[1]
     plain = SMALLEST_PLAIN_RADIUS < radius < LARGEST_PLAIN_RADIUS
     if d >= SHORTEST_LONG_ROW:
-        return all(
-            _project_long(
-                row, w, signed, radius, target, np.empty_like(row) if out is v else target
-            )
-            for row, target in zip(v, out, strict=True)
-        )
+        pairs = zip(v, out, strict=True)
+        return all(_project_long(row, w, signed, radius, x, out is v) for row, x in pairs)
 
     short = d <= LONGEST_SHORT_ROW and len(v) > 1 and w is None and plain
     source, target = v.ravel(), out.ravel()
 
     def task(board: Array, leader: bool) -> bool:
-        z, m = np.empty(d, v.dtype), None if w is None else np.empty(d)
-        return rows.project_rows(
-            source, w, d, signed, radius, target, z, m, short, out is v, board, leader
-        )
+        z = np.empty(d) if w is not None else np.empty(d, v.dtype) if out is v else target
+        m = None if w is None else np.empty(d)
+        return rows.project_rows(source, w, d, signed, radius, target, z, m, short, board, leader)
 
     return threads.share(task, v.nbytes)
 
@@ -64,9 +59,6 @@ def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) 
 def project_vector(v: Array, w: Array | None, signed: bool, radius: float) -> Array | None:
     """Project one vector with the least overhead. Return None if it is invalid or not plain."""
     d, dtype, flags = len(v), v.dtype, v.flags
-    if dtype is _FLOAT32 and w is not None:
-        wide = project_vector(v.astype(_FLOAT64), w, signed, radius)
-        return None if wide is None else wide.astype(_FLOAT32)
     plain = dtype is _FLOAT64 or (
         dtype is _FLOAT32 and SMALLEST_PLAIN_RADIUS < radius < LARGEST_PLAIN_RADIUS
     )
@@ -74,9 +66,9 @@ def project_vector(v: Array, w: Array | None, signed: bool, radius: float) -> Ar
         return None
     out = np.empty(d, dtype)
     if d < SHORTEST_LONG_ROW:
-        m = None if w is None else np.empty(d)
-        return out if rows.project_row(v, w, signed, radius, out, m) else None
-    return out if _project_long(v, w, signed, radius, out, out) else None
+        z, m = (out, None) if w is None else (np.empty(d), np.empty(d))
+        return out if rows.project_row(v, w, signed, radius, out, z, m) else None
+    return out if _project_long(v, w, signed, radius, out, False) else None
 
 
 def sample_size(d: int) -> int:
@@ -85,16 +77,17 @@ def sample_size(d: int) -> int:
 
 
 def _project_long(
-    v: Array, w: Array | None, signed: bool, radius: float, out: Array, z: Array
+    v: Array, w: Array | None, signed: bool, radius: float, out: Array, in_place: bool
 ) -> bool:
-    """Bracket θ from a sample, collect the levels inside the bracket into ``z``, and solve there.
+    """Bracket θ from a sample, collect the levels inside the bracket, and solve there.
 
     Each pass checks its bracket, so a bad sample costs time and never accuracy. After `GUESSES`
     misses the bracket is what the passes have proved, which cannot miss.
     """
     d = v.size
+    # Work space is the result itself where it can be. Only the pages that are used take memory.
+    z = np.empty(d) if w is not None else np.empty_like(v) if in_place else out
     m = None if w is None else np.empty(d)
-    reach = radius if w is None else inf
     proved_lo, proved_hi = (-inf if signed else 0.0), inf
     known_level, known_excess, seed = inf, 0.0, 0
     for attempt in range(GUESSES + 1):
@@ -107,7 +100,7 @@ def _project_long(
             hi = high if lo <= high < hi and high > -inf else hi
         work = np.empty(d // TILE + NOTE * (d // CHUNK + 3))
         bounds = lo, hi, proved_lo, proved_hi
-        task = partial(stream.sweep, v, w, signed, radius, reach, *bounds, out, z, m, work)
+        task = partial(stream.sweep, v, w, signed, radius, *bounds, out, z, m, work)
         verdict, excess = threads.share(task, v.nbytes)
         if verdict == ABOVE:
             proved_lo = hi

@@ -15,12 +15,13 @@ _one_per_row = simd.local(LANES)
 
 @kernel
 def project_row(
-    v: Array, w: Array | None, signed: bool, radius: float, out: Array, m: Array | None
+    v: Array, w: Array | None, signed: bool, radius: float, out: Array, z: Array, m: Array | None
 ) -> bool:
-    """Project one row into a separate array, and return whether it was valid."""
+    """Project one row, and return whether it was valid. ``z`` may be ``out``."""
     row, weights, target = simd.address(v, 0), simd.address(w, 0), simd.address(out, 0)
-    anchor, lift = find(row, weights, v.size, signed, radius, target, simd.address(m, 0))
-    shrink(row, weights, v.size, signed, anchor, lift, target)
+    levels = simd.address(z, 0)
+    anchor, lift = find(row, weights, v.size, signed, radius, levels, simd.address(m, 0))
+    shrink(row, weights, v.size, signed, anchor, lift, levels, target)
     return anchor == anchor
 
 
@@ -35,12 +36,14 @@ def project_rows(
     z: Array,
     m: Array | None,
     short: bool,
-    in_place: bool,
     counters: Array,
     leader: bool,
 ) -> bool:
-    """Project many rows, and return whether all were valid. ``z`` and ``m`` hold one row."""
-    weights, levels, masses = simd.address(w, 0), simd.address(z, 0), simd.address(m, 0)
+    """Project many rows, and return whether all were valid.
+
+    ``m`` holds one row. So does ``z``, or it is ``out``, whose cache lines then arrive early.
+    """
+    weights, masses = simd.address(w, 0), simd.address(m, 0)
     shared = simd.address(counters, 0)
     faults = simd.address(shared, board.SIGNAL)
     unit = (CHUNK // d + 1) * d
@@ -57,9 +60,9 @@ def project_rows(
             if short:
                 valid, start = _short_rows(row, (end - start) // d, d, signed, radius, target), end
             else:
-                room = levels if in_place else target  # This way the result's lines come early.
-                anchor, lift = find(row, weights, d, signed, radius, room, masses)
-                shrink(row, weights, d, signed, anchor, lift, target)
+                levels = simd.address(z, start if z.size > d else 0)
+                anchor, lift = find(row, weights, d, signed, radius, levels, masses)
+                shrink(row, weights, d, signed, anchor, lift, levels, target)
                 valid, start = anchor == anchor, start + d
             if not valid:
                 board.add(faults, 1)

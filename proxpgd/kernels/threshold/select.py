@@ -1,6 +1,7 @@
 """Find the threshold of one row in linear time.
 
-Entry i has the level ``z = |v| / w`` and the mass ``m = w²``. The excess
+The kernels take reciprocal weights ``w``, which spares most entries a division. An entry has the
+level ``z = |v|·w`` and the mass ``m = 1/w²``. The excess
 ``F(t) = Σ m·max(z − t, 0)`` is convex and falls, and the threshold θ solves ``F(θ) = radius``.
 
 θ is never formed, because ``z − θ`` cancels when z dwarfs the radius. It is held as an *anchor*,
@@ -86,7 +87,8 @@ def solve(
         newton = below(lo + step * (1.0 - (n + 8) * EPS))
         pivot = least = simd.smallest(lows)
         if budget < 0 or not abs(newton) < inf:
-            pivot = simd.bit_midpoint(least, simd.largest(highs))
+            # A pivot may end as the anchor, so it must be exact in the precision of z.
+            pivot = simd.largest(simd.splat_like(z, simd.bit_midpoint(least, simd.largest(highs))))
         elif newton >= least:
             lo = newton
             continue
@@ -116,11 +118,11 @@ def find(
     i = 0
     while i < n:
         weight = simd.load(w, i, n, 1.0)
-        level = simd.minimum(simd.strip_sign(simd.load(v, i, n, floor), signed) / weight, inf)
+        level = simd.minimum(simd.strip_sign(simd.load(v, i, n, floor), signed) * weight, inf)
         simd.prefetch(v, i + n)  # The next row arrives while this one is worked on.
         peaks = simd.maximum(level, peaks)
         # The threshold of one entry alone is a lower bound.
-        bounds = simd.maximum(level - radius * (1.0 + 4 * EPS) / (weight * weight), bounds)
+        bounds = simd.maximum(level - radius * (1.0 + 8 * EPS) * weight * weight, bounds)
         i += LANES
     if not abs(simd.largest(peaks)) < inf:
         return nan, nan
@@ -131,13 +133,16 @@ def find(
     kept = i = 0
     while i < n:
         weight = simd.load(w, i, n, 1.0)
-        level = simd.strip_sign(simd.load(v, i, n, floor), signed) / weight
+        level = simd.strip_sign(simd.load(v, i, n, floor), signed) * weight
         simd.prefetch(z, i)
         keep = level > lo
         simd.pack(z, kept, keep, level)
         simd.pack(m, kept, keep, weight * weight)
         kept += simd.count(keep)
         i += LANES
+    if m is not None:
+        for j in range(kept):
+            m[j] = 1.0 / m[j]
     anchor, lift = solve(z, m, kept, radius, lo, inf, 0.0, 0.0)
     if signed or lift < anchor:
         return anchor, lift
@@ -146,22 +151,34 @@ def find(
 
 @subroutine
 def shrink(
-    v: Pointer, w: Pointer, n: int, signed: bool, anchor: float, lift: float, out: Pointer
+    v: Pointer,
+    w: Pointer,
+    n: int,
+    signed: bool,
+    anchor: float,
+    lift: float,
+    z: Pointer,
+    out: Pointer,
 ) -> None:
-    """Write the projection that an anchor and a lift describe. ``out`` may be ``v``."""
+    """Write the projection that an anchor and a lift describe. ``out`` may be ``v``.
+
+    ``z`` only sets the precision, which must be the one that the levels were found in.
+    """
     inside = anchor == 0.0 and not signed
-    lanes = simd.native_lanes(v)
+    lanes = simd.lanes_like(z)
     # A store across two cache lines costs double, so the first one stops at a line's end.
-    i, stop = 0, simd.to_boundary(out)
+    i, stop = 0, simd.to_boundary(out) & (lanes - 1)
     while i < n:
         stop = stop if stop < n else n
         simd.prefetch(v, i + AHEAD * lanes)
         simd.prefetch(out, i + AHEAD * lanes)
-        entry = simd.load_native(v, i, stop, 0.0)
+        entry = simd.load_like(v, i, stop, 0.0, z)
         if not inside:
-            weight = simd.load_native(w, i, stop, 1.0)
-            level = simd.strip_sign(entry, signed) / weight
-            size = weight * ((level - anchor) + lift)
+            weight = simd.load_like(w, i, stop, 1.0, z)
+            level = simd.strip_sign(entry, signed) * weight
+            size = (level - anchor) + lift
+            if w is not None and simd.count(level >= anchor):
+                size = size / weight
             entry = simd.where(level >= anchor, simd.restore_sign(size, entry, signed), 0.0)
         simd.store(out, i, stop, entry)
         i, stop = stop, stop + lanes

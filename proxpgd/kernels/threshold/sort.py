@@ -13,10 +13,10 @@ def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) 
             falling = np.sort(levels, axis=1)[:, ::-1]
             mass = np.broadcast_to(np.arange(1.0, v.shape[1] + 1), v.shape)
         else:
-            levels /= w
+            levels *= w
             order = np.argsort(levels, axis=1)[:, ::-1]
             falling = np.take_along_axis(levels, order, axis=1)
-            mass = np.cumsum((w * w)[order], axis=1)
+            mass = np.cumsum(1 / (w * w)[order], axis=1)
         if not np.isfinite(falling[:, 0]).all():
             return False
 
@@ -30,6 +30,6 @@ def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) 
 
         x = np.where(levels >= anchor, (levels - anchor) + lift, 0.0)
         if not signed:
-            x = np.where(lift < anchor, np.copysign(x if w is None else w * x, v) + 0.0, v)
+            x = np.where(lift < anchor, np.copysign(x if w is None else x / w, v) + 0.0, v)
         out[...] = x
     return True

@@ -12,7 +12,7 @@ from proxpgd.kernels import board, simd
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES, Pointer
 from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, NOTE, TILE, WRITTEN
-from proxpgd.kernels.threshold.select import AHEAD, below, find, shrink, solve
+from proxpgd.kernels.threshold.select import AHEAD, EPS, below, find, shrink, solve
 
 # Half the width of the guessed bracket, in standard errors of the sampled excess.
 _STANDARD_ERRORS = 3.0
@@ -21,8 +21,9 @@ _MOST_COLLECTED = 0.3
 # With fewer sampled entries in the support, the standard error means nothing.
 _FEWEST_IN_SUPPORT = 16
 _FLOAT32_EPS = 2.0**-23
-# A chunk's note: the mass and the excess from hi up, the top level, and the levels packed there.
-_MASS, _EXCESS, _TOP, _KEPT = range(NOTE)
+# A chunk's note: the mass and the excess from hi up, the top level, a lower bound on θ, and the
+# number of levels packed there.
+_MASS, _EXCESS, _TOP, _BOUND, _KEPT = range(NOTE)
 
 
 @kernel
@@ -58,9 +59,9 @@ def guess(
     tops, above = simd.splat(floor), simd.splat(0.0)
     for i in range(0, n, LANES):
         weight = simd.load(weights, i, n, 1.0)
-        level = simd.strip_sign(simd.load(sample, i, n, floor), signed) / weight
+        level = simd.strip_sign(simd.load(sample, i, n, floor), signed) * weight
         tops = simd.maximum(level, tops)
-        above = above + weight * weight * simd.maximum(level - known_level, 0.0)
+        above = above + simd.maximum(level - known_level, 0.0) / (weight * weight)
     share += simd.total(above)
 
     anchor, lift = find(sample, weights, n, signed, share if share > 0 else 0.0, levels, masses)
@@ -68,9 +69,9 @@ def guess(
     squares, support = simd.splat(0.0), 0
     for i in range(0, n, LANES):
         weight = simd.load(weights, i, n, 1.0)
-        level = simd.strip_sign(simd.load(sample, i, n, floor), signed) / weight
+        level = simd.strip_sign(simd.load(sample, i, n, floor), signed) * weight
         change = simd.maximum(level - middle, 0.0) - simd.maximum(level - known_level, 0.0)
-        change = change * weight * weight / radius
+        change = change / (weight * weight * radius)
         squares = squares + change * change
         support += simd.count(level >= anchor)
     margin = _STANDARD_ERRORS * sqrt(simd.total(squares)) * radius
@@ -87,30 +88,35 @@ def guess(
         collected = 0
         for i in range(0, n, LANES):
             level = simd.strip_sign(simd.load(sample, i, n, floor), signed)
-            level = level / simd.load(weights, i, n, 1.0)
+            level = level * simd.load(weights, i, n, 1.0)
             collected += simd.count((level > lo) & (level < hi))
         if collected > _MOST_COLLECTED * n and known_level == inf:
             lo = hi = middle
 
-    # The survey compares in the precision of v, so round to that, and lo downwards.
+    # The survey compares in the precision of z, so round to that, and lo downwards.
     if lo < hi or signed:
-        lo = below(lo - abs(lo) * (_FLOAT32_EPS if v.itemsize == 4 else 0.0))
+        lo = below(lo - abs(lo) * (_FLOAT32_EPS if z.itemsize == 4 else 0.0))
     levels[0], levels[1] = lo, hi
     return levels[0], levels[1]
 
 
 @subroutine
-def _top_level(v: Pointer, w: Pointer, signed: bool, floor: float) -> float:
-    """Return the top level of a whole tile. NaN counts as infinity."""
-    lanes = simd.native_lanes(v)
-    peaks = others = simd.splat_native(v, floor)
+def _screen(v: Pointer, w: Pointer, signed: bool, radius: float, z: Pointer) -> tuple[float, float]:
+    """Return the top level of a whole tile, with NaN as infinity, and a lower bound on θ."""
+    lanes, floor = simd.lanes_like(z), -inf if signed else 0.0
+    peaks = others = bounds = simd.splat_like(z, floor)
     for k in range(TILE // lanes):
         simd.prefetch(v, (k + AHEAD) * lanes)
-        level = simd.strip_sign(simd.load_native(v, k * lanes, TILE, floor), signed)
-        level = simd.minimum(level / simd.load_native(w, k * lanes, TILE, 1.0), inf)
+        weight = simd.load_like(w, k * lanes, TILE, 1.0, z)
+        level = simd.strip_sign(simd.load_like(v, k * lanes, TILE, floor, z), signed)
+        level = simd.minimum(level * weight, inf)
         peaks, others = others, simd.maximum(level, peaks)  # Two chains hide the latency.
-    top: float = simd.largest(simd.maximum(peaks, others))
-    return top
+        if w is not None:
+            bounds = simd.maximum(level - radius * (1.0 + 8 * EPS) * weight * weight, bounds)
+    top = simd.largest(simd.maximum(peaks, others))
+    if w is None:
+        return top, top - radius
+    return top, simd.largest(bounds)
 
 
 @subroutine
@@ -119,7 +125,7 @@ def _survey(
     w: Pointer,
     d: int,
     signed: bool,
-    reach: float,
+    radius: float,
     lo: float,
     hi: float,
     first: int,
@@ -131,13 +137,12 @@ def _survey(
 ) -> None:
     """Read chunks ``first`` to ``last``, and note each tile's top level and each chunk's sums.
 
-    Levels inside the bracket are packed into ``z`` and ``m``, from the first chunk's offset on. No
-    level in the support lies more than ``reach`` under the top one.
+    Levels inside the bracket are packed into ``z`` and ``m``, from the first chunk's offset on.
     """
     levels, masses = simd.address(z, first * CHUNK), simd.address(m, first * CHUNK)
-    lanes = simd.native_lanes(v)
+    lanes = simd.lanes_like(z)
     floor = top = -inf if signed else 0.0
-    cutoff, kept = lo, 0
+    bound, kept = -inf, 0
     for chunk in range(first, last):
         chunk_mass = chunk_excess = simd.splat(0.0)
         end = (chunk + 1) * CHUNK if (chunk + 1) * CHUNK < d else d
@@ -145,23 +150,24 @@ def _survey(
         if hi == inf:  # The support is small, so most tiles can be ruled out at memory speed.
             while screened + TILE <= end:
                 tile, tile_weights = simd.address(v, screened), simd.address(w, screened)
-                peak = tops[screened // TILE] = _top_level(tile, tile_weights, signed, floor)
-                top = peak if peak > top else top
+                peak, least = _screen(tile, tile_weights, signed, radius, z)
+                tops[screened // TILE] = peak
+                top, bound = peak if peak > top else top, least if least > bound else bound
                 screened += TILE
-            cutoff = below(top - reach) if top - reach > lo else lo
+        cutoff = below(bound) if bound > lo else lo
 
         for start in range(chunk * CHUNK, end, TILE):
             if start < screened and tops[start // TILE] < cutoff:
                 continue
             stop = start + TILE if start + TILE < end else end
-            peaks = simd.splat_native(v, floor)
-            mass = excess = simd.splat_native(v, 0.0)
+            peaks = simd.splat_like(z, floor)
+            mass = excess = simd.splat_like(z, 0.0)
             i = start
             while i < stop:
                 simd.prefetch(v, i + AHEAD * lanes)
-                weight = simd.load_native(w, i, stop, 1.0)
-                level = simd.strip_sign(simd.load_native(v, i, stop, floor), signed)
-                level, weight = level / weight, weight * weight
+                weight = simd.load_like(w, i, stop, 1.0, z)
+                level = simd.strip_sign(simd.load_like(v, i, stop, floor, z), signed)
+                level, weight = level * weight, 1.0 / (weight * weight)
                 peaks = simd.maximum(simd.minimum(level, inf), peaks)  # NaN counts as infinity.
                 mass = simd.where(level >= hi, mass + weight, mass)
                 excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
@@ -176,7 +182,7 @@ def _survey(
             chunk_excess = chunk_excess + simd.widen(excess)
         note = simd.address(notes, NOTE * chunk)
         note[_MASS], note[_EXCESS] = simd.total(chunk_mass), simd.total(chunk_excess)
-        note[_TOP], note[_KEPT] = top, 0.0
+        note[_TOP], note[_BOUND], note[_KEPT] = top, bound, 0.0
     notes[NOTE * first + _KEPT] = kept
 
 
@@ -190,6 +196,7 @@ def _write(
     anchor: float,
     lift: float,
     tops: Pointer,
+    z: Pointer,
     out: Pointer,
 ) -> None:
     """Write a part of the projection, without reading the tiles that lie under the anchor."""
@@ -199,7 +206,9 @@ def _write(
             stop += TILE
         n, target = (stop if stop < end else end) - start, simd.address(out, start)
         if live:
-            shrink(simd.address(v, start), simd.address(w, start), n, signed, anchor, lift, target)
+            shrink(
+                simd.address(v, start), simd.address(w, start), n, signed, anchor, lift, z, target
+            )
         else:
             simd.clear(target, n)
         start = stop
@@ -211,7 +220,6 @@ def sweep(
     w: Array | None,
     signed: bool,
     radius: float,
-    reach: float,
     lo: float,
     hi: float,
     proved_lo: float,
@@ -239,16 +247,17 @@ def sweep(
         if first == last:
             break
         _survey(
-            entries, weights, d, signed, reach, lo, hi, first, last, levels, masses, tops, notes
+            entries, weights, d, signed, radius, lo, hi, first, last, levels, masses, tops, notes
         )
 
     mass = excess = 0.0
     if leader:
-        top, kept = -inf, 0
+        top, bound, kept = -inf, -inf, 0
         for chunk in range(chunks):
             note = simd.address(notes, NOTE * chunk)
             mass, excess = mass + note[_MASS], excess + note[_EXCESS]
             top = note[_TOP] if note[_TOP] > top else top
+            bound = note[_BOUND] if note[_BOUND] > bound else bound
             found = int(note[_KEPT])
             simd.move(simd.address(levels, kept), simd.address(levels, chunk * CHUNK), found)
             simd.move(simd.address(masses, kept), simd.address(masses, chunk * CHUNK), found)
@@ -257,7 +266,7 @@ def sweep(
         if not abs(top) < inf:
             verdict = INVALID
         elif excess <= radius:
-            bound = below(top - reach)
+            bound = below(bound)
             start = lo if lo > bound else bound if bound < hi else hi
             anchor, lift = solve(levels, masses, kept, radius, start, hi, mass, excess)
             if lo > proved_lo and lo > bound and not lift <= anchor - lo:
@@ -279,6 +288,15 @@ def sweep(
             begin = (chunks - 1 - chunk) * CHUNK
             end = begin + CHUNK if begin + CHUNK < d else d
             _write(
-                entries, weights, begin, end, signed, work[0], work[1], tops, simd.address(out, 0)
+                entries,
+                weights,
+                begin,
+                end,
+                signed,
+                work[0],
+                work[1],
+                tops,
+                levels,
+                simd.address(out, 0),
             )
     return verdict, excess

@@ -78,7 +78,9 @@ class L1Ball(Ball):
         self._direct = (
             _PLAIN[0] < min(lightest, self.radius) <= max(heaviest, self.radius) < _PLAIN[1]
         )
-        if not self._direct:
+        if self._direct:
+            self._reciprocals = np.asarray(1 / w)
+        else:
             _validate.non_negative("weights", lightest, allow_inf=True)
             lightest, heaviest = _span(w)
             if heaviest > _WIDEST_WEIGHTS * lightest:
@@ -93,12 +95,14 @@ class L1Ball(Ball):
             return None
         if w is not None and not (self._direct and w.shape == v.shape):
             return None
-        return linear.project_vector(v, w, False, self.radius)
+        return linear.project_vector(
+            v, None if w is None else self._reciprocals, False, self.radius
+        )
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         x = None
         if self.center is None and v.dtype.kind == "f" and (self.weights is None or self._direct):
-            w = None if self.weights is None else _spread(self.weights, v)
+            w = None if self.weights is None else _spread(self._reciprocals, v)
             x = threshold(self.method, v, w, False, self.radius, out)
         return super()._prox_raw(v, step, out) if x is None else x
 
@@ -120,7 +124,7 @@ class L1Ball(Ball):
             shift = _TOP_EXPONENT - max(highest, up - down)
             scaled_radius = float(np.ldexp(top / bottom, up - down + shift))
             scaled = np.ldexp(entries, shift)
-            shrunk = self._threshold(scaled, w[regular] / heaviest, scaled_radius)
+            shrunk = self._threshold(scaled, heaviest / w[regular], scaled_radius)
             x = flat(x)
             x[:, regular] = np.where(shrunk == scaled, entries, np.ldexp(shrunk, -shift))
         return x.reshape(y.shape)

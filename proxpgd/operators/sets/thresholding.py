@@ -17,7 +17,7 @@ def threshold(
     See `linear.project` for the arguments. ``out`` is written only if every point is valid.
     """
     plain = linear.SMALLEST_PLAIN_RADIUS < radius < linear.LARGEST_PLAIN_RADIUS
-    if v.itemsize == 4 and not (plain and w is None):
+    if v.itemsize == 4 and not plain:
         wide = threshold(method, double(v), w, signed, radius)
         return None if wide is None else _validate.result(wide, v)
     rows = flat(v)
