@@ -3,12 +3,15 @@
 The names exported here are the public API. Modules that the manual does not name are private.
 """
 
+from proxpgd import theory
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.kernels.threads import get_num_threads, set_num_threads
 from proxpgd.losses.base import Loss
+from proxpgd.losses.finite_differences import check_gradient
 from proxpgd.losses.function import Function
 from proxpgd.losses.least_squares import LeastSquares
 from proxpgd.losses.logistic import Logistic
+from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, MaxViolation
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.operators.base import Operator
 from proxpgd.operators.convex_set import ConvexSet
@@ -25,6 +28,7 @@ from proxpgd.operators.sets.l2_ball import L2Ball
 from proxpgd.operators.sets.linf_ball import LinfBall
 from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.operators.sets.simplex import Simplex
+from proxpgd.operators.sets.spectraplex import Spectraplex
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.problem import gradient_mapping
 from proxpgd.solvers.result import History, Result, State, Status
@@ -32,12 +36,14 @@ from proxpgd.solvers.result import History, Result, State, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "AbsoluteDeviation",
     "Affine",
     "Box",
     "ConvergenceWarning",
     "ConvexSet",
     "Function",
     "HalfSpace",
+    "Hinge",
     "History",
     "Hyperplane",
     "L1Ball",
@@ -48,6 +54,7 @@ __all__ = [
     "LinfBall",
     "Logistic",
     "Loss",
+    "MaxViolation",
     "NonNegative",
     "Operator",
     "Polyhedron",
@@ -55,14 +62,17 @@ __all__ = [
     "Result",
     "Simplex",
     "Span",
+    "Spectraplex",
     "SquaredL2Norm",
     "State",
     "Status",
     "Zero",
+    "check_gradient",
     "get_num_threads",
     "gradient_mapping",
     "minimize",
     "register",
     "registry",
     "set_num_threads",
+    "theory",
 ]

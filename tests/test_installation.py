@@ -100,7 +100,14 @@ def test_import_is_light():
         ("operators", {"kernels", "operators", "losses.base"}),
         (
             "solvers",
-            {"kernels", "solvers", "losses.base", "operators.base", "operators.convex_set"},
+            {
+                "kernels",
+                "solvers",
+                "losses.base",
+                "operators.base",
+                "operators.indicator",
+                "operators.rounding",
+            },
         ),
     ],
 )

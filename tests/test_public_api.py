@@ -11,7 +11,11 @@ from pathlib import Path
 from numpy.testing import assert_array_equal
 
 PINNED = Path(__file__).with_name("public_api.txt")
-MODULES = ["proxpgd"]
+MODULES = ["proxpgd", "proxpgd.lsh", "proxpgd.plot", "proxpgd.theory"]
+
+
+def is_public(cls):
+    return any(cls.__name__ in importlib.import_module(module).__all__ for module in MODULES)
 
 
 def describe(name, thing):
@@ -23,8 +27,11 @@ def describe(name, thing):
             if slot.name != "self":
                 yield f"{name}({where}: {slot.replace(annotation=slot.empty)})"
     if inspect.isclass(thing):
-        for member, value in vars(thing).items():
-            if not member.startswith("_"):
+        # Inherited members are listed once, under the public class that they come from.
+        for member, value in inspect.getmembers_static(thing):
+            owner = next((cls for cls in thing.__mro__ if member in vars(cls)), object)
+            listed = any(hasattr(cls, member) for cls in thing.__mro__[1:] if is_public(cls))
+            if not member.startswith("_") and owner.__module__.startswith("proxpgd") and not listed:
                 yield from describe(
                     f"{name}.{member}", value if inspect.isfunction(value) else None
                 )

@@ -1,6 +1,7 @@
 """`Loss`, and the sums and multiples of losses."""
 
 import numbers
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ class Loss:
 
     accepts_complex: bool = False
     _is_complex: bool = False
+    # A number that the loss never falls under.
+    _floor: float = -inf
+    # How many terms "sgd" can sample from, if the loss is such a sum.
+    _rows: int | None = None
     __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
 
     @property
@@ -95,6 +100,10 @@ class Loss:
         """Return the value alone, for a clean ``x``."""
         return self._evaluate(x)[0]
 
+    def _sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
+        """Return an unbiased estimate of a subgradient, from ``size`` rows if there are rows."""
+        return self._evaluate(x)[1]
+
     def _gradient_noise(self) -> float:
         """Return the size of the terms that are added up for the gradient at the origin."""
         return 0.0
@@ -121,6 +130,8 @@ class _Sum(Loss):
         self._point_shape = shapes.pop() if shapes else None
         self.accepts_complex = all(f.accepts_complex for f in losses)
         self._is_complex = any(f._is_complex for f in losses)
+        self._floor = sum(c * f._floor for c, f in self._terms if c > 0)
+        self._rows = max((f._rows for f in losses if f._rows), default=None)
         if self._is_complex and not self.accepts_complex:
             raise TypeError("a complex loss cannot be added to one that is defined on real input")
 
@@ -165,6 +176,9 @@ class _Sum(Loss):
 
     def _loss(self, x: Array) -> float:
         return sum(c * f._loss(x) for c, f in self._terms)
+
+    def _sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
+        return np.asarray(sum(c * f._sample_gradient(x, size, rng) for c, f in self._terms))
 
     def _gradient_noise(self) -> float:
         return sum(c * f._gradient_noise() for c, f in self._terms)

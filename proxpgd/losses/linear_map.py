@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import norm as sparse_norm
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, norm
+from proxpgd._arrays import EPS, Array, norm, norms
 
 # Up to this order, all eigenvalues cost less than Lanczos iteration for the largest.
 _SMALL = 200
@@ -69,6 +70,20 @@ class LinearMap:
         if self.columns > min(self.rows, LARGEST_DECOMPOSED if self.explicit else _SMALL):
             return 0.0
         return max(0.0, floor_of(self._gram_spectrum))
+
+    @cached_property
+    def by_rows(self) -> Any:
+        """An explicit matrix, in a form whose rows are quick to take."""
+        return self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
+
+    @cached_property
+    def row_norms(self) -> Array | None:
+        """The norm of each row of an explicit matrix."""
+        if not self.explicit:
+            return None
+        return (
+            sparse_norm(self.matrix, axis=1) if sparse.issparse(self.matrix) else norms(self.matrix)
+        )
 
     def _gram_times(self, x: Array) -> Array:
         """Multiply by the smaller of ``AᴴA`` and ``AAᴴ``."""

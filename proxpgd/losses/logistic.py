@@ -1,7 +1,5 @@
 """The logistic loss."""
 
-from math import sqrt
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,8 +36,8 @@ class Logistic(LinearModel):
 
     @property
     def lipschitz(self) -> float:
-        """``√n·‖A‖₂`` for n rows."""
-        return sqrt(self._map.rows * self._map.squared_norm)
+        """``√n·‖A‖₂`` for n rows or, if that is less, the sum of the rows' norms."""
+        return self._unit_slope_bound
 
     def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
         margins = target * z

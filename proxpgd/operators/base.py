@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, double, flat
+from proxpgd._arrays import Array, Shape, double, flat, inner, norms
 from proxpgd.operators.immutable import Immutable
+from proxpgd.operators.rounding import allowance, rounding
 
 Step: TypeAlias = float | Array
 # cvxpy is optional, so its types cannot be named.
 Expression: TypeAlias = Any
 Model: TypeAlias = tuple[Expression, list[Any]]
 
-# How far a stored entry may lie from the value it stands for, in units of its precision.
-_ROUNDINGS = 8
+_MOST_RESCALINGS = 30
 
 
 class Operator(Immutable):
@@ -54,6 +54,10 @@ class Operator(Immutable):
     _shape: Shape | None = None
     # Whether a parameter is complex, which makes the result complex.
     _is_complex: bool = False
+    # Whether g(c·x) = c·g(x) for c > 0, as for norms and cones. That gives the conjugate for free.
+    _homogeneous: bool = False
+    # A lower bound on the strong-convexity constant.
+    _modulus: float = 0.0
 
     def prox(
         self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
@@ -111,6 +115,32 @@ class Operator(Immutable):
         raise NotImplementedError(f"{type(self).__name__} has no cvxpy model; define _cvxpy(x)")
 
     # What a subclass may refine.
+
+    def _conjugate(self, y: Array) -> Array | float:
+        """Return ``g*(y) = sup <y, x> − g(x)``, which lets a solver prove its gap."""
+        raise NotImplementedError(f"{type(self).__name__} has no conjugate; define _conjugate(y)")
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        """Return ``g*`` at each point. An entry counts as in the domain to within its slack."""
+        if self._homogeneous and self.convex:  # Then g* is the indicator of where the prox is 0.
+            return np.where(norms(self._prox_stack(y, 1.0)) <= allowance(y, slack), 0.0, inf)
+        return self._each(self._conjugate, y)
+
+    def _dual_scale(self, y: Array) -> float:
+        """Return a factor in [0, 1], as large as can be found, that puts a stack in dom g*."""
+        scale = 1.0
+        for _ in range(_MOST_RESCALINGS):
+            if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf:
+                return scale
+            if not (self._homogeneous and self.convex):
+                break
+            # Dinkelbach's iteration for the least g(x) / <y, x>.
+            x = self._prox_stack(scale * y, 1.0)
+            ratio = float(self._value_stack(x, rounding(x)).sum() / np.float64(inner(y, x)))
+            if not ratio > 0:
+                break
+            scale = min(ratio, scale * (1 - 1e-15))
+        return 0.0
 
     def _check_point(self, shape: Shape) -> None:
         """Raise ValueError unless a point can have this shape."""
@@ -244,13 +274,6 @@ class Operator(Immutable):
         stack = self._stack(self._clean(name, value))
         _validate.require_finite(name, stack)
         return stack
-
-
-def rounding(x: Array) -> Array:
-    """Return how far each entry may be from the number it stands for, given its precision."""
-    info = np.finfo(x.dtype)
-    size: Array = np.abs(double(x) * (_ROUNDINGS * float(info.eps)))
-    return size + _ROUNDINGS * float(info.smallest_subnormal)
 
 
 def _check_broadcast(name: str, value: object, shape: Shape) -> None:

@@ -1,45 +1,22 @@
-"""`ConvexSet`: an operator whose function is the indicator of a set."""
+"""`ConvexSet`: the indicator of a closed convex set."""
 
-from math import inf, sqrt
-from typing import Any
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import EPS, Array, double, norms
-from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, double, norm
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.rounding import rounding
 
-# The error of a projection's arithmetic, relative to its data, for each √entry.
-_ARITHMETIC = 32 * EPS
 
-
-class ConvexSet(Operator):
+class ConvexSet(Indicator):
     """A closed convex set, as the function that is 0 on it and infinite outside.
 
     A subclass writes ``_project(v)``, ``_cvxpy_constraints(x)`` and, if it can, ``_support(y)``,
     each for one finite vector of doubles.
     """
-
-    # The size of the parameters that the projection adds to a point, which limits its accuracy.
-    _magnitude: float = 0.0
-
-    def project(self, v: ArrayLike, axis: int | None = None, out: Array | None = None) -> Array:
-        """Return the point of the set that is nearest to ``v``. See `prox` for the arguments."""
-        return self._run(v, 1.0, axis, out)
-
-    def prox(
-        self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
-    ) -> Array:
-        """Return the projection of ``v``, whatever the step. See `Operator.prox`."""
-        if type(step) is not float or not 0.0 < step < inf:
-            step = self._clean_step(step)
-            if isinstance(step, np.ndarray):
-                return self._run(v, step, axis, out)
-        return self.project(v, axis, out)
-
-    def contains(self, x: ArrayLike) -> bool:
-        """Return whether ``x`` is within rounding, at its own precision, of a point of the set."""
-        return self(x) == 0.0
 
     def support(self, y: ArrayLike) -> float:
         """Return the largest ``Re <y, x>`` over the set, which may be infinite."""
@@ -47,42 +24,48 @@ class ConvexSet(Operator):
         if stack.size == 0:
             return 0.0
         with np.errstate(all="ignore"):
-            return float(self._each(self._support, double(stack)).sum())
+            return float(self._conjugate_stack(double(stack), rounding(stack)).sum())
 
-    # What a subclass writes.
+    def diameter(self, shape: int | Shape | None = None) -> float:
+        """Return an upper bound on the distance between two points of the set.
 
-    def _project(self, v: Array) -> Array:
-        raise NotImplementedError(f"{type(self).__name__} must define _project(v)")
+        It is exact for balls, boxes, simplices and flat sets, and infinite for an unbounded set.
+        Otherwise it may be the diagonal of the bounding box, at two support values an entry.
+
+        Parameters
+        ----------
+        shape
+            The shape of a point. It is needed unless the parameters fix it, or it does not matter.
+        """
+        if shape is None:
+            given = [getattr(self, name) for name in self._entrywise]
+            shape = self._shape or np.broadcast_shapes(*map(np.shape, given)) or None
+        if shape is None:
+            if self._any_shape is None:
+                raise ValueError(
+                    f"the diameter of {type(self).__name__} depends on the shape; pass it"
+                )
+            shape = self._any_shape
+        shape = tuple(_validate.integer("shape", n, 1) for n in np.atleast_1d(shape))
+        self._check_point(shape)
+        with np.errstate(all="ignore"):
+            return float(self._diameter(shape))
+
+    # A shape that stands for all, if the diameter is the same for every one that is not trivial.
+    _any_shape: Shape | None = None
 
     def _support(self, y: Array) -> Array | float:
         raise NotImplementedError(f"{type(self).__name__} has no support function; define _support")
 
-    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
-        raise NotImplementedError(
-            f"{type(self).__name__} has no cvxpy model; define _cvxpy_constraints(x)"
-        )
+    def _conjugate(self, y: Array) -> Array | float:
+        return self._support(y)
 
-    # What a subclass may refine.
-
-    def _contains(self, x: Array, slack: Array) -> Array:
-        """Return whether each point of a stack is in the set, to within its slack."""
-        return norms(x - self._prox_stack(x, 1.0)) <= allowance(x, slack, self._magnitude)
-
-    # The set as an operator.
-
-    def _prox(self, v: Array, step: Any) -> Array:
-        return self._project(v)
-
-    def _value_stack(self, x: Array, slack: Array) -> Array:
-        return np.where(self._contains(x, slack), 0.0, inf)
-
-    def _cvxpy(self, x: Expression) -> Model:
-        import cvxpy as cp
-
-        return cp.Constant(0.0), self._cvxpy_constraints(x)
-
-
-def allowance(x: Array, slack: Array, magnitude: float = 0.0) -> Array:
-    """Return the distance from each point that storage and arithmetic can account for."""
-    relative = _ARITHMETIC * sqrt(x[0].size)
-    return np.asarray(norms(slack) + norms(relative * x) + relative * magnitude)
+    def _diameter(self, shape: Shape) -> float:
+        widths = []
+        for entry in range(prod(shape)):
+            for unit in (1, 1j) if self.accepts_complex else (1,):
+                axis = unit * np.eye(1, prod(shape), entry).reshape(shape)
+                widths.append(self.support(axis) + self.support(-axis))
+                if widths[-1] == np.inf:
+                    return np.inf
+        return norm(np.array(widths))

@@ -39,3 +39,29 @@ def bounds(lower: Array | float, upper: Array | float, x: Expression) -> list[Ex
     below, above = np.isfinite(low), np.isfinite(high)
     constraints = [x[below] >= low[below]] if below.any() else []
     return [*constraints, x[above] <= high[above]] if above.any() else constraints
+
+
+def real_form(x: Expression) -> Expression:
+    """Return a real matrix as it is, else the real one with each of its eigenvalues twice."""
+    if not x.is_complex():
+        return x
+    return cp.bmat([[cp.real(x), -cp.imag(x)], [cp.imag(x), cp.real(x)]])
+
+
+def hermitian(x: Expression) -> list[Expression]:
+    """Model ``x = xᴴ``, without the redundant rows that would trouble a solver."""
+    real, n = cp.real(x) if x.is_complex() else x, x.shape[0]
+    constraints = [(real - real.T)[np.triu_indices(n, 1)] == 0] if n > 1 else []
+    if x.is_complex():
+        constraints.append((cp.imag(x) + cp.imag(x).T)[np.triu_indices(n)] == 0)
+    return constraints
+
+
+def positive_semidefinite(x: Expression) -> list[Expression]:
+    """Model that ``x`` is Hermitian and has no negative eigenvalue."""
+    return [*hermitian(x), real_form(x) >> 0]
+
+
+def real_trace(x: Expression) -> Expression:
+    """Return the real part of the trace."""
+    return cp.trace(cp.real(x) if x.is_complex() else x)

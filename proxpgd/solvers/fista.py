@@ -6,11 +6,12 @@ from math import sqrt
 
 from proxpgd._arrays import inner
 from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.smooth import SmoothMethod
 from proxpgd.solvers.steps import Move, Steps
 
 
-@dataclass(frozen=True)
-class Fista:
+@dataclass(frozen=True, kw_only=True)
+class Fista(SmoothMethod):
     """FISTA (Beck and Teboulle, 2009), with the gradient restart of O'Donoghue and Candès (2015).
 
     Under backtracking the momentum follows the ratio of successive steps, which keeps the rate when

@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from math import inf
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +10,23 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
-from proxpgd.solvers.driver import Method, Run, Settings
+from proxpgd.solvers.auto import Auto
+from proxpgd.solvers.driver import Run
 from proxpgd.solvers.fista import Fista
+from proxpgd.solvers.method import Method, Seed, Settings
 from proxpgd.solvers.pgd import ProximalGradient
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.problem import Problem
 from proxpgd.solvers.result import Result, State
-from proxpgd.solvers.steps import Backtracking, Given, Schedule, Steps
+from proxpgd.solvers.steps import Schedule
+from proxpgd.solvers.subgradient import Stochastic, Subgradient
 
-_METHODS: dict[str, Any] = {"pgd": ProximalGradient, "fista": Fista}
-_DEFAULT_TOL = 1e-9
+_METHODS: dict[str, type[Method]] = {
+    "auto": Auto,
+    "pgd": ProximalGradient,
+    "fista": Fista,
+    "subgradient": Subgradient,
+    "sgd": Stochastic,
+}
 _DEFAULT_MAX_ITER = 50_000
 
 
@@ -36,6 +43,11 @@ def minimize(
     history: bool | Literal["full"] = False,
     progress: bool = False,
     restart: bool | None = None,
+    perturbation: float | None = None,
+    output: str | None = None,
+    target: float | None = None,
+    batch_size: int | None = None,
+    rng: Seed = None,
 ) -> Result:
     """Minimise ``f(x) + g(x)``, in double precision.
 
@@ -49,13 +61,15 @@ def minimize(
         The start, which need not be feasible. Zero by default, if ``f`` or ``g`` knows the shape.
     method
         ``"pgd"`` is exactly ``x ← g.prox(x − step·∇f(x), step)``. ``"fista"`` is its accelerated
-        form. ``"auto"`` is the fastest safe way for the problem, and may change between releases.
+        form. ``"subgradient"`` takes a nonsmooth loss, and ``"sgd"`` samples its rows. ``"auto"``
+        is the fastest safe way for the problem, and may change between releases.
     step
         A number, a function of the iteration k = 1, 2, …, or None: 1/L where the loss knows L, and
-        otherwise backtracking.
+        otherwise backtracking. The subgradient methods then use a rule that needs no constant.
     tol
         The tolerance of the optimality test, relative to the problem's own scale; 1e-9 by default.
-        0 runs all ``max_iter`` steps and makes no test.
+        For the subgradient methods it bounds the proven gap relative to the objective; 1e-4 by
+        default. 0 runs all ``max_iter`` steps and makes no test.
     max_iter
         The most steps to take; 50,000 by default.
     callback
@@ -66,6 +80,19 @@ def minimize(
         Whether to show a progress bar, which needs the ``progress`` extra.
     restart
         For ``"fista"``: False gives the textbook sequence, without adaptive restart.
+    perturbation
+        For the smooth methods: at a stationary point, move this far in a random direction and
+        descend again, for as long as that leads lower. This leaves saddles.
+    output
+        For the subgradient methods: ``"best"`` (the default of ``"subgradient"``), ``"last"``,
+        ``"average"`` of x₀ … x_{T−1}, ``"weighted-average"`` (by k), or ``"tail-average"`` (the
+        default of ``"sgd"``: the second half, weighted by step).
+    target
+        For the subgradient methods: succeed as soon as the objective is at most this.
+    batch_size
+        For ``"sgd"``: the rows drawn at each step; 32 by default.
+    rng
+        A seed or a NumPy generator, for ``"sgd"`` and ``perturbation``.
 
     Returns
     -------
@@ -80,13 +107,23 @@ def minimize(
     >>> result.success, result.x.round(6)
     (True, array([0. , 1.5]))
     """
-    _validate.choice("method", method, ["auto", *_METHODS])
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None, got {callback!r}")
     if history not in (False, True, "full"):
         raise ValueError(f'history must be False, True or "full", got {history!r}')
+    problem = Problem(f, g, x0)
+    chosen = _method(
+        _validate.choice("method", method, _METHODS),
+        problem,
+        restart=restart,
+        perturbation=perturbation,
+        output=output,
+        target=target,
+        batch_size=batch_size,
+        rng=rng,
+    )
     settings = Settings(
-        tol=_DEFAULT_TOL if tol is None else _validate.non_negative("tol", tol),
+        tol=chosen.default_tol if tol is None else _validate.non_negative("tol", tol),
         max_iter=_DEFAULT_MAX_ITER
         if max_iter is None
         else _validate.integer("max_iter", max_iter, 0),
@@ -94,39 +131,23 @@ def minimize(
         history=history,
         progress=progress,
     )
-    problem = Problem(f, g, x0)
-    chosen = _method(method, problem, restart=restart)
     with np.errstate(all="ignore"):  # Trial points may overflow; the solver checks for that.
-        start = _start(problem)
-        steps = _steps(problem, start, step, adaptive=method == "auto")
-        return Run(problem, start, steps, settings).finish(chosen)
+        return Run(problem, chosen, _schedule(step), settings).finish()
 
 
 def _method(name: str, problem: Problem, **options: object) -> Method:
-    if name == "auto":  # Momentum has no guarantee under a nonconvex g.
-        name = "fista" if problem.g is None or problem.g.convex else "pgd"
+    if name == "auto" and not problem.f.smooth:
+        name = "subgradient"
     given = {option: value for option, value in options.items() if value is not None}
     if unknown := given.keys() - {field.name for field in dataclasses.fields(_METHODS[name])}:
         raise ValueError(f"the method {name!r} does not take {', '.join(sorted(unknown))}")
-    method: Method = _METHODS[name](**given)
+    method = _METHODS[name](**given)
+    method.check(name, problem)
     return method
 
 
-def _start(problem: Problem) -> Point:
-    """Return x0 or, if the loss is undefined there, its prox."""
-    start = problem.start
-    if not start.finite and not (start := Point(problem, problem.prox(start.x, 1.0))).finite:
-        raise ValueError("the loss or its gradient is not finite at x0; start inside its domain")
-    return start
-
-
-def _steps(problem: Problem, start: Point, step: object, *, adaptive: bool) -> Steps:
-    if callable(step):
-        return Given(problem, step)
-    if step is not None:
-        length = _validate.positive("step", step)
-    elif not adaptive and (L := problem.f.smoothness) and 0 < 1 / L < inf:
-        length = 1 / L
-    else:
-        return Backtracking(problem, start)
-    return Given(problem, lambda k: length)
+def _schedule(step: float | Schedule | None) -> Schedule | None:
+    if step is None or callable(step):
+        return step
+    length = _validate.positive("step", step)
+    return lambda k: length

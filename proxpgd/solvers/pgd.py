@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.smooth import SmoothMethod
 from proxpgd.solvers.steps import Move, Steps
 
 
-@dataclass(frozen=True)
-class ProximalGradient:
+@dataclass(frozen=True, kw_only=True)
+class ProximalGradient(SmoothMethod):
     """``x ← g.prox(x − step·∇f(x), step)``."""
 
     def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:

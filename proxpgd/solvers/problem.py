@@ -1,7 +1,7 @@
 """A validated problem ``f + g``, and points that evaluate it on demand."""
 
 from functools import cached_property
-from math import isfinite
+from math import inf, isfinite
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, double
 from proxpgd.losses.base import Loss
-from proxpgd.operators.base import Operator, rounding
-from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.base import Operator
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.rounding import rounding
 
-_OWN_METHODS = (None, Operator.prox, ConvexSet.prox, ConvexSet.project)
+_OWN_METHODS = (None, Operator.prox, Indicator.prox, Indicator.project)
 
 
 class Problem:
@@ -39,7 +40,9 @@ class Problem:
             self._replaced = any(
                 getattr(type(g), method, None) not in _OWN_METHODS for method in ("prox", "project")
             )
-        self.constrained = isinstance(g, ConvexSet)
+        self.constrained = isinstance(g, Indicator)
+        self.g_is_convex = g is None or g.convex
+        self.g_modulus = 0.0 if g is None else g._modulus
         self.start = Point(self, start.copy())
 
     def prox(self, v: Array, step: float) -> Array:
@@ -58,6 +61,29 @@ class Problem:
             return self.g(x)
         stack = x.reshape(self._stack_shape)
         return float(self.g._value_stack(stack, rounding(stack)).sum())
+
+    def conjugate(self, y: Array) -> float:
+        """Return ``g*(y)``, or infinity if ``g`` does not know it."""
+        if self.g is None:
+            return inf if y.any() else 0.0
+        stack = y.reshape(self._stack_shape)
+        try:
+            return (
+                inf
+                if self._replaced
+                else float(self.g._conjugate_stack(stack, rounding(stack)).sum())
+            )
+        except NotImplementedError:
+            return inf
+
+    def dual_scale(self, y: Array) -> float:
+        """Return a factor in [0, 1] at which ``g*`` is finite along ``y``."""
+        if self.g is None:
+            return 0.0 if y.any() else 1.0
+        try:
+            return self.g._dual_scale(y.reshape(self._stack_shape))
+        except NotImplementedError:
+            return 0.0
 
     def forward_backward(self, x: Array, gradient: Array, step: float) -> "Point | None":
         """Take the proximal-gradient step, or return None if it overflows."""

@@ -52,7 +52,8 @@ class Result:
     Attributes
     ----------
     x
-        A feasible point: the one that passed the test or, without success, the best one seen.
+        A feasible point: the one that passed the test or, without success, the best one seen (for
+        the subgradient methods, the ``output`` that was asked for).
     fun
         ``f(x) + g(x)``.
     success

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from math import inf, isfinite
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, inner, norm
+from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import Status
 
@@ -41,16 +41,22 @@ class Move(NamedTuple):
     step: float
 
 
-class Steps(Protocol):
+class Steps:
     """A rule for the step length."""
 
     step: float  # The last length used or, before the first step, the next.
 
+    def length(self, point: Point, slope: Array) -> float:
+        """Return the next length, for a method that takes it on trust."""
+        raise NotImplementedError
+
     def take(self, origin: Origin) -> Move:
-        """Take the next step, or raise `Ended`."""
+        """Take the next step on a smooth loss, or raise `Ended`."""
+        raise NotImplementedError
 
     def fault(self) -> str | None:
         """Say what is wrong with the steps, if anything is."""
+        return None
 
 
 def curvature(move: Move) -> float:
@@ -61,7 +67,7 @@ def curvature(move: Move) -> float:
     return inner(move.point.gradient - move.origin.gradient, change / length) / length
 
 
-class Given:
+class Given(Steps):
     """Steps that follow a schedule, whatever comes of them."""
 
     def __init__(self, problem: Problem, schedule: Schedule) -> None:
@@ -70,15 +76,15 @@ class Given:
         self._last: Move | None = None
         self.step = _validate.positive("step(1)", schedule(1))
 
-    def next_length(self) -> float:
-        """Advance the schedule."""
+    def length(self, point: Point, slope: Array) -> float:
         self._taken += 1
         if self._taken > 1:
             self.step = _validate.positive(f"step({self._taken})", self._schedule(self._taken))
         return self.step
 
     def take(self, origin: Origin) -> Move:
-        start, step = origin(1.0), self.next_length()
+        start = origin(1.0)
+        step = self.length(start, start.gradient)
         point = self._problem.forward_backward(start.x, start.gradient, step)
         if point is None or not point.finite:
             fault = self.fault() or f"The step {step:.3g} may be too long: {STEP_TOO_LONG}."
@@ -98,7 +104,7 @@ class Given:
         return None
 
 
-class Backtracking:
+class Backtracking(Steps):
     """Steps that shrink until the quadratic model bounds ``f``, and grow while it has room."""
 
     def __init__(self, problem: Problem, start: Point) -> None:
@@ -125,9 +131,6 @@ class Backtracking:
             "The line search found no step that lowers the loss. "
             "Check the gradient, and that the loss is finite where g is.",
         )
-
-    def fault(self) -> str | None:
-        return None
 
     def _descends(self, move: Move, load: float) -> bool:
         start, point, step = move

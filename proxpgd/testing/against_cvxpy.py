@@ -84,7 +84,11 @@ def mapping_detects_optimum(case: Case, tally: Tally) -> None:
 def support_matches_reference(case: Case, tally: Tally) -> None:
     """The support function is cvxpy's maximum, along a free direction and an outward normal."""
     op = case.op
-    if not isinstance(op, ConvexSet) or type(op)._support is ConvexSet._support:
+    if not isinstance(op, ConvexSet):
+        return
+    try:
+        op.support(case.v)
+    except NotImplementedError:  # A user's set need not have one.
         return
     y = np.round(2 * case.other) / 2  # Finer directions are not reliably bounded or unbounded.
     x = variable_like(y)

@@ -1,11 +1,13 @@
 """Checks that need no solver: the inequalities that a prox obeys, and its behaviour at scale."""
 
-from math import isfinite
+from contextlib import suppress
+from math import inf, isfinite
 
 import numpy as np
 
 from proxpgd._arrays import inner, norm
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.rounding import rounding
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally
 
@@ -47,6 +49,36 @@ def is_projection(case: Case, tally: Tally) -> None:
     require(holds, "the Pythagorean inequality fails", case, p=p, x=x)
 
 
+def conjugate_is_tight(case: Case, tally: Tally) -> None:
+    """``g(x) + g*(y) >= <x, y>``, with equality for a subgradient. Proven gaps rest on this."""
+    op, step = case.op, case.step
+    p = op.prox(case.v, step)
+    y, free = (case.v - p)[None] / step, case.other[None]
+    try:
+        with np.errstate(all="ignore"):
+            at_y = op._conjugate_stack(y, np.full(y.shape, case.tolerance / 100))[0]
+            free = op._dual_scale(free) * free
+            at_free = op._conjugate_stack(free, rounding(free))[0]
+    except NotImplementedError:  # A user's operator need not have one.
+        return
+    slack = case.tolerance * (1 + abs(op(p))) / min(step, 1)
+    require(op(p) + at_free >= inner(p, free) - slack, "the conjugate is too low", case, y=free)
+    # The domain of a set's support function can be thinner than the rounding of y.
+    if at_y < inf or not isinstance(op, ConvexSet):
+        tight = abs(op(p) + at_y - inner(p, y)) <= slack
+        require(tight, "the conjugate is not tight", case, y=y, conjugate=at_y)
+
+
+def within_diameter(case: Case, tally: Tally) -> None:
+    """No two points of a set are farther apart than its diameter."""
+    if not isinstance(op := case.op, ConvexSet):
+        return
+    with suppress(NotImplementedError):
+        apart = norm(op.project(64 * case.other) - op.project(-64 * case.other))
+        diameter = op.diameter(case.v.shape)
+        require(apart <= diameter + 64 * case.tolerance, "the diameter is too small", case)
+
+
 def holds_at_scale(case: Case, tally: Tally) -> None:
     """The prox scales with its data, and lands in the domain from very far and very near."""
     op, v, step = case.op, case.v, case.step
@@ -64,4 +96,11 @@ def holds_at_scale(case: Case, tally: Tally) -> None:
         require(isfinite(op(q)), f"the prox of {scale:.0e}·v leaves the domain", case, q=q)
 
 
-CHECKS = prox_inequality, firmly_nonexpansive, is_projection, holds_at_scale
+CHECKS = (
+    prox_inequality,
+    firmly_nonexpansive,
+    is_projection,
+    conjugate_is_tight,
+    within_diameter,
+    holds_at_scale,
+)

@@ -8,6 +8,7 @@ from verify.strategies.parts import (
     DIMENSIONS,
     SHAPES,
     SIZES,
+    SQUARES,
     WEIGHTS,
     bounds,
     entrywise,
@@ -46,6 +47,12 @@ def linf_ball(draw):
 def simplex(draw):
     total, method = draw(SIZES), draw(METHODS)
     return lambda s: pp.Simplex(s * total, method=method), draw(SHAPES)
+
+
+@strategy("spectraplex")
+def spectraplex(draw):
+    total = draw(SIZES)
+    return lambda s: pp.Spectraplex(s * total), draw(SQUARES)
 
 
 @strategy("box")

@@ -11,6 +11,7 @@ STRATEGIES = {}
 DIMENSIONS = st.integers(1, 6)
 VECTORS = DIMENSIONS.map(lambda d: (d,))
 SHAPES = st.one_of(VECTORS, VECTORS, st.sampled_from([(2, 2), (2, 3), (3, 1)]))
+SQUARES = st.integers(1, 3).map(lambda n: (n, n))
 POSITIVE = st.one_of(st.sampled_from([1.0, 0.5, 2.0]), st.floats(0.1, 4))
 SIZES = st.one_of(POSITIVE, POSITIVE, st.just(0.0))
 WEIGHTS = st.one_of(POSITIVE, POSITIVE, st.sampled_from([0.0, np.inf]))

@@ -23,6 +23,7 @@ class L1Norm(Operator):
 
     separable = True
     accepts_complex = True
+    _homogeneous = True
     _batched = True
     _ndim = None
     _entrywise = ("weight",)
@@ -38,6 +39,9 @@ class L1Norm(Operator):
 
     def _value(self, x: Array) -> Array:
         return np.asarray(flat(times(self.weight, np.abs(x))).sum(axis=1))
+
+    def _dual_scale(self, y: Array) -> float:
+        return 1 / max(1.0, float(times(1 / self.weight, np.abs(y)).max()))
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

@@ -23,6 +23,7 @@ class L2Norm(Operator):
     """
 
     accepts_complex = True
+    _homogeneous = True
     _batched = True
 
     def __init__(self, weight: float = 1.0) -> None:

@@ -26,13 +26,14 @@ class SquaredL2Norm(Operator, Loss):
     """
 
     convex = True
+    _floor = 0.0
     separable = True
     accepts_complex = True
     _batched = True
     _ndim = None
 
     def __init__(self, weight: float = 1.0) -> None:
-        self.weight = _validate.non_negative("weight", weight)
+        self.weight = self._modulus = _validate.non_negative("weight", weight)
 
     @property
     def smoothness(self) -> float:
@@ -53,6 +54,10 @@ class SquaredL2Norm(Operator, Loss):
     def _value(self, x: Array) -> Array:
         lengths = norms(x)
         return times(times(self.weight / 2, lengths), lengths)
+
+    def _conjugate(self, y: Array) -> Array:
+        lengths = norms(y)
+        return times(times(0.5 / np.float64(self.weight), lengths), lengths)
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         length = norm(x)

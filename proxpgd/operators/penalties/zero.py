@@ -21,6 +21,7 @@ class Zero(Operator):
 
     separable = True
     accepts_complex = True
+    _homogeneous = True
     _batched = True
     _ndim = None
 

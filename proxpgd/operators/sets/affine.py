@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, directions, norms
+from proxpgd._arrays import Array, Shape, directions, norms
 from proxpgd._validate import Matrix
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
@@ -35,6 +35,9 @@ class _Solutions(ConvexSet):
 
     def _support(self, y: Array) -> Array:
         return self._equations.support(y)
+
+    def _diameter(self, shape: Shape) -> float:
+        return 0.0 if self._equations.unique else inf
 
 
 @register("affine")
@@ -125,6 +128,9 @@ class Span(ConvexSet):
 
     def _support(self, y: Array) -> Array:
         return np.where(norms(self._inside(directions(y))) <= _ORTHOGONAL, 0.0, inf)
+
+    def _diameter(self, shape: Shape) -> float:
+        return inf if abs(self.Q).sum() else 0.0
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, flat, per_point, times
+from proxpgd._arrays import EPS, Array, Shape, flat, norm, per_point, times
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
@@ -56,6 +56,10 @@ class Box(ConvexSet):
     def _support(self, y: Array) -> Array:
         return np.asarray(flat(times(np.where(y > 0, self.upper, self.lower), y)).sum(axis=1))
 
+    def _diameter(self, shape: Shape) -> float:
+        widths = np.broadcast_to(self.upper - self.lower, shape)
+        return norm(widths) if np.isfinite(widths).all() else inf
+
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import bounds
 
@@ -73,6 +77,8 @@ class NonNegative(Box):
     >>> NonNegative().project([3.0, -2.0])
     array([3., 0.])
     """
+
+    _any_shape = (1,)
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)

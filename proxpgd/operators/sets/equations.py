@@ -78,11 +78,11 @@ class Equations:
         if len(b) and not norm(A @ nearest - b / size) <= rounding:
             raise ValueError(f"{EMPTY}: the equations are inconsistent")
         self.nearest: Array = nearest * size  # The solution of least norm.
-        self._unique = factors.rank == A.shape[1]
+        self.unique = factors.rank == A.shape[1]
 
     def project(self, v: Array) -> Array:
         """Return the nearest solution to each row of ``v``."""
-        if self._unique:
+        if self.unique:
             return np.zeros_like(v) + self.nearest
         return refined(lambda x, scale: x - (self.row_part(x) - scale * self.nearest), v)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
@@ -55,6 +55,9 @@ class HalfSpace(ConvexSet):
 
     def _support(self, y: Array) -> Array:
         return np.where(y @ self._normal >= 0, self._boundary.support(y), inf)
+
+    def _diameter(self, shape: Shape) -> float:
+        return inf
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [self.a.ravel() @ x <= self.b]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, flat, peak, signs, times
+from proxpgd._arrays import Array, Shape, flat, peak, signs, times
 from proxpgd.kernels.threshold import linear
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.registry import register
@@ -48,6 +48,7 @@ class L1Ball(Ball):
     array([ 1.5, -0.5,  0. ])
     """
 
+    _any_shape = (1,)
     _entrywise = ("weights", "center")
 
     weights: Array | None
@@ -144,6 +145,10 @@ class L1Ball(Ball):
             return super()._support(y)
         # A free entry is unbounded even at radius 0.
         return np.where(flat((self.weights == 0) & (y != 0)).any(axis=1), inf, super()._support(y))
+
+    def _diameter(self, shape: Shape) -> float:
+        lightest = 1.0 if self.weights is None else float(self.weights.min())
+        return inf if lightest == 0 else 0.0 if lightest == inf else 2 * self.radius / lightest
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

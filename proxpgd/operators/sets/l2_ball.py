@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, directions, norms, per_point
+from proxpgd._arrays import Array, Shape, directions, norms, per_point
 from proxpgd.operators.base import Expression
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
@@ -23,11 +23,16 @@ class L2Ball(Ball):
     array([0.6, 0.8])
     """
 
+    _any_shape = (1,)
+
     def _shrink(self, y: Array, radius: float) -> Array:
         return np.where(per_point(norms(y) <= radius, y), y, radius * directions(y))
 
     def _dual_norms(self, y: Array) -> Array:
         return norms(y)
+
+    def _diameter(self, shape: Shape) -> float:
+        return 2 * self.radius
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

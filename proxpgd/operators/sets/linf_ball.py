@@ -1,11 +1,11 @@
 """The ball of the maximum norm."""
 
-from math import inf
+from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, flat, signs
+from proxpgd._arrays import Array, Shape, flat, signs
 from proxpgd.operators.base import Expression
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
@@ -32,6 +32,9 @@ class LinfBall(Ball):
 
     def _dual_norms(self, y: Array) -> Array:
         return np.asarray(np.abs(flat(y)).sum(axis=1))
+
+    def _diameter(self, shape: Shape) -> float:
+        return 2 * self.radius * sqrt(prod(shape))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

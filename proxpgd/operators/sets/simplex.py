@@ -1,6 +1,6 @@
 """The simplex."""
 
-from math import inf, prod
+from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Simplex(ConvexSet):
     """
 
     _batched = True
+    _any_shape = (2,)
 
     total: float
     method: str
@@ -68,6 +69,9 @@ class Simplex(ConvexSet):
 
     def _support(self, y: Array) -> Array:
         return np.asarray(self.total * y.max(axis=1))
+
+    def _diameter(self, shape: Shape) -> float:
+        return self.total * sqrt(2) if prod(shape) > 1 else 0.0
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [x >= 0, x.sum() == self.total]

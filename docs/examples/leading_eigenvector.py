@@ -1,0 +1,29 @@
+"""Descend on −‖Ax‖²/‖x‖². Every eigenvector of AᵀA is stationary, but a kick leaves the others."""
+
+import numpy as np
+
+import proxpgd as pp
+
+rng = np.random.default_rng(0)
+A = rng.standard_normal((30, 8))
+values, vectors = np.linalg.eigh(A.T @ A)
+
+
+def negative_quotient(x):
+    quotient = (A @ x) @ (A @ x) / (x @ x)
+    return -quotient, -2 * (A.T @ (A @ x) - quotient * x) / (x @ x)
+
+
+f = pp.Function(negative_quotient, grad=True)
+pp.check_gradient(f, rng.standard_normal(8))
+
+random = pp.minimize(f, x0=rng.standard_normal(8))
+stuck = pp.minimize(f, x0=vectors[:, -2])
+kicked = pp.minimize(f, x0=vectors[:, -2], perturbation=1e-3, rng=0)
+print(f"The two largest eigenvalues are {values[-1]:.6f} and {values[-2]:.6f}.")
+print(f"From a random start: {-random.fun:.6f}")
+print(f"From the second eigenvector: {-stuck.fun:.6f}, and with kicks {-kicked.fun:.6f}")
+print(stuck.message)
+
+assert np.allclose([-random.fun, -stuck.fun, -kicked.fun], values[[-1, -2, -1]])
+assert np.isclose(abs(kicked.x @ vectors[:, -1]), np.linalg.norm(kicked.x))

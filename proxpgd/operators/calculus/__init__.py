@@ -1,0 +1,1 @@
+"""Rules that build operators from other operators."""

@@ -1,0 +1,93 @@
+"""Functions of a matrix through its eigenvalues or singular values (Lewis, 1995 and 1996)."""
+
+from math import inf
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape, norms
+from proxpgd.operators.base import Operator, Step
+from proxpgd.operators.rounding import allowance, spread
+
+# A dense decomposition of this order takes hours and tens of gigabytes.
+LARGEST_DECOMPOSITION = 20_000
+
+
+def adjoint(x: Array) -> Array:
+    """Return the conjugate transpose of each matrix of a stack."""
+    return x.conj().swapaxes(-1, -2)
+
+
+def hermitian_part(x: Array) -> Array:
+    """Return the nearest Hermitian matrix to each of a stack."""
+    return x / 2 + adjoint(x) / 2
+
+
+def check_matrix(name: str, shape: Shape, *, square: bool) -> None:
+    """Raise ValueError unless a matrix of this shape can be decomposed."""
+    if len(shape) != 2 or (square and shape[0] != shape[1]):
+        raise ValueError(f"{name} takes {'square ' * square}matrices, got shape {shape}")
+    if min(shape) > LARGEST_DECOMPOSITION:
+        raise ValueError(
+            f"{name} needs a dense decomposition, which is limited to order "
+            f"{LARGEST_DECOMPOSITION:,}; got shape {shape}"
+        )
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError("the spectrum of the matrix overflows; rescale the data")
+    return values
+
+
+class _Lifted(Operator):
+    """``_inner`` applied to a spectrum. A subclass sets ``_inner`` and writes the cvxpy model."""
+
+    accepts_complex = True
+    _ndim = 2
+    _inner: Operator
+
+    def _spectrum(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        values = self._spectrum(x)
+        return self._inner._value_stack(values, spread(allowance(x, slack), values))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        values = self._spectrum(y)
+        return self._inner._conjugate_stack(values, spread(allowance(y, slack), values))
+
+
+class OnEigenvalues(_Lifted):
+    """A permutation-invariant function of the eigenvalues; infinite off the Hermitian matrices."""
+
+    def _check_point(self, shape: Shape) -> None:
+        check_matrix(type(self).__name__, shape, square=True)
+        self._inner._check_point(shape[:1])
+
+    def _spectrum(self, x: Array) -> Array:
+        return _finite(np.linalg.eigvalsh(hermitian_part(x)))
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        values, U = np.linalg.eigh(hermitian_part(v))
+        values = self._inner._prox_stack(_finite(values), step)
+        return hermitian_part((U * values[:, None]) @ adjoint(U))
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        hermitian = norms(x - hermitian_part(x)) <= allowance(x, slack)
+        return np.where(hermitian, super()._value_stack(x, slack), inf)
+
+
+class OnSingularValues(_Lifted):
+    """A function of the singular values that ignores their order and their signs."""
+
+    def _check_point(self, shape: Shape) -> None:
+        check_matrix(type(self).__name__, shape, square=False)
+        self._inner._check_point((min(shape),))
+
+    def _spectrum(self, x: Array) -> Array:
+        return _finite(np.linalg.svd(x, compute_uv=False))
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        U, values, Vh = np.linalg.svd(v, full_matrices=False)
+        return np.asarray((U * self._inner._prox_stack(_finite(values), step)[:, None]) @ Vh)

@@ -1,0 +1,65 @@
+"""`Indicator`: an operator whose function is 0 on a set and infinite outside it."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd._arrays import Array, norms
+from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.rounding import allowance
+
+
+class Indicator(Operator):
+    """A closed set, convex or not. A subclass writes ``_project(v)`` for one clean point."""
+
+    # The size of the parameters that the projection adds to a point, which limits its accuracy.
+    _magnitude: float = 0.0
+
+    def project(self, v: ArrayLike, axis: int | None = None, out: Array | None = None) -> Array:
+        """Return the point of the set that is nearest to ``v``. See `prox` for the arguments."""
+        return self._run(v, 1.0, axis, out)
+
+    def prox(
+        self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
+    ) -> Array:
+        """Return the projection of ``v``, whatever the step. See `Operator.prox`."""
+        if type(step) is not float or not 0.0 < step < inf:
+            step = self._clean_step(step)
+            if isinstance(step, np.ndarray):
+                return self._run(v, step, axis, out)
+        return self.project(v, axis, out)
+
+    def contains(self, x: ArrayLike) -> bool:
+        """Return whether ``x`` is within rounding, at its own precision, of a point of the set."""
+        return self(x) == 0.0
+
+    # What a subclass writes.
+
+    def _project(self, v: Array) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} must define _project(v)")
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no cvxpy model; define _cvxpy_constraints(x)"
+        )
+
+    # What a subclass may refine.
+
+    def _contains(self, x: Array, slack: Array) -> Array:
+        """Return whether each point of a stack is in the set, to within its slack."""
+        return norms(x - self._prox_stack(x, 1.0)) <= allowance(x, slack, self._magnitude)
+
+    # The set as an operator.
+
+    def _prox(self, v: Array, step: Any) -> Array:
+        return self._project(v)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return np.where(self._contains(x, slack), 0.0, inf)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        return cp.Constant(0.0), self._cvxpy_constraints(x)

@@ -1,0 +1,39 @@
+"""The density matrices."""
+
+from typing import Any
+
+from proxpgd._arrays import Shape
+from proxpgd.operators.base import Expression
+from proxpgd.operators.calculus.spectral import OnEigenvalues
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.simplex import Simplex
+
+
+@register("spectraplex")
+class Spectraplex(OnEigenvalues, ConvexSet):
+    """The set of Hermitian positive semidefinite matrices of trace ``total``, real or complex.
+
+    The projection sends the eigenvalues of the Hermitian part to the simplex, in O(n³).
+
+    Examples
+    --------
+    >>> Spectraplex().project([[2.0, 0.0], [0.0, 1.5]])
+    array([[0.75, 0.  ],
+           [0.  , 0.25]])
+    """
+
+    _inner: Simplex
+    _any_shape = (2, 2)
+
+    def __init__(self, total: float = 1.0) -> None:
+        self._inner = Simplex(total)
+        self.total = self._inner.total
+
+    def _diameter(self, shape: Shape) -> float:
+        return self._inner._diameter(shape[:1])
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        from proxpgd.operators.cvxpy_terms import positive_semidefinite, real_trace
+
+        return [*positive_semidefinite(x), real_trace(x) == self.total]

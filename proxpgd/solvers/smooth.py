@@ -1,0 +1,121 @@
+"""What the methods for smooth losses share: their steps, their test and their kicks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from typing import ClassVar
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, norm
+from proxpgd.solvers.method import Judge, Method, Seed, Settings
+from proxpgd.solvers.outputs import Best
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.result import Status
+from proxpgd.solvers.steps import Backtracking, Ended, Given, Move, Schedule, Steps
+from proxpgd.solvers.stopping import ROUNDING, Stationarity
+
+# A step that backtracking doubles this often has outgrown any rounding of x.
+_MOST_IDLE_STEPS = 200
+# A run has escaped once it sets a record this far out, or this far down.
+_FAR, _DEEP = 1e200, -1e300
+
+
+@dataclass(frozen=True, kw_only=True)
+class SmoothMethod(Method):
+    """A method that stops on the gradient mapping."""
+
+    perturbation: float | None = None
+    rng: Seed = None
+
+    default_tol: ClassVar[float] = 1e-9
+    # Whether step=None means backtracking even where L is known.
+    _adaptive: ClassVar[bool] = False
+
+    def check(self, name: str, problem: Problem) -> None:
+        if not problem.f.smooth:
+            raise ValueError(
+                f"the method {name!r} needs a smooth loss, and {problem.f!r} has kinks; "
+                'use method="subgradient"'
+            )
+
+    def steps(self, problem: Problem, start: Point, schedule: Schedule | None) -> Steps:
+        if schedule is not None:
+            return Given(problem, schedule)
+        if not self._adaptive and (L := problem.f.smoothness) and 0 < 1 / L < inf:
+            return Given(problem, lambda k: 1 / L)
+        return Backtracking(problem, start)
+
+    def judge(self, problem: Problem, start: Point, steps: Steps, settings: Settings) -> Judge:
+        if self.perturbation is not None and settings.tol == 0:
+            raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
+        return _Judge(problem, start, steps, settings.tol)
+
+    def kicks(self, problem: Problem) -> Callable[[Point], Point] | None:
+        """Perturb at random, after Jin, Ge, Netrapalli, Kakade and Jordan (2017)."""
+        if self.perturbation is None:
+            return None
+        length = _validate.positive("perturbation", self.perturbation)
+        rng = np.random.default_rng(self.rng)
+
+        def kick(point: Point) -> Point:
+            noise = np.array(rng.standard_normal(point.x.shape), point.x.dtype)
+            if noise.dtype.kind == "c":
+                noise += 1j * rng.standard_normal(noise.shape)
+            return Point(problem, np.asarray(point.x + length / norm(noise) * noise))
+
+        return kick
+
+
+class _Judge:
+    def __init__(self, problem: Problem, start: Point, steps: Steps, tol: float) -> None:
+        self._problem, self._start, self._steps, self._tol = problem, start, steps, tol
+        self._test = Stationarity(problem, tol)
+        self._best = Best(problem.feasible(start, steps.step))
+        self._idle = 0
+
+    def begin(self) -> Point | None:
+        first, start = self._best.point, self._start
+        feasible = norm(first.x - start.x) <= ROUNDING * norm(start.x)
+        passes = self._tol > 0 and feasible and self._test.passes(first, self._steps.step)
+        return first if passes else None
+
+    def see(self, move: Move) -> Point | None:
+        self._best.add(move)
+        if self._tol > 0 and (found := self._test.check(move)) is not None:
+            return found
+        size = norm(move.point.x)
+        if self._best.point is move.point and (size > _FAR or move.point.objective < _DEEP):
+            raise Ended(
+                Status.UNBOUNDED,
+                "The objective keeps falling as x grows, so it seems to have no minimum. "
+                "Add a constraint or a penalty.",
+            )
+        self._idle = self._idle + 1 if norm(move.point.x - move.origin.x) <= EPS * size else 0
+        if self._idle > _MOST_IDLE_STEPS and self._tol > 0:
+            raise Ended(
+                Status.STALLED,
+                "The steps are lost in the rounding of x before the optimality test passes. "
+                "Raise tol or the step, start nearer, or check the gradient.",
+            )
+        return None
+
+    def end(self) -> Point | None:
+        return None
+
+    def fallback(self) -> Point:
+        return self._best.point
+
+    def gap(self, point: Point) -> float | None:
+        return None
+
+    def explain(self, point: Point, passed: bool) -> str:
+        if not passed:
+            return self._steps.fault() or "Raise max_iter or tol, or scale the variables alike."
+        if self._problem.g_is_convex and self._problem.f.convex:
+            return "The optimality test passed."
+        return (
+            "The optimality test passed: x is a stationary point. "
+            "The problem is not known to be convex, so x need not be a global minimum."
+        )
