@@ -103,7 +103,7 @@ ABS = pp.AbsoluteDeviation([[1.0]], [0.0])
 KINKED_BOWL = pp.AbsoluteDeviation([[0.01]], [0.0]) + pp.SquaredL2Norm(1)
 WRONG_STEPS = [
     (theory.Lipschitz(1, 1), ABS, 0.1),
-    (theory.Lipschitz(1, 2), ABS + pp.MaxViolation([[1.0]], [0.0]), 47.0),
+    (theory.Lipschitz(1, 1), ABS, 47.0),
     (theory.Anytime(2, 1), ABS, 0.001),
     (theory.StronglyConvex(2.01, 1), KINKED_BOWL, 0.02),
     (theory.Smooth(R=1, L=1), pp.Quadratic([[1]]), 2.0),
@@ -117,7 +117,7 @@ WRONG_STEPS = [
 def test_a_wrong_step_breaks_the_bound(theorem, f, factor):
     def error(step):
         options = {**theorem.options(100), "step": step, "history": True}
-        result = pp.minimize(f, pp.Box(-0.9, 1.1), [1.0], **options)
+        result = pp.minimize(f, pp.Box(-0.5, 1.5), [1.0], **options)
         return result.fun if "output" in options else result.history.fun[-1]
 
     right = theorem.step(100)

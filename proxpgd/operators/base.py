@@ -56,6 +56,9 @@ class Operator(Immutable):
     _is_complex: bool = False
     # Whether g(c·x) = c·g(x) for c > 0, as for norms and cones. That gives the conjugate for free.
     _homogeneous: bool = False
+    # "permutation" if g ignores the order of entries, "signed" if their signs too, as long as no
+    # entrywise parameter is an array. Such a function can be lifted to matrices.
+    _symmetry: str | None = None
     # A lower bound on the strong-convexity constant.
     _modulus: float = 0.0
 
@@ -177,6 +180,10 @@ class Operator(Immutable):
         if self._ndim == 1 and isinstance(step, np.ndarray):
             step = np.broadcast_to(step, v.shape[1:]).ravel()
         return self._each(lambda point: self._prox(point, step), v).reshape(v.shape)
+
+    def _symmetric(self) -> str | None:
+        """Return the symmetry that is left once the parameters are taken into account."""
+        return None if any(np.ndim(getattr(self, n)) for n in self._entrywise) else self._symmetry
 
     def _each(self, hook: Callable[[Array], Any], stack: Array) -> Array:
         """Call a hook on each point, in the layout that the subclass asked for."""

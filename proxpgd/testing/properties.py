@@ -79,6 +79,18 @@ def within_diameter(case: Case, tally: Tally) -> None:
         require(apart <= diameter + 64 * case.tolerance, "the diameter is too small", case)
 
 
+def traits_are_true(case: Case, tally: Tally) -> None:
+    """The symmetry and the modulus that an operator declares show in its prox."""
+    op, v, step = case.op, case.v, case.step
+    p = op.prox(v, step)
+    contracted = norm(p - op.prox(case.other, step)) * (1 + step * op._modulus)
+    require(contracted <= norm(v - case.other) + case.tolerance, "the modulus is too large", case)
+    if (symmetry := op._symmetric()) is not None:
+        flips = np.where(case.other.real > 0, -1, 1) if symmetry == "signed" else 1
+        moved = norm(op.prox(flips * np.roll(v, 1), step) - flips * np.roll(p, 1))
+        require(moved <= case.tolerance, f"the prox lacks {symmetry} symmetry", case)
+
+
 def holds_at_scale(case: Case, tally: Tally) -> None:
     """The prox scales with its data, and lands in the domain from very far and very near."""
     op, v, step = case.op, case.v, case.step
@@ -102,5 +114,6 @@ CHECKS = (
     is_projection,
     conjugate_is_tight,
     within_diameter,
+    traits_are_true,
     holds_at_scale,
 )

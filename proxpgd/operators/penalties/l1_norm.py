@@ -1,19 +1,24 @@
 """The weighted ℓ1 norm."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, flat, signs, times
-from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd._arrays import Array, flat, times
+from proxpgd._formula import soft
+from proxpgd.operators.base import Expression, Model
+from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.registry import register
 
 
 @register("l1_norm")
-class L1Norm(Operator):
+class L1Norm(Entrywise):
     """The function ``Σ wᵢ·|xᵢ|``. A zero weight frees an entry, and an infinite one pins it to 0.
 
-    The prox is the soft threshold, in O(d).
+    :Algorithm: soft threshold
+    :Cost: O(d)
 
     Examples
     --------
@@ -21,21 +26,17 @@ class L1Norm(Operator):
     array([2., 0.])
     """
 
-    separable = True
     accepts_complex = True
     _homogeneous = True
-    _batched = True
-    _ndim = None
+    _symmetry = "signed"
     _entrywise = ("weight",)
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = _validate.parameter("weight", weight, allow_inf=True, non_negative=True)
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        cut = step * self.weight
-        if v.dtype.kind == "c":
-            return np.where(np.abs(v / 2) <= cut / 2, 0.0, v - cut * signs(v))
-        return np.asarray(v - np.maximum(np.minimum(v, cut), -cut))
+    @staticmethod
+    def _formula(v: Any, step: Any, weight: Any) -> Any:
+        return soft(v, step * weight)
 
     def _value(self, x: Array) -> Array:
         return np.asarray(flat(times(self.weight, np.abs(x))).sum(axis=1))

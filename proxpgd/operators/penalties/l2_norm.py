@@ -14,7 +14,8 @@ from proxpgd.operators.registry import register
 class L2Norm(Operator):
     """The function ``weight·‖x‖₂``.
 
-    The prox shortens the vector, in O(d).
+    :Algorithm: shortening
+    :Cost: O(d)
 
     Examples
     --------
@@ -24,6 +25,7 @@ class L2Norm(Operator):
 
     accepts_complex = True
     _homogeneous = True
+    _symmetry = "signed"
     _batched = True
 
     def __init__(self, weight: float = 1.0) -> None:

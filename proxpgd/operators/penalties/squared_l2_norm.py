@@ -15,7 +15,8 @@ from proxpgd.operators.registry import register
 class SquaredL2Norm(Operator, Loss):
     """The function ``(weight/2)·‖x‖²``. It is also a `Loss`.
 
-    The prox rescales, in O(d).
+    :Algorithm: rescaling
+    :Cost: O(d)
 
     Examples
     --------
@@ -29,6 +30,7 @@ class SquaredL2Norm(Operator, Loss):
     _floor = 0.0
     separable = True
     accepts_complex = True
+    _symmetry = "signed"
     _batched = True
     _ndim = None
 

@@ -11,7 +11,8 @@ from proxpgd.operators.registry import register
 class Zero(Operator):
     """The function ``0``.
 
-    The prox copies, in O(d).
+    :Algorithm: a copy
+    :Cost: O(d)
 
     Examples
     --------
@@ -22,6 +23,7 @@ class Zero(Operator):
     separable = True
     accepts_complex = True
     _homogeneous = True
+    _symmetry = "signed"
     _batched = True
     _ndim = None
 

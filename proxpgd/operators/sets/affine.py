@@ -44,9 +44,11 @@ class _Solutions(ConvexSet):
 class Affine(_Solutions):
     """The set ``Ax = b``.
 
-    ``A`` is dense or sparse, and its rows may be redundant. It is factorised once: by the SVD,
-    after which a projection costs O(rank·d), or, if it is sparse and has over 2²⁰ entries, by a
-    sparse LU of ``AAᵀ``, which takes condition numbers up to about 1e6.
+    ``A`` is dense or sparse, and its rows may be redundant. A sparse ``A`` of over 2²⁰ entries
+    stays sparse, and must have a condition number under about 1e6.
+
+    :Algorithm: one SVD, or one sparse LU of AAᵀ with refinement
+    :Cost: O(rank·d)
 
     Examples
     --------
@@ -71,7 +73,8 @@ class Affine(_Solutions):
 class Hyperplane(_Solutions):
     """The set ``Σ aᵢ·xᵢ = b``. A complex ``a`` is not conjugated, as in `Affine`.
 
-    The projection moves along the normal, in O(d).
+    :Algorithm: a move along the normal
+    :Cost: O(d)
 
     Examples
     --------
@@ -101,8 +104,10 @@ class Hyperplane(_Solutions):
 class Span(ConvexSet):
     """The set ``{Qz}``. The columns of ``Q`` need not be orthonormal or independent.
 
-    ``Q`` is factorised once, as in `Affine`, and a projection costs O(rank·d). A vector stands for
-    a single column.
+    A vector stands for a single column.
+
+    :Algorithm: one factorisation, as for Affine
+    :Cost: O(rank·d)
 
     Examples
     --------

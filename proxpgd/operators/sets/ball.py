@@ -18,6 +18,7 @@ class Ball(ConvexSet):
     """The set ``‖x − center‖ <= radius``. A subclass describes the ball around the origin."""
 
     accepts_complex = True
+    _symmetry = "signed"
     _batched = True
     _ndim = None
     _entrywise: ClassVar[tuple[str, ...]] = ("center",)
@@ -40,6 +41,10 @@ class Ball(ConvexSet):
 
     def _dual_norms(self, y: Array) -> Array:
         raise NotImplementedError
+
+    def _symmetric(self) -> str | None:
+        symmetry = super()._symmetric()
+        return "permutation" if symmetry and self._magnitude > 0 else symmetry
 
     def _cvxpy_offset(self, x: Expression) -> Expression:
         from proxpgd.operators.cvxpy_terms import constant

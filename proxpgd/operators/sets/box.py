@@ -8,16 +8,19 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, per_point, times
+from proxpgd._formula import clip
 from proxpgd.operators.base import Expression
+from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 
 
 @register("box")
-class Box(ConvexSet):
+class Box(Entrywise, ConvexSet):
     """The set ``lower <= x <= upper``, with bounds that are numbers or arrays, and may be infinite.
 
-    The projection clips, in O(d).
+    :Algorithm: clipping
+    :Cost: O(d)
 
     Examples
     --------
@@ -25,9 +28,7 @@ class Box(ConvexSet):
     array([1., 0.])
     """
 
-    separable = True
-    _batched = True
-    _ndim = None
+    _symmetry = "permutation"
     _entrywise = ("lower", "upper")
 
     def __init__(self, lower: ArrayLike = -inf, upper: ArrayLike = inf) -> None:
@@ -45,13 +46,18 @@ class Box(ConvexSet):
                 f"lower bound {low[empty][0]} and the upper bound {high[empty][0]}"
             )
 
-    def _project(self, v: Array) -> Array:
-        return np.asarray(np.clip(v, self.lower, self.upper))
+    @staticmethod
+    def _formula(v: Any, step: Any, lower: Any, upper: Any) -> Any:
+        return clip(v, lower, upper)
+
+    def _symmetric(self) -> str | None:
+        symmetry = super()._symmetric()
+        return "signed" if symmetry and self.lower == -self.upper else symmetry
 
     def _contains(self, x: Array, slack: Array) -> Array:
         # Clipping is exact, so a small entry gets no more than one rounding of the largest.
         slack = slack + EPS * per_point(np.abs(flat(x)).max(axis=1), x)
-        return np.asarray(flat(np.abs(x - self._project(x)) <= slack).all(axis=1))
+        return np.asarray(flat(np.abs(x - self._prox_stack(x, 1.0)) <= slack).all(axis=1))
 
     def _support(self, y: Array) -> Array:
         return np.asarray(flat(times(np.where(y > 0, self.upper, self.lower), y)).sum(axis=1))
@@ -70,7 +76,8 @@ class Box(ConvexSet):
 class NonNegative(Box):
     """The set ``x >= 0``.
 
-    The projection clips, in O(d).
+    :Algorithm: clipping
+    :Cost: O(d)
 
     Examples
     --------

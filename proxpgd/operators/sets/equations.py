@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from proxpgd._arrays import EPS, Array, directions, norm, norms, peak
 from proxpgd._validate import Matrix
+from proxpgd.operators.calculus.spectral import check_matrix
 
 # Sparse equations with up to this many entries get the SVD, which takes any condition number.
 _LARGEST_DENSIFIED = 1 << 20
@@ -97,6 +98,7 @@ class _Basis:
     """An orthonormal basis of the row space, from the SVD."""
 
     def __init__(self, A: Array) -> None:
+        check_matrix("a dense constraint matrix", A.shape, square=False)
         U, sigma, Vh = linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
         self.rank = r = int((sigma > 4 * max(A.shape) * EPS * sigma.max(initial=0.0)).sum())
         self._left, self._basis = U[:, :r] / sigma[:r], Vh[:r]

@@ -21,7 +21,8 @@ _HEADROOM = 2.0**-32
 class HalfSpace(ConvexSet):
     """The set ``Σ aᵢ·xᵢ <= b``.
 
-    A point outside moves along the normal, in O(d).
+    :Algorithm: a move along the normal
+    :Cost: O(d)
 
     Examples
     --------

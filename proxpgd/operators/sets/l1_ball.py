@@ -26,8 +26,11 @@ _TOP_EXPONENT = 1020
 class L1Ball(Ball):
     """The set ``Σ wᵢ·|xᵢ − centerᵢ| <= radius``.
 
-    The projection is a soft threshold. For real input without weights or a centre, each entry is
-    within ``16·eps·radius`` of the exact answer, at any scale.
+    For real input without weights or a centre, each entry of the projection is within
+    ``16·eps·radius`` of the exact answer, at any scale.
+
+    :Algorithm: soft threshold, found by sampling and selection
+    :Cost: O(d)
 
     Parameters
     ----------

@@ -15,7 +15,8 @@ from proxpgd.operators.sets.ball import Ball
 class L2Ball(Ball):
     """The set ``‖x − center‖₂ <= radius``.
 
-    The projection rescales, in O(d).
+    :Algorithm: rescaling
+    :Cost: O(d)
 
     Examples
     --------

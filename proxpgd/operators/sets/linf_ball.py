@@ -15,7 +15,8 @@ from proxpgd.operators.sets.ball import Ball
 class LinfBall(Ball):
     """The set ``|xᵢ − centerᵢ| <= radius`` for every i.
 
-    The projection clips each magnitude, in O(d).
+    :Algorithm: clipping
+    :Cost: O(d)
 
     Examples
     --------

@@ -23,8 +23,8 @@ _DEGENERATE = 1e-12
 class Polyhedron(ConvexSet):
     """The set ``Ax <= b``. ``A`` is dense or sparse, and its rows may be redundant.
 
-    The projection is exact, by the dual active-set method of Goldfarb and Idnani (1983). It takes
-    about one step for each of the k faces that the result touches, at O(nnz(A) + k·d) a step.
+    :Algorithm: dual active set (Goldfarb and Idnani, 1983)
+    :Cost: O(k·nnz(A) + k²·d) for k active faces
 
     Examples
     --------

@@ -18,8 +18,11 @@ from proxpgd.operators.sets.thresholding import METHODS, threshold
 class Simplex(ConvexSet):
     """The set ``x >= 0, Σ x = total``.
 
-    The projection shifts and clips. Each entry is within ``16·eps·total`` of the exact answer, at
-    any scale. An entry of ``-inf`` is masked: it gets 0.
+    Each entry of the projection is within ``16·eps·total`` of the exact answer, at any scale. An
+    entry of ``-inf`` is masked: it gets 0.
+
+    :Algorithm: shift and clip, found by sampling and selection
+    :Cost: O(d)
 
     Parameters
     ----------
@@ -35,6 +38,7 @@ class Simplex(ConvexSet):
     array([0.  , 0.75, 0.25])
     """
 
+    _symmetry = "permutation"
     _batched = True
     _any_shape = (2,)
 

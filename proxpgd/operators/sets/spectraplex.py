@@ -14,7 +14,8 @@ from proxpgd.operators.sets.simplex import Simplex
 class Spectraplex(OnEigenvalues, ConvexSet):
     """The set of Hermitian positive semidefinite matrices of trace ``total``, real or complex.
 
-    The projection sends the eigenvalues of the Hermitian part to the simplex, in O(n³).
+    :Algorithm: the eigenvalues of the Hermitian part go to the simplex
+    :Cost: O(n³)
 
     Examples
     --------

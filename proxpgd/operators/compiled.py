@@ -1,0 +1,89 @@
+"""Operators whose prox is a compiled loop, which checks its input as it reads it."""
+
+from collections.abc import Callable
+from math import prod
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape, signs
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Operator, Step
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import loops
+else:
+    loops = Lazy("loops")
+
+_PLAIN = np.dtype(np.float64), np.dtype(np.float32)
+
+
+class Compiled(Operator):
+    """A subclass writes ``_fill``. If it accepts complex input, it must act on magnitudes alone."""
+
+    _batched = True
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        """Write the prox of flat, real points of this shape. Return False if any is not finite."""
+        raise NotImplementedError
+
+    def _prox_vector(self, v: Array, step: float) -> Array | None:
+        flags = v.flags
+        if not (v.dtype in _PLAIN and v.size and flags.c_contiguous and flags.aligned):
+            return None
+        if self._ndim == 2:
+            return None
+        self._check_point(v.shape)
+        out = np.empty(v.size, v.dtype)
+        return out if self._fill(v, out, v.shape, step) else None
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        if v.dtype.kind == "f":
+            x, finite = self._filled(v, step)
+            if finite:
+                return x
+        return super()._prox_raw(v, step, out)  # This finds the right error.
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        if v.dtype.kind == "c":
+            sizes = np.abs(v)
+            shrunk = self._prox_stack(sizes, step)
+            return np.where(shrunk == sizes, v, shrunk * signs(v))
+        x, finite = self._filled(v, step)
+        if not finite:
+            raise ValueError(f"the result of {type(self).__name__} overflows; rescale the data")
+        return x
+
+    def _filled(self, v: Array, step: Step) -> tuple[Array, bool]:
+        source = v if v.flags.c_contiguous and v.flags.aligned else v.copy()
+        x = np.empty(v.shape, v.dtype)
+        return x, self._fill(source.ravel(), x.ravel(), v.shape[1:], step)
+
+
+class Entrywise(Compiled):
+    """A separable operator whose prox is ``_formula(v, step, *parameters)``.
+
+    The parameters are the attributes named in ``_entrywise``. See `proxpgd._formula`.
+    """
+
+    separable = True
+    _ndim = None
+    _formula: ClassVar[Callable[..., Any]]
+    # The time of an entry, in units of a copy.
+    _cost: ClassVar[int] = 1
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        values = [for_kernel(getattr(self, name), shape) for name in self._entrywise]
+        loop = loops.entrywise(type(self)._formula, self._cost)
+        return loop(v, out, prod(shape), for_kernel(step, shape), *values)
+
+
+def for_kernel(value: Array | float, shape: Shape) -> Array | float:
+    """Return a parameter as a number, or as a contiguous vector over the entries of a point."""
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.ndim == 0:
+        return float(value)
+    return np.require(
+        np.broadcast_to(value, shape) if value.shape != shape else value, None, ["C", "A"]
+    ).ravel()
