@@ -14,6 +14,12 @@ from proxpgd.losses.logistic import Logistic
 from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, MaxViolation
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
+from proxpgd.operators.calculus.conjugate import Conjugate
+from proxpgd.operators.calculus.lifts import EigenvalueLift, SingularValueLift
+from proxpgd.operators.calculus.precomposed import Precomposed
+from proxpgd.operators.calculus.separable_sum import SeparableSum
+from proxpgd.operators.calculus.smoothing import Distance, MoreauEnvelope
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.l2_norm import L2Norm
@@ -39,8 +45,11 @@ __all__ = [
     "AbsoluteDeviation",
     "Affine",
     "Box",
+    "Conjugate",
     "ConvergenceWarning",
     "ConvexSet",
+    "Distance",
+    "EigenvalueLift",
     "Function",
     "HalfSpace",
     "Hinge",
@@ -55,17 +64,25 @@ __all__ = [
     "Logistic",
     "Loss",
     "MaxViolation",
+    "MoreauEnvelope",
     "NonNegative",
     "Operator",
     "Polyhedron",
+    "Precomposed",
     "Quadratic",
+    "Regularized",
     "Result",
+    "Scaled",
+    "SeparableSum",
     "Simplex",
+    "SingularValueLift",
     "Span",
     "Spectraplex",
     "SquaredL2Norm",
     "State",
     "Status",
+    "Tilted",
+    "Translated",
     "Zero",
     "check_gradient",
     "get_num_threads",

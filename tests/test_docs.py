@@ -34,3 +34,8 @@ def test_page(page, tmp_path, monkeypatch):
             del _classes[name]
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", SNIPPET.sub("", text)):
         assert (page.parent / target).exists(), f"broken link to {target}"
+
+
+def test_the_operator_table_is_current():
+    table = runpy.run_path(ROOT / "docs" / "operator_table.py")
+    assert table["PAGE"].read_text(encoding="utf-8") == table["render"](), "run operator_table.py"

@@ -11,7 +11,7 @@ from pathlib import Path
 from numpy.testing import assert_array_equal
 
 PINNED = Path(__file__).with_name("public_api.txt")
-MODULES = ["proxpgd", "proxpgd.lsh", "proxpgd.plot", "proxpgd.theory"]
+MODULES = ["proxpgd", "proxpgd.lsh", "proxpgd.plot", "proxpgd.testing", "proxpgd.theory"]
 
 
 def is_public(cls):

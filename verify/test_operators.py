@@ -31,7 +31,7 @@ def test_is_immutable_and_picklable(name):
     @given(cases(subjects(name)))
     def check(case):
         op = case.op
-        assert type(op) is pp.registry[name]
+        assert isinstance(op, pp.registry[name])
         assert repr(op).startswith(f"{type(op).__name__}(")
         twin = pickle.loads(pickle.dumps(op))
         assert repr(twin) == repr(op)

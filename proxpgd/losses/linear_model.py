@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, norm
+from proxpgd._linear_map import LinearMap
 from proxpgd._validate import Matrix
 from proxpgd.losses.base import Loss
-from proxpgd.losses.linear_map import LinearMap
 
 
 class LinearModel(Loss):

@@ -5,10 +5,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from proxpgd import _linear_map as linear_map
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, inner
 from proxpgd._validate import Matrix
-from proxpgd.losses import linear_map
 from proxpgd.losses.base import Loss
 
 # The order up to which a LinearOperator is turned into a matrix to find its eigenvalues.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import inf, prod
+from numbers import Real
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -105,6 +106,27 @@ class Operator(Immutable):
             raise ValueError(f"the variable must be one matrix, got shape {variable.shape}")
         flatten = variable.ndim == 0 or (self._ndim == 1 and variable.ndim > 1)
         return self._cvxpy(variable.flatten(order="C") if flatten else variable)
+
+    def conjugate(self) -> "Operator":
+        """Return the convex conjugate. See `Conjugate`."""
+        from proxpgd.operators.calculus.conjugate import Conjugate
+
+        return Conjugate(self)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        """Return ``factor·g``. A zero factor gives `Zero`, but is refused for a set."""
+        from proxpgd.operators.calculus.arithmetic import Scaled
+        from proxpgd.operators.penalties.zero import Zero
+
+        if not isinstance(factor, Real | np.ndarray):
+            return NotImplemented
+        vanishes = _validate.number("the factor", factor) == 0 and not hasattr(self, "project")
+        return Zero() if vanishes else Scaled(self, factor)  # type: ignore[arg-type]
+
+    def __rmul__(self, factor: Any) -> "Operator":
+        return self.__mul__(factor)
+
+    __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
 
     # What a subclass writes.
 

@@ -26,6 +26,12 @@ def entries(values: Array | float, x: Expression) -> Array:
     return np.broadcast_to(values, x.shape).ravel()
 
 
+def pairing(y: Array, x: Expression) -> Expression:
+    """Model ``Re <y, x>``."""
+    y, x = entries(y, x), vector(x)
+    return y.real @ cp.real(x) + y.imag @ cp.imag(x) if x.is_complex() else y.real @ x
+
+
 def weighted_abs_sum(weights: Array | float, x: Expression) -> Model:
     """Model ``Σ wᵢ·|xᵢ|``, in which an infinite weight is the constraint ``xᵢ = 0``."""
     w, x = entries(weights, x), vector(x)

@@ -27,7 +27,9 @@ class Immutable:
 
     def _call(self) -> inspect.BoundArguments | None:
         """Return the arguments that build this object, or None if it has not kept them."""
-        signature = inspect.signature(type(self))
+        builder: Any = type(self).__init__
+        bound = (lambda: None) if builder is object.__init__ else builder.__get__(self)
+        signature = inspect.signature(bound)
         if not all(hasattr(self, name) for name in signature.parameters):
             return None
         call = signature.bind_partial()

@@ -50,6 +50,9 @@ class SquaredL2Norm(Operator, Loss):
     def __mul__(self, factor: Any) -> "SquaredL2Norm":
         return SquaredL2Norm(_validate.non_negative("the factor", factor) * self.weight)
 
+    def __rmul__(self, factor: Any) -> "SquaredL2Norm":
+        return self.__mul__(factor)
+
     def _prox(self, v: Array, step: Step) -> Array:
         return v / (1 + step * self.weight)
 

@@ -1,0 +1,201 @@
+"""Multiples, translations, and added linear or quadratic terms."""
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, norms
+from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.calculus.derived import Derived, pairings, same_kind, value_near
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.registry import register
+from proxpgd.operators.rounding import rounding
+
+
+def _shifted_traits(g: Operator, shift: Array) -> dict[str, Any]:
+    symmetry = g._symmetric() if isinstance(g, Operator) else None
+    is_complex = shift.dtype.kind == "c" or getattr(g, "_is_complex", False)
+    return {
+        "_is_complex": is_complex,
+        "_symmetry": "permutation" if symmetry and shift.any() else symmetry,
+    }
+
+
+@register("scaled")
+class Scaled(Derived):
+    """The function ``factor·g(x)``, for a positive factor. ``factor * g`` builds it.
+
+    :Algorithm: the prox of g, with the step scaled
+    :Cost: that of g
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> (2 * pp.L1Norm()).prox([3.0, 1.0])
+    array([1., 0.])
+    """
+
+    def __init__(self, g: Operator, factor: float) -> None:
+        self._inherit(g)
+        self.factor = _validate.positive("the factor", factor)
+        self._declare(_homogeneous=g._homogeneous, _modulus=self.factor * g._modulus)
+
+    @classmethod
+    def _kind(cls, g: Any) -> type[Indicator] | None:
+        return same_kind(g)
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        return self.g._prox_raw(v, self._step(step), out)
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        return self.g._prox_stack(v, self._step(step))
+
+    def _step(self, step: Step) -> Step:
+        return self._clean_step(step * self.factor)  # The product may overflow.
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return self.factor * self.g._value_stack(x, slack)
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        return self.factor * self.g._conjugate_stack(y / self.factor, slack / self.factor)
+
+    def _dual_scale(self, y: Array) -> float:
+        return self.g._dual_scale(y / self.factor)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        expression, constraints = self.g.to_cvxpy(x)
+        return self.factor * expression, constraints
+
+
+@register("translated")
+class Translated(Derived):
+    """The function ``g(x − offset)``. A set stays a set.
+
+    :Algorithm: the prox of g, shifted
+    :Cost: that of g
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> Translated(pp.L1Norm(), [10.0, 20.0]).prox([13.0, 20.5])
+    array([12., 20.])
+    """
+
+    _entrywise = ("offset",)
+
+    def __init__(self, g: Operator, offset: ArrayLike) -> None:
+        self.offset = _validate.parameter("offset", offset, allow_complex=True)
+        self._inherit(g, **_shifted_traits(g, self.offset))
+
+    @classmethod
+    def _kind(cls, g: Any) -> type[Indicator] | None:
+        return same_kind(g)
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        moved = v - self.offset
+        _validate.require_finite("v − offset", moved)
+        x = self.g._prox_stack(moved, step)
+        return np.where(x == moved, v, x + self.offset)  # Entries that stay are kept exactly.
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return value_near(self.g, x - self.offset, slack + rounding(self.offset))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        return np.asarray(self.g._conjugate_stack(y, slack) + pairings(y, self.offset))
+
+    def _dual_scale(self, y: Array) -> float:
+        return self.g._dual_scale(y)
+
+    def _diameter(self, shape: Shape) -> float:
+        return float(self.g._diameter(shape))  # type: ignore[attr-defined]
+
+    def _cvxpy(self, x: Expression) -> Model:
+        from proxpgd.operators.cvxpy_terms import constant
+
+        return self.g.to_cvxpy(x - constant(np.broadcast_to(self.offset, x.shape)))
+
+
+@register("tilted")
+class Tilted(Derived):
+    """The function ``g(x) + Re <slope, x>``.
+
+    :Algorithm: the prox of g, after a gradient step
+    :Cost: that of g
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> Tilted(pp.NonNegative(), 1.0).prox([3.0, 0.5])
+    array([2., 0.])
+    """
+
+    _entrywise = ("slope",)
+
+    def __init__(self, g: Operator, slope: ArrayLike) -> None:
+        self.slope = _validate.parameter("slope", slope, allow_complex=True)
+        self._inherit(g, **_shifted_traits(g, self.slope))
+        self._declare(_homogeneous=g._homogeneous)
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        moved = v - step * self.slope
+        _validate.require_finite("v − step·slope", moved)
+        return self.g._prox_stack(moved, step)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return np.asarray(self.g._value_stack(x, slack) + pairings(x, self.slope))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        return self.g._conjugate_stack(y - self.slope, slack + rounding(self.slope))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        from proxpgd.operators.cvxpy_terms import pairing
+
+        expression, constraints = self.g.to_cvxpy(x)
+        return expression + pairing(self.slope, x), constraints
+
+
+@register("regularized")
+class Regularized(Derived):
+    """The function ``g(x) + (weight/2)·‖x − center‖²``, for a positive weight.
+
+    :Algorithm: the prox of g, at a blend of v and the centre
+    :Cost: that of g
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> Regularized(pp.L1Norm(), 1.0).prox([5.0, 0.5])
+    array([2., 0.])
+    """
+
+    _entrywise = ("center",)
+
+    def __init__(self, g: Operator, weight: float = 1.0, *, center: ArrayLike = 0.0) -> None:
+        self.weight = _validate.positive("weight", weight)
+        self.center = _validate.parameter("center", center, allow_complex=True)
+        self._inherit(g, **_shifted_traits(g, self.center))
+        self._declare(_modulus=g._modulus + self.weight if g.convex else 0.0)
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        keep = 1 / (1 + step * self.weight)
+        return self.g._prox_stack(keep * v + step * self.weight * keep * self.center, keep * step)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        distances = sqrt(self.weight / 2) * norms(x - self.center)
+        return np.asarray(self.g._value_stack(x, slack) + distances**2)
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        x = self.g._prox_stack(self.center + y / self.weight, 1 / self.weight)  # The maximiser.
+        return np.asarray(pairings(x, y) - self._value_stack(x, rounding(x)))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import constant
+
+        expression, constraints = self.g.to_cvxpy(x)
+        offset = x - constant(np.broadcast_to(self.center, x.shape))
+        return expression + self.weight / 2 * cp.sum_squares(offset), constraints

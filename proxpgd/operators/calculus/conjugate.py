@@ -1,0 +1,103 @@
+"""The convex conjugate."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, norms, per_point
+from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.calculus.derived import Derived
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.penalties.l1_norm import L1Norm
+from proxpgd.operators.penalties.l2_norm import L2Norm
+from proxpgd.operators.registry import register
+from proxpgd.operators.rounding import allowance, rounding, spread
+from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.l2_ball import L2Ball
+
+# Each repair gains some 50 bits, and doubles span 2,100.
+_MOST_REPAIRS = 64
+
+# Norms whose dual ball has a projection of its own, which does not cancel as the identity does.
+_DUAL_BALLS: dict[type, Any] = {
+    L1Norm: lambda g: Box(-g.weight, g.weight),
+    L2Norm: lambda g: L2Ball(g.weight),
+}
+
+
+@register("conjugate")
+class Conjugate(Derived):
+    """The function ``sup_z Re <x, z> − g(z)``, for a convex ``g``. ``g.conjugate()`` builds it.
+
+    The conjugate of a norm or a cone is a set. The prox is accurate relative to ``v``; for the
+    common norms, relative to the result.
+
+    :Algorithm: Moreau's identity
+    :Cost: that of g
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> pp.L1Norm(2.0).conjugate().project([3.0, 1.0])
+    array([2., 1.])
+    """
+
+    def __init__(self, g: Operator) -> None:
+        self._inherit(g, _modulus=0.0, _homogeneous=isinstance(g, ConvexSet))
+        if not g.convex:
+            raise ValueError(f"the conjugate's prox needs a convex operator, and {g!r} is not one")
+        self._ball: Operator | None = _DUAL_BALLS.get(type(g), lambda g: None)(g)
+
+    @classmethod
+    def _kind(cls, g: Any) -> type[Indicator] | None:
+        return ConvexSet if getattr(g, "_homogeneous", False) else None
+
+    def conjugate(self) -> Operator:
+        """Return ``g``."""
+        return self.g
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        if self._ball is not None and (self._ball.accepts_complex or v.dtype.kind != "c"):
+            return self._ball._prox_stack(v, 1.0)
+        x = self._moreau(v, step)
+        # Where the identity cancels, its error can leave the domain. A short step leads back.
+        for _ in range(_MOST_REPAIRS):
+            lost = 4 * norms(x) < norms(v)
+            if (
+                not lost.any()
+                or not (lost := lost & (self._value_stack(x, rounding(x)) == inf)).any()
+            ):
+                break
+            v, x = x, np.where(per_point(lost, x), self._moreau(x, step * EPS), x)
+        return x
+
+    def _moreau(self, v: Array, step: Step) -> Array:
+        if self.g._homogeneous:
+            return np.asarray(v - self.g._prox_stack(v, 1.0))
+        scaled = v / step
+        if not np.isfinite(scaled).all():
+            raise ValueError("v / step overflows; rescale the data")
+        return np.asarray(step * (scaled - self.g._prox_stack(scaled, 1 / step)))
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return self.g._conjugate_stack(x, slack + 4 * spread(allowance(x, slack * 0), x))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        return self.g._value_stack(y, slack)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        """The support function of the epigraph, which cvxpy derives by conic duality."""
+        import cvxpy as cp
+
+        parts = [cp.real(x), cp.imag(x)] if x.is_complex() else [x]
+        lifted = cp.Variable(len(parts) * x.size + 1)
+        z = lifted[: x.size] + 1j * lifted[x.size : -1] if x.is_complex() else lifted[:-1]
+        height, constraints = self.g.to_cvxpy(z.reshape(x.shape, order="C"))
+        support = cp.suppfunc(lifted, [*constraints, height <= lifted[-1]])
+        value = cp.Variable()
+        direction = cp.hstack([*(part.flatten(order="C") for part in parts), -np.ones(1)])
+        bound = support(direction)
+        bound.get_data = lambda: [support]  # cvxpy 1.9 omits this, and needs it for complex models.
+        return value, [bound <= value]

@@ -1,0 +1,96 @@
+"""What the rules share: traits that pass through, and sets that stay sets."""
+
+from functools import cache
+from math import inf
+from typing import Any, Self
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape, norms
+from proxpgd.operators.base import Operator
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.rounding import allowance, rounding
+
+# A prox with this step moves a point only as far as it must to reach the domain.
+_VANISHING_STEP = 1e-40
+
+
+class Derived(Operator):
+    """An operator built from others. Where the result is a set, it has a set's methods too."""
+
+    g: Operator
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        first = args[0] if args else options.get("g", options.get("operators"))
+        kind = cls._kind(first)
+        return super().__new__(cls if kind is None else _as_set(cls, kind))  # type: ignore[arg-type]
+
+    @classmethod
+    def _kind(cls, g: Any) -> type[Indicator] | None:
+        """Return the kind of set that the rule makes of its first argument, if it makes one."""
+        return None
+
+    def _inherit(self, g: Operator, **changes: Any) -> None:
+        """Keep ``g``, and take its traits except for the changes."""
+        self.g = operator("g", g)
+        names = (
+            "convex",
+            "separable",
+            "exact",
+            "accepts_complex",
+            "_is_complex",
+            "_shape",
+            "_modulus",
+        )
+        traits = {name: getattr(g, name) for name in names}
+        traits |= {"_ndim": 2 if g._ndim == 2 else None, "_symmetry": g._symmetric()}
+        self._declare(**traits | changes)
+
+    def _declare(self, **traits: Any) -> None:
+        vars(self).update(traits)
+        if self._is_complex and not self.accepts_complex:
+            raise TypeError(f"{type(self).__name__} cannot mix complex data with a real operator")
+
+    def _check_point(self, shape: Shape) -> None:
+        self.g._check_point(shape)
+        super()._check_point(shape)
+
+
+@cache
+def _as_set(rule: type, kind: type) -> type:
+    if issubclass(rule, kind):
+        return rule
+    return type(
+        rule.__name__, (rule, kind), {"__module__": rule.__module__, "__doc__": rule.__doc__}
+    )
+
+
+def same_kind(g: Any) -> type[Indicator] | None:
+    """Return the kind of set that ``g`` is, if it is one."""
+    return next((kind for kind in (ConvexSet, Indicator) if isinstance(g, kind)), None)
+
+
+def operator(name: str, g: object) -> Operator:
+    """Return ``g``, or raise TypeError if it is not an operator."""
+    if not isinstance(g, Operator):
+        raise TypeError(f"{name} must be an operator, such as L1Norm(1.0), got {g!r}")
+    return g
+
+
+def value_near(g: Operator, x: Array, slack: Array) -> Array:
+    """Return ``g`` at a computed stack, or just beside it if rounding has left the domain.
+
+    An open domain, or an entry that must be exactly 0, does not survive a change of variables.
+    """
+    values = g._value_stack(x, slack)
+    if isinstance(g, Indicator) or not (values == inf).any():
+        return values
+    near = g._prox_stack(x, _VANISHING_STEP)
+    rescued = (values == inf) & (norms(near - x) <= allowance(x, slack))
+    return np.where(rescued, g._value_stack(near, rounding(near)), values)
+
+
+def pairings(x: Array, y: Array | float) -> Array:
+    """Return ``Re <x, y>`` for each point of the stack ``x``."""
+    return np.asarray((x.conj() * y).real.reshape(len(x), -1).sum(axis=1))

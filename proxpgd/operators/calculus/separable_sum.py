@@ -1,0 +1,120 @@
+"""A sum of operators, each on a block of its own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, flat, norm
+from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.calculus.derived import Derived, operator, same_kind
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.registry import register
+
+
+@register("separable_sum")
+class SeparableSum(Derived):
+    """The function ``Σ gₖ(x[blockₖ])``. A sum of sets is their product, which is a set.
+
+    :Algorithm: the prox of each block
+    :Cost: the sum of theirs
+
+    Parameters
+    ----------
+    operators
+        One for each block.
+    blocks
+        Each is a size, which takes the entries after the block before, or an array of indices into
+        the flattened point. A matrix of indices gives its operator a matrix. Together they must
+        cover each entry once; `Zero` leaves a block free.
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> SeparableSum([pp.L1Norm(), pp.Zero()], [2, 1]).prox([3.0, 0.5, 0.5])
+    array([2. , 0. , 0.5])
+    """
+
+    _ndim = None
+
+    def __init__(self, operators: Sequence[Operator], blocks: Sequence[int | ArrayLike]) -> None:
+        self.operators = terms = tuple(operator("each term", g) for g in operators)
+        if not terms or len(terms) != len(blocks):
+            raise ValueError(f"each operator needs one block, got {len(terms)} and {len(blocks)}")
+        self._indices = indices = _partition(blocks)
+        pairs = zip(blocks, indices, strict=True)
+        self.blocks = tuple(
+            index.tolist() if np.ndim(block) else index.size for block, index in pairs
+        )
+        for g, index in zip(terms, indices, strict=True):
+            g._check_point(index.shape)
+        shared = "convex", "separable", "exact", "accepts_complex", "_homogeneous"
+        self._declare(
+            **{name: all(getattr(g, name) for g in terms) for name in shared},
+            _is_complex=any(g._is_complex for g in terms),
+            _modulus=min(g._modulus for g in terms),
+            _shape=(sum(index.size for index in indices),),
+        )
+
+    @classmethod
+    def _kind(cls, g: Any) -> type[Indicator] | None:
+        kinds = set(map(same_kind, g)) if isinstance(g, Sequence) else {None}
+        return None if None in kinds else ConvexSet if kinds == {ConvexSet} else Indicator
+
+    def _check_point(self, shape: Shape) -> None:
+        Operator._check_point(self, shape)
+
+    def _split(self, *stacks: Array) -> list[tuple[Any, ...]]:
+        """Return each operator with its block of each stack."""
+        pairs = zip(self.operators, self._indices, strict=True)
+        return [(g, *(flat(stack).take(index, axis=1) for stack in stacks)) for g, index in pairs]
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        x = np.empty((len(v), v[0].size), v.dtype)
+        for (g, block), index in zip(self._split(v), self._indices, strict=True):
+            own = np.broadcast_to(step, v.shape[1:]).ravel()[index] if np.ndim(step) else step
+            x[:, index] = g._prox_stack(block, own)
+        return x.reshape(v.shape)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return np.asarray(sum(g._value_stack(*blocks) for g, *blocks in self._split(x, slack)))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        return np.asarray(sum(g._conjugate_stack(*blocks) for g, *blocks in self._split(y, slack)))
+
+    def _dual_scale(self, y: Array) -> float:
+        return float(min(g._dual_scale(block) for g, block in self._split(y)))
+
+    def _diameter(self, shape: Shape) -> float:
+        pairs: Any = zip(self.operators, self._indices, strict=True)
+        sizes = np.array([g._diameter(index.shape) for g, index in pairs])
+        return norm(sizes) if np.isfinite(sizes).all() else np.inf
+
+    def _cvxpy(self, x: Expression) -> Model:
+        x = x.flatten(order="C")
+        models = [
+            g.to_cvxpy(x[index.ravel()].reshape(index.shape, order="C"))
+            for g, index in zip(self.operators, self._indices, strict=True)
+        ]
+        return sum(term for term, _ in models), [
+            c for _, constraints in models for c in constraints
+        ]
+
+
+def _partition(blocks: Sequence[int | ArrayLike]) -> list[Array]:
+    indices: list[Array] = []
+    for block in blocks:
+        if np.ndim(block) == 0:
+            start = int(indices[-1].max()) + 1 if indices else 0
+            indices.append(start + np.arange(_validate.integer("a block's size", block, 1)))
+        elif (index := np.array(block)).dtype.kind in "iu" and index.size:
+            indices.append(index)
+        else:
+            raise TypeError(f"a block must be a size or an array of indices, got {block!r}")
+    everything = np.sort(np.concatenate([index.ravel() for index in indices]))
+    if not np.array_equal(everything, np.arange(everything.size)):
+        raise ValueError("the blocks must cover each entry once, with no gap and no overlap")
+    return indices
