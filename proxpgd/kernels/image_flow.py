@@ -1,0 +1,217 @@
+"""Accelerated projected gradient on the dual of total variation denoising in two dimensions.
+
+The dual variable is a *flow* ``u`` down and across from each pixel, bounded by the weight. It gives
+the image ``x = v + div u``. A *state* has the shape ``(rows + 2, PLANES, stride)``. Its first and
+last rows, and at least one entry at the end of each row, are zeros that stand for the border.
+"""
+
+from typing import Any
+
+from proxpgd._arrays import Array
+from proxpgd.kernels import board, simd
+from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.simd import LANES, Pointer, address
+
+# The data, the flow, the extrapolated flow, and the best guess at the image.
+DATA, DOWN, ACROSS, NEXT_DOWN, NEXT_ACROSS, GUESS = range(PLANES := 6)
+# The iterations of one pass through memory, each a row behind the one before.
+DEPTH = 16
+_RING = DEPTH + 2
+# The rows of room that `advance` needs, each of one stride.
+ROOM = _RING * PLANES + DEPTH + 1
+# The reciprocal of the squared norm of the gradient.
+_STEP = 0.125
+# The guess averages the images, with weights that grow as this power of the iteration.
+_RECENCY = 6.0
+
+
+@simd._operation(lambda vector: vector)
+def _root(e: Any, vector: Any) -> Any:
+    return e.call(f"llvm.sqrt.{simd._suffix(vector.type)}", vector.type, vector)
+
+
+@subroutine
+def _get(row: Pointer, at: int) -> Any:
+    return simd.load(address(row, at), 0, LANES, 0.0)
+
+
+@subroutine
+def _put(row: Pointer, at: int, vector: Any) -> None:
+    simd.store(address(row, at), 0, LANES, vector)
+
+
+@subroutine
+def _image(above: Pointer, row: Pointer, j: int, stride: int, plane: int) -> Any:
+    """Return ``v + div u`` at eight pixels, for the flow that starts at ``plane``."""
+    down, across = plane * stride + j, (plane + 1) * stride + j
+    vertical = _get(row, down) - _get(above, down)
+    return _get(row, j) + vertical + (_get(row, across) - _get(row, across - 1))
+
+
+@subroutine
+def _update(
+    row: Pointer, below: Pointer, x: Pointer, steps: Pointer, fall: float, age: float, problem: Any
+) -> Any:
+    """Take one step on a row, whose image is ``x``, and leave that of the next row in ``x``.
+
+    Returns how far the step opposes the momentum.
+    """
+    _, n, stride, weight, isotropic = problem
+    momentum, share = age / (age + 3.0), _RECENCY / (age + _RECENCY)
+    against = simd.splat(0.0)
+    for j in range(0, n, LANES):
+        here, under = _get(x, j), _image(row, below, j, stride, NEXT_DOWN)
+        from_a, from_b = _get(row, NEXT_DOWN * stride + j), _get(row, NEXT_ACROSS * stride + j)
+        a = from_a + fall * (under - here)
+        b = from_b + _get(steps, j) * (_get(x, j + 1) - here)
+        if isotropic:
+            shrink = weight / simd.maximum(_root(a * a + b * b), weight)
+            a, b = a * shrink, b * shrink
+        else:
+            a = simd.minimum(simd.maximum(a, -weight), weight)
+            b = simd.minimum(simd.maximum(b, -weight), weight)
+        move_a, move_b = a - _get(row, DOWN * stride + j), b - _get(row, ACROSS * stride + j)
+        against = against + ((from_a - a) * move_a + (from_b - b) * move_b)
+        if isotropic:
+            guess = _get(row, GUESS * stride + j)
+            _put(row, GUESS * stride + j, guess + share * (here - guess))
+        _put(x, j, under)
+        _put(row, DOWN * stride + j, a)
+        _put(row, ACROSS * stride + j, b)
+        _put(row, NEXT_DOWN * stride + j, a + momentum * move_a)
+        _put(row, NEXT_ACROSS * stride + j, b + momentum * move_b)
+    return against
+
+
+@subroutine
+def _band(
+    states: Any, room: Pointer, against: Pointer, rows: Any, age: int, depth: int, problem: Any
+) -> None:
+    """Take ``depth`` iterations on a range of rows, from one state to the other.
+
+    The rows within reach on either side are worked too, and thrown away. So the result is the same
+    however the image is cut into bands.
+    """
+    (source, target), (top, bottom), (m, n, stride, _, _) = states, rows, problem
+    size = PLANES * stride
+    steps = address(room, (ROOM - 1) * stride)
+    for j in range(stride):
+        steps[j] = _STEP if j < n - 1 else 0.0
+    for front in range(max(top - depth, 0), bottom + depth):
+        if front <= m + 1:
+            simd.move(address(room, front % _RING * size), address(source, front * size), size)
+        for t in range(max(front - 1 - m, 0), depth):
+            i, first = front - 1 - t, max(top - (depth - 1 - t), 1)
+            if i < first:
+                break
+            row, x = address(room, i % _RING * size), address(room, _RING * size + t * stride)
+            if i == first:
+                above = address(room, (i - 1) % _RING * size)
+                for j in range(0, n, LANES):
+                    _put(x, j, _image(above, row, j, stride, NEXT_DOWN))
+            below, fall = address(room, (i + 1) % _RING * size), _STEP if i < m else 0.0
+            opposed = _update(row, below, x, steps, fall, float(age + t), problem)
+            if t == depth - 1:
+                against[i] = simd.total(opposed)
+                simd.move(address(target, i * size + stride), address(row, stride), size - stride)
+
+
+@kernel
+def advance(
+    source: Array,
+    target: Array,
+    room: Array,
+    against: Array,
+    age: int,
+    count: int,
+    problem: Any,
+    counters: Array,
+    leader: bool,
+) -> None:
+    """Take ``count`` iterations, the first of them ``age`` after a restart, in a band a thread.
+
+    ``problem`` is ``(rows, columns, stride, weight, isotropic)``. For several threads the states
+    must be apart, and ``count`` at most `DEPTH`. For a larger count they must be the same.
+    """
+    shared, states = address(counters, 0), (address(source, 0), address(target, 0))
+    m, bands = problem[0], counters[0]
+    # Bands are too few for `board.claim`, which keeps the last units for the leader.
+    for _ in range(bands):
+        band = board.add(address(shared, board.FIRST_PHASE), 1)
+        if band >= bands:
+            break
+        rows = 1 + band * m // bands, 1 + (band + 1) * m // bands
+        for done in range(0, count, DEPTH):
+            depth = min(DEPTH, count - done)
+            _band(states, address(room, 0), address(against, 0), rows, age + done, depth, problem)
+        board.add(address(shared, board.FIRST_PHASE + 1), 1)
+    waiting = leader
+    while waiting:
+        waiting = board.read(address(shared, board.FIRST_PHASE + 1)) < bands
+
+
+@kernel
+def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
+    """Return the duality gap of the guess and the flow, and the squared norm of the flow's image.
+
+    The gap is summed from terms that are not negative. ``inside`` is 1 at each edge of a row.
+    """
+    m, n, stride, weight, isotropic = problem
+    gap = square = simd.splat(0.0)
+    for i in range(1, m + 1):
+        row = address(state, i * PLANES * stride)
+        above, guess = address(row, -PLANES * stride), address(row, GUESS * stride)
+        below = address(guess, PLANES * stride if i < m else 0)
+        for j in range(0, n, LANES):
+            x, z = _image(above, row, j, stride, DOWN), _get(guess, j)
+            a, b = _get(below, j) - z, _get(address(inside, 0), j) * (_get(guess, j + 1) - z)
+            if isotropic:
+                length = _root(a * a + b * b)
+            else:
+                length = simd.strip_sign(a, False) + simd.strip_sign(b, False)
+            work = a * _get(row, DOWN * stride + j) + b * _get(row, ACROSS * stride + j)
+            gap = gap + ((weight * length - work) + 0.5 * (x - z) * (x - z))
+            square = square + x * x
+    return simd.total(gap), simd.total(square)
+
+
+@subroutine
+def _find(parent: Pointer, p: int) -> int:
+    while parent[p] != p:  # A parent has a lower index than its child.
+        parent[p] = parent[parent[p]]
+        p = parent[p]
+    return p
+
+
+@kernel
+def flatten(state: Array, parents: Array, sums: Array, problem: Any) -> None:
+    """Guess the mean of the flow's image over each region that edges below their bound connect.
+
+    For the anisotropic form, that is the exact answer once the right edges are at their bounds.
+    """
+    m, n, stride, weight, _ = problem
+    parent, total, size = address(parents, 0), address(sums, 0), address(sums, m * n)
+    for i in range(m):
+        row = address(state, (i + 1) * PLANES * stride)
+        over = address(row, (DOWN - PLANES) * stride)
+        root, left = 0, 0.0
+        for j in range(n):
+            p, right = i * n + j, row[ACROSS * stride + j]
+            root = root if (j > 0) & (abs(left) < weight) else p
+            parent[p], size[p] = root, 1.0
+            total[p] = row[j] + (row[DOWN * stride + j] - over[j]) + (right - left)
+            if i > 0 and abs(over[j]) < weight and parent[p - n] != root:
+                other = _find(parent, p - n)
+                parent[max(root, other)] = min(root, other)
+                root = min(root, other)
+            left = right
+    for p in range(m * n):
+        root = parent[p] = parent[parent[p]]
+        if root != p:
+            total[root] += total[p]
+            size[root] += 1.0
+    for i in range(m):
+        guess = address(state, ((i + 1) * PLANES + GUESS) * stride)
+        for j in range(n):
+            root = parent[i * n + j]
+            guess[j] = total[root] / size[root]

@@ -1,0 +1,87 @@
+"""The iteration behind total variation on images."""
+
+from collections.abc import Iterator
+from functools import partial
+from math import prod
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape
+from proxpgd.kernels import Lazy, threads
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import image_flow
+else:
+    image_flow = Lazy("image_flow")
+
+_LINE = 8  # The doubles in a cache line.
+# Up to this many pixels, a call to the kernel costs too much to make one for each pass.
+_SMALL = 1 << 10
+# A band has to be this high, and this large, to repay its overlap and the waking of a thread.
+_BAND_ROWS, _BAND_PIXELS = 32, 1 << 13
+# The most updates of a pixel between two returns to Python, where Ctrl-C can act.
+_LONGEST_CALL = 1 << 27
+
+
+class Progress(NamedTuple):
+    """The gap bounds half the squared error of the guess, which later iterations overwrite."""
+
+    iterations: int
+    guess: Array
+    gap: float
+    # The norm of v + div u, which bounds that of the answer from above.
+    residual: float
+
+
+def iterate(v: Array, weight: float, isotropic: bool, max_iter: int) -> Iterator[Progress]:
+    """Denoise an image that is scaled near 1, and report at growing intervals and at the end."""
+    m, n = v.shape
+    stride = (n + 2 * _LINE - 1) // _LINE * _LINE
+    problem = m, n, stride, weight, isotropic
+    bands = min(m // _BAND_ROWS, v.size // _BAND_PIXELS, threads.get_num_threads())
+    state = spare = _aligned_zeros((m + 2, image_flow.PLANES, stride))
+    state[1:-1, image_flow.DATA, :n] = v
+    if bands > 1:
+        spare = _aligned_zeros(state.shape)
+        spare[1:-1, image_flow.DATA, :n] = v
+    rooms = [_aligned_zeros((image_flow.ROOM, stride)) for _ in range(max(bands, 1))]
+    against, inside = np.zeros(m + 1), 1.0 * (np.arange(stride) < n - 1)
+    if not isotropic:
+        parents, sums = np.empty(v.size, np.intp), np.empty(2 * v.size)
+
+    # All that changes is bound to the task, as a helper thread may start it late.
+    def task(job: tuple[Array, Array, int, int], free: list[Array], *team: Any) -> None:
+        source, target, age, count = job
+        image_flow.advance(source, target, free.pop(), against, age, count, problem, *team)
+
+    depth = max(1, min(image_flow.DEPTH, _LONGEST_CALL // v.size))
+    done = age = due = 0
+    while done < max_iter:
+        passes = min(1 + age // (4 * depth), 64) if v.size <= _SMALL else 1
+        count = min(passes * depth, max_iter - done)
+        run = partial(task, (state, spare, age, count), rooms.copy())
+        threads.share(run, bands * threads.BYTES_PER_THREAD)
+        state, spare, done = spare, state, done + count
+        age = 0 if against.sum() >= 0 else age + count
+        if done >= min(due, max_iter):
+            if not isotropic:
+                image_flow.flatten(state, parents, sums, problem)
+            gap, square = image_flow.measure(state, inside, problem)
+            yield Progress(done, state[1:-1, image_flow.GUESS, :n], gap, square**0.5)
+            # This spacing balances the cost of the reports against that of stopping late.
+            due = done + int(((4 if isotropic else 40) * done) ** 0.5)
+
+
+def carrying_weight(v: Array, isotropic: bool) -> float:
+    """Return a weight at which a simple flow levels the image: along rows, then down columns."""
+    means = v.mean(axis=1)
+    across = np.abs((v - means[:, None]).cumsum(axis=1)[:, :-1]).max(initial=0.0)
+    down = np.abs((means - means.mean()).cumsum()[:-1]).max(initial=0.0)
+    return float(np.hypot(across, down) if isotropic else max(across, down))
+
+
+def _aligned_zeros(shape: Shape) -> Array:
+    memory = np.zeros(prod(shape) + _LINE)
+    start = -memory.ctypes.data // memory.itemsize % _LINE
+    return memory[start : start + prod(shape)].reshape(shape)

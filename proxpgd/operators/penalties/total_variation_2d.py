@@ -1,0 +1,191 @@
+"""Total variation of images."""
+
+import warnings
+from math import frexp, inf, sqrt
+from typing import ClassVar
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, Array, flat, norm, peak, times
+from proxpgd._warnings import ConvergenceWarning
+from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.penalties.image_dual import carrying_weight, iterate
+from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
+from proxpgd.operators.registry import register
+from proxpgd.operators.rounding import allowance, rounding
+
+# Without a tolerance, the iteration goes on towards rounding for this many updates of a pixel.
+_CHEAP_WORK = 1 << 22
+# It ends sooner if the image moves by less than this, relatively, between two reports.
+_AT_REST = 1e-13
+# The iterations spent on whether a large image is in the domain of the conjugate.
+_LEAST_SEARCH = 512
+# A weight this far under the data moves no pixel visibly, and its square would soon underflow.
+_NEGLIGIBLE = 1e-100
+
+
+class _ImageVariation(Operator):
+    """What the two forms share, which is all but the length of a gradient."""
+
+    exact = False
+    _ndim = 2
+    _homogeneous = True
+    _isotropic: ClassVar[bool]
+    _default_tol: ClassVar[float]
+
+    def __init__(
+        self, weight: float = 1.0, *, tol: float | None = None, max_iter: int = 100_000
+    ) -> None:
+        self.weight = _validate.non_negative("weight", weight, allow_inf=True)
+        self.tol = None if tol is None else _validate.positive("tol", tol)
+        self.max_iter = _validate.integer("max_iter", max_iter, minimum=1)
+
+    def _prox(self, v: Array, step: float) -> Array:
+        if 1 in v.shape:
+            return TotalVariation1D(self.weight)._prox_stack(v[None], step).reshape(v.shape)
+        if v.shape[1] < min(len(v), 16):  # The kernel needs long rows.
+            return np.transpose(self._prox(v.T, step))
+        centred, mean, exponent = _normalised(v)
+        weight = step * float(np.ldexp(self.weight, -exponent))
+        if weight < _NEGLIGIBLE:
+            return v
+        if weight >= carrying_weight(centred, self._isotropic):
+            return np.full(v.shape, np.ldexp(mean, exponent))
+        return np.asarray(np.ldexp(self._denoise(centred, weight) + mean, exponent))
+
+    def _denoise(self, v: Array, weight: float) -> Array:
+        size, tol = norm(v), self.tol or self._default_tol
+        noise = 2 * EPS * weight * float(np.abs(v).sum())  # The rounding of the gap itself.
+        enough = max((tol * size) * (tol * size) / 2, noise)
+        cheap = 0 if self.tol else _CHEAP_WORK // max(v.size, 64)
+        before = v
+        for progress in iterate(v, weight, self._isotropic, self.max_iter):
+            if progress.iterations >= cheap:
+                if progress.gap <= enough:
+                    break
+            elif progress.gap <= noise:
+                # A gap sees only half the digits, and an outer solver's own test needs more.
+                if norm(progress.guess - before) <= _AT_REST * size:
+                    break
+                before = progress.guess.copy()
+        if not progress.gap <= enough:
+            warnings.warn(
+                f"{type(self).__name__} stopped at max_iter={self.max_iter} with a relative error "
+                f"of at most {sqrt(2 * progress.gap) / size:.1e}, short of {tol:.1e}; "
+                "raise max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return progress.guess
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        if self.weight == inf:
+            level = flat(x - slack).max(axis=1) <= flat(x + slack).min(axis=1)
+            return np.where(level, 0.0, inf)
+        down = np.abs(np.diff(x, axis=1, append=x[:, -1:]))
+        across = np.abs(np.diff(x, axis=2, append=x[:, :, -1:]))
+        lengths = np.hypot(down, across) if self._isotropic else down + across
+        return np.asarray(flat(times(self.weight, lengths)).sum(axis=1))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        pairs = zip(y, allowance(y, slack), strict=True)
+        return np.array([0.0 if self._is_divergence(*pair) else inf for pair in pairs])
+
+    def _is_divergence(self, y: Array, allowed: float) -> bool:
+        """Look for a flow within the weight whose divergence is this near to ``y``.
+
+        If none is found, the conjugate is taken as infinite. That can lose a bound on a minimum,
+        but never makes a false one.
+        """
+        centred, mean, exponent = _normalised(y)
+        weight, allowed = map(float, np.ldexp([self.weight, allowed], -exponent))
+        allowed -= abs(mean) * sqrt(y.size)  # A divergence sums to zero.
+        if allowed < 0:
+            return False
+        if norm(centred) <= allowed or weight >= carrying_weight(centred, self._isotropic):
+            return True
+        if weight < _NEGLIGIBLE:
+            return False
+        budget = max(_LEAST_SEARCH, _CHEAP_WORK // max(y.size, 64))
+        for _, _, gap, residual in iterate(centred, weight, self._isotropic, budget):
+            # The second test shows that the prox of y is too far from 0 for any flow to serve.
+            if residual <= allowed or residual / 2 - sqrt(2 * abs(gap)) > allowed:
+                break
+        return residual <= allowed
+
+    def _dual_scale(self, y: Array) -> float:
+        if self._conjugate_stack(y, rounding(y)).sum() < inf:
+            return 1.0
+        needed = max(carrying_weight(image, self._isotropic) for image in y)
+        # The margin keeps rounding from hiding that the same flow serves the scaled point.
+        scale = (1 - 1e-9) * self.weight / needed if needed > self.weight else 0.0
+        return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        if self.weight == inf:
+            return cp.Constant(0), [x.flatten(order="C")[1:] == x[0, 0]] if x.size > 1 else []
+        m, n = x.shape
+        down = x[np.minimum(np.arange(m) + 1, m - 1), :] - x
+        across = x[:, np.minimum(np.arange(n) + 1, n - 1)] - x
+        gradients = cp.vstack([down.flatten(order="C"), across.flatten(order="C")])
+        return self.weight * cp.sum(cp.norm(gradients, 2 if self._isotropic else 1, axis=0)), []
+
+
+def _normalised(v: Array) -> tuple[Array, float, int]:
+    """Write an image as ``(centred + mean)·2**exponent``, where no entry is above 1."""
+    exponent = frexp(peak(v))[1]
+    scaled = np.ldexp(v, -exponent)
+    # The mean of a large offset is rounded, so the offset goes first.
+    shifted = scaled - scaled[0, 0]
+    rest = shifted.mean()
+    return shifted - rest, float(scaled[0, 0] + rest), exponent
+
+
+@register("total_variation_2d")
+class TotalVariation2D(_ImageVariation):
+    """The function ``weight·Σ √((xᵢ₊₁,ⱼ − xᵢⱼ)² + (xᵢ,ⱼ₊₁ − xᵢⱼ)²)``.
+
+    This is the isotropic total variation of real images, on the last two axes. A difference across
+    the border is 0.
+
+    The prox stops once its duality gap proves an error of at most ``tol·‖v − mean(v)‖``, or is
+    lost in rounding, which happens near ``tol=1e-7``. After ``max_iter`` iterations it warns. The
+    default proves 1e-3 and then goes on while that is cheap, so small images come out far closer.
+
+    :Algorithm: fast dual gradient (Beck and Teboulle, 2009), with restarts and primal averaging
+    :Cost: O(d) an iteration
+
+    Examples
+    --------
+    >>> TotalVariation2D(1.0).prox([[0.0, 4.0], [0.0, 4.0]]).round(6)
+    array([[1., 3.],
+           [1., 3.]])
+    """
+
+    _isotropic = True
+    _default_tol = 1e-3
+
+
+@register("anisotropic_total_variation_2d")
+class AnisotropicTotalVariation2D(_ImageVariation):
+    """The function ``weight·Σ (|xᵢ₊₁,ⱼ − xᵢⱼ| + |xᵢ,ⱼ₊₁ − xᵢⱼ|)``.
+
+    It takes real images on the last two axes. ``tol`` and ``max_iter`` are as in
+    `TotalVariation2D`, but the default proves 1e-6. Regions come out exactly flat, and the result
+    is exact once they are the right ones.
+
+    :Algorithm: fast dual gradient (Beck and Teboulle, 2009), with restarts and means over regions
+    :Cost: O(d) an iteration
+
+    Examples
+    --------
+    >>> AnisotropicTotalVariation2D(1.5).prox([[0.0, 0.0], [0.0, 8.0]]).round(6)
+    array([[1., 1.],
+           [1., 5.]])
+    """
+
+    _isotropic = False
+    _default_tol = 1e-6
