@@ -1,0 +1,170 @@
+"""Sums of the Euclidean norms of groups."""
+
+from math import inf, prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, flat, times
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths
+from proxpgd.operators.groups import FREE, Groups, Tree
+from proxpgd.operators.registry import register
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import groups as kernels
+else:
+    kernels = Lazy("groups")
+
+
+class _SumOfNorms(Compiled):
+    """``Σ w_g·‖x_g‖₂ + Σ l1ᵢ·|xᵢ|``, over groups that are nested or disjoint."""
+
+    accepts_complex = True
+    _homogeneous = True
+    _ndim = None
+
+    def __init__(self, groups: Groups | Tree, weight: ArrayLike, l1: ArrayLike = 0.0) -> None:
+        self._groups, self.groups = groups, groups.given
+        self.weight = w = _validate.parameter("weight", weight, allow_inf=True, non_negative=True)
+        self._l1 = _validate.parameter("l1", l1, allow_inf=True, non_negative=True)
+        if w.ndim > 1:
+            raise ValueError(f"weight must be a number or a vector, got shape {w.shape}")
+        if not isinstance(self.groups, int):
+            self._check_weight(
+                len(self.groups) if isinstance(self.groups, tuple) else np.unique(self.groups).size
+            )
+        if isinstance(groups, Tree):
+            self._parents = groups.parents
+            self._weights = np.bincount(groups.nodes, np.broadcast_to(w, groups.nodes.shape)) + 0.0
+        else:
+            self._parents, self._weights = NO_PARENTS, w.flatten()
+
+    def _check_weight(self, count: int) -> None:
+        if self.weight.shape not in ((), (count,)):
+            raise ValueError(
+                f"weight must be a number or have an entry for each of the {count} groups, "
+                f"got shape {self.weight.shape}"
+            )
+
+    def _check_point(self, shape: Shape) -> None:
+        if self._l1.ndim:
+            super()._check_point(shape)
+        self._check_weight(self._groups.count(prod(shape)))
+
+    def _forest(self, size: int) -> tuple[Array, int]:
+        """Return the labels and the number of distinct groups."""
+        return self._groups.labels(size), self._parents.size or self._groups.count(size)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        step, size, l1 = float(step), prod(shape), self._l1
+        if l1.ndim != 1 or l1.size != size:
+            l1 = (np.broadcast_to(l1, shape) if l1.size > 1 else l1).ravel()
+        if isinstance(self.groups, int) and self.weight.ndim == 0 and l1.size == 1:
+            return kernels.shrink_blocks(v, out, self.groups, step * float(self.weight), l1, step)
+        labels, count = self._forest(size)
+        return kernels.shrink_forest(
+            v, out, size, labels, self._parents, count, self._weights, l1, step
+        )
+
+    def _lengths(self, x: Array) -> Array:
+        return group_lengths(x, *self._forest(x[0].size), self._parents)
+
+    def _value(self, x: Array) -> Array:
+        total = times(self._weights, self._lengths(x)).sum(axis=1)
+        if self._l1.any():
+            total += flat(times(self._l1, np.abs(x))).sum(axis=1)
+        return np.asarray(total)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import vector, weighted_abs_sum
+
+        total, pins = weighted_abs_sum(self._l1, x) if self._l1.any() else (cp.Constant(0.0), [])
+        groups = self._groups.members(x.size)
+        for weight, members in zip(np.broadcast_to(self.weight, len(groups)), groups, strict=True):
+            if weight == inf:
+                pins.append(vector(x)[members] == 0)
+            elif weight > 0:
+                total = total + weight * cp.norm2(vector(x)[members])
+        return total, pins
+
+
+@register("group_norm")
+class GroupNorm(_SumOfNorms):
+    """The function ``Σ w_g·‖x_g‖₂`` over disjoint groups: the group lasso penalty.
+
+    :Algorithm: shortening of each group (Yuan and Lin, 2006)
+    :Cost: O(d)
+
+    Parameters
+    ----------
+    groups
+        An integer, for consecutive blocks of that size; a vector with an integer label for each
+        entry; or a list of disjoint lists of indices, where entries in no list are free. The
+        entries of a point are counted in C order.
+    weight
+        A number, or one for each group, in the order of the blocks, the rising labels or the
+        lists. Zero frees a group, and infinity pins it to 0.
+
+    Examples
+    --------
+    >>> GroupNorm(2, 2.5).prox([3.0, 4.0, 1.0, -1.0])
+    array([1.5, 2. , 0. , 0. ])
+    """
+
+    def __init__(self, groups: Any, weight: ArrayLike = 1.0) -> None:
+        super().__init__(Groups(groups), weight)
+
+    def _dual_scale(self, y: Array) -> float:
+        if flat(y)[:, self._groups.labels(y[0].size) == FREE].any():
+            return 0.0
+        return 1 / float(times(1 / self._weights, self._lengths(y)).max(initial=1.0))
+
+
+@register("sparse_group_norm")
+class SparseGroupNorm(_SumOfNorms):
+    """The function ``Σ w_g·‖x_g‖₂ + Σ l1ᵢ·|xᵢ|`` over disjoint groups.
+
+    ``groups`` and ``weight`` are as in `GroupNorm`. ``l1`` is a number or has a weight for each
+    entry, and applies to entries outside the groups too.
+
+    :Algorithm: soft threshold, then shortening of each group (Friedman et al., 2010)
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> SparseGroupNorm(2, 1.0, l1=[1.0, 0.0]).prox([4.0, 4.0])
+    array([2.4, 3.2])
+    """
+
+    _entrywise = ("l1",)
+
+    def __init__(self, groups: Any, weight: ArrayLike = 1.0, l1: ArrayLike = 1.0) -> None:
+        super().__init__(Groups(groups), weight, l1)
+        self.l1 = self._l1
+
+
+@register("tree_norm")
+class TreeNorm(_SumOfNorms):
+    """The function ``Σ w_g·‖x_g‖₂`` over groups of which any two are nested or disjoint.
+
+    ``groups`` is a list of lists of indices, in any order, and ``weight`` is a number or has one
+    entry for each. Entries in no group are free. Other overlaps raise ValueError.
+
+    :Algorithm: shortening from the leaves to the root (Jenatton et al., 2011)
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> TreeNorm([[0, 1], [1]], [2.5, 1.0]).prox([3.0, 5.0])
+    array([1.5, 2. ])
+    """
+
+    def __init__(self, groups: Any, weight: ArrayLike = 1.0) -> None:
+        super().__init__(Tree(groups), weight)

@@ -1,0 +1,176 @@
+"""Balls of a sum over groups."""
+
+from functools import lru_cache
+from math import inf, prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, peak, signs, times
+from proxpgd.operators.base import Expression
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.group_lengths import group_lengths
+from proxpgd.operators.groups import FREE, Groups
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.l1_ball import L1Ball
+
+# Sums of entries above the first might overflow, so such points are scaled by the second.
+_HUGE, _SHRINK = 2.0**960, 2.0**-64
+
+
+class _GroupBall(ConvexSet):
+    """The set where the groups' norms, of order ``_order``, sum to at most the radius."""
+
+    accepts_complex = True
+    _batched = True
+    _order: float
+
+    def __init__(self, groups: Any, radius: float = 1.0) -> None:
+        self._groups = Groups(groups)
+        self.groups = self._groups.given
+        self.radius = _validate.radius("radius", radius)
+
+    def _shrink(self, v: Array, radius: float) -> Array:
+        """Project a stack whose sums cannot overflow."""
+        raise NotImplementedError
+
+    def _dual_norms(self, y: Array) -> Array:
+        """Return the dual norm of each group of each point."""
+        raise NotImplementedError
+
+    def _check_point(self, shape: Shape) -> None:
+        self._groups.count(prod(shape))
+
+    def _project(self, v: Array) -> Array:
+        if self.radius == inf or not self._groups.count(v.shape[1]):
+            return v.copy()
+        if peak(v) < _HUGE:
+            return self._shrink(v, self.radius)
+        x = self._shrink(small := v * _SHRINK, self.radius * _SHRINK)
+        return np.where((x == small) & ((x != 0) | self._free(v.shape[1])), v, x / _SHRINK)
+
+    def _free(self, size: int) -> Array:
+        return np.asarray(self._groups.labels(size) == FREE)
+
+    def _support(self, y: Array) -> Array:
+        reach = times(self.radius, self._dual_norms(y).max(axis=1, initial=0.0))
+        return np.where(y[:, self._free(y.shape[1])].any(axis=1), inf, reach)
+
+    def _diameter(self, shape: Shape) -> float:
+        return inf if self._free(prod(shape)).any() else 2 * self.radius
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        terms = [cp.norm(x[members], self._order) for members in self._groups.members(x.size)]
+        return [sum(terms) <= self.radius] if terms and self.radius < inf else []
+
+
+@register("group_l1_ball")
+class GroupL1Ball(_GroupBall):
+    """The set ``Σ ‖x_g‖₂ <= radius``, over disjoint ``groups`` as in `GroupNorm`.
+
+    :Algorithm: the groups' norms go to the ℓ1 ball (van den Berg et al., 2008)
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> GroupL1Ball(2, 2.5).project([3.0, 4.0, 1.0, -1.0])
+    array([1.5, 2. , 0. , 0. ])
+    """
+
+    _order = 2
+
+    def _dual_norms(self, y: Array) -> Array:
+        size = y.shape[1]
+        return group_lengths(y, self._groups.labels(size), self._groups.count(size))
+
+    def _shrink(self, v: Array, radius: float) -> Array:
+        before = self._dual_norms(v)
+        after = L1Ball(radius)._prox_stack(before, 1.0)
+        # The ratio of the two may underflow, so it is never formed. The last column is for `FREE`.
+        tables = np.ones((2, len(v), before.shape[1] + 1))
+        np.copyto(tables[:, :, :-1], (before, after), where=before != after)
+        labels = self._groups.labels(v.shape[1])
+        old, new = tables[0].take(labels, axis=1), tables[1].take(labels, axis=1)
+        if v.dtype.kind == "c":  # Complex division overflows on subnormal numbers.
+            return np.asarray(v.real / old * new + 1j * (v.imag / old * new))
+        np.divide(v, old, out=old)
+        old *= new
+        old += 0.0
+        return np.asarray(old)
+
+
+@register("l1_inf_ball")
+class L1InfBall(_GroupBall):
+    """The set ``Σ max |x_g| <= radius``, over disjoint ``groups`` as in `GroupNorm`.
+
+    :Algorithm: a cap for each group (Quattoni et al., 2009), from one weighted ℓ1 projection
+    :Cost: O(d log m), for groups of up to m entries
+
+    Examples
+    --------
+    >>> L1InfBall(2, 3.0).project([4.0, -1.0, 3.0, 0.0])
+    array([ 2., -1.,  1.,  0.])
+    """
+
+    _order = inf
+
+    def _dual_norms(self, y: Array) -> Array:
+        sums = [np.abs(y[:, table]).sum(axis=2) for table in _by_size(self._groups, y.shape[1])]
+        return np.hstack([np.zeros((len(y), 1)), *sums])
+
+    def _diameter(self, shape: Shape) -> float:
+        longest = max((t.shape[1] for t in _by_size(self._groups, prod(shape))), default=1)
+        return super()._diameter(shape) * sqrt(longest)
+
+    def _shrink(self, v: Array, radius: float) -> Array:
+        sizes, tables = np.abs(v), _by_size(self._groups, v.shape[1])
+        caps = np.full(v.shape, inf)
+        rising = [np.sort(sizes.take(table, axis=1)) for table in tables]
+        inside = np.hstack([a[..., -1] for a in rising]).sum(axis=1) <= radius
+        for table, cap in zip(tables, _caps(rising, radius), strict=True):
+            caps[:, table] = cap[..., None]
+        caps[inside] = inf
+        return np.where(sizes <= caps, v, caps * signs(v) + 0.0)
+
+
+@lru_cache(maxsize=4)
+def _by_size(groups: Groups, size: int) -> list[Array]:
+    """Return a table of indices for each size of group, with a row for each group."""
+    labels = groups.labels(size)
+    order = np.argsort(labels, kind="stable")[np.count_nonzero(labels == FREE) :]
+    counts = np.bincount(labels[order])
+    starts = np.cumsum(counts) - counts
+    return [order[starts[counts == n, None] + np.arange(n)] for n in np.unique(counts)]
+
+
+def _caps(rising: list[Array], radius: float) -> list[Array]:
+    """Return the caps, from sorted magnitudes with the axes (point, group, entry).
+
+    Every group with a positive cap loses the same mass. So if the heaviest keeps the mass t, one
+    that is lighter by D keeps t − D. Its cap is then a convex, piecewise linear function
+    ``Σ slope·max(t − kink, 0)``, and to make all these sum to the radius is to project onto a
+    weighted ℓ1 ball. Unlike the mass that is lost, t is of the order of the radius at any scale.
+    """
+    masses = [a.sum(axis=2) for a in rising]
+    heaviest = np.hstack(masses).max(axis=1, keepdims=True)
+    deficits = [heaviest - mass for mass in masses]
+    # At this t some group has the whole radius for its cap, or is not capped at all.
+    bounds = [D + np.minimum(a, radius).sum(axis=2) for a, D in zip(rising, deficits, strict=True)]
+    top = np.hstack(bounds).min(axis=1, keepdims=True)
+
+    levels, roots = [], []
+    for a, D in zip(rising, deficits, strict=True):
+        n = a.shape[2]
+        capped = np.arange(n - 1, 0, -1.0)
+        kinks = np.zeros(a.shape)
+        kinks[..., 1:] = np.cumsum(a[..., :-1], axis=2) + capped * a[..., :-1]
+        root = np.sqrt(1 / np.append(n, capped * (capped + 1)))
+        levels.append((np.maximum((top - D)[..., None] - kinks, 0.0) * root).reshape(len(a), -1))
+        roots.append(np.tile(root, a.shape[1]))
+    weights = np.concatenate(roots)
+    terms = weights * L1Ball(radius, weights=weights)._prox_stack(np.hstack(levels), 1.0)
+    pieces = np.split(terms, np.cumsum([root.size for root in roots[:-1]], dtype=int), axis=1)
+    return [piece.reshape(a.shape).sum(axis=2) for piece, a in zip(pieces, rising, strict=True)]
