@@ -1,0 +1,113 @@
+"""Pool adjacent violators: the nearest rising sequence, and what is built on it."""
+
+from math import copysign, inf
+
+from proxpgd._arrays import Array
+from proxpgd._formula import maximum, minimum
+from proxpgd.kernels import simd
+from proxpgd.kernels.bundles import bundled
+from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.loops import rowwise
+from proxpgd.kernels.simd import Pointer
+
+# A sum times a count might overflow for entries above the first, so the second scales them.
+_HUGE, _SHRINK = 2.0**900, 2.0**-124
+
+
+@subroutine
+def _scale(v: Pointer, d: int) -> float:
+    """Return a factor that makes a row safe to pool, or 0 if it is not finite."""
+    finite = modest = True
+    for i in range(d):
+        finite &= abs(v[i]) < inf
+        modest &= abs(v[i]) < _HUGE
+    return 1.0 if modest else _SHRINK if finite else 0.0
+
+
+@subroutine
+def _pool(v: Pointer, d: int, factor: float, sums: Pointer, counts: Pointer) -> int:
+    """Pool ``factor·v`` into blocks with rising means, and count them. ``sums`` may be ``v``.
+
+    Each falling run ends in one block, so the first pass joins those without a branch, which on
+    noisy data would be mispredicted half the time.
+    """
+    runs, total, count, last = -1, 0.0, 0.0, -inf
+    for i in range(d):
+        x = factor * v[i]
+        falls = x < last
+        runs += 1 - falls
+        total, count, last = total * falls + x, count * falls + 1.0, x
+        sums[runs], counts[runs] = total, count
+
+    top, i = 0, 1
+    while i <= runs:
+        total, count = sums[i], counts[i]
+        i += 1
+        while top >= 0 and sums[top] * count > total * counts[top]:
+            total, count, top = total + sums[top], count + counts[top], top - 1
+            while i <= runs and total * counts[i] > sums[i] * count:
+                total, count, i = total + sums[i], count + counts[i], i + 1
+        top += 1
+        sums[top], counts[top] = total, count
+    return top + 1
+
+
+@subroutine
+def _monotone(v: Pointer, out: Pointer, d: int, sign: float, scale: float, sums: Pointer) -> None:
+    counts = simd.address(sums, d)
+    start, mean, back = 0, -inf, sign / scale
+    blocks = _pool(v, d, sign * scale, sums, counts)
+    for block in range(blocks):
+        mean = maximum(sums[block] / counts[block], mean)  # Rounding must not break the order.
+        end = start + int(counts[block])
+        value = simd.splat(mean * back + 0.0)
+        while start < end:  # A store may run into later blocks, which then overwrite it.
+            simd.store(out, start, d, value)
+            start += simd.LANES
+        start = end
+
+
+@bundled
+@rowwise(work=lambda n: 2 * n, cost=8)
+def monotone(rows: Array, results: Array, room: Array, d: int, sign: float) -> bool:
+    """Write the nearest rows that rise once they are multiplied by ``sign``."""
+    common, sums = _scale(simd.address(rows, 0), rows.size), simd.address(room, 0)
+    if common == 0:
+        return False
+    for at in range(0, rows.size, d):
+        row = simd.address(rows, at)
+        scale = 1.0 if common == 1 else _scale(row, d)
+        _monotone(row, simd.address(results, at), d, sign, scale, sums)
+    return True
+
+
+@kernel
+def shrink_sorted(
+    v: Array, out: Array, order: Array, weights: Array, step: float, room: Array
+) -> bool:
+    """Take rising cuts from rising magnitudes, pool, and put the results back in place.
+
+    ``order`` sorts the magnitudes in each row of ``v``, and ``room`` holds two rows.
+    """
+    d, weight = weights.size, simd.address(weights, 0)
+    sums, counts = simd.address(room, 0), simd.address(room, d)
+    for at in range(0, v.size, d):
+        row, result, place = simd.address(v, at), simd.address(out, at), simd.address(order, at)
+        scale = _scale(row, d)
+        if scale == 0:
+            return False
+        for i in range(d):
+            # A cut this large already outweighs all the entries together, so it may be capped.
+            cut = minimum(step * (scale * weight[i]), _HUGE * d)
+            sums[i] = scale * abs(row[place[i]]) - cut
+        blocks = _pool(sums, d, 1.0, sums, counts)
+        start, mean = 0, 0.0
+        for block in range(blocks):
+            mean = maximum(sums[block] / (counts[block] * scale), mean)
+            end = start + int(counts[block])
+            for i in range(start, end):
+                result[place[i]] = mean
+            start = end
+        for i in range(d):
+            result[i] = copysign(result[i], row[i]) + 0.0
+    return True

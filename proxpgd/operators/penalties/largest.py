@@ -1,0 +1,131 @@
+"""Functions of the largest entries."""
+
+from math import inf, prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, flat, times
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.registry import register
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import largest
+else:
+    largest = Lazy("largest")
+
+
+@register("linf_norm")
+class LinfNorm(Compiled):
+    """The function ``weight·max |xᵢ|``.
+
+    :Algorithm: clipping at the threshold of the ℓ1 ball
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> LinfNorm(2.0).prox([3.0, -2.0, 0.5])
+    array([ 1.5, -1.5,  0.5])
+    """
+
+    accepts_complex = True
+    _homogeneous = True
+    _symmetry = "signed"
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = _validate.non_negative("weight", weight, allow_inf=True)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        cut = float(step) * self.weight
+        if cut == inf and self.weight < inf and np.abs(v).max() > np.finfo(float).max / v.size:
+            return False  # The sum of the magnitudes may pass the cut, and neither can be held.
+        return largest.clip_top(v, out, prod(shape), False, cut)
+
+    def _value(self, x: Array) -> Array:
+        return times(self.weight, np.abs(x).max(axis=1))
+
+    def _dual_scale(self, y: Array) -> float:
+        length = float(np.abs(flat(y)).sum(axis=1).max())
+        return 1.0 if length <= self.weight else self.weight / length
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        if self.weight == inf:
+            return cp.Constant(0), [x == 0]
+        return self.weight * cp.max(cp.abs(x)), []
+
+
+@register("max")
+class Max(Compiled):
+    """The function ``weight·max xᵢ``, with a finite weight.
+
+    :Algorithm: clipping at the threshold of the simplex
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> Max(2.0).prox([3.0, 2.0, -5.0])
+    array([ 1.5,  1.5, -5. ])
+    """
+
+    _homogeneous = True
+    _symmetry = "permutation"
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = _validate.non_negative("weight", weight)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        cut = float(step) * self.weight
+        return cut < inf and largest.clip_top(v, out, prod(shape), True, cut)
+
+    def _value(self, x: Array) -> Array:
+        return np.asarray(self.weight * x.max(axis=1))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        return self.weight * cp.max(x), []
+
+
+@register("sum_largest")
+class SumLargest(Compiled):
+    """The function ``weight·(the sum of the k largest entries)``, with a finite weight.
+
+    A point needs at least ``k`` entries. For the largest magnitudes, see `SortedL1Norm`.
+
+    :Algorithm: a sort, then one pool of adjacent violators
+    :Cost: O(d log d)
+
+    Examples
+    --------
+    >>> SumLargest(2).prox([5.0, 2.0, 1.5, -3.0])
+    array([ 4.  ,  1.25,  1.25, -3.  ])
+    """
+
+    _homogeneous = True
+    _symmetry = "permutation"
+
+    def __init__(self, k: int, weight: float = 1.0) -> None:
+        self.k = _validate.integer("k", k, 1)
+        self.weight = _validate.non_negative("weight", weight)
+
+    def _check_point(self, shape: Shape) -> None:
+        if prod(shape) < self.k:
+            raise ValueError(f"k is {self.k}, but a point has only {prod(shape)} entries")
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        out[:] = v
+        out.reshape(-1, prod(shape)).sort()
+        return largest.lower_top(v, out, prod(shape), self.k, float(step) * self.weight)
+
+    def _value(self, x: Array) -> Array:
+        return np.asarray((self.weight * np.partition(x, -self.k)[:, -self.k :]).sum(axis=1))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        return self.weight * (cp.sum_largest(x, self.k) if self.k < x.size else cp.sum(x)), []

@@ -1,0 +1,72 @@
+"""The sorted ℓ1 norm."""
+
+from math import inf, prod
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, flat, times
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.registry import register
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import pooling
+else:
+    pooling = Lazy("pooling")
+
+
+@register("sorted_l1_norm")
+class SortedL1Norm(Compiled):
+    """The function ``Σ wᵢ·|x|₍ᵢ₎``, where ``|x|₍₁₎ >= |x|₍₂₎ >= …``: the SLOPE or OWL penalty.
+
+    ``weights`` has one entry for each entry of a point. They must not rise or be negative, and an
+    infinite one pins the point to 0.
+
+    :Algorithm: a sort, then pooling of adjacent violators (Bogdan et al., 2015)
+    :Cost: O(d log d)
+
+    Examples
+    --------
+    >>> SortedL1Norm([3.0, 1.0, 1.0]).prox([-4.0, 5.0, 0.5])
+    array([-2.5,  2.5,  0. ])
+    """
+
+    accepts_complex = True
+    _homogeneous = True
+    _symmetry = "signed"
+
+    def __init__(self, weights: ArrayLike) -> None:
+        w = _validate.parameter("weights", weights, allow_inf=True, non_negative=True)
+        if w.ndim != 1:
+            raise ValueError(f"weights must be a vector, got shape {w.shape}")
+        if (rises := w[1:] > w[:-1]).any():
+            raise ValueError(
+                f"weights must not rise, but they do after entry {rises.argmax()}; "
+                "the largest weight goes with the largest magnitude"
+            )
+        self.weights, self._shape, self._rising = w, w.shape, w[::-1].copy()
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        order = np.abs(v, out=out).reshape(-1, prod(shape)).argsort()
+        room = np.empty(2 * prod(shape))
+        return pooling.shrink_sorted(v, out, order, self._rising, float(step), room)
+
+    def _value(self, x: Array) -> Array:
+        return np.asarray(times(self._rising, np.sort(np.abs(x))).sum(axis=1))
+
+    def _dual_scale(self, y: Array) -> float:
+        totals = np.sort(np.abs(flat(y)))[:, ::-1].cumsum(axis=1)
+        return 1 / float(times(1 / self.weights.cumsum(), totals).max(initial=1.0))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        w, sizes = self.weights, cp.abs(x)
+        if w[0] == inf:
+            return cp.Constant(0), [x == 0]
+        drops = enumerate(w[:-1] - w[1:], 1)
+        return w[-1] * cp.sum(sizes) + sum(d * cp.sum_largest(sizes, k) for k, d in drops if d), []
