@@ -19,7 +19,13 @@ def adjoint(x: Array) -> Array:
 
 def hermitian_part(x: Array) -> Array:
     """Return the nearest Hermitian matrix to each of a stack."""
-    return x / 2 + adjoint(x) / 2
+    half = x * 0.5
+    return half + adjoint(half)
+
+
+def is_hermitian(x: Array, slack: Array) -> Array:
+    """Return whether each matrix of a stack is Hermitian, to within its slack."""
+    return norms(x - hermitian_part(x)) <= allowance(x, slack)
 
 
 def check_matrix(name: str, shape: Shape, *, square: bool) -> None:
@@ -37,6 +43,16 @@ def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
         raise ValueError("the spectrum of the matrix overflows; rescale the data")
     return values
+
+
+def _rebuilt(v: Array, left: Array, before: Array, after: Array, right: Array) -> Array:
+    """Multiply out a new spectrum. A matrix whose spectrum stays is not put through rounding."""
+    used = np.flatnonzero(after.any(axis=0))
+    span = slice(used[0], used[-1] + 1) if used.size else slice(0)  # Low rank saves work.
+    x: Array = (left[..., span] * after[:, None, span]) @ right[:, span]
+    same = (before == after).all(axis=1)
+    x[same] = v[same]
+    return x
 
 
 class _Lifted(Operator):
@@ -69,13 +85,12 @@ class OnEigenvalues(_Lifted):
         return _finite(np.linalg.eigvalsh(hermitian_part(x)))
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
-        values, U = np.linalg.eigh(hermitian_part(v))
-        values = self._inner._prox_stack(_finite(values), step)
-        return hermitian_part((U * values[:, None]) @ adjoint(U))
+        values, U = np.linalg.eigh(v := hermitian_part(v))
+        moved = self._inner._prox_stack(_finite(values), step)
+        return hermitian_part(_rebuilt(v, U, values, moved, adjoint(U)))
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
-        hermitian = norms(x - hermitian_part(x)) <= allowance(x, slack)
-        return np.where(hermitian, super()._value_stack(x, slack), inf)
+        return np.where(is_hermitian(x, slack), super()._value_stack(x, slack), inf)
 
 
 class OnSingularValues(_Lifted):
@@ -90,4 +105,4 @@ class OnSingularValues(_Lifted):
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
         U, values, Vh = np.linalg.svd(v, full_matrices=False)
-        return np.asarray((U * self._inner._prox_stack(_finite(values), step)[:, None]) @ Vh)
+        return _rebuilt(v, U, values, self._inner._prox_stack(_finite(values), step), Vh)
