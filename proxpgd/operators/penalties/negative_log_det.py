@@ -1,0 +1,105 @@
+"""The barrier of the positive definite matrices."""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, double
+from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.calculus.spectral import OnEigenvalues, hermitian_part, is_hermitian
+from proxpgd.operators.registry import register
+
+# A result stays definite if its diagonal falls by this many roundings.
+_MARGIN = 4
+# Doubling the margin this often makes the diagonal dominant at any order and precision.
+_MOST_DOUBLINGS = 70
+
+
+class _NegativeLog(Operator):
+    """The prox and the conjugate of ``−weight·Σ log xᵢ``."""
+
+    _batched = True
+
+    def __init__(self, weight: float) -> None:
+        self.weight = weight
+
+    def _prox(self, v: Array, step: float) -> Array:
+        root = sqrt(step) * sqrt(self.weight)
+        far = np.hypot(v / 2, root) + np.abs(v) / 2
+        return np.where(v > 0, far, root * (root / far))
+
+    def _conjugate(self, y: Array) -> Array:
+        terms = self.weight * (np.log(self.weight) - np.log(-y) - 1)
+        return np.asarray(np.where(y < 0, terms, inf).sum(axis=1))
+
+
+@register("negative_log_det")
+class NegativeLogDet(OnEigenvalues):
+    """The function ``−weight·log det X`` of a Hermitian positive definite matrix, real or complex.
+
+    The weight is positive and finite. The prox always has a Cholesky factor: if rounding would
+    hide its smallest eigenvalues, the diagonal is raised by a few units in the last place.
+
+    :Algorithm: each eigenvalue of the Hermitian part goes to the positive root of a quadratic
+    :Cost: O(n³)
+
+    Examples
+    --------
+    >>> NegativeLogDet(2.0).prox([[1.0, 0.0], [0.0, -1.0]])
+    array([[2., 0.],
+           [0., 1.]])
+    """
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self.weight = _validate.positive("weight", weight)
+        self._inner = _NegativeLog(self.weight)
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        return _made_definite(super()._prox_stack(v, step))
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        x = super()._prox_raw(v, step, out)
+        return x if x is double(x) else _made_definite(x)  # Single precision rounds once more.
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        return np.where(is_hermitian(x, slack), -self.weight * _log_dets(hermitian_part(x)), inf)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        from proxpgd.operators.cvxpy_matrix_terms import log_det
+        from proxpgd.operators.cvxpy_terms import positive_semidefinite
+
+        return -self.weight * log_det(x), positive_semidefinite(x)
+
+
+def _log_dets(x: Array) -> Array:
+    """Return each log-determinant, or −inf unless the matrix is definite.
+
+    Unlike eigenvalues, a Cholesky factor is accurate however the rows and columns are scaled.
+    """
+    try:
+        pivots = np.linalg.cholesky(x).diagonal(axis1=1, axis2=2).real
+    except np.linalg.LinAlgError:
+        if len(x) == 1:
+            return np.array([-inf])
+        return np.concatenate([_log_dets(half) for half in np.array_split(x, 2)])
+    totals = 2 * np.log(pivots).sum(axis=1)
+    return np.where(np.isnan(totals), -inf, totals)
+
+
+def _made_definite(x: Array) -> Array:
+    """Raise, in place, the diagonal of each matrix that is not definite with a margin.
+
+    Rounding moves an entry in proportion to the two diagonal entries in its row and column. So a
+    relative rise is enough, and it leaves small diagonal entries accurate.
+    """
+    info, entries = np.finfo(x.dtype), np.arange(x.shape[1])
+    margin, doubtful = _MARGIN * float(info.eps), np.arange(len(x))
+    x[:, entries, entries] = np.maximum(x[:, entries, entries].real, info.tiny)
+    for doubling in range(_MOST_DOUBLINGS):
+        lowered = double(x[doubtful])
+        lowered[:, entries, entries] *= 1 - margin
+        if not (doubtful := doubtful[_log_dets(lowered) == -inf]).size:
+            break
+        x[doubtful[:, None], entries, entries] *= 1 + margin * 2.0**doubling
+    return x

@@ -1,0 +1,77 @@
+"""Balls of the nuclear and the spectral norm."""
+
+from math import inf, sqrt
+from typing import Any
+
+from proxpgd._arrays import Shape
+from proxpgd.operators.base import Expression
+from proxpgd.operators.calculus.spectral import OnSingularValues
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.l1_ball import L1Ball
+from proxpgd.operators.sets.linf_ball import LinfBall
+
+
+@register("nuclear_ball")
+class NuclearBall(OnSingularValues, ConvexSet):
+    """The set of matrices whose singular values sum to at most ``radius``, real or complex.
+
+    :Algorithm: the singular values go to the ℓ1 ball (Lewis, 1995)
+    :Cost: O(mn·min(m, n))
+
+    Examples
+    --------
+    >>> NuclearBall(2.0).project([[3.0, 0.0], [0.0, 2.0]])
+    array([[1.5, 0. ],
+           [0. , 0.5]])
+    """
+
+    _inner: L1Ball
+    _any_shape = (1, 1)
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self._inner = L1Ball(radius)
+        self.radius = self._inner.radius
+
+    def _diameter(self, shape: Shape) -> float:
+        return 2 * self.radius
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        from proxpgd.operators.cvxpy_matrix_terms import nuclear_norm
+
+        if self.radius == 0:
+            return [x == 0]
+        return [nuclear_norm(x) <= self.radius] if self.radius < inf else []
+
+
+@register("spectral_ball")
+class SpectralBall(OnSingularValues, ConvexSet):
+    """The set of matrices with no singular value above ``radius``, real or complex.
+
+    :Algorithm: clipping of the singular values (Lewis, 1995)
+    :Cost: O(mn·min(m, n))
+
+    Examples
+    --------
+    >>> SpectralBall(2.0).project([[3.0, 0.0], [0.0, 1.0]])
+    array([[2., 0.],
+           [0., 1.]])
+    """
+
+    _inner: LinfBall
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self._inner = LinfBall(radius)
+        self.radius = self._inner.radius
+
+    def _diameter(self, shape: Shape) -> float:
+        return 2 * self.radius * sqrt(min(shape))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import real_form
+
+        if self.radius == 0:
+            return [x == 0]
+        return [cp.sigma_max(real_form(x)) <= self.radius] if self.radius < inf else []
