@@ -1,9 +1,12 @@
 """Entrywise functions for formulas that are written once.
 
 A formula made of these, ``abs``, arithmetic and comparisons runs on arrays as it stands, and
-`kernels.entrywise` compiles the same formula for single numbers.
+`kernels.entrywise` compiles the same formula for single numbers, together with the functions of its
+own module that it calls. Both sides of a `where` are evaluated and differentiated, so give the side
+that is not taken harmless arguments.
 """
 
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -27,6 +30,32 @@ def minimum(a: Any, b: Any) -> Any:
 def sqrt(x: Any) -> Any:
     """Return the square root."""
     return np.sqrt(x)
+
+
+def exp(x: Any) -> Any:
+    """Return the exponential."""
+    return np.exp(x)
+
+
+def log(x: Any) -> Any:
+    """Return the natural logarithm."""
+    return np.log(x)
+
+
+def log1p(x: Any) -> Any:
+    """Return ``log(1 + x)``, accurately for small ``x`` too."""
+    return np.log1p(x)
+
+
+def geometric_mean(a: Any, b: Any) -> Any:
+    """Return ``√(a·b)`` for positive numbers: exactly if it can be, and without overflow."""
+    plain = (a * b > 1e-30) & (a * b < inf)
+    return where(plain, sqrt(where(plain, a * b, 1.0)), sqrt(a) * sqrt(b))
+
+
+def weighted(factor: Any, weight: Any) -> Any:
+    """Multiply a positive factor by a weight. An infinite weight leaves the derivatives finite."""
+    return where(weight < inf, factor * where(weight < inf, weight, 0.0), weight)
 
 
 def clip(x: Any, lower: Any, upper: Any) -> Any:

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numba import types
+from numba import carray, types
 from numba.extending import intrinsic, overload, register_jitable
 
 from proxpgd import _formula
 from proxpgd._arrays import Array
-from proxpgd.kernels import board, simd, threads
+from proxpgd.kernels import board, elementary, simd, threads
 from proxpgd.kernels.jit import kernel
 
 # loop(v, out, d, *parameters) fills ``out`` from the flat rows of ``v``, and says if all is finite.
@@ -22,20 +22,53 @@ Loop: TypeAlias = Callable[..., bool]
 
 # The entries in one unit of shared work.
 _UNIT = 1 << 13
+# A run of this length repays a short one before it, after which no store straddles cache lines.
+_LEAST_ALIGNED = 512
 _INLINED = {"error_model": "numpy", "forceinline": True}
+# A thread that works alone needs no board, which takes longer to make than a short loop to run.
+_ALONE = np.empty(0, np.int64)
+_LEAST_SHARED = 2 * threads.BYTES_PER_THREAD
 
 overload(_formula.where, _INLINED, strict=False)(lambda c, a, b: lambda c, a, b: a if c else b)
 overload(_formula.sqrt, _INLINED, strict=False)(lambda x: lambda x: math.sqrt(x))
 
 
+@cache
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let compiled code call a plain function, which stays callable from Python."""
-    overload(function, _INLINED, strict=False)(lambda *args: function)
+    _compile_as(function, function)
     return function
 
 
-for _function in _formula.maximum, _formula.minimum, _formula.clip, _formula.soft:
-    inlined(_function)
+def _compile_as(function: Callable[..., Any], body: Callable[..., Any]) -> None:
+    overload(function, _INLINED, strict=False)(lambda *args: body)
+    for name in body.__code__.co_names:
+        called = body.__globals__.get(name)
+        own = inspect.isfunction(called) and called.__module__ == body.__module__
+        if own and called.__module__ != _formula.__name__:
+            inlined(called)
+
+
+for _name in "exp", "log", "log1p":
+    _compile_as(getattr(_formula, _name), getattr(elementary, _name))
+for _name in "maximum", "minimum", "geometric_mean", "weighted", "clip", "soft":
+    inlined(getattr(_formula, _name))
+
+
+@inlined
+def _next_units(counters: Array, first: int, last: int, units: int, leader: bool) -> Any:
+    """Report a range of units as done, and return the next. It is empty at the end."""
+    if counters.size == 0:
+        return last, units
+    return board.claim(simd.address(counters, 0), board.FIRST_PHASE, last - first, units, leader)
+
+
+@inlined
+def _report(counters: Array, finite: bool) -> bool:
+    """Tell the other threads of a failure, and return whether none is known."""
+    if counters.size == 0:
+        return finite
+    return bool(board.add(simd.address(counters, board.SIGNAL), not finite) == 0) and finite
 
 
 def _pick_typer(context: Any, parameters: Any, index: Any) -> Any:
@@ -59,7 +92,8 @@ _pick = intrinsic(_pick_typer)  # Each parameter's value at one entry, be it a n
 
 def _stamp(function: Callable[..., Any]) -> int:
     """Return a number for a loop to close over, so that editing the function renews the cache."""
-    return zlib.crc32(Path(inspect.getfile(function)).read_bytes())
+    sources = function, _formula.where, elementary.log
+    return zlib.crc32(b"".join(Path(inspect.getfile(source)).read_bytes() for source in sources))
 
 
 def _kernel_for(function: Callable[..., Any]) -> Callable[[Any], Any]:
@@ -84,26 +118,30 @@ def entrywise(formula: Callable[..., Any], cost: int = 1) -> Loop:
     @_kernel_for(formula)
     def loop(v: Array, out: Array, d: int, parameters: Any, counters: Array, leader: bool) -> bool:
         _ = stamp
-        shared, first, last = simd.address(counters, 0), 0, 0
+        first, last, finite = 0, 0, True
         while True:
-            units = v.size // _UNIT + 1
-            first, last = board.claim(shared, board.FIRST_PHASE, last - first, units, leader)
+            first, last = _next_units(counters, first, last, v.size // _UNIT + 1, leader)
             if first == last:
-                return bool(board.read(simd.address(shared, board.SIGNAL)) == 0)
-            start, end, finite = first * _UNIT, min(last * _UNIT, v.size), True
+                return bool(_report(counters, finite))
+            start, end = first * _UNIT, min(last * _UNIT, v.size)
             while start < end:
                 column = start % d
                 count = min(d - column, end - start)
                 source, target = simd.address(v, start), simd.address(out, start)
+                head = simd.to_boundary(target)
+                if count > _LEAST_ALIGNED and head > 0:
+                    count = head
                 for i in range(count):
                     target[i] = formula(np.float64(source[i]), *_pick(parameters, column + i))
                     finite &= (abs(source[i]) < math.inf) & (abs(target[i]) < math.inf)
                 start += count
-            board.add(simd.address(shared, board.SIGNAL), not finite)
+            _report(counters, finite)
 
     def run(v: Array, out: Array, d: int, *parameters: Any) -> bool:
-        if np.ndarray not in map(type, parameters):
+        if d != v.size and np.ndarray not in map(type, parameters):
             d = v.size
+        if cost * v.nbytes < _LEAST_SHARED:
+            return bool(loop(v, out, d, parameters, _ALONE, True))
         return threads.share(lambda b, lead: loop(v, out, d, parameters, b, lead), cost * v.nbytes)
 
     return run
@@ -133,22 +171,28 @@ def rowwise(work: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable
             leader: bool,
         ) -> bool:
             _ = stamp
-            shared, first, last = simd.address(counters, 0), 0, 0
+            first, last, finite = 0, 0, True
             unit = (_UNIT // d + 1) * d
             while True:
                 units = (v.size + unit - 1) // unit
-                first, last = board.claim(shared, board.FIRST_PHASE, last - first, units, leader)
+                first, last = _next_units(counters, first, last, units, leader)
                 if first == last:
-                    return bool(board.read(simd.address(shared, board.SIGNAL)) == 0)
+                    return bool(_report(counters, finite))
                 for at in range(first * unit, min(last * unit, v.size), d):
-                    if not body(v[at : at + d], out[at : at + d], room, *parameters):
-                        board.add(simd.address(shared, board.SIGNAL), 1)
+                    # Unlike slices, these views cost no atomic reference counting.
+                    row, result = carray(simd.address(v, at), d), carray(simd.address(out, at), d)
+                    if not body(row, result, carray(simd.address(room, 0), room.size), *parameters):
+                        finite = False
+                _report(counters, finite)
 
         def run(v: Array, out: Array, d: int, *parameters: Any) -> bool:
+            if cost * v.nbytes < _LEAST_SHARED or v.size <= 4 * d:
+                return bool(loop(v, out, d, np.empty(work(d)), parameters, _ALONE, True))
+
             def task(counters: Array, leader: bool) -> bool:
                 return loop(v, out, d, np.empty(work(d)), parameters, counters, leader)
 
-            return threads.share(task, cost * v.nbytes if v.size > 4 * d else 0)
+            return threads.share(task, cost * v.nbytes)
 
         return run
 

@@ -1,6 +1,7 @@
 """Operators whose prox is a compiled loop, which checks its input as it reads it."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,7 +12,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Operator, Step
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import loops
+    from proxpgd.kernels import loops as loops
 else:
     loops = Lazy("loops")
 
@@ -31,11 +32,12 @@ class Compiled(Operator):
         flags = v.flags
         if not (v.dtype in _PLAIN and v.size and flags.c_contiguous and flags.aligned):
             return None
-        if self._ndim == 2:
+        if self._ndim == 2 or self._is_complex:
             return None
-        self._check_point(v.shape)
-        out = np.empty(v.size, v.dtype)
-        return out if self._fill(v, out, v.shape, step) else None
+        shape = v.shape
+        self._check_point(shape)
+        out = np.empty(shape, v.dtype)
+        return out if self._fill(v, out, shape, step) else None
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         if v.dtype.kind == "f":
@@ -60,6 +62,17 @@ class Compiled(Operator):
         return x, self._fill(source.ravel(), x.ravel(), v.shape[1:], step)
 
 
+class Accelerated(Compiled):
+    """An operator whose ``_fill`` may decline, by returning False. ``_prox`` takes what is left."""
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        if v.dtype.kind == "f":
+            x, done = self._filled(v, step)
+            if done:
+                return x
+        return Operator._prox_stack(self, v, step)
+
+
 class Entrywise(Compiled):
     """A separable operator whose prox is ``_formula(v, step, *parameters)``.
 
@@ -72,9 +85,21 @@ class Entrywise(Compiled):
     # The time of an entry, in units of a copy.
     _cost: ClassVar[int] = 1
 
+    @cached_property
+    def _numbers(self) -> tuple[float, ...] | None:
+        """The parameters, if each is one real number and so fits points of any shape."""
+        values = [getattr(self, name) for name in self._entrywise]
+        return None if self._is_complex or any(map(np.ndim, values)) else tuple(map(float, values))
+
+    def _check_point(self, shape: Shape) -> None:
+        if self._numbers is None or self._shape is not None:
+            super()._check_point(shape)
+
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
-        values = [for_kernel(getattr(self, name), shape) for name in self._entrywise]
         loop = loops.entrywise(type(self)._formula, self._cost)
+        if type(step) is float and (numbers := self._numbers) is not None:
+            return loop(v, out, v.size, step, *numbers)
+        values = [for_kernel(getattr(self, name), shape) for name in self._entrywise]
         return loop(v, out, prod(shape), for_kernel(step, shape), *values)
 
 
@@ -84,6 +109,6 @@ def for_kernel(value: Array | float, shape: Shape) -> Array | float:
         return value
     if value.ndim == 0:
         return float(value)
-    return np.require(
-        np.broadcast_to(value, shape) if value.shape != shape else value, None, ["C", "A"]
-    ).ravel()
+    if value.shape != shape:
+        value = np.broadcast_to(value, shape)
+    return value.ravel() if value.flags.aligned else value.flatten()

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, flat, times
-from proxpgd._formula import soft
+from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.registry import register
@@ -36,7 +36,7 @@ class L1Norm(Entrywise):
 
     @staticmethod
     def _formula(v: Any, step: Any, weight: Any) -> Any:
-        return soft(v, step * weight)
+        return soft(v, weighted(step, weight))
 
     def _value(self, x: Array) -> Array:
         return np.asarray(flat(times(self.weight, np.abs(x))).sum(axis=1))
