@@ -1,17 +1,25 @@
 """The Euclidean norm."""
 
-from math import inf
+from math import inf, prod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, directions, norms, times
-from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd._arrays import Array, Shape, directions, norms, times
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.registry import register
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import radial
+else:
+    radial = Lazy("radial")
 
 
 @register("l2_norm")
-class L2Norm(Operator):
+class L2Norm(Accelerated):
     """The function ``weight·‖x‖₂``.
 
     :Algorithm: shortening
@@ -26,10 +34,13 @@ class L2Norm(Operator):
     accepts_complex = True
     _homogeneous = True
     _symmetry = "signed"
-    _batched = True
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.non_negative("weight", weight, allow_inf=True)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        cut = float(step) * self.weight
+        return cut >= radial.SHORTEST_LENGTH and radial.shorten(v, out, prod(shape), cut)
 
     def _prox(self, v: Array, step: float) -> Array:
         cut = step * self.weight

@@ -1,18 +1,25 @@
 """The Euclidean ball."""
 
-from math import inf
-from typing import Any
+from math import inf, prod
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from proxpgd._arrays import Array, Shape, directions, norms, per_point
-from proxpgd.operators.base import Expression
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 
+if TYPE_CHECKING:
+    from proxpgd.kernels import radial
+else:
+    radial = Lazy("radial")
+
 
 @register("l2_ball")
-class L2Ball(Ball):
+class L2Ball(Accelerated, Ball):
     """The set ``‖x − center‖₂ <= radius``.
 
     :Algorithm: rescaling
@@ -25,6 +32,10 @@ class L2Ball(Ball):
     """
 
     _any_shape = (1,)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        plain = self.center is None and self.radius >= radial.SHORTEST_LENGTH
+        return plain and radial.into_ball(v, out, prod(shape), self.radius)
 
     def _shrink(self, y: Array, radius: float) -> Array:
         return np.where(per_point(norms(y) <= radius, y), y, radius * directions(y))

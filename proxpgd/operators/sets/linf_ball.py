@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape, flat, signs
-from proxpgd.operators.base import Expression
+from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.compiled import Accelerated, loops
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
+from proxpgd.operators.sets.box import Box
 
 
 @register("linf_ball")
-class LinfBall(Ball):
+class LinfBall(Accelerated, Ball):
     """The set ``|xᵢ − centerᵢ| <= radius`` for every i.
 
     :Algorithm: clipping
@@ -25,6 +27,13 @@ class LinfBall(Ball):
     """
 
     separable = True
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        if self.center is not None:
+            return False
+        return loops.entrywise(Box._formula, Box._cost)(
+            v, out, v.size, 1.0, -self.radius, self.radius
+        )
 
     def _shrink(self, y: Array, radius: float) -> Array:
         if y.dtype.kind == "c":
