@@ -1,6 +1,6 @@
 """What a check is given: an operator, two points and a step, drawn by hypothesis."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from math import prod
 
@@ -20,15 +20,29 @@ STEPS = st.one_of(st.sampled_from([1.0, 0.5, 2.0]), st.floats(0.05, 5))
 
 
 @dataclass(frozen=True)
+class Reference:
+    """A nonconvex function, stated with no code of its operator's.
+
+    ``value(x)`` is its definition. ``candidates(v, step)`` gives points of the domain, found by
+    enumeration or on a grid, among which is a global minimiser of the prox problem.
+    """
+
+    value: Callable[[Array], float]
+    candidates: Callable[[Array, float], Iterable[Array]]
+
+
+@dataclass(frozen=True)
 class Subject:
     """An operator and the shape of its points.
 
     ``rescaled(s)`` builds the operator of ``s²·g(x/s)``, whose prox at ``s·v`` is ``s·prox(v)``.
+    ``reference`` is to a nonconvex operator what the cvxpy model is to a convex one.
     """
 
     op: Operator
     shape: Shape
     rescaled: Callable[[float], Operator] | None = field(default=None, repr=False)
+    reference: Reference | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, repr=False)

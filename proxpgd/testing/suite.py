@@ -5,13 +5,25 @@ from collections.abc import Callable, Sequence
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from proxpgd.testing import against_cvxpy, contract, properties
+from proxpgd.testing import (
+    against_cvxpy,
+    against_enumeration,
+    contract,
+    nonconvex_properties,
+    properties,
+)
 from proxpgd.testing.cases import Case, Subject, cases
 from proxpgd.testing.reference import Tally
 
 GROUPS: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
     "reference": against_cvxpy.CHECKS,
     "properties": properties.CHECKS,
+    "contract": contract.CHECKS,
+}
+# What stands in for each group when the trait ``convex`` is false.
+_NONCONVEX: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
+    "reference": against_enumeration.CHECKS,
+    "properties": nonconvex_properties.CHECKS,
     "contract": contract.CHECKS,
 }
 
@@ -24,7 +36,7 @@ def run(
     @settings(options, database=None, report_multiple_bugs=False)
     @given(cases(subjects))
     def check(case: Case) -> None:
-        for one in GROUPS[group]:
+        for one in (GROUPS if case.op.convex else _NONCONVEX)[group]:
             one(case, tally)
 
     check()

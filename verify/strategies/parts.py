@@ -17,17 +17,20 @@ SIZES = st.one_of(POSITIVE, POSITIVE, st.just(0.0))
 WEIGHTS = st.one_of(POSITIVE, POSITIVE, st.sampled_from([0.0, np.inf]))
 
 
-def strategy(name):
+def strategy(name, *, reference=None, rescales=True):
     """Enter `function(draw) -> (build, shape)` in the table.
 
-    `build(s)` gives the operator of s²·g(x/s), so `build(1.0)` is the one to check.
+    `build(s)` gives the operator of s²·g(x/s), so `build(1.0)` is the one to check. If the class
+    cannot express that function, pass `rescales=False`. A nonconvex operator needs
+    `reference(op)`, which returns its `Reference`.
     """
 
     def enter(function):
         @st.composite
         def subjects(draw):
             build, shape = function(draw)
-            return Subject(build(1.0), shape, build)
+            op = build(1.0)
+            return Subject(op, shape, build if rescales else None, reference and reference(op))
 
         STRATEGIES[name] = subjects()
         return function
