@@ -1,0 +1,141 @@
+"""Negative entropy, and the divergence that it generates."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import rel_entr, xlogy
+
+from proxpgd._arrays import Array, times
+from proxpgd._formula import clip, exp, log, log1p, maximum, minimum, where
+from proxpgd.operators.base import Expression, Model
+from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.penalties.separable import require_broadcast, sums, weights
+from proxpgd.operators.registry import register
+
+# Below the first, ω(z) rounds to exp(z). Above the second, the prox rounds to v.
+_LOW, _HIGH = -40.0, 1e19
+
+
+def _refine(u: Any, z: Any) -> Any:
+    """Take a fourth-order step towards ``u + log u = z`` (Fritsch, Shafer and Crowley, 1973)."""
+    residual = z - u - log(u)
+    newton = residual / (1 + u)
+    room = 2 * (1 + u) + residual * (4 / 3)
+    return u + u * newton * ((room - newton) / (room - 2 * newton))
+
+
+def _wright_omega(z: Any) -> Any:
+    """Solve ``u + log u = z``, for z between `_LOW` and `_HIGH`."""
+    softplus = maximum(z, 0.0) + log1p(exp(-minimum(abs(z), -_LOW)))
+    guess = softplus * (1 - log1p(softplus) / (2 + softplus))  # Within 2% (Winitzki, 2003).
+    return _refine(_refine(guess, z), z)
+
+
+def _balance(v: Any, t: Any, level: Any) -> Any:
+    """Solve ``x + t·(log x − level) = v``. For ``t = 0``, take the limit."""
+    scale = where(t > 0, t, 1.0)
+    exponent = v / scale + level
+    z = exponent - log(scale)
+    x = where(
+        z < _LOW,
+        exp(where(z < _LOW, exponent, 0.0)),
+        scale * _wright_omega(clip(z, _LOW, _HIGH)),
+    )
+    return where((t > 0) & (z < _HIGH), x, maximum(v, 0.0))
+
+
+@register("negative_entropy")
+class NegativeEntropy(Entrywise):
+    """The function ``Σ wᵢ·xᵢ·log xᵢ`` on ``x >= 0``.
+
+    Weights are finite, and a zero one leaves the constraint ``xᵢ >= 0``.
+
+    :Algorithm: Wright's ω function, by the iteration of Fritsch, Shafer and Crowley (1973)
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> NegativeEntropy().prox([2.0, 0.0]).round(4)
+    array([1.    , 0.2785])
+    """
+
+    _symmetry = "permutation"
+    _entrywise = ("weight",)
+    _cost = 32
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = weights("weight", weight, allow_inf=False)
+
+    @staticmethod
+    def _formula(v: Any, step: Any, weight: Any) -> Any:
+        return _balance(v, step * weight, -1.0)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        inside = np.maximum(x, 0.0)
+        return sums(np.where(x >= -slack, xlogy(self.weight * inside, inside), inf))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        w = self.weight
+        return sums(np.where(w > 0, w * np.exp(y / w - 1), np.where(y <= slack, 0.0, inf)))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import entries, vector
+
+        w, x = entries(self.weight, x), vector(x)
+        return -w[w > 0] @ cp.entr(x[w > 0]) if w.any() else cp.Constant(0.0), [x >= 0]
+
+
+@register("kl_divergence")
+class KLDivergence(Entrywise):
+    """The function ``Σ wᵢ·(xᵢ·log(xᵢ/rᵢ) − xᵢ + rᵢ)`` on ``x >= 0``, for the reference ``r >= 0``.
+
+    Weights are finite, and a zero one leaves the constraint ``xᵢ >= 0``. Under a positive weight,
+    a zero in the reference pins its entry to 0.
+
+    :Algorithm: Wright's ω function, by the iteration of Fritsch, Shafer and Crowley (1973)
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> KLDivergence([2.0, 1.0, 0.0]).prox([2.0, 0.0, 5.0]).round(4)
+    array([2.    , 0.5671, 0.    ])
+    """
+
+    _symmetry = "permutation"
+    _entrywise = ("reference", "weight")
+    _cost = 32
+
+    def __init__(self, reference: ArrayLike, weight: ArrayLike = 1.0) -> None:
+        self.reference = weights("reference", reference, allow_inf=False)
+        self.weight = weights("weight", weight, allow_inf=False)
+        require_broadcast(reference=self.reference, weight=self.weight)
+
+    @staticmethod
+    def _formula(v: Any, step: Any, reference: Any, weight: Any) -> Any:
+        x = _balance(v, step * weight, log(where(reference > 0, reference, 1.0)))
+        return where((reference > 0) | (weight == 0), x, 0.0)
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        r = self.reference
+        inside = np.where(x > np.where(r == 0, slack, 0.0), x, 0.0)
+        terms = times(self.weight, np.maximum(rel_entr(inside, r) + (r - inside), 0.0))
+        return sums(np.where(x >= -slack, terms, inf))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        w = self.weight
+        terms = w * times(self.reference, np.expm1(y / w))
+        return sums(np.where(w > 0, terms, np.where(y <= slack, 0.0, inf)))
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import bounds, entries, vector
+
+        w, r, x = entries(self.weight, x), entries(self.reference, x), vector(x)
+        live = (w > 0) & (r > 0)
+        value = w[live] @ cp.kl_div(x[live], r[live]) if live.any() else cp.Constant(0.0)
+        return value, bounds(0.0, np.where((w > 0) & (r == 0), 0.0, inf), x)

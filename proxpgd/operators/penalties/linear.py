@@ -1,0 +1,56 @@
+"""A linear function."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array
+from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.penalties.separable import sums
+from proxpgd.operators.registry import register
+
+
+@register("linear")
+class Linear(Entrywise):
+    """The function ``Re <c, x>``. A number ``c`` stands for every entry.
+
+    :Algorithm: a shift
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> Linear([1.0, -2.0]).prox([3.0, 3.0], step=0.5)
+    array([2.5, 4. ])
+    """
+
+    accepts_complex = True
+    _homogeneous = True
+    _symmetry = "permutation"
+    _entrywise = ("c",)
+
+    def __init__(self, c: ArrayLike) -> None:
+        self.c = _validate.parameter("c", c, allow_complex=True)
+        self._is_complex = self.c.dtype.kind == "c"
+
+    @staticmethod
+    def _formula(v: Any, step: Any, c: Any) -> Any:
+        return v - step * c
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        if self._is_complex or v.dtype.kind == "c":  # This function is not one of magnitudes.
+            return np.asarray(self._formula(v, step, self.c))
+        return super()._prox_stack(v, step)
+
+    def _value(self, x: Array) -> Array:
+        return sums((self.c.conj() * x).real)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import entries, vector
+
+        c, x = entries(self.c, x), vector(x)
+        return c.real @ cp.real(x) + c.imag @ cp.imag(x) if x.is_complex() else c.real @ x, []
