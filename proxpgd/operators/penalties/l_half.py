@@ -1,0 +1,64 @@
+"""The sum of the square roots of the magnitudes."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd._arrays import Array, times
+from proxpgd._formula import minimum, sqrt, where
+from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.penalties.separable import sums, weights
+from proxpgd.operators.registry import register
+
+# The load at which the nonzero minimum ties with 0, less the rounding of a computed load.
+_TIE = (2 / 27) ** 0.5 * (1 - 1e-15)
+
+
+def _largest_root(load: Any) -> Any:
+    """Solve ``s³ − s + load = 0`` to rounding, for a load from 0 to `_TIE`."""
+    # The series, with its last term raised to meet the far end, is within 5e-4. Halley's step
+    # cubes that error, and Newton's squares it.
+    s = 1 - load * (0.5 + load * (0.375 + load * (0.5 + load * 1.75)))
+    excess, slope = s * (s * s - 1) + load, 3 * s * s - 1
+    s = s - excess * slope / (slope * slope - 3 * s * excess)
+    return s - (s * (s * s - 1) + load) / (3 * s * s - 1)
+
+
+@register("l_half")
+class LHalf(Entrywise):
+    """The function ``Σ wᵢ·√|xᵢ|``.
+
+    It is not convex. At a tie, where ``|vᵢ| = 1.5·(step·wᵢ)^(2/3)``, the entry becomes 0.
+
+    :Algorithm: half threshold (Xu, Chang, Xu and Zhang, 2012), with its cubic solved to rounding
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> LHalf(4.0).prox([5.0, 3.0])
+    array([4., 0.])
+    """
+
+    convex = False
+    accepts_complex = True
+    _symmetry = "signed"
+    _entrywise = ("weight",)
+    _cost = 8
+
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        self.weight = weights("weight", weight)
+
+    @staticmethod
+    def _formula(v: Any, step: Any, weight: Any) -> Any:
+        # A stationary point is v·s², where s³ − s + step·weight / (2·|v|^1.5) = 0.
+        live = (v != 0) & (weight < inf)
+        inverse = 1 / sqrt(where(live, abs(v), 1.0))
+        load = where(live, weight, 0.0) * inverse * inverse * (step / 2 * inverse)
+        s = _largest_root(minimum(load, _TIE))
+        return where(weight == 0, v, where(live & (load < _TIE), v * (s * s), 0.0))
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        sizes = np.abs(x)
+        return sums(times(self.weight, np.sqrt(np.where(sizes > slack, sizes, 0.0))))

@@ -1,0 +1,64 @@
+"""The log-sum penalty."""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd._arrays import Array, times
+from proxpgd._formula import log, log1p, maximum, sqrt, where
+from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.penalties.separable import above, require_broadcast, sums, weights
+from proxpgd.operators.registry import register
+
+
+def _growth(size: Any, epsilon: Any) -> Any:
+    """Return ``log(1 + size/epsilon)``, also where the ratio overflows."""
+    ratio = size / epsilon
+    return where(ratio < inf, log1p(ratio), log(maximum(size, epsilon)) - log(epsilon))
+
+
+@register("log_sum")
+class LogSum(Entrywise):
+    """The function ``Σ wᵢ·log(1 + |xᵢ|/ε)``.
+
+    It is not convex, and ``epsilon`` is positive and finite. For ``step·wᵢ > ε²`` the prox jumps,
+    and at the tie the entry becomes 0.
+
+    :Algorithm: a root of a quadratic, if it beats 0 (Prater-Bennette, Shen and Tripp, 2022)
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> LogSum(3.0).prox([1.0, -5.75], step=1.5).round(4)
+    array([ 0., -5.])
+    """
+
+    convex = False
+    accepts_complex = True
+    _symmetry = "signed"
+    _entrywise = ("weight", "epsilon")
+    _cost = 8
+
+    def __init__(self, weight: ArrayLike = 1.0, epsilon: ArrayLike = 1.0) -> None:
+        self.weight, self.epsilon = weights("weight", weight), above("epsilon", epsilon, 0)
+        require_broadcast(weight=self.weight, epsilon=self.epsilon)
+
+    @staticmethod
+    def _formula(v: Any, step: Any, weight: Any, epsilon: Any) -> Any:
+        # x + ε solves y² − 2h·y + step·weight = 0. Dividing by h keeps every square in range.
+        size = abs(v)
+        inverse = 1 / (size / 2 + epsilon / 2)
+        pull = where(weight < inf, weight, 0.0) * inverse * step
+        real = (pull * inverse < 1) & (weight < inf)
+        x = size - pull / (1 + sqrt(where(real, 1 - pull * inverse, 1.0)))
+        x = where(real, maximum(x, 0.0), 0.0)
+        # Where 0 is not even a local minimum, the rounding of the two values must not decide.
+        wins = (size > step * (weight / epsilon)) | (
+            pull * _growth(x, epsilon) < x * inverse * (size - x / 2)
+        )
+        return where(weight == 0, v, where(wins & (x > 0), where(v < 0, -x, x), 0.0))
+
+    def _value(self, x: Array) -> Array:
+        return sums(times(self.weight, _growth(np.abs(x), self.epsilon)))
