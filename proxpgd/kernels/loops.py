@@ -142,7 +142,11 @@ def entrywise(formula: Callable[..., Any], cost: int = 1) -> Loop:
             d = v.size
         if cost * v.nbytes < _LEAST_SHARED:
             return bool(loop(v, out, d, parameters, _ALONE, True))
-        return threads.share(lambda b, lead: loop(v, out, d, parameters, b, lead), cost * v.nbytes)
+
+        def task(counters: Array, leader: bool) -> bool:
+            return bool(loop(v, out, d, parameters, counters, leader))
+
+        return threads.share(task, cost * v.nbytes)
 
     return run
 
@@ -190,7 +194,7 @@ def rowwise(work: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable
                 return bool(loop(v, out, d, np.empty(work(d)), parameters, _ALONE, True))
 
             def task(counters: Array, leader: bool) -> bool:
-                return loop(v, out, d, np.empty(work(d)), parameters, counters, leader)
+                return bool(loop(v, out, d, np.empty(work(d)), parameters, counters, leader))
 
             return threads.share(task, cost * v.nbytes)
 
