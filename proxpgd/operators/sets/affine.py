@@ -14,34 +14,14 @@ from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import Equations, refined
+from proxpgd.operators.sets.planes import BetweenPlanes
 
 # A unit vector with no more than this inside a subspace counts as orthogonal to it.
 _ORTHOGONAL = 1e-11
 
 
-class _Solutions(ConvexSet):
-    """The solutions of the equations that a subclass has factorised."""
-
-    accepts_complex = True
-    _batched = True
-    _equations: Equations
-
-    def _factorise(self, A: Matrix, b: Array) -> None:
-        self._is_complex = "c" in (A.dtype.kind, b.dtype.kind)
-        self._equations = Equations(A, b)
-
-    def _project(self, v: Array) -> Array:
-        return self._equations.project(v)
-
-    def _support(self, y: Array) -> Array:
-        return self._equations.support(y)
-
-    def _diameter(self, shape: Shape) -> float:
-        return 0.0 if self._equations.unique else inf
-
-
 @register("affine")
-class Affine(_Solutions):
+class Affine(ConvexSet):
     """The set ``Ax = b``.
 
     ``A`` is dense or sparse, and its rows may be redundant. A sparse ``A`` of over 2²⁰ entries
@@ -56,12 +36,25 @@ class Affine(_Solutions):
     array([0.5, 0.5])
     """
 
+    accepts_complex = True
+    _batched = True
+
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         self.A = _validate.matrix("A", A, allow_complex=True, copy=True)
         self.b = np.atleast_1d(_validate.parameter("b", b, allow_complex=True))
         _validate.require_rows("b", self.b, self.A.shape[0])
         self._shape = (self.A.shape[1],)
-        self._factorise(self.A, self.b)
+        self._is_complex = "c" in (self.A.dtype.kind, self.b.dtype.kind)
+        self._equations = Equations(self.A, self.b)
+
+    def _project(self, v: Array) -> Array:
+        return self._equations.project(v)
+
+    def _support(self, y: Array) -> Array:
+        return self._equations.support(y)
+
+    def _diameter(self, shape: Shape) -> float:
+        return 0.0 if self._equations.unique else inf
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant
@@ -70,7 +63,7 @@ class Affine(_Solutions):
 
 
 @register("hyperplane")
-class Hyperplane(_Solutions):
+class Hyperplane(BetweenPlanes):
     """The set ``Σ aᵢ·xᵢ = b``. A complex ``a`` is not conjugated, as in `Affine`.
 
     :Algorithm: a move along the normal
@@ -82,6 +75,8 @@ class Hyperplane(_Solutions):
     array([1., 2.])
     """
 
+    accepts_complex = True
+
     def __init__(self, a: ArrayLike, b: complex) -> None:
         self.a = np.atleast_1d(_validate.parameter("a", a, allow_complex=True))
         level = _validate.parameter("b", b, allow_complex=True)
@@ -91,8 +86,7 @@ class Hyperplane(_Solutions):
                 f"{level.shape}; for several equations use Affine"
             )
         self.b = level.item()
-        self._shape = self.a.shape
-        self._factorise(self.a.reshape(1, -1), level.reshape(1))
+        self._place(self.a, self.b, self.b)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant

@@ -1,0 +1,47 @@
+"""Project rows onto the space between two parallel planes, which may coincide."""
+
+from proxpgd._arrays import Array
+from proxpgd.kernels import simd
+from proxpgd.kernels.loops import inlined, rowwise
+from proxpgd.kernels.simd import LANES, Pointer
+from proxpgd.kernels.sums import largest_stored, moderate, products
+
+_MOST_PASSES = 4
+
+
+@rowwise(cost=2)
+def project(v: Array, out: Array, room: Array, normal: Array, lower: float, upper: float) -> bool:
+    """Project onto ``lower <= <normal, x> <= upper`` for a unit normal. Decline extreme rows."""
+    # With pointers alone below this, Numba counts no references for each row.
+    source, target, unit = simd.address(v, 0), simd.address(out, 0), simd.address(normal, 0)
+    return bool(_project(source, v.size, unit, lower, upper, largest_stored(out.itemsize), target))
+
+
+@inlined
+def _project(
+    source: Pointer,
+    n: int,
+    unit: Pointer,
+    lower: float,
+    upper: float,
+    largest: float,
+    target: Pointer,
+) -> bool:
+    height, before = products(source, unit, n)
+    level = min(max(height, lower), upper)
+    for _ in range(_MOST_PASSES):
+        if not moderate(source, n, before):
+            return False
+        squares, i = simd.splat(0.0), 0
+        while i < n:
+            entry = simd.load(source, i, n, 0.0) - (height - level) * simd.load(unit, i, n, 0.0)
+            simd.store(target, i, n, entry)
+            squares = squares + entry * entry
+            i += LANES
+        after = simd.total(squares)
+        if not 16 * after < before:
+            return bool(after < largest * largest)
+        # Digits cancelled, so the result is off its plane at its own scale.
+        source = target
+        height, before = products(source, unit, n)
+    return False
