@@ -1,0 +1,178 @@
+"""The second-order, rotated, ℓ1 and exponential cones."""
+
+from math import inf, prod, sqrt
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape, flat, parts, signs
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import cones
+else:
+    cones = Lazy("cones")
+
+
+class _Cone(Compiled, ConvexSet):
+    """A cone whose first entries are real, and which sees only the magnitudes of the others.
+
+    Its kernel takes real rows of moderate size, to which the others are reduced here.
+    """
+
+    accepts_complex = True
+    _homogeneous = True
+    _any_shape: Shape | None = (3,)
+    # The number of first entries.
+    _heads: ClassVar[int] = 1
+
+    def _check_point(self, shape: Shape) -> None:
+        if prod(shape) < self._heads:
+            raise ValueError(
+                f"{type(self).__name__} takes points of {self._heads} or more entries, "
+                f"got shape {shape}"
+            )
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        if v.dtype.kind == "f":
+            x, done = self._filled(v, step)
+            if done:
+                return x
+        rows, k = flat(v), self._heads
+        exponents = np.frexp(np.abs(parts(rows)).max(axis=1, keepdims=True))[1]
+        scaled = np.ldexp(parts(rows), -exponents).view(v.dtype)
+        if v.dtype.kind == "c":
+            scaled[:, :k] = scaled[:, :k].real
+            sizes = np.hstack([scaled[:, :k].real, np.abs(scaled[:, k:])])
+            # The imaginary parts just dropped may have set the scale.
+            shrunk = self._prox_stack(sizes, step)
+            x = np.hstack([shrunk[:, :k], shrunk[:, k:] * signs(scaled)[:, k:]])
+            x = np.ldexp(parts(np.where(shrunk == sizes, scaled, x)), exponents).view(v.dtype)
+            return x.reshape(v.shape)
+        x = super()._prox_stack(scaled, step)
+        inside = (x == scaled).all(axis=1, keepdims=True)
+        return np.where(inside, rows, np.ldexp(x, exponents)).reshape(v.shape)
+
+    def _diameter(self, shape: Shape) -> float:
+        return inf
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        head = x[: self._heads]
+        tail = x[self._heads :] if x.size > self._heads else cp.Constant(np.zeros(1))
+        if not x.is_complex():
+            return self._cvxpy_cone(head, tail)
+        return [cp.imag(head) == 0, *self._cvxpy_cone(cp.real(head), tail)]
+
+    def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
+        raise NotImplementedError
+
+
+@register("second_order_cone")
+class SecondOrderCone(_Cone):
+    """The set ``‖x[1:]‖₂ <= x[0]``. In a complex point of the set, the first entry is real.
+
+    :Algorithm: closed form
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> SecondOrderCone().project([0.0, 3.0, 4.0])
+    array([2.5, 1.5, 2. ])
+    """
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        d = prod(shape)
+        return cones.second_order_vector(v, out) if v.size == d else cones.second_order(v, out, d)
+
+    def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        return [cp.norm2(tail) <= head[0]]
+
+
+@register("rotated_cone")
+class RotatedCone(_Cone):
+    """The set ``‖x[2:]‖₂² <= 2·x[0]·x[1], x[0] >= 0, x[1] >= 0``.
+
+    In a complex point of the set, the first two entries are real.
+
+    :Algorithm: closed form, as a rotation of the second-order cone
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> RotatedCone().project([1.0, -1.0, 4.0])
+    array([2., 1., 2.])
+    """
+
+    _heads = 2
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        return cones.rotated(v, out, prod(shape))
+
+    def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        # 4·s·t = (s + t)² − (s − t)², and this form has a value at s = 0 too.
+        return [cp.norm2(cp.hstack([head[:1] - head[1:], sqrt(2) * tail])) <= head[0] + head[1]]
+
+
+@register("l1_cone")
+class L1Cone(_Cone):
+    """The set ``‖x[1:]‖₁ <= x[0]``. In a complex point of the set, the first entry is real.
+
+    :Algorithm: soft threshold, found by selection
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> L1Cone().project([1.0, 3.0, -0.5])
+    array([2., 2., 0.])
+    """
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        return cones.l1(v, out, prod(shape))
+
+    def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        return [cp.sum(cp.abs(tail)) <= head[0]]
+
+
+@register("exponential_cone")
+class ExponentialCone(_Cone):
+    """The set ``y·exp(x/y) <= z, y > 0`` of points ``(x, y, z)``, with its closure.
+
+    The order of the entries is that of cvxpy. For many cones at once, pass ``axis``.
+
+    :Algorithm: a bracketed Newton iteration in one variable (Friberg, 2023)
+    :Cost: O(1)
+
+    Examples
+    --------
+    >>> ExponentialCone().project([1.0, 0.0, 0.0]).round(4)
+    array([0.1077, 0.0971, 0.2944])
+    """
+
+    accepts_complex = False
+    _shape = (3,)
+
+    def _check_point(self, shape: Shape) -> None:
+        ConvexSet._check_point(self, shape)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        return cones.exponential(v, out, 3)
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        # cvxpy measures the violation of a bare ExpCone by a loose solve, which gives 1e-6 even at
+        # the origin. A variable for the height keeps that from being taken as a fact about x.
+        height = cp.Variable()
+        return [cp.ExpCone(x[0], x[1], height), height <= x[2]]
