@@ -1,0 +1,151 @@
+"""Ellipsoids, and the cylinders that a singular matrix gives."""
+
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms, peak
+from proxpgd.operators.base import Expression
+from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.ball import Ball
+
+# A negative eigenvalue up to this, relative to the largest, is rounding in the data.
+_SEMIDEFINITE = 1e-11
+# A unit vector with no more than this in the null space counts as orthogonal to it.
+_ORTHOGONAL = 1e-11
+_WIDEST_DIAGONAL = 1e200
+# Sums of entries above this might overflow.
+_HUGE = 2.0**950
+_MOST_STEPS = 100
+
+
+@register("ellipsoid")
+class Ellipsoid(Ball):
+    """The set ``(x − center)ᴴQ(x − center) <= radius²``, for a positive semidefinite ``Q``.
+
+    ``Q`` is dense, and only its Hermitian part matters. Unless it is diagonal, eigenvalues under
+    ``4·d·eps`` times the largest count as 0, and the set is unbounded along their eigenvectors.
+
+    :Algorithm: eigenvectors once, then Newton on the secular equation (Moré and Sorensen, 1983)
+    :Cost: O(d²)
+
+    Examples
+    --------
+    >>> Ellipsoid([[4.0, 0.0], [0.0, 0.0]], 1.0).project([3.0, 2.0])
+    array([0.5, 2. ])
+    """
+
+    _shape: Shape
+
+    def __init__(
+        self, Q: ArrayLike, radius: float = 1.0, *, center: ArrayLike | None = None
+    ) -> None:
+        self.Q = Q = _validate.parameter("Q", Q, allow_complex=True)
+        check_matrix("Ellipsoid", Q.shape, square=True)
+        if Q.size == 0:
+            raise ValueError("Q must have at least one entry")
+        super().__init__(radius, center=center)
+        if self.center is not None and self.center.size not in (1, len(Q)):
+            raise ValueError(
+                f"center must be a number or have {len(Q)} entries, to match Q; "
+                f"got shape {self.center.shape}"
+            )
+        self._shape = Q.shape[:1]
+        if Q.dtype.kind == "c" and not self._is_complex:
+            self.__dict__["_is_complex"] = True  # A real centre has set it already.
+
+        size = peak(Q) or 1.0
+        diagonal = np.count_nonzero(Q) == np.count_nonzero(Q.diagonal())
+        with np.errstate(under="ignore"):
+            values, axes = (
+                (Q.diagonal().real / size, None)
+                if diagonal
+                else np.linalg.eigh(hermitian_part(Q / size))
+            )
+        top = float(np.abs(values).max()) or 1.0
+        if values.min() < -_SEMIDEFINITE * top:
+            raise ValueError(
+                f"Q must be positive semidefinite, but has the eigenvalue {values.min() * size:.3g}"
+            )
+        self._axes = axes
+        self._curved = Q.diagonal().real > 0 if diagonal else values > 4 * len(Q) * EPS * top
+        self._curvatures = values[self._curved] / top
+        self._unit = sqrt(size) * sqrt(top)  # The radius over this is the shortest semi-axis.
+        if self._curvatures.min(initial=1.0) < 1 / _WIDEST_DIAGONAL:
+            raise ValueError(
+                f"the positive entries of a diagonal Q must lie within a factor of "
+                f"{_WIDEST_DIAGONAL}; set the smallest to 0"
+            )
+
+    def _symmetric(self) -> None:
+        return None
+
+    def _coordinates(self, y: Array) -> Array:
+        return flat(y).copy() if self._axes is None else (flat(y).conj() @ self._axes).conj()
+
+    def _shrink(self, y: Array, radius: float) -> Array:
+        if not self._curved.any():
+            return y.copy()
+        scale = 1.0 if peak(y) < _HUGE else 2.0**-64
+        z, reach = self._coordinates(scale * y), scale * radius / self._unit
+        roots = np.sqrt(self._curvatures)
+        stretched = z[:, self._curved] * roots
+        lengths = norms(stretched)
+        outside = lengths > reach
+        x = flat(y).astype(z.dtype)
+        if outside.any():
+            units, z = directions(stretched[outside]), z[outside]
+            divisors = _divisors(np.abs(units), self._curvatures, reach / lengths[outside, None])
+            z[:, self._curved] = units / divisors / roots * reach
+            x[outside] = (z if self._axes is None else z @ self._axes.T) / scale
+        return x.reshape(y.shape)
+
+    def _dual_norms(self, y: Array) -> Array:
+        z = self._coordinates(y)
+        z[:, self._curved] /= np.sqrt(self._curvatures)
+        return norms(z * self._curved) / self._unit
+
+    def _support(self, y: Array) -> Array:
+        bounded = norms(self._coordinates(directions(y)) * ~self._curved) <= _ORTHOGONAL
+        return np.where(bounded, super()._support(y), inf)
+
+    def _diameter(self, shape: Shape) -> float:
+        if not self._curved.all():
+            return inf
+        return 2 * self.radius / self._unit / sqrt(self._curvatures.min())
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+        from scipy.linalg import get_lapack_funcs
+
+        from proxpgd.operators.cvxpy_terms import constant, vector
+
+        # A pivoted Cholesky factor, so that the model owes nothing to the eigenvectors.
+        Q = hermitian_part(self.Q)
+        noise = 4 * len(Q) * EPS * peak(Q) if self._axes is not None else 0.0
+        factor, pivots, rank, _ = get_lapack_funcs("pstrf", [Q])(Q, tol=noise)
+        if rank == 0 or self.radius == inf:
+            return []
+        image = constant(np.triu(factor)[:rank, np.argsort(pivots)]) @ vector(self._cvxpy_offset(x))
+        return [cp.norm2(image) <= self.radius if self.radius else image == 0]
+
+
+def _divisors(u: Array, q: Array, ratio: Array) -> Array:
+    """Return ``ratio + ν·q`` for each unit row of u, with the ν that makes u over it a unit row.
+
+    The reciprocal of that norm is concave in ν, so Newton's iteration rises to the root.
+    """
+    nu = np.maximum(((u - ratio) / q).max(axis=1, keepdims=True), 1 - ratio)
+    for _ in range(_MOST_STEPS):
+        divisors = ratio + nu * q
+        shares = (u / divisors) ** 2
+        squares = shares.sum(axis=1, keepdims=True)
+        length = np.sqrt(squares)
+        if not (length > 1 + 4 * EPS).any():
+            break
+        nu += np.maximum(length - 1, 0) * squares / np.vecdot(shares, q / divisors)[:, None]
+    return np.asarray(divisors * length)

@@ -1,0 +1,88 @@
+"""The ball of any ℓp norm."""
+
+from math import inf, prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, flat, signs
+from proxpgd.kernels import Lazy
+from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.registry import register
+from proxpgd.operators.sets.ball import Ball
+from proxpgd.operators.sets.l1_ball import L1Ball
+from proxpgd.operators.sets.l2_ball import L2Ball
+from proxpgd.operators.sets.linf_ball import LinfBall
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import lp_ball
+else:
+    lp_ball = Lazy("lp_ball")
+
+# From this p on, the norm is the maximum to within rounding.
+_AS_INFINITY = 1e17
+
+
+@register("lp_ball")
+class LpBall(Ball):
+    """The set ``‖x − center‖ₚ <= radius``, for ``1 <= p <= inf``.
+
+    The cvxpy model rounds ``1/p`` to a fraction, as ``cvxpy.pnorm`` does.
+
+    :Algorithm: nested Newton iterations on logarithms; for p = 1, 2 or ∞, that ball's own
+    :Cost: O(d)
+
+    Examples
+    --------
+    >>> LpBall(3, 1.0).project([2.0, -2.0]).round(4)
+    array([ 0.7937, -0.7937])
+    """
+
+    def __init__(self, p: float, radius: float = 1.0, *, center: ArrayLike | None = None) -> None:
+        self.p = _validate.number("p", p, allow_inf=True)
+        if self.p < 1:
+            raise ValueError(f"p must be at least 1, below which the ball is not convex; got {p}")
+        super().__init__(radius, center=center)
+        special: dict[float, type[Ball]] = {1.0: L1Ball, 2.0: L2Ball, _AS_INFINITY: LinfBall}
+        cls = special.get(min(self.p, _AS_INFINITY) if 0 < self.radius < inf else 2.0)
+        self._same = None if cls is None else cls(self.radius, center=self.center)
+
+    def _prox_vector(self, v: Array, step: float) -> Array | None:
+        return None if self._same is None else self._same._prox_vector(v, step)
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        if self._same is None:
+            return super()._prox_raw(v, step, out)
+        return self._same._prox_raw(v, step, out)
+
+    def _shrink(self, y: Array, radius: float) -> Array:
+        if self._same is not None:
+            return self._same._shrink(y, radius)
+        if y.dtype.kind == "c":
+            sizes = np.abs(y)
+            shrunk = self._shrink(sizes, radius)
+            return np.where(shrunk == sizes, y, shrunk * signs(y))
+        x = np.zeros(y.shape)
+        if radius > 0:
+            lp_ball.project(y.flatten(), x.ravel(), y[0].size, self.p, radius)
+        return x
+
+    def _dual_norms(self, y: Array) -> Array:
+        sizes = np.abs(flat(y))
+        tops = sizes.max(axis=1)
+        if self.p == 1:
+            return np.asarray(tops)
+        q = 1 + 1 / (self.p - 1)
+        shares = sizes / np.where(tops > 0, tops, 1.0)[:, None]
+        return np.asarray(tops * (shares**q).sum(axis=1) ** (1 / q))
+
+    def _diameter(self, shape: Shape) -> float:
+        return float(2 * self.radius * prod(shape) ** max(0.5 - 1 / self.p, 0.0))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        sizes = cp.abs(self._cvxpy_offset(x).flatten(order="C"))
+        return [cp.norm(sizes, self.p) <= self.radius] if self.radius < inf else []
