@@ -1,0 +1,195 @@
+"""The correlation matrices."""
+
+from math import ceil, log10, sqrt
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, inner, norm, norms, peak
+from proxpgd.operators.base import Expression
+from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.registry import register
+from proxpgd.operators.rounding import allowance
+from proxpgd.operators.sets.dual_newton import conjugate_gradients, line_search, warn_unfinished
+
+# Input so large that any point of the set would meet the tolerance is scaled down to this.
+_LARGEST_RESOLVED = 1e6
+# The residual of each diagonal entry at which a scaled-down problem has given its warm start.
+_WARM = 0.05
+# The gap, relative to the data, at which the support function is final.
+_SUPPORT_GAP = 1e-11
+_MOST_INTERIOR_STEPS = 100
+
+
+@register("correlation_matrices")
+class CorrelationMatrices(ConvexSet):
+    """The set of Hermitian positive semidefinite matrices with a unit diagonal, real or complex.
+
+    The result is in the set to rounding, even if the iteration stops early. The support function
+    solves a semidefinite programme, and errs upwards.
+
+    :Algorithm: semismooth Newton on the dual (Qi and Sun, 2006)
+    :Cost: O(n³) a step
+
+    Parameters
+    ----------
+    tol
+        The distance allowed from the projection, relative to the Frobenius norm of the input's
+        Hermitian part with its diagonal set to 1.
+    max_iter
+        The most Newton steps.
+
+    Examples
+    --------
+    >>> CorrelationMatrices().project([[1, 1, 0], [1, 1, 1], [0, 1, 1]]).round(4)
+    array([[1.    , 0.7607, 0.1573],
+           [0.7607, 1.    , 0.7607],
+           [0.1573, 0.7607, 1.    ]])
+    """
+
+    exact = False
+    accepts_complex = True
+    _ndim = 2
+
+    def __init__(self, *, tol: float = 1e-9, max_iter: int = 200) -> None:
+        self.tol = _validate.positive("tol", tol)
+        self.max_iter = _validate.integer("max_iter", max_iter, 1)
+
+    def _check_point(self, shape: Shape) -> None:
+        check_matrix(type(self).__name__, shape, square=True)
+
+    def _project(self, v: Array) -> Array:
+        G, n = hermitian_part(v), len(v)
+        np.fill_diagonal(G, 0.0)
+        size = peak(G)
+        if size > _LARGEST_RESOLVED and self.tol * norm(G) > 2 * n:
+            G, size = G / size * _LARGEST_RESOLVED, _LARGEST_RESOLVED
+        goal = self.tol * float(np.hypot(norm(G), sqrt(n)))
+
+        # Newton's method crawls on large input, so that is reached through tenfold steps.
+        shift, steps = np.ones(n), 0
+        for stage in reversed(range(ceil(log10(max(size, 10.0))))):
+            point = _Dual(G / 10.0**stage, shift)
+            record = norm(point.residual)
+            while steps < self.max_iter:
+                if peak(point.residual) <= _WARM if stage else point.error() <= goal:
+                    break
+                better = line_search(point.moved, point, point.newton(), record)
+                if better is None:
+                    break
+                point, record, steps = better, min(record, norm(better.residual)), steps + 1
+            # The new matrix has the same positive part, and ten times the negative part.
+            shift = 10 * point.shift - 9 * (point.residual + 1)
+        if not (bound := min(point.error(), 2.0 * n)) <= goal:
+            warn_unfinished(type(self).__name__, bound, goal, steps)
+        return point.feasible()
+
+    def _contains(self, x: Array, slack: Array) -> Array:
+        H, allowed = hermitian_part(x), allowance(x, slack)
+        near = (norms(x - H) <= allowed) & (norms(H.diagonal(0, 1, 2) - 1) <= allowed)
+        near &= np.abs(H).max(axis=(1, 2)) <= 2
+        return np.asarray(near & (np.linalg.eigvalsh(H * near[:, None, None])[:, 0] >= -allowed))
+
+    def _support(self, y: Array) -> float:
+        C = hermitian_part(y)
+        trace = float(C.trace().real)
+        np.fill_diagonal(C, 0.0)
+        size = peak(C)
+        return trace + size * _highest(C / size) if size else trace
+
+    def _diameter(self, shape: Shape) -> float:
+        # Each has a norm of at most n, and their inner product is not negative.
+        return sqrt(2) * shape[0] if shape[0] > 1 else 0.0
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        from proxpgd.operators.cvxpy_terms import positive_semidefinite
+
+        real = cp.real(x) if x.is_complex() else x
+        return [*positive_semidefinite(x), real[np.diag_indices(x.shape[0])] == 1]
+
+
+class _Dual:
+    """The positive part ``X = BBᴴ`` of ``G + diag(shift)``, whose diagonal is to become 1."""
+
+    def __init__(self, G: Array, shift: Array) -> None:
+        self.G, self.shift = G, shift
+        self.values, self.P = np.linalg.eigh(G + np.diag(shift))
+        self.positive = self.values > 0
+        self.B = self.P[:, self.positive] * np.sqrt(self.values[self.positive])
+        self.diagonal: Array = np.vecdot(self.B, self.B).real
+        self.residual: Array = self.diagonal - 1
+
+    def moved(self, change: Array) -> "_Dual":
+        return _Dual(self.G, self.shift + change)
+
+    def newton(self) -> Array:
+        """Return the Newton direction. Products take the smaller side of the spectrum."""
+        direct = 2 * self.positive.sum() <= len(self.P)
+        side = self.positive if direct else ~self.positive
+        P, part, own = self.P, self.P[:, side], self.values[side, None]
+        weights = np.where(side, 1.0, 2 * own / (own - self.values))
+        diagonal = np.vecdot(np.abs(part) ** 2 @ weights, np.abs(P) ** 2)
+        size = min(norm(self.residual), 0.1)
+        damping = 1e-3 * size / max(peak(self.values), 1.0)
+
+        def apply(h: Array) -> Array:
+            image = np.vecdot(P, part @ (weights * ((part.conj().T * h) @ P))).real
+            return np.asarray((image if direct else h - image) + damping * h)
+
+        diagonal = np.maximum(diagonal if direct else 1 - diagonal, 0.0) + damping
+        return conjugate_gradients(apply, diagonal, -self.residual, max(size, 1e-8))
+
+    def error(self) -> float:
+        """Bound the distance from `feasible` to the projection, by the root of twice the gap.
+
+        `feasible` is ``(I + E)X(I + E)``. With Z the negative part, ``ZX = 0``, so twice the gap
+        is ``‖EX + XE + EXE‖² + 2<Z, EXE>``, in which nothing cancels.
+        """
+        if not self.diagonal.min() > 0.25:
+            return np.inf
+        EB = (1 / np.sqrt(self.diagonal) - 1)[:, None] * self.B
+        half = EB @ (self.B + EB / 2).conj().T
+        negative = self.P[:, ~self.positive] * np.sqrt(-self.values[~self.positive])
+        across = negative.conj().T @ EB
+        return sqrt(norm(half + half.conj().T) ** 2 + 2 * inner(across, across))
+
+    def feasible(self) -> Array:
+        """Scale X to a unit diagonal."""
+        B = self.B / np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))[:, None]
+        X = hermitian_part(B @ B.conj().T)
+        np.fill_diagonal(X, 1.0)
+        return X
+
+
+def _highest(C: Array) -> float:
+    """Bound ``max <C, X>`` by ``Σ y`` with ``diag(y) − C`` positive definite.
+
+    This is the interior-point method of Helmberg, Rendl, Vanderbei and Wolkowicz (1996).
+    """
+    n = len(C)
+    X, y, centring = np.eye(n, dtype=C.dtype), 1.1 * np.abs(C).sum(axis=1) + 0.1, 0.5
+    for _ in range(_MOST_INTERIOR_STEPS):
+        Z = np.diag(y) - C
+        if (gap := inner(Z, X)) <= _SUPPORT_GAP * y.sum():
+            break
+        mu = centring * gap / n
+        try:
+            inverse = hermitian_part(np.linalg.inv(Z))
+            dy = np.linalg.solve((inverse * X.T).real, mu * inverse.diagonal().real - 1)
+            dX = hermitian_part(mu * inverse - X - (inverse * dy) @ X)
+            primal, dual = _step(X, dX), _step(Z, np.diag(dy))
+        except np.linalg.LinAlgError:  # Rounding has reached the boundary.
+            break
+        X, y = X + primal * dX, y + dual * dy
+        centring = 0.1 if min(primal, dual) > 0.7 else 0.5
+    return float(y.sum() - n * np.linalg.eigvalsh(np.diag(y) - C)[0])
+
+
+def _step(M: Array, change: Array) -> float:
+    """Return a step of at most 1 that keeps a matrix well inside the positive definite cone."""
+    return 0.9 / max(-float(linalg.eigh(change, M, eigvals_only=True)[0]), 0.9)
