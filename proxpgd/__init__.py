@@ -16,25 +16,62 @@ from proxpgd.losses.quadratic import Quadratic
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.conjugate import Conjugate
+from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.lifts import EigenvalueLift, SingularValueLift
 from proxpgd.operators.calculus.precomposed import Precomposed
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.calculus.smoothing import Distance, MoreauEnvelope
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.penalties.elastic_net import ElasticNet
+from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
+from proxpgd.operators.penalties.folded_concave import MCP, SCAD
+from proxpgd.operators.penalties.group_norm import GroupNorm, SparseGroupNorm, TreeNorm
+from proxpgd.operators.penalties.huber_penalty import HuberPenalty
+from proxpgd.operators.penalties.l0_norm import L0Norm
+from proxpgd.operators.penalties.l1_box import L1Box
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.l2_norm import L2Norm
+from proxpgd.operators.penalties.l_half import LHalf
+from proxpgd.operators.penalties.largest import LinfNorm, Max, SumLargest
+from proxpgd.operators.penalties.linear import Linear
+from proxpgd.operators.penalties.log_barrier import LogBarrier
+from proxpgd.operators.penalties.log_sum import LogSum
+from proxpgd.operators.penalties.negative_log_det import NegativeLogDet
+from proxpgd.operators.penalties.nuclear_norm import NuclearNorm
+from proxpgd.operators.penalties.positive_part import PositivePart
+from proxpgd.operators.penalties.quadratic_penalty import QuadraticPenalty
+from proxpgd.operators.penalties.sorted_l1_norm import SortedL1Norm
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
+from proxpgd.operators.penalties.total_variation_1d import FusedLasso, TotalVariation1D
+from proxpgd.operators.penalties.total_variation_2d import (
+    AnisotropicTotalVariation2D,
+    TotalVariation2D,
+)
 from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.registry import register, registry
 from proxpgd.operators.sets.affine import Affine, Hyperplane, Span
 from proxpgd.operators.sets.box import Box, NonNegative
-from proxpgd.operators.sets.half_space import HalfSpace
+from proxpgd.operators.sets.cones import ExponentialCone, L1Cone, RotatedCone, SecondOrderCone
+from proxpgd.operators.sets.correlation import CorrelationMatrices
+from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
+from proxpgd.operators.sets.ellipsoid import Ellipsoid
+from proxpgd.operators.sets.group_balls import GroupL1Ball, L1InfBall
+from proxpgd.operators.sets.half_space import HalfSpace, Slab
 from proxpgd.operators.sets.l1_ball import L1Ball
 from proxpgd.operators.sets.l2_ball import L2Ball
 from proxpgd.operators.sets.linf_ball import LinfBall
+from proxpgd.operators.sets.lp_ball import LpBall
+from proxpgd.operators.sets.matrix_balls import NuclearBall, SpectralBall
+from proxpgd.operators.sets.matrix_manifolds import BoundedRank, Stiefel
+from proxpgd.operators.sets.monotone_cone import MonotoneCone
+from proxpgd.operators.sets.point import Point
 from proxpgd.operators.sets.polyhedron import Polyhedron
+from proxpgd.operators.sets.psd_cone import PSDCone
 from proxpgd.operators.sets.simplex import Simplex
+from proxpgd.operators.sets.sparse import L0Ball, SparseSimplex
 from proxpgd.operators.sets.spectraplex import Spectraplex
+from proxpgd.operators.sets.sphere import Sphere
+from proxpgd.operators.sets.transport import TransportPolytope
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.problem import gradient_mapping
 from proxpgd.solvers.result import History, Result, State, Status
@@ -42,47 +79,98 @@ from proxpgd.solvers.result import History, Result, State, Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "MCP",
+    "SCAD",
     "AbsoluteDeviation",
     "Affine",
+    "AnisotropicTotalVariation2D",
+    "BoundedRank",
     "Box",
+    "BoxHalfSpace",
+    "BoxHyperplane",
     "Conjugate",
     "ConvergenceWarning",
     "ConvexSet",
+    "CorrelationMatrices",
     "Distance",
     "EigenvalueLift",
+    "ElasticNet",
+    "Ellipsoid",
+    "ExponentialCone",
     "Function",
+    "FusedLasso",
+    "GroupL1Ball",
+    "GroupNorm",
     "HalfSpace",
     "Hinge",
     "History",
+    "HuberPenalty",
     "Hyperplane",
+    "Intersection",
+    "KLDivergence",
+    "L0Ball",
+    "L0Norm",
     "L1Ball",
+    "L1Box",
+    "L1Cone",
+    "L1InfBall",
     "L1Norm",
     "L2Ball",
     "L2Norm",
+    "LHalf",
     "LeastSquares",
+    "Linear",
     "LinfBall",
+    "LinfNorm",
+    "LogBarrier",
+    "LogSum",
     "Logistic",
     "Loss",
+    "LpBall",
+    "Max",
     "MaxViolation",
+    "MonotoneCone",
     "MoreauEnvelope",
+    "NegativeEntropy",
+    "NegativeLogDet",
     "NonNegative",
+    "NuclearBall",
+    "NuclearNorm",
     "Operator",
+    "PSDCone",
+    "Point",
     "Polyhedron",
+    "PositivePart",
     "Precomposed",
     "Quadratic",
+    "QuadraticPenalty",
     "Regularized",
     "Result",
+    "RotatedCone",
     "Scaled",
+    "SecondOrderCone",
     "SeparableSum",
     "Simplex",
     "SingularValueLift",
+    "Slab",
+    "SortedL1Norm",
     "Span",
+    "SparseGroupNorm",
+    "SparseSimplex",
+    "SpectralBall",
     "Spectraplex",
+    "Sphere",
     "SquaredL2Norm",
     "State",
     "Status",
+    "Stiefel",
+    "SumLargest",
     "Tilted",
+    "TotalVariation1D",
+    "TotalVariation2D",
     "Translated",
+    "TransportPolytope",
+    "TreeNorm",
     "Zero",
     "check_gradient",
     "get_num_threads",

@@ -29,7 +29,7 @@ def pytest_terminal_summary(terminalreporter):
     rows.sort(key=lambda row: row["name"])
     total = {key: sum(row[key] for row in rows) for key in ("compared", "solves", "failed")}
     rows.append({"name": "all", "worst": max(row["worst"] for row in rows), **total})
-    terminalreporter.section("operators against cvxpy")
+    terminalreporter.section("operators against cvxpy (the nonconvex ones against enumeration)")
     line = "{:<28}{:>16}{:>18}{:>26}".format
     terminalreporter.line(
         line("operator", "cases compared", "worst deviation", "failed reference solves")

@@ -25,11 +25,6 @@ _STEP = 0.125
 _RECENCY = 6.0
 
 
-@simd._operation(lambda vector: vector)
-def _root(e: Any, vector: Any) -> Any:
-    return e.call(f"llvm.sqrt.{simd._suffix(vector.type)}", vector.type, vector)
-
-
 @subroutine
 def _get(row: Pointer, at: int) -> Any:
     return simd.load(address(row, at), 0, LANES, 0.0)
@@ -65,7 +60,7 @@ def _update(
         a = from_a + fall * (under - here)
         b = from_b + _get(steps, j) * (_get(x, j + 1) - here)
         if isotropic:
-            shrink = weight / simd.maximum(_root(a * a + b * b), weight)
+            shrink = weight / simd.maximum(simd.root(a * a + b * b), weight)
             a, b = a * shrink, b * shrink
         else:
             a = simd.minimum(simd.maximum(a, -weight), weight)
@@ -166,7 +161,7 @@ def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
             x, z = _image(above, row, j, stride, DOWN), _get(guess, j)
             a, b = _get(below, j) - z, _get(address(inside, 0), j) * (_get(guess, j + 1) - z)
             if isotropic:
-                length = _root(a * a + b * b)
+                length = simd.root(a * a + b * b)
             else:
                 length = simd.strip_sign(a, False) + simd.strip_sign(b, False)
             work = a * _get(row, DOWN * stride + j) + b * _get(row, ACROSS * stride + j)

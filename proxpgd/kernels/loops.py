@@ -159,7 +159,7 @@ def rowwise(work: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable
     """
 
     def decorate(function: Callable[..., bool]) -> Loop:
-        stamp, body = _stamp(function), register_jitable(error_model="numpy")(function)
+        stamp, body = _stamp(function), register_jitable(**_INLINED)(function)
         # The loop takes the function's name, under which the cache would look for the function.
         function.__name__ = function.__qualname__ = f"_{function.__name__}_row"
         function.__globals__[function.__name__] = function

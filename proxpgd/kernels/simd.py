@@ -318,6 +318,12 @@ def minimum(e: _Emitter, a: Any, b: Any) -> Any:
     return e.smaller(e.spread(a, e.kinds[0], e.result), e.spread(b, e.kinds[1], e.result))
 
 
+@_operation(lambda vector: vector)
+def root(e: _Emitter, vector: Any) -> Any:
+    """Return the square roots."""
+    return e.call(f"llvm.sqrt.{_suffix(vector.type)}", vector.type, vector)
+
+
 @_operation(lambda vector, _: vector)
 def strip_sign(e: _Emitter, vector: Any, signed: Any) -> Any:
     """Return the absolute values, or the vector as it is if ``signed``."""

@@ -16,7 +16,7 @@ from verify.strategies.parts import (
 )
 
 SETS = ["l1_ball", "l2_ball", "simplex", "box", "non_negative", "half_space", "hyperplane"]
-PENALTIES = ["l1_norm", "l2_norm", "squared_l2_norm", "zero"]
+PENALTIES = ["l1_norm", "l2_norm", "squared_l2_norm", "zero", "huber_penalty", "linf_norm"]
 RULES = ["scaled", "translated", "tilted", "regularized", "moreau_envelope"]
 
 

@@ -12,10 +12,14 @@ from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.l2_norm import L2Norm
+from proxpgd.operators.penalties.largest import LinfNorm
+from proxpgd.operators.penalties.nuclear_norm import NuclearNorm
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding, spread
 from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.l1_ball import L1Ball
 from proxpgd.operators.sets.l2_ball import L2Ball
+from proxpgd.operators.sets.matrix_balls import SpectralBall
 
 # Each repair gains some 50 bits, and doubles span 2,100.
 _MOST_REPAIRS = 64
@@ -24,6 +28,8 @@ _MOST_REPAIRS = 64
 _DUAL_BALLS: dict[type, Any] = {
     L1Norm: lambda g: Box(-g.weight, g.weight),
     L2Norm: lambda g: L2Ball(g.weight),
+    LinfNorm: lambda g: L1Ball(g.weight),
+    NuclearNorm: lambda g: SpectralBall(g.weight),
 }
 
 
@@ -59,7 +65,7 @@ class Conjugate(Derived):
         return self.g
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
-        if self._ball is not None and (self._ball.accepts_complex or v.dtype.kind != "c"):
+        if self._ball is not None:  # A Box, too, clips the moduli of complex entries.
             return self._ball._prox_stack(v, 1.0)
         x = self._moreau(v, step)
         # Where the identity cancels, its error can leave the domain. A short step leads back.

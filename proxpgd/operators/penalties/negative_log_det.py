@@ -1,37 +1,20 @@
 """The barrier of the positive definite matrices."""
 
-from math import inf, sqrt
+from math import inf
 
 import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, double
-from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.calculus.spectral import OnEigenvalues, hermitian_part, is_hermitian
+from proxpgd.operators.penalties.log_barrier import LogBarrier
 from proxpgd.operators.registry import register
 
 # A result stays definite if its diagonal falls by this many roundings.
 _MARGIN = 4
 # Doubling the margin this often makes the diagonal dominant at any order and precision.
 _MOST_DOUBLINGS = 70
-
-
-class _NegativeLog(Operator):
-    """The prox and the conjugate of ``−weight·Σ log xᵢ``."""
-
-    _batched = True
-
-    def __init__(self, weight: float) -> None:
-        self.weight = weight
-
-    def _prox(self, v: Array, step: float) -> Array:
-        root = sqrt(step) * sqrt(self.weight)
-        far = np.hypot(v / 2, root) + np.abs(v) / 2
-        return np.where(v > 0, far, root * (root / far))
-
-    def _conjugate(self, y: Array) -> Array:
-        terms = self.weight * (np.log(self.weight) - np.log(-y) - 1)
-        return np.asarray(np.where(y < 0, terms, inf).sum(axis=1))
 
 
 @register("negative_log_det")
@@ -53,7 +36,7 @@ class NegativeLogDet(OnEigenvalues):
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.positive("weight", weight)
-        self._inner = _NegativeLog(self.weight)
+        self._inner = LogBarrier(self.weight)
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
         return _made_definite(super()._prox_stack(v, step))
