@@ -10,9 +10,11 @@ from proxpgd.losses.base import Loss
 from proxpgd.losses.finite_differences import check_gradient
 from proxpgd.losses.function import Function
 from proxpgd.losses.least_squares import LeastSquares
-from proxpgd.losses.logistic import Logistic
+from proxpgd.losses.logistic import Logistic, Multinomial
 from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, MaxViolation
+from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.quadratic import Quadratic
+from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.conjugate import Conjugate
@@ -73,8 +75,11 @@ from proxpgd.operators.sets.spectraplex import Spectraplex
 from proxpgd.operators.sets.sphere import Sphere
 from proxpgd.operators.sets.transport import TransportPolytope
 from proxpgd.solvers.minimize import minimize
+from proxpgd.solvers.path import path
 from proxpgd.solvers.problem import gradient_mapping
-from proxpgd.solvers.result import History, Result, State, Status
+from proxpgd.solvers.result import History, Result, State
+from proxpgd.solvers.status import Status
+from proxpgd.solvers.terms import Composed
 
 __version__ = "0.1.0"
 
@@ -88,6 +93,7 @@ __all__ = [
     "Box",
     "BoxHalfSpace",
     "BoxHyperplane",
+    "Composed",
     "Conjugate",
     "ConvergenceWarning",
     "ConvexSet",
@@ -104,6 +110,7 @@ __all__ = [
     "HalfSpace",
     "Hinge",
     "History",
+    "Huber",
     "HuberPenalty",
     "Hyperplane",
     "Intersection",
@@ -131,6 +138,7 @@ __all__ = [
     "MaxViolation",
     "MonotoneCone",
     "MoreauEnvelope",
+    "Multinomial",
     "NegativeEntropy",
     "NegativeLogDet",
     "NonNegative",
@@ -139,6 +147,7 @@ __all__ = [
     "Operator",
     "PSDCone",
     "Point",
+    "Poisson",
     "Polyhedron",
     "PositivePart",
     "Precomposed",
@@ -160,6 +169,7 @@ __all__ = [
     "SpectralBall",
     "Spectraplex",
     "Sphere",
+    "SquaredHinge",
     "SquaredL2Norm",
     "State",
     "Status",
@@ -176,6 +186,7 @@ __all__ = [
     "get_num_threads",
     "gradient_mapping",
     "minimize",
+    "path",
     "register",
     "registry",
     "set_num_threads",

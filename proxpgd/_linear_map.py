@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import pairwise
 from math import inf
 from typing import Any
 
@@ -17,6 +18,9 @@ from proxpgd._arrays import EPS, Array, norm, norms
 _SMALL = 200
 # Up to this order, the smallest eigenvalue is worth a dense decomposition.
 LARGEST_DECOMPOSED = 2000
+_LARGEST_FACTORED = 5000
+# Temporary arrays are kept to about this many entries, and so is the work between two interrupts.
+BLOCK = 1 << 20
 # A Ritz value lies under the true one, so it is raised by a hundred times its tolerance.
 _LANCZOS_TOLERANCE, _LANCZOS_MARGIN = 1e-4, 1.01
 # An operator may compute in single precision, so its adjoint is held to no more than that.
@@ -85,6 +89,11 @@ class LinearMap:
             sparse_norm(self.matrix, axis=1) if sparse.issparse(self.matrix) else norms(self.matrix)
         )
 
+    @cached_property
+    def column_norms(self) -> Array:
+        """The norm of each column of a real, explicit matrix."""
+        return np.sqrt(column_squares(self.matrix, np.ones(self.rows)))
+
     def _gram_times(self, x: Array) -> Array:
         """Multiply by the smaller of ``AᴴA`` and ``AAᴴ``."""
         if self.columns <= self.rows:
@@ -128,10 +137,41 @@ class LinearMap:
             )
 
 
+def column_squares(A: Any, weights: Array) -> Array:
+    """Return ``Σᵢ weightsᵢ·Aᵢⱼ²`` for each column j, without a copy of the whole matrix."""
+    if not sparse.issparse(A):
+        step = BLOCK // A.shape[1] + 1
+        blocks = (slice(i, i + step) for i in range(0, len(A), step))
+        return np.asarray(sum(weights[rows] @ np.square(A[rows]) for rows in blocks))
+    total = np.zeros(A.shape[1])
+    cuts = np.unique([0, *np.searchsorted(A.indptr, range(0, A.nnz, BLOCK)), len(A.indptr) - 1])
+    for start, stop in pairwise(cuts):
+        entries = slice(A.indptr[start], A.indptr[stop])
+        parts = A.data[entries] ** 2, A.indices[entries], A.indptr[start : stop + 1] - entries.start
+        if A.format == "csr":
+            total += weights[start:stop] @ sparse.csr_array(parts, (stop - start, A.shape[1]))
+        else:
+            total[start:stop] = sparse.csr_array(parts, (stop - start, A.shape[0])) @ weights
+    return total
+
+
 def spectrum(H: Any) -> Array:
     """Return the rising eigenvalues of a small Hermitian matrix, or ±inf if it has overflowed."""
     H = H.toarray() if sparse.issparse(H) else H
     return np.asarray(linalg.eigvalsh(H) if np.isfinite(H).all() else [-inf, inf])
+
+
+def is_semidefinite(H: Any) -> bool:
+    """Return whether a symmetric matrix is provably positive semidefinite, to rounding."""
+    diagonal, order = H.diagonal(), H.shape[0]
+    spread = np.asarray(abs(H).sum(axis=1)).ravel()
+    if (2 * diagonal >= spread * (1 - 4 * EPS)).all():
+        return True
+    if order > _LARGEST_FACTORED or (diagonal < 0).any():
+        return False
+    shifted = H.toarray() if sparse.issparse(H) else H.copy()
+    shifted.flat[:: order + 1] += 16 * order * EPS * diagonal + 1e-300
+    return bool(linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1] == 0)
 
 
 def floor_of(eigenvalues: Array) -> float:

@@ -1,9 +1,10 @@
 """Pictures of a run. They need the ``plot`` extra, and each returns the matplotlib axes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
@@ -14,7 +15,7 @@ from proxpgd.operators.indicator import Indicator
 from proxpgd.solvers.result import History, Result
 from proxpgd.theory import Guarantee, Nonconvex
 
-__all__ = ["convergence", "trajectory"]
+__all__ = ["convergence", "path", "trajectory"]
 
 require("matplotlib", "plot")
 
@@ -80,7 +81,7 @@ def trajectory(
         The axes to draw on.
     """
     named = {"iterates": runs} if isinstance(runs, Result) else dict(runs)
-    paths = {name: _path(result) for name, result in named.items()}
+    paths = {name: _iterates(result) for name, result in named.items()}
     ax, (xs, ys) = _axes(ax), _window(np.concatenate(list(paths.values())), g)
     grid = np.stack(np.meshgrid(xs, ys), axis=-1)
     with np.errstate(all="ignore"):
@@ -96,11 +97,48 @@ def trajectory(
         distances = np.linalg.norm(grid - g.project(grid, axis=-1), axis=-1)
         ax.contourf(xs, ys, distances, [-1, xs[1] - xs[0]], colors=["#cfe6d4"])
         ax.fill([], [], color="#cfe6d4", label="feasible set")
-    for name, path in paths.items():
-        (line,) = ax.plot(*path.T, "o-", markersize=3, linewidth=1, label=name)
+    for name, iterates in paths.items():
+        (line,) = ax.plot(*iterates.T, "o-", markersize=3, linewidth=1, label=name)
         ax.plot(*named[name].x, "*", markersize=13, color=line.get_color(), markeredgecolor="k")
     ax.set(aspect="equal", xlabel="x₁", ylabel="x₂")
     ax.legend()
+    return ax
+
+
+def path(
+    results: Sequence[Result],
+    parameters: ArrayLike | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot each entry of the answers along a `proxpgd.path`.
+
+    Parameters
+    ----------
+    results
+        The answers.
+    parameters
+        One number for each, such as the radius or the weight; by default the ℓ1 norm of ``x``.
+    labels, ax
+        Names for the entries, and the axes to draw on. Entries that stay 0 are left out.
+    """
+    if not results or any(result.x.dtype.kind == "c" for result in results):
+        raise ValueError("a path needs one or more real answers")
+    X = np.array([result.x.ravel() for result in results])
+    along = (
+        np.abs(X).sum(axis=1)
+        if parameters is None
+        else _validate.finite_array("parameters", parameters)
+    )
+    if along.shape != (len(X),) or (labels is not None and len(labels) != X.shape[1]):
+        raise ValueError(f"give {len(X)} parameters and {X.shape[1]} labels, or leave them out")
+    ax = _axes(ax)
+    for entry in np.flatnonzero(X.any(axis=0)).tolist():
+        ax.plot(along, X[:, entry], label=None if labels is None else labels[entry])
+    ax.set(xlabel="‖x‖₁" if parameters is None else "parameter", ylabel="entries of x")
+    if labels is not None and X.any():
+        ax.legend(fontsize="small", ncols=2)
     return ax
 
 
@@ -116,12 +154,12 @@ def _history(result: Result) -> History:
     return result.history
 
 
-def _path(result: Result) -> Array:
-    if result.history is None or (path := result.history.x) is None:
+def _iterates(result: Result) -> Array:
+    if result.history is None or (x := result.history.x) is None:
         raise ValueError('the run has not kept its iterates; pass history="full" to minimize')
-    if path.shape[1:] != (2,) or path.dtype.kind == "c":
-        raise ValueError(f"a trajectory needs two real variables, got {path.dtype}{path.shape[1:]}")
-    return path
+    if x.shape[1:] != (2,) or x.dtype.kind == "c":
+        raise ValueError(f"a trajectory needs two real variables, got {x.dtype}{x.shape[1:]}")
+    return x
 
 
 def _window(points: Array, g: Operator | None) -> Array:

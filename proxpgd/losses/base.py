@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import EPS, Array, Shape, inner
+from proxpgd.losses.hessians import Hessian, HessianSum
 
 
 class Loss:
@@ -20,6 +21,8 @@ class Loss:
 
     accepts_complex: bool = False
     _is_complex: bool = False
+    # Whether the Hessian is the same everywhere.
+    _is_quadratic: bool = False
     # A number that the loss never falls under.
     _floor: float = -inf
     # How many terms "sgd" can sample from, if the loss is such a sum.
@@ -94,7 +97,39 @@ class Loss:
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         """Return the value and a new array with the gradient, for a clean ``x``."""
-        raise NotImplementedError
+        value, dual = self._score(x, self._image(x))
+        return value, self._pull_back(dual)
+
+    # A subclass writes `_evaluate`, or these three stages. Solvers use the stages: the image is
+    # linear in x, so that of a combination of points is free, and a value needs no pulling back.
+
+    def _image(self, x: Array) -> Any:
+        """Return the costly linear part of the work, such as ``Ax``."""
+        return 0.0
+
+    def _score(self, x: Array, image: Any) -> tuple[float, Any]:
+        """Return the value, and what `_pull_back` makes the gradient of."""
+        return self._evaluate(x)
+
+    def _pull_back(self, dual: Any) -> Array:
+        gradient: Array = dual
+        return gradient
+
+    def _pairing(self, dual: Any, x: Array, image: Any) -> float:
+        """Return ``<_pull_back(dual), x>``, without pulling back."""
+        return inner(dual, x)
+
+    def _hessian(self, dual: Any, image: Any, damping: float) -> Hessian | None:
+        """Return the Hessian, if the loss has one to offer, with flat rows bent by ``damping``."""
+        return None
+
+    def _slope_error(self, x: Array, dual: Any) -> Array:
+        """Return how much rounding the data by a few units could change each gradient entry."""
+        return np.asarray(8 * EPS * np.abs(self._pull_back(dual)))
+
+    def _intercept(self, image: Any) -> Array | None:
+        """Return the intercept that goes with an image, if the loss has one."""
+        return None
 
     def _loss(self, x: Array) -> float:
         """Return the value alone, for a clean ``x``."""
@@ -130,6 +165,7 @@ class _Sum(Loss):
         self._point_shape = shapes.pop() if shapes else None
         self.accepts_complex = all(f.accepts_complex for f in losses)
         self._is_complex = any(f._is_complex for f in losses)
+        self._is_quadratic = all(f._is_quadratic for f in losses)
         self._floor = sum(c * f._floor for c, f in self._terms if c > 0)
         self._rows = max((f._rows for f in losses if f._rows), default=None)
         if self._is_complex and not self.accepts_complex:
@@ -166,13 +202,32 @@ class _Sum(Loss):
         known = [c * k for (c, _), k in zip(self._terms, constants, strict=True) if k is not None]
         return sum(known) if len(known) == len(constants) else None
 
-    def _evaluate(self, x: Array) -> tuple[float, Array]:
-        total, gradient = 0.0, np.zeros_like(x)
-        for c, f in self._terms:
-            value, slope = f._evaluate(x)
-            total += c * value
-            gradient += c * slope
-        return total, gradient
+    def _image(self, x: Array) -> Array:
+        return _bundle([f._image(x) for _, f in self._terms])
+
+    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
+        scores = [(c, *f._score(x, part)) for c, f, part in self._with(image)]
+        return sum(c * value for c, value, _ in scores), _bundle([dual for *_, dual in scores])
+
+    def _pull_back(self, dual: Array) -> Array:
+        return np.asarray(sum(c * f._pull_back(part) for c, f, part in self._with(dual)))
+
+    def _pairing(self, dual: Array, x: Array, image: Array) -> float:
+        return float(sum(c * f._pairing(u, x, z) for c, f, u, z in self._with(dual, image)))
+
+    def _hessian(self, dual: Array, image: Array, damping: float) -> Hessian | None:
+        parts = [(c, f._hessian(u, z, damping)) for c, f, u, z in self._with(dual, image)]
+        return None if any(part is None for _, part in parts) else HessianSum(parts)
+
+    def _slope_error(self, x: Array, dual: Array) -> Array:
+        return np.asarray(sum(c * f._slope_error(x, part) for c, f, part in self._with(dual)))
+
+    def _intercept(self, image: Array) -> Array | None:
+        found = [b for _, f, part in self._with(image) if (b := f._intercept(part)) is not None]
+        return found[0] if len(found) == 1 else None
+
+    def _with(self, *bundles: Array) -> list[tuple[Any, ...]]:
+        return [(*term, *parts) for term, *parts in zip(self._terms, *bundles, strict=True)]
 
     def _loss(self, x: Array) -> float:
         return sum(c * f._loss(x) for c, f in self._terms)
@@ -182,3 +237,11 @@ class _Sum(Loss):
 
     def _gradient_noise(self) -> float:
         return sum(c * f._gradient_noise() for c, f in self._terms)
+
+
+def _bundle(parts: list[Any]) -> Array:
+    """Hold one thing for each term, in an array of objects, so that bundles add and scale."""
+    bundle = np.empty(len(parts), object)
+    for i, part in enumerate(parts):
+        bundle[i] = part
+    return bundle

@@ -1,8 +1,9 @@
 """The squared error."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, inner
+from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel
 
@@ -18,6 +19,11 @@ class LeastSquares(LinearModel):
         An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
     b
         A vector, or a matrix, in which case ``x`` has as many columns.
+    weights
+        One for each row, not negative.
+    intercept
+        Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
+        never penalised; `Result.intercept` has it.
 
     Examples
     --------
@@ -26,20 +32,25 @@ class LeastSquares(LinearModel):
     """
 
     accepts_complex = True
+    _is_quadratic = True
+    _most_bent = 1.0
 
-    def __init__(self, A: Matrix, b: ArrayLike) -> None:
-        super().__init__(A, "b", b, columns=True)
-
-    @property
-    def smoothness(self) -> float:
-        """``‖A‖₂²``, or a little more."""
-        return self._map.squared_norm
+    def __init__(
+        self, A: Matrix, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+    ) -> None:
+        super().__init__(A, "b", b, weights, intercept, columns=True)
 
     @property
     def strong_convexity(self) -> float:
-        """The smallest eigenvalue of ``AᴴA``, or 0 where that would be costly to find."""
-        return self._map.squared_floor
+        """The smallest eigenvalue of ``AᴴA`` times the least weight; 0 if that is costly."""
+        return 0.0 if self._centred else float(self._row_weights.min()) * self._map.squared_floor
 
-    def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         residual = z - target
-        return 0.5 * inner(residual, residual), residual
+        return 0.5 * (residual * residual.conj()).real, residual
+
+    def _bend(self, z: Array, target: Array) -> Array:
+        return np.ones(len(z))
+
+    def _best_shift(self, z: Array) -> Array:
+        return np.asarray(np.average(self._target - z, 0, self._weights))

@@ -1,8 +1,11 @@
-"""The logistic loss."""
+"""The logistic loss, for two classes or several."""
+
+from math import sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel, signed_labels
@@ -19,6 +22,11 @@ class Logistic(LinearModel):
         An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
     y
         Labels: ±1, or 0 and 1.
+    weights
+        One for each row, not negative.
+    intercept
+        Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
+        never penalised; `Result.intercept` has it.
 
     Examples
     --------
@@ -26,21 +34,75 @@ class Logistic(LinearModel):
     array([-2.])
     """
 
-    def __init__(self, A: Matrix, y: ArrayLike) -> None:
-        super().__init__(A, "y", signed_labels(y))
+    _steepest, _most_bent = 1.0, 0.25
 
-    @property
-    def smoothness(self) -> float:
-        """``‖A‖₂² / 4``, or a little more."""
-        return self._map.squared_norm / 4
+    def __init__(
+        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+    ) -> None:
+        super().__init__(A, "y", signed_labels(y), weights, intercept)
+        self._require_both_signs()
 
-    @property
-    def lipschitz(self) -> float:
-        """``√n·‖A‖₂`` for n rows or, if that is less, the sum of the rows' norms."""
-        return self._unit_slope_bound
-
-    def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         margins = target * z
         small = np.exp(-np.abs(margins))
-        value = np.log1p(small).sum() - np.minimum(margins, 0.0).sum()
-        return float(value), -target * np.where(margins > 0, small, 1.0) / (1 + small)
+        values = np.log1p(small) - np.minimum(margins, 0.0)
+        return values, -target * np.maximum(small, margins <= 0) / (1 + small)
+
+    def _bend(self, z: Array, target: Array) -> Array:
+        small = np.exp(-np.abs(z))
+        return np.asarray(small / (1 + small) ** 2)
+
+
+class Multinomial(LinearModel):
+    """The loss ``Σ log Σₖ exp(aᵢ·xₖ) − aᵢ·x_{yᵢ}``, where ``x`` has a column for each class.
+
+    A gradient costs one product with ``A`` and one with its transpose.
+
+    Parameters
+    ----------
+    A
+        An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
+    y
+        Classes, numbered from 0. There are at least two, and the largest number sets how many.
+    weights
+        One for each row, not negative.
+    intercept
+        Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
+        never penalised; `Result.intercept` has it.
+
+    Examples
+    --------
+    >>> Multinomial([[2.0]], [1]).grad([[0.0, 0.0]])
+    array([[ 1., -1.]])
+    """
+
+    _steepest, _most_bent = sqrt(2), 0.5
+
+    def __init__(
+        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+    ) -> None:
+        labels = _validate.finite_array("y", y)
+        if labels.ndim != 1 or ((labels < 0) | (labels % 1 != 0)).any():
+            raise ValueError("the classes y must be a vector of whole numbers, from 0 up")
+        if (classes := int(labels.max(initial=1)) + 1) > max(2 * len(labels), 1000):
+            raise ValueError(f"y has {classes} classes for {len(labels)} rows; number them from 0")
+        super().__init__(
+            A, "y", labels[:, None] == np.arange(classes), weights, intercept, columns=True
+        )
+        if intercept and not (self._row_weights @ self._target).all():
+            raise ValueError("an intercept needs every class among the rows with a positive weight")
+
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
+        # Summing the other classes alone keeps the digits of a confident, right prediction.
+        leads = z - (z * target).sum(axis=1, keepdims=True)
+        top = leads.max(axis=1, keepdims=True)
+        others = np.exp(leads - top) * (1 - target)
+        rest = others.sum(axis=1, keepdims=True)
+        values = top + np.log1p(np.expm1(-top) + rest)
+        return values, (others - target * rest) / (np.exp(-top) + rest)
+
+    def _bend(self, z: Array, target: Array) -> Array:
+        odds = np.exp(z - z.max(axis=1, keepdims=True))
+        p, diagonal = odds / odds.sum(axis=1, keepdims=True), np.eye(z.shape[1])
+        pairs = p[:, :, None] * p[:, None, :] * (1 - diagonal)
+        return np.asarray(pairs.sum(axis=2, keepdims=True) * diagonal - pairs)

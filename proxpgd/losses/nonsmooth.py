@@ -8,27 +8,44 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
+from proxpgd.losses import intercepts
 from proxpgd.losses.linear_model import LinearModel, signed_labels
 
 
 class _Kinked(LinearModel):
-    """A sum over rows of functions whose slopes lie in [−1, 1]."""
+    """A sum over rows of functions with one kink each, and slopes in [−1, 1]."""
+
+    _steepest = 1.0
 
     @property
     def smooth(self) -> bool:
         """False."""
         return False
 
-    @property
-    def lipschitz(self) -> float:
-        """``√n·‖A‖₂`` for n rows or, if that is less, the sum of the rows' norms."""
-        return self._unit_slope_bound
+    def _slopes(self) -> tuple[Array | float, float]:
+        """Return each row's slope under its kink, which lies at the target, and its rise there."""
+        raise NotImplementedError
+
+    def _balance(self, z: Array) -> tuple[Array, Array]:
+        """Return the best intercept, and the subgradient there whose entries sum to 0."""
+        (first, rise), w = self._slopes(), self._row_weights
+        shift, shares = intercepts.by_quantile(self._target - z, rise * w, -np.sum(w * first))
+        return shift, w * (first + rise * shares)
+
+    def _best_shift(self, z: Array) -> Array:
+        return self._balance(z)[0]
+
+    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
+        if not self._centred:
+            return self._total(image)
+        shift, slopes = self._balance(image)
+        return self._total(image + shift)[0], slopes
 
 
 class Hinge(_Kinked):
     """The loss ``Σ max(0, 1 − yᵢ·aᵢ·x)``, with labels ±1, or 0 and 1.
 
-    A subgradient costs one product with ``A`` and one with its transpose.
+    For the cost and the parameters, see `Logistic`.
 
     Examples
     --------
@@ -36,18 +53,24 @@ class Hinge(_Kinked):
     (0.5, array([-1.]))
     """
 
-    def __init__(self, A: Matrix, y: ArrayLike) -> None:
-        super().__init__(A, "y", signed_labels(y))
+    def __init__(
+        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+    ) -> None:
+        super().__init__(A, "y", signed_labels(y), weights, intercept)
+        self._require_both_signs()
 
-    def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         shortfall = np.maximum(1 - target * z, 0.0)
-        return float(shortfall.sum()), np.where(shortfall > 0, -target, 0.0)
+        return shortfall, np.where(shortfall > 0, -target, 0.0)
+
+    def _slopes(self) -> tuple[Array | float, float]:
+        return np.minimum(-self._target, 0.0), 1.0
 
 
 class AbsoluteDeviation(_Kinked):
     """The loss ``‖Ax − b‖₁``.
 
-    A subgradient costs one product with ``A`` and one with its transpose.
+    For the cost and the parameters, see `LeastSquares`.
 
     Examples
     --------
@@ -55,12 +78,17 @@ class AbsoluteDeviation(_Kinked):
     (4.0, array([1.]))
     """
 
-    def __init__(self, A: Matrix, b: ArrayLike) -> None:
-        super().__init__(A, "b", b)
+    def __init__(
+        self, A: Matrix, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+    ) -> None:
+        super().__init__(A, "b", b, weights, intercept)
 
-    def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         residual = z - target
-        return float(np.abs(residual).sum()), np.sign(residual)
+        return np.abs(residual), np.sign(residual)
+
+    def _slopes(self) -> tuple[Array | float, float]:
+        return -1.0, 2.0
 
 
 class MaxViolation(_Kinked):
@@ -85,8 +113,8 @@ class MaxViolation(_Kinked):
         lengths = self._map.row_norms
         return sqrt(self._map.squared_norm) if lengths is None else float(lengths.max())
 
-    def _fit(self, z: Array, target: Array) -> tuple[float, Array]:
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         excess = z - target
         worst, slopes = excess.argmax(), np.zeros(len(z))
         slopes[worst] = excess[worst] > 0
-        return float(np.maximum(excess[worst], 0.0)), slopes
+        return np.maximum(excess[worst], 0.0), slopes

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _linear_map as linear_map
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, inner
+from proxpgd._arrays import EPS, Array, Shape, inner
 from proxpgd._validate import Matrix
 from proxpgd.losses.base import Loss
+from proxpgd.losses.hessians import Explicit, Hessian
 
 # The order up to which a LinearOperator is turned into a matrix to find its eigenvalues.
 _LARGEST_PROBED = 200
@@ -24,8 +25,8 @@ class Quadratic(Loss):
     ----------
     Q
         A real square array, sparse matrix or LinearOperator, which may be indefinite. Only the
-        symmetric part of a matrix matters; an operator must be symmetric. Above order 2000 (200 for
-        an operator) `convex` is False, as it is not checked.
+        symmetric part of a matrix matters; an operator must be symmetric. Above order 5000 (200 for
+        an operator) `convex` is False unless the diagonal dominates.
     c
         A vector; zero by default.
 
@@ -34,6 +35,8 @@ class Quadratic(Loss):
     >>> Quadratic([[2.0, 0.0], [0.0, 4.0]], [1.0, 0.0]).value_and_grad([1.0, 1.0])
     (4.0, array([3., 4.]))
     """
+
+    _is_quadratic = True
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
         self._map = linear_map.LinearMap("Q", Q, allow_complex=False, symmetric=True)
@@ -48,11 +51,13 @@ class Quadratic(Loss):
         """The shape of ``x``."""
         return (self._map.rows,)
 
-    @property
+    @cached_property
     def convex(self) -> bool:
         """Whether ``Q`` is known to be positive semidefinite, to rounding."""
-        found = self._spectrum
-        return found is not None and bool(found[0] >= -linear_map.spectrum_error(found))
+        Q = self._map
+        if not Q.explicit and Q.rows > _LARGEST_PROBED:
+            return False
+        return linear_map.is_semidefinite(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
 
     @cached_property
     def smoothness(self) -> float:
@@ -73,6 +78,15 @@ class Quadratic(Loss):
             return None
         return linear_map.spectrum(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
 
-    def _evaluate(self, x: Array) -> tuple[float, Array]:
-        product = self._map.apply(x)
-        return inner(x, 0.5 * product + self._linear), product + self._linear
+    def _image(self, x: Array) -> Array:
+        return self._map.apply(x)
+
+    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
+        return inner(x, 0.5 * image + self._linear), image + self._linear
+
+    def _hessian(self, dual: Array, image: Array, damping: float) -> Hessian | None:
+        return Explicit(self._map.matrix) if self._map.explicit else None
+
+    def _slope_error(self, x: Array, dual: Array) -> Array:
+        roots = np.sqrt(np.abs(self._map.matrix.diagonal()))  # They bound |Qᵢⱼ| for a convex loss.
+        return np.asarray(16 * EPS * (roots * (roots @ np.abs(x)) + np.abs(self._linear)))

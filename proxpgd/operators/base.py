@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, double, flat, inner, norms
 from proxpgd.operators.immutable import Immutable
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import allowance, rounding
 
 Step: TypeAlias = float | Array
@@ -181,6 +182,21 @@ class Operator(Immutable):
     def _value_stack(self, x: Array, slack: Array) -> Array:
         """Return ``g`` at each point. An entry counts as in the domain to within its slack."""
         return self._each(self._value, x)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        """Describe a piecewise linear or quadratic function, whose faces a solver can then walk."""
+        return None
+
+    def _offered_pieces(self, shape: Shape) -> Pieces | None:
+        """Return `_pieces`, except for a user's subclass, which may stand for another function."""
+        trusted = type(self).__module__.startswith("proxpgd.") and not self._is_complex
+        return self._pieces(shape) if trusted else None
+
+    def _plus(self, other: "Operator", *, exact: bool = True) -> "Operator | None":
+        """Return one operator for the sum of two, if there is one."""
+        from proxpgd.operators.calculus.sums import add
+
+        return add(self, other, exact=exact)
 
     def _prox_vector(self, v: Array, step: float) -> Array | None:
         """Take a shortcut for a plain one-dimensional ndarray, or return None to decline."""

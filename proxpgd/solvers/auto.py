@@ -4,19 +4,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
+from proxpgd.solvers import newton
 from proxpgd.solvers.fista import Fista
 from proxpgd.solvers.pgd import ProximalGradient
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.steps import Move, Steps
+from proxpgd.solvers.steps import Backtracking, Move, Steps
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Fista):
-    """FISTA with steps that adapt; without momentum under a nonconvex g, where it has no proof."""
+    """Newton steps while the problem offers them and they help; then FISTA with steps that adapt.
+
+    A given ``step`` asks for gradient steps. A nonconvex g gets no momentum, which has no proof.
+    """
 
     _adaptive: ClassVar[bool] = True
 
     def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
-        if problem.g_is_convex:
-            return super().moves(problem, start, steps)
-        return ProximalGradient().moves(problem, start, steps)
+        if not problem.g_is_convex:
+            yield from ProximalGradient().moves(problem, start, steps)
+        if isinstance(steps, Backtracking) and newton.applies(problem, start):
+            run = newton.Newton(problem, start, steps)
+            yield from run.moves()
+            start = run.point
+        yield from super().moves(problem, start, steps)

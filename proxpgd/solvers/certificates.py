@@ -37,19 +37,23 @@ class Minorant(NamedTuple):
         return Minorant(self.center, self.value + value, self.slope + slope, self.modulus)
 
 
-def lower_bound(problem: Problem, minorant: Minorant) -> float:
-    """Minimise the minorant plus ``g``. The result is ``-inf`` if that proves nothing."""
-    bounds = _by_duality(problem, minorant), _by_curvature(problem, minorant)
+def lower_bound(problem: Problem, minorant: Minorant, floor: float | None = None) -> float:
+    """Minimise the minorant plus ``g``. The result is ``-inf`` if that proves nothing.
+
+    ``floor`` lies under the same function as the minorant. By default that is the loss.
+    """
+    floor = problem.f._floor if floor is None else floor
+    bounds = _by_duality(problem, minorant, floor), _by_curvature(problem, minorant)
     return max((bound for bound in bounds if isfinite(bound)), default=-inf)
 
 
-def _by_duality(problem: Problem, minorant: Minorant) -> float:
+def _by_duality(problem: Problem, minorant: Minorant, floor: float) -> float:
     """Minimise the linear part, which is Fenchel duality and, for a set, its support function.
 
     A slope too steep for ``g`` is blended with the flat minorant that the loss's floor gives.
     """
     center, value, slope, _ = minorant
-    floor, share = problem.f._floor, problem.dual_scale(-slope)
+    share = problem.dual_scale(-slope)
     tilt, conjugate = inner(slope, center), problem.conjugate(-share * slope)
     bound = share * (value - tilt) - conjugate + ((1 - share) * floor if share < 1 else 0.0)
     bound -= _ROUNDING * (share * (abs(value) + inner(abs(slope), abs(center))) + abs(conjugate))
@@ -62,7 +66,7 @@ def _by_curvature(problem: Problem, minorant: Minorant) -> float:
     center, value, slope, modulus = minorant
     if modulus == 0 or (lowest := problem.forward_backward(center, slope, 1 / modulus)) is None:
         return -inf
-    penalty = problem.penalty(lowest.x)
+    penalty = Problem.penalty(problem, lowest.x)  # That of g alone, even beside other terms.
     error = _ROUNDING if problem.g is None or problem.g.exact else 1e-8
     terms = abs(value) + abs(penalty) + norm(slope) * (norm(center) + norm(lowest.x))
     return minorant.around(lowest.x).value + penalty - error * terms

@@ -12,9 +12,9 @@ from proxpgd._warnings import ConvergenceWarning
 from proxpgd.solvers.method import Method, Settings
 from proxpgd.solvers.observers import Recorder, progress_bar
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.result import Result, State, Status
-from proxpgd.solvers.steps import Ended, Move, Schedule
-from proxpgd.solvers.stopping import mapping_norm
+from proxpgd.solvers.result import Result, State
+from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.steps import Move, Schedule
 
 # A stationary point must be lower by this much, relatively, to count as another one.
 _LOWER = sqrt(EPS) / 100
@@ -55,8 +55,9 @@ class Run:
             status=status,
             message=message,
             nit=self._nit,
-            optimality=mapping_norm(self._problem, point, self._steps.step),
+            optimality=judge.optimality(point),
             gap=judge.gap(point),
+            intercept=self._problem.f._intercept(point.image),
             history=None if self._recorder is None else self._recorder.history(),
         )
 
@@ -72,6 +73,7 @@ class Run:
                 self._observe(move)
             if found is not None:
                 return found
+            self._problem.check_time()
         if (found := judge.end()) is not None:
             return found
         if self._settings.tol == 0:

@@ -21,7 +21,7 @@ class Fista(SmoothMethod):
     restart: bool = True
 
     def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
-        point, velocity = start, 0 * start.x
+        point, before = start, start
         weight = next_weight = 0.0
 
         def origin(ratio: float) -> Point:
@@ -29,7 +29,9 @@ class Fista(SmoothMethod):
             next_weight = (1 + sqrt(1 + 4 * ratio * weight**2)) / 2 if weight else 1.0
             if weight <= 1:
                 return point
-            ahead = Point(problem, point.x + (weight - 1) / next_weight * velocity)
+            push = (weight - 1) / next_weight
+            image = point.image + push * (point.image - before.image)
+            ahead = Point(problem, point.x + push * (point.x - before.x), image)
             if ahead.finite:
                 return ahead
             next_weight = 1.0  # The momentum has left the domain of f.
@@ -37,7 +39,7 @@ class Fista(SmoothMethod):
 
         while True:
             move = steps.take(origin)
-            point, velocity, weight = move.point, move.point.x - point.x, next_weight
-            if self.restart and inner(move.origin.x - point.x, velocity) > 0:
+            point, before, weight = move.point, point, next_weight
+            if self.restart and inner(move.origin.x - point.x, point.x - before.x) > 0:
                 weight = 0.0
             yield move

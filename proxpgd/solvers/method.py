@@ -42,6 +42,9 @@ class Judge(Protocol):
     def gap(self, point: Point) -> float | None:
         """Return a proven bound on the point's error."""
 
+    def optimality(self, point: Point) -> float:
+        """Return the norm of the gradient mapping."""
+
     def explain(self, point: Point, passed: bool) -> str:
         """Say what a success means, or what to do about running out of steps."""
 

@@ -1,7 +1,8 @@
 """`minimize`: check the arguments, choose the method and the steps, and hand over to the driver."""
 
 import dataclasses
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -15,15 +16,19 @@ from proxpgd.solvers.driver import Run
 from proxpgd.solvers.fista import Fista
 from proxpgd.solvers.method import Method, Seed, Settings
 from proxpgd.solvers.pgd import ProximalGradient
+from proxpgd.solvers.primal_dual import PrimalDual
 from proxpgd.solvers.problem import Problem
 from proxpgd.solvers.result import Result, State
+from proxpgd.solvers.spg import Spectral
 from proxpgd.solvers.steps import Schedule
 from proxpgd.solvers.subgradient import Stochastic, Subgradient
+from proxpgd.solvers.terms import Composed, arrange
 
 _METHODS: dict[str, type[Method]] = {
     "auto": Auto,
     "pgd": ProximalGradient,
     "fista": Fista,
+    "spg": Spectral,
     "subgradient": Subgradient,
     "sgd": Stochastic,
 }
@@ -32,7 +37,7 @@ _DEFAULT_MAX_ITER = 50_000
 
 def minimize(
     f: Loss,
-    g: Operator | None = None,
+    g: Operator | Composed | Sequence[Operator | Composed] | None = None,
     x0: ArrayLike | None = None,
     *,
     method: str = "auto",
@@ -48,6 +53,7 @@ def minimize(
     target: float | None = None,
     batch_size: int | None = None,
     rng: Seed = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Minimise ``f(x) + g(x)``, in double precision.
 
@@ -56,13 +62,14 @@ def minimize(
     f
         The loss.
     g
-        A penalty, a set, or None.
+        A penalty, a set, a `Composed` term, a list of these to be added up, or None.
     x0
         The start, which need not be feasible. Zero by default, if ``f`` or ``g`` knows the shape.
     method
         ``"pgd"`` is exactly ``x ← g.prox(x − step·∇f(x), step)``. ``"fista"`` is its accelerated
-        form. ``"subgradient"`` takes a nonsmooth loss, and ``"sgd"`` samples its rows. ``"auto"``
-        is the fastest safe way for the problem, and may change between releases.
+        form, and ``"spg"`` takes Barzilai-Borwein steps.
+        ``"subgradient"`` takes a nonsmooth loss, and ``"sgd"`` samples its rows. ``"auto"`` is the
+        fastest safe way for the problem, and may change between releases; only it splits terms.
     step
         A number, a function of the iteration k = 1, 2, …, or None: 1/L where the loss knows L, and
         otherwise backtracking. The subgradient methods then use a rule that needs no constant.
@@ -93,6 +100,8 @@ def minimize(
         For ``"sgd"``: the rows drawn at each step; 32 by default.
     rng
         A seed or a NumPy generator, for ``"sgd"`` and ``perturbation``.
+    time_limit
+        Seconds, after which the run ends with the best point so far.
 
     Returns
     -------
@@ -111,7 +120,11 @@ def minimize(
         raise TypeError(f"callback must be callable or None, got {callback!r}")
     if history not in (False, True, "full"):
         raise ValueError(f'history must be False, True or "full", got {history!r}')
-    problem = Problem(f, g, x0)
+    deadline = time.monotonic() + (
+        np.inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
+    )
+    problem = arrange(f, g, x0)
+    problem.deadline = deadline
     chosen = _method(
         _validate.choice("method", method, _METHODS),
         problem,
@@ -136,12 +149,18 @@ def minimize(
 
 
 def _method(name: str, problem: Problem, **options: object) -> Method:
+    if problem.is_split and name != "auto":
+        raise ValueError(
+            f"the method {name!r} needs the prox of g, and these terms have none in common; "
+            'use method="auto"'
+        )
     if name == "auto" and not problem.f.smooth:
         name = "subgradient"
+    kind = PrimalDual if problem.is_split else _METHODS[name]
     given = {option: value for option, value in options.items() if value is not None}
-    if unknown := given.keys() - {field.name for field in dataclasses.fields(_METHODS[name])}:
+    if unknown := given.keys() - {field.name for field in dataclasses.fields(kind)}:
         raise ValueError(f"the method {name!r} does not take {', '.join(sorted(unknown))}")
-    method = _METHODS[name](**given)
+    method = kind(**given)
     method.check(name, problem)
     return method
 

@@ -1,23 +1,31 @@
 """A validated problem ``f + g``, and points that evaluate it on demand."""
 
+import time
 from functools import cached_property
 from math import inf, isfinite
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, double
+from proxpgd._arrays import Array, double, norm
 from proxpgd.losses.base import Loss
+from proxpgd.losses.hessians import Hessian
 from proxpgd.operators.base import Operator
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import rounding
+from proxpgd.solvers.status import Ended, Status
 
 _OWN_METHODS = (None, Operator.prox, Indicator.prox, Indicator.project)
 
 
 class Problem:
     """``f + g`` on arrays of one shape and type. All checks are made here, once."""
+
+    # Whether there are further terms, beside g, that need a splitting method.
+    is_split = False
 
     def __init__(self, f: Loss, g: Operator | None, x: ArrayLike | None, name: str = "x0") -> None:
         if not isinstance(f, Loss):
@@ -42,10 +50,25 @@ class Problem:
             )
         self.constrained = isinstance(g, Indicator)
         self.g_is_convex = g is None or g.convex
+        self.g_is_separable = g is None or (g.separable and not self._replaced)
+        # The best proven lower bound on the minimum, and when the run must end.
+        self.bound, self.deadline = -inf, inf
         self.g_modulus = 0.0 if g is None else g._modulus
         self.start = Point(self, start.copy())
 
-    def prox(self, v: Array, step: float) -> Array:
+    @cached_property
+    def pieces(self) -> Any:
+        """The flat faces of ``g`` over the flattened point, if it has them."""
+        shape = self.start.x.shape or (1,)
+        pieces = Pieces() if self.g is None else self.g._offered_pieces(shape)
+        return None if pieces is None else pieces.flat(shape)
+
+    def check_time(self) -> None:
+        """Raise `Ended` if the time is up."""
+        if time.monotonic() > self.deadline:
+            raise Ended(Status.TIME_LIMIT, "The time limit was reached. Pass x as x0 to go on.")
+
+    def prox(self, v: Array, step: Any) -> Array:
         """Return ``g.prox(v, step)`` for a finite ``v``."""
         if self.g is None:
             return v
@@ -101,32 +124,55 @@ class Problem:
 class Point:
     """An array, which nothing may change, and what has been computed there so far."""
 
-    def __init__(self, problem: Problem, x: Array) -> None:
-        self._problem, self.x = problem, x
+    def __init__(self, problem: Problem, x: Array, image: Any = None) -> None:
+        self._f, self._penalty, self.x = problem.f, problem.penalty, x
+        if image is not None:
+            self.image = image
 
     @cached_property
-    def _evaluation(self) -> tuple[float, Array]:
-        return self._problem.f._evaluate(self.x)
+    def image(self) -> Any:
+        """The linear part of the loss, such as ``Ax``."""
+        return self._f._image(self.x)
+
+    @cached_property
+    def _score(self) -> tuple[float, Any]:
+        return self._f._score(self.x, self.image)
 
     @property
     def loss(self) -> float:
         """``f(x)``."""
-        return self._evaluation[0]
+        return self._score[0]
 
-    @property
+    @cached_property
     def gradient(self) -> Array:
         """A gradient or subgradient of ``f``."""
-        return self._evaluation[1]
+        return self._f._pull_back(self._score[1])
 
     @cached_property
     def objective(self) -> float:
         """``f(x) + g(x)``, for a point in the domain of ``g``."""
-        return self.loss + self._problem.penalty(self.x)
+        return self.loss + self._penalty(self.x)
 
     @cached_property
     def finite(self) -> bool:
         """Whether the point is in the domain of ``f``, and nothing there has overflowed."""
         return isfinite(self.loss) and bool(np.isfinite(self.gradient).all())
+
+    @cached_property
+    def slope_error(self) -> Array:
+        """How much rounding the data could change each entry of the gradient."""
+        return self._f._slope_error(self.x, self._score[1])
+
+    def hessian(self, damping: float = 0.0) -> Hessian | None:
+        """Return the Hessian of ``f``, if it offers one."""
+        return self._f._hessian(self._score[1], self.image, damping)
+
+    def slope_change(self, other: "Point", change: Array) -> float:
+        """Return ``<∇f(self) − ∇f(other), change>``, where change is a multiple of the move."""
+        share = norm(change) / norm(self.x - other.x)
+        return self._f._pairing(
+            self._score[1] - other._score[1], change, share * (self.image - other.image)
+        )
 
 
 def gradient_mapping(f: Loss, g: Operator | None, x: ArrayLike, step: float) -> Array:

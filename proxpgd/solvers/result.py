@@ -1,23 +1,12 @@
 """What a solver returns, and what it shows a callback."""
 
 from dataclasses import dataclass
-from enum import StrEnum
 
 import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd.solvers.problem import Point
-
-
-class Status(StrEnum):
-    """Why a run ended. Each member equals its name in lower case."""
-
-    CONVERGED = "converged"
-    MAX_ITER = "max_iter"
-    STOPPED = "stopped"
-    STALLED = "stalled"
-    DIVERGED = "diverged"
-    UNBOUNDED = "unbounded"
+from proxpgd.solvers.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +57,8 @@ class Result:
         A proven upper bound on ``fun`` minus the minimum, or None.
     history
         A `History`, if one was asked for.
+    intercept
+        The best intercept at ``x``, if the loss has one; else None.
     """
 
     x: Array
@@ -79,6 +70,7 @@ class Result:
     optimality: float
     gap: float | None
     history: History | None
+    intercept: Array | None = None
 
     def __repr__(self) -> str:
         rows = {
@@ -86,6 +78,7 @@ class Result:
             "message": self.message,
             "fun": f"{self.fun:.12g}",
             "x": np.array2string(self.x, precision=6, threshold=12, prefix=" " * 12),
+            "intercept": self.intercept,
             "nit": self.nit,
             "optimality": f"{self.optimality:.3g}",
             "gap": None if self.gap is None else f"{self.gap:.3g}",

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.result import Status
+from proxpgd.solvers.status import Ended, Status
 
 Schedule: TypeAlias = Callable[[int], float]
 # Gives the point to step from, for a ratio of the last step length to the one on trial.
@@ -26,19 +26,14 @@ _LONGEST_STEP = 1e300
 STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"
 
 
-class Ended(Exception):
-    """A run cannot go on."""
-
-    def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
-
-
 class Move(NamedTuple):
     """One proximal-gradient step."""
 
     origin: Point
     point: Point
     step: float
+    # Whether the point comes from an exact solve instead, so that it is worth testing at once.
+    polished: bool = False
 
 
 class Steps:
@@ -62,9 +57,9 @@ class Steps:
 def curvature(move: Move) -> float:
     """Return the mean second derivative of ``f`` along a move."""
     change = move.point.x - move.origin.x
-    if (length := norm(change)) == 0:
+    if (length := norm(change)) <= 2 * EPS * norm(move.point.x):
         return 0.0
-    return inner(move.point.gradient - move.origin.gradient, change / length) / length
+    return move.point.slope_change(move.origin, change / length) / length
 
 
 class Given(Steps):
@@ -86,7 +81,7 @@ class Given(Steps):
         start = origin(1.0)
         step = self.length(start, start.gradient)
         point = self._problem.forward_backward(start.x, start.gradient, step)
-        if point is None or not point.finite:
+        if point is None or not isfinite(point.loss):
             fault = self.fault() or f"The step {step:.3g} may be too long: {STEP_TOO_LONG}."
             raise Ended(Status.DIVERGED, f"The loss or its gradient is no longer finite. {fault}")
         self._last = Move(start, point, step)
@@ -107,9 +102,9 @@ class Given(Steps):
 class Backtracking(Steps):
     """Steps that shrink until the quadratic model bounds ``f``, and grow while it has room."""
 
-    def __init__(self, problem: Problem, start: Point) -> None:
+    def __init__(self, problem: Problem, start: Point, first: float | None = None) -> None:
         self._problem = problem
-        self.step = self._trial = _first_step(problem, start)
+        self.step = self._trial = first or _first_step(problem, start)
 
     def take(self, origin: Origin) -> Move:
         step = self._trial
@@ -117,11 +112,11 @@ class Backtracking(Steps):
             start = origin(self.step / step)
             point = self._problem.forward_backward(start.x, start.gradient, step)
             load = inf  # The step as a share of the longest that the curvature allows.
-            if point is not None and point.finite:
+            if point is not None and isfinite(point.loss):
                 move = Move(start, point, step)
                 load = curvature(move) * step
-                if load <= 1 + 4 * EPS and self._descends(move, load):
-                    self.step, self._trial = step, self._grown(move, load)
+                if self._accepts(move, load):
+                    self.step, self._trial = step, self._next_trial(move, load)
                     return move
             step *= min(0.5, max(0.1, 1 / load)) if load > 1 else 0.5
             if step == 0:
@@ -132,8 +127,10 @@ class Backtracking(Steps):
             "Check the gradient, and that the loss is finite where g is.",
         )
 
-    def _descends(self, move: Move, load: float) -> bool:
-        start, point, step = move
+    def _accepts(self, move: Move, load: float) -> bool:
+        if not load <= 1 + 4 * EPS:
+            return False
+        start, point, step, _ = move
         change = point.x - start.x
         length = norm(change)
         model = inner(start.gradient, change) + length / step * length / 2
@@ -143,10 +140,14 @@ class Backtracking(Steps):
         # half the allowed curvature implies the bound.
         return load <= 0.5 and (length <= _SHORT * norm(point.x) or self._problem.f.convex)
 
-    def _grown(self, move: Move, load: float) -> float:
-        if load > 0.7 or move.step * norm(move.point.gradient) > _LONGEST_MOVE * norm(move.point.x):
-            return move.step
-        return min(move.step * (2.0 if load < 0.05 else 1.1), _LONGEST_STEP)
+    def _next_trial(self, move: Move, load: float) -> float:
+        growth = 1.0 if load > 0.7 else 1.1 if load > 0.05 else 2.0
+        return min(growth * move.step, self._longest(move))
+
+    def _longest(self, move: Move) -> float:
+        slope = norm(move.origin.gradient)
+        longest = _LONGEST_MOVE * norm(move.point.x) / slope if slope > 0 else inf
+        return min(max(longest, move.step), _LONGEST_STEP)
 
 
 def _first_step(problem: Problem, start: Point) -> float:

@@ -5,7 +5,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from proxpgd._arrays import EPS, norm
+from proxpgd._arrays import EPS, Array, norm
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.steps import Move
 
@@ -14,11 +14,12 @@ ROUNDING = 8 * EPS
 _NUDGE = sqrt(EPS)
 
 
-def mapping_norm(problem: Problem, point: Point, step: float) -> float:
-    """Return the norm of the gradient mapping."""
+def mapping_norm(problem: Problem, point: Point, step: float, pull: Array | None = None) -> float:
+    """Return the norm of the gradient mapping. ``pull`` is what other terms add to the gradient."""
+    gradient = point.gradient if pull is None else point.gradient + pull
     if problem.g is None:
-        return norm(point.gradient)
-    moved = problem.forward_backward(point.x, point.gradient, step)
+        return norm(gradient)
+    moved = problem.forward_backward(point.x, gradient, step)
     return inf if moved is None else norm(point.x - moved.x) / step
 
 
@@ -32,8 +33,8 @@ class Stationarity:
     keeps a steep anchor from doing so.
     """
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self._problem, self._tol = problem, tol
+    def __init__(self, problem: Problem, tol: float, twin: "Stationarity | None" = None) -> None:
+        self._problem, self._tol, self._twin = problem, tol, twin
         self._first_residual: float | None = None
         self._anchor_tried = False
 
@@ -41,21 +42,36 @@ class Stationarity:
         """Return a point that passes, if this move has led to one."""
         point, step = move.point, move.step
         residual = norm(point.x - move.origin.x) / step
-        if self._first_residual is None:
+        if self._first_residual is None and not move.polished:
             self._first_residual = residual
-        loosest = self._tol * max(norm(point.gradient), self._base(point)) + self._noise
+        loosest = self._tol * max(norm(move.origin.gradient), self._base(point)) + self._noise
         if residual <= loosest + ROUNDING * norm(point.x) / step and self.passes(point, step):
             return point
-        if residual <= self._tol * self._first_residual and not self._anchor_tried:
-            return self._try_anchor(point, step)
+        if residual <= self._tol * (self._first_residual or -inf) and not self._anchor_tried:
+            return self.try_anchor(point, step)
         return None
 
-    def passes(self, point: Point, step: float) -> bool:
+    def with_tolerance(self, tol: float) -> "Stationarity":
+        """Return the same test at another tolerance."""
+        return Stationarity(self._problem, tol, self)
+
+    @property
+    def anchor_value(self) -> float:
+        """The size of the loss at the anchor."""
+        return 0.0 if self._anchor is None else abs(self._anchor.loss)
+
+    def passes_given_proof(self, point: Point, step: float) -> bool:
+        """Apply the test to a point whose gap is small, so that a far x cannot be a poor one."""
+        limit = self._tol * max(norm(point.gradient), self._base(point)) + self._noise
+        limit += ROUNDING * (4 * self._sensitivity(point) + norm(point.x) / step)
+        return mapping_norm(self._problem, point, step) <= limit
+
+    def passes(self, point: Point, step: float, pull: Array | None = None) -> bool:
         """Apply the test to a feasible point."""
         problem, size = self._problem, norm(point.x)
         if not point.finite:
             return False
-        measure = mapping_norm(problem, point, step)
+        measure = mapping_norm(problem, point, step, pull)
         if problem.g is None and measure == 0:
             return True
         slope, base = norm(point.gradient), self._base(point)
@@ -74,10 +90,10 @@ class Stationarity:
         if (length := size or measure * step) == 0:
             return True
         natural = min(length * self._tol / limit if limit > 0 else step / EPS**2, 1e300)
-        moved = mapping_norm(problem, point, natural) * natural if natural > 0 else inf
+        moved = mapping_norm(problem, point, natural, pull) * natural if natural > 0 else inf
         return moved <= (self._tol + ROUNDING) * length
 
-    def _try_anchor(self, point: Point, step: float) -> Point | None:
+    def try_anchor(self, point: Point, step: float) -> Point | None:
         """Offer the anchor itself: no relative test can pass on the way to a minimiser at 0."""
         anchor, problem = self._anchor, self._problem
         if anchor is not None:
@@ -92,6 +108,8 @@ class Stationarity:
 
     @cached_property
     def _anchor(self) -> Point | None:
+        if self._twin is not None:
+            return self._twin._anchor
         problem = self._problem
         origin = np.zeros_like(problem.start.x)
         x = problem.prox(origin, 1.0) if problem.constrained else origin
@@ -100,6 +118,8 @@ class Stationarity:
     @cached_property
     def _noise(self) -> float:
         """The rounding error of the gradient at the anchor, under which no test can see."""
+        if self._twin is not None:
+            return self._twin._noise
         near = 0.0 if self._anchor is None else self._sensitivity(self._anchor)
         return ROUNDING * (near + self._problem.f._gradient_noise())
 
@@ -114,8 +134,8 @@ class Stationarity:
     def _sensitivity(self, point: Point) -> float:
         if not point.x.any():
             return 0.0
-        nudges = _NUDGE * np.random.default_rng(1).uniform(0.5, 1.5, point.x.shape)
-        nudges *= np.random.default_rng(2).choice((-1.0, 1.0), point.x.shape)
+        draws = np.random.default_rng(1).uniform(-1, 1, point.x.shape)
+        nudges = _NUDGE * (draws + np.sign(draws) / 2)
         nearby = _probe(Point(self._problem, np.asarray(point.x * (1 + nudges))))
         return 0.0 if nearby is None else norm(nearby.gradient - point.gradient) / _NUDGE
 

@@ -13,8 +13,9 @@ from proxpgd.solvers import outputs
 from proxpgd.solvers.certificates import Minorant, lower_bound
 from proxpgd.solvers.method import Judge, Method, Seed, Settings
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.result import Status
-from proxpgd.solvers.steps import STEP_TOO_LONG, Ended, Given, Move, Schedule, Steps
+from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.steps import STEP_TOO_LONG, Given, Move, Schedule, Steps
+from proxpgd.solvers.stopping import mapping_norm
 
 _DEFAULT_BATCH = 32
 # The first move of the default rule, as a share of the problem's own length.
@@ -44,7 +45,7 @@ class Subgradient(Method):
         first = problem.feasible(start, steps.step)
         output = outputs.output(self.output, problem, first, settings.max_iter)
         target = -inf if self.target is None else _validate.number("target", self.target)
-        return _Judge(problem, first, output, settings.tol, target, self._epoch(problem))
+        return _Judge(problem, steps, first, output, settings.tol, target, self._epoch(problem))
 
     def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
         point, direction = start, self._directions(problem)
@@ -130,13 +131,14 @@ class _Judge:
     def __init__(
         self,
         problem: Problem,
+        steps: Steps,
         first: Point,
         output: outputs.Output,
         tol: float,
         target: float,
         epoch: int | None,
     ) -> None:
-        self._problem, self._first, self._output = problem, first, output
+        self._problem, self._steps, self._first, self._output = problem, steps, first, output
         self._tol, self._target, self._epoch = tol, target, epoch
         self._modulus = problem.f.strong_convexity
         self._mean: Minorant | None = None
@@ -175,6 +177,9 @@ class _Judge:
     def gap(self, point: Point) -> float | None:
         gap = point.objective - self._bound
         return max(gap, 0.0) if isfinite(gap) else None
+
+    def optimality(self, point: Point) -> float:
+        return mapping_norm(self._problem, point, self._steps.step)
 
     def explain(self, point: Point, passed: bool) -> str:
         if not passed:

@@ -1,5 +1,6 @@
 """Multiples, translations, and added linear or quadratic terms."""
 
+from dataclasses import replace
 from math import sqrt
 from typing import Any
 
@@ -11,6 +12,7 @@ from proxpgd._arrays import Array, Shape, norms
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, pairings, same_kind, value_near
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
 
@@ -65,6 +67,12 @@ class Scaled(Derived):
     def _dual_scale(self, y: Array) -> float:
         return self.g._dual_scale(y / self.factor)
 
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        if (p := self.g._offered_pieces(shape)) is None:
+            return None
+        c = self.factor
+        return replace(p, l1=c * p.l1, slope=c * p.slope, ridge=c * p.ridge)
+
     def _cvxpy(self, x: Expression) -> Model:
         expression, constraints = self.g.to_cvxpy(x)
         return self.factor * expression, constraints
@@ -112,6 +120,10 @@ class Translated(Derived):
     def _diameter(self, shape: Shape) -> float:
         return float(self.g._diameter(shape))  # type: ignore[attr-defined]
 
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        pieces = self.g._offered_pieces(shape)
+        return pieces and pieces.shifted(self.offset, shape)
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import constant
 
@@ -149,6 +161,9 @@ class Tilted(Derived):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return self.g._conjugate_stack(y - self.slope, slack + rounding(self.slope))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(slope=self.slope).plus(self.g._offered_pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing
@@ -190,6 +205,10 @@ class Regularized(Derived):
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         x = self.g._prox_stack(self.center + y / self.weight, 1 / self.weight)  # The maximiser.
         return np.asarray(pairings(x, y) - self._value_stack(x, rounding(x)))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        own = Pieces(slope=-self.weight * self.center, ridge=self.weight)
+        return own.plus(self.g._offered_pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -12,6 +12,7 @@ from proxpgd._warnings import ConvergenceWarning
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.calculus.merging import merge
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
 from proxpgd.operators.sets.equations import EMPTY, refined
@@ -150,6 +151,12 @@ class Intersection(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         least = min(member._diameter(shape) for member in self._members)
         return least if least < inf or len(self._members) == 1 else super()._diameter(shape)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        total: Pieces | None = Pieces()
+        for member in self.sets:
+            total = total and total.plus(member._offered_pieces(shape), shape)
+        return total
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [constraint for member in self.sets for constraint in member.to_cvxpy(x)[1]]

@@ -1,6 +1,7 @@
 """A sum of operators, each on a block of its own."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, operator, same_kind
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -92,6 +94,14 @@ class SeparableSum(Derived):
         pairs: Any = zip(self.operators, self._indices, strict=True)
         sizes = np.array([g._diameter(index.shape) for g, index in pairs])
         return norm(sizes) if np.isfinite(sizes).all() else np.inf
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        total: Pieces | None = Pieces()
+        for g, index in zip(self.operators, self._indices, strict=True):
+            if total is None or (part := g._offered_pieces(index.shape)) is None:
+                return None
+            total = total.plus(part.flat(index.shape).embedded(index.ravel(), prod(shape)), shape)
+        return total
 
     def _cvxpy(self, x: Expression) -> Model:
         x = x.flatten(order="C")

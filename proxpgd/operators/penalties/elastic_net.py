@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, times
+from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.penalties.separable import largest_scale, require_broadcast, sums, weights
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -51,6 +52,10 @@ class ElasticNet(Entrywise):
 
     def _dual_scale(self, y: Array) -> float:
         return largest_scale(np.abs(y), np.where(self.l2 == 0, self.l1, inf))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        pinned = self.l2 == inf
+        return Pieces(l1=np.where(pinned, inf, self.l1), ridge=np.where(pinned, 0.0, self.l2))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, times
+from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import clip, soft, weighted
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.penalties.separable import largest_scale, require_broadcast, sums, weights
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.box import Box
 
@@ -63,6 +64,9 @@ class L1Box(Entrywise):
     def _dual_scale(self, y: Array) -> float:
         unbounded = np.isinf(np.where(y > 0, self.upper, self.lower))
         return largest_scale(np.abs(y), np.where(unbounded, self.weight, inf))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(self.lower, self.upper, self.weight)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import bounds, weighted_abs_sum

@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, flat, times
+from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -43,6 +44,9 @@ class L1Norm(Entrywise):
 
     def _dual_scale(self, y: Array) -> float:
         return 1 / max(1.0, float(times(1 / self.weight, np.abs(y)).max()))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(l1=self.weight)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

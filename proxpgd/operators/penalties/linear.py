@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.penalties.separable import sums
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -46,6 +47,9 @@ class Linear(Entrywise):
 
     def _value(self, x: Array) -> Array:
         return sums((self.c.conj() * x).real)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(slope=self.c)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

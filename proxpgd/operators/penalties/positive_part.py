@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd._formula import clip, weighted
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.penalties.separable import largest_scale, sums, weights
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -44,6 +45,10 @@ class PositivePart(Entrywise):
 
     def _dual_scale(self, y: Array) -> float:
         return largest_scale(np.abs(y), np.where(y > 0, self.weight, 0.0))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        half = np.where(self.weight < inf, self.weight / 2, 0.0)
+        return Pieces(upper=np.where(self.weight < inf, inf, 0.0), l1=half, slope=half)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

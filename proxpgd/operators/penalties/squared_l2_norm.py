@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, norm, norms, times
+from proxpgd._arrays import Array, Shape, norm, norms, times
 from proxpgd.losses.base import Loss
+from proxpgd.losses.hessians import Hessian, Ridge
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -28,6 +30,7 @@ class SquaredL2Norm(Operator, Loss):
 
     convex = True
     _floor = 0.0
+    _is_quadratic = True
     separable = True
     accepts_complex = True
     _symmetry = "signed"
@@ -64,9 +67,15 @@ class SquaredL2Norm(Operator, Loss):
         lengths = norms(y)
         return times(times(0.5 / np.float64(self.weight), lengths), lengths)
 
+    def _hessian(self, dual: Any, image: Any, damping: float) -> Hessian:
+        return Ridge(np.full(np.size(dual), self.weight))
+
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         length = norm(x)
         return self.weight / 2 * length * length, np.asarray(self.weight * x)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(ridge=self.weight)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

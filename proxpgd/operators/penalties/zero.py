@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -32,6 +33,9 @@ class Zero(Operator):
 
     def _value(self, x: Array) -> Array:
         return np.zeros(len(x))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces()
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -12,6 +12,7 @@ from proxpgd._arrays import Array, Shape, directions, norms
 from proxpgd._validate import Matrix
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.pieces import Pieces, Row, linear_rows
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import Equations, refined
 from proxpgd.operators.sets.planes import BetweenPlanes
@@ -56,6 +57,9 @@ class Affine(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         return 0.0 if self._equations.unique else inf
 
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return linear_rows(self.A, self.b, equation=True)
+
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant
 
@@ -87,6 +91,9 @@ class Hyperplane(BetweenPlanes):
             )
         self.b = level.item()
         self._place(self.a, self.b, self.b)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(rows=(Row(self.a, self.b, True),))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant

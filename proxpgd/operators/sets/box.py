@@ -12,6 +12,7 @@ from proxpgd._formula import clip
 from proxpgd.operators.base import Expression
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
@@ -65,6 +66,9 @@ class Box(Entrywise, ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         widths = np.broadcast_to(self.upper - self.lower, shape)
         return norm(widths) if np.isfinite(widths).all() else inf
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(self.lower, self.upper)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import bounds

@@ -13,6 +13,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.equations import EMPTY
@@ -87,6 +88,9 @@ class _CutBox(Compiled, ConvexSet):
             if knapsack.project(scale * v.ravel(), x, v.size, a, *scaled, self._one_sided):
                 return np.asarray(np.clip(x.reshape(v.shape) / scale, self.lower, self.upper))
         raise ValueError(f"the result of {type(self).__name__} overflows; rescale the data")
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(self.lower, self.upper, rows=(Row(self.a, self.b, not self._one_sided),))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return np.array([self._support(point) for point in y])

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
+from proxpgd._arrays import Shape
 from proxpgd.operators.base import Expression
+from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import EMPTY
 from proxpgd.operators.sets.planes import BetweenPlanes
@@ -30,6 +32,9 @@ class HalfSpace(BetweenPlanes):
         self.a = np.atleast_1d(_validate.parameter("a", a))
         self.b = _validate.number("b", b)
         self._place(self.a, -inf, self.b)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(rows=(Row(self.a, self.b, False),))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [self.a.ravel() @ x <= self.b]
@@ -57,6 +62,10 @@ class Slab(BetweenPlanes):
                 f"{EMPTY}: no number lies between the lower bound {low} and the upper bound {high}"
             )
         self._place(self.a, low, high)
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        rows = Row(self.a, self.upper, False), Row(-self.a, -self.lower, False)
+        return Pieces(rows=tuple(row for row in rows if row.b < inf))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import bounds

@@ -10,6 +10,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, peak, signs, times
 from proxpgd.kernels.threshold import linear
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 from proxpgd.operators.sets.thresholding import METHODS, threshold
@@ -152,6 +153,11 @@ class L1Ball(Ball):
     def _diameter(self, shape: Shape) -> float:
         lightest = 1.0 if self.weights is None else float(self.weights.min())
         return inf if lightest == 0 else 0.0 if lightest == inf else 2 * self.radius / lightest
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        row = Row(0.0, self.radius, False, 1.0 if self.weights is None else self.weights)
+        kink = 0.0 if self.center is None else self.center
+        return Pieces(kink=kink, rows=(row,)) if self.radius < inf else None
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

@@ -8,6 +8,7 @@ import numpy as np
 from proxpgd._arrays import Array, Shape, flat, signs
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Accelerated, loops
+from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 from proxpgd.operators.sets.box import Box
@@ -45,6 +46,10 @@ class LinfBall(Accelerated, Ball):
 
     def _diameter(self, shape: Shape) -> float:
         return 2 * self.radius * sqrt(prod(shape))
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        center = 0.0 if self.center is None else self.center
+        return Pieces(center - self.radius, center + self.radius)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, flat, norm, norms, peak
+from proxpgd._arrays import EPS, Array, Shape, flat, norm, norms, peak
 from proxpgd._validate import Matrix
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.pieces import Pieces, linear_rows
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows
 
@@ -73,6 +74,9 @@ class Polyhedron(ConvexSet):
         if dual.status not in (0, 2):
             raise ValueError(f"the support function could not be computed: {dual.message}")
         return float(dual.fun) * size * reach if dual.status == 0 else inf
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return linear_rows(self.A, self.b, equation=False)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [self.A @ x <= self.b] if len(self.b) else []

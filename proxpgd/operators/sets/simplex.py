@@ -10,6 +10,7 @@ from proxpgd._arrays import Array, Shape
 from proxpgd.kernels.threshold import linear
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.thresholding import METHODS, threshold
 
@@ -76,6 +77,9 @@ class Simplex(ConvexSet):
 
     def _diameter(self, shape: Shape) -> float:
         return self.total * sqrt(2) if prod(shape) > 1 else 0.0
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        return Pieces(lower=0.0, rows=(Row(1.0, self.total, True),))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [x >= 0, x.sum() == self.total]

@@ -1,0 +1,245 @@
+"""Minimise a dense quadratic plus kinks, within bounds and a few equations, by active sets.
+
+The problem is ``½·dᵀHd + q·d + Σ l1·|d − kink|`` over ``lower <= d <= upper``, while each sum
+``Σ A·d + C·|d − kink|`` changes by its ``shortfall``. H has a diagonal of about 1. ``pieces`` holds
+lower, upper, l1 and kink as rows, with a NaN kink where there is none.
+"""
+
+from math import hypot, inf, sqrt
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.kernels import simd
+from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.simd import LANES, Pointer
+
+# A pivot under this is rounding. Raising it to this turns a singular face into a long step, which
+# runs along the flat direction to the next bound.
+PIVOT_FLOOR = 4e-15
+
+
+@subroutine
+def _add(target: Pointer, factor: float, source: Pointer, n: int) -> None:
+    for i in range(0, n, LANES):
+        simd.store(
+            target, i, n, simd.load(target, i, n, 0.0) + factor * simd.load(source, i, n, 0.0)
+        )
+
+
+@subroutine
+def _dot(a: Pointer, b: Pointer, n: int) -> float:
+    total = simd.splat(0.0)
+    for i in range(0, n, LANES):
+        total = total + simd.load(a, i, n, 0.0) * simd.load(b, i, n, 0.0)
+    result: float = simd.total(total)
+    return result
+
+
+@subroutine
+def _forward(R: Pointer, n: int, k: int, w: Pointer) -> None:
+    """Solve ``Rᵀw = w`` for the leading k × k block of an upper triangle with rows of n."""
+    for j in range(k):
+        if w[j] != 0.0:
+            w[j] /= R[j * n + j]
+            _add(simd.address(w, j + 1), -w[j], simd.address(R, j * n + j + 1), k - j - 1)
+
+
+@subroutine
+def _remove(R: Pointer, n: int, k: int, j: int) -> None:
+    """Delete column j of the factor, and restore the triangle by Givens rotations."""
+    for i in range(k):
+        start = max(i, j + 1)
+        simd.move(simd.address(R, i * n + start - 1), simd.address(R, i * n + start), k - start)
+    for i in range(j, k - 1):
+        top, bottom = simd.address(R, i * n + i), simd.address(R, (i + 1) * n + i)
+        length = hypot(top[0], bottom[0])
+        c, s, count = top[0] / length, bottom[0] / length, k - 1 - i
+        for t in range(0, count, LANES):
+            a, b = simd.load(top, t, count, 0.0), simd.load(bottom, t, count, 0.0)
+            simd.store(top, t, count, c * a + s * b)
+            simd.store(bottom, t, count, c * b - s * a)
+
+
+@subroutine
+def _move(H: Array, starts: Array, columns: Array, i: int, change: float, q: Array) -> int:
+    """Update the gradient for a change in one variable, and return the work that took."""
+    if columns.size == 0:
+        _add(simd.address(q, 0), change, simd.address(H, i * q.size), q.size)
+        return int(q.size)
+    for at in range(starts[i], starts[i + 1]):
+        q[columns[at]] += change * H[i, columns[at]]
+    return int(8 * (starts[i + 1] - starts[i]))
+
+
+@kernel
+def pattern(H: Array, starts: Array, columns: Array) -> bool:
+    """List the non-zeros of each row, and return whether they fit."""
+    count = 0
+    for i in range(len(H)):
+        starts[i] = count
+        for j in range(len(H)):
+            if H[i, j] != 0.0:
+                if count == columns.size:
+                    return False
+                columns[count] = j
+                count += 1
+    starts[len(H)] = count
+    return True
+
+
+@kernel
+def sweep(
+    H: Array, starts: Array, columns: Array, q: Array, pieces: Array, d: Array, budget: int
+) -> None:
+    """Guess the face by coordinate descent, until it has stood still for as long as it took."""
+    sweeps = last_change = 0
+    while budget > 0 and sweeps < 2 * last_change + 3:
+        sweeps += 1
+        budget -= 32 * d.size
+        for i in range(d.size):
+            if H[i, i] > PIVOT_FLOOR:
+                lower, upper, cut, kink = (
+                    pieces[0, i],
+                    pieces[1, i],
+                    pieces[2, i] / H[i, i],
+                    pieces[3, i],
+                )
+                new = d[i] - q[i] / H[i, i]
+                if cut > 0.0:
+                    new = new - cut if new - cut > kink else new + cut if new + cut < kink else kink
+                new = min(max(new, lower), upper)
+                if new != d[i]:
+                    if not (lower < min(new, d[i]) and max(new, d[i]) < upper):
+                        last_change = sweeps
+                    if (new - kink) * (d[i] - kink) <= 0.0:
+                        last_change = sweeps
+                    budget -= _move(H, starts, columns, i, new - d[i], q)
+                    d[i] = new
+
+
+@kernel
+def descend(
+    H: Array,
+    starts: Array,
+    columns: Array,
+    q: Array,
+    pieces: Array,
+    A: Array,
+    C: Array,
+    shortfall: Array,
+    noise: Array,
+    d: Array,
+    multipliers: Array,
+    factor: Array,
+    free: Array,
+    waiting: int,
+    k: int,
+    budget: int,
+) -> bool:
+    """Move ``d`` from face to face, keeping ``q`` as the gradient. Return whether it is optimal.
+
+    ``free[:waiting]`` are the variables inside a piece, and ``factor`` is the Cholesky factor for
+    the first k of them. The rows' own squares are added to H, so that a face on which H is definite
+    only along the equations still has a factor. Slopes under ``noise`` free no variable.
+    """
+    n, p = d.size, shortfall.size
+    R = simd.address(factor, 0)
+    table = np.empty((2 * p + 3, n))  # The rows on this face, their solves, and three vectors.
+    signed, solved, side, state = table[:p], table[p : 2 * p], table[2 * p], table[2 * p + 1]
+    w, schur = simd.address(table, (2 * p + 2) * n), np.empty((p, p))
+    for i in range(n):
+        side[i], state[i] = 1.0 if d[i] > pieces[3, i] else -1.0, 0.0
+    for j in range(waiting):
+        state[free[j]] = 1.0
+    entered = -1
+
+    while budget > 0:
+        while k < waiting:
+            i = free[k]
+            for r in range(p):
+                signed[r, k] = A[r, i] + side[i] * C[r, i]
+            for j in range(k + 1):
+                w[j] = H[i, free[j]]
+                for r in range(p):
+                    w[j] += signed[r, j] * signed[r, k]
+            _forward(R, n, k, w)
+            for j in range(k):
+                R[j * n + k] = w[j]
+            R[k * n + k] = sqrt(max(abs(w[k] - _dot(w, w, k)), PIVOT_FLOOR * (w[k] + 1.0)))
+            k += 1
+
+        # The Newton step on the face, with multipliers from the Schur complement.
+        for j in range(k):
+            w[j] = -q[free[j]] - side[free[j]] * pieces[2, free[j]]
+            for r in range(p):
+                w[j] += signed[r, j] * shortfall[r]
+                solved[r, j] = signed[r, j]
+        _forward(R, n, k, w)
+        for r in range(p):  # Gram-Schmidt, in which a row that adds nothing gets no multiplier.
+            y = simd.address(table, (p + r) * n)
+            _forward(R, n, k, y)
+            before, need = _dot(y, y, k), shortfall[r]
+            for s in range(r):
+                schur[s, r] = _dot(simd.address(table, (p + s) * n), y, k) / schur[s, s]
+                _add(y, -schur[s, r], simd.address(table, (p + s) * n), k)
+            schur[r, r] = _dot(y, y, k)
+            if not schur[r, r] > 1e-22 * before:
+                schur[r, r] = inf
+            for s in range(r):
+                need -= schur[s, r] * schur[r, s]
+            for s in range(r + 1, p):
+                schur[s, r] = need  # Later rows subtract what this one achieves.
+            multipliers[r] = (_dot(y, w, k) - need) / schur[r, r]
+            _add(w, -multipliers[r], y, k)
+        for r in range(p - 1, -1, -1):
+            for s in range(r + 1, p):
+                multipliers[r] -= schur[r, s] * multipliers[s]
+        for j in range(k - 1, -1, -1):
+            later = _dot(simd.address(R, j * n + j + 1), simd.address(w, j + 1), k - j - 1)
+            w[j] = (w[j] - later) / R[j * n + j]
+
+        length, blocking, landing = 1.0, -1, 0.0
+        for j in range(k):
+            i = free[j]
+            end = pieces[1, i] if w[j] > 0.0 else pieces[0, i]
+            if side[i] * w[j] < 0.0 and (end - pieces[3, i]) * w[j] > 0.0:
+                end = pieces[3, i]
+            if w[j] != 0.0 and (end - d[i]) / w[j] < length:
+                length, blocking, landing = max((end - d[i]) / w[j], 0.0), j, end
+        for j in range(k):
+            budget -= _move(H, starts, columns, free[j], length * w[j], q)
+            d[free[j]] += length * w[j]
+        for r in range(p):
+            shortfall[r] *= 1.0 - length
+        budget -= (p + 2) * k * k + 16 * n
+
+        if blocking >= 0:
+            i = free[blocking]
+            # A variable that turns straight back was freed by rounding, and stays out.
+            d[i], state[i] = landing, -1.0 if i == entered and length == 0.0 else 0.0
+            _remove(R, n, k, blocking)
+            k = waiting = k - 1
+            for j in range(blocking, k):
+                free[j] = free[j + 1]
+                for r in range(p):
+                    signed[r, j] = signed[r, j + 1]
+            entered = -1
+            continue
+
+        entered, steepest, heading = -1, 0.0, 0.0
+        for i in range(n):
+            if state[i] == 0.0:
+                slope, jump = q[i], pieces[2, i]
+                for r in range(p):
+                    slope, jump = slope + multipliers[r] * A[r, i], jump + multipliers[r] * C[r, i]
+                above = 1.0 if d[i] >= pieces[3, i] else -1.0
+                under = 1.0 if d[i] > pieces[3, i] else -1.0
+                if d[i] < pieces[1, i] and -(slope + above * jump) > max(steepest, noise[i]):
+                    entered, steepest, heading = i, -(slope + above * jump), above
+                if d[i] > pieces[0, i] and slope + under * jump > max(steepest, noise[i]):
+                    entered, steepest, heading = i, slope + under * jump, under
+        if entered < 0:
+            return True
+        free[k], side[entered], state[entered], waiting = entered, heading, 1.0, k + 1
+    return False

@@ -1,0 +1,69 @@
+"""Smooth losses that grow more slowly than the square, or only on one side."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array
+from proxpgd._validate import Matrix
+from proxpgd.losses.linear_model import LinearModel, signed_labels
+
+
+class Huber(LinearModel):
+    """The loss ``Σ h(aᵢ·x − bᵢ)``: ``h(r)`` is ``r²/2`` up to ``|r| = delta``, and linear beyond.
+
+    For the cost and the other parameters, see `LeastSquares`.
+
+    Examples
+    --------
+    >>> Huber([[1.0], [1.0]], [0.5, 10.0], delta=1.0).value_and_grad([0.0])
+    (9.625, array([-1.5]))
+    """
+
+    _most_bent = 1.0
+
+    def __init__(
+        self,
+        A: Matrix,
+        b: ArrayLike,
+        delta: float = 1.0,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
+    ) -> None:
+        super().__init__(A, "b", b, weights, intercept)
+        self._steepest = self._delta = _validate.positive("delta", delta)
+
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
+        slopes = np.clip(z - target, -self._delta, self._delta)
+        return slopes * (z - target - slopes / 2), slopes
+
+    def _bend(self, z: Array, target: Array) -> Array:
+        return np.asarray(np.abs(z - target) <= self._delta, float)
+
+
+class SquaredHinge(LinearModel):
+    """The loss ``Σ max(0, 1 − yᵢ·aᵢ·x)²``.
+
+    For the cost and the parameters, see `Logistic`.
+
+    Examples
+    --------
+    >>> SquaredHinge([[1.0], [-4.0]], [1, -1]).value_and_grad([0.5])
+    (0.25, array([-1.]))
+    """
+
+    _most_bent = 2.0
+
+    def __init__(
+        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+    ) -> None:
+        super().__init__(A, "y", signed_labels(y), weights, intercept)
+        self._require_both_signs()
+
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
+        shortfall = np.maximum(1 - target * z, 0.0)
+        return shortfall**2, -2 * target * shortfall
+
+    def _bend(self, z: Array, target: Array) -> Array:
+        return np.where(target * z < 1, 2.0, 0.0)

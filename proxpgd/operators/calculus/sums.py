@@ -1,0 +1,34 @@
+"""Sums of two operators that have a prox of their own."""
+
+from typing import Any
+
+from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.arithmetic import Regularized, Tilted
+from proxpgd.operators.calculus.intersection import Intersection
+from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.penalties.l1_box import L1Box
+from proxpgd.operators.penalties.l1_norm import L1Norm
+from proxpgd.operators.penalties.linear import Linear
+from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
+from proxpgd.operators.penalties.zero import Zero
+from proxpgd.operators.sets.box import Box, NonNegative
+
+
+def add(first: Any, second: Any, *, exact: bool) -> Operator | None:
+    """Return ``first + second``, or None. Only some orders are known, so try both."""
+    kind = type(second)  # Types are matched exactly, as a subclass may stand for another function.
+    if kind is Zero or (kind is SquaredL2Norm and second.weight == 0):
+        same: Operator = first
+        return same
+    if kind is SquaredL2Norm:
+        return Regularized(first, second.weight)
+    if kind is Linear:
+        return Tilted(first, second.c)
+    if type(first) is L1Norm and kind is L1Norm:
+        return L1Norm(first.weight + second.weight)
+    if type(first) is L1Norm and kind in (Box, NonNegative):
+        return L1Box(first.weight, second.lower, second.upper)
+    if isinstance(first, ConvexSet) and isinstance(second, ConvexSet):
+        both = Intersection(first, second)
+        return both if both.exact or not exact else None
+    return None

@@ -1,0 +1,107 @@
+"""`Pieces`: how an operator tells a solver that its faces are flat, and where they are."""
+
+from dataclasses import dataclass, replace
+from math import inf, prod
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape
+
+# A number, or an array that broadcasts to a point.
+Entries: TypeAlias = Array | float
+# A face is found by a small dense solve over the constraints, so there must be few.
+MOST_ROWS = 32
+
+
+class Row(NamedTuple):
+    """The constraint ``Σ aᵢ·xᵢ + cᵢ·|xᵢ − kinkᵢ| = b``, or ``<= b``. An equation is linear."""
+
+    a: Entries
+    b: float
+    equation: bool
+    c: Entries = 0.0
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """``Σ l1·|x − kink| + slope·x + ridge·x²/2`` plus a constant, within bounds and a few rows."""
+
+    lower: Entries = -inf
+    upper: Entries = inf
+    l1: Entries = 0.0
+    kink: Entries = 0.0
+    slope: Entries = 0.0
+    ridge: Entries = 0.0
+    rows: tuple[Row, ...] = ()
+
+    def map(self, change: Any) -> "Pieces":
+        """Apply a function to every field that has a value for each entry."""
+        rows = tuple(row._replace(a=change(row.a), c=change(row.c)) for row in self.rows)
+        names = "lower", "upper", "l1", "kink", "slope", "ridge"
+        return Pieces(**{name: change(getattr(self, name)) for name in names}, rows=rows)
+
+    def flat(self, shape: Shape) -> "Pieces":
+        """Return the same with vectors for fields, and with infinite weights turned into bounds."""
+        infinite = np.isinf(self.l1) | sum(np.isinf(row.c) for row in self.rows)
+        pieces = self
+        if infinite.any():
+            rows = tuple(row._replace(c=np.where(infinite, 0.0, row.c)) for row in self.rows)
+            lower, upper = (np.where(infinite, self.kink, end) for end in (self.lower, self.upper))
+            l1 = np.where(infinite, 0.0, self.l1)
+            pieces = replace(self, lower=lower, upper=upper, l1=l1, rows=rows)
+
+        def spread(value: Entries) -> Array:  # A number takes no memory.
+            if np.ndim(value) == 0 or np.size(value) == prod(shape):
+                return np.broadcast_to(np.ravel(value), prod(shape))
+            return np.broadcast_to(value, shape).ravel()
+
+        return pieces.map(spread)
+
+    def plus(self, other: "Pieces | None", shape: Shape) -> "Pieces | None":
+        """Return the sum, unless an entry would have two kinks or there are too many rows."""
+        if other is None or len(self.rows) + len(other.rows) > MOST_ROWS:
+            return None
+        a, b = self.flat(shape), other.flat(shape)
+        if (a.kinked & b.kinked & (a.kink != b.kink)).any():
+            return None
+        return Pieces(
+            np.maximum(a.lower, b.lower),
+            np.minimum(a.upper, b.upper),
+            a.l1 + b.l1,
+            np.where(a.kinked, a.kink, b.kink),
+            a.slope + b.slope,
+            a.ridge + b.ridge,
+            a.rows + b.rows,
+        )
+
+    def shifted(self, offset: Entries, shape: Shape) -> "Pieces":
+        """Return the pieces of ``g(x − offset)``."""
+        p, c = self.flat(shape), np.broadcast_to(offset, shape).ravel()
+        rows = tuple(row._replace(b=row.b + float(np.sum(row.a * c))) for row in p.rows)
+        return Pieces(
+            p.lower + c, p.upper + c, p.l1, p.kink + c, p.slope - p.ridge * c, p.ridge, rows
+        )
+
+    def embedded(self, index: Array, size: int) -> "Pieces":
+        """Return flat pieces as those of some entries of a longer vector, whose others are free."""
+
+        def place(values: Entries, rest: float = 0.0) -> Array:
+            vector = np.full(size, rest)
+            vector[index] = values
+            return vector
+
+        return replace(self.map(place), lower=place(self.lower, -inf), upper=place(self.upper, inf))
+
+    @property
+    def kinked(self) -> Array:
+        """Which entries have a kink."""
+        return np.asarray(self.l1 + sum(row.c for row in self.rows)) > 0
+
+
+def linear_rows(A: Any, b: Array, *, equation: bool) -> Pieces | None:
+    """Return the pieces of ``Ax = b`` or ``Ax <= b``, if the rows are few and real."""
+    if len(b) > MOST_ROWS or "c" in (A.dtype.kind, b.dtype.kind):
+        return None
+    dense = A if isinstance(A, np.ndarray) else A.toarray()
+    return Pieces(rows=tuple(Row(a, float(end), equation) for a, end in zip(dense, b, strict=True)))

@@ -1,0 +1,127 @@
+"""Exact steps for an operator that offers `Pieces`: its optimality conditions and its faces."""
+
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from proxpgd._arrays import EPS, Array
+from proxpgd.kernels import Lazy
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import active_set
+else:
+    active_set = Lazy("active_set")
+
+# The multiplications in one kernel call, which must leave Python time to see Ctrl-C.
+_BUDGET = 2_000_000_000
+# From this many variables up, coordinate descent guesses the face, and LAPACK factorises it.
+_MANY = 64
+
+
+def inside(pieces: Any, x: Array) -> Array:
+    """Return which entries are at no bound and no kink."""
+    return np.asarray(
+        (x > pieces.lower) & (x < pieces.upper) & ~(pieces.kinked & (x == pieces.kink))
+    )
+
+
+def shortfalls(pieces: Any, x: Array) -> tuple[Array, Array]:
+    """Return how far each row is under its bound, and the rounding error of that."""
+    terms = [row.a * x + row.c * np.abs(x - pieces.kink) for row in pieces.rows]
+    bounds = np.array([row.b for row in pieces.rows])
+    sizes = np.array([np.abs(row).sum() for row in terms])
+    return bounds - np.array([row.sum() for row in terms]), 16 * EPS * (np.abs(bounds) + sizes)
+
+
+def descents(pieces: Any, x: Array, gradient: Array, multipliers: Array) -> Array:
+    """Return the steepest fall of the Lagrangian along each entry; at most 0 at the optimum."""
+    slope, jump = gradient + pieces.slope + pieces.ridge * x, pieces.l1
+    for row, multiplier in zip(pieces.rows, multipliers, strict=True):
+        slope, jump = slope + multiplier * row.a, jump + multiplier * row.c
+    up = np.where(x < pieces.upper, -slope - np.where(x >= pieces.kink, jump, -jump), -inf)
+    down = np.where(x > pieces.lower, slope + np.where(x > pieces.kink, jump, -jump), -inf)
+    return np.maximum(up, down, out=up)
+
+
+def is_optimal(pieces: Any, x: Array, gradient: Array, multipliers: Array, error: Array) -> bool:
+    """Return whether the optimality conditions hold, to within the error of each slope."""
+    error = error + 8 * EPS * (np.abs(gradient) + np.abs(pieces.slope) + pieces.l1)
+    for row, multiplier, short, fuzz in zip(
+        pieces.rows, multipliers, *shortfalls(pieces, x), strict=True
+    ):
+        error += 8 * EPS * abs(multiplier) * (np.abs(row.a) + row.c)
+        if short < -fuzz or (short > fuzz and (row.equation or multiplier != 0)):
+            return False
+    return bool((descents(pieces, x, gradient, multipliers) <= error).all())
+
+
+def solve(
+    pieces: Any, H: Array, x: Array, gradient: Array, error: Array, rows: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Minimise the model ``(H, gradient)`` at ``x`` plus the pieces, given the rows' `shortfalls`.
+
+    Return the new point, the step to it (which keeps digits that the point cannot) and the rows'
+    multipliers. Variables are scaled to unit curvature, and each inequality gains a slack variable.
+    """
+    n, loose = len(x), np.array([not row.equation for row in pieces.rows], bool)
+    size = n + int(loose.sum())
+    diagonal = H.diagonal() + pieces.ridge
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+    M = np.zeros((size, size)) if size > n else np.empty((n, n))
+    np.multiply(H, scale, out=M[:n, :n])
+    M[:n, :n] *= scale[:, None]
+    M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
+
+    A, C = np.zeros((2, len(loose), size))
+    for r, row in enumerate(pieces.rows):
+        A[r, :n], C[r, :n] = row.a * scale, row.c * scale
+    lengths = (np.abs(A) + C).max(axis=1)
+    lengths[lengths == 0] = 1.0
+    A, C = A / lengths[:, None], C / lengths[:, None]
+    A[loose, range(n, size)] = 1.0
+    slack = np.where(loose & (rows[0] > rows[1]), rows[0], 0.0)
+
+    table = np.zeros((4, size))
+    kinks = np.where(pieces.kinked, pieces.kink, np.nan)
+    table[:, :n] = (
+        (pieces.lower - x) / scale,
+        (pieces.upper - x) / scale,
+        pieces.l1 * scale,
+        (kinks - x) / scale,
+    )
+    table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[loose], inf, np.nan
+    q, noise, d = np.zeros((3, size))
+    q[:n], noise[:n] = (gradient + pieces.slope + pieces.ridge * x) * scale, error * scale / 4
+    multipliers = _descend(M, q, table, A, C, (rows[0] - slack) / lengths, noise, d) / lengths
+    multipliers[loose] = np.where(d[n:] > table[0, n:], 0.0, np.maximum(multipliers[loose], 0.0))
+
+    step = scale * d[:n]
+    new = np.clip(x + step, pieces.lower, pieces.upper)
+    for end, place in (pieces.lower, table[0]), (pieces.upper, table[1]), (kinks, table[3]):
+        np.copyto(new, end, where=d[:n] == place[:n])
+    return new, step, multipliers
+
+
+def _descend(
+    M: Array, q: Array, table: Array, A: Array, C: Array, shortfall: Array, noise: Array, d: Array
+) -> Array:
+    n, multipliers = len(q), np.zeros(len(A))
+    starts, columns = np.empty(n + 1, np.uintp), np.empty(n * n // 10 if n > _MANY else 0, np.uintp)
+    if columns.size and not active_set.pattern(M, starts, columns):
+        columns = columns[:0]
+    if n > _MANY and len(A) == 0:  # Spend about as long as on one factorisation.
+        active_set.sweep(M, starts, columns, q, table, d, min(n**3 // 12, _BUDGET))
+
+    free = np.zeros(n, np.intp)
+    chosen = np.flatnonzero((d > table[0]) & (d < table[1]) & (d != table[3]))
+    free[: len(chosen)], factor, known = chosen, np.empty((n, n)), 0
+    if len(chosen) > _MANY and len(A) == 0:
+        lower, fault = lapack.dpotrf(M[chosen].take(chosen, axis=1).T, 1, 0, 1)
+        if fault == 0 and lower.diagonal().min() ** 2 > 100 * active_set.PIVOT_FLOOR:
+            known = len(chosen)
+            factor[:known, :known] = lower.T
+    arrays = M, starts, columns, q, table, A, C, shortfall, noise, d, multipliers, factor, free
+    active_set.descend(*arrays, len(chosen), known, min(_BUDGET, 400 * n**3 + 100_000))
+    return multipliers

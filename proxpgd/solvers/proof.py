@@ -1,0 +1,87 @@
+"""What a smooth method needs beyond a small gradient mapping, before it claims success.
+
+A small mapping can hide a large error along a flat direction. So a point must also have a small
+proven gap or, where nothing can be proved, the run must go on until rounding stops it.
+"""
+
+from math import inf, isfinite
+
+from proxpgd._arrays import norm
+from proxpgd.solvers.certificates import Minorant, lower_bound
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.steps import Move
+from proxpgd.solvers.stopping import ROUNDING, Stationarity
+
+# The relative gap that counts as a proof, with a margin under the promised 1e-6.
+GAP = 5e-7
+# An objective this small beside its value at the origin is 0, for data with rounding errors.
+_VANISHED = 1e-22
+# The tolerance of the mapping that stands in for a proof.
+_FINE = 1e-14
+_SHORTEST_WATCH = 20
+# Where curvatures differ by more, the rounding of one variable can hide the error of another.
+_WIDEST_CURVATURES = 1e9
+
+
+def is_lopsided(point: Point) -> bool:
+    """Return whether the variables are known to be so unlike in scale that only a proof will do."""
+    if (hessian := point.hessian(1.0)) is None:
+        return False
+    diagonal = hessian.diagonal()
+    return bool(diagonal.max() > _WIDEST_CURVATURES * diagonal.min(initial=inf, where=diagonal > 0))
+
+
+class Proof:
+    """Keeps the best lower bound of a run."""
+
+    def __init__(self, problem: Problem, test: Stationarity) -> None:
+        self._problem, self._test = problem, test
+        self._fine = test.with_tolerance(_FINE)
+        self._lopsided: bool | None = None
+        self._mark: Point | None = None
+        self._path, self._watched, self._count = 0.0, 0, 0
+
+    def gap(self, point: Point, *, thorough: bool = True) -> float | None:
+        """Return a bound on the point's error. Strong convexity may be costly, so it is last."""
+        problem = self._problem
+        if not (problem.f.convex and point.finite):
+            return None
+        if not self._is_small(point):
+            problem.bound = max(problem.bound, lower_bound(problem, Minorant.at(point, 0.0)))
+        if thorough and not self._is_small(point) and (mu := problem.f.strong_convexity) > 0:
+            problem.bound = max(problem.bound, lower_bound(problem, Minorant.at(point, mu)))
+        gap = point.objective - problem.bound
+        return max(gap, 0.0) if isfinite(gap) else None
+
+    def holds(self, point: Point, *, thorough: bool = True) -> bool:
+        """Return whether the point's gap is proven small."""
+        return self.gap(point, thorough=thorough) is not None and self._is_small(point)
+
+    def follow(self, move: Move) -> None:
+        self._count += 1
+        if self._mark is not None:
+            self._path += norm(move.point.x - move.origin.x)
+
+    def confirms(self, point: Point, step: float) -> bool:
+        """Return whether a point that passed the test is proven, or as good as rounding allows."""
+        if self.holds(point):
+            return True
+        if self._lopsided is None:
+            self._lopsided = is_lopsided(point)
+        if self._lopsided:
+            return False
+        if self._fine.passes(point, step):
+            return True
+        if self._mark is not None and self._count - self._watched < max(
+            _SHORTEST_WATCH, self._count // 8
+        ):
+            return False
+        # Noise makes the iterates jitter, and a real slope, however slight, makes them drift.
+        drift = inf if self._mark is None else norm(point.x - self._mark.x)
+        jitters = drift <= self._path / 8 + ROUNDING * norm(point.x)
+        self._mark, self._path, self._watched = point, 0.0, self._count
+        return jitters
+
+    def _is_small(self, point: Point) -> bool:
+        gap = point.objective - self._problem.bound
+        return gap <= GAP * abs(point.objective) or gap <= _VANISHED * self._test.anchor_value

@@ -1,0 +1,144 @@
+"""Problems with several terms, some of them behind a matrix."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import permutations
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, norm
+from proxpgd._linear_map import LinearMap
+from proxpgd._validate import Matrix
+from proxpgd.losses.base import Loss
+from proxpgd.operators.base import Operator
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.rounding import rounding
+from proxpgd.solvers.problem import Problem
+
+# A term that is not split off exactly counts as met within this, relative to the size of x.
+MET = 1e-7
+
+
+class Composed:
+    """The term ``g(Kx)``, for `minimize`. It has no prox, so it is solved by a primal-dual method.
+
+    Parameters
+    ----------
+    g
+        A convex penalty or set.
+    K
+        An array, a sparse matrix or a LinearOperator. It acts on ``x``, or on ``x`` flattened if
+        that is the size that fits. It is not copied, so do not change it later.
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> Composed(pp.L1Norm(), [[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]])([1.0, 3.0, 2.0])
+    3.0
+    """
+
+    def __init__(self, g: Operator, K: Matrix) -> None:
+        if not isinstance(g, Operator):
+            raise TypeError(f"g must be an operator, such as L1Norm(1.0), got {g!r}")
+        self.g, self._map = g, LinearMap("K", K, allow_complex=g.accepts_complex)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return ``g(Kx)``."""
+        point = _validate.finite_array("x", x, allow_complex=True)
+        return self.g(self._map.apply(point.reshape(self._view(point.shape))))
+
+    def __repr__(self) -> str:
+        return f"Composed({self.g!r}, <K of shape {(self._map.rows, self._map.columns)}>)"
+
+    def _view(self, shape: Shape) -> Shape:
+        if prod(shape) == self._map.columns:
+            return (self._map.columns,)
+        if len(shape) != 2 or shape[0] != self._map.columns:
+            raise ValueError(
+                f"K has {self._map.columns} columns, which does not fit x of shape {shape}"
+            )
+        return shape
+
+
+class Term:
+    """One term ``h(Kx)`` of a split problem, with K scaled to norm 1. K may be the identity."""
+
+    def __init__(self, term: Operator | Composed, x: Array) -> None:
+        self._shape = self._view = x.shape
+        self._h = term.g if isinstance(term, Composed) else term
+        self._map, self._norm = None, 1.0
+        if isinstance(term, Composed):
+            self._map, self._view = term._map, term._view(x.shape)
+            self._norm = self._map.squared_norm**0.5 or 1.0
+        self._stack_shape = self._h._stack(self._h._clean("x", self.apply(x))).shape
+
+    def apply(self, x: Array) -> Array:
+        return x if self._map is None else self._map.apply(x.reshape(self._view)) / self._norm
+
+    def adjoint(self, y: Array) -> Array:
+        return y if self._map is None else self._map.adjoint(y).reshape(self._shape) / self._norm
+
+    def prox(self, z: Array, step: float) -> Array:
+        stack = (self._norm * z).reshape(self._stack_shape)
+        moved = self._h._prox_stack(stack, self._norm**2 * step)
+        return np.where((moved == stack).reshape(z.shape), z, moved.reshape(z.shape) / self._norm)
+
+    def value(self, z: Array, size: float = 0.0) -> float:
+        """Return the term at ``z`` or, if that is just outside its domain, at the point beside."""
+        stack = (self._norm * z).reshape(self._stack_shape)
+        value = float(self._h._value_stack(stack, rounding(stack)).sum())
+        if value == inf and size > 0 and norm((near := self.prox(z, 1e-40)) - z) <= MET * size:
+            return self.value(near)
+        return value
+
+
+class SplitProblem(Problem):
+    """``f + g + Σ hⱼ(Kⱼx)``. The sets without a matrix are all kept exactly in the result."""
+
+    is_split = True
+
+    def __init__(self, f: Loss, plain: list[Operator], composed: list[Composed], x0: Any) -> None:
+        everything = [*plain, *(term.g for term in composed)]
+        if not all(g.convex for g in everything):
+            raise ValueError("several terms, or a Composed one, must all be convex")
+        if x0 is None and f.shape is None:
+            shapes = [g._shape for g in plain] + [(term._map.columns,) for term in composed]
+            x0 = next((np.zeros(shape) for shape in shapes if shape), None)
+        if any(g._is_complex for g in everything) or any(t._map.is_complex for t in composed):
+            x0 = np.zeros(f.shape or (), complex) if x0 is None else np.asarray(x0, complex)
+        ordered = sorted(plain, key=lambda g: not isinstance(g, Indicator))
+        super().__init__(f, ordered[0] if plain else None, x0)
+        others: list[Operator | Composed] = [*ordered[1:], *composed]
+        self.terms = [Term(term, self.start.x) for term in others]
+        sets: list[Any] = [g for g in plain if isinstance(g, Indicator)]
+        self.all_sets = reduce(lambda a, b: a._plus(b, exact=False), sets) if sets[1:] else None
+
+    def penalty(self, x: Array) -> float:
+        return super().penalty(x) + sum(term.value(term.apply(x), norm(x)) for term in self.terms)
+
+
+def arrange(f: Loss, g: object, x0: ArrayLike | None) -> Problem:
+    """Return the problem, with its terms joined into one operator as far as that is exact."""
+    if not isinstance(g, Composed | list | tuple):
+        return Problem(f, g, x0)  # type: ignore[arg-type]
+    terms: Sequence[Any] = [g] if isinstance(g, Composed) else g
+    if not isinstance(f, Loss) or not all(isinstance(t, Operator | Composed) for t in terms):
+        raise TypeError(
+            f"f must be a loss, and each term an operator or Composed, got {f!r}, {g!r}"
+        )
+    plain = _join([term for term in terms if isinstance(term, Operator)])
+    composed = [term for term in terms if isinstance(term, Composed)]
+    if len(plain) > 1 or composed:
+        return SplitProblem(f, plain, composed, x0)
+    return Problem(f, plain[0] if plain else None, x0)
+
+
+def _join(operators: list[Operator]) -> list[Operator]:
+    for i, j in permutations(range(len(operators)), 2):
+        if (both := operators[i]._plus(operators[j])) is not None:
+            return _join([both, *(g for k, g in enumerate(operators) if k not in (i, j))])
+    return operators
