@@ -97,15 +97,17 @@ def test_import_is_light():
     [
         ("kernels", {"kernels"}),
         ("losses", {"kernels", "losses"}),
-        ("operators", {"kernels", "operators", "losses.base"}),
+        ("operators", {"kernels", "operators", "losses.base", "losses.hessians"}),
         (
             "solvers",
             {
                 "kernels",
                 "solvers",
                 "losses.base",
+                "losses.hessians",
                 "operators.base",
                 "operators.indicator",
+                "operators.pieces",
                 "operators.rounding",
             },
         ),

@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes
 
 import proxpgd as pp
+from bench import datasets
 
 SMALL = pp.LeastSquares([[2, 0], [0, 1], [0, 0]], [3, 2, 2])
-every_method = pytest.mark.parametrize("method", ["auto", "pgd", "fista"])
+every_method = pytest.mark.parametrize("method", ["auto", "pgd", "fista", "spg"])
 
 
 @every_method
@@ -20,7 +21,8 @@ def test_ridge_and_lasso_as_constraints(g, expected, method):
     assert result.success
     assert_allclose(result.x, expected, atol=1e-8)
     mapping = pp.gradient_mapping(SMALL, g, result.x, 0.1)
-    assert_allclose(result.optimality, np.linalg.norm(mapping), rtol=1e-14)
+    if method != "spg":  # That one goes on to steps of its own.
+        assert_allclose(result.optimality, np.linalg.norm(mapping), rtol=1e-14)
 
 
 def assert_is_the_diabetes_answer(A, y, method):
@@ -37,8 +39,8 @@ def test_diabetes(method):
     assert_is_the_diabetes_answer(*load_diabetes(return_X_y=True), method)
 
 
-def test_diabetes_from_the_published_table(data):
-    table = np.loadtxt(data / "regression" / "diabetes.data", skiprows=1)
+def test_diabetes_from_the_published_table():
+    table = np.loadtxt(datasets.folder() / "regression" / "diabetes.data", skiprows=1)
     A = table[:, :10] - table[:, :10].mean(axis=0)
     assert_is_the_diabetes_answer(A / np.linalg.norm(A, axis=0), table[:, 10], "auto")
 

@@ -6,7 +6,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import proxpgd as pp
 
-pytestmark = pytest.mark.parametrize("method", ["auto", "pgd", "fista"])
+
+@pytest.fixture(params=["auto", "pgd", "fista", "spg", "split"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture(params=["auto", "pgd", "fista"])
+def obedient(request):
+    """A method that takes the step that it is given."""
+    return request.param
 
 
 def parabola(center, offset=0.0, weight=1.0):
@@ -16,15 +25,23 @@ def parabola(center, offset=0.0, weight=1.0):
     )
 
 
+def minimize(f, g=None, x0=None, *, method, **options):
+    """For the method "split", add a term that changes nothing but has to be split off."""
+    if method == "split":
+        size = np.size(x0) if f.shape is None else f.shape[0]
+        g, method = [g or pp.Zero(), pp.Composed(pp.Zero(), np.eye(size))], "auto"
+    return pp.minimize(f, g, x0, method=method, **options)
+
+
 def solved(*args, **options):
-    result = pp.minimize(*args, **options)
+    result = minimize(*args, **options)
     assert result.success
     return result
 
 
 def failed(match, *args, **options):
     with pytest.warns(pp.ConvergenceWarning, match=match):
-        result = pp.minimize(*args, **options)
+        result = minimize(*args, **options)
     assert not result.success
     assert np.isfinite(result.x).all()
     return result
@@ -61,18 +78,18 @@ def test_far_and_warm_starts_do_not_loosen_the_test(method, rng):
         assert_allclose(solved(pp.LeastSquares(A, b), None, x0, method=method).x, best, atol=1e-7)
 
 
-def test_a_start_far_along_a_flat_direction_is_no_success(method):
+def test_a_start_far_along_a_flat_direction_is_no_success(obedient):
     f = pp.LeastSquares([[1.0, 1.0]], [1.0])
-    failed("rounding", f, None, [1e20, -1e20], method=method, step=0.5)
+    failed("rounding", f, None, [1e20, -1e20], method=obedient, step=0.5)
 
 
 @pytest.mark.parametrize("g", [None, pp.Zero(), pp.Box(-9, 9), pp.L1Norm(0.1)])
-def test_a_vanishing_step_is_no_success(method, g):
-    failed("rounding", parabola(3), g, [1.0], method=method, step=1e-30)
+def test_a_vanishing_step_is_no_success(obedient, g):
+    failed("rounding", parabola(3), g, [1.0], method=obedient, step=1e-30)
 
 
-def test_a_huge_step_on_a_bounded_set_is_no_success(method):
-    failed("too long", parabola(0.5), pp.Box(0, 1), [0], method=method, step=1e12, max_iter=50)
+def test_a_huge_step_on_a_bounded_set_is_no_success(obedient):
+    failed("too long", parabola(0.5), pp.Box(0, 1), [0], method=obedient, step=1e12, max_iter=50)
 
 
 def test_a_narrow_set_far_from_the_origin(method):
@@ -82,7 +99,7 @@ def test_a_narrow_set_far_from_the_origin(method):
 
 def test_start_at_the_optimum(method):
     result = solved(parabola(-1), pp.NonNegative(), [0], method=method)
-    assert (result.nit, result.x[0]) == (0, 0)
+    assert (result.nit, result.x[0]) == (5 if method == "split" else 0, 0)
 
 
 @pytest.mark.parametrize("g", [None, pp.L2Ball(5), pp.NonNegative()])
@@ -106,11 +123,11 @@ def test_values_hide_progress(method):
     assert_allclose(solved(f, None, [0, 0], method=method).x, 1, rtol=1e-7)
 
 
-def test_step_too_long(method):
-    options = {"step": 1.5, "restart": False} if method == "fista" else {"step": 2.5}
+def test_step_too_long(obedient):
+    options = {"step": 1.5, "restart": False} if obedient == "fista" else {"step": 2.5}
     for budget in 20, None:
         result = failed(
-            "step.*too long", parabola(0), None, [1], method=method, max_iter=budget, **options
+            "step.*too long", parabola(0), None, [1], method=obedient, max_iter=budget, **options
         )
         assert result.fun <= 0.5
 
@@ -126,7 +143,7 @@ def test_unbounded(method, start):
 @pytest.mark.parametrize("budget", range(6))
 def test_the_best_feasible_point_is_returned(method, budget, rng):
     f, g = pp.LeastSquares(rng.standard_normal((9, 9)), np.ones(9)), pp.Simplex()
-    seen = []
+    f, seen = pp.Function(f.value_and_grad, True), []  # So that no exact solve cuts it short.
     result = failed(
         "did not pass", f, g, -np.ones(9), method=method, max_iter=budget, callback=seen.append
     )

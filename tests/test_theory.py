@@ -98,7 +98,7 @@ def test_check_gradient_at_a_minimum_and_with_complex_input():
         pp.check_gradient(pp.Function(lambda x: abs(x[0]) ** 2, lambda x: 2 * x.conj()), [1 + 1j])
 
 
-@pytest.mark.parametrize("method", ["auto", "pgd", "fista"])
+@pytest.mark.parametrize("method", ["auto", "pgd", "fista", "spg"])
 def test_a_perturbation_leaves_a_saddle(method):
     f = pp.Function(
         lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2,

@@ -10,7 +10,7 @@ import proxpgd as pp
 from proxpgd.testing.reference import Tally, solve, variable_like
 from verify.strategies import STRATEGIES
 
-METHODS = ["auto", "pgd", "fista"]
+METHODS = ["auto", "pgd", "fista", "spg"]
 
 
 def assert_solves(f, model, g, x0, method, tally):
@@ -21,6 +21,7 @@ def assert_solves(f, model, g, x0, method, tally):
     assert result.fun == pytest.approx(f(result.x) + g(result.x), rel=1e-12, abs=1e-12)
     if (optimum := solve(model(x) + penalty, constraints, tally)) is not None:
         assert abs(result.fun - optimum.value) <= 5 * optimum.error
+        assert result.gap is None or result.fun - result.gap <= optimum.value + 5 * optimum.error
         tally.record(abs(result.fun - optimum.value))
 
 

@@ -13,6 +13,7 @@ SPAN_METHODS = [
     {"method": "pgd"},
     {"method": "fista"},
     {"method": "fista", "restart": False},
+    {"method": "spg"},
     {"method": "subgradient"},
 ]
 

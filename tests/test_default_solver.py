@@ -1,0 +1,183 @@
+"""Published optima, large problems, limits on time, and the cost of a step."""
+
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+import proxpgd as pp
+from bench import datasets
+from proxpgd import plot
+from tests.conftest import ROOT
+
+
+def assert_reaches(minimum, f, g, rel=1e-8):
+    result = pp.minimize(f, g)
+    assert result.fun == pytest.approx(minimum, rel=rel, abs=0)
+    assert result.gap <= 1e-6 * result.fun
+    return result
+
+
+def test_golub():
+    A, b = datasets.golub()
+    f = pp.LeastSquares(A, b)
+    lasso = assert_reaches(1.044746798937, f, pp.L1Norm(0.01 * np.abs(A.T @ b).max()))
+    assert np.count_nonzero(lasso.x) == 69
+    assert_reaches(0.0265435385, f, pp.L1Ball(1.8708149269904049))
+
+
+@pytest.mark.parametrize(
+    ("name", "minimum"), [("well1850", 1358246.839406), ("illc1850", 2120021.724419)]
+)
+def test_non_negative_least_squares(name, minimum):
+    assert_reaches(minimum, pp.LeastSquares(*datasets.harwell_boeing(name)), pp.NonNegative())
+
+
+def test_adult():
+    A, y = datasets.libsvm("a1a.t")
+    assert_reaches(10242.469937, pp.Logistic(A, y), pp.L1Norm(0.0005 * np.abs(A.T @ y).max()))
+
+
+@pytest.mark.parametrize(("name", "minimum"), [("DUAL1", 3.5012966e-02), ("DUAL2", 3.3733676e-02)])
+def test_maros_meszaros(name, minimum):
+    assert_reaches(minimum, pp.Quadratic(*datasets.maros_meszaros(name)), pp.Simplex(), rel=2e-8)
+
+
+@pytest.mark.parametrize("number", [1, 5])
+def test_published_frontier(number):
+    means, covariance, frontier = datasets.portfolio(number)
+    returns, variances = frontier[np.linspace(0, 1999, 50).astype(int)].T
+    sets = ([pp.Simplex(), pp.Hyperplane(means, min(mean, means.max()))] for mean in returns)
+    results = pp.path(pp.Quadratic(2 * covariance), sets)
+    assert all(result.success for result in results)
+    # The table has ten decimals, and its error in a mean moves the variance a few times that.
+    assert_allclose([result.fun for result in results], variances, rtol=0, atol=5e-10)
+    assert len(plot.path(results, returns).lines) < len(means)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_array])
+def test_a_support_too_large_for_a_dense_solve(form, rng):
+    A = form(
+        sparse.random_array((6000, 12_000), density=1e-3, rng=rng) * np.geomspace(1, 30, 12_000)
+    )
+    b = rng.standard_normal(6000)
+    result = pp.minimize(pp.LeastSquares(A, b), pp.L1Norm(1.0))
+    assert np.count_nonzero(result.x) > 2500
+    assert np.abs(A.T @ (A @ result.x - b)).max() <= 1 + 1e-6
+    assert result.gap <= 1e-6 * result.fun
+
+
+def test_an_intercept_centres_columns_with_large_means(rng):
+    A, b = rng.standard_normal((50, 5)), rng.standard_normal(50)
+    centred = pp.minimize(pp.LeastSquares(A - A.mean(axis=0), b - b.mean()), pp.L1Norm(2))
+    for form in np.asarray, sparse.csr_array:
+        raw = pp.minimize(pp.LeastSquares(form(A + 1e5), b + 7, intercept=True), pp.L1Norm(2))
+        assert_allclose(raw.x, centred.x, atol=1e-8)
+        assert raw.intercept == pytest.approx((b + 7 - (A + 1e5) @ raw.x).mean())
+    assert centred.intercept is None
+
+
+def test_separable_classes_end_properly():
+    result = pp.minimize(pp.Logistic([[1.0, 2.0], [-1.0, 1.0], [0.5, -3.0]], [1, 0, 1]))
+    assert result.fun <= result.gap < 1e-13
+
+
+@pytest.mark.parametrize("method", ["auto", "pgd", "fista", "spg"])
+@pytest.mark.parametrize("loss", [pp.LeastSquares, pp.Logistic])
+def test_a_step_costs_one_product_each_way(method, loss, rng):
+    A, counts = rng.standard_normal((40, 30)) * np.geomspace(1, 300, 30), {"A": 0, "Aᵀ": 0}
+
+    def counted(name, M):
+        return lambda x: counts.update({name: counts[name] + 1}) or M @ x
+
+    f = loss(LinearOperator(A.shape, counted("A", A), counted("Aᵀ", A.T)), np.arange(40) % 2)
+    seen = []
+    with pytest.warns(pp.ConvergenceWarning):
+        pp.minimize(
+            f,
+            pp.L1Norm(0.1),
+            method=method,
+            max_iter=101,
+            callback=lambda _: seen.append(dict(counts)),
+        )
+    allowed = 100 if method in ("pgd", "fista") else 160  # A line search rejects some trials.
+    assert all(seen[-1][name] - seen[0][name] <= allowed for name in counts)
+
+
+@pytest.mark.parametrize("method", ["auto", "pgd", "fista", "spg", "subgradient", "sgd"])
+def test_a_time_limit_returns_the_best_point_so_far(method, rng):
+    f, g = pp.LeastSquares(rng.standard_normal((30, 30)), np.ones(30)), pp.L2Ball()
+    with pytest.warns(pp.ConvergenceWarning, match="time limit"):
+        result = pp.minimize(f, g, method=method, time_limit=0)
+    assert (result.status, result.success) == ("time_limit", False)
+    assert g.contains(result.x)
+    assert result.fun <= f(np.zeros(30))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="signals work otherwise here")
+def test_ctrl_c_interrupts_a_solve():
+    code = """
+import signal, numpy as np, proxpgd as pp
+signal.signal(signal.SIGINT, signal.default_int_handler)
+f = pp.LeastSquares(np.random.default_rng(0).standard_normal((50, 900)), np.ones(50))
+ready = lambda state: state.nit == 2 and print(flush=True)
+pp.minimize(f, pp.L1Ball(), tol=0, max_iter=10**12, callback=ready)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, **pipes) as child:
+        try:
+            child.stdout.readline()
+            child.send_signal(signal.SIGINT)
+            assert b"KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()
+
+
+def test_constraints_with_no_common_point_are_no_success():
+    g = [pp.Box(0, 1), pp.Composed(pp.Box(3, 4), [[1.0, 1.0]])]
+    with pytest.warns(pp.ConvergenceWarning, match="no common point"):
+        assert pp.minimize(pp.LeastSquares(np.eye(2), [1, 2]), g, max_iter=300).fun == np.inf
+
+
+EYE = np.eye(2)
+F = pp.LeastSquares(EYE, [1, 2])
+
+
+@pytest.mark.parametrize(
+    ("error", "message", "call"),
+    [
+        (
+            ValueError,
+            "none in common",
+            lambda: pp.minimize(F, [pp.L1Norm(), pp.L2Ball()], method="pgd"),
+        ),
+        (ValueError, "does not fit x", lambda: pp.minimize(F, pp.Composed(pp.L1Norm(), np.eye(3)))),
+        (
+            ValueError,
+            "smooth loss",
+            lambda: pp.minimize(pp.Hinge(EYE, [0, 1]), pp.Composed(pp.L1Norm(), EYE)),
+        ),
+        (TypeError, "each term", lambda: pp.minimize(F, [pp.L1Norm(), abs])),
+        (ValueError, "time_limit", lambda: pp.minimize(F, time_limit=-1)),
+        (ValueError, "weights must have shape", lambda: pp.Huber(EYE, [1, 2], weights=[1])),
+        (ValueError, "not all be zero", lambda: pp.Huber(EYE, [1, 2], weights=[0, 0])),
+        (ValueError, "delta must be positive", lambda: pp.Huber(EYE, [1, 2], 0)),
+        (ValueError, "both labels", lambda: pp.Logistic(EYE, [1, 1], intercept=True)),
+        (ValueError, "every class", lambda: pp.Multinomial(EYE, [0, 2], intercept=True)),
+        (ValueError, "whole numbers", lambda: pp.Multinomial(EYE, [0.5, 1])),
+        (ValueError, "not be negative", lambda: pp.Poisson(EYE, [-1, 1])),
+        (
+            ValueError,
+            "sum over the rows",
+            lambda: pp.minimize(pp.LeastSquares(aslinearoperator(EYE), [1, 2]), method="sgd"),
+        ),
+    ],
+)
+def test_bad_input(error, message, call):
+    with pytest.raises(error, match=message):
+        call()
