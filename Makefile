@@ -6,7 +6,7 @@ BENCH_PYTHON ?= $(or $(shell for p in $(CANDIDATES); do \
 	$$p -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' 2>/dev/null && break; \
 	done),$(PYTHON))
 
-.PHONY: demo test lint bench bench-check
+.PHONY: demo test test-adapters docs lint bench bench-check
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-examples/ready
@@ -14,6 +14,13 @@ demo: .venv-examples/ready
 
 test: .venv-test/ready
 	.venv-test/bin/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+
+test-adapters: .venv-test-adapters/ready
+	.venv-test-adapters/bin/python -m pytest -n auto --maxprocesses 4 --no-skips \
+		tests/adapters tests/test_docs.py::test_page $(ARGS)
+
+docs: .venv-docs/ready
+	.venv-docs/bin/sphinx-build --fail-on-warning --quiet -d build/doctrees docs build/html
 
 lint: .venv-lint/ready
 	.venv-lint/bin/ruff check .

@@ -1,7 +1,8 @@
-"""Hypothesis profiles: `quick` by default, and `--hypothesis-profile=thorough`."""
+"""Hypothesis profiles (`quick`, and `--hypothesis-profile=thorough`), and `--no-skips`."""
 
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
@@ -11,3 +12,23 @@ COMMON = {"deadline": None, "database": None, "suppress_health_check": [HealthCh
 settings.register_profile("quick", max_examples=40, derandomize=True, **COMMON)
 settings.register_profile("thorough", max_examples=1000, derandomize=False, **COMMON)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="count a skip as a failure")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _forbid_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _forbid_skip((yield), collector.config)
+
+
+def _forbid_skip(report, config):
+    if report.skipped and config.getoption("--no-skips"):
+        report.outcome, report.longrepr = "failed", f"skipped: {report.longrepr}"
+    return report

@@ -46,9 +46,14 @@ def test_disjoint_sets(sets):
         pp.Intersection(*sets).project([0.3, 2.0])
 
 
+def test_a_far_point_is_projected_to_the_accuracy_of_the_set():
+    both = pp.Intersection(pp.L2Ball(1), pp.Box(-0.3, 0.9))
+    assert_allclose(both.project([3e9, -4e9]), [0.9, -0.3], atol=1e-4)
+
+
 def test_running_out_of_iterations_warns():
     with pytest.warns(pp.ConvergenceWarning, match="max_iter"):
-        pp.Intersection(Square(), pp.Hyperplane([1, 1], 1), max_iter=3).project([10, 3])
+        pp.Intersection(Square(), pp.Hyperplane([1, 2], 1), max_iter=1).project([10, 3])
 
 
 def test_sets_stay_sets():

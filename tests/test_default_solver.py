@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from sklearn.datasets import load_diabetes
 
 import proxpgd as pp
 from bench import datasets
@@ -142,6 +143,62 @@ def test_constraints_with_no_common_point_are_no_success():
     g = [pp.Box(0, 1), pp.Composed(pp.Box(3, 4), [[1.0, 1.0]])]
     with pytest.warns(pp.ConvergenceWarning, match="no common point"):
         assert pp.minimize(pp.LeastSquares(np.eye(2), [1, 2]), g, max_iter=300).fun == np.inf
+
+
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_a_constraint_behind_a_matrix_holds_at_any_offset(offset, rng):
+    b = np.linspace(0, 1, 20) + 0.3 * rng.standard_normal(20)
+    rising = pp.Composed(pp.NonNegative(), np.diff(np.eye(20), axis=0))
+    result = pp.minimize(pp.LeastSquares(np.eye(20), b + offset), rising)
+    assert result.fun == pytest.approx(
+        ((pp.MonotoneCone().project(b) - b) ** 2).sum() / 2, rel=1e-6
+    )
+
+
+def test_a_short_row_is_not_overlooked():
+    f, g = pp.LeastSquares(np.eye(2), [1, -1]), pp.Composed(pp.NonNegative(), np.diag([1e10, 1]))
+    with pytest.warns(pp.ConvergenceWarning):
+        assert not pp.minimize(f, g, max_iter=300).success
+
+
+def test_every_domain_in_a_list_holds(rng):
+    terms = [pp.L1Box(1, 0, 1), pp.L2Ball(0.3, center=[0.2, -0.1, 0.1])]
+    result = pp.minimize(pp.LeastSquares(rng.standard_normal((9, 3)), 9 * np.ones(9)), terms)
+    assert all(np.isfinite(g(result.x)) for g in terms)
+
+
+def test_splitting_on_raw_data():
+    f = pp.LeastSquares(*load_diabetes(return_X_y=True, scaled=False), intercept=True)
+    split = pp.minimize(f, pp.Composed(pp.L1Norm(), np.diff(np.eye(10), axis=0)))
+    assert split.fun == pytest.approx(pp.minimize(f, pp.TotalVariation1D()).fun, rel=1e-9)
+
+
+def test_a_polynomial_in_calendar_years(rng):
+    years, b = np.linspace(1990, 2020, 60), rng.standard_normal(60)
+    residual = b - np.polynomial.Polynomial.fit(years, b, 3)(years)
+    result = pp.minimize(pp.LeastSquares(np.vander(years, 4), b))
+    assert result.fun == pytest.approx(residual @ residual / 2, rel=1e-6)
+
+
+def test_a_column_that_is_almost_a_copy_is_no_success(rng):
+    a, b = rng.standard_normal((2, 50))
+    with pytest.warns(pp.ConvergenceWarning):
+        pp.minimize(pp.LeastSquares(np.column_stack([a, a + 5e-14 * b]), b))
+
+
+def test_timestamps_beside_an_intercept(rng):
+    A, b = rng.integers(0, 9, (50, 2)), rng.standard_normal(50)
+    near, far = (pp.minimize(pp.LeastSquares(A + c, b, intercept=True)) for c in (0, 1.7e12))
+    assert far.fun == pytest.approx(near.fun, rel=1e-12)
+    assert far.intercept == pytest.approx(near.intercept - 1.7e12 * near.x.sum())
+
+
+@pytest.mark.parametrize("g", [pp.MCP(5.0), pp.L0Ball(2)], ids=repr)
+def test_a_nonconvex_operator_finds_a_planted_support(g, rng):
+    A, x = rng.standard_normal((60, 8)), 50 * np.eye(8)[2] - 40 * np.eye(8)[5]
+    result = pp.minimize(pp.LeastSquares(A, A @ x), g)
+    assert_allclose(result.x, x, atol=1e-5)
+    assert "stationary point" in result.message
 
 
 EYE = np.eye(2)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -15,6 +15,7 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
     "script", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda p: p.stem
 )
 def test_example(script, capsys, tmp_path, monkeypatch):
+    assert f"{{example}} {script.name}" in (ROOT / "docs" / "gallery.md").read_text()
     assert "\nassert " in script.read_text(), "an example checks its own answer"
     monkeypatch.chdir(tmp_path)
     runpy.run_path(script, run_name="__main__")
@@ -26,6 +27,10 @@ def test_page(page, tmp_path, monkeypatch):
     from proxpgd.operators.registry import _classes
 
     text, registered = page.read_text(), set(_classes)
+    for library in re.findall(
+        r"^(?:import|from) (torch|jax|dask|copt|pylops|pyproximal|pandas)", text, re.M
+    ):
+        pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
     try:
         exec(compile("\n".join(SNIPPET.findall(text)), page.name, "exec"), {"__name__": "__main__"})

@@ -22,7 +22,9 @@ def subjects(name):
 @pytest.mark.parametrize("group", suite.GROUPS)
 @every_operator
 def test_operator(name, group, tally):
-    suite.run(group, subjects(name), tally)
+    # The contract hardly depends on the numbers drawn, and each of its cases makes some 40 calls.
+    fewer = settings(max_examples=settings().max_examples // 4) if group == "contract" else None
+    suite.run(group, subjects(name), tally, fewer)
 
 
 @every_operator

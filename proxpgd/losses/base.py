@@ -127,7 +127,7 @@ class Loss:
         """Return how much rounding the data by a few units could change each gradient entry."""
         return np.asarray(8 * EPS * np.abs(self._pull_back(dual)))
 
-    def _intercept(self, image: Any) -> Array | None:
+    def _intercept(self, x: Array, image: Any) -> Array | None:
         """Return the intercept that goes with an image, if the loss has one."""
         return None
 
@@ -222,8 +222,8 @@ class _Sum(Loss):
     def _slope_error(self, x: Array, dual: Array) -> Array:
         return np.asarray(sum(c * f._slope_error(x, part) for c, f, part in self._with(dual)))
 
-    def _intercept(self, image: Array) -> Array | None:
-        found = [b for _, f, part in self._with(image) if (b := f._intercept(part)) is not None]
+    def _intercept(self, x: Array, image: Array) -> Array | None:
+        found = [b for _, f, part in self._with(image) if (b := f._intercept(x, part)) is not None]
         return found[0] if len(found) == 1 else None
 
     def _with(self, *bundles: Array) -> list[tuple[Any, ...]]:

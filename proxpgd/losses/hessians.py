@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from itertools import combinations_with_replacement
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,8 @@ else:
 
 # Above this share of non-zeros, dense arithmetic is the quicker way to a Gram matrix.
 _DENSE_ENOUGH = 0.2
+# The most entries that are worth a QR factorisation.
+_LARGEST_ROOT = 10**7
 
 
 class Hessian:
@@ -39,6 +42,10 @@ class Hessian:
         """Return the matrix, which the caller must not change."""
         raise NotImplementedError
 
+    def root(self) -> Array | None:
+        """Return B with ``BᵀB`` equal to the matrix, if it is known to more digits than that."""
+        return None
+
 
 class Ridge(Hessian):
     """A diagonal matrix."""
@@ -57,6 +64,9 @@ class Ridge(Hessian):
 
     def dense(self) -> Array:
         return np.diag(self._entries)
+
+    def root(self) -> Array:
+        return np.diag(np.sqrt(self._entries))
 
 
 class Explicit(Hessian):
@@ -95,6 +105,11 @@ class HessianSum(Hessian):
 
     def dense(self) -> Array:
         return np.asarray(sum(c * H.dense() for c, H in self._terms))
+
+    def root(self) -> Array | None:
+        roots = [(c, H.root()) for c, H in self._terms]
+        known = [np.sqrt(c) * B for c, B in roots if B is not None]
+        return np.vstack(known) if len(known) == len(roots) else None
 
 
 class Gram(Hessian):
@@ -136,6 +151,13 @@ class Gram(Hessian):
 
     def dense(self) -> Array:
         return self._dense
+
+    def root(self) -> Array | None:
+        if self._outputs > 1 or prod(self._A.shape) > _LARGEST_ROOT:
+            return None
+        B = self._A.toarray() if sparse.issparse(self._A) else self._A
+        B = B - self._inverse_total * (self._W @ B) if self._centred else B
+        return np.asarray(np.sqrt(self._W)[:, None] * B)
 
     @cached_property
     def _transpose(self) -> Matrix:

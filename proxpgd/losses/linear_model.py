@@ -14,6 +14,9 @@ from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss
 from proxpgd.losses.hessians import Gram, Hessian
 
+# Dense data are centred in a copy if a column lies this many times its spread from 0.
+_FAR_OFF_CENTRE = 1e3
+
 
 class LinearModel(Loss):
     """A function of the predictions ``Ax``. A subclass writes ``_fit`` and, if smooth, ``_bend``.
@@ -51,7 +54,12 @@ class LinearModel(Loss):
                 raise ValueError("weights must not all be zero")
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}")
-        self._centred = bool(intercept)
+        self._centred, self._means = bool(intercept), None
+        if intercept and isinstance(A := self._map.matrix, np.ndarray):
+            glimpse = A[:: len(A) // 64 + 1]
+            if (np.abs(A[0]) > _FAR_OFF_CENTRE * np.abs(glimpse - A[0]).max(axis=0)).any():
+                self._means = A.mean(axis=0)  # Otherwise Ax would round away the column's spread.
+                self._map = LinearMap("A", A - self._means, allow_complex=True)
         if self._is_sum and self._map.explicit and not intercept:
             self._rows = self._map.rows
         self._constant_hessian: Hessian | None = None
@@ -114,8 +122,12 @@ class LinearModel(Loss):
     def _image(self, x: Array) -> Array:
         return self._map.apply(x)
 
-    def _intercept(self, image: Array) -> Array | None:
-        return self._best_shift(image) if self._centred else None
+    def _intercept(self, x: Array, image: Array) -> Array | None:
+        if not self._centred:
+            return None
+        return np.asarray(
+            self._best_shift(image) - (0.0 if self._means is None else self._means @ x)
+        )
 
     def _score(self, x: Array, image: Array) -> tuple[float, Array]:
         if not self._centred:

@@ -192,11 +192,11 @@ class Operator(Immutable):
         trusted = type(self).__module__.startswith("proxpgd.") and not self._is_complex
         return self._pieces(shape) if trusted else None
 
-    def _plus(self, other: "Operator", *, exact: bool = True) -> "Operator | None":
+    def _plus(self, other: "Operator") -> "Operator | None":
         """Return one operator for the sum of two, if there is one."""
         from proxpgd.operators.calculus.sums import add
 
-        return add(self, other, exact=exact)
+        return add(self, other)
 
     def _prox_vector(self, v: Array, step: float) -> Array | None:
         """Take a shortcut for a plain one-dimensional ndarray, or return None to decline."""

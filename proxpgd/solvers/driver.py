@@ -57,7 +57,7 @@ class Run:
             nit=self._nit,
             optimality=judge.optimality(point),
             gap=judge.gap(point),
-            intercept=self._problem.f._intercept(point.image),
+            intercept=self._problem.f._intercept(point.x, point.image),
             history=None if self._recorder is None else self._recorder.history(),
         )
 

@@ -1,6 +1,6 @@
 """Exact steps for an operator that offers `Pieces`: its optimality conditions and its faces."""
 
-from math import inf
+from math import inf, sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
+from proxpgd.losses.hessians import Hessian
 
 if TYPE_CHECKING:
     from proxpgd.kernels import active_set
@@ -18,6 +19,8 @@ else:
 _BUDGET = 2_000_000_000
 # From this many variables up, coordinate descent guesses the face, and LAPACK factorises it.
 _MANY = 64
+# A unit column this near the span of the others lies in it, to rounding.
+_DEPENDENT = 1e-13
 
 
 def inside(pieces: Any, x: Array) -> Array:
@@ -58,15 +61,23 @@ def is_optimal(pieces: Any, x: Array, gradient: Array, multipliers: Array, error
 
 
 def solve(
-    pieces: Any, H: Array, x: Array, gradient: Array, error: Array, rows: tuple[Array, Array]
+    pieces: Any,
+    hessian: Hessian,
+    x: Array,
+    gradient: Array,
+    error: Array,
+    rows: tuple[Array, Array],
+    careful: bool,
 ) -> tuple[Array, Array, Array]:
-    """Minimise the model ``(H, gradient)`` at ``x`` plus the pieces, given the rows' `shortfalls`.
+    """Minimise the model at ``x`` plus the pieces, given the rows' `shortfalls`.
 
     Return the new point, the step to it (which keeps digits that the point cannot) and the rows'
     multipliers. Variables are scaled to unit curvature, and each inequality gains a slack variable.
+    If ``careful``, the first face is factorised by QR, which keeps twice the digits.
     """
     n, loose = len(x), np.array([not row.equation for row in pieces.rows], bool)
     size = n + int(loose.sum())
+    H = hessian.dense()
     diagonal = H.diagonal() + pieces.ridge
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
     M = np.zeros((size, size)) if size > n else np.empty((n, n))
@@ -94,7 +105,11 @@ def solve(
     table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[loose], inf, np.nan
     q, noise, d = np.zeros((3, size))
     q[:n], noise[:n] = (gradient + pieces.slope + pieces.ridge * x) * scale, error * scale / 4
-    multipliers = _descend(M, q, table, A, C, (rows[0] - slack) / lengths, noise, d) / lengths
+    root = hessian.root() if careful and len(A) == 0 else None
+    if root is not None:
+        root = np.vstack([root, np.diag(np.sqrt(pieces.ridge))]) * scale
+    shortfall = (rows[0] - slack) / lengths
+    multipliers = _descend(M, root, q, table, A, C, shortfall, noise, d) / lengths
     multipliers[loose] = np.where(d[n:] > table[0, n:], 0.0, np.maximum(multipliers[loose], 0.0))
 
     step = scale * d[:n]
@@ -105,19 +120,32 @@ def solve(
 
 
 def _descend(
-    M: Array, q: Array, table: Array, A: Array, C: Array, shortfall: Array, noise: Array, d: Array
+    M: Array,
+    root: Array | None,
+    q: Array,
+    table: Array,
+    A: Array,
+    C: Array,
+    shortfall: Array,
+    noise: Array,
+    d: Array,
 ) -> Array:
     n, multipliers = len(q), np.zeros(len(A))
     starts, columns = np.empty(n + 1, np.uintp), np.empty(n * n // 10 if n > _MANY else 0, np.uintp)
     if columns.size and not active_set.pattern(M, starts, columns):
         columns = columns[:0]
-    if n > _MANY and len(A) == 0:  # Spend about as long as on one factorisation.
+    if n > _MANY and len(A) == 0 and root is None:  # Spend about as long as on one factorisation.
         active_set.sweep(M, starts, columns, q, table, d, min(n**3 // 12, _BUDGET))
 
     free = np.zeros(n, np.intp)
     chosen = np.flatnonzero((d > table[0]) & (d < table[1]) & (d != table[3]))
     free[: len(chosen)], factor, known = chosen, np.empty((n, n)), 0
-    if len(chosen) > _MANY and len(A) == 0:
+    if root is not None:
+        known, R = len(chosen), np.linalg.qr(root[:, chosen], "r")
+        dependent = np.flatnonzero(np.abs(R.diagonal()) < _DEPENDENT)
+        R[dependent, dependent] = sqrt(active_set.PIVOT_FLOOR)
+        factor[:known, :known] = R
+    elif len(chosen) > _MANY and len(A) == 0:
         lower, fault = lapack.dpotrf(M[chosen].take(chosen, axis=1).T, 1, 0, 1)
         if fault == 0 and lower.diagonal().min() ** 2 > 100 * active_set.PIVOT_FLOOR:
             known = len(chosen)

@@ -20,6 +20,7 @@ Prox = Callable[[Array, Any], Array]
 _MOST_GRADIENT_STEPS = 1000
 _MOST_SPLITTING_STEPS = 300
 _SPLITTING_ACCURACY = 1e-8
+_LEAST_PENALTY = 1e-30
 _REBALANCING = 5
 
 
@@ -96,13 +97,18 @@ def by_splitting(
             before, z = z, prox(x + step + force / penalty, 1 / penalty)
             force = force + penalty * (x + step - z)
             primal, dual, blur = norm(x + step - z), norm(z - before), 4 * EPS * norm(z) + 1e-300
-            if max(primal, dual) <= blur + _SPLITTING_ACCURACY * norm(z - x) and iteration > 1:
-                return [(z, step)]
-            if iteration % _REBALANCING == 0 and iteration < _MOST_SPLITTING_STEPS // 2:
-                change = min(max(sqrt((primal + blur) / (dual + blur)), 0.2), 5.0)
+            if iteration % _REBALANCING:
+                continue
+            change = min(max(sqrt((primal + blur) / (dual + blur)), 0.2), 5.0)
+            if attempt == 0:
+                change = min(max(norm(force) / (norm(z) + 1e-300) / penalty, 1e-3), 1e3)
+            settled = max(primal, dual) <= blur + _SPLITTING_ACCURACY * norm(z - x)
+            wanted = min(max(penalty * change, _LEAST_PENALTY * top), top)
+            if not 0.5 < wanted / penalty < 2 and iteration < _MOST_SPLITTING_STEPS // 2:
+                penalty, factor = wanted, None
+            elif settled:  # At a penalty that is too high, that may only mean that it is stuck.
                 if attempt == 0:
-                    change = min(max(norm(force) / (norm(z) + 1e-300) / penalty, 1e-3), 1e3)
-                if not 0.5 < change < 2:
-                    penalty, factor = max(penalty * change, 1e-40 * top), None
+                    return [(z, step)]
+                break
         found.append((z, step))
     return found

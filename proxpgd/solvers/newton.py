@@ -21,9 +21,13 @@ from proxpgd.solvers.steps import Move, Steps
 # Up to this order the whole Hessian is formed. Working sets are solved exactly up to the next.
 _WHOLE, _LARGEST_DENSE = 800, 2000
 _FIRST_WORKING_SET = 100
-_MOST_STEPS, _MOST_IDLE_STEPS, _MOST_HALVINGS = 500, 4, 50
+# The steps after which the Gram matrix is suspected, by whether one step should have been enough.
+_PATIENCE = {True: 1, False: 30}
+_MOST_STEPS, _MOST_IDLE_STEPS, _MOST_HALVINGS = 500, 5, 50
 # A fall in the objective that is smaller than this, relatively, may be rounding.
 _UNSEEN = 1e-13
+# And one that is smaller than this does not repay a Newton step.
+_CRAWL = 1e-10
 
 
 def applies(problem: Problem, start: Point) -> bool:
@@ -39,7 +43,7 @@ class Newton:
 
     def __init__(self, problem: Problem, start: Point, steps: Steps) -> None:
         self._problem, self._steps, self._pieces = problem, steps, problem.pieces
-        self._damping = 0.0
+        self._damping, self._careful = 0.0, False
         self._diagonal: Array | None = None
         self._multipliers = np.zeros(0 if self._pieces is None else len(self._pieces.rows))
         self.point = self._first(start)
@@ -47,15 +51,23 @@ class Newton:
     def moves(self) -> Generator[Move, None, None]:
         """Yield moves for as long as they lead down."""
         idle = 0
-        for _ in range(_MOST_STEPS):
+        for count in range(_MOST_STEPS):
             old = self.point
             hessian = old.hessian(self._damping)
             if hessian is None or (proposal := self._propose(old, hessian)) is None:
                 return
             self.point = new = self._search(old, proposal[0])
-            fell = new.objective < old.objective - _UNSEEN * abs(old.objective)
-            if proposal[1] is not None and not self._certify(new, new.x) and not fell:
-                self._certify(self._beside(old, proposal[1]), proposal[0].x)
+            fell = new.objective < old.objective - _CRAWL * abs(old.objective)
+            if proposal[1] is not None:
+                certain = self._certify(new, new.x)
+                if not (certain or fell):
+                    certain = self._certify(self._beside(old, proposal[1]), proposal[0].x)
+                self._problem.doubted = not certain
+                stuck = (
+                    not fell
+                    or count >= _PATIENCE[self._problem.f._is_quadratic and new.x.size <= _WHOLE]
+                )
+                self._careful |= stuck and not certain
             yield Move(new, new, self._steps.step, polished=True)
             idle = 0 if fell else idle + 1
             if idle >= _MOST_IDLE_STEPS:
@@ -96,11 +108,17 @@ class Newton:
             pieces, hessian = pieces.map(lambda field: field[index]), hessian.restrict(index)
         new, step = x.copy(), None
         if len(pieces.lower) <= _LARGEST_DENSE:
-            if not np.isfinite(H := hessian.dense()).all():
+            if not np.isfinite(hessian.dense()).all():
                 return None
             step, rows = np.zeros_like(x), faces.shortfalls(self._pieces, x)
             new[index], step[index], self._multipliers = faces.solve(
-                pieces, H, x[index], gradient[index], point.slope_error.ravel()[index], rows
+                pieces,
+                hessian,
+                x[index],
+                gradient[index],
+                point.slope_error.ravel()[index],
+                rows,
+                self._careful,
             )
             step = step.reshape(shape)
         elif pieces.rows:
@@ -149,7 +167,8 @@ class Newton:
         found = [new]
         if H is not None and np.isfinite(H).all() and (not solved or _is_stiff(H)):
             for z, step in models.by_splitting(problem, H, x, gradient, prox):
-                found.append(z)
+                # One side of the splitting is feasible, and the other right where H is stiff.
+                found += [z] if problem.constrained else [z, x + step]
                 minorant = Minorant.at(self._beside(point, step.reshape(shape)), 0.0)
                 problem.bound = max(problem.bound, lower_bound(problem, minorant))
 
@@ -184,9 +203,9 @@ class Newton:
             self._pieces, x.ravel(), point.gradient.ravel(), self._multipliers, error
         ):
             return False
-        doubt = 4 * inner(error, np.abs(x).ravel()) + 64 * EPS * (
-            abs(point.loss) + abs(point.objective)
-        )
+        misses = faces.descents(self._pieces, x.ravel(), point.gradient.ravel(), self._multipliers)
+        doubt = 2 * inner(np.maximum(misses, 0.0) + error / 32, np.abs(x).ravel())
+        doubt += 64 * EPS * (abs(point.loss) + abs(point.objective))
         if self._multipliers.size:
             doubt += inner(np.abs(self._multipliers), faces.shortfalls(self._pieces, x.ravel())[1])
         self._problem.bound = max(self._problem.bound, point.objective - doubt)

@@ -7,10 +7,11 @@ from typing import ClassVar
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, inner, norm
+from proxpgd.solvers import admm
 from proxpgd.solvers.certificates import Minorant, lower_bound
 from proxpgd.solvers.method import Judge, Method, Settings
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.proof import GAP, is_lopsided
+from proxpgd.solvers.proof import allowed_gap, is_lopsided
 from proxpgd.solvers.smooth import check_bounded
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.steps import STEP_TOO_LONG, Backtracking, Move, Schedule, Steps, curvature
@@ -21,6 +22,8 @@ from proxpgd.solvers.terms import SplitProblem
 _FINER = 1e-4
 _FIRST_BALANCING = 10
 _TEST_SPACING = 5
+# A run that has not ended by then is likely ill-conditioned, and gets help from second derivatives.
+_STEPS_BEFORE_ADMM = 100
 # The step stays within this factor of the longest, so that no prox is lost in rounding.
 _SHORTEST = 1e-8
 
@@ -62,7 +65,7 @@ class _Splitting(Steps):
     def __init__(self, problem: Problem, start: Point, schedule: Schedule | None) -> None:
         self._problem, self._schedule, self.point = problem, schedule, start
         assert isinstance(problem, SplitProblem)
-        self.terms, self.all_sets = problem.terms, problem.all_sets
+        self.terms, self.problem = problem.terms, problem
         self.duals = [0 * term.apply(start.x) for term in self.terms]
         self.targets = list(self.duals)
         self.pull: Array = 0 * start.x  # Σ Kᵀy
@@ -72,8 +75,18 @@ class _Splitting(Steps):
         if (L := problem.f.smoothness) and schedule is None:
             self.step = self._longest = 1.5 / L
         self._mark, self._first = (start.x, self.duals), self.step
+        self._warm = schedule is not None
 
     def advance(self) -> Move:
+        if not self._warm and self.count == _STEPS_BEFORE_ADMM:
+            self._warm = True
+            if (found := admm.solve(self.problem, self.point, self.duals)) is not None:
+                self.point, self.duals = found
+                self.pull = sum(
+                    (t.adjoint(y) for t, y in zip(self.terms, self.duals, strict=True)),
+                    0 * self.pull,
+                )
+                self._mark = self.point.x, self.duals
         old, self.count = self.point, self.count + 1
         if self._schedule is not None:
             self.step = _validate.positive(f"step({self.count})", self._schedule(self.count))
@@ -87,10 +100,11 @@ class _Splitting(Steps):
             v = term.apply(ahead) + self.duals[j] / dual_step
             self.targets[j] = z = term.prox(v, 1 / dual_step)
             self.duals[j] = dual_step * (v - z)
-            misses.append(norm(term.apply(new.x) - z))
+            misses.append(term.distance(term.apply(new.x), z))
             pull = pull + term.adjoint(self.duals[j])
         self.stationarity, self.mismatch = norm(change + pull - self.pull), max(misses)
         self.point, self.pull = new, pull
+        self.problem.least_size = 1e-3 * self._first * norm(new.gradient)
         if self._schedule is None and self.count == self._next_balancing:
             self._balance()
         return Move(old, new, t)
@@ -116,10 +130,9 @@ class _Splitting(Steps):
         dual = sqrt(
             len(duals) * sum(norm(a - b) ** 2 for a, b in zip(self.duals, duals, strict=True))
         )
-        if primal > 0 or dual > 0:
-            wanted = min(max(primal / dual if dual else inf, self.step / 100), 100 * self.step)
-            shortest = min(_SHORTEST * min(self._longest, self._first), self.step)
-            self.step = min(max(sqrt(self.step * wanted), shortest), self._longest, 1e300)
+        wanted = min(max(primal / dual if dual else inf, self.step / 100), 100 * self.step)
+        shortest = min(_SHORTEST * min(self._longest, self._first), self.step)
+        self.step = min(max(sqrt(self.step * wanted), shortest), self._longest, 1e300)
         self._mark = self.point.x, self.duals
         self._next_balancing += max(_FIRST_BALANCING, self.count // 4 if dual else 0)
 
@@ -145,19 +158,29 @@ class _Judge:
             return None
         if not self._within(point, self._test, self._tol):
             return self._at_anchor(point)
-        if not self._strict or (
-            not self._lopsided and self._within(point, self._fine, _FINER * self._tol)
-        ):
-            return self._kept(point)
-        gap = self.gap(point := self._kept(point))
-        return point if gap is not None and gap <= GAP * abs(point.objective) else None
+        if (kept := self._kept(point)) is None or not self._strict:
+            return kept
+        allowed = allowed_gap(kept, self._test)
+        if not self._discrepancy(point) <= allowed / 2:
+            return None
+        if not self._lopsided and self._within(point, self._fine, _FINER * self._tol):
+            return kept
+        return kept if (gap := self.gap(kept)) is not None and gap <= allowed else None
+
+    def _discrepancy(self, point: Point) -> float:
+        """Return how much the objective may owe to the terms not quite agreeing."""
+        run, total = self._run, 0.0
+        for term, y, z in zip(run.terms, run.duals, run.targets, strict=True):
+            image, size = term.apply(point.x), max(norm(point.x), run.problem.least_size)
+            total += abs(term.value(image, size) - term.value(z, size)) + abs(inner(y, image - z))
+        return total
 
     def _within(self, point: Point, test: Stationarity, tol: float) -> bool:
         run = self._run
-        # Where x is pinned at the origin, its size says nothing, and the gradient step's does.
-        size = max(norm(point.x), 1e-3 * run.step * norm(run.pull))
+        size = max(norm(point.x), run.problem.least_size)
+        force = max(map(norm, run.duals))
         met = run.mismatch <= (tol + ROUNDING) * size and isfinite(point.objective)
-        return met and test.passes(point, run.step, run.pull)
+        return met and test.passes(point, run.step, run.pull, force)
 
     def _at_anchor(self, point: Point) -> Point | None:
         """Offer the anchor once x has all but reached it, if it minimises every term by itself."""
@@ -168,15 +191,16 @@ class _Judge:
         images = [(term, term.apply(anchor.x)) for term in self._run.terms]
         return anchor if all((term.prox(z, 1.0) == z).all() for term, z in images) else None
 
-    def _kept(self, point: Point) -> Point:
-        sets = self._run.all_sets
-        return point if sets is None else Point(self._problem, sets.project(point.x))
+    def _kept(self, point: Point) -> Point | None:
+        if (x := self._run.problem.restored(point.x)) is None:
+            return None
+        return point if x is point.x else Point(self._problem, x)
 
     def end(self) -> Point | None:
         return None
 
     def fallback(self) -> Point:
-        return self._kept(self._best)
+        return self._kept(self._best) or self._best
 
     def gap(self, point: Point) -> float | None:
         problem, run = self._problem, self._run

@@ -53,6 +53,8 @@ class Problem:
         self.g_is_separable = g is None or (g.separable and not self._replaced)
         # The best proven lower bound on the minimum, and when the run must end.
         self.bound, self.deadline = -inf, inf
+        # Whether an exact solve left the optimality conditions unmet, so only a proof will do.
+        self.doubted = False
         self.g_modulus = 0.0 if g is None else g._modulus
         self.start = Point(self, start.copy())
 

@@ -13,7 +13,7 @@ from proxpgd.solvers.steps import Move
 from proxpgd.solvers.stopping import ROUNDING, Stationarity
 
 # The relative gap that counts as a proof, with a margin under the promised 1e-6.
-GAP = 5e-7
+_GAP = 5e-7
 # An objective this small beside its value at the origin is 0, for data with rounding errors.
 _VANISHED = 1e-22
 # The tolerance of the mapping that stands in for a proof.
@@ -21,6 +21,12 @@ _FINE = 1e-14
 _SHORTEST_WATCH = 20
 # Where curvatures differ by more, the rounding of one variable can hide the error of another.
 _WIDEST_CURVATURES = 1e9
+
+
+def allowed_gap(point: Point, test: Stationarity) -> float:
+    """Return the largest gap that counts as a proof."""
+    nothing, size = _VANISHED * test.anchor_value, abs(point.objective)
+    return nothing if size <= nothing else _GAP * size
 
 
 def is_lopsided(point: Point) -> bool:
@@ -68,7 +74,7 @@ class Proof:
             return True
         if self._lopsided is None:
             self._lopsided = is_lopsided(point)
-        if self._lopsided:
+        if self._lopsided or self._problem.doubted:
             return False
         if self._fine.passes(point, step):
             return True
@@ -83,5 +89,4 @@ class Proof:
         return jitters
 
     def _is_small(self, point: Point) -> bool:
-        gap = point.objective - self._problem.bound
-        return gap <= GAP * abs(point.objective) or gap <= _VANISHED * self._test.anchor_value
+        return point.objective - self._problem.bound <= allowed_gap(point, self._test)

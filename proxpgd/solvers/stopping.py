@@ -55,10 +55,13 @@ class Stationarity:
         """Return the same test at another tolerance."""
         return Stationarity(self._problem, tol, self)
 
-    @property
+    @cached_property
     def anchor_value(self) -> float:
-        """The size of the loss at the anchor."""
-        return 0.0 if self._anchor is None else abs(self._anchor.loss)
+        """The size of the loss at the anchor or, if that is larger, at the origin."""
+        points = [self._anchor]
+        if self._anchor is not None and self._anchor.x.any():
+            points.append(_probe(Point(self._problem, 0 * self._anchor.x)))
+        return max((abs(point.loss) for point in points if point is not None), default=0.0)
 
     def passes_given_proof(self, point: Point, step: float) -> bool:
         """Apply the test to a point whose gap is small, so that a far x cannot be a poor one."""
@@ -66,8 +69,13 @@ class Stationarity:
         limit += ROUNDING * (4 * self._sensitivity(point) + norm(point.x) / step)
         return mapping_norm(self._problem, point, step) <= limit
 
-    def passes(self, point: Point, step: float, pull: Array | None = None) -> bool:
-        """Apply the test to a feasible point."""
+    def passes(
+        self, point: Point, step: float, pull: Array | None = None, force: float = 0.0
+    ) -> bool:
+        """Apply the test to a feasible point.
+
+        Other terms add ``pull`` to the gradient. If the loss is flat, their ``force`` is the slope.
+        """
         problem, size = self._problem, norm(point.x)
         if not point.finite:
             return False
@@ -75,6 +83,7 @@ class Stationarity:
         if problem.g is None and measure == 0:
             return True
         slope, base = norm(point.gradient), self._base(point)
+        slope = slope if slope or base else force
         rounding = 0.0 if problem.g is None else ROUNDING * size / step
         if not measure <= self._tol * max(slope, base) + self._noise + rounding:
             return False

@@ -1,7 +1,6 @@
 """Problems with several terms, some of them behind a matrix."""
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import permutations
 from math import inf, prod
 from typing import Any
@@ -21,6 +20,9 @@ from proxpgd.solvers.problem import Problem
 
 # A term that is not split off exactly counts as met within this, relative to the size of x.
 MET = 1e-7
+# A prox with this step moves a point only as far as it must to reach the domain.
+_VANISHING = 1e-40
+_MOST_ALTERNATIONS = 1000
 
 
 class Composed:
@@ -71,9 +73,13 @@ class Term:
         self._shape = self._view = x.shape
         self._h = term.g if isinstance(term, Composed) else term
         self._map, self._norm = None, 1.0
+        self._row_norms: Any = 1.0
         if isinstance(term, Composed):
             self._map, self._view = term._map, term._view(x.shape)
             self._norm = self._map.squared_norm**0.5 or 1.0
+            if (lengths := self._map.row_norms) is not None:
+                lengths = np.where(lengths > 0, lengths / self._norm, 1.0)
+                self._row_norms = lengths.reshape((-1,) + (1,) * (len(self._view) - 1))
         self._stack_shape = self._h._stack(self._h._clean("x", self.apply(x))).shape
 
     def apply(self, x: Array) -> Array:
@@ -81,6 +87,15 @@ class Term:
 
     def adjoint(self, y: Array) -> Array:
         return y if self._map is None else self._map.adjoint(y).reshape(self._shape) / self._norm
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is no matrix."""
+        return self._map is None
+
+    def distance(self, a: Array, b: Array) -> float:
+        """Return how far x would have to move, roughly, to take its image from a to b."""
+        return norm((a - b) / self._row_norms)
 
     def prox(self, z: Array, step: float) -> Array:
         stack = (self._norm * z).reshape(self._stack_shape)
@@ -91,15 +106,20 @@ class Term:
         """Return the term at ``z`` or, if that is just outside its domain, at the point beside."""
         stack = (self._norm * z).reshape(self._stack_shape)
         value = float(self._h._value_stack(stack, rounding(stack)).sum())
-        if value == inf and size > 0 and norm((near := self.prox(z, 1e-40)) - z) <= MET * size:
+        if (
+            value == inf
+            and size > 0
+            and self.distance(near := self.prox(z, _VANISHING), z) <= MET * size
+        ):
             return self.value(near)
         return value
 
 
 class SplitProblem(Problem):
-    """``f + g + Σ hⱼ(Kⱼx)``. The sets without a matrix are all kept exactly in the result."""
+    """``f + g + Σ hⱼ(Kⱼx)``. ``least_size`` stands for the size of an x that is pinned at 0."""
 
     is_split = True
+    least_size = 0.0
 
     def __init__(self, f: Loss, plain: list[Operator], composed: list[Composed], x0: Any) -> None:
         everything = [*plain, *(term.g for term in composed)]
@@ -114,11 +134,22 @@ class SplitProblem(Problem):
         super().__init__(f, ordered[0] if plain else None, x0)
         others: list[Operator | Composed] = [*ordered[1:], *composed]
         self.terms = [Term(term, self.start.x) for term in others]
-        sets: list[Any] = [g for g in plain if isinstance(g, Indicator)]
-        self.all_sets = reduce(lambda a, b: a._plus(b, exact=False), sets) if sets[1:] else None
+
+    def restored(self, x: Array) -> Array | None:
+        """Return a nearby point in the domain of every term without a matrix, if one is found."""
+        plain = [term for term in self.terms if term.is_plain]
+        for _ in range(_MOST_ALTERNATIONS):
+            if not (missed := [term for term in plain if term.value(x) == inf]):
+                return x
+            for term in missed:
+                x = term.prox(x, _VANISHING)
+            x = self.prox(x, _VANISHING) if self.g is not None and self.g(x) == inf else x
+        return None
 
     def penalty(self, x: Array) -> float:
-        return super().penalty(x) + sum(term.value(term.apply(x), norm(x)) for term in self.terms)
+        return super().penalty(x) + sum(
+            term.value(term.apply(x), max(norm(x), self.least_size)) for term in self.terms
+        )
 
 
 def arrange(f: Loss, g: object, x0: ArrayLike | None) -> Problem:

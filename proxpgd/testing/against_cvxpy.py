@@ -12,14 +12,14 @@ import numpy as np
 from proxpgd._arrays import inner, norm
 from proxpgd.losses.function import Function
 from proxpgd.operators.convex_set import ConvexSet
-from proxpgd.operators.cvxpy_terms import constant
+from proxpgd.operators.cvxpy_terms import constant, vector
 from proxpgd.solvers.problem import gradient_mapping
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally, model_at, solve, variable_like
 
 # A point that violates the model by this much is outside the domain beyond any doubt.
 _CLEARLY_OUTSIDE = 1e-4
-_WIDE_BOX = 100.0
+_FAR = 100.0
 
 
 def matches_reference(case: Case, tally: Tally) -> None:
@@ -94,14 +94,17 @@ def support_matches_reference(case: Case, tally: Tally) -> None:
     x = variable_like(y)
     height = cp.sum(cp.multiply(y.conj(), x))
     height = cp.real(height) if x.is_complex() else height
-    # Clarabel can call an unbounded problem solved, so a wide box keeps this one bounded.
-    box = cp.abs(x) <= _WIDE_BOX
-    if (optimum := solve(-height, [box, *op.to_cvxpy(x)[1]], tally)) is not None:
-        found, boxed = op.support(y), -optimum.value
+    # Clarabel can call an unbounded problem solved, so a wide ball keeps this one bounded.
+    coordinates = cp.hstack(
+        [vector(part) for part in ((cp.real(x), cp.imag(x)) if x.is_complex() else (x,))]
+    )
+    ball = cp.norm2(coordinates / _FAR) <= 1
+    if (optimum := solve(-height, [ball, *op.to_cvxpy(x)[1]], tally)) is not None:
+        found, capped = op.support(y), -optimum.value
         error = 10 * optimum.error + case.tolerance
-        box_binds = _WIDE_BOX * np.abs(box.dual_value).sum() > error
-        close = found >= boxed - error and (box_binds or found <= boxed + 2 * error)
-        require(close, "the support is not cvxpy's", case, y=y, support=found, cvxpy=boxed)
+        ball_binds = np.abs(ball.dual_value).sum() > error
+        close = found >= capped - error and (ball_binds or found <= capped + 2 * error)
+        require(close, "the support is not cvxpy's", case, y=y, support=found, cvxpy=capped)
     p = op.project(case.v)
     if norm(normal := case.v - p) > 0.1 and isfinite(found := op.support(normal)):
         close = abs(found - inner(normal, p)) <= case.tolerance

@@ -11,7 +11,7 @@ from proxpgd._arrays import Array
 from proxpgd.operators.base import Expression, Operator
 
 # Tolerances to ask for, in turn, each with the objective error that it is trusted to.
-_ATTEMPTS = (1e-10, 2e-8), (1e-8, 1e-6)
+_ATTEMPTS = (1e-10, 2e-8), (1e-8, 1e-6), (1e-7, 1e-5)
 MOST_FAILED = 0.05
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, inner, norm, norms, per_point
+from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.calculus.merging import merge
@@ -33,7 +33,7 @@ class Intersection(ConvexSet):
     sets of up to 500 entries. If one set is left, `exact` is true.
 
     Otherwise the iteration stops when the result is the exact projection onto sets that have each
-    moved by at most ``tol``, relative to the data. Unlike a small change in the iterate, that
+    moved by at most ``tol``, relative to the result. Unlike a small change in the iterate, that
     cannot happen while the method rests. Disjoint sets raise ValueError.
 
     :Algorithm: merging, then Dykstra's method with momentum (Chambolle and Pock, 2015)
@@ -93,15 +93,17 @@ class Intersection(ConvexSet):
         *others, last = self._members
         count = len(others)
         duals = ahead = np.zeros((count, *v.shape), v.dtype)
+        # Cones have no size of their own, so only v says what is small.
+        blur = (self.tol if self._homogeneous else 4 * EPS) * norm(v)
         weight, next_test = 1.0, _FIRST_EMPTINESS_TEST
         for iteration in range(1, self.max_iter + 1):
             x = last._prox_stack(v - ahead.sum(axis=0) / count, 1.0)
             gaps = x - np.array(
                 [s._prox_stack(x + y, 1.0) for s, y in zip(others, ahead, strict=True)]
             )
-            if norm(gaps) <= self.tol * max(norm(v), norm(x)):
+            if norm(gaps) <= self.tol * norm(x) + blur:
                 origin = np.zeros_like(x)  # No relative test can pass on the way to the origin.
-                vanished = norm(x) <= 100 * self.tol * norm(v)
+                vanished = norm(x) <= 100 * blur
                 return origin if vanished and self._contains(origin, rounding(origin))[0] else x
             if iteration == next_test:
                 next_test *= 4
@@ -135,15 +137,20 @@ class Intersection(ConvexSet):
             return self._members[0]._conjugate_stack(y, slack)
         return np.array([self._climb(point[None]) for point in y])
 
+    def _dual_scale(self, y: Array) -> float:
+        # An iterated support value may fall short, so no proof may rest on it.
+        return super()._dual_scale(y) if len(self._members) == 1 else 0.0
+
     def _climb(self, y: Array) -> float:
         """Maximise ``<y, x>`` by the proximal point method, with moves that grow."""
         x = self._prox_stack(np.zeros_like(y), 1.0)
-        if (length := norm(y)) == 0:
+        if not y.any():
             return 0.0
+        unit = directions(y)
         reach = start = norm(x) or 1.0
         while reach < _FARTHEST_SUPPORT * start:
-            x, before = self._prox_stack(x + reach / length * y, 1.0), x
-            if inner(y / length, x - before) <= 100 * self.tol * (reach + norm(x)):
+            x, before = self._prox_stack(x + reach * unit, 1.0), x
+            if inner(unit, x - before) <= 100 * self.tol * (reach + norm(x)):
                 return inner(y, x)
             reach *= 1.5
         return inf

@@ -14,7 +14,7 @@ from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.sets.box import Box, NonNegative
 
 
-def add(first: Any, second: Any, *, exact: bool) -> Operator | None:
+def add(first: Any, second: Any) -> Operator | None:
     """Return ``first + second``, or None. Only some orders are known, so try both."""
     kind = type(second)  # Types are matched exactly, as a subclass may stand for another function.
     if kind is Zero or (kind is SquaredL2Norm and second.weight == 0):
@@ -30,5 +30,5 @@ def add(first: Any, second: Any, *, exact: bool) -> Operator | None:
         return L1Box(first.weight, second.lower, second.upper)
     if isinstance(first, ConvexSet) and isinstance(second, ConvexSet):
         both = Intersection(first, second)
-        return both if both.exact or not exact else None
+        return both if both.exact else None
     return None
