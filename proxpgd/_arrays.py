@@ -1,19 +1,87 @@
 """Array types, and norms that neither overflow nor underflow.
 
-A *stack* is an array whose first axis counts points.
+A *stack* is an array whose first axis counts points. A *tensor* is an array of PyTorch or JAX. It
+may be traced, so code that takes one neither branches on its entries nor writes to it.
 """
 
-from typing import Any, TypeAlias
+import sys
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy.linalg import blas
 
+from proxpgd._extras import require
+
 Array: TypeAlias = np.ndarray[Any, Any]
 Shape: TypeAlias = tuple[int, ...]
+Tensor: TypeAlias = Any
 
 EPS = float(np.finfo(np.float64).eps)
 # Squares of norms between these are sums that lose nothing to the ends of the exponent range.
 _SAFE_NORMS = 1e-140, 1e140
+
+
+def library(x: object) -> str | None:
+    """Return "torch" or "jax" for a tensor, and None for anything else. It imports neither."""
+    if type(x) is not np.ndarray:
+        for name, kind in ("torch", "Tensor"), ("jax", "Array"):
+            if isinstance(x, getattr(sys.modules.get(name), kind, ())):
+                return name
+    return None
+
+
+def namespace(x: object) -> Any:
+    """Return the Array API functions for a tensor, and NumPy for anything else."""
+    name = library(x)
+    return np if name is None else require("array_api_compat", name).array_namespace(x)
+
+
+def like(value: Array | float, x: Tensor) -> Tensor:
+    """Return a real constant in the library, the precision and the device of ``x``."""
+    if library(x) is None:
+        return value
+    xp, copy = namespace(x), np.array(value, np.float64)
+    if (largest := peak(copy[np.isfinite(copy)])) > float(xp.finfo(x.dtype).max):
+        raise ValueError(
+            f"a step or a parameter needs the number {largest:g}, which {x.dtype} cannot hold; "
+            "rescale it, or enable double precision"
+        )
+    # JAX moves a constant to the device of the array that it meets.
+    return xp.asarray(copy, dtype=x.dtype, device=x.device if library(x) == "torch" else None)
+
+
+def columns(rows: Tensor, indices: Array) -> Tensor:
+    """Return ``rows[:, indices]``, for indices that may be read-only."""
+    return rows[:, np.array(indices)]
+
+
+def detached(x: Tensor) -> Tensor:
+    """Return the value of a tensor, with no derivatives."""
+    return sys.modules["jax"].lax.stop_gradient(x) if library(x) == "jax" else x.detach()
+
+
+def restored(same: Tensor, exact: Tensor, x: Tensor) -> Tensor:
+    """Take the value ``exact`` where ``same`` holds, but the derivatives of ``x`` everywhere."""
+    return namespace(x).where(same, detached(exact) + (x - detached(x)), x)
+
+
+def headroom(rows: Tensor, factor: float = 2.0**-32) -> Tensor:
+    """Return a column with ``factor`` for rows within that factor of overflow, and else 1."""
+    xp = namespace(rows)
+    huge = xp.max(abs(rows), axis=1, keepdims=True) > float(xp.finfo(rows.dtype).max) * factor
+    return xp.where(huge, like(factor, rows), 1.0)
+
+
+def polar(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the norms and directions along the last axis, with finite derivatives at zero."""
+    xp = namespace(x)
+    # Powers of two scale exactly, and a choice between constants has no derivative to overflow.
+    wide = 2.0 ** (300 if xp.finfo(x.dtype).bits == 64 else 38)
+    top = xp.max(abs(x), axis=-1, keepdims=True)
+    scale = xp.where(top > wide, wide**-2, xp.where(top < 1 / wide, like(wide**2, x), 1.0))
+    scaled = x * xp.where(top == 0, 1.0, scale)
+    lengths = xp.sqrt(xp.where(top == 0, 1.0, xp.sum(scaled * scaled, axis=-1, keepdims=True)))
+    return xp.where(top == 0, 0.0, lengths / scale)[..., 0], scaled / lengths
 
 
 def double(x: Array) -> Array:
@@ -54,6 +122,8 @@ def peak(x: Array | complex) -> float:
 
 def norms(stack: Array) -> Array:
     """Return the Euclidean norm of each point. It is infinite only if no double can hold it."""
+    if library(stack):
+        return cast(Array, polar(flat(stack))[0])
     rows = parts(flat(stack))
     with np.errstate(over="ignore", under="ignore"):
         result: Array = np.sqrt(np.vecdot(rows, rows))
@@ -66,6 +136,8 @@ def norms(stack: Array) -> Array:
 
 def directions(stack: Array) -> Array:
     """Return each point divided by its norm, and zero for a zero point."""
+    if library(stack):
+        return cast(Array, polar(flat(stack))[1].reshape(stack.shape))
     scaled, _ = _near_one(parts(flat(stack)))
     lengths = np.sqrt(np.vecdot(scaled, scaled))[:, None]
     units: Array = np.ascontiguousarray(scaled / np.where(lengths > 0, lengths, 1.0))

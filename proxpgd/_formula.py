@@ -3,18 +3,18 @@
 A formula made of these, ``abs``, arithmetic and comparisons runs on arrays as it stands, and
 `kernels.entrywise` compiles the same formula for single numbers, together with the functions of its
 own module that it calls. Both sides of a `where` are evaluated and differentiated, so give the side
-that is not taken harmless arguments.
+that is not taken harmless arguments. The arrays are all NumPy's, all PyTorch's or all JAX's.
 """
 
 from math import inf
 from typing import Any
 
-import numpy as np
+from proxpgd._arrays import namespace
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
     """Take ``a`` where the condition holds, else ``b``."""
-    return np.where(condition, a, b)
+    return namespace(condition).where(condition, a, b)
 
 
 def maximum(a: Any, b: Any) -> Any:
@@ -29,22 +29,22 @@ def minimum(a: Any, b: Any) -> Any:
 
 def sqrt(x: Any) -> Any:
     """Return the square root."""
-    return np.sqrt(x)
+    return namespace(x).sqrt(x)
 
 
 def exp(x: Any) -> Any:
     """Return the exponential."""
-    return np.exp(x)
+    return namespace(x).exp(x)
 
 
 def log(x: Any) -> Any:
     """Return the natural logarithm."""
-    return np.log(x)
+    return namespace(x).log(x)
 
 
 def log1p(x: Any) -> Any:
     """Return ``log(1 + x)``, accurately for small ``x`` too."""
-    return np.log1p(x)
+    return namespace(x).log1p(x)
 
 
 def geometric_mean(a: Any, b: Any) -> Any:

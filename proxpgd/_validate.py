@@ -3,13 +3,14 @@
 import math
 import numbers
 import operator
+import sys
 from collections.abc import Collection
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from proxpgd._arrays import Array, double
+from proxpgd._arrays import Array, double, library
 
 # A NumPy array, a SciPy sparse matrix or, where stated, a LinearOperator.
 Matrix: TypeAlias = Any
@@ -23,6 +24,8 @@ _FLOATS = {
 def floating(name: str, value: object) -> Array:
     """Return an array of float32, float64, complex64 or complex128, without needless copying."""
     if type(value) is not np.ndarray:
+        if library(value):
+            value = _read(name, value)
         if sparse.issparse(value):
             raise TypeError(f"{name} must be dense, got a sparse matrix; call its toarray()")
         if np.ma.is_masked(value):
@@ -170,6 +173,25 @@ def require_rows(name: str, b: Array, rows: int, *, columns: bool = False) -> No
             f"{name} must have shape ({rows},){f' or ({rows}, k)' if columns else ''} "
             f"to match the {rows} rows of the matrix, got shape {b.shape}"
         )
+
+
+def _read(name: str, tensor: Any) -> Array:
+    """Return the entries of a tensor, unless a derivative would be lost."""
+    refusal = TypeError(
+        f"{name} is read as plain numbers, but this tensor is traced, has a gradient or is not "
+        "dense; only v and step in prox and project can be differentiated. Pass a detached, dense "
+        "tensor, outside jit, grad and vmap"
+    )
+    try:
+        if library(tensor) == "jax":
+            return np.asarray(tensor, np.float64 if tensor.dtype.name == "bfloat16" else None)
+        torch = sys.modules["torch"]
+        if not tensor.requires_grad and torch.autograd.forward_ad.unpack_dual(tensor)[1] is None:
+            host = tensor.cpu()
+            return np.asarray((host.double() if host.itemsize == 2 else host).numpy(force=True))
+    except (TypeError, RuntimeError) as error:
+        raise refusal from error
+    raise refusal
 
 
 def _of_kind(name: str, value: object, allow_complex: bool) -> Array:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from math import inf, prod
 from numbers import Real
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, double, flat, inner, norms
+from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, norms
+from proxpgd.operators import tensors
 from proxpgd.operators.immutable import Immutable
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import allowance, rounding
@@ -39,6 +40,8 @@ class Operator(Immutable):
         Whether the prox is right to rounding, rather than to the tolerance of an iteration.
     accepts_complex : bool
         Whether complex input has a meaning.
+    any_array : bool
+        Whether real arrays of PyTorch and JAX are taken, and differentiated through.
     """
 
     convex: bool = True
@@ -63,6 +66,17 @@ class Operator(Immutable):
     _symmetry: str | None = None
     # A lower bound on the strong-convexity constant.
     _modulus: float = 0.0
+    # Whether `_prox_tensor` works, for real parameters.
+    _any_array: bool = False
+    # Whether an entry of -inf is valid input.
+    _takes_masks: bool = False
+
+    @property
+    def any_array(self) -> bool:
+        """Whether `prox` takes real arrays of PyTorch and JAX, and returns the same kind."""
+        # A user's subclass may override hooks that tensors never reach.
+        ours = type(self).__module__.startswith("proxpgd.")
+        return self._any_array and ours and not self._is_complex
 
     def prox(
         self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
@@ -72,7 +86,8 @@ class Operator(Immutable):
         Parameters
         ----------
         v
-            A finite array. It is not changed unless it is also ``out``.
+            A finite array. It is not changed unless it is also ``out``. If `any_array` is true, it
+            may be PyTorch's or JAX's: a point that is not finite then gives NaN, not an error.
         step
             A positive number or, for a separable operator, one for each entry of a point.
         axis
@@ -87,6 +102,8 @@ class Operator(Immutable):
             Of the shape of ``v``. Single precision and complex types are kept; the rest is float64.
         """
         if type(step) is not float or not 0.0 < step < inf:
+            if library(v) and library(step):
+                return self._run(v, step, axis, out)
             step = self._clean_step(step)
         return self._run(v, step, axis, out)
 
@@ -202,6 +219,14 @@ class Operator(Immutable):
         """Take a shortcut for a plain one-dimensional ndarray, or return None to decline."""
         return None
 
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        """Return the prox of a real stack of tensors, laid out as for `_prox`, and unchecked."""
+        return self._prox(v, step)
+
+    def _narrowed(self, x: Tensor) -> Tensor:
+        """Return a result that has been rounded to single precision, kept in the domain."""
+        return x
+
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         """Return the prox of a stack whose entries are unchecked and in the caller's precision.
 
@@ -241,6 +266,8 @@ class Operator(Immutable):
             quick = self._prox_vector(v, step)
             if quick is not None:
                 return quick
+        if type(v) is not np.ndarray and library(v):
+            return cast(Array, self._run_tensor(v, step, axis, out))
         v = self._clean("v", v)
         if axis is not None:
             axis = self._clean_axis(axis, v.ndim)
@@ -266,6 +293,17 @@ class Operator(Immutable):
             return x
         out[...] = x
         return out
+
+    def _run_tensor(self, v: Tensor, step: Any, axis: int | None, out: object) -> Tensor:
+        v, step, dtype = tensors.clean(self, v, step, out)
+        if axis is not None:
+            axis = self._clean_axis(axis, v.ndim)
+        stack = self._stack(v, axis)
+        _check_broadcast("step", step, stack.shape[1:])
+        x = tensors.guarded(self, stack, step, dtype)
+        if axis is None:
+            return x.reshape(v.shape)
+        return x.reshape(v.swapaxes(axis, -1).shape).swapaxes(axis, -1)
 
     def _clean(self, name: str, value: object) -> Array:
         x = _validate.floating(name, value)
@@ -311,11 +349,13 @@ class Operator(Immutable):
             split = 0
         elif (split := x.ndim - 2) < 0:
             raise ValueError(f"{type(self).__name__} takes matrices, got shape {x.shape}")
-        point = x.shape[split:] or (1,)
+        point = tuple(x.shape[split:]) or (1,)
         self._check_point(point)
         return x.reshape(prod(x.shape[:split]), *point)
 
     def _finite_stack(self, name: str, value: object) -> Array:
+        if library(value):
+            tensors.require_support(self, name, value)
         stack = self._stack(self._clean(name, value))
         _validate.require_finite(name, stack)
         return stack

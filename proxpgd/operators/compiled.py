@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, signs
+from proxpgd._arrays import Array, Shape, Tensor, like, signs
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Operator, Step
 
@@ -80,6 +80,7 @@ class Entrywise(Compiled):
     """
 
     separable = True
+    _any_array = True
     _ndim = None
     _formula: ClassVar[Callable[..., Any]]
     # The time of an entry, in units of a copy.
@@ -101,6 +102,9 @@ class Entrywise(Compiled):
             return loop(v, out, v.size, step, *numbers)
         values = [for_kernel(getattr(self, name), shape) for name in self._entrywise]
         return loop(v, out, prod(shape), for_kernel(step, shape), *values)
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        return type(self)._formula(v, step, *(like(getattr(self, n), v) for n in self._entrywise))
 
 
 def for_kernel(value: Array | float, shape: Shape) -> Array | float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, norms
+from proxpgd._arrays import Array, library, norms
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.rounding import allowance
 
@@ -26,6 +26,8 @@ class Indicator(Operator):
     ) -> Array:
         """Return the projection of ``v``, whatever the step. See `Operator.prox`."""
         if type(step) is not float or not 0.0 < step < inf:
+            if library(v) and library(step):
+                return self._run(v, step, axis, out)
             step = self._clean_step(step)
             if isinstance(step, np.ndarray):
                 return self._run(v, step, axis, out)

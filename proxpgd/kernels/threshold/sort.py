@@ -1,35 +1,47 @@
-"""The O(d log d) projection, in NumPy. It shares no code with the linear one."""
+"""The O(d log d) projection, for any array library. It shares no code with the linear one."""
+
+from math import inf, nan
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Tensor, double, like, namespace
 
 
 def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) -> bool:
     """Project each row of ``v`` into ``out``, with the contract of `linear.project`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        levels = v.astype(np.float64) if signed else np.abs(v, dtype=np.float64)
-        if w is None:
-            falling = np.sort(levels, axis=1)[:, ::-1]
-            mass = np.broadcast_to(np.arange(1.0, v.shape[1] + 1), v.shape)
-        else:
-            levels *= w
-            order = np.argsort(levels, axis=1)[:, ::-1]
-            falling = np.take_along_axis(levels, order, axis=1)
-            mass = np.cumsum(1 / (w * w)[order], axis=1)
-        if not np.isfinite(falling[:, 0]).all():
+        x = projected(double(v), w, signed, radius)
+        if np.isnan(x[:, 0]).any():
             return False
-
-        # The excess over each level, summed from the gaps between levels: no term is negative, so
-        # nothing cancels. Masked entries give inf or NaN, and neither compares as in the support.
-        excess = np.zeros(v.shape)
-        np.cumsum(mass[:, :-1] * (falling[:, :-1] - falling[:, 1:]), axis=1, out=excess[:, 1:])
-        last = np.arange(len(v)), np.count_nonzero(excess <= radius, axis=1) - 1
-        anchor = falling[last][:, None]
-        lift = ((radius - excess[last]) / mass[last])[:, None]
-
-        x = np.where(levels >= anchor, (levels - anchor) + lift, 0.0)
-        if not signed:
-            x = np.where(lift < anchor, np.copysign(x if w is None else x / w, v) + 0.0, v)
         out[...] = x
     return True
+
+
+def projected(v: Tensor, w: Tensor | None, signed: bool, radius: Tensor) -> Tensor:
+    """Return the projection of each row, or NaN for an invalid one. ``radius`` may be a column."""
+    xp = namespace(v)
+    levels = v if signed else abs(v)
+    if w is None:
+        falling = xp.flip(xp.sort(levels, axis=1), axis=1)
+        mass = xp.broadcast_to(like(np.arange(1.0, v.shape[1] + 1), v), v.shape)
+    else:
+        levels = levels * w
+        order = xp.flip(xp.argsort(levels, axis=1), axis=1)
+        falling = xp.take_along_axis(levels, order, axis=1)
+        masses = xp.broadcast_to(1 / (w * w), v.shape)
+        mass = xp.cumsum(xp.take_along_axis(masses, order, axis=1), axis=1)
+
+    # The excess over each level, summed from the gaps between levels: no term is negative, so
+    # nothing cancels. Masked entries give inf or NaN, and neither compares as in the support.
+    gaps = mass[:, :-1] * (falling[:, :-1] - falling[:, 1:])
+    excess = xp.cumsum(xp.concat([xp.zeros_like(v[:, :1]), gaps], axis=1), axis=1)
+    last = xp.sum(excess <= radius, axis=1, keepdims=True) - 1
+    anchor, spent, count = (xp.take_along_axis(a, last, axis=1) for a in (falling, excess, mass))
+    lift = (radius - spent) / count
+
+    # At radius 0 the result is constant, and must have no derivative even where levels tie.
+    x = xp.where((levels >= anchor) & (radius > 0), (levels - anchor) + lift, 0.0)
+    if not signed:
+        x = x if w is None else x / w
+        x = xp.where((lift < anchor) | (radius == 0), xp.where(v < 0, -x, x) + 0.0, v)
+    return xp.where(abs(falling[:, :1]) < inf, x, nan)

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, norms
+from proxpgd._arrays import Array, Shape, Tensor, like, norms, restored
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, pairings, same_kind, value_near
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
+from proxpgd.operators.tensors import guarded
 
 
 def _shifted_traits(g: Operator, shift: Array) -> dict[str, Any]:
@@ -40,10 +41,13 @@ class Scaled(Derived):
     array([1., 0.])
     """
 
+    _any_array = True
+
     def __init__(self, g: Operator, factor: float) -> None:
         self._inherit(g)
         self.factor = _validate.positive("the factor", factor)
         self._declare(_homogeneous=g._homogeneous, _modulus=self.factor * g._modulus)
+        self._declare(_any_array=g.any_array, _takes_masks=g._takes_masks)
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:
@@ -54,6 +58,12 @@ class Scaled(Derived):
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
         return self.g._prox_stack(v, self._step(step))
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        return guarded(self.g, v, step * like(self.factor, v), v.dtype)
+
+    def _narrowed(self, x: Tensor) -> Tensor:
+        return self.g._narrowed(x)
 
     def _step(self, step: Step) -> Step:
         return self._clean_step(step * self.factor)  # The product may overflow.
@@ -92,11 +102,13 @@ class Translated(Derived):
     array([12., 20.])
     """
 
+    _any_array = True
     _entrywise = ("offset",)
 
     def __init__(self, g: Operator, offset: ArrayLike) -> None:
         self.offset = _validate.parameter("offset", offset, allow_complex=True)
         self._inherit(g, **_shifted_traits(g, self.offset))
+        self._declare(_any_array=g.any_array)
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:
@@ -107,6 +119,13 @@ class Translated(Derived):
         _validate.require_finite("v − offset", moved)
         x = self.g._prox_stack(moved, step)
         return np.where(x == moved, v, x + self.offset)  # Entries that stay are kept exactly.
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        offset = like(self.offset, v)
+        moved = v - offset
+        x = guarded(self.g, moved, step, v.dtype)
+        # An entry that overflows to -inf must not pass for a mask.
+        return restored(x == moved, v, x + offset) + 0 * moved
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return value_near(self.g, x - self.offset, slack + rounding(self.offset))

@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, flat, times
+from proxpgd._arrays import Array, Shape, Tensor, columns, flat, like, times
+from proxpgd._formula import soft, weighted
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
-from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths
+from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups, Tree
+from proxpgd.operators.penalties.l2_norm import shortened
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -71,6 +73,16 @@ class _SumOfNorms(Compiled):
             v, out, size, labels, self._parents, count, self._weights, l1, step
         )
 
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        assert isinstance(self._groups, Groups)
+        rows = flat(soft(v, weighted(step, like(self._l1, v))))
+        labels, count = self._forest(rows.shape[1])
+        if not count:
+            return rows
+        lengths, units = group_polar(rows, self._groups)
+        weights = np.append(np.broadcast_to(self._weights, count), 0.0)[labels]  # 0 for `FREE`.
+        return shortened(rows, columns(lengths, labels), units, weighted(step, like(weights, v)))
+
     def _lengths(self, x: Array) -> Array:
         return group_lengths(x, *self._forest(x[0].size), self._parents)
 
@@ -118,6 +130,8 @@ class GroupNorm(_SumOfNorms):
     array([1.5, 2. , 0. , 0. ])
     """
 
+    _any_array = True
+
     def __init__(self, groups: Any, weight: ArrayLike = 1.0) -> None:
         super().__init__(Groups(groups), weight)
 
@@ -143,6 +157,7 @@ class SparseGroupNorm(_SumOfNorms):
     array([2.4, 3.2])
     """
 
+    _any_array = True
     _entrywise = ("l1",)
 
     def __init__(self, groups: Any, weight: ArrayLike = 1.0, l1: ArrayLike = 1.0) -> None:

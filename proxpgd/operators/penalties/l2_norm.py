@@ -1,12 +1,11 @@
 """The Euclidean norm."""
 
 from math import inf, prod
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import TYPE_CHECKING, cast
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, directions, norms, times
+from proxpgd._arrays import Array, Shape, Tensor, directions, like, norms, times
+from proxpgd._formula import weighted, where
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Accelerated
@@ -16,6 +15,12 @@ if TYPE_CHECKING:
     from proxpgd.kernels import radial
 else:
     radial = Lazy("radial")
+
+
+def shortened(v: Tensor, lengths: Tensor, units: Tensor, cut: Tensor) -> Tensor:
+    """Move vectors of these lengths and directions towards 0 by ``cut``, and no farther."""
+    gone = (lengths <= cut) & (cut > 0)
+    return where(gone, 0.0, v - where(gone, 0.0, cut) * units)
 
 
 @register("l2_norm")
@@ -32,6 +37,7 @@ class L2Norm(Accelerated):
     """
 
     accepts_complex = True
+    _any_array = True
     _homogeneous = True
     _symmetry = "signed"
 
@@ -43,8 +49,8 @@ class L2Norm(Accelerated):
         return cut >= radial.SHORTEST_LENGTH and radial.shorten(v, out, prod(shape), cut)
 
     def _prox(self, v: Array, step: float) -> Array:
-        cut = step * self.weight
-        return np.where(norms(v)[:, None] <= cut, 0.0, v - cut * directions(v))
+        cut = weighted(step, like(self.weight, v))
+        return cast(Array, shortened(v, norms(v)[:, None], directions(v), cut))
 
     def _value(self, x: Array) -> Array:
         return times(self.weight, norms(x))

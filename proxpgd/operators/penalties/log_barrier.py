@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr, xlogy
 
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import Array, Shape, Tensor, like
 from proxpgd._formula import maximum, minimum, sqrt, where
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise, for_kernel, loops
@@ -56,6 +56,12 @@ class LogBarrier(Entrywise):
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         parameters = for_kernel(step, shape), for_kernel(self.weight, shape), _SMALLEST[v.itemsize]
         return loops.entrywise(LogBarrier._formula, self._cost)(v, out, prod(shape), *parameters)
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        return self._formula(v, step, like(self.weight, v), _SMALLEST[v.itemsize])
+
+    def _narrowed(self, x: Tensor) -> Tensor:
+        return where((like(self.weight > 0, x) > 0) & (x < _SMALLEST[4]), _SMALLEST[4], x)
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return sums(np.where(x >= -slack, -xlogy(self.weight, np.maximum(x, 0.0)), inf))

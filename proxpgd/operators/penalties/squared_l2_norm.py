@@ -1,11 +1,11 @@
 """The squared Euclidean norm, which is both a penalty and a loss."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, norm, norms, times
+from proxpgd._arrays import Array, Shape, like, norm, norms, times
 from proxpgd.losses.base import Loss
 from proxpgd.losses.hessians import Hessian, Ridge
 from proxpgd.operators.base import Expression, Model, Operator, Step
@@ -34,6 +34,7 @@ class SquaredL2Norm(Operator, Loss):
     separable = True
     accepts_complex = True
     _symmetry = "signed"
+    _any_array = True
     _batched = True
     _ndim = None
 
@@ -57,7 +58,7 @@ class SquaredL2Norm(Operator, Loss):
         return self.__mul__(factor)
 
     def _prox(self, v: Array, step: Step) -> Array:
-        return v / (1 + step * self.weight)
+        return cast(Array, v / (1 + step * like(self.weight, v)))
 
     def _value(self, x: Array) -> Array:
         lengths = norms(x)

@@ -25,6 +25,7 @@ class Zero(Operator):
     accepts_complex = True
     _homogeneous = True
     _symmetry = "signed"
+    _any_array = True
     _batched = True
     _ndim = None
 

@@ -38,6 +38,7 @@ class Affine(ConvexSet):
     """
 
     accepts_complex = True
+    _any_array = True
     _batched = True
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
@@ -47,6 +48,7 @@ class Affine(ConvexSet):
         self._shape = (self.A.shape[1],)
         self._is_complex = "c" in (self.A.dtype.kind, self.b.dtype.kind)
         self._equations = Equations(self.A, self.b)
+        self._any_array = self._equations.dense
 
     def _project(self, v: Array) -> Array:
         return self._equations.project(v)
@@ -117,6 +119,7 @@ class Span(ConvexSet):
     """
 
     accepts_complex = True
+    _any_array = True
     _batched = True
 
     def __init__(self, Q: Matrix) -> None:
@@ -127,7 +130,8 @@ class Span(ConvexSet):
             raise ValueError(f"Q must have at least one row, got shape {self.Q.shape}")
         self._shape = (self.Q.shape[0],)
         self._is_complex = self.Q.dtype.kind == "c"
-        self._inside = Equations(self.Q.conj().T, np.zeros(self.Q.shape[1])).row_part
+        equations = Equations(self.Q.conj().T, np.zeros(self.Q.shape[1]))
+        self._inside, self._any_array = equations.row_part, equations.dense
 
     def _project(self, v: Array) -> Array:
         return refined(lambda x, scale: self._inside(x), v)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, flat, peak, times
+from proxpgd._arrays import Array, Tensor, flat, like, namespace, peak, restored, times
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
 
@@ -60,6 +60,20 @@ class Ball(ConvexSet):
         shrunk = self._shrink(offset, scale * self.radius)
         # Adding the centre back would round the entries that did not move.
         return np.where(shrunk == offset, v, (shrunk + scale * center) / scale)
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        if self.center is None:
+            return self._shrink_tensor(v, self.radius)
+        # A centre under this bound is lost in the rounding of any entry that could overflow.
+        info = namespace(v).finfo(v.dtype)
+        scale = 1.0 if self._magnitude < float(info.max) * float(info.eps) / 8 else 0.25
+        center = scale * like(self.center, v)
+        offset = scale * v - center
+        shrunk = self._shrink_tensor(offset, scale * self.radius)
+        return restored(shrunk == offset, v, (shrunk + center) / scale)
+
+    def _shrink_tensor(self, y: Tensor, radius: float) -> Tensor:
+        return self._shrink(y, radius)
 
     def _support(self, y: Array) -> Array:
         reach = times(self.radius, self._dual_norms(y))

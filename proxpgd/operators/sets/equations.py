@@ -2,14 +2,30 @@
 
 from collections.abc import Callable
 from math import prod
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from proxpgd._arrays import EPS, Array, directions, norm, norms, peak
+from proxpgd._arrays import (
+    EPS,
+    Array,
+    Tensor,
+    detached,
+    directions,
+    headroom,
+    library,
+    like,
+    namespace,
+    norm,
+    norms,
+    peak,
+    restored,
+)
 from proxpgd._validate import Matrix
 from proxpgd.operators.calculus.spectral import check_matrix
+from proxpgd.operators.repetition import repeat
 
 # Sparse equations with up to this many entries get the SVD, which takes any condition number.
 _LARGEST_DENSIFIED = 1 << 20
@@ -46,12 +62,14 @@ def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
     return A, b
 
 
-def refined(project: Callable[[Array, float], Array], v: Array) -> Array:
+def refined(project: Callable[[Array, Any], Array], v: Array) -> Array:
     """Project a stack, and again while that cancels digits.
 
     A projection errs in proportion to its input. If the result is much smaller, that error leaves
     it outside the set at its own scale. ``project(v, scale)`` projects onto the set times scale.
     """
+    if library(v):
+        return cast(Array, _refined_tensor(project, v))
     for _ in range(_MOST_PASSES):
         scale = 1.0 if peak(v) < _HUGE else 2.0**-64
         x = project(v, 1.0) if scale == 1.0 else project(v * scale, scale) / scale
@@ -59,6 +77,19 @@ def refined(project: Callable[[Array, float], Array], v: Array) -> Array:
             break
         v = x
     return x
+
+
+def _refined_tensor(project: Callable[[Tensor, Tensor], Tensor], v: Tensor) -> Tensor:
+    """Refine a tensor. Later passes only remove rounding, so the first gives the derivatives."""
+    scale = headroom(v)
+
+    def advance(before: Tensor) -> tuple[Tensor, Tensor]:
+        after = project(before, scale)
+        return after, 4 * norms(detached(after)) < norms(detached(before))
+
+    first, again = advance(v * scale)
+    last = repeat(advance, detached(first), again, _MOST_PASSES)
+    return restored(again[:, None], last, first) / scale
 
 
 class Equations:
@@ -73,6 +104,7 @@ class Equations:
         size = peak(b) or 1.0
         factors = _Gram(A) if sparse.issparse(A) else _Basis(A)
         self.row_part = factors.row_part
+        self.dense = isinstance(factors, _Basis)
         nearest = factors.solve(b / size)
         rounding = _CONSISTENT * norm(b / size) if len(b) else 0.0
         rounding += 16 * max(A.shape) * EPS * norm(nearest)
@@ -83,9 +115,10 @@ class Equations:
 
     def project(self, v: Array) -> Array:
         """Return the nearest solution to each row of ``v``."""
+        nearest = like(self.nearest, v)
         if self.unique:
-            return np.zeros_like(v) + self.nearest
-        return refined(lambda x, scale: x - (self.row_part(x) - scale * self.nearest), v)
+            return cast(Array, namespace(v).zeros_like(v) + nearest)
+        return refined(lambda x, scale: x - (self.row_part(x) - scale * nearest), v)
 
     def support(self, y: Array) -> Array:
         """Return the support function, which is finite only on the row space."""
@@ -107,7 +140,8 @@ class _Basis:
         return np.asarray((b @ self._left.conj()) @ self._basis.conj())
 
     def row_part(self, x: Array) -> Array:
-        return np.asarray((x @ self._basis.T) @ self._basis.conj())
+        basis = like(self._basis, x)
+        return cast(Array, (x @ basis.T) @ basis.conj())
 
 
 class _Gram:

@@ -1,16 +1,17 @@
 """Balls of a sum over groups."""
 
-from functools import lru_cache
 from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, peak, signs, times
+from proxpgd._arrays import Array, Shape, Tensor, columns, headroom, like, peak, signs, times
+from proxpgd._formula import where
+from proxpgd.kernels.threshold import sort
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
-from proxpgd.operators.group_lengths import group_lengths
+from proxpgd.operators.group_lengths import by_size, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.l1_ball import L1Ball
@@ -81,6 +82,7 @@ class GroupL1Ball(_GroupBall):
     """
 
     _order = 2
+    _any_array = True
 
     def _dual_norms(self, y: Array) -> Array:
         size = y.shape[1]
@@ -101,6 +103,17 @@ class GroupL1Ball(_GroupBall):
         old += 0.0
         return np.asarray(old)
 
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        if not self._groups.count(v.shape[1]):
+            return v
+        labels, scale = self._groups.labels(v.shape[1]), headroom(v)
+        before, units = group_polar(v * scale, self._groups)
+        radius = like(self.radius, v) * scale
+        after = sort.projected(before, None, False, radius)
+        inside = (after == before).all(1)[:, None] & (radius > 0)
+        stays = inside | (like(labels, v) == FREE)
+        return where(stays, v, columns(after / scale, labels) * units)
+
 
 @register("l1_inf_ball")
 class L1InfBall(_GroupBall):
@@ -118,15 +131,15 @@ class L1InfBall(_GroupBall):
     _order = inf
 
     def _dual_norms(self, y: Array) -> Array:
-        sums = [np.abs(y[:, table]).sum(axis=2) for table in _by_size(self._groups, y.shape[1])]
+        sums = [np.abs(y[:, table]).sum(axis=2) for table in by_size(self._groups, y.shape[1])]
         return np.hstack([np.zeros((len(y), 1)), *sums])
 
     def _diameter(self, shape: Shape) -> float:
-        longest = max((t.shape[1] for t in _by_size(self._groups, prod(shape))), default=1)
+        longest = max((t.shape[1] for t in by_size(self._groups, prod(shape))), default=1)
         return super()._diameter(shape) * sqrt(longest)
 
     def _shrink(self, v: Array, radius: float) -> Array:
-        sizes, tables = np.abs(v), _by_size(self._groups, v.shape[1])
+        sizes, tables = np.abs(v), by_size(self._groups, v.shape[1])
         caps = np.full(v.shape, inf)
         rising = [np.sort(sizes.take(table, axis=1)) for table in tables]
         inside = np.hstack([a[..., -1] for a in rising]).sum(axis=1) <= radius
@@ -134,16 +147,6 @@ class L1InfBall(_GroupBall):
             caps[:, table] = cap[..., None]
         caps[inside] = inf
         return np.where(sizes <= caps, v, caps * signs(v) + 0.0)
-
-
-@lru_cache(maxsize=4)
-def _by_size(groups: Groups, size: int) -> list[Array]:
-    """Return a table of indices for each size of group, with a row for each group."""
-    labels = groups.labels(size)
-    order = np.argsort(labels, kind="stable")[np.count_nonzero(labels == FREE) :]
-    counts = np.bincount(labels[order])
-    starts = np.cumsum(counts) - counts
-    return [order[starts[counts == n, None] + np.arange(n)] for n in np.unique(counts)]
 
 
 def _caps(rising: list[Array], radius: float) -> list[Array]:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, flat, peak, signs, times
-from proxpgd.kernels.threshold import linear
+from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like, peak, signs, times
+from proxpgd._formula import where
+from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
@@ -52,6 +53,7 @@ class L1Ball(Ball):
     array([ 1.5, -0.5,  0. ])
     """
 
+    _any_array = True
     _any_shape = (1,)
     _entrywise = ("weights", "center")
 
@@ -132,6 +134,24 @@ class L1Ball(Ball):
             shrunk = self._threshold(scaled, heaviest / w[regular], scaled_radius)
             x = flat(x)
             x[:, regular] = np.where(shrunk == scaled, entries, np.ldexp(shrunk, -shift))
+        return x.reshape(y.shape)
+
+    def _shrink_tensor(self, y: Tensor, radius: float) -> Tensor:
+        rows = flat(y)
+        if self.weights is None:
+            return sort.projected(rows, None, False, like(radius, y)).reshape(y.shape)
+        w = _spread(self.weights, y)
+        x = where(like(w == 0, y) > 0, rows, 0.0)
+        if (regular := (w > 0) & (w < inf)).any():
+            entries, (lightest, heaviest) = columns(rows, np.flatnonzero(regular)), _span(w)
+            like(4 * (heaviest / lightest) ** 2, y)  # This raises if the squares are out of range.
+            # The levels |y| / w of a scaled point cannot overflow.
+            factor = 2.0 ** -(frexp(heaviest / lightest)[1] + 32)
+            scale = headroom(entries, factor)
+            plain, reduced = like(radius / heaviest, y), like(radius * factor / heaviest, y)
+            radii, ratios = where(scale == 1, plain, reduced), like(heaviest / w[regular], y)
+            shrunk = sort.projected(entries * scale, ratios, False, radii) / scale
+            x = where(like(regular, y) > 0, columns(shrunk, np.cumsum(regular) - 1), x)
         return x.reshape(y.shape)
 
     def _threshold(self, y: Array, w: Array | None, radius: float) -> Array:

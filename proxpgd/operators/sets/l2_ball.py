@@ -1,11 +1,9 @@
 """The Euclidean ball."""
 
 from math import inf, prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
-import numpy as np
-
-from proxpgd._arrays import Array, Shape, directions, norms, per_point
+from proxpgd._arrays import Array, Shape, directions, like, namespace, norms, per_point
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Accelerated
@@ -31,6 +29,7 @@ class L2Ball(Accelerated, Ball):
     array([0.6, 0.8])
     """
 
+    _any_array = True
     _any_shape = (1,)
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
@@ -38,7 +37,10 @@ class L2Ball(Accelerated, Ball):
         return plain and radial.into_ball(v, out, prod(shape), self.radius)
 
     def _shrink(self, y: Array, radius: float) -> Array:
-        return np.where(per_point(norms(y) <= radius, y), y, radius * directions(y))
+        # The ends of the range of radii are set apart for the sake of the derivatives.
+        inside = per_point((norms(y) <= like(radius, y)) & (radius > 0), y)
+        edge = (radius if radius < inf else 0.0) * directions(y)
+        return cast(Array, namespace(y).where(inside, y, edge))
 
     def _dual_norms(self, y: Array) -> Array:
         return norms(y)

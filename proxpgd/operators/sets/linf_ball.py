@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, flat, signs
+from proxpgd._arrays import Array, Shape, Tensor, flat, like, signs
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Accelerated, loops
 from proxpgd.operators.pieces import Pieces
@@ -28,6 +28,7 @@ class LinfBall(Accelerated, Ball):
     """
 
     separable = True
+    _any_array = True
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         if self.center is not None:
@@ -40,6 +41,9 @@ class LinfBall(Accelerated, Ball):
         if y.dtype.kind == "c":
             return np.where(np.abs(y) <= radius, y, radius * signs(y))
         return np.clip(y, -radius, radius)
+
+    def _shrink_tensor(self, y: Tensor, radius: float) -> Tensor:
+        return Box._formula(y, 1.0, like(-radius, y), like(radius, y))
 
     def _dual_norms(self, y: Array) -> Array:
         return np.asarray(np.abs(flat(y)).sum(axis=1))

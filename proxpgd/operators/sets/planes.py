@@ -1,11 +1,12 @@
 """What the sets with one normal share: a hyperplane, a half-space and a slab."""
 
 from math import inf, sqrt
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, directions, norms
+from proxpgd._arrays import Array, Shape, Tensor, directions, headroom, like, namespace, norms
+from proxpgd._formula import where
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Operator, Step
 from proxpgd.operators.compiled import Compiled
@@ -31,6 +32,7 @@ class BetweenPlanes(Compiled, ConvexSet):
     A kernel takes real data of moderate size, and NumPy the rest.
     """
 
+    _any_array = True
     _shape: Shape
 
     def _place(self, a: Array, lower: Any, upper: Any) -> None:
@@ -81,11 +83,21 @@ class BetweenPlanes(Compiled, ConvexSet):
                 x[outside] = self._onto(level, v[outside])
         return x
 
-    def _onto(self, level: complex, v: Array) -> Array:
-        normal, back = self._normal, self._normal.conj()
-        if normal.size == 1:
-            return np.asarray(np.zeros_like(v) + level * back)
-        return refined(lambda x, scale: x - np.outer(x @ normal - scale * level, back), v)
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        lower, upper = like(self._lower, v), like(self._upper, v)
+        if self._lower == self._upper:
+            return self._onto(lower, v)
+        scale = headroom(v)
+        height = ((v * scale) @ like(self._normal, v))[:, None] / scale
+        below, above = height < lower, height > upper
+        return where(below | above, self._onto(where(below, lower, where(above, upper, 0.0)), v), v)
+
+    def _onto(self, level: Any, v: Array) -> Array:
+        normal = like(self._normal, v)
+        back = normal.conj()
+        if len(normal) == 1:
+            return cast(Array, namespace(v).zeros_like(v) + level * back)
+        return refined(lambda x, scale: x - ((x @ normal)[:, None] - scale * level) * back, v)
 
     def _support(self, y: Array) -> Array:
         unit, normal = directions(y), self._normal

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, flat
+from proxpgd._arrays import Array, Shape, Tensor, flat, like, namespace
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
@@ -27,6 +27,7 @@ class Point(ConvexSet):
 
     separable = True
     accepts_complex = True
+    _any_array = True
     _batched = True
     _ndim = None
     _entrywise = ("location",)
@@ -39,6 +40,9 @@ class Point(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         return np.full(v.shape, self.location, np.result_type(v, self.location))
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        return namespace(v).broadcast_to(like(self.location, v), v.shape)
 
     def _support(self, y: Array) -> Array:
         return np.asarray(flat(y.conj() * self.location).real.sum(axis=1))

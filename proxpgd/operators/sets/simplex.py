@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape
-from proxpgd.kernels.threshold import linear
+from proxpgd._arrays import Array, Shape, Tensor, like
+from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, Row
@@ -41,6 +41,8 @@ class Simplex(ConvexSet):
 
     _symmetry = "permutation"
     _batched = True
+    _any_array = True
+    _takes_masks = True
     _any_shape = (2,)
 
     total: float
@@ -71,6 +73,9 @@ class Simplex(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         return self._prox_raw(v, 1.0, None)
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        return sort.projected(v, None, True, like(self.total, v))
 
     def _support(self, y: Array) -> Array:
         return np.asarray(self.total * y.max(axis=1))
