@@ -1,0 +1,41 @@
+"""Losses whose gradients come from JAX."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd._extras import require
+from proxpgd.losses.function import Function
+
+__all__ = ["loss"]
+
+
+def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
+    """Return the loss ``fun(x)``, differentiated by JAX.
+
+    Double precision is on while ``fun`` runs, and only then. Keep its data in NumPy arrays: JAX
+    arrays that were made with double precision off have already been rounded.
+
+    Parameters
+    ----------
+    fun
+        Takes a float64 or complex128 array, and returns a real scalar. Pass ``jax.jit(fun)`` to
+        have it compiled.
+    **constants
+        What is known of the function, such as ``smoothness`` or ``convex``. See `Function`.
+    """
+    jax = require("jax", "jax")
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, got {fun!r}")
+    config = jax if hasattr(jax, "enable_x64") else require("jax.experimental", "jax")
+    differentiated = jax.value_and_grad(fun)
+
+    def value_and_grad(point: Array) -> tuple[Array, Array]:
+        with config.enable_x64(True):
+            value, gradient = differentiated(jax.numpy.asarray(point))
+            # For complex x JAX gives ∂/∂Re − i·∂/∂Im, the conjugate of the direction of ascent.
+            return np.asarray(value), np.asarray(gradient).conj()
+
+    return Function(value_and_grad, True, **constants)

@@ -1,0 +1,48 @@
+"""Losses that PyTorch and JAX differentiate, against `LeastSquares`."""
+
+import numpy as np
+import pytest
+
+import proxpgd as pp
+import proxpgd.jax
+import proxpgd.torch
+
+torch = pytest.importorskip("torch")
+jax = pytest.importorskip("jax")
+
+
+@pytest.mark.parametrize("unit", [1, 1j])
+@pytest.mark.parametrize("adapter", [proxpgd.torch, proxpgd.jax])
+def test_agrees_with_least_squares(adapter, unit):
+    rng = np.random.default_rng(0)
+    A, b, x = (rng.normal(size=s) + unit * rng.normal(size=s) for s in [(8, 3), 8, 3])
+    exact = pp.LeastSquares(A, b)
+    if adapter is proxpgd.torch:
+        A, b = torch.tensor(A), torch.tensor(b)
+    f = adapter.loss(lambda x: (abs(A @ x - b) ** 2).sum() / 2, smoothness=exact.smoothness)
+    assert isinstance(f, pp.Function)
+    assert f.smoothness == exact.smoothness
+    assert f(x) == pytest.approx(exact(x), rel=1e-14)
+    np.testing.assert_allclose(f.grad(x), exact.grad(x), rtol=1e-13)
+    result = pp.minimize(f, pp.L1Norm(), x)
+    assert result.success
+    assert result.fun == pytest.approx(pp.minimize(exact, pp.L1Norm()).fun)
+    assert jax.numpy.ones(1).dtype == np.float32
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_torch_differentiates_in_any_mode_and_leaves_other_gradients(mode):
+    w = torch.ones(2, requires_grad=True)
+    with mode():
+        assert proxpgd.torch.loss(lambda x: (w * x * x).sum()).grad([1, 2]).tolist() == [2, 4]
+    assert w.grad is None
+
+
+def test_torch_refuses_values_without_a_gradient():
+    with pytest.raises(ValueError, match="not attached"):
+        proxpgd.torch.loss(lambda x: x.detach().sum())([1.0])
+    with pytest.raises(TypeError, match="must return a tensor"):
+        proxpgd.torch.loss(lambda x: 1.0)([1.0])
+    with pytest.raises(TypeError, match="one real number"):
+        proxpgd.torch.loss(lambda x: x)([1.0, 2.0])
+    assert proxpgd.torch.loss(lambda x: np.inf)([1.0]) == np.inf
