@@ -13,8 +13,10 @@ INTRODUCTION = """# Operator table
 
 There are {count} operators. `d` counts the entries of a point. Docstrings have the details and the
 limits. An *iterative* operator stops on a bound of its error, and warns if it cannot reach it.
+*Any array* is the trait `any_array`: the operator takes real arrays of
+[PyTorch and JAX](integrations/pytorch-and-jax.md). Only the CPU was tested.
 """
-HEADER = "call", "definition", "algorithm", "cost", "exact", "complex"
+HEADER = "call", "definition", "algorithm", "cost", "exact", "complex", "any array"
 
 
 def family(cls):
@@ -40,11 +42,13 @@ def row(cls):
     traits = "exact" if cls.exact else "iterative", "yes" if cls.accepts_complex else "no"
     if family(cls) == "Calculus":
         traits = "`exact` tells", "as its parts"
+    tensors = "as its parts" if family(cls) == "Calculus" else "yes"
     return [
         f"`{cls.__name__}({', '.join(names)})`",
         definition.replace("``", "`"),
         *fields,
         *traits,
+        tensors if cls._any_array else "no",
     ]
 
 
