@@ -1,0 +1,179 @@
+"""The estimators, against scikit-learn's checks, its own models and cvxpy."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import proxpgd as pp
+
+pytest.importorskip("sklearn")
+pd = pytest.importorskip("pandas")
+cp = pytest.importorskip("cvxpy")
+
+from sklearn import linear_model as lm  # noqa: E402
+from sklearn.model_selection import GridSearchCV  # noqa: E402
+from sklearn.pipeline import make_pipeline  # noqa: E402
+from sklearn.preprocessing import StandardScaler  # noqa: E402
+from sklearn.svm import LinearSVC  # noqa: E402
+from sklearn.utils.estimator_checks import estimator_checks_generator  # noqa: E402
+
+from proxpgd.sklearn import ProximalClassifier, ProximalRegressor  # noqa: E402
+
+rng = np.random.default_rng(0)
+N = 60
+# As many outputs as features, so that a parameter laid along the wrong axis would still fit.
+X = rng.standard_normal((N, 3)) + 1
+Y = X @ [[2, 0, -1], [0, 1, 1], [0, 0, 0]] + rng.standard_normal((N, 3))
+y, LABELS, W = Y[:, 0], (Y - Y.mean(axis=0)).argmax(axis=1), rng.uniform(0, 2, N)
+D = np.diff(np.eye(3), axis=0)
+TIGHT = {"tol": 1e-12, "max_iter": 100_000}
+ESTIMATORS = [
+    ProximalRegressor(),
+    ProximalClassifier(),
+    ProximalRegressor(pp.L1Norm(0.1)),
+    ProximalClassifier(pp.ElasticNet(0.01, 0.01)),
+]
+CHECKS = [pair for model in ESTIMATORS for pair in estimator_checks_generator(model)]
+
+
+def _name(item):
+    return item.func.__name__ if hasattr(item, "func") else repr(item)
+
+
+@pytest.mark.parametrize(("model", "check"), CHECKS, ids=_name)
+def test_estimator_checks(model, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # One check skips itself without this.
+    assert check(model) is None
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix, pd.DataFrame])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(
+    ("options", "peer", "target"),
+    [
+        ({"penalty": "l1"}, lm.Lasso(0.2, **TIGHT), y),
+        ({"penalty": pp.ElasticNet(0.7, 0.3)}, lm.ElasticNet(0.2, l1_ratio=0.7, **TIGHT), Y),
+        ({"penalty": [pp.L1Norm(), pp.NonNegative()]}, lm.Lasso(0.2, positive=True, **TIGHT), Y),
+        ({"loss": "poisson"}, lm.PoissonRegressor(alpha=0.2, solver="newton-cholesky"), abs(y)),
+    ],
+)
+def test_regressors_agree(options, peer, target, intercept, form):
+    ours = ProximalRegressor(alpha=0.2, fit_intercept=intercept, **options).fit(form(X), target, W)
+    peer.set_params(fit_intercept=intercept, tol=1e-12).fit(X, target, sample_weight=W)
+    assert_allclose(ours.coef_, peer.coef_, atol=1e-6)
+    assert_allclose(ours.predict(form(X)), peer.predict(X), atol=1e-6)
+    assert 0 <= ours.gap_ < 1e-6
+
+
+def test_joint_groups_give_the_multi_task_lasso():
+    ours = ProximalRegressor(pp.GroupNorm(3), alpha=0.3, joint=True).fit(X, Y)
+    assert_allclose(ours.coef_, lm.MultiTaskLasso(0.3, **TIGHT).fit(X, Y).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("labels", [LABELS == 0, np.array(["a", "b", "c"])[LABELS]])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_classifiers_agree(labels, form):
+    ours = ProximalClassifier(alpha=0.05).fit(form(X), labels, W)
+    peer = lm.LogisticRegression(C=1 / (0.05 * W.sum()), solver="newton-cg", tol=1e-10)
+    peer.fit(X, labels, W)
+    assert_allclose(ours.coef_, peer.coef_, atol=1e-6)
+    assert_allclose(ours.intercept_, peer.intercept_, atol=1e-6)
+    assert_allclose(ours.predict_proba(X), peer.predict_proba(X), atol=1e-6)
+    hinge = ProximalClassifier(alpha=0.05, loss="squared_hinge", fit_intercept=False)
+    peer = LinearSVC(C=1 / (0.05 * N), fit_intercept=False, tol=1e-10).fit(X, labels)
+    assert_allclose(hinge.fit(form(X), labels).coef_, peer.coef_, atol=1e-6)
+    assert not hasattr(hinge, "predict_proba")
+
+
+@pytest.mark.parametrize(
+    ("penalty", "model"),
+    [
+        (pp.L1Norm([0.1, 1, 9]), lambda w: (cp.abs(w) @ [0.1, 1, 9], [])),
+        (pp.Simplex(), lambda w: (0, [w >= 0, cp.sum(w) == 1])),
+        (pp.L2Norm(), lambda w: (cp.norm(w), [])),
+        (
+            [pp.Composed(pp.L1Norm([1, 3]), D), pp.Box(-0.5, [1, 2, 0.1])],
+            lambda w: (cp.abs(D @ w) @ [1, 3], [w >= -0.5, w <= [1, 2, 0.1]]),
+        ),
+    ],
+)
+def test_the_penalty_applies_to_each_class(penalty, model):
+    ours = ProximalClassifier(penalty, alpha=0.05).fit(X, LABELS)
+    coef, shift = cp.Variable((3, 3)), cp.Variable((1, 3))
+    z = X @ coef.T + np.ones((N, 1)) @ shift
+    loss = (cp.sum(cp.log_sum_exp(z, axis=1)) - cp.sum(z[np.arange(N), LABELS])) / N
+    terms, limits = zip(*(model(coef[k]) for k in range(3)), strict=True)
+    problem = cp.Problem(cp.Minimize(loss + 0.05 * sum(terms)), [c for cs in limits for c in cs])
+    best = problem.solve(solver="CLARABEL", canon_backend="SCIPY")
+    coef.value, shift.value = ours.coef_, ours.intercept_[None]
+    assert problem.objective.value == pytest.approx(best, abs=1e-6)
+    assert all(constraint.value() for constraint in problem.constraints)
+
+
+def test_nonconvex_penalties():
+    model = ProximalRegressor(pp.L0Ball(1)).fit(X, y)
+    assert_allclose(model.coef_, [lm.LinearRegression().fit(X[:, :1], y).coef_[0], 0, 0], atol=1e-6)
+    assert model.gap_ is None
+    rows = ProximalClassifier(pp.L0Ball(1)).fit(X, LABELS).coef_
+    assert np.count_nonzero(rows, axis=1).tolist() == [1, 1, 1]
+
+
+def test_huber_is_stationary():
+    model = ProximalRegressor(None, loss="huber", delta=0.3).fit(X, y)
+    assert_allclose(np.clip(model.predict(X) - y, -0.3, 0.3) @ X, 0, atol=1e-6)
+
+
+def test_a_zero_alpha_keeps_the_sets():
+    ours = ProximalRegressor([pp.L1Norm(), pp.NonNegative()], alpha=0).fit(X, Y)
+    assert_allclose(ours.coef_, lm.LinearRegression(positive=True).fit(X, Y).coef_, atol=1e-7)
+
+
+def test_the_gap_bounds_an_unfinished_fit():
+    def objective(model):
+        return np.mean((model.predict(X) - y) ** 2) / 2 + 50 * 0.01 * abs(model.coef_).sum()
+
+    with pytest.warns(pp.ConvergenceWarning):
+        early = ProximalRegressor(pp.L1Norm(0.01), alpha=50, max_iter=0).fit(X, y)
+    assert early.gap_ >= objective(early) - objective(lm.Lasso(0.5, **TIGHT).fit(X, y)) > 0
+
+
+def test_search_in_a_pipeline_and_pickle():
+    frame = pd.DataFrame(X, columns=list("abc"))
+    grid = {
+        "proximalregressor__alpha": [0.01, 100],
+        "proximalregressor__penalty": [pp.L1Norm(), [pp.Composed(pp.L1Norm(), D), pp.L1Norm()]],
+    }
+    pipeline = make_pipeline(StandardScaler(), ProximalRegressor())
+    search = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(frame, y)
+    assert search.best_params_["proximalregressor__alpha"] == 0.01
+    assert_allclose(pickle.loads(pickle.dumps(search)).predict(frame), search.predict(frame))
+
+
+@pytest.mark.parametrize("kind", [ProximalRegressor, ProximalClassifier])
+def test_fitted_attributes_are_plain_and_public(kind):
+    model = kind().fit(X, LABELS)
+    for name in vars(model).keys() - model.get_params().keys():
+        assert name[0] != "_"
+        assert type(getattr(model, name)) in (np.ndarray, float, int)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"penalty": "lasso"}, "named penalty"),
+        ({"penalty": pp.L1Norm}, "must be an operator"),
+        ({"penalty": pp.L1Norm([1, 2])}, "does not fit"),
+        ({"penalty": pp.NuclearNorm()}, "joint=True"),
+        ({"penalty": 2 * pp.L1Norm([1, 2, 3]), "joint": True}, "ambiguous"),
+        ({"loss": "squared_hinge", "joint": True}, "log_loss"),
+        ({"loss": "huber"}, "loss must be"),
+        ({"alpha": -1}, "alpha"),
+        ({"fit_intercept": "no"}, "fit_intercept"),
+    ],
+)
+def test_bad_parameters(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ProximalClassifier(**options).fit(X, LABELS)
