@@ -124,6 +124,8 @@ class LinearMap:
         """Check with random vectors that an operator is finite and has the right adjoint."""
         rng = np.random.default_rng(0)
         x, y = rng.standard_normal(self.columns), rng.standard_normal(self.rows)
+        if self.is_complex:  # Real vectors would pass a map that conjugates or takes real parts.
+            x, y = x + 1j * rng.standard_normal(len(x)), y + 1j * rng.standard_normal(len(y))
         try:
             Ax, Ay = self.apply(x), (self.apply if symmetric else self.adjoint)(y)
         except (NotImplementedError, AttributeError) as error:
@@ -134,6 +136,7 @@ class LinearMap:
                 f"{name} must be symmetric"
                 if symmetric
                 else f"the rmatvec of {name} is not the adjoint of its matvec"
+                + (f", or {name} is not linear over the complex numbers" if self.is_complex else "")
             )
 
 
