@@ -36,5 +36,5 @@ bench-check: .venv-bench/ready
 
 .venv-%/ready: pyproject.toml
 	$(if $(filter bench,$*),$(BENCH_PYTHON),$(PYTHON)) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
+	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -49,7 +49,8 @@ class Example(SphinxDirective):
 
 def mathml(display):
     def visit(translator, node):
-        translator.body.append(convert(node.astext(), display=display))
+        markup = convert(node.astext(), display=display)
+        translator.body.append(markup.replace("<math ", '<math style="overflow: visible" '))
         raise nodes.SkipNode
 
     return visit, None

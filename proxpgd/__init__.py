@@ -4,6 +4,7 @@ The names exported here are the public API. Modules that the manual does not nam
 """
 
 from proxpgd import theory
+from proxpgd._scipy import scipy_method
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.kernels.threads import get_num_threads, set_num_threads
 from proxpgd.losses.base import Loss
@@ -189,6 +190,7 @@ __all__ = [
     "path",
     "register",
     "registry",
+    "scipy_method",
     "set_num_threads",
     "theory",
 ]

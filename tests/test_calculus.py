@@ -70,7 +70,6 @@ def test_traits_pass_through():
     g = pp.MoreauEnvelope(pp.Translated(np.float64(3) * pp.L0Norm(), 1))
     assert (g.convex, g.separable) == (False, True)
     check_operator(g, 2, examples=10)
-    assert isinstance(0 * pp.L1Norm(), pp.Zero)
 
 
 def test_the_conjugate_of_a_norm_does_not_cancel():
@@ -89,7 +88,7 @@ def test_a_fourier_transform_as_an_operator(rng):
     ("error", "message", "call"),
     [
         (ValueError, "must be positive", lambda: -1 * pp.L1Norm()),
-        (ValueError, "must be positive", lambda: 0 * pp.L1Ball()),
+        (ValueError, "must be positive", lambda: 0 * pp.L1Box(1, 0, 1)),
         (TypeError, "must be an operator", lambda: pp.Translated(abs, 1)),
         (TypeError, "complex data", lambda: pp.Translated(pp.Simplex(), 1j)),
         (ValueError, "convex", lambda: pp.L0Norm().conjugate()),

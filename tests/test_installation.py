@@ -106,6 +106,7 @@ def test_import_is_light():
                 "losses.base",
                 "losses.hessians",
                 "operators.base",
+                "operators.immutable",
                 "operators.indicator",
                 "operators.pieces",
                 "operators.rounding",

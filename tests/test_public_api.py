@@ -10,8 +10,18 @@ from pathlib import Path
 
 from numpy.testing import assert_array_equal
 
+import proxpgd as pp
+from tests.conftest import ROOT
+
 PINNED = Path(__file__).with_name("public_api.txt")
-MODULES = ["proxpgd", "proxpgd.lsh", "proxpgd.plot", "proxpgd.testing", "proxpgd.theory"]
+MODULES = [
+    "proxpgd",
+    "proxpgd.lsh",
+    "proxpgd.plot",
+    "proxpgd.sklearn",
+    "proxpgd.testing",
+    "proxpgd.theory",
+]
 
 
 def is_public(cls):
@@ -49,6 +59,20 @@ def test_the_api_is_as_pinned():
     pinned, found = set(PINNED.read_text().splitlines()), set(current())
     assert pinned - found == set(), "these were removed or changed, which breaks programs"
     assert found - pinned == set(), "these are new: pin them, or make them private"
+
+
+def test_the_autodiff_adapters_are_as_pinned():
+    """Their libraries may be missing, so this reads the source."""
+    for library in "jax", "torch":
+        assert '__all__ = ["loss"]' in (ROOT / "proxpgd" / f"{library}.py").read_text(
+            encoding="utf-8"
+        )
+
+
+def test_a_composed_term_is_stored_by_its_public_name():
+    stored = pickle.dumps(pp.Composed(pp.L1Norm(2), [[1, -1]]))
+    assert b"solvers" not in stored
+    assert pickle.loads(stored)([3, 1]) == 4
 
 
 def test_a_stored_operator_opens():

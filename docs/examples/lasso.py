@@ -13,12 +13,13 @@ diabetes = load_diabetes()
 A, b = diabetes.data, diabetes.target - diabetes.target.mean()
 radius = 1000
 
-result = pp.minimize(pp.LeastSquares(A, b), pp.L1Ball(radius))
+result = pp.minimize(pp.LeastSquares(A, b), pp.L1Ball(radius), method="fista")
 
 print(f"{result.message} It took {result.nit} steps.\n")
 for name, coefficient in zip(diabetes.feature_names, result.x, strict=True):
     print(f"{name:>5} {coefficient:10.4f}")
 print(f"\nobjective          {result.fun:.5f}")
+print(f"proven gap         {result.gap:.1e}")
 print(f"optimality         {result.optimality:.1e}")
 
 # The same problem in cvxpy, in units of the radius, where its solver is most accurate.

@@ -1,21 +1,21 @@
-"""`Operator`: the input contract, written once for every operator."""
+"""`Operator`: the public methods, and the hooks that a subclass writes or refines."""
 
 from collections.abc import Callable
-from math import inf, prod
+from math import inf
 from numbers import Real
-from typing import Any, ClassVar, TypeAlias, cast
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, norms
-from proxpgd.operators import tensors
-from proxpgd.operators.immutable import Immutable
+from proxpgd.operators.contract import Contract
+from proxpgd.operators.contract import Step as Step
+from proxpgd.operators.immutable import is_ours
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import allowance, rounding
 
-Step: TypeAlias = float | Array
 # cvxpy is optional, so its types cannot be named.
 Expression: TypeAlias = Any
 Model: TypeAlias = tuple[Expression, list[Any]]
@@ -23,7 +23,7 @@ Model: TypeAlias = tuple[Expression, list[Any]]
 _MOST_RESCALINGS = 30
 
 
-class Operator(Immutable):
+class Operator(Contract):
     """A function ``g`` with a proximal operator.
 
     A subclass writes the mathematics for one finite vector of doubles, in ``_prox(v, step)``,
@@ -51,14 +51,6 @@ class Operator(Immutable):
 
     # Whether the hooks take a stack of points at once, and return a stack.
     _batched: ClassVar[bool] = False
-    # 1: hooks see points flattened. 2: points are matrices. None: hooks see points as they are.
-    _ndim: int | None = 1
-    # The attributes that hold a value for each entry, and so must broadcast to a point.
-    _entrywise: ClassVar[tuple[str, ...]] = ()
-    # The shape of a point, if the parameters fix it. A vector stands for any shape of its size.
-    _shape: Shape | None = None
-    # Whether a parameter is complex, which makes the result complex.
-    _is_complex: bool = False
     # Whether g(c·x) = c·g(x) for c > 0, as for norms and cones. That gives the conjugate for free.
     _homogeneous: bool = False
     # "permutation" if g ignores the order of entries, "signed" if their signs too, as long as no
@@ -75,7 +67,7 @@ class Operator(Immutable):
     def any_array(self) -> bool:
         """Whether `prox` takes real arrays of PyTorch and JAX, and returns the same kind."""
         # A user's subclass may override hooks that tensors never reach.
-        ours = type(self).__module__.startswith("proxpgd.")
+        ours = is_ours(type(self))
         return self._any_array and ours and not self._is_complex
 
     def prox(
@@ -132,14 +124,10 @@ class Operator(Immutable):
         return Conjugate(self)
 
     def __mul__(self, factor: Any) -> "Operator":
-        """Return ``factor·g``. A zero factor gives `Zero`, but is refused for a set."""
+        """Return ``factor·g``, for a positive factor. See `Scaled`."""
         from proxpgd.operators.calculus.arithmetic import Scaled
-        from proxpgd.operators.penalties.zero import Zero
 
-        if not isinstance(factor, Real | np.ndarray):
-            return NotImplemented
-        vanishes = _validate.number("the factor", factor) == 0 and not hasattr(self, "project")
-        return Zero() if vanishes else Scaled(self, factor)  # type: ignore[arg-type]
+        return Scaled(self, factor) if isinstance(factor, Real | np.ndarray) else NotImplemented  # type: ignore[arg-type]
 
     def __rmul__(self, factor: Any) -> "Operator":
         return self.__mul__(factor)
@@ -185,17 +173,6 @@ class Operator(Immutable):
             scale = min(ratio, scale * (1 - 1e-15))
         return 0.0
 
-    def _check_point(self, shape: Shape) -> None:
-        """Raise ValueError unless a point can have this shape."""
-        fixed = self._shape
-        if fixed not in (None, shape, (prod(shape),)):
-            raise ValueError(
-                f"{type(self).__name__} takes points of shape {fixed}, got {shape}; "
-                "to treat each row as a point, pass axis=-1"
-            )
-        for name in self._entrywise:
-            _check_broadcast(name, getattr(self, name), shape)
-
     def _value_stack(self, x: Array, slack: Array) -> Array:
         """Return ``g`` at each point. An entry counts as in the domain to within its slack."""
         return self._each(self._value, x)
@@ -206,7 +183,7 @@ class Operator(Immutable):
 
     def _offered_pieces(self, shape: Shape) -> Pieces | None:
         """Return `_pieces`, except for a user's subclass, which may stand for another function."""
-        trusted = type(self).__module__.startswith("proxpgd.") and not self._is_complex
+        trusted = is_ours(type(self)) and not self._is_complex
         return self._pieces(shape) if trusted else None
 
     def _plus(self, other: "Operator") -> "Operator | None":
@@ -214,10 +191,6 @@ class Operator(Immutable):
         from proxpgd.operators.calculus.sums import add
 
         return add(self, other)
-
-    def _prox_vector(self, v: Array, step: float) -> Array | None:
-        """Take a shortcut for a plain one-dimensional ndarray, or return None to decline."""
-        return None
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         """Return the prox of a real stack of tensors, laid out as for `_prox`, and unchecked."""
@@ -257,125 +230,3 @@ class Operator(Immutable):
         stack = stack.view()
         stack.flags.writeable = False
         return np.array([hook(point) for point in stack])
-
-    # The contract.
-
-    def _run(self, v: ArrayLike, step: Any, axis: int | None, out: Array | None) -> Array:
-        plain = axis is None and out is None and type(step) is float
-        if plain and type(v) is np.ndarray and v.ndim == 1:
-            quick = self._prox_vector(v, step)
-            if quick is not None:
-                return quick
-        if type(v) is not np.ndarray and library(v):
-            return cast(Array, self._run_tensor(v, step, axis, out))
-        v = self._clean("v", v)
-        if axis is not None:
-            axis = self._clean_axis(axis, v.ndim)
-        stack = self._stack(v, axis)
-        _check_broadcast("step", step, stack.shape[1:])
-        moved = axis is not None and axis != v.ndim - 1
-        target = None
-        if out is not None:
-            _check_out(out, v)
-            if not moved and out.dtype == v.dtype and out.flags.c_contiguous:
-                apart = not np.may_share_memory(out, stack)
-                target = stack if out is v else np.asarray(out).reshape(stack.shape)
-                target = target if apart != (out is v) else None
-
-        x = self._prox_raw(stack, step, target) if stack.size else stack.copy()
-        if out is not None and x is target:
-            return out
-        if axis is not None and moved:
-            x = x.reshape(v.swapaxes(axis, -1).shape).swapaxes(axis, -1)
-        else:
-            x = x.reshape(v.shape)
-        if out is None:
-            return x
-        out[...] = x
-        return out
-
-    def _run_tensor(self, v: Tensor, step: Any, axis: int | None, out: object) -> Tensor:
-        v, step, dtype = tensors.clean(self, v, step, out)
-        if axis is not None:
-            axis = self._clean_axis(axis, v.ndim)
-        stack = self._stack(v, axis)
-        _check_broadcast("step", step, stack.shape[1:])
-        x = tensors.guarded(self, stack, step, dtype)
-        if axis is None:
-            return x.reshape(v.shape)
-        return x.reshape(v.swapaxes(axis, -1).shape).swapaxes(axis, -1)
-
-    def _clean(self, name: str, value: object) -> Array:
-        x = _validate.floating(name, value)
-        if x.dtype.kind == "c":
-            self._check_complex(name)
-        elif self._is_complex:
-            x = x.astype(np.result_type(x, np.complex64))
-        return x
-
-    def _check_complex(self, name: str) -> None:
-        if not self.accepts_complex:
-            raise TypeError(
-                f"{name} is complex, but {type(self).__name__} is defined on real input"
-            )
-
-    def _clean_step(self, step: ArrayLike) -> Step:
-        steps = _validate.finite_array("step", step)
-        if steps.size == 1:
-            return _validate.positive("step", steps)
-        if not self.separable:
-            raise ValueError(
-                f"step must be a single number, as {type(self).__name__} is not separable; "
-                f"got shape {steps.shape}"
-            )
-        _validate.positive("step", steps.min(initial=1.0))
-        return steps
-
-    def _clean_axis(self, axis: int, ndim: int) -> int:
-        if self._ndim == 2:
-            raise ValueError(f"{type(self).__name__} takes the last two axes; leave axis as None")
-        if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
-            raise TypeError(f"axis must be None or an integer, got {axis!r}")
-        if not -ndim <= axis < ndim:
-            raise np.exceptions.AxisError(axis, ndim)
-        return int(axis) % ndim
-
-    def _stack(self, x: Array, axis: int | None = None) -> Array:
-        """Arrange an array as a stack of points, and check their shape."""
-        if axis is not None:
-            x = x.swapaxes(axis, -1)
-            split = x.ndim - 1
-        elif self._ndim != 2:
-            split = 0
-        elif (split := x.ndim - 2) < 0:
-            raise ValueError(f"{type(self).__name__} takes matrices, got shape {x.shape}")
-        point = tuple(x.shape[split:]) or (1,)
-        self._check_point(point)
-        return x.reshape(prod(x.shape[:split]), *point)
-
-    def _finite_stack(self, name: str, value: object) -> Array:
-        if library(value):
-            tensors.require_support(self, name, value)
-        stack = self._stack(self._clean(name, value))
-        _validate.require_finite(name, stack)
-        return stack
-
-
-def _check_broadcast(name: str, value: object, shape: Shape) -> None:
-    given = getattr(value, "shape", ())
-    if given in ((), shape):
-        return
-    pairs = zip(reversed(given), reversed(shape), strict=False)
-    if len(given) > len(shape) or any(have not in (1, want) for have, want in pairs):
-        raise ValueError(f"{name} has shape {given}, which does not fit a point of shape {shape}")
-
-
-def _check_out(out: object, v: Array) -> None:
-    if not isinstance(out, np.ndarray):
-        raise TypeError(f"out must be a NumPy array, got {type(out).__name__}")
-    if out.shape != v.shape:
-        raise ValueError(f"out must have the shape of v, {v.shape}, got {out.shape}")
-    if out.dtype.kind not in "fc" or not np.can_cast(v.dtype, out.dtype):
-        raise TypeError(f"out has type {out.dtype}, which cannot hold a {v.dtype} result")
-    if not out.flags.writeable:
-        raise ValueError("out is read-only")

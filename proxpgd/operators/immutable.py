@@ -15,7 +15,7 @@ class Immutable:
 
         def __setattr__(self, name: str, value: object) -> None:
             cls = type(self)
-            trait = name[0] != "_" and hasattr(cls, name) and _is_ours(cls)
+            trait = name[0] != "_" and hasattr(cls, name) and is_ours(cls)
             if trait or name in self.__dict__:
                 self.__delattr__(name)
             object.__setattr__(self, name, value)
@@ -51,13 +51,19 @@ class Immutable:
     def __reduce_ex__(self, protocol: Any) -> Any:
         # The library's own classes are stored as a public name and arguments, which outlast any
         # change to their insides. A user's class may keep other things under those names.
-        if _is_ours(type(self)) and (call := self._call()) is not None:
-            return _rebuild, (type(self).__name__, call.args, call.kwargs)
+        if is_ours(type(self)) and (call := self._call()) is not None:
+            return stored_as(type(self).__name__, *call.args, **call.kwargs)
         return super().__reduce_ex__(protocol)
 
 
-def _is_ours(cls: type) -> bool:
+def is_ours(cls: type) -> bool:
+    """Return whether a class is the library's own, rather than a user's subclass."""
     return cls.__module__.startswith("proxpgd.")
+
+
+def stored_as(name: str, /, *args: Any, **kwargs: Any) -> Any:
+    """Return what ``__reduce__`` must, to pickle an object as a call of a public name."""
+    return _rebuild, (name, args, kwargs)
 
 
 def _rebuild(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from proxpgd._arrays import Tensor, flat, library, like, namespace, per_point
 
 if TYPE_CHECKING:
-    from proxpgd.operators.base import Operator
+    pass
 
 
-def require_support(g: "Operator", name: str, x: Tensor) -> None:
+def require_support(g: Any, name: str, x: Tensor) -> None:
     """Raise TypeError unless the operator takes tensors."""
     if not g.any_array:
         raise TypeError(
@@ -19,7 +19,7 @@ def require_support(g: "Operator", name: str, x: Tensor) -> None:
         )
 
 
-def clean(g: "Operator", v: Tensor, step: Any, out: object) -> tuple[Tensor, Tensor, Any]:
+def clean(g: Any, v: Tensor, step: Any, out: object) -> tuple[Tensor, Tensor, Any]:
     """Return ``v`` and the step in the widest precision at hand, and the type of the result."""
     require_support(g, "v", v)
     if out is not None:
@@ -44,7 +44,7 @@ def clean(g: "Operator", v: Tensor, step: Any, out: object) -> tuple[Tensor, Ten
     return v, step.to(v) if library(v) == "torch" else xp.astype(step, wide), dtype
 
 
-def guarded(g: "Operator", v: Tensor, step: Tensor, dtype: Any) -> Tensor:
+def guarded(g: Any, v: Tensor, step: Tensor, dtype: Any) -> Tensor:
     """Return the prox of a stack, with NaN for each point at which NumPy input would raise."""
     xp = namespace(v)
     if 0 in v.shape:

@@ -14,6 +14,7 @@ from proxpgd._linear_map import LinearMap
 from proxpgd._validate import Matrix
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
+from proxpgd.operators.immutable import stored_as
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
 from proxpgd.solvers.problem import Problem
@@ -52,6 +53,9 @@ class Composed:
         """Return ``g(Kx)``."""
         point = _validate.finite_array("x", x, allow_complex=True)
         return self.g(self._map.apply(point.reshape(self._view(point.shape))))
+
+    def __reduce__(self) -> Any:
+        return stored_as("Composed", self.g, self._map.matrix)
 
     def __repr__(self) -> str:
         return f"Composed({self.g!r}, <K of shape {(self._map.rows, self._map.columns)}>)"

@@ -8,8 +8,8 @@ import numpy as np
 from proxpgd._arrays import Array, Shape, Tensor, directions, headroom, like, namespace, norms
 from proxpgd._formula import where
 from proxpgd.kernels import Lazy
-from proxpgd.operators.base import Operator, Step
-from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.base import Step
+from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows
 
@@ -26,7 +26,7 @@ _PLAIN = 1e-100, 1e100
 _PARALLEL = 1e-11
 
 
-class BetweenPlanes(Compiled, ConvexSet):
+class BetweenPlanes(Accelerated, ConvexSet):
     """The set ``lower <= Σ aᵢ·xᵢ <= upper``. If anything is complex, the bounds are equal.
 
     A kernel takes real data of moderate size, and NumPy the rest.
@@ -61,13 +61,6 @@ class BetweenPlanes(Compiled, ConvexSet):
         return not self._is_complex and slab.project(
             v, out, normal.size, normal, self._lower, self._upper
         )
-
-    def _prox_stack(self, v: Array, step: Step) -> Array:
-        if v.dtype.kind == "f":
-            x, done = self._filled(v, step)
-            if done:
-                return x
-        return Operator._prox_stack(self, v, step)
 
     def _project(self, v: Array) -> Array:
         if self._lower == self._upper:
