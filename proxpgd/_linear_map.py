@@ -91,7 +91,9 @@ class LinearMap:
 
     @cached_property
     def column_norms(self) -> Array:
-        """The norm of each column of a real, explicit matrix."""
+        """The norm of each column of a matrix. For an operator, their root mean square."""
+        if not self.explicit:
+            return np.full(self.columns, self._gain)
         return np.sqrt(column_squares(self.matrix, np.ones(self.rows)))
 
     def _gram_times(self, x: Array) -> Array:
@@ -131,6 +133,7 @@ class LinearMap:
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(f"{name} must define both matvec and rmatvec") from error
         _validate.require_finite(name, np.concatenate([Ax, Ay]))
+        self._gain = norm(Ax) / norm(x)
         if abs(np.vdot(y, Ax) - np.vdot(Ay, x)) > _ADJOINT_TOLERANCE * (norm(Ax) + norm(Ay)):
             raise ValueError(
                 f"{name} must be symmetric"
@@ -140,17 +143,25 @@ class LinearMap:
             )
 
 
+def _squares(x: Array) -> Array:
+    return np.asarray(np.abs(x) ** 2 if x.dtype.kind == "c" else np.square(x))
+
+
 def column_squares(A: Any, weights: Array) -> Array:
-    """Return ``Σᵢ weightsᵢ·Aᵢⱼ²`` for each column j, without a copy of the whole matrix."""
+    """Return ``Σᵢ weightsᵢ·|Aᵢⱼ|²`` for each column j, without a copy of the whole matrix."""
     if not sparse.issparse(A):
         step = BLOCK // A.shape[1] + 1
         blocks = (slice(i, i + step) for i in range(0, len(A), step))
-        return np.asarray(sum(weights[rows] @ np.square(A[rows]) for rows in blocks))
+        return np.asarray(sum(weights[rows] @ _squares(A[rows]) for rows in blocks))
     total = np.zeros(A.shape[1])
     cuts = np.unique([0, *np.searchsorted(A.indptr, range(0, A.nnz, BLOCK)), len(A.indptr) - 1])
     for start, stop in pairwise(cuts):
         entries = slice(A.indptr[start], A.indptr[stop])
-        parts = A.data[entries] ** 2, A.indices[entries], A.indptr[start : stop + 1] - entries.start
+        parts = (
+            _squares(A.data[entries]),
+            A.indices[entries],
+            A.indptr[start : stop + 1] - entries.start,
+        )
         if A.format == "csr":
             total += weights[start:stop] @ sparse.csr_array(parts, (stop - start, A.shape[1]))
         else:

@@ -217,7 +217,7 @@ F = pp.LeastSquares(EYE, [1, 2])
         (
             ValueError,
             "smooth loss",
-            lambda: pp.minimize(pp.Hinge(EYE, [0, 1]), pp.Composed(pp.L1Norm(), EYE)),
+            lambda: pp.minimize(pp.MaxViolation(EYE, [0, 1]), pp.Composed(pp.L1Norm(), EYE)),
         ),
         (TypeError, "each term", lambda: pp.minimize(F, [pp.L1Norm(), abs])),
         (ValueError, "time_limit", lambda: pp.minimize(F, time_limit=-1)),

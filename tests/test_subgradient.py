@@ -73,7 +73,9 @@ def test_auto_solves_a_support_vector_machine(A, y):
     as_penalty = pp.minimize(pp.Hinge(A, y), pp.SquaredL2Norm(5))
     assert as_loss.success
     assert as_penalty.success
-    assert as_loss.fun == pytest.approx(as_penalty.fun, rel=1e-4)
+    assert as_loss.fun == pytest.approx(as_penalty.fun, rel=1e-6)
+    plain = pp.minimize(pp.Hinge(A, y), pp.SquaredL2Norm(5), method="subgradient")
+    assert plain.fun - plain.gap <= as_loss.fun <= plain.fun
 
 
 def test_no_proof_no_success():

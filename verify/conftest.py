@@ -26,7 +26,12 @@ def pytest_terminal_summary(terminalreporter):
     ]
     if not rows:
         return
-    rows.sort(key=lambda row: row["name"])
+    merged = {}
+    for row in sorted(rows, key=lambda row: row["name"]):
+        if (seen := merged.setdefault(row["name"], row)) is not row:
+            seen.update({key: seen[key] + row[key] for key in ("compared", "solves", "failed")})
+            seen["worst"] = max(seen["worst"], row["worst"])
+    rows = list(merged.values())
     total = {key: sum(row[key] for row in rows) for key in ("compared", "solves", "failed")}
     rows.append({"name": "all", "worst": max(row["worst"] for row in rows), **total})
     terminalreporter.section("operators against cvxpy (the nonconvex ones against enumeration)")

@@ -19,12 +19,18 @@ def subjects(name):
     return STRATEGIES[name]
 
 
-@pytest.mark.parametrize("group", suite.GROUPS)
-@every_operator
+@pytest.mark.parametrize(
+    ("name", "group"),
+    [
+        (name, group)
+        for name, cls in sorted(pp.registry.items())
+        for group in suite.groups_for(cls.convex)
+    ],
+)
 def test_operator(name, group, tally):
-    # The contract hardly depends on the numbers drawn, and each of its cases makes some 40 calls.
-    fewer = settings(max_examples=settings().max_examples // 4) if group == "contract" else None
-    suite.run(group, subjects(name), tally, fewer)
+    # These two groups make many calls, or several solves, for each case.
+    fewer = settings(max_examples=max(20, settings().max_examples // 10))
+    suite.run(group, subjects(name), tally, fewer if group in ("optimality", "contract") else None)
 
 
 @every_operator

@@ -84,7 +84,9 @@ WRONG_ANSWERS = [
 CAUGHT = [
     *((cls, group) for cls in WRONG_ANSWERS for group in ("reference", "properties")),
     (WrongSet, "reference"),
-    (WrongSupport, "reference"),
+    (WrongSupport, "optimality"),
+    (WrongValue, "optimality"),
+    (StepIgnored, "optimality"),
     (DropsImaginaryPart, "contract"),
     (IgnoresAxis, "contract"),
 ]

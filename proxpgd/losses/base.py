@@ -2,7 +2,7 @@
 
 import numbers
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,15 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner
 from proxpgd.losses.hessians import Hessian, HessianSum
+
+
+class Kinks(NamedTuple):
+    """``Σ max(left·r, right·r)`` for ``r = Ax − position``, where ``left <= 0 <= right``."""
+
+    A: Any
+    position: Array
+    left: Array
+    right: Array
 
 
 class Loss:
@@ -127,6 +136,10 @@ class Loss:
         """Return how much rounding the data by a few units could change each gradient entry."""
         return np.asarray(8 * EPS * np.abs(self._pull_back(dual)))
 
+    def _separated(self) -> "tuple[Loss, list[Kinks]] | None":
+        """Return a smooth loss and piecewise linear terms that add up to this one, if known."""
+        return (self, []) if self.smooth else None
+
     def _intercept(self, x: Array, image: Any) -> Array | None:
         """Return the intercept that goes with an image, if the loss has one."""
         return None
@@ -225,6 +238,15 @@ class _Sum(Loss):
     def _intercept(self, x: Array, image: Array) -> Array | None:
         found = [b for _, f, part in self._with(image) if (b := f._intercept(x, part)) is not None]
         return found[0] if len(found) == 1 else None
+
+    def _separated(self) -> tuple[Loss, list[Kinks]] | None:
+        smooth, kinks = [], []
+        for c, f in self._terms:
+            if (parts := f._separated()) is None:
+                return None
+            smooth.append((c, parts[0]))
+            kinks += [k._replace(left=c * k.left, right=c * k.right) for k in parts[1]]
+        return _Sum(*smooth), kinks
 
     def _with(self, *bundles: Array) -> list[tuple[Any, ...]]:
         return [(*term, *parts) for term, *parts in zip(self._terms, *bundles, strict=True)]

@@ -6,10 +6,35 @@ from math import sqrt
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd._validate import Matrix
 from proxpgd.losses import intercepts
+from proxpgd.losses.base import Kinks, Loss
+from proxpgd.losses.hessians import Hessian, Ridge
 from proxpgd.losses.linear_model import LinearModel, signed_labels
+
+
+class _Flat(Loss):
+    """The loss 0."""
+
+    _floor, _is_quadratic = 0.0, True
+
+    def __init__(self, shape: Shape) -> None:
+        self._shape = shape
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def smoothness(self) -> float:
+        return 0.0
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        return 0.0, np.zeros_like(x)
+
+    def _hessian(self, dual: Array, image: object, damping: float) -> Hessian:
+        return Ridge(np.zeros(dual.size))
 
 
 class _Kinked(LinearModel):
@@ -31,6 +56,14 @@ class _Kinked(LinearModel):
         (first, rise), w = self._slopes(), self._row_weights
         shift, shares = intercepts.by_quantile(self._target - z, rise * w, -np.sum(w * first))
         return shift, w * (first + rise * shares)
+
+    def _separated(self) -> tuple[Loss, list[Kinks]] | None:
+        if self._centred or not self._is_sum:
+            return None
+        (first, rise), w = self._slopes(), self._row_weights
+        return _Flat(self.shape), [
+            Kinks(self._map.matrix, self._target, w * first, w * (first + rise))
+        ]
 
     def _best_shift(self, z: Array) -> Array:
         return self._balance(z)[0]

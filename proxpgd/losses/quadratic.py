@@ -88,5 +88,6 @@ class Quadratic(Loss):
         return Explicit(self._map.matrix) if self._map.explicit else None
 
     def _slope_error(self, x: Array, dual: Array) -> Array:
-        roots = np.sqrt(np.abs(self._map.matrix.diagonal()))  # They bound |Qᵢⱼ| for a convex loss.
+        Q = self._map  # For a convex loss, the products of these roots bound the entries.
+        roots = np.sqrt(np.abs(Q.matrix.diagonal()) if Q.explicit else Q.column_norms / Q.rows)
         return np.asarray(16 * EPS * (roots * (roots @ np.abs(x)) + np.abs(self._linear)))

@@ -1,7 +1,5 @@
 """A head start for splitting on a small, ill-conditioned problem."""
 
-from math import sqrt
-
 import numpy as np
 from scipy.linalg import lapack
 
@@ -10,8 +8,9 @@ from proxpgd.solvers.problem import Point
 from proxpgd.solvers.terms import SplitProblem
 
 _LARGEST, _LARGEST_MAP = 800, 10**7
-_MOST_STEPS, _REBALANCING = 4000, 20
-_ACCURACY = 1e-15
+_MOST_STEPS, _REBALANCING = 20_000, 20
+_WIDEST = 1e-14
+_ACCURACY = 1e-14
 
 
 def solve(
@@ -33,35 +32,44 @@ def solve(
         [problem.prox, *(term.prox for term in terms)],
         [shape, *(y.shape for y in duals)],
     )
-    gram, z = K.T @ K, K @ point.x.ravel()
+    grams, sizes, z = [M.T @ M for M in maps], list(map(len, maps)), K @ point.x.ravel()
     y = np.concatenate([np.zeros(n), *(dual.ravel() for dual in duals)])
     y[:n] = -point.gradient.ravel() - y @ K
-    penalty, factor = 0.0, None
+    next_change = 0.0
+    penalties, factor = np.zeros(len(maps)), None  # One for each term, as their curvatures differ.
 
     for step in range(1, _MOST_STEPS):
         problem.check_time()
         if factor is None:
             H = point.hessian().dense()  # type: ignore[union-attr]
-            penalty = penalty or float(np.median(H.diagonal())) or 1.0
-            if (factor := lapack.dpotrf(H + penalty * gram + np.diag(n * EPS * H.diagonal())))[1]:
-                return None
+            if step == 1:
+                penalties += float(np.median(H.diagonal())) or norm(y) / (norm(z) or 1.0) or 1.0
+            penalty, H = np.repeat(penalties, sizes), H + np.tensordot(penalties, grams, 1)
+            if (factor := lapack.dpotrf(H + np.diag(n * EPS * H.diagonal())))[1]:
+                break
         x = point.x.ravel()
         slope = point.gradient.ravel() + (y + penalty * (K @ x - z)) @ K
         x = x - lapack.dpotrs(factor[0], slope)[0]
         if not (point := Point(problem, x.reshape(shape))).finite:
             return None
         image, before = K @ x, z
-        blocks = zip(proxes, np.split(image + y / penalty, cuts), shapes, strict=True)
-        z = np.concatenate([prox(v.reshape(form), 1 / penalty).ravel() for prox, v, form in blocks])
+        blocks = zip(proxes, np.split(image + y / penalty, cuts), shapes, penalties, strict=True)
+        z = np.concatenate([prox(v.reshape(form), 1 / c).ravel() for prox, v, form, c in blocks])
         y = y + penalty * (image - z)
         if step % _REBALANCING == 0:
-            blur = _ACCURACY * norm(z) + 1e-300
-            primal, dual = norm(image - z) + blur, norm(z - before) + blur
-            if max(primal, dual) <= 2 * blur:
+            blur = _ACCURACY * _lengths(z, cuts) + 1e-300
+            primal, dual = _lengths(image - z, cuts) + blur, _lengths(z - before, cuts) + blur
+            if (np.maximum(primal, dual) <= 2 * blur).all():
                 break
-            change = min(max(sqrt(primal / dual), 0.1), 10.0) if step < _MOST_STEPS // 2 else 1.0
-            if not (0.5 < change < 2 and f._is_quadratic):
-                penalty, factor = penalty * change, None
+            changes = np.clip(np.sqrt(primal / dual), 0.1, 10.0)
+            # Changes grow rarer, since ADMM converges only once they end.
+            if step >= next_change and not (f._is_quadratic and (abs(np.log(changes)) < 0.7).all()):
+                penalties = np.maximum(penalties * changes, _WIDEST * penalties.max())
+                factor, next_change = None, 1.1 * step
     parts = [part.reshape(form) for part, form in zip(np.split(y, cuts), shapes, strict=True)]
     found = Point(problem, z[:n].reshape(shape))
     return (found, parts[1:]) if found.finite else None
+
+
+def _lengths(stacked: Array, cuts: Array) -> Array:
+    return np.array([norm(part) for part in np.split(stacked, cuts)])

@@ -22,7 +22,9 @@ class Minorant(NamedTuple):
 
     @classmethod
     def at(cls, point: Point, modulus: float) -> "Minorant":
-        return cls(point.x, point.loss, point.gradient, modulus)
+        # Far out along a flat direction, rounding in the value dwarfs the value's own precision.
+        doubt = inner(point.slope_error, np.abs(point.x)) / 8
+        return cls(point.x, point.loss - doubt, point.gradient, modulus)
 
     def around(self, center: Array) -> "Minorant":
         """Return the same function, written around another centre."""

@@ -18,6 +18,7 @@ from proxpgd.solvers.method import Method, Seed, Settings
 from proxpgd.solvers.pgd import ProximalGradient
 from proxpgd.solvers.primal_dual import PrimalDual
 from proxpgd.solvers.problem import Problem
+from proxpgd.solvers.proof import PROVEN_GAP
 from proxpgd.solvers.result import Result, State
 from proxpgd.solvers.spg import Spectral
 from proxpgd.solvers.steps import Schedule
@@ -76,7 +77,7 @@ def minimize(
     tol
         The tolerance of the optimality test, relative to the problem's own scale; 1e-9 by default.
         For the subgradient methods it bounds the proven gap relative to the objective; 1e-4 by
-        default. 0 runs all ``max_iter`` steps and makes no test.
+        default, or 5e-7 under ``"auto"``. 0 runs all ``max_iter`` steps and makes no test.
     max_iter
         The most steps to take; 50,000 by default.
     callback
@@ -123,7 +124,8 @@ def minimize(
     deadline = time.monotonic() + (
         np.inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
     )
-    problem = arrange(f, g, x0)
+    asks_for_subgradients = not (step is None and output is None and target is None)
+    problem = arrange(f, g, x0, split_kinks=method == "auto" and not asks_for_subgradients)
     problem.deadline = deadline
     chosen = _method(
         _validate.choice("method", method, _METHODS),
@@ -135,8 +137,9 @@ def minimize(
         batch_size=batch_size,
         rng=rng,
     )
+    default_tol = min(chosen.default_tol, PROVEN_GAP) if method == "auto" else chosen.default_tol
     settings = Settings(
-        tol=chosen.default_tol if tol is None else _validate.non_negative("tol", tol),
+        tol=default_tol if tol is None else _validate.non_negative("tol", tol),
         max_iter=_DEFAULT_MAX_ITER
         if max_iter is None
         else _validate.integer("max_iter", max_iter, 0),

@@ -142,6 +142,8 @@ class _Judge:
         self, problem: Problem, start: Point, run: _Splitting, tol: float, strict: bool
     ) -> None:
         self._problem, self._run, self._tol, self._strict = problem, run, tol, strict
+        at_origin = sum(term.value(0 * y) for term, y in zip(run.terms, run.duals, strict=True))
+        self._nothing = 64 * ROUNDING * at_origin if run.problem.floor == 0 else -inf
         self._test = Stationarity(problem, tol)
         self._fine = self._test.with_tolerance(_FINER * tol)
         self._best, self._lopsided = problem.feasible(start, run.step), is_lopsided(start)
@@ -156,6 +158,10 @@ class _Judge:
         check_bounded(point, self._best)
         if self._tol == 0 or self._run.count % _TEST_SPACING:
             return None
+        if point.objective <= self._nothing and (kept := self._kept(point)) is not None:
+            gap = self.gap(kept)  # Kinks that all vanish leave no slope to test against.
+            if gap is not None and gap <= self._nothing:
+                return kept
         if not self._within(point, self._test, self._tol):
             return self._at_anchor(point)
         if (kept := self._kept(point)) is None or not self._strict:
@@ -207,11 +213,11 @@ class _Judge:
         if not problem.f.convex or run.mismatch == inf:
             return None
         at = run.point
-        value = at.loss + inner(run.pull, at.x)
+        value = Minorant.at(at, 0.0).value + inner(run.pull, at.x)
         for term, y, z in zip(run.terms, run.duals, run.targets, strict=True):
             value += term.value(z, norm(z)) - inner(y, z)
         minorant = Minorant(at.x, value, at.gradient + run.pull, problem.f.strong_convexity)
-        problem.bound = max(problem.bound, lower_bound(problem, minorant, floor=-inf))
+        problem.bound = max(problem.bound, lower_bound(problem, minorant, floor=run.problem.floor))
         return max(gap, 0.0) if isfinite(gap := point.objective - problem.bound) else None
 
     def optimality(self, point: Point) -> float:

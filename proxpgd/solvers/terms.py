@@ -12,7 +12,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, norm
 from proxpgd._linear_map import LinearMap
 from proxpgd._validate import Matrix
-from proxpgd.losses.base import Loss
+from proxpgd.losses.base import Kinks, Loss
 from proxpgd.operators.base import Operator
 from proxpgd.operators.immutable import stored_as
 from proxpgd.operators.indicator import Indicator
@@ -68,6 +68,21 @@ class Composed:
                 f"K has {self._map.columns} columns, which does not fit x of shape {shape}"
             )
         return shape
+
+
+class _KinkedRows(Operator):
+    """The piecewise linear part of a loss, as a function of its predictions."""
+
+    def __init__(self, kinks: Kinks) -> None:
+        self.kinks = kinks
+
+    def _prox(self, v: Array, step: float) -> Array:
+        _, position, left, right = self.kinks
+        return np.asarray(v - np.clip(v - position, step * left, step * right))
+
+    def _value(self, x: Array) -> float:
+        _, position, left, right = self.kinks
+        return float(np.maximum(left * (x - position), right * (x - position)).sum())
 
 
 class Term:
@@ -137,6 +152,10 @@ class SplitProblem(Problem):
         ordered = sorted(plain, key=lambda g: not isinstance(g, Indicator))
         super().__init__(f, ordered[0] if plain else None, x0)
         others: list[Operator | Composed] = [*ordered[1:], *composed]
+        # A number under the loss plus the split terms, where one is known.
+        self.floor = (
+            f._floor if all(isinstance(getattr(t, "g", 0), _KinkedRows) for t in others) else -inf
+        )
         self.terms = [Term(term, self.start.x) for term in others]
 
     def restored(self, x: Array) -> Array | None:
@@ -156,11 +175,17 @@ class SplitProblem(Problem):
         )
 
 
-def arrange(f: Loss, g: object, x0: ArrayLike | None) -> Problem:
-    """Return the problem, with its terms joined into one operator as far as that is exact."""
-    if not isinstance(g, Composed | list | tuple):
+def arrange(f: Loss, g: object, x0: ArrayLike | None, *, split_kinks: bool) -> Problem:
+    """Return the problem, with its terms joined into one operator as far as that is exact.
+
+    With ``split_kinks``, the kinks of a loss that offers them become terms too.
+    """
+    terms: Sequence[Any] = [] if g is None else g if isinstance(g, list | tuple) else [g]
+    convex = all(getattr(term, "convex", True) for term in terms)
+    if split_kinks and convex and isinstance(f, Loss) and (parts := f._separated()) and parts[1]:
+        f, terms = parts[0], [*terms, *(Composed(_KinkedRows(k), k.A) for k in parts[1])]
+    elif not isinstance(g, Composed | list | tuple):
         return Problem(f, g, x0)  # type: ignore[arg-type]
-    terms: Sequence[Any] = [g] if isinstance(g, Composed) else g
     if not isinstance(f, Loss) or not all(isinstance(t, Operator | Composed) for t in terms):
         raise TypeError(
             f"f must be a loss, and each term an operator or Composed, got {f!r}, {g!r}"

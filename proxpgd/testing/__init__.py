@@ -53,7 +53,7 @@ def check_operator(op: Operator, shape: int | Shape | None = None, *, examples: 
     )
     subjects = hypothesis.strategies.just(cases.Subject(op, shape))
     try:
-        for group in suite.GROUPS:
+        for group in suite.groups_for(op.convex):
             suite.run(group, subjects, reference.Tally(), options)
     except AssertionError:
         raise

@@ -111,4 +111,5 @@ def support_matches_reference(case: Case, tally: Tally) -> None:
         require(close, "the support is not attained at the projection", case, support=found)
 
 
-CHECKS = matches_reference, value_matches_model, mapping_detects_optimum, support_matches_reference
+CHECKS = (matches_reference,)
+FURTHER_CHECKS = value_matches_model, mapping_detects_optimum, support_matches_reference

@@ -28,9 +28,9 @@ class Tally:
         self.compared += 1
         self.worst = max(self.worst, deviation)
 
-    def require_reliable(self) -> None:
+    def require_reliable(self, *, compares: bool = True) -> None:
         """Raise AssertionError if failed solves have hollowed out the comparison."""
-        if self.compared == 0 or self.failed > max(1, MOST_FAILED * self.solves):
+        if (compares and self.compared == 0) or self.failed > max(1, MOST_FAILED * self.solves):
             raise AssertionError(f"too many reference solves failed: {self}")
 
 

@@ -17,6 +17,7 @@ from proxpgd.testing.reference import Tally
 
 GROUPS: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
     "reference": against_cvxpy.CHECKS,
+    "optimality": against_cvxpy.FURTHER_CHECKS,
     "properties": properties.CHECKS,
     "contract": contract.CHECKS,
 }
@@ -26,6 +27,11 @@ _NONCONVEX: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
     "properties": nonconvex_properties.CHECKS,
     "contract": contract.CHECKS,
 }
+
+
+def groups_for(convex: bool) -> list[str]:
+    """Return the names of the groups that apply."""
+    return list(GROUPS if convex else _NONCONVEX)
 
 
 def run(
@@ -40,5 +46,4 @@ def run(
             one(case, tally)
 
     check()
-    if group == "reference":
-        tally.require_reliable()
+    tally.require_reliable(compares=group == "reference")
