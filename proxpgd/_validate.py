@@ -151,6 +151,10 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
 
 def matrix(name: str, value: Any, *, allow_complex: bool = False, copy: bool = False) -> Matrix:
     """Return a finite dense or compressed sparse matrix of doubles. A copy is read-only."""
+    if type(value).__module__.startswith("dask.array"):
+        raise TypeError(
+            f"{name} is a Dask array, which only the linear-model losses take; compute it"
+        )
     if sparse.issparse(value):
         A = sparse.csc_array(value) if value.format == "csc" else sparse.csr_array(value)
         data = finite_array(name, A.data, allow_complex=allow_complex)

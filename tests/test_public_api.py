@@ -28,11 +28,18 @@ def is_public(cls):
     return any(cls.__name__ in importlib.import_module(module).__all__ for module in MODULES)
 
 
+def signature(thing):
+    """A class's arguments are those of __init__, whatever __new__ lets through."""
+    if inspect.isclass(thing) and inspect.isfunction(thing.__init__):
+        return inspect.signature(thing.__init__.__get__(thing))
+    return inspect.signature(thing)
+
+
 def describe(name, thing):
     """Yield a line for each thing that a program can rely on."""
     yield name
     if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, Warning | str)):
-        for position, slot in enumerate(inspect.signature(thing).parameters.values()):
+        for position, slot in enumerate(signature(thing).parameters.values()):
             where = "keyword" if slot.kind is slot.KEYWORD_ONLY else position
             if slot.name != "self":
                 yield f"{name}({where}: {slot.replace(annotation=slot.empty)})"

@@ -1,7 +1,7 @@
 """Losses of the form ``Σ wᵢ·φ(aᵢ·x + intercept, targetᵢ)``."""
 
 from math import prod, sqrt
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,15 @@ class LinearModel(Loss):
     _steepest: float | None = None
     _most_bent: float | None = None
 
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        A = args[0] if args else options.get("A")
+        if not type(A).__module__.startswith("dask.array"):
+            return super().__new__(cls)
+        from proxpgd.losses.row_blocks import BlockLoss
+
+        options.pop("A", None)
+        return BlockLoss(cls, A, *args[1:], **options)
+
     def __init__(
         self,
         A: Matrix,
@@ -42,7 +51,10 @@ class LinearModel(Loss):
         *,
         columns: bool = False,
     ) -> None:
-        self._map = LinearMap("A", A, allow_complex=self.accepts_complex)
+        checked = isinstance(A, LinearMap)
+        self._map: LinearMap = (
+            A if checked else LinearMap("A", A, allow_complex=self.accepts_complex)
+        )
         self._target = _validate.parameter(name, target, allow_complex=self.accepts_complex)
         _validate.require_rows(name, self._target, self._map.rows, columns=columns)
         self._is_complex = self._map.is_complex or self._target.dtype.kind == "c"

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, norms, per_point
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived
+from proxpgd.operators.calculus.derived import Derived, value_near
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.penalties.l1_norm import L1Norm
@@ -91,7 +91,7 @@ class Conjugate(Derived):
         return self.g._conjugate_stack(x, slack + 4 * spread(allowance(x, slack * 0), x))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        return self.g._value_stack(y, slack)
+        return value_near(self.g, y, slack)
 
     def _cvxpy(self, x: Expression) -> Model:
         """The support function of the epigraph, which cvxpy derives by conic duality."""

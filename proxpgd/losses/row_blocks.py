@@ -1,0 +1,161 @@
+"""Linear-model losses whose rows stay on Dask workers."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from proxpgd import _linear_map, _validate
+from proxpgd._arrays import EPS, Array, Shape
+from proxpgd._extras import require
+from proxpgd._linear_map import LinearMap
+from proxpgd.losses.base import Loss
+
+# Up to this many columns, one round with Gram matrices costs less than Lanczos iteration.
+_NARROW = 200
+
+
+class _RowBlocks(LinearMap):
+    """A Dask array, which is never multiplied into a vector as long as its columns."""
+
+    def __init__(self, A: Any, *, allow_complex: bool) -> None:
+        if A.ndim != 2 or np.isnan(A.shape).any() or 0 in A.shape:
+            raise ValueError(
+                f"A must be a matrix with rows and columns, got shape {A.shape}; "
+                "if a size is unknown, call A.compute_chunk_sizes()"
+            )
+        self.matrix, self.explicit, (self.rows, self.columns) = None, False, A.shape
+        self.is_complex = A.dtype.kind == "c"
+        if A.dtype.kind not in ("biufc" if allow_complex else "biuf"):
+            raise TypeError(f"A must hold {'' if allow_complex else 'real '}numbers, got {A.dtype}")
+        # Persisting keeps the recipe of each block, so a lost worker's blocks are made again.
+        A = A.rechunk({1: -1}).astype(complex if self.is_complex else float).persist()
+        ends = np.cumsum(A.chunks[0])
+        pairs = zip(A.to_delayed(optimize_graph=False).ravel(), ends, A.chunks[0], strict=True)
+        self.blocks = [(block, slice(end - count, end)) for block, end, count in pairs if count]
+        self._squares = sum(self.each(_column_squares))
+
+    def each(self, task: Callable[..., Any], *shared: Any, own: Any = None) -> tuple[Any, ...]:
+        """Run one round: ``task(block, *shared)``, or ``task(block, own[i], *shared)``."""
+        dask = require("dask", "dask")
+        parts = [(block,) for block, _ in self.blocks]
+        if own is not None:
+            parts = [(*part, extra) for part, extra in zip(parts, own, strict=True)]
+        calls = [dask.delayed(task)(*part, *shared) for part in parts]
+        results: tuple[Any, ...] = dask.compute(*calls, optimize_graph=False)
+        return results
+
+    @cached_property
+    def column_norms(self) -> Array:
+        return np.asarray(np.sqrt(self._squares))
+
+    @cached_property
+    def squared_norm(self) -> float:
+        if self.columns <= _NARROW:
+            return float(self._gram_spectrum[-1])
+        return _linear_map.spectral_radius(self._gram_times, self.columns, self.is_complex)
+
+    @cached_property
+    def squared_floor(self) -> float:
+        narrow = self.columns <= min(_NARROW, self.rows)
+        return max(0.0, _linear_map.floor_of(self._gram_spectrum)) if narrow else 0.0
+
+    def _gram_times(self, x: Array) -> Array:
+        return np.asarray(sum(self.each(_gram_times, x)))
+
+    @cached_property
+    def _gram_spectrum(self) -> Array:
+        return _linear_map.spectrum(sum(self.each(_gram)))
+
+
+class BlockLoss(Loss):
+    """A linear model on a Dask array. One round of tasks gives its value and its gradient."""
+
+    def __init__(self, kind: Any, A: Any, *args: Any, **options: Any) -> None:
+        dask = require("dask", "dask")
+        if options.get("intercept"):
+            raise ValueError(
+                "intercept=True would take several rounds of tasks for each gradient; "
+                "append a column of ones to the Dask array and give it weight 0 in the penalty"
+            )
+        self._map = _RowBlocks(A, allow_complex=kind.accepts_complex)
+        # The local class checks the targets as a whole, and knows the constants and the formulas.
+        self._model = model = object.__new__(kind)
+        model.__init__(self._map, *args, **options)
+        self.accepts_complex, self._is_complex = model.accepts_complex, model._is_complex
+        self._floor, self._is_quadratic = model._floor, model._is_quadratic
+        parts = []
+        for _, rows in self._map.blocks:
+            part = copy.copy(model)
+            part._map, part._target = None, model._target[rows]
+            part._weights = None if model._weights is None else model._weights[rows]
+            parts.append(dask.delayed(part, traverse=False))
+        self._parts = dask.persist(*parts)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self._model.shape)
+
+    @property
+    def smooth(self) -> bool:
+        return bool(self._model.smooth)
+
+    @property
+    def smoothness(self) -> float | None:
+        return self._model.smoothness  # type: ignore[no-any-return]
+
+    @property
+    def strong_convexity(self) -> float:
+        return float(self._model.strong_convexity)
+
+    @property
+    def lipschitz(self) -> float | None:
+        return self._model.lipschitz  # type: ignore[no-any-return]
+
+    def __repr__(self) -> str:
+        return f"<{type(self._model).__name__} of shape {self.shape}, on Dask>"
+
+    def _score(self, x: Array, image: Any) -> tuple[float, Array]:
+        """The dual is the gradient, stacked on the norm of the rows' slopes."""
+        results = self._map.each(_score, x, own=self._parts)
+        if not self._model._is_sum:
+            results = (max(results, key=lambda result: np.nan_to_num(result[0], nan=np.inf)),)
+        value, gradient, squares = map(sum, zip(*results, strict=True))
+        return float(value), np.concatenate([gradient, np.sqrt(squares)[None]])
+
+    def _pull_back(self, dual: Array) -> Array:
+        return dual[:-1]
+
+    def _pairing(self, dual: Array, x: Array, image: Any) -> float:
+        return super()._pairing(dual[:-1], x, image)
+
+    def _slope_error(self, x: Array, dual: Array) -> Array:
+        sizes = np.multiply.outer(self._map.column_norms, dual[-1].real)
+        return np.asarray((32 + 4 * sqrt(self._map.rows)) * EPS * sizes)
+
+    def _gradient_noise(self) -> float:
+        slopes = self._model._total(np.zeros_like(self._model._target))[1]
+        return float(np.linalg.norm(self._map.column_norms) * np.linalg.norm(slopes))
+
+
+def _column_squares(block: Any) -> Array:
+    A = _validate.matrix("A", block, allow_complex=True)
+    return _linear_map.column_squares(A, np.ones(A.shape[0]))
+
+
+def _gram(block: Any) -> Any:
+    return block.conj().T @ block
+
+
+def _gram_times(block: Any, x: Array) -> Array:
+    return np.asarray(block.T @ (block @ x).conj()).conj()
+
+
+def _score(block: Any, part: Any, x: Array) -> tuple[float, Array, Array]:
+    with np.errstate(all="ignore"):  # A trial point may overflow; the solver checks for that.
+        value, slopes = part._total(np.asarray(block @ x))
+        gradient = np.asarray(block.T @ slopes.conj()).conj()
+        return value, gradient, (np.abs(slopes) ** 2).sum(axis=0)
