@@ -141,7 +141,7 @@ def _descend(
     chosen = np.flatnonzero((d > table[0]) & (d < table[1]) & (d != table[3]))
     free[: len(chosen)], factor, known = chosen, np.empty((n, n)), 0
     if root is not None:
-        known, R = len(chosen), np.linalg.qr(root[:, chosen], "r")
+        known, R = len(chosen), np.asarray(np.linalg.qr(root[:, chosen], mode="r"))
         dependent = np.flatnonzero(np.abs(R.diagonal()) < _DEPENDENT)
         R[dependent, dependent] = sqrt(active_set.PIVOT_FLOOR)
         factor[:known, :known] = R
