@@ -77,6 +77,12 @@ def test_the_conjugate_of_a_norm_does_not_cancel():
     assert_allclose(pp.L1Norm().conjugate().prox([3e17 + 4e17j]), [0.6 + 0.8j])
 
 
+def test_a_thin_domain_allows_for_rounding():
+    ray = pp.HalfSpace([1, 3, -4], 3.5).conjugate()
+    assert np.isfinite(ray(ray.prox(np.float32([3, 1, -9]))))
+    assert ray([1, 3, -4.001]) == np.inf
+
+
 def test_a_fourier_transform_as_an_operator(rng):
     forward, back = (lambda x, f=f: f(x, norm="ortho") for f in (fft.fft, fft.ifft))
     g = pp.Precomposed(pp.L1Norm(0.5), LinearOperator((64, 64), forward, back, dtype=complex))

@@ -10,7 +10,13 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like, norms, restored
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived, pairings, same_kind, value_near
+from proxpgd.operators.calculus.derived import (
+    Derived,
+    conjugate_near,
+    pairings,
+    same_kind,
+    value_near,
+)
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -179,7 +185,7 @@ class Tilted(Derived):
         return np.asarray(self.g._value_stack(x, slack) + pairings(x, self.slope))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        return self.g._conjugate_stack(y - self.slope, slack + rounding(self.slope))
+        return conjugate_near(self.g, y - self.slope, slack + rounding(self.slope))
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(slope=self.slope).plus(self.g._offered_pieces(shape), shape)

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, norms, per_point
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived, value_near
+from proxpgd.operators.calculus.derived import Derived, conjugate_near, value_near
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.penalties.l1_norm import L1Norm
@@ -88,7 +88,7 @@ class Conjugate(Derived):
         return np.asarray(step * (scaled - self.g._prox_stack(scaled, 1 / step)))
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
-        return self.g._conjugate_stack(x, slack + 4 * spread(allowance(x, slack * 0), x))
+        return conjugate_near(self.g, x, slack + 4 * spread(allowance(x, slack * 0), x))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return value_near(self.g, y, slack)

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, norms
+from proxpgd._arrays import Array, Shape, norms, peak
 from proxpgd.operators.base import Operator
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
@@ -14,6 +14,7 @@ from proxpgd.operators.rounding import allowance, rounding
 
 # A prox with this step moves a point only as far as it must to reach the domain.
 _VANISHING_STEP = 1e-40
+_LARGEST_RESCUED = 1e250
 
 
 class Derived(Operator):
@@ -89,6 +90,17 @@ def value_near(g: Operator, x: Array, slack: Array) -> Array:
     near = g._prox_stack(x, _VANISHING_STEP)
     rescued = (values == inf) & (norms(near - x) <= allowance(x, slack))
     return np.where(rescued, g._value_stack(near, rounding(near)), values)
+
+
+def conjugate_near(g: Operator, y: Array, slack: Array) -> Array:
+    """Do the same for ``g*``. The domain of a support function may be as thin as a ray."""
+    values = g._conjugate_stack(y, slack)
+    if g._homogeneous or not (g.exact and (values == inf).any() and peak(y) < _LARGEST_RESCUED):
+        return values
+    far = y / _VANISHING_STEP
+    near = _VANISHING_STEP * (far - g._prox_stack(far, 1 / _VANISHING_STEP))  # Moreau's identity.
+    rescued = (values == inf) & (norms(near - y) <= allowance(y, slack))
+    return np.where(rescued, g._conjugate_stack(near, slack), values)
 
 
 def pairings(x: Array, y: Array | float) -> Array:

@@ -10,7 +10,7 @@ from proxpgd._arrays import Array, Shape, flat, norm, norms
 from proxpgd._linear_map import LinearMap
 from proxpgd._validate import Matrix
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived, same_kind, value_near
+from proxpgd.operators.calculus.derived import Derived, conjugate_near, same_kind, value_near
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, spread
@@ -92,7 +92,7 @@ class Precomposed(Derived):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         z, error = self._forward(y) / self._gain, self._error(y, slack)
-        values = self.g._conjugate_stack(z, spread(error / sqrt(self._gain), z))
+        values = conjugate_near(self.g, z, spread(error / sqrt(self._gain), z))
         return np.where(norms(self._unseen(y)) <= error, values, inf)
 
     def _cvxpy(self, x: Expression) -> Model:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, norm
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived, operator, same_kind
+from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import Pieces
@@ -85,7 +85,7 @@ class SeparableSum(Derived):
         return np.asarray(sum(g._value_stack(*blocks) for g, *blocks in self._split(x, slack)))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        return np.asarray(sum(g._conjugate_stack(*blocks) for g, *blocks in self._split(y, slack)))
+        return np.asarray(sum(conjugate_near(g, *blocks) for g, *blocks in self._split(y, slack)))
 
     def _dual_scale(self, y: Array) -> float:
         return float(min(g._dual_scale(block) for g, block in self._split(y)))

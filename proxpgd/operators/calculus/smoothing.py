@@ -7,7 +7,7 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import Array, directions, norms, per_point
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived
+from proxpgd.operators.calculus.derived import Derived, conjugate_near
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
@@ -48,7 +48,7 @@ class MoreauEnvelope(Derived):
         return np.asarray(self.g._value_stack(z, rounding(z)) + distances**2)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        return self.g._conjugate_stack(y, slack) + (sqrt(self.smoothing / 2) * norms(y)) ** 2
+        return conjugate_near(self.g, y, slack) + (sqrt(self.smoothing / 2) * norms(y)) ** 2
 
     def _dual_scale(self, y: Array) -> float:
         return self.g._dual_scale(y)
@@ -94,7 +94,7 @@ class Distance(Derived):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         inside = norms(y) <= self.weight + allowance(y, slack)
-        return np.where(inside, self.g._conjugate_stack(y, slack), inf)
+        return np.where(inside, conjugate_near(self.g, y, slack), inf)
 
     def _dual_scale(self, y: Array) -> float:
         longest = float(norms(y).max())

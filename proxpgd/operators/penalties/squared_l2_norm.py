@@ -64,8 +64,8 @@ class SquaredL2Norm(Operator, Loss):
         lengths = norms(x)
         return times(times(self.weight / 2, lengths), lengths)
 
-    def _conjugate(self, y: Array) -> Array:
-        lengths = norms(y)
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        lengths = norms(y) if self.weight else np.maximum(norms(y) - norms(slack), 0.0)
         return times(times(0.5 / np.float64(self.weight), lengths), lengths)
 
     def _hessian(self, dual: Any, image: Any, damping: float) -> Hessian:
