@@ -19,6 +19,8 @@ _SMALL = 200
 # Up to this order, the smallest eigenvalue is worth a dense decomposition.
 LARGEST_DECOMPOSED = 2000
 _LARGEST_FACTORED = 5000
+# With this many probes, a column's norm comes out ten times too small once in ten million.
+_PROBES = 8
 # Temporary arrays are kept to about this many entries, and so is the work between two interrupts.
 BLOCK = 1 << 20
 # A Ritz value lies under the true one, so it is raised by a hundred times its tolerance.
@@ -31,6 +33,7 @@ class LinearMap:
     """A checked matrix or LinearOperator. It refers to the caller's data and never changes them."""
 
     def __init__(self, name: str, A: Any, *, allow_complex: bool, symmetric: bool = False) -> None:
+        self._symmetric = symmetric
         self.explicit = not hasattr(A, "matvec")
         self.matrix = _validate.matrix(name, A, allow_complex=allow_complex) if self.explicit else A
         self.rows, self.columns = map(int, self.matrix.shape)
@@ -91,9 +94,12 @@ class LinearMap:
 
     @cached_property
     def column_norms(self) -> Array:
-        """The norm of each column of a matrix. For an operator, their root mean square."""
+        """The norm of each column of a matrix. For an operator, an estimate from random probes."""
         if not self.explicit:
-            return np.full(self.columns, self._gain)
+            rng = np.random.default_rng(0)
+            back = self.apply if self._symmetric else self.adjoint
+            probes = (back(rng.standard_normal(self.rows)) for _ in range(_PROBES))
+            return np.asarray(np.sqrt(sum(map(_squares, probes)) / _PROBES))
         return np.sqrt(column_squares(self.matrix, np.ones(self.rows)))
 
     def _gram_times(self, x: Array) -> Array:
@@ -133,7 +139,6 @@ class LinearMap:
         except (NotImplementedError, AttributeError) as error:
             raise TypeError(f"{name} must define both matvec and rmatvec") from error
         _validate.require_finite(name, np.concatenate([Ax, Ay]))
-        self._gain = norm(Ax) / norm(x)
         if abs(np.vdot(y, Ax) - np.vdot(Ay, x)) > _ADJOINT_TOLERANCE * (norm(Ax) + norm(Ay)):
             raise ValueError(
                 f"{name} must be symmetric"

@@ -186,6 +186,13 @@ def test_a_column_that_is_almost_a_copy_is_no_success(rng):
         pp.minimize(pp.LeastSquares(np.column_stack([a, a + 5e-14 * b]), b))
 
 
+def test_a_tiny_column_behind_an_operator_is_no_success(rng):
+    A, y = rng.standard_normal((60, 4)), rng.integers(0, 2, 60)
+    A[:, 0] = 1e-16 * (A[:, 0] + 2 * y - 1)
+    with pytest.warns(pp.ConvergenceWarning, match="scale the variables"):
+        pp.minimize(pp.Logistic(aslinearoperator(A), y), max_iter=500)
+
+
 def test_timestamps_beside_an_intercept(rng):
     A, b = rng.integers(0, 9, (50, 2)), rng.standard_normal(50)
     near, far = (pp.minimize(pp.LeastSquares(A + c, b, intercept=True)) for c in (0, 1.7e12))

@@ -136,6 +136,10 @@ class Loss:
         """Return how much rounding the data by a few units could change each gradient entry."""
         return np.asarray(8 * EPS * np.abs(self._pull_back(dual)))
 
+    def _column_norms(self) -> Array | None:
+        """Return the scale of the data behind each variable, if the loss is a model of data."""
+        return None
+
     def _separated(self) -> "tuple[Loss, list[Kinks]] | None":
         """Return a smooth loss and piecewise linear terms that add up to this one, if known."""
         return (self, []) if self.smooth else None
@@ -247,6 +251,11 @@ class _Sum(Loss):
             smooth.append((c, parts[0]))
             kinks += [k._replace(left=c * k.left, right=c * k.right) for k in parts[1]]
         return _Sum(*smooth), kinks
+
+    def _column_norms(self) -> Array | None:
+        return next(
+            (found for _, f in self._terms if (found := f._column_norms()) is not None), None
+        )
 
     def _with(self, *bundles: Array) -> list[tuple[Any, ...]]:
         return [(*term, *parts) for term, *parts in zip(self._terms, *bundles, strict=True)]

@@ -171,6 +171,9 @@ class LinearModel(Loss):
         self._constant_hessian = hessian if self._is_quadratic else None
         return hessian
 
+    def _column_norms(self) -> Array:
+        return self._map.column_norms
+
     def _slope_error(self, x: Array, dual: Array) -> Array:
         sizes = np.multiply.outer(self._map.column_norms, np.linalg.norm(dual, axis=0))
         return np.asarray((32 + 4 * sqrt(len(dual))) * EPS * sizes)

@@ -132,6 +132,9 @@ class BlockLoss(Loss):
     def _pairing(self, dual: Array, x: Array, image: Any) -> float:
         return super()._pairing(dual[:-1], x, image)
 
+    def _column_norms(self) -> Array:
+        return self._map.column_norms
+
     def _slope_error(self, x: Array, dual: Array) -> Array:
         sizes = np.multiply.outer(self._map.column_norms, dual[-1].real)
         return np.asarray((32 + 4 * sqrt(self._map.rows)) * EPS * sizes)

@@ -146,7 +146,7 @@ class _Judge:
         self._nothing = 64 * ROUNDING * at_origin if run.problem.floor == 0 else -inf
         self._test = Stationarity(problem, tol)
         self._fine = self._test.with_tolerance(_FINER * tol)
-        self._best, self._lopsided = problem.feasible(start, run.step), is_lopsided(start)
+        self._best, self._lopsided = problem.feasible(start, run.step), is_lopsided(problem, start)
 
     def begin(self) -> Point | None:
         return None

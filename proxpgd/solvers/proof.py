@@ -29,11 +29,14 @@ def allowed_gap(point: Point, test: Stationarity) -> float:
     return nothing if size <= nothing else PROVEN_GAP * size
 
 
-def is_lopsided(point: Point) -> bool:
+def is_lopsided(problem: Problem, point: Point) -> bool:
     """Return whether the variables are known to be so unlike in scale that only a proof will do."""
-    if (hessian := point.hessian(1.0)) is None:
+    if (hessian := point.hessian(1.0)) is not None:
+        diagonal = hessian.diagonal()
+    elif (lengths := problem.f._column_norms()) is not None:
+        diagonal = lengths**2
+    else:
         return False
-    diagonal = hessian.diagonal()
     return bool(diagonal.max() > _WIDEST_CURVATURES * diagonal.min(initial=inf, where=diagonal > 0))
 
 
@@ -73,7 +76,7 @@ class Proof:
         if self.holds(point):
             return True
         if self._lopsided is None:
-            self._lopsided = is_lopsided(point)
+            self._lopsided = is_lopsided(self._problem, point)
         if self._lopsided or self._problem.doubted:
             return False
         if self._fine.passes(point, step):
