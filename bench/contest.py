@@ -69,6 +69,7 @@ def races(contests):
         notes.update(target=contest.targets.get(name))
         if contest.in_bytes:
             notes["bytes"] = benchmark.pedantic(call)
+            assert notes["bytes"] > 0, "nothing was measured"
             return
 
         answer = call()  # This also warms kernels and caches.

@@ -19,6 +19,7 @@ op.project(rng.standard_normal(10**6))
 v = rng.{distribution}(10**8)
 before = peak()
 x = op.project(v, out={out})
+assert x is v or peak() - before > 0.9 * x.nbytes, "the result does not show in the peak"
 print(max(peak() - before - (0 if x is v else x.nbytes), 2**20))  # Under 1 MiB is noise.
 """
 FIRST_PROJECTION = "import numpy, proxpgd; proxpgd.L1Ball().project(numpy.arange({d}.0))"
@@ -26,6 +27,9 @@ FIRST_PROJECTION = "import numpy, proxpgd; proxpgd.L1Ball().project(numpy.arange
 
 def python(code, **environment):
     command = [sys.executable, "-c", code]
+    if "ru_maxrss" in code:  # A child inherits its parent's peak, so a small process goes between.
+        relay = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
+        command = [sys.executable, "-c", relay, *command]
     return subprocess.check_output(command, env=os.environ | environment, text=True)
 
 

@@ -154,6 +154,8 @@ def _squares(x: Array) -> Array:
 
 def column_squares(A: Any, weights: Array) -> Array:
     """Return ``Σᵢ weightsᵢ·|Aᵢⱼ|²`` for each column j, without a copy of the whole matrix."""
+    if not sparse.issparse(A) and A.dtype.kind == "f" and (weights == 1).all():
+        return np.asarray(np.einsum("ij,ij->j", A, A))
     if not sparse.issparse(A):
         step = BLOCK // A.shape[1] + 1
         blocks = (slice(i, i + step) for i in range(0, len(A), step))
@@ -183,9 +185,10 @@ def spectrum(H: Any) -> Array:
 def is_semidefinite(H: Any) -> bool:
     """Return whether a symmetric matrix is provably positive semidefinite, to rounding."""
     diagonal, order = H.diagonal(), H.shape[0]
-    spread = np.asarray(abs(H).sum(axis=1)).ravel()
-    if (2 * diagonal >= spread * (1 - 4 * EPS)).all():
-        return True
+    if sparse.issparse(H) or order > _LARGEST_FACTORED:
+        spread = np.asarray(abs(H).sum(axis=1)).ravel()
+        if (2 * diagonal >= spread * (1 - 4 * EPS)).all():
+            return True
     if order > _LARGEST_FACTORED or (diagonal < 0).any():
         return False
     shifted = H.toarray() if sparse.issparse(H) else H.copy()

@@ -73,6 +73,23 @@ def _move(H: Array, starts: Array, columns: Array, i: int, change: float, q: Arr
 
 
 @kernel
+def gather(H: Array, index: Array, scale: Array, out: Array) -> None:
+    """Write a principal submatrix, scaled on both sides, to the leading block of ``out``."""
+    for a in range(index.size):
+        row, factor = simd.address(H, index[a] * len(H)), scale[a]
+        for b in range(index.size):
+            out[a, b] = factor * row[index[b]] * scale[b]
+
+
+@kernel
+def widen(square: Array, out: Array) -> None:
+    """Copy an upper triangle to the leading block of ``out``, whose first memory it may occupy."""
+    k, n = len(square), len(out)
+    for i in range(k - 1, -1, -1):
+        simd.move(simd.address(out, i * n + i), simd.address(square, i * k + i), k - i)
+
+
+@kernel
 def pattern(H: Array, starts: Array, columns: Array) -> bool:
     """List the non-zeros of each row, and return whether they fit."""
     count = 0

@@ -80,9 +80,10 @@ def solve(
     H = hessian.dense()
     diagonal = H.diagonal() + pieces.ridge
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-    M = np.zeros((size, size)) if size > n else np.empty((n, n))
-    np.multiply(H, scale, out=M[:n, :n])
-    M[:n, :n] *= scale[:, None]
+    # As one block, these stay with the allocator between solves, which saves faulting them in.
+    M, factor = np.empty((2, size, size))
+    M[n:] = M[:, n:] = 0.0
+    active_set.gather(np.ascontiguousarray(H), np.arange(n), scale, M)
     M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
 
     A, C = np.zeros((2, len(loose), size))
@@ -109,7 +110,7 @@ def solve(
     if root is not None:
         root = np.vstack([root, np.diag(np.sqrt(pieces.ridge))]) * scale
     shortfall = (rows[0] - slack) / lengths
-    multipliers = _descend(M, root, q, table, A, C, shortfall, noise, d) / lengths
+    multipliers = _descend(M, factor, root, q, table, A, C, shortfall, noise, d) / lengths
     multipliers[loose] = np.where(d[n:] > table[0, n:], 0.0, np.maximum(multipliers[loose], 0.0))
 
     step = scale * d[:n]
@@ -121,6 +122,7 @@ def solve(
 
 def _descend(
     M: Array,
+    factor: Array,
     root: Array | None,
     q: Array,
     table: Array,
@@ -134,22 +136,25 @@ def _descend(
     starts, columns = np.empty(n + 1, np.uintp), np.empty(n * n // 10 if n > _MANY else 0, np.uintp)
     if columns.size and not active_set.pattern(M, starts, columns):
         columns = columns[:0]
-    if n > _MANY and len(A) == 0 and root is None:  # Spend about as long as on one factorisation.
-        active_set.sweep(M, starts, columns, q, table, d, min(n**3 // 12, _BUDGET))
+    if n > _MANY and len(A) == 0 and root is None:  # Spend about as long as on a factorisation.
+        active_set.sweep(M, starts, columns, q, table, d, min(n**3 // 30, _BUDGET))
 
     free = np.zeros(n, np.intp)
     chosen = np.flatnonzero((d > table[0]) & (d < table[1]) & (d != table[3]))
-    free[: len(chosen)], factor, known = chosen, np.empty((n, n)), 0
+    free[: len(chosen)], known = chosen, 0
     if root is not None:
         known, R = len(chosen), np.asarray(np.linalg.qr(root[:, chosen], mode="r"))
         dependent = np.flatnonzero(np.abs(R.diagonal()) < _DEPENDENT)
         R[dependent, dependent] = sqrt(active_set.PIVOT_FLOOR)
         factor[:known, :known] = R
     elif len(chosen) > _MANY and len(A) == 0:
-        lower, fault = lapack.dpotrf(M[chosen].take(chosen, axis=1).T, 1, 0, 1)
+        # The face is factorised in the factor's own memory, since fresh pages are costly.
+        face = factor.ravel()[: len(chosen) ** 2].reshape(len(chosen), -1)
+        active_set.gather(M, chosen, np.ones(len(chosen)), face)
+        lower, fault = lapack.dpotrf(face.T, lower=True, clean=False, overwrite_a=True)
         if fault == 0 and lower.diagonal().min() ** 2 > 100 * active_set.PIVOT_FLOOR:
             known = len(chosen)
-            factor[:known, :known] = lower.T
+            active_set.widen(lower.T, factor)
     arrays = M, starts, columns, q, table, A, C, shortfall, noise, d, multipliers, factor, free
     active_set.descend(*arrays, len(chosen), known, min(_BUDGET, 400 * n**3 + 100_000))
     return multipliers

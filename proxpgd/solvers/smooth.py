@@ -13,13 +13,14 @@ from proxpgd._arrays import norm
 from proxpgd.solvers.method import Judge, Method, Seed, Settings
 from proxpgd.solvers.outputs import Best
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.proof import Proof
+from proxpgd.solvers.proof import Proof, allowed_gap
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.steps import Backtracking, Given, Move, Schedule, Steps
 from proxpgd.solvers.stopping import ROUNDING, Stationarity, mapping_norm
 
 # A step that backtracking doubles this often has outgrown any rounding of x.
 _MOST_IDLE_STEPS = 200
+_STILL_FALLING = 1e-4
 # A run has escaped once it sets a record this far out, or this far down.
 _FAR, _DEEP = 1e200, -1e300
 
@@ -89,7 +90,7 @@ class _Judge:
         self._test = Stationarity(problem, tol)
         self._proof, self._strict = Proof(problem, self._test), strict and problem.g_is_convex
         self._best = Best(problem.feasible(start, steps.step))
-        self._idle = 0
+        self._idle, self._previous = 0, inf
 
     def begin(self) -> Point | None:
         first, start = self._best.point, self._start
@@ -116,6 +117,15 @@ class _Judge:
 
     def _passing(self, move: Move) -> Point | None:
         point, step = move.point, move.step
+        if move.polished:
+            before, self._previous = self._previous, point.objective
+            falling = point.objective < before - _STILL_FALLING * abs(point.objective)
+            if (
+                self._problem.doubted
+                and falling
+                and point.objective > allowed_gap(point, self._test)
+            ):
+                return None  # The exact solve has just found this point wanting.
         proven = move.polished and self._proof.holds(point, thorough=False)
         if proven and self._test.passes_given_proof(point, step):
             return point

@@ -42,6 +42,9 @@ class L1Norm(Entrywise):
     def _value(self, x: Array) -> Array:
         return np.asarray(flat(times(self.weight, np.abs(x))).sum(axis=1))
 
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        return np.where(flat(np.abs(y) - slack > self.weight).any(axis=1), np.inf, 0.0)
+
     def _dual_scale(self, y: Array) -> float:
         return 1 / max(1.0, float(times(1 / self.weight, np.abs(y)).max()))
 
