@@ -193,6 +193,15 @@ def test_a_tiny_column_behind_an_operator_is_no_success(rng):
         pp.minimize(pp.Logistic(aslinearoperator(A), y), max_iter=500)
 
 
+@pytest.mark.parametrize("far", [1e13, 1e14, 1e15])
+def test_a_gap_holds_where_no_double_is_the_best_intercept(far, rng):
+    f, g = pp.Huber(rng.standard_normal((17, 30)), np.arange(17) % 2, intercept=True), pp.L2Norm()
+    minimum = pp.minimize(f, g).fun
+    for x0 in far * rng.standard_normal((20, 30)):
+        result = pp.minimize(f, g, x0, tol=0, max_iter=0)
+        assert result.fun - result.gap <= minimum + 4 * np.spacing(result.fun)
+
+
 def test_timestamps_beside_an_intercept(rng):
     A, b = rng.integers(0, 9, (50, 2)), rng.standard_normal(50)
     near, far = (pp.minimize(pp.LeastSquares(A + c, b, intercept=True)) for c in (0, 1.7e12))

@@ -136,6 +136,10 @@ class Loss:
         """Return how much rounding the data by a few units could change each gradient entry."""
         return np.asarray(8 * EPS * np.abs(self._pull_back(dual)))
 
+    def _minorant_error(self, image: Any) -> float:
+        """Return how far the tangent may pass above the loss, if an inner solve is inexact."""
+        return 0.0
+
     def _column_norms(self) -> Array | None:
         """Return the scale of the data behind each variable, if the loss is a model of data."""
         return None
@@ -256,6 +260,9 @@ class _Sum(Loss):
         return next(
             (found for _, f in self._terms if (found := f._column_norms()) is not None), None
         )
+
+    def _minorant_error(self, image: Array) -> float:
+        return float(sum(c * f._minorant_error(part) for c, f, part in self._with(image)))
 
     def _with(self, *bundles: Array) -> list[tuple[Any, ...]]:
         return [(*term, *parts) for term, *parts in zip(self._terms, *bundles, strict=True)]

@@ -151,6 +151,15 @@ class LinearModel(Loss):
         shares = np.abs(slopes) / (np.abs(slopes).sum(axis=0) + 1e-300)
         return value, slopes - shares * slopes.sum(axis=0)
 
+    def _minorant_error(self, image: Array) -> float:
+        if not (self._centred and self.smooth):
+            return 0.0
+        # Among huge predictions, no double is the best intercept. `_score` then rescales the slopes
+        # by more than rounding, which tilts the tangent by the same share of the loss.
+        value, slopes = self._total(image + self._best_shift(image))
+        shares = np.abs(slopes.sum(axis=0)) / (np.abs(slopes).sum(axis=0) + 1e-300)
+        return 8 * float(np.max(shares)) * (value - self._floor)
+
     def _pull_back(self, dual: Array) -> Array:
         return self._map.adjoint(dual)
 

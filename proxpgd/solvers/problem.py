@@ -165,6 +165,11 @@ class Point:
         """How much rounding the data could change each entry of the gradient."""
         return self._f._slope_error(self.x, self._score[1])
 
+    @property
+    def minorant_error(self) -> float:
+        """How far the tangent here may pass above ``f``."""
+        return self._f._minorant_error(self.image)
+
     def hessian(self, damping: float = 0.0) -> Hessian | None:
         """Return the Hessian of ``f``, if it offers one."""
         return self._f._hessian(self._score[1], self.image, damping)
