@@ -106,12 +106,11 @@ def store(e: Emitter, pointer: Any, index: Any, stop: Any, vector: Any) -> None:
     """Store the lanes that fall before ``stop``."""
     vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
     target = e.ir.bitcast(e.ir.gep(pointer, [index]), vector.type.as_pointer())
-    name = f"llvm.masked.store.{suffix_of(vector.type)}.p0"
     e.whole_or_part(
         e.ir.sub(stop, index),
         vector.type.count,
         lambda: e.ir.store(vector, target, align=1),
-        lambda mask: e.call(name, ir.VoidType(), vector, target, LANE_INDEX(1), mask),
+        lambda mask: e.store_some(vector, target, mask),
     )
 
 
@@ -123,8 +122,10 @@ def pack(e: Emitter, pointer: Any, index: Any, mask: Any, vector: Any) -> None:
     vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
     target = e.ir.gep(pointer, [index])
     if "+avx512f" in e.context.codegen().magic_tuple()[2]:
-        name = f"llvm.masked.compressstore.{suffix_of(vector.type)}"
-        e.call(name, ir.VoidType(), vector, target, mask)
+        # Compressing straight to memory is one instruction, but AMD's Zen 4 takes ten times longer.
+        name = f"llvm.x86.avx512.mask.compress.{suffix_of(vector.type)}"
+        packed = e.call(name, vector.type, vector, vector, mask)
+        e.store_some(packed, target, e.first(e.count(mask), vector.type.count))
         return
     # Elsewhere LLVM would branch on each lane. Sending unwanted lanes to a sink does not.
     sink = cgutils.alloca_once(e.ir, vector.type.element)
@@ -167,7 +168,7 @@ def to_boundary(e: Emitter, pointer: Any) -> Any:
 @operation(lambda _: types.intp)
 def count(e: Emitter, mask: Any) -> Any:
     """Count the lanes that a mask selects."""
-    return e.ir.ctpop(e.ir.zext(e.ir.bitcast(mask, ir.IntType(mask.type.count)), INDEX))
+    return e.count(mask)
 
 
 @operation(lambda _: WIDE)

@@ -63,9 +63,17 @@ class Emitter:
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, kind, name), args)
 
     def first(self, count: Any, lanes: int) -> Any:
-        """Return the mask of the first ``count < lanes`` lanes."""
+        """Return the mask of the first ``count <= lanes`` lanes."""
         bits = self.ir.sub(self.ir.shl(INDEX(1), count), INDEX(1))
         return self.ir.bitcast(self.ir.trunc(bits, ir.IntType(lanes)), ir.VectorType(BIT, lanes))
+
+    def count(self, mask: Any) -> Any:
+        return self.ir.ctpop(self.ir.zext(self.ir.bitcast(mask, ir.IntType(mask.type.count)), INDEX))
+
+    def store_some(self, vector: Any, pointer: Any, mask: Any) -> None:
+        target = self.ir.bitcast(pointer, vector.type.as_pointer())
+        name = f"llvm.masked.store.{suffix_of(vector.type)}.p0"
+        self.call(name, ir.VoidType(), vector, target, LANE_INDEX(1), mask)
 
     def whole_or_part(
         self, count: Any, lanes: int, whole: Callable[[], Any], part: Callable[[Any], Any]
