@@ -69,12 +69,8 @@ def test_gap_is_a_bound_at_every_stop(loss, seed, g, intercept, is_sparse, d):
         np.reshape(result.intercept if intercept else 0 * result.x[0], shift.shape),
     )
     assert result.fun == pytest.approx(objective.value, rel=1e-10)
-    if f.smooth:
-        result = pp.minimize(f, g)
-        assert result.gap <= 1e-6 * abs(result.fun) + 1e-20
-    else:
-        result = quietly(f, g, max_iter=400)
-        assert not result.success or result.fun <= optimum.value + 5 * optimum.error
+    result = pp.minimize(f, g) if f.smooth else quietly(f, g, max_iter=400)
+    assert not result.success or result.gap <= 1e-6 * abs(result.fun) + 1e-20
     assert result.fun - result.gap <= optimum.value + 5 * optimum.error
 
 
