@@ -123,6 +123,15 @@ def test_l1_ball_samples_again_only_when_misled(pattern, passes, monkeypatch):
     assert len(calls) == passes
 
 
+@pytest.mark.parametrize("jitter", [0.0, 1e-290])
+@both_types
+def test_simplex_with_a_crowd_at_the_threshold(jitter, dtype):
+    v, radius = newton_worst_case(THREADED)
+    v = (v + jitter * np.random.default_rng(0).random(len(v))).astype(dtype)
+    for scale in 0.5, 1 - 1e-7, 1.0, 1 + 1e-7, 2.0:
+        assert_is_projection("simplex", v, scale * radius, pp.Simplex(scale * radius).project(v))
+
+
 @pytest.mark.parametrize("d", [100, 3000])
 def test_simplex_selection_fallback(d):
     from proxpgd.kernels.threshold.select import NEWTON_PASSES

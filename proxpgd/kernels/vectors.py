@@ -68,7 +68,9 @@ class Emitter:
         return self.ir.bitcast(self.ir.trunc(bits, ir.IntType(lanes)), ir.VectorType(BIT, lanes))
 
     def count(self, mask: Any) -> Any:
-        return self.ir.ctpop(self.ir.zext(self.ir.bitcast(mask, ir.IntType(mask.type.count)), INDEX))
+        return self.ir.ctpop(
+            self.ir.zext(self.ir.bitcast(mask, ir.IntType(mask.type.count)), INDEX)
+        )
 
     def store_some(self, vector: Any, pointer: Any, mask: Any) -> None:
         target = self.ir.bitcast(pointer, vector.type.as_pointer())

@@ -21,9 +21,11 @@ _MOST_COLLECTED = 0.3
 # With fewer sampled entries in the support, the standard error means nothing.
 _FEWEST_IN_SUPPORT = 16
 _FLOAT32_EPS = 2.0**-23
-# A chunk's note: the mass and the excess from hi up, the top level, a lower bound on θ, and the
-# number of levels packed there.
-_MASS, _EXCESS, _TOP, _BOUND, _KEPT = range(NOTE)
+# The share of a step that is given up, so that no rounding can take a bound across θ.
+_SLACK = 0.01
+# A chunk's note: the mass and the excess from hi up, the top level, a lower bound on θ, and where
+# its levels are packed, and how many.
+_MASS, _EXCESS, _TOP, _BOUND, _PLACE, _KEPT = range(NOTE)
 
 
 @kernel
@@ -78,20 +80,25 @@ def guess(
 
     if support < _FEWEST_IN_SUPPORT or not (margin < inf and share > 0):
         lo, hi = simd.smallest(tops), inf  # Some twenty sampled entries lie above this.
-        lo = middle if middle < lo else lo
+        lo = middle = middle if middle < lo else lo
     else:
-        anchor, lift = find(sample, weights, n, signed, share + margin, levels, masses)
-        lo, hi = anchor - lift, inf
+        end, lift = find(sample, weights, n, signed, share + margin, levels, masses)
+        lo, hi = end - lift, inf
         if share > margin:
-            anchor, lift = find(sample, weights, n, signed, share - margin, levels, masses)
-            hi = anchor - lift
-        collected = 0
-        for i in range(0, n, LANES):
-            level = simd.strip_sign(simd.load(sample, i, n, floor), signed)
-            level = level * simd.load(weights, i, n, 1.0)
-            collected += simd.count((level > lo) & (level < hi))
-        if collected > _MOST_COLLECTED * n and known_level == inf:
-            lo = hi = middle
+            end, lift = find(sample, weights, n, signed, share - margin, levels, masses)
+            hi = end - lift
+
+    collected, least = 0, below(lo) if lo > floor else floor
+    for i in range(0, n, LANES):
+        level = simd.strip_sign(simd.load(sample, i, n, floor), signed)
+        level = level * simd.load(weights, i, n, 1.0)
+        inside = (level > least) & (level < hi)
+        collected += simd.count(inside & (level < known_level))
+        collected += simd.count(inside & (level > known_level))
+    if collected > _MOST_COLLECTED * n and known_level == inf:
+        lo = hi = middle
+    elif collected > 2 * _MOST_COLLECTED * n and lo < anchor < hi:
+        hi = anchor  # A crowd of near ties lies from here up, and needs only to be added.
 
     # The survey compares in the precision of z, so round to that, and lo downwards.
     if lo < hi or signed:
@@ -145,6 +152,7 @@ def _survey(
     bound, kept = -inf, 0
     for chunk in range(first, last):
         chunk_mass = chunk_excess = simd.splat(0.0)
+        before = kept
         end = (chunk + 1) * CHUNK if (chunk + 1) * CHUNK < d else d
         screened = chunk * CHUNK
         if hi == inf:  # The support is small, so most tiles can be ruled out at memory speed.
@@ -182,8 +190,52 @@ def _survey(
             chunk_excess = chunk_excess + simd.widen(excess)
         note = simd.address(notes, NOTE * chunk)
         note[_MASS], note[_EXCESS] = simd.total(chunk_mass), simd.total(chunk_excess)
-        note[_TOP], note[_BOUND], note[_KEPT] = top, bound, 0.0
-    notes[NOTE * first + _KEPT] = kept
+        note[_TOP], note[_BOUND] = top, bound
+        note[_PLACE], note[_KEPT] = first * CHUNK + before, kept - before
+
+
+@subroutine
+def _settle(
+    z: Pointer,
+    m: Pointer,
+    notes: Pointer,
+    chunks: int,
+    radius: float,
+    lo: float,
+    hi: float,
+    mass: float,
+    excess: float,
+    candidates: float,
+) -> tuple[float, float]:
+    """Gather the chunks' levels and `solve`, in a bracket that the sums at ``hi`` have narrowed.
+
+    Under ``hi`` the excess has a slope between ``mass`` and ``mass + candidates``.
+    """
+    if mass > 0.0:
+        least = below(hi - (1 + _SLACK) * (radius - excess) / mass)
+        most = hi - (1 - _SLACK) * (radius - excess) / (mass + candidates)
+        most = most if most > lo else lo
+        # It may end as the anchor, so it is rounded to the precision of z, and upwards.
+        most = simd.largest(simd.splat_like(z, -below(-most - abs(most) * _FLOAT32_EPS)))
+        lo = least if least > lo else lo
+        if m is None and most < hi:
+            hi, excess = most, excess + mass * (hi - most)
+    masses = excesses = simd.splat(0.0)
+    kept = 0
+    for chunk in range(chunks):
+        i = int(notes[NOTE * chunk + _PLACE])
+        stop = i + int(notes[NOTE * chunk + _KEPT])
+        while i < stop:
+            level, weight = simd.load(z, i, stop, -inf), simd.load(m, i, stop, 1.0)
+            masses = simd.where(level >= hi, masses + weight, masses)
+            excesses = simd.where(level >= hi, excesses + weight * (level - hi), excesses)
+            keep = (level > lo) & (level < hi)
+            simd.pack(z, kept, keep, level)
+            simd.pack(m, kept, keep, weight)
+            kept += simd.count(keep)
+            i += LANES
+    mass, excess = mass + simd.total(masses), excess + simd.total(excesses)
+    return solve(z, m, kept, radius, lo, hi, mass, excess)
 
 
 @subroutine
@@ -252,23 +304,22 @@ def sweep(
 
     mass = excess = 0.0
     if leader:
-        top, bound, kept = -inf, -inf, 0
+        top, bound, kept = -inf, -inf, 0.0
         for chunk in range(chunks):
             note = simd.address(notes, NOTE * chunk)
             mass, excess = mass + note[_MASS], excess + note[_EXCESS]
             top = note[_TOP] if note[_TOP] > top else top
             bound = note[_BOUND] if note[_BOUND] > bound else bound
-            found = int(note[_KEPT])
-            simd.move(simd.address(levels, kept), simd.address(levels, chunk * CHUNK), found)
-            simd.move(simd.address(masses, kept), simd.address(masses, chunk * CHUNK), found)
-            kept += found
+            kept += note[_KEPT]
         verdict, anchor, lift = WRITTEN, hi, 0.0
         if not abs(top) < inf:
             verdict = INVALID
         elif excess <= radius:
             bound = below(bound)
             start = lo if lo > bound else bound if bound < hi else hi
-            anchor, lift = solve(levels, masses, kept, radius, start, hi, mass, excess)
+            anchor, lift = _settle(
+                levels, masses, notes, chunks, radius, start, hi, mass, excess, kept
+            )
             if lo > proved_lo and lo > bound and not lift <= anchor - lo:
                 verdict = BELOW
         elif hi < proved_hi:
