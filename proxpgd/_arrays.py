@@ -153,7 +153,10 @@ def signs(x: Array) -> Array:
 def times(weights: Array | float, sizes: Array) -> Array:
     """Multiply under the convention ``0·∞ = 0``."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.where((sizes == 0) | (weights == 0), 0.0, weights * sizes)
+        product = np.asarray(weights * sizes)
+    if not np.isnan(product).any():
+        return product
+    return np.where((sizes == 0) | (weights == 0), 0.0, product)
 
 
 def _near_one(rows: Array) -> tuple[Array, Array]:

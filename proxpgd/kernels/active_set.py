@@ -5,110 +5,64 @@ The problem is ``½·dᵀHd + q·d + Σ l1·|d − kink|`` over ``lower <= d <= 
 lower, upper, l1 and kink as rows, with a NaN kink where there is none.
 """
 
-from math import hypot, inf, sqrt
+from math import inf, sqrt
+from typing import TypeAlias
 
 import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd.kernels import simd
+from proxpgd.kernels.cholesky import add_multiple, dot, forward, remove_column
 from proxpgd.kernels.jit import kernel, subroutine
-from proxpgd.kernels.simd import LANES, Pointer
+from proxpgd.kernels.simd import LANES
 
 # A pivot under this is rounding. Raising it to this turns a singular face into a long step, which
 # runs along the flat direction to the next bound.
 PIVOT_FLOOR = 4e-15
+# The row starts, columns and entries of a sparse H. A dense one has no columns listed.
+Listing: TypeAlias = tuple[Array, Array, Array]
 
 
 @subroutine
-def _add(target: Pointer, factor: float, source: Pointer, n: int) -> None:
-    for i in range(0, n, LANES):
-        simd.store(
-            target, i, n, simd.load(target, i, n, 0.0) + factor * simd.load(source, i, n, 0.0)
-        )
-
-
-@subroutine
-def _dot(a: Pointer, b: Pointer, n: int) -> float:
-    total = simd.splat(0.0)
-    for i in range(0, n, LANES):
-        total = total + simd.load(a, i, n, 0.0) * simd.load(b, i, n, 0.0)
-    result: float = simd.total(total)
-    return result
-
-
-@subroutine
-def _forward(R: Pointer, n: int, k: int, w: Pointer) -> None:
-    """Solve ``Rᵀw = w`` for the leading k × k block of an upper triangle with rows of n."""
-    for j in range(k):
-        if w[j] != 0.0:
-            w[j] /= R[j * n + j]
-            _add(simd.address(w, j + 1), -w[j], simd.address(R, j * n + j + 1), k - j - 1)
-
-
-@subroutine
-def _remove(R: Pointer, n: int, k: int, j: int) -> None:
-    """Delete column j of the factor, and restore the triangle by Givens rotations."""
-    for i in range(k):
-        start = max(i, j + 1)
-        simd.move(simd.address(R, i * n + start - 1), simd.address(R, i * n + start), k - start)
-    for i in range(j, k - 1):
-        top, bottom = simd.address(R, i * n + i), simd.address(R, (i + 1) * n + i)
-        length = hypot(top[0], bottom[0])
-        c, s, count = top[0] / length, bottom[0] / length, k - 1 - i
-        for t in range(0, count, LANES):
-            a, b = simd.load(top, t, count, 0.0), simd.load(bottom, t, count, 0.0)
-            simd.store(top, t, count, c * a + s * b)
-            simd.store(bottom, t, count, c * b - s * a)
-
-
-@subroutine
-def _move(H: Array, starts: Array, columns: Array, i: int, change: float, q: Array) -> int:
+def _move(H: Array, listed: Listing, i: int, change: float, q: Array) -> int:
     """Update the gradient for a change in one variable, and return the work that took."""
+    starts, columns, entries = listed
     if columns.size == 0:
-        _add(simd.address(q, 0), change, simd.address(H, i * q.size), q.size)
+        add_multiple(simd.address(q, 0), change, simd.address(H, i * q.size), q.size)
         return int(q.size)
     for at in range(starts[i], starts[i + 1]):
-        q[columns[at]] += change * H[i, columns[at]]
+        q[columns[at]] += change * entries[at]
     return int(8 * (starts[i + 1] - starts[i]))
 
 
 @kernel
-def gather(H: Array, index: Array, scale: Array, out: Array) -> None:
-    """Write a principal submatrix, scaled on both sides, to the leading block of ``out``."""
-    for a in range(index.size):
-        row, factor = simd.address(H, index[a] * len(H)), scale[a]
-        for b in range(index.size):
-            out[a, b] = factor * row[index[b]] * scale[b]
+def rescale(H: Array, scale: Array, out: Array) -> None:
+    """Write a matrix, scaled on both sides, to the leading block of ``out``."""
+    for a in range(scale.size):
+        for b in range(scale.size):
+            out[a, b] = scale[a] * H[a, b] * scale[b]
 
 
 @kernel
-def widen(square: Array, out: Array) -> None:
-    """Copy an upper triangle to the leading block of ``out``, whose first memory it may occupy."""
-    k, n = len(square), len(out)
-    for i in range(k - 1, -1, -1):
-        simd.move(simd.address(out, i * n + i), simd.address(square, i * k + i), k - i)
-
-
-@kernel
-def pattern(H: Array, starts: Array, columns: Array) -> bool:
+def list_non_zeros(H: Array, listed: Listing) -> bool:
     """List the non-zeros of each row, and return whether they fit."""
-    count = 0
-    for i in range(len(H)):
-        starts[i] = count
-        for j in range(len(H)):
-            if H[i, j] != 0.0:
-                if count == columns.size:
+    starts, columns, entries = listed
+    n, count = len(H), 0
+    for i in range(n):
+        starts[i], row = count, simd.address(H, i * n)
+        for block in range(0, n, LANES):
+            if simd.count(simd.strip_sign(simd.load(row, block, n, 0.0), False) > 0.0):
+                if count + LANES > columns.size:
                     return False
-                columns[count] = j
-                count += 1
-    starts[len(H)] = count
+                for j in range(block, min(block + LANES, n)):
+                    columns[count], entries[count] = j, row[j]
+                    count += row[j] != 0.0
+    starts[n] = count
     return True
 
 
 @kernel
-def sweep(
-    H: Array, starts: Array, columns: Array, q: Array, pieces: Array, d: Array, budget: int
-) -> None:
+def sweep(H: Array, listed: Listing, q: Array, pieces: Array, d: Array, budget: int) -> None:
     """Guess the face by coordinate descent, until it has stood still for as long as it took."""
     sweeps = last_change = 0
     while budget > 0 and sweeps < 2 * last_change + 3:
@@ -131,15 +85,14 @@ def sweep(
                         last_change = sweeps
                     if (new - kink) * (d[i] - kink) <= 0.0:
                         last_change = sweeps
-                    budget -= _move(H, starts, columns, i, new - d[i], q)
+                    budget -= _move(H, listed, i, new - d[i], q)
                     d[i] = new
 
 
 @kernel
 def descend(
     H: Array,
-    starts: Array,
-    columns: Array,
+    listed: Listing,
     q: Array,
     pieces: Array,
     A: Array,
@@ -180,10 +133,10 @@ def descend(
                 w[j] = H[i, free[j]]
                 for r in range(p):
                     w[j] += signed[r, j] * signed[r, k]
-            _forward(R, n, k, w)
+            forward(R, n, k, w)
             for j in range(k):
                 R[j * n + k] = w[j]
-            R[k * n + k] = sqrt(max(abs(w[k] - _dot(w, w, k)), PIVOT_FLOOR * (w[k] + 1.0)))
+            R[k * n + k] = sqrt(max(abs(w[k] - dot(w, w, k)), PIVOT_FLOOR * (w[k] + 1.0)))
             k += 1
 
         # The Newton step on the face, with multipliers from the Schur complement.
@@ -192,28 +145,28 @@ def descend(
             for r in range(p):
                 w[j] += signed[r, j] * shortfall[r]
                 solved[r, j] = signed[r, j]
-        _forward(R, n, k, w)
+        forward(R, n, k, w)
         for r in range(p):  # Gram-Schmidt, in which a row that adds nothing gets no multiplier.
             y = simd.address(table, (p + r) * n)
-            _forward(R, n, k, y)
-            before, need = _dot(y, y, k), shortfall[r]
+            forward(R, n, k, y)
+            before, need = dot(y, y, k), shortfall[r]
             for s in range(r):
-                schur[s, r] = _dot(simd.address(table, (p + s) * n), y, k) / schur[s, s]
-                _add(y, -schur[s, r], simd.address(table, (p + s) * n), k)
-            schur[r, r] = _dot(y, y, k)
+                schur[s, r] = dot(simd.address(table, (p + s) * n), y, k) / schur[s, s]
+                add_multiple(y, -schur[s, r], simd.address(table, (p + s) * n), k)
+            schur[r, r] = dot(y, y, k)
             if not schur[r, r] > 1e-22 * before:
                 schur[r, r] = inf
             for s in range(r):
                 need -= schur[s, r] * schur[r, s]
             for s in range(r + 1, p):
                 schur[s, r] = need  # Later rows subtract what this one achieves.
-            multipliers[r] = (_dot(y, w, k) - need) / schur[r, r]
-            _add(w, -multipliers[r], y, k)
+            multipliers[r] = (dot(y, w, k) - need) / schur[r, r]
+            add_multiple(w, -multipliers[r], y, k)
         for r in range(p - 1, -1, -1):
             for s in range(r + 1, p):
                 multipliers[r] -= schur[r, s] * multipliers[s]
         for j in range(k - 1, -1, -1):
-            later = _dot(simd.address(R, j * n + j + 1), simd.address(w, j + 1), k - j - 1)
+            later = dot(simd.address(R, j * n + j + 1), simd.address(w, j + 1), k - j - 1)
             w[j] = (w[j] - later) / R[j * n + j]
 
         length, blocking, landing = 1.0, -1, 0.0
@@ -225,7 +178,7 @@ def descend(
             if w[j] != 0.0 and (end - d[i]) / w[j] < length:
                 length, blocking, landing = max((end - d[i]) / w[j], 0.0), j, end
         for j in range(k):
-            budget -= _move(H, starts, columns, free[j], length * w[j], q)
+            budget -= _move(H, listed, free[j], length * w[j], q)
             d[free[j]] += length * w[j]
         for r in range(p):
             shortfall[r] *= 1.0 - length
@@ -235,7 +188,7 @@ def descend(
             i = free[blocking]
             # A variable that turns straight back was freed by rounding, and stays out.
             d[i], state[i] = landing, -1.0 if i == entered and length == 0.0 else 0.0
-            _remove(R, n, k, blocking)
+            remove_column(R, n, k, blocking)
             k = waiting = k - 1
             for j in range(blocking, k):
                 free[j] = free[j + 1]

@@ -137,6 +137,8 @@ class Gram(Hessian):
 
     def restrict(self, index: Array) -> Hessian:
         k = self._outputs
+        if k == 1:
+            return Gram(self._A[:, index], self._W, k, self._centred)
         columns, places = np.unique(index // k, return_inverse=True)
         return Gram(self._A[:, columns], self._W, k, self._centred, places * k + index % k)
 
@@ -209,4 +211,4 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
         block = ((block.toarray() if sparse.issparse(block) else block) - means) * roots[:, None]
         H += block.T @ block
         sums += roots @ block
-    return sign * H, sign * sums
+    return (H, sums) if sign > 0 else (-H, -sums)

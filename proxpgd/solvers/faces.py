@@ -4,20 +4,19 @@ from math import inf, sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
 from proxpgd.losses.hessians import Hessian
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import active_set
+    from proxpgd.kernels import active_set, cholesky
 else:
-    active_set = Lazy("active_set")
+    active_set, cholesky = Lazy("active_set"), Lazy("cholesky")
 
 # The multiplications in one kernel call, which must leave Python time to see Ctrl-C.
 _BUDGET = 2_000_000_000
-# From this many variables up, coordinate descent guesses the face, and LAPACK factorises it.
+# From this many variables up, coordinate descent guesses the face.
 _MANY = 64
 # A unit column this near the span of the others lies in it, to rounding.
 _DEPENDENT = 1e-13
@@ -83,7 +82,7 @@ def solve(
     # As one block, these stay with the allocator between solves, which saves faulting them in.
     M, factor = np.empty((2, size, size))
     M[n:] = M[:, n:] = 0.0
-    active_set.gather(np.ascontiguousarray(H), np.arange(n), scale, M)
+    active_set.rescale(np.ascontiguousarray(H), scale, M)
     M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
 
     A, C = np.zeros((2, len(loose), size))
@@ -133,28 +132,25 @@ def _descend(
     d: Array,
 ) -> Array:
     n, multipliers = len(q), np.zeros(len(A))
-    starts, columns = np.empty(n + 1, np.uintp), np.empty(n * n // 10 if n > _MANY else 0, np.uintp)
-    if columns.size and not active_set.pattern(M, starts, columns):
-        columns = columns[:0]
+    room = n * n // 10 if n > _MANY else 0
+    listed = np.empty(n + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
+    if room and not active_set.list_non_zeros(M, listed):
+        listed = listed[0], listed[1][:0], listed[2]
     if n > _MANY and len(A) == 0 and root is None:  # Spend about as long as on a factorisation.
-        active_set.sweep(M, starts, columns, q, table, d, min(n**3 // 30, _BUDGET))
+        active_set.sweep(M, listed, q, table, d, min(n**3 // 30, _BUDGET))
 
     free = np.zeros(n, np.intp)
     chosen = np.flatnonzero((d > table[0]) & (d < table[1]) & (d != table[3]))
+    if listed[1].size:  # Short rows first keep the factor sparse.
+        chosen = chosen[np.argsort(np.diff(listed[0])[chosen], kind="stable")]
     free[: len(chosen)], known = chosen, 0
     if root is not None:
         known, R = len(chosen), np.asarray(np.linalg.qr(root[:, chosen], mode="r"))
         dependent = np.flatnonzero(np.abs(R.diagonal()) < _DEPENDENT)
         R[dependent, dependent] = sqrt(active_set.PIVOT_FLOOR)
         factor[:known, :known] = R
-    elif len(chosen) > _MANY and len(A) == 0:
-        # The face is factorised in the factor's own memory, since fresh pages are costly.
-        face = factor.ravel()[: len(chosen) ** 2].reshape(len(chosen), -1)
-        active_set.gather(M, chosen, np.ones(len(chosen)), face)
-        lower, fault = lapack.dpotrf(face.T, lower=True, clean=False, overwrite_a=True)
-        if fault == 0 and lower.diagonal().min() ** 2 > 100 * active_set.PIVOT_FLOOR:
-            known = len(chosen)
-            active_set.widen(lower.T, factor)
-    arrays = M, starts, columns, q, table, A, C, shortfall, noise, d, multipliers, factor, free
+    elif len(A) == 0:
+        known = cholesky.factorise(M, chosen, 100 * active_set.PIVOT_FLOOR, factor)
+    arrays = M, listed, q, table, A, C, shortfall, noise, d, multipliers, factor, free
     active_set.descend(*arrays, len(chosen), known, min(_BUDGET, 400 * n**3 + 100_000))
     return multipliers

@@ -108,7 +108,7 @@ class Newton:
             pieces, hessian = pieces.map(lambda field: field[index]), hessian.restrict(index)
         new, step = x.copy(), None
         if len(pieces.lower) <= _LARGEST_DENSE:
-            if not np.isfinite(hessian.dense()).all():
+            if not np.isfinite(hessian.dense().diagonal()).all():  # It bounds the other entries.
                 return None
             step, rows = np.zeros_like(x), faces.shortfalls(self._pieces, x)
             new[index], step[index], self._multipliers = faces.solve(
