@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from llvmlite.binding import get_host_cpu_features
 from numpy.testing import assert_array_equal
 
 import proxpgd as pp
@@ -60,7 +61,11 @@ def test_a_bad_cap():
         pp.set_num_threads(0)
 
 
-def test_a_plain_processor_gives_the_same_bits(tmp_path):
-    code = PRELUDE + "import zlib; print(zlib.crc32(ball.project(v)))"
-    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    assert python("-c", code, cwd=ROOT, **plain) == python("-c", code, cwd=ROOT)
+@pytest.mark.parametrize("features", ["", "+avx2"])
+def test_a_plainer_processor_gives_the_same_bits(features, tmp_path):
+    if features not in get_host_cpu_features().flatten():
+        pytest.skip("this processor cannot run the code")
+    code = PRELUDE + "import zlib; print([zlib.crc32(ball.project(x)) for x in (v, v.astype('f'))])"
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    found = python("-c", code, cwd=ROOT, NUMBA_CACHE_DIR=str(tmp_path), **plain)
+    assert found == python("-c", code, cwd=ROOT)

@@ -108,7 +108,7 @@ def l1(v: Array, out: Array, room: Array) -> bool:
     while i < n:
         size = simd.strip_sign(simd.load(tail, i, n, 0.0), False)
         keep = size > max(floor, 0.0)
-        simd.pack(levels, kept, keep, size)
+        simd.pack(levels, kept, n - i, keep, size)
         kept += simd.count(keep)
         i += LANES
     anchor, lift = select.solve(levels, None, kept, bound + peak, floor, inf, 0.0, 0.0)

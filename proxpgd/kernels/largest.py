@@ -35,7 +35,7 @@ def _screen(v: Pointer, d: int, signed: bool, cut: float, room: Pointer) -> int:
     kept = 0
     for i in range(0, d, LANES):
         level = simd.strip_sign(simd.load(v, i, d, nan), signed)
-        simd.pack(room, kept, level >= bound, level)
+        simd.pack(room, kept, d - i, level >= bound, level)
         kept += simd.count(level >= bound)
     return kept
 

@@ -16,6 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
+from proxpgd.kernels import packing
 from proxpgd.kernels.vectors import (
     INDEX,
     LANE_INDEX,
@@ -115,24 +116,14 @@ def store(e: Emitter, pointer: Any, index: Any, stop: Any, vector: Any) -> None:
 
 
 @operation(lambda *_: types.none)
-def pack(e: Emitter, pointer: Any, index: Any, mask: Any, vector: Any) -> None:
-    """Store the lanes that ``mask`` selects, side by side."""
-    if absent(e.kinds[0]):
-        return
-    vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
-    target = e.ir.gep(pointer, [index])
-    if "+avx512f" in e.context.codegen().magic_tuple()[2]:
-        # Compressing straight to memory is one instruction, but AMD's Zen 4 takes ten times longer.
-        name = f"llvm.x86.avx512.mask.compress.{suffix_of(vector.type)}"
-        packed = e.call(name, vector.type, vector, vector, mask)
-        e.store_some(packed, target, e.first(e.count(mask), vector.type.count))
-        return
-    # Elsewhere LLVM would branch on each lane. Sending unwanted lanes to a sink does not.
-    sink = cgutils.alloca_once(e.ir, vector.type.element)
-    for lane in map(LANE_INDEX, range(vector.type.count)):
-        wanted = e.ir.extract_element(mask, lane)
-        e.ir.store(e.ir.extract_element(vector, lane), e.ir.select(wanted, target, sink))
-        target = e.ir.gep(target, [e.ir.zext(wanted, INDEX)])
+def pack(e: Emitter, pointer: Any, index: Any, room: Any, mask: Any, vector: Any) -> None:
+    """Store the lanes that ``mask`` selects, side by side.
+
+    If ``room`` entries would hold the whole vector, the rest of its length may be overwritten.
+    """
+    if not absent(e.kinds[0]):
+        vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
+        packing.emit(e, e.ir.gep(pointer, [index]), room, mask, vector)
 
 
 @operation(lambda *_: types.none)

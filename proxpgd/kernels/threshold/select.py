@@ -70,8 +70,8 @@ def solve(
             excesses = simd.where(keep, excesses + weight * (level - lo), excesses)
             lows = simd.where(keep, simd.minimum(level, lows), lows)
             highs = simd.where(keep, simd.maximum(level, highs), highs)
-            simd.pack(z, kept, keep, level)
-            simd.pack(m, kept, keep, weight)
+            simd.pack(z, kept, n - i, keep, level)
+            simd.pack(m, kept, n - i, keep, weight)
             kept += simd.count(keep)
             i += LANES
         budget = NEWTON_PASSES * (kept + 4 * LANES) if first else budget - n
@@ -136,8 +136,8 @@ def find(
         level = simd.strip_sign(simd.load(v, i, n, floor), signed) * weight
         simd.prefetch(z, i)
         keep = level > lo
-        simd.pack(z, kept, keep, level)
-        simd.pack(m, kept, keep, weight * weight)
+        simd.pack(z, kept, n - i, keep, level)
+        simd.pack(m, kept, n - i, keep, weight * weight)
         kept += simd.count(keep)
         i += LANES
     if m is not None:

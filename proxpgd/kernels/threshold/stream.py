@@ -180,8 +180,8 @@ def _survey(
                 mass = simd.where(level >= hi, mass + weight, mass)
                 excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
                 keep = (level > lo) & (level < hi)
-                simd.pack(levels, kept, keep, level)
-                simd.pack(masses, kept, keep, weight)
+                simd.pack(levels, kept, stop - i, keep, level)
+                simd.pack(masses, kept, stop - i, keep, weight)
                 kept += simd.count(keep)
                 i += lanes
             peak = tops[start // TILE] = simd.largest(peaks)
@@ -230,8 +230,8 @@ def _settle(
             masses = simd.where(level >= hi, masses + weight, masses)
             excesses = simd.where(level >= hi, excesses + weight * (level - hi), excesses)
             keep = (level > lo) & (level < hi)
-            simd.pack(z, kept, keep, level)
-            simd.pack(m, kept, keep, weight)
+            simd.pack(z, kept, stop - i, keep, level)
+            simd.pack(m, kept, stop - i, keep, weight)
             kept += simd.count(keep)
             i += LANES
     mass, excess = mass + simd.total(masses), excess + simd.total(excesses)
