@@ -10,8 +10,9 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.operators.base import Expression, Operator
 
-# Tolerances to ask for, in turn, each with the objective error that it is trusted to.
-_ATTEMPTS = (1e-10, 2e-8), (1e-8, 1e-6), (1e-7, 1e-5)
+# Tolerances to ask for, in turn, each with the objective error that it is trusted to, and the share
+# of the way to the boundary that a step may go. Clarabel can stall at its default of 0.99.
+_ATTEMPTS = (1e-10, 2e-8, 0.99), (1e-10, 2e-8, 0.9), (1e-8, 1e-6, 0.99), (1e-7, 1e-5, 0.99)
 MOST_FAILED = 0.05
 
 
@@ -49,11 +50,12 @@ def solve(objective: Expression, constraints: list[Any], tally: Tally) -> Optimu
     """Minimise, or count a failure and return None."""
     problem = cp.Problem(cp.Minimize(objective), constraints)
     tally.solves += 1
-    for asked, trusted in _ATTEMPTS:
+    for asked, trusted, reach in _ATTEMPTS:
+        tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), asked)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The status below says the same.
             try:
-                problem.solve(cp.CLARABEL, tol_gap_abs=asked, tol_gap_rel=asked, tol_feas=asked)
+                problem.solve(cp.CLARABEL, max_step_fraction=reach, **tolerances)
             except cp.SolverError:
                 continue
         if problem.status == cp.OPTIMAL:
