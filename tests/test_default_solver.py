@@ -202,6 +202,32 @@ def test_a_gap_holds_where_no_double_is_the_best_intercept(far, rng):
         assert result.fun - result.gap <= minimum + 4 * np.spacing(result.fun)
 
 
+@pytest.mark.parametrize("g", [None, pp.Box(-1e9, 1e9), pp.Hyperplane(np.ones(40), 1.0)])
+def test_a_wide_system_does_not_drift_along_its_null_space(g, rng):
+    for A in rng.standard_normal((20, 15, 40)):
+        planted = rng.dirichlet(np.ones(40))
+        result = pp.minimize(pp.LeastSquares(A, A @ planted), g)
+        assert result.fun <= 1e-20
+        assert np.linalg.norm(result.x) <= 2 * np.linalg.norm(planted)
+
+
+def test_one_hot_columns_beside_an_intercept(rng):
+    for _ in range(20):
+        A = np.eye(4)[rng.integers(0, 4, (400, 6))].reshape(400, 24)
+        y, independent = rng.random(400) < 0.5, np.arange(24) % 4 > 0
+        full, reduced = (
+            pp.minimize(pp.Logistic(B, y, intercept=True)) for B in (A, A[:, independent])
+        )
+        assert full.fun == pytest.approx(reduced.fun, rel=1e-12)
+
+
+def test_a_column_of_zeros_takes_up_a_constraint(rng):
+    for A in rng.standard_normal((20, 200, 8)):
+        y, A[:, 0] = rng.random(200) < 0.5, 0.0
+        result = pp.minimize(pp.Logistic(A, y), pp.Hyperplane(np.ones(8), 1.0))
+        assert result.fun == pytest.approx(pp.minimize(pp.Logistic(A[:, 1:], y)).fun, rel=1e-12)
+
+
 def test_timestamps_beside_an_intercept(rng):
     A, b = rng.integers(0, 9, (50, 2)), rng.standard_normal(50)
     near, far = (pp.minimize(pp.LeastSquares(A + c, b, intercept=True)) for c in (0, 1.7e12))

@@ -18,6 +18,8 @@ else:
 _BUDGET = 2_000_000_000
 # From this many variables up, coordinate descent guesses the face.
 _MANY = 64
+# The curvature that a singular face is given, for each of its variables. It outweighs rounding.
+_DAMPING = 16 * EPS
 # A unit column this near the span of the others lies in it, to rounding.
 _DEPENDENT = 1e-13
 
@@ -146,11 +148,25 @@ def _descend(
     free[: len(chosen)], known = chosen, 0
     if root is not None:
         known, R = len(chosen), np.asarray(np.linalg.qr(root[:, chosen], mode="r"))
-        dependent = np.flatnonzero(np.abs(R.diagonal()) < _DEPENDENT)
-        R[dependent, dependent] = sqrt(active_set.PIVOT_FLOOR)
+        if (dependent := np.abs(R.diagonal()) < _DEPENDENT).any():
+            floors = sqrt(active_set.PIVOT_FLOOR) * np.eye(known)[dependent]
+            R = np.asarray(np.linalg.qr(np.vstack([R, floors]), mode="r"))
         factor[:known, :known] = R
-    elif len(A) == 0:
-        known = cholesky.factorise(M, chosen, 100 * active_set.PIVOT_FLOOR, factor)
+    else:
+        known = _factorise(M, chosen, factor)
+        known = 0 if len(A) else known  # The kernel's factor includes the rows.
     arrays = M, listed, q, table, A, C, shortfall, noise, d, multipliers, factor, free
     active_set.descend(*arrays, len(chosen), known, min(_BUDGET, 400 * n**3 + 100_000))
     return multipliers
+
+
+def _factorise(M: Array, chosen: Array, factor: Array) -> int:
+    """Factorise a face as far as it is definite, after damping ``M`` if it is far from that.
+
+    One pivot of rounding errors is harmless. Several compound, and throw x along the null space.
+    """
+    known = cholesky.factorise(M, chosen, 100 * active_set.PIVOT_FLOOR, factor)
+    if known < len(chosen) - 1:
+        M[chosen, chosen] += _DAMPING * len(chosen)
+        known = cholesky.factorise(M, chosen, active_set.PIVOT_FLOOR, factor)
+    return known

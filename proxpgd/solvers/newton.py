@@ -198,16 +198,19 @@ class Newton:
 
     def _certify(self, point: Point, x: Array) -> bool:
         """Record the objective as a lower bound, if it is the minimum to within rounding."""
-        error = point.slope_error.ravel()
-        if not faces.is_optimal(
-            self._pieces, x.ravel(), point.gradient.ravel(), self._multipliers, error
-        ):
-            return False
-        misses = faces.descents(self._pieces, x.ravel(), point.gradient.ravel(), self._multipliers)
-        doubt = 2 * inner(np.maximum(misses, 0.0) + error / 32, np.abs(x).ravel())
+        pieces, multipliers = self._pieces, self._multipliers
+        x, gradient, error = x.ravel(), point.gradient.ravel(), point.slope_error.ravel()
+        while not faces.is_optimal(pieces, x, gradient, multipliers, error):
+            if not multipliers.any():
+                return False
+            multipliers = np.zeros_like(
+                multipliers
+            )  # A column of zeros allows them no rounding error.
+        misses = faces.descents(pieces, x, gradient, multipliers)
+        doubt = 2 * inner(np.maximum(misses, 0.0) + error / 32, np.abs(x))
         doubt += 64 * EPS * (abs(point.loss) + abs(point.objective))
-        if self._multipliers.size:
-            doubt += inner(np.abs(self._multipliers), faces.shortfalls(self._pieces, x.ravel())[1])
+        if multipliers.size:
+            doubt += inner(np.abs(multipliers), faces.shortfalls(pieces, x)[1])
         self._problem.bound = max(self._problem.bound, point.objective - doubt)
         return True
 
