@@ -228,9 +228,36 @@ def test_a_column_of_zeros_takes_up_a_constraint(rng):
         assert result.fun == pytest.approx(pp.minimize(pp.Logistic(A[:, 1:], y)).fun, rel=1e-12)
 
 
-def test_timestamps_beside_an_intercept(rng):
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, sparse.csc_array])
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_constant_column_beside_an_intercept(form, masked, rng):
+    for A in rng.standard_normal((15, 200, 5)):
+        y, weights = rng.random(200) < 0.5, np.arange(200) % 4 >= masked
+        A[weights, 0] = 0.1
+        full, reduced = (
+            pp.minimize(pp.Logistic(B, y, weights=weights, intercept=True))
+            for B in (form(A), A[:, 1:])
+        )
+        assert full.fun == pytest.approx(reduced.fun, rel=1e-12)
+        assert_allclose(
+            (A @ full.x + full.intercept)[1::4],
+            A[1::4, 1:] @ reduced.x + reduced.intercept,
+            atol=1e-6,
+        )
+
+
+@pytest.mark.parametrize("g", [pp.Simplex(), pp.Hyperplane(np.ones(4), 1.0)])
+def test_an_astronomical_loss_at_the_start_sets_no_scale(g, rng):
+    A = rng.uniform(0, 1, (50, 4)) * [1, 1, 1, 900]
+    f = pp.Poisson(A, rng.poisson(2, 50))
+    assert f(np.full(4, 0.25)) > 1e80
+    assert pp.minimize(f, g).fun <= f([0.4, 0.3, 0.3, 0.0])
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_timestamps_beside_an_intercept(form, rng):
     A, b = rng.integers(0, 9, (50, 2)), rng.standard_normal(50)
-    near, far = (pp.minimize(pp.LeastSquares(A + c, b, intercept=True)) for c in (0, 1.7e12))
+    near, far = (pp.minimize(pp.LeastSquares(form(A + c), b, intercept=True)) for c in (0, 1.7e12))
     assert far.fun == pytest.approx(near.fun, rel=1e-12)
     assert far.intercept == pytest.approx(near.intercept - 1.7e12 * near.x.sum())
 

@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import simd
 from proxpgd.kernels.cholesky import add_multiple, dot, forward, remove_column
 from proxpgd.kernels.jit import kernel, subroutine
@@ -122,7 +122,7 @@ def descend(
         side[i], state[i] = 1.0 if d[i] > pieces[3, i] else -1.0, 0.0
     for j in range(waiting):
         state[free[j]] = 1.0
-    entered = -1
+    entered, blur = -1, 0.0
 
     while budget > 0:
         while k < waiting:
@@ -180,6 +180,7 @@ def descend(
         for j in range(k):
             budget -= _move(H, listed, free[j], length * w[j], q)
             d[free[j]] += length * w[j]
+            blur += EPS * abs(length * w[j])  # What the update may have rounded off each slope.
         for r in range(p):
             shortfall[r] *= 1.0 - length
         budget -= (p + 2) * k * k + 16 * n
@@ -205,9 +206,10 @@ def descend(
                     slope, jump = slope + multipliers[r] * A[r, i], jump + multipliers[r] * C[r, i]
                 above = 1.0 if d[i] >= pieces[3, i] else -1.0
                 under = 1.0 if d[i] > pieces[3, i] else -1.0
-                if d[i] < pieces[1, i] and -(slope + above * jump) > max(steepest, noise[i]):
+                least = noise[i] + blur
+                if d[i] < pieces[1, i] and -(slope + above * jump) > max(steepest, least):
                     entered, steepest, heading = i, -(slope + above * jump), above
-                if d[i] > pieces[0, i] and slope + under * jump > max(steepest, noise[i]):
+                if d[i] > pieces[0, i] and slope + under * jump > max(steepest, least):
                     entered, steepest, heading = i, slope + under * jump, under
         if entered < 0:
             return True

@@ -22,6 +22,8 @@ else:
 _DENSE_ENOUGH = 0.2
 # The most entries that are worth a QR factorisation.
 _LARGEST_ROOT = 10**7
+# What rounding leaves of a column's squares, when centring cancels them.
+_CANCELLED = 1e-14
 
 
 class Hessian:
@@ -130,8 +132,8 @@ class Gram(Hessian):
         columns = []
         for w in [W] if W.ndim == 1 else np.einsum("rkk->kr", W):
             squares = column_squares(A, w)
-            if self._centred and w.any():  # What rounding leaves of the squares is the least.
-                squares = np.maximum(squares - (w @ A) ** 2 / w.sum(), 1e-14 * squares)
+            if self._centred and w.any():
+                squares = np.maximum(squares - (w @ A) ** 2 / w.sum(), _CANCELLED * squares)
             columns.append(squares)
         return np.broadcast_to(np.stack(columns, axis=1), (A.shape[1], k)).ravel()[self._kept]
 
@@ -182,7 +184,7 @@ class Gram(Hessian):
         A, W, k, n = self._A, self._W, self._outputs, self._A.shape[1]
         if W.ndim == 1:
             H, sums = _moments(A, W, self._centred)
-            H = H - self._inverse_total * np.outer(sums, sums) if self._centred else H
+            H = _eliminate(H, self._inverse_total * np.outer(sums, sums)) if self._centred else H
             H = np.kron(H, np.eye(k)) if k > 1 else H
         else:
             H, cross = np.empty((n, k, n, k)), np.empty((n, k, k))
@@ -190,8 +192,15 @@ class Gram(Hessian):
                 H[:, a, :, b], cross[:, a, b] = _moments(A, W[:, a, b], self._centred)
                 H[:, b, :, a], cross[:, b, a] = H[:, a, :, b], cross[:, a, b]
             H, cross = H.reshape(n * k, n * k), cross.reshape(n * k, k)
-            H = H - cross @ self._inverse_total @ cross.T if self._centred else H
+            H = _eliminate(H, cross @ self._inverse_total @ cross.T) if self._centred else H
         return H if k == 1 else H[self._kept][:, self._kept]
+
+
+def _eliminate(H: Array, explained: Array) -> Array:
+    """Subtract what the intercept explains, but leave each variable its rounding as curvature."""
+    rest = H - explained
+    np.fill_diagonal(rest, np.maximum(rest.diagonal(), _CANCELLED * H.diagonal()))
+    return np.asarray(rest)
 
 
 def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:

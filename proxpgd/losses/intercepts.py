@@ -1,13 +1,45 @@
-"""The best shift of a model's predictions."""
+"""The best shift of a model's predictions, and the centring of its data that this allows."""
 
 from collections.abc import Callable
 from math import inf
 
 import numpy as np
+from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, inner, peak
+from proxpgd._validate import Matrix
 
 _MOST_STEPS = 200
+# Data are centred in a copy if a column lies this many times its spread from 0.
+_FAR_OFF_CENTRE = 1e3
+
+
+def centre(A: Matrix, counted: Array) -> tuple[Matrix, Array] | None:
+    """Return A less its columns' means, and those, if ``Ax`` would round away a column's spread.
+
+    Only the rows that are ``counted`` matter, and a column that is constant there becomes exactly
+    0. Of a sparse matrix, only the far columns are shifted.
+    """
+    glimpse = A[np.flatnonzero(counted)[:: np.count_nonzero(counted) // 64 + 1]]
+    if not sparse.issparse(A):
+        if not _is_far(glimpse).any():
+            return None
+        centred = A - glimpse[0]
+        rest = centred.mean(axis=0, where=counted[:, None])
+        return np.subtract(centred, rest, out=centred), glimpse[0] + rest
+    columns = glimpse[[0]].nonzero()[1]
+    columns = columns[_is_far(glimpse[:, columns].toarray())]
+    if not (columns.size and (found := centre(A[:, columns].toarray(), counted))):
+        return None
+    rows, places = np.indices(found[0].shape).reshape(2, -1)
+    means, rest = np.zeros(A.shape[1], A.dtype), np.ones(A.shape[1])
+    means[columns], rest[columns] = found[1], 0.0
+    shifted = sparse.csr_array((found[0].ravel(), (rows, columns[places])), A.shape)
+    return A @ sparse.diags_array(rest) + shifted, means
+
+
+def _is_far(rows: Array) -> Array:
+    return np.asarray(np.abs(rows[0]) > _FAR_OFF_CENTRE * np.abs(rows - rows[0]).max(axis=0))
 
 
 def by_newton(

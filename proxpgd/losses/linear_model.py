@@ -14,9 +14,6 @@ from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss
 from proxpgd.losses.hessians import Gram, Hessian
 
-# Dense data are centred in a copy if a column lies this many times its spread from 0.
-_FAR_OFF_CENTRE = 1e3
-
 
 class LinearModel(Loss):
     """A function of the predictions ``Ax``. A subclass writes ``_fit`` and, if smooth, ``_bend``.
@@ -67,11 +64,9 @@ class LinearModel(Loss):
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}")
         self._centred, self._means = bool(intercept), None
-        if intercept and isinstance(A := self._map.matrix, np.ndarray):
-            glimpse = A[:: len(A) // 64 + 1]
-            if (np.abs(A[0]) > _FAR_OFF_CENTRE * np.abs(glimpse - A[0]).max(axis=0)).any():
-                self._means = A.mean(axis=0)  # Otherwise Ax would round away the column's spread.
-                self._map = LinearMap("A", A - self._means, allow_complex=True)
+        movable = intercept and self._map.explicit
+        if movable and (found := intercepts.centre(self._map.matrix, self._row_weights > 0)):
+            self._map, self._means = LinearMap("A", found[0], allow_complex=True), found[1]
         if self._is_sum and self._map.explicit and not intercept:
             self._rows = self._map.rows
         self._constant_hessian: Hessian | None = None

@@ -23,7 +23,7 @@ class Minorant(NamedTuple):
     @classmethod
     def at(cls, point: Point, modulus: float) -> "Minorant":
         # Far out along a flat direction, rounding in the value dwarfs the value's own precision.
-        doubt = inner(point.slope_error, np.abs(point.x)) / 8 + point.minorant_error
+        doubt = point.loss_error / 8 + point.minorant_error
         return cls(point.x, point.loss - doubt, point.gradient, modulus)
 
     def around(self, center: Array) -> "Minorant":

@@ -181,11 +181,11 @@ class Newton:
         """Halve the step until the objective falls, and if that was needed, bend the next model."""
         problem, change = self._problem, new.x - old.x
         promised = inner(old.gradient, change) + problem.penalty(new.x) - problem.penalty(old.x)
-        allowed = (
-            old.objective + _UNSEEN * abs(old.objective) + inner(old.slope_error, np.abs(old.x))
-        )
+        allowed = old.objective + _UNSEEN * abs(old.objective) + old.loss_error
         for halvings in range(_MOST_HALVINGS):
-            if new.objective <= allowed + 1e-4 * min(promised, 0.0) / 2**halvings and new.finite:
+            room = allowed + 1e-4 * min(promised, 0.0) / 2**halvings - new.objective
+            # Far out along a flat direction, a fall may be nothing but rounding.
+            if room >= 0 and new.finite and room >= new.loss_error / 32 - old.loss_error:
                 break
             new = Point(problem, old.x + change / 2 ** (halvings + 1))
         else:
@@ -208,7 +208,7 @@ class Newton:
             )  # A column of zeros allows them no rounding error.
         misses = faces.descents(pieces, x, gradient, multipliers)
         doubt = 2 * inner(np.maximum(misses, 0.0) + error / 32, np.abs(x))
-        doubt += 64 * EPS * (abs(point.loss) + abs(point.objective))
+        doubt += 64 * EPS * (abs(point.loss) + abs(point.objective)) + point.minorant_error
         if multipliers.size:
             doubt += inner(np.abs(multipliers), faces.shortfalls(pieces, x)[1])
         self._problem.bound = max(self._problem.bound, point.objective - doubt)

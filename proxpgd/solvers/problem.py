@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, double, norm
+from proxpgd._arrays import Array, double, inner, norm
 from proxpgd.losses.base import Loss
 from proxpgd.losses.hessians import Hessian
 from proxpgd.operators.base import Operator
@@ -165,7 +165,12 @@ class Point:
         """How much rounding the data could change each entry of the gradient."""
         return self._f._slope_error(self.x, self._score[1])
 
-    @property
+    @cached_property
+    def loss_error(self) -> float:
+        """How much rounding the data could change the loss."""
+        return inner(self.slope_error, np.abs(self.x))
+
+    @cached_property
     def minorant_error(self) -> float:
         """How far the tangent here may pass above ``f``."""
         return self._f._minorant_error(self.image)

@@ -14,8 +14,6 @@ from proxpgd.solvers.stopping import ROUNDING, Stationarity
 
 # The relative gap that counts as a proof, with a margin under the promised 1e-6.
 PROVEN_GAP = 5e-7
-# An objective this small beside its value at the origin is 0, for data with rounding errors.
-_VANISHED = 1e-22
 # The tolerance of the mapping that stands in for a proof.
 _FINE = 1e-14
 _SHORTEST_WATCH = 20
@@ -25,7 +23,7 @@ _WIDEST_CURVATURES = 1e9
 
 def allowed_gap(point: Point, test: Stationarity) -> float:
     """Return the largest gap that counts as a proof."""
-    nothing, size = _VANISHED * test.anchor_value, abs(point.objective)
+    nothing, size = test.vanished(point), abs(point.objective)
     return nothing if size <= nothing else PROVEN_GAP * size
 
 

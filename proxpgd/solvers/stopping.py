@@ -12,6 +12,7 @@ from proxpgd.solvers.steps import Move
 # The rounding of one step, relative to x.
 ROUNDING = 8 * EPS
 _NUDGE = sqrt(EPS)
+_VANISHED = 1e-22
 
 
 def mapping_norm(problem: Problem, point: Point, step: float, pull: Array | None = None) -> float:
@@ -44,7 +45,7 @@ class Stationarity:
         residual = norm(point.x - move.origin.x) / step
         if self._first_residual is None and not move.polished:
             self._first_residual = residual
-        loosest = self._tol * max(norm(move.origin.gradient), self._base(point)) + self._noise
+        loosest = self._tol * max(norm(move.origin.gradient), self._base(point)) + self._noise()
         if residual <= loosest + ROUNDING * norm(point.x) / step and self.passes(point, step):
             return point
         if residual <= self._tol * (self._first_residual or -inf) and not self._anchor_tried:
@@ -55,18 +56,22 @@ class Stationarity:
         """Return the same test at another tolerance."""
         return Stationarity(self._problem, tol, self)
 
-    @cached_property
-    def anchor_value(self) -> float:
-        """The size of the loss at the anchor or, if that is larger, at the origin."""
-        points = [self._anchor]
-        if self._anchor is not None and self._anchor.x.any():
-            points.append(_probe(Point(self._problem, 0 * self._anchor.x)))
-        return max((abs(point.loss) for point in points if point is not None), default=0.0)
+    def vanished(self, point: Point) -> float:
+        """Return the size under which an objective here is 0, for data with rounding errors.
+
+        Its scale is the loss at the origin or at the anchor. The anchor's can be astronomical, so
+        it counts for no more than the point's own sensitivity bears out.
+        """
+        origin, anchor = self._reference_losses
+        if origin < anchor and abs(point.objective) <= _VANISHED * anchor:
+            return _VANISHED * max(origin, min(anchor, self._sensitivity(point) * norm(point.x)))
+        return _VANISHED * origin
 
     def passes_given_proof(self, point: Point, step: float) -> bool:
         """Apply the test to a point whose gap is small, so that a far x cannot be a poor one."""
-        limit = self._tol * max(norm(point.gradient), self._base(point)) + self._noise
-        limit += ROUNDING * (4 * self._sensitivity(point) + norm(point.x) / step)
+        sensitivity = self._sensitivity(point)
+        limit = self._tol * max(norm(point.gradient), self._base(point)) + self._noise(sensitivity)
+        limit += ROUNDING * (4 * sensitivity + norm(point.x) / step)
         return mapping_norm(self._problem, point, step) <= limit
 
     def passes(
@@ -85,9 +90,10 @@ class Stationarity:
         slope, base = norm(point.gradient), self._base(point)
         slope = slope if slope or base else force
         rounding = 0.0 if problem.g is None else ROUNDING * size / step
-        if not measure <= self._tol * max(slope, base) + self._noise + rounding:
+        if not measure <= self._tol * max(slope, base) + self._noise() + rounding:
             return False
-        limit = self._tol * max(slope, min(base, self._sensitivity(point))) + self._noise
+        sensitivity = self._sensitivity(point)
+        limit = self._tol * max(slope, min(base, sensitivity)) + self._noise(sensitivity)
         if not measure <= limit + rounding:
             return False
         if problem.g is None:
@@ -111,7 +117,7 @@ class Stationarity:
                 return None
             anchor = problem.feasible(anchor, step)
         self._anchor_tried = True
-        if anchor is None or norm(anchor.gradient) > self._noise or not self.passes(anchor, step):
+        if anchor is None or norm(anchor.gradient) > self._noise() or not self.passes(anchor, step):
             return None
         return anchor
 
@@ -125,12 +131,23 @@ class Stationarity:
         return _probe(problem.start if np.array_equal(x, problem.start.x) else Point(problem, x))
 
     @cached_property
-    def _noise(self) -> float:
-        """The rounding error of the gradient at the anchor, under which no test can see."""
+    def _reference_losses(self) -> tuple[float, float]:
+        anchor = origin = self._anchor
+        if anchor is not None and anchor.x.any():
+            origin = _probe(Point(self._problem, 0 * anchor.x))
+        return abs(origin.loss) if origin else 0.0, abs(anchor.loss) if anchor else 0.0
+
+    @cached_property
+    def _noise_sources(self) -> tuple[float, float]:
         if self._twin is not None:
-            return self._twin._noise
+            return self._twin._noise_sources
         near = 0.0 if self._anchor is None else self._sensitivity(self._anchor)
-        return ROUNDING * (near + self._problem.f._gradient_noise())
+        return near, self._problem.f._gradient_noise()
+
+    def _noise(self, sensitivity: float = inf) -> float:
+        """Return the gradient's rounding error at the anchor or, if less, at this sensitivity."""
+        near, data = self._noise_sources
+        return ROUNDING * (min(near, sensitivity) + data)
 
     def _base(self, point: Point) -> float:
         if (anchor := self._anchor) is None:
