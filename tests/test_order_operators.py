@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression
 
 import proxpgd as pp
+from verify.hard_inputs import PATTERNS
 
 
 @pytest.mark.parametrize(
@@ -119,3 +120,13 @@ def test_long_rows_at_extreme_weights(dtype):
         assert_array_equal(op.prox(v), v, strict=True)
     assert not pp.LinfNorm(inf).prox(v).any()
     assert_allclose(pp.Max(5001e20).prox(v), -1e20, rtol=1e-7)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS.values(), ids=PATTERNS)
+def test_a_long_sum_of_the_largest_is_the_complement_of_a_capped_simplex(pattern, rng):
+    v = np.clip(pattern(40_001, rng), -1e3, 1e3)
+    for k in 1, 9, 4000, 39_000, len(v):
+        for cut in 1e-6, 0.3, 50.0:
+            capped = pp.Intersection(pp.Box(0, cut), pp.Hyperplane(np.ones(len(v)), k * cut))
+            expected = v - (capped.project(v) if k < len(v) else cut)
+            assert_allclose(pp.SumLargest(k).prox(v, cut), expected, rtol=0, atol=1e-10)

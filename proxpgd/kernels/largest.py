@@ -15,6 +15,7 @@ from proxpgd.kernels.threshold.select import find
 _STRETCH, _SHORTEST_SCREENED = 32 * LANES, 2048
 # Far more than the relative error of a threshold.
 _DOUBT = 1e-12
+_MOST_PIVOTS = 48
 
 
 @subroutine
@@ -74,28 +75,72 @@ def clip_top(rows: Array, results: Array, room: Array, d: int, signed: bool, cut
     return finite
 
 
+@subroutine
+def _sift(
+    z: Pointer, n: int, sign: float, origin: float, drop: float, unit: float, lo: float, hi: float
+) -> tuple[int, float, int]:
+    """Keep the entries whose height lies inside a bracket. Add up and count those above it.
+
+    A height is ``sign·(unit·entry − origin − drop)``.
+    """
+    kept, joined, sums = 0, 0, simd.splat(0.0)
+    for i in range(0, n, LANES):
+        entry = simd.load(z, i, n, nan)
+        height = sign * (unit * entry - origin - drop)
+        sums, joined = (
+            simd.where(height >= hi, sums + height, sums),
+            joined + simd.count(height >= hi),
+        )
+        keep = (height > lo) & (height < hi)
+        simd.pack(z, kept, n - i, keep, entry)
+        kept += simd.count(keep)
+    return kept, simd.total(sums), joined
+
+
+@subroutine
+def _excess(
+    z: Pointer, n: int, sign: float, origin: float, drop: float, unit: float, t: float
+) -> float:
+    """Add up how far the heights are above ``t``."""
+    sums = simd.splat(0.0)
+    for i in range(0, n, LANES):
+        height = sign * (unit * simd.load(z, i, n, nan) - origin - drop)
+        sums = sums + simd.maximum(height - t, 0.0)
+    return float(simd.total(sums))
+
+
 @rowwise(cost=2)
 def lower_top(row: Array, result: Array, room: Array, k: int, cut: float) -> bool:
     """Lower the ``k`` largest entries by ``cut``, and pool those that cross others.
 
-    ``result`` comes in as the sorted row. Only one pool can form, and it grows from the boundary.
+    ``result`` comes in as the row, partitioned at its k-th largest entry. Only one pool can form,
+    and its level is found by selection. If the pivots are poor, a bisection of the bit patterns
+    takes over, which ends within 64 passes.
     """
-    v, rising, d = simd.address(row, 0), simd.address(result, 0), row.size
-    below, above = d - k - 1, d - k + 1
+    v, out, d = simd.address(row, 0), simd.address(result, 0), row.size
+    rest, top, n_rest, n_top = out, simd.address(result, d - k), d - k, k
     # Sums are taken from the k-th largest entry, so that the cut bounds their terms.
-    origin = rising[d - k] + 0.0
-    total, count = -cut, 1.0
-    for _ in range(d):
-        before = count
-        while below >= 0 and (rising[below] - origin) * count > total:
-            total, count, below = total + (rising[below] - origin), count + 1, below - 1
-        while above < d and (rising[above] - origin - cut) * count < total:
-            total, count, above = total + (rising[above] - origin - cut), count + 1, above + 1
-        if count == before:
+    unit = 2.0**-64 if cut > 1e280 else 1.0
+    origin, drop = unit * top[0], unit * cut
+    lo, hi, total, count = -drop, 0.0, 0.0, 0
+    for attempt in range(_MOST_PIVOTS + 66):
+        n_rest, raised, from_rest = _sift(rest, n_rest, 1.0, origin, 0.0, unit, lo, hi)
+        n_top, lowered, from_top = _sift(top, n_top, -1.0, origin, drop, unit, -hi, -lo)
+        total, count = total + (raised - lowered), count + from_rest + from_top
+        if n_rest + n_top == 0:
             break
-    level = origin + total / count
+        if attempt >= _MOST_PIVOTS:
+            t = simd.bit_midpoint(lo, hi)
+        elif n_rest > n_top:
+            t = unit * rest[n_rest // 2] - origin
+        else:
+            t = unit * top[n_top // 2] - origin - drop
+        above = _excess(rest, n_rest, 1.0, origin, 0.0, unit, t)
+        under = _excess(top, n_top, -1.0, origin, drop, unit, -t)
+        lo, hi = (t, hi) if (total - count * t) + (above - under) > 0 else (lo, t)
+    level = (origin + total / count) / unit
     finite = True
     for i in range(d):
-        rising[i] = maximum(minimum(v[i] + 0.0, level), v[i] - cut)
-        finite &= (abs(v[i]) < inf) & (abs(rising[i]) < inf)
+        out[i] = maximum(minimum(v[i] + 0.0, level), v[i] - cut)
+        finite &= (abs(v[i]) < inf) & (abs(out[i]) < inf)
     return finite and abs(level) < inf

@@ -97,8 +97,8 @@ class SumLargest(Compiled):
 
     A point needs at least ``k`` entries. For the largest magnitudes, see `SortedL1Norm`.
 
-    :Algorithm: a sort, then one pool of adjacent violators
-    :Cost: O(d log d)
+    :Algorithm: selection of the k-th entry, and of the level of one pool
+    :Cost: O(d)
 
     Examples
     --------
@@ -119,7 +119,7 @@ class SumLargest(Compiled):
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         out[:] = v
-        out.reshape(-1, prod(shape)).sort()
+        out.reshape(-1, prod(shape)).partition(-self.k)
         return largest.lower_top(v, out, prod(shape), self.k, float(step) * self.weight)
 
     def _value(self, x: Array) -> Array:
