@@ -155,6 +155,14 @@ def test_a_constraint_behind_a_matrix_holds_at_any_offset(offset, rng):
     )
 
 
+def test_nearly_dependent_equations_hold_at_the_answer(rng):
+    for C in rng.standard_normal((20, 4, 6)):
+        C[1] = C[0] + 1e-3 * C[1]
+        plane = pp.Affine(C, C @ rng.standard_normal(6))
+        f = pp.LeastSquares(rng.standard_normal((20, 6)), rng.standard_normal(20))
+        assert plane.contains(pp.minimize(f, plane).x)
+
+
 def test_a_short_row_is_not_overlooked():
     f, g = pp.LeastSquares(np.eye(2), [1, -1]), pp.Composed(pp.NonNegative(), np.diag([1e10, 1]))
     with pytest.warns(pp.ConvergenceWarning):

@@ -136,7 +136,9 @@ class Newton:
             return None
         short, fuzz = faces.shortfalls(self._pieces, new)
         equations = np.array([row.equation for row in pieces.rows], bool)
-        if (np.where(equations, np.abs(short), -short) > fuzz).any():
+        unmet = (np.where(equations, np.abs(short), -short) > fuzz).any()
+        # Nearly dependent rows can each be met to rounding at a point that is not in the set.
+        if unmet or (len(pieces.rows) > 1 and problem.g and problem.g(new.reshape(shape)) == inf):
             new = problem.prox(new.reshape(shape), self._steps.step)
         return Point(problem, new.reshape(shape)), step
 
