@@ -60,6 +60,13 @@ def test_weighted_l1_ball(method, data):
     assert op.contains(x)
 
 
+@pytest.mark.parametrize("method", ["linear", "sort"])
+def test_weighted_l1_ball_whose_scaled_radius_underflows(method):
+    for radius in np.geomspace(1e-305, 1e-295, 50):
+        op = pp.L1Ball(radius, weights=[2.0**29, 128, 1], method=method)
+        assert op.contains(op.project([1.0, 1.7e308, 1.0]))
+
+
 @pytest.mark.parametrize("name", ["hyperplane", "half_space", "affine", "polyhedron"])
 @given(data=st.data())
 def test_one_linear_constraint(name, data):

@@ -18,12 +18,12 @@ NOISE = 8 * np.finfo(float).smallest_subnormal
 ORDERS = st.integers(1, 4)
 
 
-def on_a_grid(penalty, *names):
+def on_a_grid(penalty, *names, noise=0.0):
     """The reference for `Σ penalty(|x|, weight, ...)`: a dense grid for each entry."""
 
     def term(size, weight, *others):
         if weight == np.inf:
-            return np.where(size > NOISE, np.inf, 0.0)
+            return np.where(size > noise, np.inf, 0.0)
         return penalty(size, weight, *others)
 
     def reference(op):
@@ -134,8 +134,8 @@ REFERENCES = {
     "sphere": enumerated(off_sphere, both_poles),
     "bounded_rank": enumerated(off_rank, every_subspace),
     "stiefel": enumerated(off_stiefel, every_frame),
-    "l0_norm": on_a_grid(lambda t, w: w * (t > NOISE)),
-    "l_half": on_a_grid(lambda t, w: w * t**0.5),
+    "l0_norm": on_a_grid(lambda t, w: w * (t > NOISE), noise=NOISE),
+    "l_half": on_a_grid(lambda t, w: w * t**0.5, noise=NOISE),
     "mcp": on_a_grid(minimax_concave, "gamma"),
     "scad": on_a_grid(smoothly_clipped, "gamma"),
     "log_sum": on_a_grid(lambda t, w, e: w * np.log(1 + t / e), "epsilon"),

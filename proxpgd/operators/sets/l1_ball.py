@@ -1,6 +1,6 @@
 """The ℓ1 ball, with weights and a centre."""
 
-from math import frexp, inf
+from math import frexp, inf, ulp
 from typing import Any
 
 import numpy as np
@@ -130,6 +130,8 @@ class L1Ball(Ball):
             highest = frexp(peak(entries))[1] - frexp(lightest / heaviest)[1]
             shift = _TOP_EXPONENT - max(highest, up - down)
             scaled_radius = float(np.ldexp(top / bottom, up - down + shift))
+            # If that has underflowed, each entry may round upwards, so leave room for it.
+            scaled_radius = max(scaled_radius - (len(w) + 1) * ulp(0.0), 0.0)
             scaled = np.ldexp(entries, shift)
             shrunk = self._threshold(scaled, heaviest / w[regular], scaled_radius)
             x = flat(x)
