@@ -205,9 +205,8 @@ class Newton:
         while not faces.is_optimal(pieces, x, gradient, multipliers, error):
             if not multipliers.any():
                 return False
-            multipliers = np.zeros_like(
-                multipliers
-            )  # A column of zeros allows them no rounding error.
+            # A column of zeros allows them no rounding error, so exact zeros get a try too.
+            multipliers = np.zeros_like(multipliers)
         misses = faces.descents(pieces, x, gradient, multipliers)
         doubt = 2 * inner(np.maximum(misses, 0.0) + error / 32, np.abs(x))
         doubt += 64 * EPS * (abs(point.loss) + abs(point.objective)) + point.minorant_error
