@@ -1,0 +1,28 @@
+"""Pickles of every released version open and work."""
+
+import pickle
+
+import pytest
+from numpy.testing import assert_allclose
+
+from tests.conftest import ROOT
+from tests.stored import objects
+
+STORED = pickle.loads((ROOT / "tests" / "stored" / "pickles_1.pkl").read_bytes())
+
+# The estimators were stored with one release of scikit-learn, which warns under any other.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def assert_same(found, expected):
+    for one, other in zip(found, expected, strict=True):
+        assert_allclose(one, other, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_version_1_opens_and_can_be_stored_again(name):
+    stored, expected = STORED[name]
+    thing = pickle.loads(stored)
+    assert_same(objects.use(thing), expected)
+    assert repr(thing)
+    assert_same(objects.use(pickle.loads(pickle.dumps(thing))), expected)
