@@ -96,15 +96,15 @@ def test_import_is_light():
     ("layer", "allowed"),
     [
         ("kernels", {"kernels"}),
-        ("losses", {"kernels", "losses"}),
-        ("operators", {"kernels", "operators", "losses.base", "losses.hessians"}),
+        ("losses", {"kernels", "linalg", "losses"}),
+        ("operators", {"kernels", "operators", "losses.base", "linalg"}),
         (
             "solvers",
             {
                 "kernels",
                 "solvers",
                 "losses.base",
-                "losses.hessians",
+                "linalg",
                 "operators.base",
                 "operators.immutable",
                 "operators.indicator",

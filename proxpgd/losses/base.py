@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner
-from proxpgd.losses.hessians import Hessian, HessianSum
+from proxpgd.linalg.hessians import Hessian, HessianSum
 
 
 class Kinks(NamedTuple):

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm
-from proxpgd._linear_map import LinearMap
 from proxpgd._validate import Matrix
+from proxpgd.linalg.hessians import Gram, Hessian
+from proxpgd.linalg.maps import LinearMap
 from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss
-from proxpgd.losses.hessians import Gram, Hessian
 
 
 class LinearModel(Loss):

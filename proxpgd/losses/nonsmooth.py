@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape
 from proxpgd._validate import Matrix
+from proxpgd.linalg.hessians import Hessian, Ridge
 from proxpgd.losses import intercepts
 from proxpgd.losses.base import Kinks, Loss
-from proxpgd.losses.hessians import Hessian, Ridge
 from proxpgd.losses.linear_model import LinearModel, signed_labels
 
 

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _linear_map as linear_map
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner
 from proxpgd._validate import Matrix
+from proxpgd.linalg import maps
+from proxpgd.linalg.hessians import Explicit, Hessian
 from proxpgd.losses.base import Loss
-from proxpgd.losses.hessians import Explicit, Hessian
 
 # The order up to which a LinearOperator is turned into a matrix to find its eigenvalues.
 _LARGEST_PROBED = 200
@@ -39,10 +39,10 @@ class Quadratic(Loss):
     _is_quadratic = True
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
-        self._map = linear_map.LinearMap("Q", Q, allow_complex=False, symmetric=True)
+        self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
         Q = self._map.matrix
         if self._map.explicit and (Q != Q.T).sum():
-            self._map = linear_map.LinearMap("Q", Q / 2 + Q.T / 2, allow_complex=False)
+            self._map = maps.LinearMap("Q", Q / 2 + Q.T / 2, allow_complex=False)
         self._linear = np.zeros(self._map.rows) if c is None else _validate.parameter("c", c)
         _validate.require_rows("c", self._linear, self._map.rows)
 
@@ -57,26 +57,26 @@ class Quadratic(Loss):
         Q = self._map
         if not Q.explicit and Q.rows > _LARGEST_PROBED:
             return False
-        return linear_map.is_semidefinite(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
+        return maps.is_semidefinite(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
 
     @cached_property
     def smoothness(self) -> float:
         """``‖Q‖₂``, or a little more."""
         if self._map.rows <= _LARGEST_PROBED and self._spectrum is not None:
             return float(np.abs(self._spectrum).max())
-        return linear_map.spectral_radius(self._map.apply, self._map.rows, False)
+        return maps.spectral_radius(self._map.apply, self._map.rows, False)
 
     @property
     def strong_convexity(self) -> float:
         """The smallest eigenvalue of ``Q``, if that is known to be positive."""
-        return 0.0 if self._spectrum is None else max(0.0, linear_map.floor_of(self._spectrum))
+        return 0.0 if self._spectrum is None else max(0.0, maps.floor_of(self._spectrum))
 
     @cached_property
     def _spectrum(self) -> Array | None:
         Q = self._map
-        if Q.rows > (linear_map.LARGEST_DECOMPOSED if Q.explicit else _LARGEST_PROBED):
+        if Q.rows > (maps.LARGEST_DECOMPOSED if Q.explicit else _LARGEST_PROBED):
             return None
-        return linear_map.spectrum(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
+        return maps.spectrum(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
 
     def _image(self, x: Array) -> Array:
         return self._map.apply(x)

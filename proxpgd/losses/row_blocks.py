@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd import _linear_map, _validate
+from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape
 from proxpgd._extras import require
-from proxpgd._linear_map import LinearMap
+from proxpgd.linalg import maps
+from proxpgd.linalg.maps import LinearMap
 from proxpgd.losses.base import Loss
 
 # Up to this many columns, one round with Gram matrices costs less than Lanczos iteration.
@@ -56,19 +57,19 @@ class _RowBlocks(LinearMap):
     def squared_norm(self) -> float:
         if self.columns <= _NARROW:
             return float(self._gram_spectrum[-1])
-        return _linear_map.spectral_radius(self._gram_times, self.columns, self.is_complex)
+        return maps.spectral_radius(self._gram_times, self.columns, self.is_complex)
 
     @cached_property
     def squared_floor(self) -> float:
         narrow = self.columns <= min(_NARROW, self.rows)
-        return max(0.0, _linear_map.floor_of(self._gram_spectrum)) if narrow else 0.0
+        return max(0.0, maps.floor_of(self._gram_spectrum)) if narrow else 0.0
 
     def _gram_times(self, x: Array) -> Array:
         return np.asarray(sum(self.each(_gram_times, x)))
 
     @cached_property
     def _gram_spectrum(self) -> Array:
-        return _linear_map.spectrum(sum(self.each(_gram)))
+        return maps.spectrum(sum(self.each(_gram)))
 
 
 class BlockLoss(Loss):
@@ -146,7 +147,7 @@ class BlockLoss(Loss):
 
 def _column_squares(block: Any) -> Array:
     A = _validate.matrix("A", block, allow_complex=True)
-    return _linear_map.column_squares(A, np.ones(A.shape[0]))
+    return maps.column_squares(A, np.ones(A.shape[0]))
 
 
 def _gram(block: Any) -> Any:

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from proxpgd._stored import rebuild, stored_as
+
+_rebuild = rebuild  # Pickles of version 1 call it by this name.
 _LONGEST_PRINTED_ARRAY = 100
 
 
@@ -59,18 +62,6 @@ class Immutable:
 def is_ours(cls: type) -> bool:
     """Return whether a class is the library's own, rather than a user's subclass."""
     return cls.__module__.startswith("proxpgd.")
-
-
-def stored_as(name: str, /, *args: Any, **kwargs: Any) -> Any:
-    """Return what ``__reduce__`` must, to pickle an object as a call of a public name."""
-    return _rebuild, (name, args, kwargs)
-
-
-def _rebuild(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """Load a pickle. Stored pickles refer to this function, so it must not move or change."""
-    import proxpgd
-
-    return getattr(proxpgd, name)(*args, **kwargs)
 
 
 def _text(value: object) -> str:

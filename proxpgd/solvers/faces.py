@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
-from proxpgd.losses.hessians import Hessian
+from proxpgd.linalg.hessians import Hessian
 
 if TYPE_CHECKING:
     from proxpgd.kernels import active_set, cholesky

@@ -12,7 +12,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd._formula import clip, soft
-from proxpgd.losses.hessians import Hessian
+from proxpgd.linalg.hessians import Hessian
 from proxpgd.solvers import faces, models
 from proxpgd.solvers.certificates import Minorant, lower_bound
 from proxpgd.solvers.problem import Point, Problem

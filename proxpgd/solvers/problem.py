@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, double, inner, norm
+from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
-from proxpgd.losses.hessians import Hessian
 from proxpgd.operators.base import Operator
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import Pieces

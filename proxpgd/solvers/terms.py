@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, norm
-from proxpgd._linear_map import LinearMap
+from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
+from proxpgd.linalg.maps import LinearMap
 from proxpgd.losses.base import Kinks, Loss
 from proxpgd.operators.base import Operator
-from proxpgd.operators.immutable import stored_as
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
 from proxpgd.solvers.problem import Problem

@@ -7,8 +7,8 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, norm, norms
-from proxpgd._linear_map import LinearMap
 from proxpgd._validate import Matrix
+from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, same_kind, value_near
 from proxpgd.operators.indicator import Indicator

@@ -6,8 +6,8 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, like, norm, norms, times
+from proxpgd.linalg.hessians import Hessian, Ridge
 from proxpgd.losses.base import Loss
-from proxpgd.losses.hessians import Hessian, Ridge
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register

@@ -1,0 +1,1 @@
+"""Linear maps and Hessians. Private: they know no operator, loss or solver."""

@@ -1,0 +1,223 @@
+"""Second derivatives that losses offer to the solvers. They act on the flattened ``x``."""
+
+from functools import cached_property
+from itertools import combinations_with_replacement
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array
+from proxpgd._validate import Matrix
+from proxpgd.kernels import Lazy
+from proxpgd.linalg.maps import BLOCK, column_squares
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import gram
+else:
+    gram = Lazy("gram")
+
+# Above this share of non-zeros, dense arithmetic is the quicker way to a Gram matrix.
+_DENSE_ENOUGH = 0.2
+# The most entries that are worth a QR factorisation.
+_LARGEST_ROOT = 10**7
+# What rounding leaves of a column's squares, when centring cancels them.
+_CANCELLED = 1e-14
+
+
+class Hessian:
+    """A positive semidefinite matrix that need not be formed."""
+
+    def diagonal(self) -> Array:
+        """Return the diagonal, or a close bound on it from above."""
+        raise NotImplementedError
+
+    def restrict(self, index: Array) -> "Hessian":
+        """Return the principal submatrix for some rising indices."""
+        raise NotImplementedError
+
+    def apply(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        """Return the matrix, which the caller must not change."""
+        raise NotImplementedError
+
+    def root(self) -> Array | None:
+        """Return B with ``BᵀB`` equal to the matrix, if it is known to more digits than that."""
+        return None
+
+
+class Ridge(Hessian):
+    """A diagonal matrix."""
+
+    def __init__(self, entries: Array) -> None:
+        self._entries = entries
+
+    def diagonal(self) -> Array:
+        return self._entries
+
+    def restrict(self, index: Array) -> Hessian:
+        return Ridge(self._entries[index])
+
+    def apply(self, v: Array) -> Array:
+        return np.asarray(self._entries * v)
+
+    def dense(self) -> Array:
+        return np.diag(self._entries)
+
+    def root(self) -> Array:
+        return np.diag(np.sqrt(self._entries))
+
+
+class Explicit(Hessian):
+    """A dense or sparse matrix."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+
+    def diagonal(self) -> Array:
+        return np.asarray(self._matrix.diagonal())
+
+    def restrict(self, index: Array) -> Hessian:
+        return Explicit(self._matrix[index][:, index])
+
+    def apply(self, v: Array) -> Array:
+        return np.asarray(self._matrix @ v)
+
+    def dense(self) -> Array:
+        return np.asarray(self._matrix.toarray() if sparse.issparse(self._matrix) else self._matrix)
+
+
+class HessianSum(Hessian):
+    """``Σ cᵢ·Hᵢ``."""
+
+    def __init__(self, terms: list[tuple[float, Any]]) -> None:
+        self._terms = terms
+
+    def diagonal(self) -> Array:
+        return np.asarray(sum(c * H.diagonal() for c, H in self._terms))
+
+    def restrict(self, index: Array) -> Hessian:
+        return HessianSum([(c, H.restrict(index)) for c, H in self._terms])
+
+    def apply(self, v: Array) -> Array:
+        return np.asarray(sum(c * H.apply(v) for c, H in self._terms))
+
+    def dense(self) -> Array:
+        return np.asarray(sum(c * H.dense() for c, H in self._terms))
+
+    def root(self) -> Array | None:
+        roots = [(c, H.root()) for c, H in self._terms]
+        known = [np.sqrt(c) * B for c, B in roots if B is not None]
+        return np.vstack(known) if len(known) == len(roots) else None
+
+
+class Gram(Hessian):
+    """``AᵀWA``, for a linear model with ``outputs`` predictions a row.
+
+    ``W`` holds one number for each row, or one matrix over the outputs. If ``centred``, the best
+    intercept has been eliminated, which leaves a Schur complement. ``kept`` picks entries of x.
+    """
+
+    def __init__(
+        self, A: Matrix, W: Array, outputs: int, centred: bool, kept: Array | None = None
+    ) -> None:
+        self._A, self._W, self._outputs, self._centred = A, W, outputs, centred
+        self._kept = slice(None) if kept is None else kept
+
+    def diagonal(self) -> Array:
+        A, W, k = self._A, self._W, self._outputs
+        columns = []
+        for w in [W] if W.ndim == 1 else np.einsum("rkk->kr", W):
+            squares = column_squares(A, w)
+            if self._centred and w.any():
+                squares = np.maximum(squares - (w @ A) ** 2 / w.sum(), _CANCELLED * squares)
+            columns.append(squares)
+        return np.broadcast_to(np.stack(columns, axis=1), (A.shape[1], k)).ravel()[self._kept]
+
+    def restrict(self, index: Array) -> Hessian:
+        k = self._outputs
+        if k == 1:
+            return Gram(self._A[:, index], self._W, k, self._centred)
+        columns, places = np.unique(index // k, return_inverse=True)
+        return Gram(self._A[:, columns], self._W, k, self._centred, places * k + index % k)
+
+    def apply(self, v: Array) -> Array:
+        x = np.zeros(self._A.shape[1] * self._outputs)
+        x[self._kept] = v
+        z = self._A @ (x.reshape(-1, self._outputs) if self._outputs > 1 else x)
+        u = self._weigh(z)
+        if self._centred:
+            u = self._weigh(z - np.dot(u.sum(axis=0), self._inverse_total))
+        return np.asarray(self._transpose @ u).ravel()[self._kept]
+
+    def dense(self) -> Array:
+        return self._dense
+
+    def root(self) -> Array | None:
+        if self._outputs > 1 or prod(self._A.shape) > _LARGEST_ROOT:
+            return None
+        B = self._A.toarray() if sparse.issparse(self._A) else self._A
+        B = B - self._inverse_total * (self._W @ B) if self._centred else B
+        return np.asarray(np.sqrt(self._W)[:, None] * B)
+
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return self._A.T
+
+    @cached_property
+    def _inverse_total(self) -> Any:
+        total = self._W.sum(axis=0)
+        if total.ndim == 0:
+            return 1 / total if total > 0 else 0.0
+        return np.linalg.pinv(total, 1e-12, hermitian=True)
+
+    def _weigh(self, z: Array) -> Array:
+        return np.asarray(
+            (self._W * z.T).T if self._W.ndim == 1 else (self._W @ z[..., None])[..., 0]
+        )
+
+    @cached_property
+    def _dense(self) -> Array:
+        A, W, k, n = self._A, self._W, self._outputs, self._A.shape[1]
+        if W.ndim == 1:
+            H, sums = _moments(A, W, self._centred)
+            H = _eliminate(H, self._inverse_total * np.outer(sums, sums)) if self._centred else H
+            H = np.kron(H, np.eye(k)) if k > 1 else H
+        else:
+            H, cross = np.empty((n, k, n, k)), np.empty((n, k, k))
+            for a, b in combinations_with_replacement(range(k), 2):
+                H[:, a, :, b], cross[:, a, b] = _moments(A, W[:, a, b], self._centred)
+                H[:, b, :, a], cross[:, b, a] = H[:, a, :, b], cross[:, a, b]
+            H, cross = H.reshape(n * k, n * k), cross.reshape(n * k, k)
+            H = _eliminate(H, cross @ self._inverse_total @ cross.T) if self._centred else H
+        return H if k == 1 else H[self._kept][:, self._kept]
+
+
+def _eliminate(H: Array, explained: Array) -> Array:
+    """Subtract what the intercept explains, but leave each variable its rounding as curvature."""
+    rest = H - explained
+    np.fill_diagonal(rest, np.maximum(rest.diagonal(), _CANCELLED * H.diagonal()))
+    return np.asarray(rest)
+
+
+def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
+    """Return ``BᵀWB`` and ``Bᵀw``, where B is A or, if that can do no harm, A less its means."""
+    m, n = A.shape
+    H, sums = np.zeros((n, n)), np.zeros(n)
+    if sparse.issparse(A) and A.nnz < _DENSE_ENOUGH * m * n:
+        A = A.tocsr()
+        for start in range(0, m, step := 500 * BLOCK * m // (A.nnz * n + 1) + 1):
+            gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)
+        gram.mirror(H)
+        return H, w @ A if centred else sums
+    means = A.mean(axis=0) if centred else 0.0  # An intercept makes any shift of a column void.
+    sign = -1.0 if w.sum() < 0 else 1.0  # The weights have one sign.
+    for start in range(0, m, step := BLOCK // n + 1):
+        block, roots = A[start : start + step], np.sqrt(sign * w[start : start + step])
+        block = ((block.toarray() if sparse.issparse(block) else block) - means) * roots[:, None]
+        H += block.T @ block
+        sums += roots @ block
+    return (H, sums) if sign > 0 else (-H, -sums)

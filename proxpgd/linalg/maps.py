@@ -1,0 +1,218 @@
+"""One face for dense, sparse and matrix-free data, with bounds on its spectrum."""
+
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import norm as sparse_norm
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, Array, norm, norms
+
+# Up to this order, all eigenvalues cost less than Lanczos iteration for the largest.
+_SMALL = 200
+# Up to this order, the smallest eigenvalue is worth a dense decomposition.
+LARGEST_DECOMPOSED = 2000
+_LARGEST_FACTORED = 5000
+# With this many probes, a column's norm comes out ten times too small once in ten million.
+_PROBES = 8
+# Temporary arrays are kept to about this many entries, and so is the work between two interrupts.
+BLOCK = 1 << 20
+# A Ritz value lies under the true one, so it is raised by a hundred times its tolerance.
+_LANCZOS_TOLERANCE, _LANCZOS_MARGIN = 1e-4, 1.01
+# An operator may compute in single precision, so its adjoint is held to no more than that.
+_ADJOINT_TOLERANCE = 1e-4
+
+
+class LinearMap:
+    """A checked matrix or LinearOperator. It refers to the caller's data and never changes them."""
+
+    def __init__(self, name: str, A: Any, *, allow_complex: bool, symmetric: bool = False) -> None:
+        self._symmetric = symmetric
+        self.explicit = not hasattr(A, "matvec")
+        self.matrix = _validate.matrix(name, A, allow_complex=allow_complex) if self.explicit else A
+        self.rows, self.columns = map(int, self.matrix.shape)
+        self.is_complex = np.dtype(self.matrix.dtype).kind == "c"
+        if self.is_complex and not allow_complex:
+            raise TypeError(f"{name} must be real, got a complex operator")
+        if symmetric and self.rows != self.columns:
+            raise ValueError(f"{name} must be square, got shape {self.matrix.shape}")
+        if self.rows == 0:
+            raise ValueError(f"{name} must have at least one row, got shape {self.matrix.shape}")
+        if self.explicit:
+            self._transpose = self.matrix.T
+        else:
+            self._probe(name, symmetric)
+
+    def apply(self, x: Array) -> Array:
+        """Return ``A x``."""
+        product: Array = self.matrix @ x if self.explicit else self._call(self.matrix.matvec, x)
+        return product
+
+    def adjoint(self, y: Array) -> Array:
+        """Return ``Aᴴ y``."""
+        if not self.explicit:
+            return self._call(self.matrix.rmatvec, y)
+        product: Array = (
+            (self._transpose @ y.conj()).conj() if self.is_complex else self._transpose @ y
+        )
+        return product
+
+    @cached_property
+    def squared_norm(self) -> float:
+        """An upper bound on ``‖A‖₂²``: exact if a side is short, else at most about 1% above."""
+        order = min(self.rows, self.columns)
+        if order <= _SMALL:
+            return float(self._gram_spectrum[-1])
+        return spectral_radius(self._gram_times, order, self.is_complex)
+
+    @cached_property
+    def squared_floor(self) -> float:
+        """A lower bound on the smallest eigenvalue of ``AᴴA``."""
+        if self.columns > min(self.rows, LARGEST_DECOMPOSED if self.explicit else _SMALL):
+            return 0.0
+        return max(0.0, floor_of(self._gram_spectrum))
+
+    @cached_property
+    def by_rows(self) -> Any:
+        """An explicit matrix, in a form whose rows are quick to take."""
+        return self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
+
+    @cached_property
+    def row_norms(self) -> Array | None:
+        """The norm of each row of an explicit matrix."""
+        if not self.explicit:
+            return None
+        return (
+            sparse_norm(self.matrix, axis=1) if sparse.issparse(self.matrix) else norms(self.matrix)
+        )
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The norm of each column of a matrix. For an operator, an estimate from random probes."""
+        if not self.explicit:
+            rng = np.random.default_rng(0)
+            back = self.apply if self._symmetric else self.adjoint
+            probes = (back(rng.standard_normal(self.rows)) for _ in range(_PROBES))
+            return np.asarray(np.sqrt(sum(map(_squares, probes)) / _PROBES))
+        return np.sqrt(column_squares(self.matrix, np.ones(self.rows)))
+
+    def _gram_times(self, x: Array) -> Array:
+        """Multiply by the smaller of ``AᴴA`` and ``AAᴴ``."""
+        if self.columns <= self.rows:
+            return self.adjoint(self.apply(x))
+        return self.apply(self.adjoint(x))
+
+    @cached_property
+    def _gram_spectrum(self) -> Array:
+        if not self.explicit:
+            units = np.eye(min(self.rows, self.columns))
+            return spectrum(np.array([self._gram_times(unit) for unit in units]))
+        A = self.matrix if self.columns <= self.rows else self._transpose
+        with np.errstate(over="ignore", invalid="ignore"):
+            return spectrum((A.conj() if self.is_complex else A).T @ A)
+
+    def _call(self, product: Callable[[Array], Any], x: Array) -> Array:
+        if x.ndim == 2:
+            return np.column_stack([self._call(product, column) for column in x.T])
+        if x.dtype.kind == "c" and not self.is_complex:  # A real operator may drop imaginary parts.
+            return self._call(product, x.real) + 1j * self._call(product, x.imag)
+        # An operator may write to its argument, or hand back a buffer that it reuses.
+        result = np.array(product(x.astype(complex if self.is_complex else float))).ravel()
+        if result.dtype.kind == "c" and not self.is_complex:
+            raise TypeError("the operator has a real dtype but gave complex values")
+        return result.astype(complex if self.is_complex else float, copy=False)
+
+    def _probe(self, name: str, symmetric: bool) -> None:
+        """Check with random vectors that an operator is finite and has the right adjoint."""
+        rng = np.random.default_rng(0)
+        x, y = rng.standard_normal(self.columns), rng.standard_normal(self.rows)
+        if self.is_complex:  # Real vectors would pass a map that conjugates or takes real parts.
+            x, y = x + 1j * rng.standard_normal(len(x)), y + 1j * rng.standard_normal(len(y))
+        try:
+            Ax, Ay = self.apply(x), (self.apply if symmetric else self.adjoint)(y)
+        except (NotImplementedError, AttributeError) as error:
+            raise TypeError(f"{name} must define both matvec and rmatvec") from error
+        _validate.require_finite(name, np.concatenate([Ax, Ay]))
+        if abs(np.vdot(y, Ax) - np.vdot(Ay, x)) > _ADJOINT_TOLERANCE * (norm(Ax) + norm(Ay)):
+            raise ValueError(
+                f"{name} must be symmetric"
+                if symmetric
+                else f"the rmatvec of {name} is not the adjoint of its matvec"
+                + (f", or {name} is not linear over the complex numbers" if self.is_complex else "")
+            )
+
+
+def _squares(x: Array) -> Array:
+    return np.asarray(np.abs(x) ** 2 if x.dtype.kind == "c" else np.square(x))
+
+
+def column_squares(A: Any, weights: Array) -> Array:
+    """Return ``Σᵢ weightsᵢ·|Aᵢⱼ|²`` for each column j, without a copy of the whole matrix."""
+    if not sparse.issparse(A) and A.dtype.kind == "f" and (weights == 1).all():
+        return np.asarray(np.einsum("ij,ij->j", A, A))
+    if not sparse.issparse(A):
+        step = BLOCK // A.shape[1] + 1
+        blocks = (slice(i, i + step) for i in range(0, len(A), step))
+        return np.asarray(sum(weights[rows] @ _squares(A[rows]) for rows in blocks))
+    total = np.zeros(A.shape[1])
+    cuts = np.unique([0, *np.searchsorted(A.indptr, range(0, A.nnz, BLOCK)), len(A.indptr) - 1])
+    for start, stop in pairwise(cuts):
+        entries = slice(A.indptr[start], A.indptr[stop])
+        parts = (
+            _squares(A.data[entries]),
+            A.indices[entries],
+            A.indptr[start : stop + 1] - entries.start,
+        )
+        if A.format == "csr":
+            total += weights[start:stop] @ sparse.csr_array(parts, (stop - start, A.shape[1]))
+        else:
+            total[start:stop] = sparse.csr_array(parts, (stop - start, A.shape[0])) @ weights
+    return total
+
+
+def spectrum(H: Any) -> Array:
+    """Return the rising eigenvalues of a small Hermitian matrix, or ±inf if it has overflowed."""
+    H = H.toarray() if sparse.issparse(H) else H
+    return np.asarray(linalg.eigvalsh(H) if np.isfinite(H).all() else [-inf, inf])
+
+
+def is_semidefinite(H: Any) -> bool:
+    """Return whether a symmetric matrix is provably positive semidefinite, to rounding."""
+    diagonal, order = H.diagonal(), H.shape[0]
+    if sparse.issparse(H) or order > _LARGEST_FACTORED:
+        spread = np.asarray(abs(H).sum(axis=1)).ravel()
+        if (2 * diagonal >= spread * (1 - 4 * EPS)).all():
+            return True
+    if order > _LARGEST_FACTORED or (diagonal < 0).any():
+        return False
+    shifted = H.toarray() if sparse.issparse(H) else H.copy()
+    shifted.flat[:: order + 1] += 16 * order * EPS * diagonal + 1e-300
+    return bool(linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1] == 0)
+
+
+def floor_of(eigenvalues: Array) -> float:
+    """Return the smallest of some computed eigenvalues, less its rounding error."""
+    return float(eigenvalues[0] - spectrum_error(eigenvalues))
+
+
+def spectrum_error(eigenvalues: Array) -> float:
+    """Return a bound on the rounding error of computed eigenvalues."""
+    return 4 * len(eigenvalues) * EPS * float(np.abs(eigenvalues).max())
+
+
+def spectral_radius(apply: Callable[[Array], Array], order: int, is_complex: bool) -> float:
+    """Bound the largest absolute eigenvalue of a Hermitian map from above, by Lanczos iteration."""
+    start = np.random.default_rng(0).standard_normal(order).astype(complex if is_complex else float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        size = norm(apply(start)) / norm(start)  # ARPACK's tolerance is not relative near zero.
+    if not 0 < size < inf:
+        return 0.0 if size == 0 else inf
+    scaled = LinearOperator((order, order), lambda x: apply(x.ravel()) / size, dtype=start.dtype)
+    (ritz,) = eigsh(scaled, 1, v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)
+    return float(abs(ritz)) * size * _LANCZOS_MARGIN
