@@ -1,9 +1,9 @@
 """`Operator`: the public methods, and the hooks that a subclass writes or refines."""
 
 from collections.abc import Callable
-from math import inf
+from math import inf, isfinite
 from numbers import Real
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +12,23 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, norms
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
-from proxpgd.operators.immutable import is_ours
+from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import allowance, rounding
+from proxpgd.operators.subclassing import adopt
 
 # cvxpy is optional, so its types cannot be named.
 Expression: TypeAlias = Any
 Model: TypeAlias = tuple[Expression, list[Any]]
 
 _MOST_RESCALINGS = 30
+# The bisection for a dual scale θ works on log₂(θ / (1 − θ)), between minus this and this. That
+# resolves θ near 0 and 1 − θ near 1, where the gap of a nearly solved problem depends on it.
+_WIDEST_ODDS = 53.0
+_BISECTIONS = 40
+
+# The classes of `proxpgd.registry`. Calculus rules derive from `Operator`, which finds them here.
+registered: dict[str, Any] = {}
 
 
 class Operator(Contract):
@@ -49,6 +57,8 @@ class Operator(Contract):
     exact: bool = True
     accepts_complex: bool = False
 
+    # Whether `_value` is known. A denoiser has only a prox.
+    _has_value: bool = False
     # Whether the hooks take a stack of points at once, and return a stack.
     _batched: ClassVar[bool] = False
     # Whether g(c·x) = c·g(x) for c > 0, as for norms and cones. That gives the conjugate for free.
@@ -63,12 +73,20 @@ class Operator(Contract):
     # Whether an entry of -inf is valid input.
     _takes_masks: bool = False
 
+    # Kept by `subclassing.adopt`.
+    _generic_base = True
+    _mathematics: ClassVar[type]
+    _public_overrides: ClassVar[frozenset[str]] = frozenset()
+    _has_own_hooks: ClassVar[bool] = False
+
+    def __init_subclass__(cls, *, abstract: bool = False, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        adopt(cls, abstract=abstract)
+
     @property
     def any_array(self) -> bool:
         """Whether `prox` takes real arrays of PyTorch and JAX, and returns the same kind."""
-        # A user's subclass may override hooks that tensors never reach.
-        ours = is_ours(type(self))
-        return self._any_array and ours and not self._is_complex
+        return self._any_array and not self._is_complex
 
     def prox(
         self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
@@ -119,15 +137,13 @@ class Operator(Contract):
 
     def conjugate(self) -> "Operator":
         """Return the convex conjugate. See `Conjugate`."""
-        from proxpgd.operators.calculus.conjugate import Conjugate
-
-        return Conjugate(self)
+        return cast(Operator, registered["conjugate"](self))
 
     def __mul__(self, factor: Any) -> "Operator":
         """Return ``factor·g``, for a positive factor. See `Scaled`."""
-        from proxpgd.operators.calculus.arithmetic import Scaled
-
-        return Scaled(self, factor) if isinstance(factor, Real | np.ndarray) else NotImplemented  # type: ignore[arg-type]
+        if not isinstance(factor, Real | np.ndarray):
+            return NotImplemented
+        return cast(Operator, registered["scaled"](self, factor))
 
     def __rmul__(self, factor: Any) -> "Operator":
         return self.__mul__(factor)
@@ -157,14 +173,24 @@ class Operator(Contract):
             return np.where(norms(self._prox_stack(y, 1.0)) <= allowance(y, slack), 0.0, inf)
         return self._each(self._conjugate, y)
 
+    @property
+    def _conjugate_is_bound(self) -> bool:
+        """Whether `_conjugate_stack` is never too low, so that a proof may rest on it."""
+        from_prox = type(self)._conjugate_stack is Operator._conjugate_stack and self._homogeneous
+        return self.exact or not from_prox
+
     def _dual_scale(self, y: Array) -> float:
         """Return a factor in [0, 1], as large as can be found, that puts a stack in dom g*."""
+
+        def inside(scale: float) -> bool:
+            return bool(self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf)
+
+        if not (self._homogeneous and self.convex):
+            return _largest_inside(inside)
         scale = 1.0
         for _ in range(_MOST_RESCALINGS):
-            if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf:
+            if inside(scale):
                 return scale
-            if not (self._homogeneous and self.convex):
-                break
             # Dinkelbach's iteration for the least g(x) / <y, x>.
             x = self._prox_stack(scale * y, 1.0)
             ratio = float(self._value_stack(x, rounding(x)).sum() / np.float64(inner(y, x)))
@@ -181,16 +207,17 @@ class Operator(Contract):
         """Describe a piecewise linear or quadratic function, whose faces a solver can then walk."""
         return None
 
-    def _offered_pieces(self, shape: Shape) -> Pieces | None:
-        """Return `_pieces`, except for a user's subclass, which may stand for another function."""
-        trusted = is_ours(type(self)) and not self._is_complex
-        return self._pieces(shape) if trusted else None
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        """Return an iterative prox with a bound on its error, or None if there is no such bound.
 
-    def _plus(self, other: "Operator") -> "Operator | None":
-        """Return one operator for the sum of two, if there is one."""
-        from proxpgd.operators.calculus.sums import add
-
-        return add(self, other)
+        ``v`` is one whole point in its own shape, or a batch of matrices, whose values add up. The
+        iteration goes on until the duality gap is under ``accuracy``, or as far as `prox` would if
+        that is None. It stops at rounding or at its own limit, without a warning. ``warm`` is None,
+        or that of an earlier result, and may affect only the speed.
+        """
+        return None
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         """Return the prox of a real stack of tensors, laid out as for `_prox`, and unchecked."""
@@ -217,6 +244,26 @@ class Operator(Contract):
             step = np.broadcast_to(step, v.shape[1:]).ravel()
         return self._each(lambda point: self._prox(point, step), v).reshape(v.shape)
 
+    def _dual_point(self, y: Array) -> tuple[float, float] | None:
+        """Return ``(θ, g*(θ·y))`` for a stack, with the largest θ in [0, 1] that keeps it finite.
+
+        The value is never too low. None means that no such value is known.
+        """
+        if not self._conjugate_is_bound:
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                scale = float(self._dual_scale(y))
+                value = float(self._conjugate_stack(scale * y, rounding(scale * y)).sum())
+        except NotImplementedError:
+            return None
+        return (scale, value) if isfinite(value) else None
+
+    def _conjugate_at_zero(self, stack: Array) -> float:
+        """Return ``g*(0) = −inf g`` on stacks like this one, or infinity if it is unknown."""
+        point = self._dual_point(np.zeros_like(stack))
+        return inf if point is None else point[1]
+
     def _symmetric(self) -> str | None:
         """Return the symmetry that is left once the parameters are taken into account."""
         return None if any(np.ndim(getattr(self, n)) for n in self._entrywise) else self._symmetry
@@ -230,3 +277,24 @@ class Operator(Contract):
         stack = stack.view()
         stack.flags.writeable = False
         return np.array([hook(point) for point in stack])
+
+
+def mathematics_of(g: object) -> type:
+    """Return the class whose function ``g`` is: the parent's, if its own overrides nothing."""
+    return getattr(g, "_mathematics", type(g))
+
+
+def _largest_inside(inside: Callable[[float], bool]) -> float:
+    """Bisect for the largest factor in [0, 1] that passes a test, or return 0."""
+    if inside(1.0):
+        return 1.0
+    low, high = -_WIDEST_ODDS, _WIDEST_ODDS
+    if not inside(best := 1 / (1 + 2.0**-low)):
+        return 0.0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        if inside(scale := 1 / (1 + 2.0**-middle)):
+            low, best = middle, scale
+        else:
+            high = middle
+    return float(best)

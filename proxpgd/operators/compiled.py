@@ -19,7 +19,7 @@ else:
 _PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 
 
-class Compiled(Operator):
+class Compiled(Operator, abstract=True):
     """A subclass writes ``_fill``. If it accepts complex input, it must act on magnitudes alone."""
 
     _batched = True
@@ -62,7 +62,7 @@ class Compiled(Operator):
         return x, self._fill(source.ravel(), x.ravel(), v.shape[1:], step)
 
 
-class Accelerated(Compiled):
+class Accelerated(Compiled, abstract=True):
     """An operator whose ``_fill`` may decline, by returning False. ``_prox`` takes what is left."""
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
@@ -73,7 +73,7 @@ class Accelerated(Compiled):
         return Operator._prox_stack(self, v, step)
 
 
-class Entrywise(Compiled):
+class Entrywise(Compiled, abstract=True):
     """A separable operator whose prox is ``_formula(v, step, *parameters)``.
 
     The parameters are the attributes named in ``_entrywise``. See `proxpgd._formula`.

@@ -17,6 +17,7 @@ Step: TypeAlias = float | Array
 class Contract(Immutable):
     """Turns what a caller passes into a stack of points, and the result back."""
 
+    _generic_base = True
     separable: bool
     accepts_complex: bool
 
@@ -28,6 +29,8 @@ class Contract(Immutable):
     _shape: Shape | None = None
     # Whether a parameter is complex, which makes the result complex.
     _is_complex: bool = False
+    # Whether a step for each entry is valid input although `separable` is false.
+    _takes_step_arrays: bool = False
 
     def _check_point(self, shape: Shape) -> None:
         """Raise ValueError unless a point can have this shape."""
@@ -110,7 +113,7 @@ class Contract(Immutable):
         steps = _validate.finite_array("step", step)
         if steps.size == 1:
             return _validate.positive("step", steps)
-        if not self.separable:
+        if not (self.separable or self._takes_step_arrays):
             raise ValueError(
                 f"step must be a single number, as {type(self).__name__} is not separable; "
                 f"got shape {steps.shape}"

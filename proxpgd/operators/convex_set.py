@@ -11,12 +11,14 @@ from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
 
 
-class ConvexSet(Indicator):
+class ConvexSet(Indicator, abstract=True):
     """A closed convex set, as the function that is 0 on it and infinite outside.
 
     A subclass writes ``_project(v)``, ``_cvxpy_constraints(x)`` and, if it can, ``_support(y)``,
     each for one finite vector of doubles.
     """
+
+    _generic_base = True
 
     def support(self, y: ArrayLike) -> float:
         """Return the largest ``Re <y, x>`` over the set, which may be infinite."""

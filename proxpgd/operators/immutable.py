@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._stored import rebuild, stored_as
+from proxpgd._stored import is_exported, rebuild, stored_as
 
 _rebuild = rebuild  # Pickles of version 1 call it by this name.
 _LONGEST_PRINTED_ARRAY = 100
@@ -14,11 +14,13 @@ _LONGEST_PRINTED_ARRAY = 100
 class Immutable:
     """Attributes can be set once. Each argument of ``__init__`` is kept under its own name."""
 
+    _generic_base = True
+
     if not TYPE_CHECKING:  # A type checker would take this as leave to set any attribute.
 
         def __setattr__(self, name: str, value: object) -> None:
             cls = type(self)
-            trait = name[0] != "_" and hasattr(cls, name) and is_ours(cls)
+            trait = name[0] != "_" and hasattr(cls, name) and is_exported(cls)
             if trait or name in self.__dict__:
                 self.__delattr__(name)
             object.__setattr__(self, name, value)
@@ -54,14 +56,9 @@ class Immutable:
     def __reduce_ex__(self, protocol: Any) -> Any:
         # The library's own classes are stored as a public name and arguments, which outlast any
         # change to their insides. A user's class may keep other things under those names.
-        if is_ours(type(self)) and (call := self._call()) is not None:
+        if is_exported(type(self)) and (call := self._call()) is not None:
             return stored_as(type(self).__name__, *call.args, **call.kwargs)
         return super().__reduce_ex__(protocol)
-
-
-def is_ours(cls: type) -> bool:
-    """Return whether a class is the library's own, rather than a user's subclass."""
-    return cls.__module__.startswith("proxpgd.")
 
 
 def _text(value: object) -> str:

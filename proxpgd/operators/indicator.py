@@ -8,12 +8,14 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, library, norms
 from proxpgd.operators.base import Expression, Model, Operator
-from proxpgd.operators.rounding import allowance
+from proxpgd.operators.rounding import allowance, rounding
 
 
-class Indicator(Operator):
+class Indicator(Operator, abstract=True):
     """A closed set, convex or not. A subclass writes ``_project(v)`` for one clean point."""
 
+    _generic_base = True
+    _has_value = True
     # The size of the parameters that the projection adds to a point, which limits its accuracy.
     _magnitude: float = 0.0
 
@@ -29,7 +31,7 @@ class Indicator(Operator):
             if library(v) and library(step):
                 return self._run(v, step, axis, out)
             step = self._clean_step(step)
-            if isinstance(step, np.ndarray):
+            if isinstance(step, np.ndarray) and "project" not in self._public_overrides:
                 return self._run(v, step, axis, out)
         return self.project(v, axis, out)
 
@@ -60,6 +62,20 @@ class Indicator(Operator):
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.where(self._contains(x, slack), 0.0, inf)
+
+    def _value(self, x: Array) -> Array | float:
+        stack = x if self._batched else x[None]
+        values = np.where(self._contains(stack, rounding(stack)), 0.0, inf)
+        return values if self._batched else float(values[0])
+
+    def _dual_scale(self, y: Array) -> float:
+        # A support function is finite on a cone, so no positive factor can bring a point into it.
+        if self._homogeneous and self.convex:
+            return super()._dual_scale(y)
+        return float(self._conjugate_stack(y, rounding(y)).sum() < inf)
+
+    def _conjugate_at_zero(self, stack: Array) -> float:
+        return 0.0
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

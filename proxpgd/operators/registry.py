@@ -3,15 +3,14 @@
 import re
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    from proxpgd.operators.base import Operator
+from proxpgd.operators.base import Operator
+from proxpgd.operators.base import registered as _classes
 
-OperatorClass = TypeVar("OperatorClass", bound="type[Operator]")
+OperatorClass = TypeVar("OperatorClass", bound=type[Operator])
 
-_classes: dict[str, "type[Operator]"] = {}
-registry: Mapping[str, "type[Operator]"] = MappingProxyType(_classes)
+registry: Mapping[str, type[Operator]] = MappingProxyType(_classes)
 
 
 def register(name: str) -> Callable[[OperatorClass], OperatorClass]:
@@ -23,8 +22,6 @@ def register(name: str) -> Callable[[OperatorClass], OperatorClass]:
         A snake_case name that no other class has. Defining the same class again, as a notebook
         does, replaces it.
     """
-    from proxpgd.operators.base import Operator
-
     if not isinstance(name, str):
         raise TypeError(f'register takes a name, as in @register("my_set"), got {name!r}')
     if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", name):

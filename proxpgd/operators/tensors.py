@@ -2,12 +2,9 @@
 
 import sys
 from math import inf, nan, prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from proxpgd._arrays import Tensor, flat, library, like, namespace, per_point
-
-if TYPE_CHECKING:
-    pass
 
 
 def require_support(g: Any, name: str, x: Tensor) -> None:

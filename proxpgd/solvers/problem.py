@@ -62,7 +62,7 @@ class Problem:
     def pieces(self) -> Any:
         """The flat faces of ``g`` over the flattened point, if it has them."""
         shape = self.start.x.shape or (1,)
-        pieces = Pieces() if self.g is None else self.g._offered_pieces(shape)
+        pieces = Pieces() if self.g is None else self.g._pieces(shape)
         return None if pieces is None else pieces.flat(shape)
 
     def check_time(self) -> None:

@@ -15,6 +15,7 @@ from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.losses.base import Kinks, Loss
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
 from proxpgd.solvers.problem import Problem
@@ -199,6 +200,6 @@ def arrange(f: Loss, g: object, x0: ArrayLike | None, *, split_kinks: bool) -> P
 
 def _join(operators: list[Operator]) -> list[Operator]:
     for i, j in permutations(range(len(operators)), 2):
-        if (both := operators[i]._plus(operators[j])) is not None:
+        if (both := add(operators[i], operators[j])) is not None:
             return _join([both, *(g for k, g in enumerate(operators) if k not in (i, j))])
     return operators

@@ -191,7 +191,8 @@ def test_the_contract(array):
 
 def test_other_operators_need_numpy():
     class Mine(pp.L1Ball):
-        pass
+        def _project(self, v):
+            return super()._project(v)
 
     large = pp.Affine(sparse.eye_array(1100), np.ones(1100))
     for g in Mine(), large, pp.NuclearNorm(), 2 * pp.LinfNorm(), pp.L2Ball(center=1j):

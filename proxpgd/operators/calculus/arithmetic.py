@@ -18,6 +18,7 @@ from proxpgd.operators.calculus.derived import (
     value_near,
 )
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
@@ -65,6 +66,13 @@ class Scaled(Derived):
     def _prox_stack(self, v: Array, step: Step) -> Array:
         return self.g._prox_stack(v, self._step(step))
 
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        c = self.factor
+        p = self.g._inexact_prox(v, float(self._step(step)), accuracy and accuracy / c, warm)
+        return p and p._replace(subgradient=c * p.subgradient, excess=c * p.excess)
+
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         return guarded(self.g, v, step * like(self.factor, v), v.dtype)
 
@@ -84,7 +92,7 @@ class Scaled(Derived):
         return self.g._dual_scale(y / self.factor)
 
     def _pieces(self, shape: Shape) -> Pieces | None:
-        if (p := self.g._offered_pieces(shape)) is None:
+        if (p := self.g._pieces(shape)) is None:
             return None
         c = self.factor
         return replace(p, l1=c * p.l1, slope=c * p.slope, ridge=c * p.ridge)
@@ -126,6 +134,13 @@ class Translated(Derived):
         x = self.g._prox_stack(moved, step)
         return np.where(x == moved, v, x + self.offset)  # Entries that stay are kept exactly.
 
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        _validate.require_finite("v − offset", moved := v - self.offset)
+        p = self.g._inexact_prox(moved, step, accuracy, warm)
+        return p and p._replace(x=np.where(p.x == moved, v, p.x + self.offset))
+
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         offset = like(self.offset, v)
         moved = v - offset
@@ -146,7 +161,7 @@ class Translated(Derived):
         return float(self.g._diameter(shape))  # type: ignore[attr-defined]
 
     def _pieces(self, shape: Shape) -> Pieces | None:
-        pieces = self.g._offered_pieces(shape)
+        pieces = self.g._pieces(shape)
         return pieces and pieces.shifted(self.offset, shape)
 
     def _cvxpy(self, x: Expression) -> Model:
@@ -181,6 +196,13 @@ class Tilted(Derived):
         _validate.require_finite("v − step·slope", moved)
         return self.g._prox_stack(moved, step)
 
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        _validate.require_finite("v − step·slope", moved := v - step * self.slope)
+        p = self.g._inexact_prox(moved, step, accuracy, warm)
+        return p and p._replace(subgradient=p.subgradient + self.slope)
+
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.asarray(self.g._value_stack(x, slack) + pairings(x, self.slope))
 
@@ -188,7 +210,7 @@ class Tilted(Derived):
         return conjugate_near(self.g, y - self.slope, slack + rounding(self.slope))
 
     def _pieces(self, shape: Shape) -> Pieces | None:
-        return Pieces(slope=self.slope).plus(self.g._offered_pieces(shape), shape)
+        return Pieces(slope=self.slope).plus(self.g._pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing
@@ -223,6 +245,19 @@ class Regularized(Derived):
         keep = 1 / (1 + step * self.weight)
         return self.g._prox_stack(keep * v + step * self.weight * keep * self.center, keep * step)
 
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        keep = 1 / (1 + step * self.weight)
+        blend = keep * v + step * self.weight * keep * self.center
+        # The gap of this problem is at most that of the inner one, divided by `keep`.
+        p = self.g._inexact_prox(blend, keep * step, accuracy and keep * accuracy, warm)
+        return p and p._replace(subgradient=p.subgradient + self.weight * (p.x - self.center))
+
+    @property
+    def _conjugate_is_bound(self) -> bool:
+        return self.g.exact  # An inexact maximiser gives too low a value.
+
     def _value_stack(self, x: Array, slack: Array) -> Array:
         distances = sqrt(self.weight / 2) * norms(x - self.center)
         return np.asarray(self.g._value_stack(x, slack) + distances**2)
@@ -233,7 +268,7 @@ class Regularized(Derived):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         own = Pieces(slope=-self.weight * self.center, ridge=self.weight)
-        return own.plus(self.g._offered_pieces(shape), shape)
+        return own.plus(self.g._pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

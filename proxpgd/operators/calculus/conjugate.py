@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, norms, per_point
-from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, value_near
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.l2_norm import L2Norm
 from proxpgd.operators.penalties.largest import LinfNorm
@@ -54,7 +55,7 @@ class Conjugate(Derived):
         self._inherit(g, _modulus=0.0, _homogeneous=isinstance(g, ConvexSet))
         if not g.convex:
             raise ValueError(f"the conjugate's prox needs a convex operator, and {g!r} is not one")
-        self._ball: Operator | None = _DUAL_BALLS.get(type(g), lambda g: None)(g)
+        self._ball: Operator | None = _DUAL_BALLS.get(mathematics_of(g), lambda g: None)(g)
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:
@@ -78,6 +79,17 @@ class Conjugate(Derived):
                 break
             v, x = x, np.where(per_point(lost, x), self._moreau(x, step * EPS), x)
         return x
+
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        # z is an ε-subgradient of g* at x exactly when x is one of g at z, and the gaps agree.
+        dual = self.g._inexact_prox(v / step, 1 / step, accuracy, warm)
+        return dual and dual._replace(x=dual.subgradient, subgradient=dual.x)
+
+    @property
+    def _conjugate_is_bound(self) -> bool:
+        return self.g.exact
 
     def _moreau(self, v: Array, step: Step) -> Array:
         if self.g._homogeneous:

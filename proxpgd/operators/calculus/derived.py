@@ -17,7 +17,7 @@ _VANISHING_STEP = 1e-40
 _LARGEST_RESCUED = 1e250
 
 
-class Derived(Operator):
+class Derived(Operator, abstract=True):
     """An operator built from others. Where the result is a set, it has a set's methods too."""
 
     g: Operator
@@ -43,15 +43,21 @@ class Derived(Operator):
             "_is_complex",
             "_shape",
             "_modulus",
+            "_has_value",
         )
         traits = {name: getattr(g, name) for name in names}
         traits |= {"_ndim": 2 if g._ndim == 2 else None, "_symmetry": g._symmetric()}
+        traits["_takes_step_arrays"] = g._takes_step_arrays and "separable" not in changes
         self._declare(**traits | changes)
 
     def _declare(self, **traits: Any) -> None:
         vars(self).update(traits)
         if self._is_complex and not self.accepts_complex:
             raise TypeError(f"{type(self).__name__} cannot mix complex data with a real operator")
+
+    @property
+    def _conjugate_is_bound(self) -> bool:
+        return self.g._conjugate_is_bound
 
     def _check_point(self, shape: Shape) -> None:
         self.g._check_point(shape)

@@ -1,20 +1,22 @@
 """The intersection of convex sets."""
 
 import warnings
+from collections.abc import Callable
 from math import inf, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
 from proxpgd._warnings import ConvergenceWarning
-from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.base import Expression, Step, mathematics_of
 from proxpgd.operators.calculus.merging import merge
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.inexact import InexactProx, bounded_prox, fits, for_each_point, snapshot
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
-from proxpgd.operators.rounding import rounding
+from proxpgd.operators.rounding import allowance, rounding
 from proxpgd.operators.sets.equations import EMPTY, refined
 
 # Sets count as disjoint once a common point would have to lie this far off, relatively.
@@ -22,6 +24,27 @@ _OUT_OF_REACH = 1e8
 _FIRST_EMPTINESS_TEST = 64
 # A maximiser is sought out to this many times the distance of the set from the origin.
 _FARTHEST_SUPPORT = 1e6
+# The iterations allowed for reaching the set from a point at which `max_iter` ran out.
+_RESTORATION = 100_000
+
+
+class _Ascent(NamedTuple):
+    """The end of a dual ascent: ``x`` comes from the duals, and misses the sets by ``miss``."""
+
+    x: Array
+    duals: Array
+    miss: float
+    converged: bool
+
+
+def _project(member: ConvexSet, v: Array) -> Array:
+    return member._prox_stack(v, 1.0)
+
+
+def _project_silently(member: ConvexSet, v: Array) -> Array:
+    """Project a stack of one point, without the warning of a member that stops early."""
+    result = None if member.exact else member._inexact_prox(v[0], 1.0, None, None)
+    return _project(member, v) if result is None else result.x[None]
 
 
 @register("intersection")
@@ -56,7 +79,10 @@ class Intersection(ConvexSet):
         self.sets = sets
         self.tol = _validate.positive("tol", tol)
         self.max_iter = _validate.integer("max_iter", max_iter, 1)
-        members = [m for s in sets for m in (s._members if isinstance(s, Intersection) else [s])]
+        nested: Any = sets
+        members = [
+            m for s in nested for m in (s._members if mathematics_of(s) is Intersection else [s])
+        ]
         shapes = [s._shape for s in sets if s._shape is not None]
         vars(self).update(
             accepts_complex=all(s.accepts_complex for s in sets),
@@ -86,59 +112,120 @@ class Intersection(ConvexSet):
             slack = slack + 8 * self.tol * per_point(norms(x), x)
         return np.asarray(sum(member._value_stack(x, slack) for member in self._members) == 0)
 
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        if len(self._members) == 1:
+            return self._members[0]._inexact_prox(v, step, accuracy, warm)
+        stack = self._stack(v)
+        inexact = (member for member in self._members if not member.exact)
+        if any(member._inexact_prox(stack[0], 1.0, inf, None) is None for member in inexact):
+            return None
+        return for_each_point(self._bounded_projection, stack, v.shape, step, accuracy, warm)
+
+    def _bounded_projection(
+        self, point: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx:
+        """Add up a normal of each set. The point must be feasible, however loose the accuracy."""
+        v, count = point[None], len(self._members) - 1
+        # The duals grow with the step, as v − x does, so the warm start is kept for a unit step.
+        start = step * warm if fits(warm, (count, *v.shape)) and warm.dtype == v.dtype else None
+        goal = inf if accuracy is None else accuracy * step
+        x, duals, _, _ = self._ascend(v, _project_silently, self.max_iter, start, goal)
+        # Each set's support function is at most <normal, nearest> + excess at its own normal.
+        inputs = [*(x + y for y in duals), v - duals.sum(axis=0) / count]
+        normals: list[Any] = [
+            bounded_prox(member, z[0], 1.0, None, None)
+            for member, z in zip(self._members, inputs, strict=True)
+        ]
+        if not self._contains(x, rounding(x))[0]:
+            x = refined(lambda z, _: self._ascend(z, _project_silently, _RESTORATION).x, x)
+        pairs = list(zip([1 / (count * step)] * count + [1 / step], normals, strict=True))
+        subgradient = np.asarray(sum(share * p.subgradient for share, p in pairs))
+        excess = sum(share * (p.excess + inner(p.subgradient, p.x - x[0])) for share, p in pairs)
+        return InexactProx(x[0], subgradient, max(excess, 0.0), snapshot(duals / step))
+
     def _dykstra(self, v: Array, scale: float) -> Array:
-        """Ascend the dual of one point's problem, with the last set kept exactly."""
         if scale != 1:
             raise ValueError("v is too large for an iterative projection; rescale the data")
+        ascent = self._ascend(v, _project, self.max_iter)
+        if not ascent.converged:
+            warnings.warn(
+                f"the projection still misses a set by {ascent.miss:.1e} after {self.max_iter} "
+                "iterations; the sets may barely touch, so raise max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return ascent.x
+
+    def _ascend(
+        self,
+        v: Array,
+        project: Callable[[ConvexSet, Array], Array],
+        max_iter: int,
+        start: Array | None = None,
+        goal: float = inf,
+    ) -> _Ascent:
+        """Ascend the dual of one point's problem, with the last set kept exactly.
+
+        It stops once every set is met to within `tol`, and the duality gap is under the goal.
+        """
         *others, last = self._members
         count = len(others)
-        duals = ahead = np.zeros((count, *v.shape), v.dtype)
+        duals = ahead = np.zeros((count, *v.shape), v.dtype) if start is None else start
         # Cones have no size of their own, so only v says what is small.
-        blur = (self.tol if self._homogeneous else 4 * EPS) * norm(v)
+        floor = (self.tol if self._homogeneous else 4 * EPS) * norm(v)
+        # No gap can be resolved below the error of the members' own projections.
+        goal = goal if all(member.exact for member in self._members) else inf
         weight, next_test = 1.0, _FIRST_EMPTINESS_TEST
-        for iteration in range(1, self.max_iter + 1):
-            x = last._prox_stack(v - ahead.sum(axis=0) / count, 1.0)
-            gaps = x - np.array(
-                [s._prox_stack(x + y, 1.0) for s, y in zip(others, ahead, strict=True)]
-            )
-            if norm(gaps) <= self.tol * norm(x) + blur:
+        for iteration in range(1, max_iter + 1):
+            x = project(last, v - ahead.sum(axis=0) / count)
+            gaps = x - np.array([project(s, x + y) for s, y in zip(others, ahead, strict=True)])
+            miss = norm(gaps)
+            if miss <= self.tol * norm(x) + floor and (
+                goal == inf
+                or max(-inner(ahead + gaps, gaps) / count, 0.0) + miss * miss / 2 <= goal
+                or miss <= allowance(v, 0 * v.real, norm(x) + norm(ahead))[0]
+            ):
                 origin = np.zeros_like(x)  # No relative test can pass on the way to the origin.
-                vanished = norm(x) <= 100 * blur
-                return origin if vanished and self._contains(origin, rounding(origin))[0] else x
+                vanished = norm(x) <= 100 * floor and self._contains(origin, rounding(origin))[0]
+                return _Ascent(origin if vanished else x, ahead, miss, True)
             if iteration == next_test:
                 next_test *= 4
-                self._refuse_if_disjoint(x, iteration)
+                self._refuse_if_disjoint(x, project, iteration)
+            if iteration == max_iter:
+                break
             change, duals = ahead + gaps - duals, ahead + gaps
-            if inner(gaps / norm(gaps), change) < 0:
+            if inner(gaps / miss, change) < 0:
                 weight = 1.0
             before, weight = weight, (1 + sqrt(1 + 4 * weight**2)) / 2
             ahead = duals + (before - 1) / weight * change
-        warnings.warn(
-            f"the projection still misses a set by {norm(gaps):.1e} after {self.max_iter} "
-            "iterations; the sets may barely touch, so raise max_iter or tol",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
-        return x
+        return _Ascent(x, ahead, miss, False)
 
-    def _refuse_if_disjoint(self, x: Array, iterations: int) -> None:
+    def _refuse_if_disjoint(
+        self, x: Array, project: Callable[[ConvexSet, Array], Array], iterations: int
+    ) -> None:
         """Average the projections. Any common point lies ``Σ‖gapᵢ‖² / ‖Σ gapᵢ‖`` or more away."""
         for _ in range(iterations):
-            gaps = x - np.array([member._prox_stack(x, 1.0) for member in self._members])
-            apart, pull = norm(gaps), gaps.sum(axis=0)
+            gaps = x - np.array([project(member, x) for member in self._members])
+            apart, gradient = norm(gaps), gaps.sum(axis=0)
             if apart <= 100 * self.tol * norm(x):
                 return
-            if apart / (apart + norm(x)) * apart > _OUT_OF_REACH * norm(pull):
+            if apart / (apart + norm(x)) * apart > _OUT_OF_REACH * norm(gradient):
                 raise ValueError(f"{EMPTY}: the sets stay {apart:.3g} apart")
-            x = x - pull / len(gaps)
+            x = x - gradient / len(gaps)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         if len(self._members) == 1:
             return self._members[0]._conjugate_stack(y, slack)
         return np.array([self._climb(point[None]) for point in y])
 
-    def _dual_scale(self, y: Array) -> float:
+    @property
+    def _conjugate_is_bound(self) -> bool:
         # An iterated support value may fall short, so no proof may rest on it.
+        return len(self._members) == 1 and self._members[0]._conjugate_is_bound
+
+    def _dual_scale(self, y: Array) -> float:
         return super()._dual_scale(y) if len(self._members) == 1 else 0.0
 
     def _climb(self, y: Array) -> float:
@@ -162,7 +249,7 @@ class Intersection(ConvexSet):
     def _pieces(self, shape: Shape) -> Pieces | None:
         total: Pieces | None = Pieces()
         for member in self.sets:
-            total = total and total.plus(member._offered_pieces(shape), shape)
+            total = total and total.plus(member._pieces(shape), shape)
         return total
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:

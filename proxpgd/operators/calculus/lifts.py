@@ -11,7 +11,7 @@ from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 
 
-class _Lift(Derived):
+class _Lift(Derived, abstract=True):
     _needs: tuple[str, ...]
     _inner: Operator
 

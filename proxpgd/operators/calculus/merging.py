@@ -8,10 +8,10 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd._validate import Matrix
-from proxpgd.operators.base import Step
+from proxpgd.operators.base import Step, mathematics_of
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.sets.affine import Affine, Hyperplane
-from proxpgd.operators.sets.box import Box, NonNegative
+from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.half_space import HalfSpace
 from proxpgd.operators.sets.l2_ball import L2Ball
@@ -20,7 +20,6 @@ from proxpgd.operators.sets.simplex import Simplex
 
 # Beyond this many entries, an active-set projection takes longer than iterating.
 _LARGEST_POLYHEDRON = 500
-_BOXES = Box, NonNegative
 
 
 def merge(sets: list[ConvexSet]) -> list[ConvexSet]:
@@ -37,13 +36,12 @@ def merge(sets: list[ConvexSet]) -> list[ConvexSet]:
 
 
 def _pair(first: Any, second: Any) -> ConvexSet | None:
-    # Types are matched exactly, as a subclass may stand for another set.
-    kind = type(second)
-    if type(first) in _BOXES and not second._is_complex:
+    kind = mathematics_of(second)
+    if mathematics_of(first) is Box and not second._is_complex:
         lower, upper = first.lower, first.upper
-        if kind in (*_BOXES, BoxHyperplane, BoxHalfSpace):
+        if kind in (Box, BoxHyperplane, BoxHalfSpace):
             lower, upper = np.maximum(lower, second.lower), np.minimum(upper, second.upper)
-        if kind in _BOXES:
+        if kind is Box:
             return Box(lower, upper)
         if kind is Simplex:
             return BoxHyperplane(1.0, second.total, np.maximum(lower, 0.0), upper)
@@ -58,11 +56,11 @@ def _pair(first: Any, second: Any) -> ConvexSet | None:
 
 def _inequalities(member: Any, shape: Shape) -> tuple[Array, Array] | None:
     """Return ``(A, b)`` for a real polyhedral set."""
-    kind, d = type(member), prod(shape)
+    kind, d = mathematics_of(member), prod(shape)
     rows: list[tuple[Matrix, Any]] = []
     if member._is_complex:
         return None
-    if kind in (*_BOXES, BoxHyperplane, BoxHalfSpace):
+    if kind in (Box, BoxHyperplane, BoxHalfSpace):
         rows += [(np.eye(d), member.upper), (-np.eye(d), -member.lower)]
     if kind in (Hyperplane, HalfSpace, BoxHyperplane, BoxHalfSpace):
         rows.append((np.broadcast_to(member.a, shape)[None], member.b))
@@ -85,6 +83,10 @@ class _Cap(ConvexSet):
     def __init__(self, cone: ConvexSet, ball: L2Ball) -> None:
         self._cone, self._ball = cone, ball
         vars(self)["exact"] = cone.exact
+
+    @property
+    def _conjugate_is_bound(self) -> bool:
+        return self.exact
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
         return self._ball._prox_stack(self._cone._prox_stack(v, 1.0), 1.0)

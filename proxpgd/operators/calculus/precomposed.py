@@ -12,6 +12,7 @@ from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, same_kind, value_near
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, spread
 from proxpgd.operators.sets.equations import refined
@@ -85,6 +86,17 @@ class Precomposed(Derived):
     def _prox_stack(self, v: Array, step: Step) -> Array:
         z = self.g._prox_stack(self._forward(v), self._gain * step)
         return np.asarray(self._unseen(v) + self._back(z)).reshape(v.shape)
+
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        stack = v.reshape(1, -1)
+        p = self.g._inexact_prox(self._forward(stack)[0], self._gain * step, accuracy, warm)
+        if p is None:
+            return None
+        x = self._unseen(stack) + self._back(p.x[None])
+        subgradient = self._map.adjoint(p.subgradient)
+        return p._replace(x=x.reshape(v.shape), subgradient=subgradient.reshape(v.shape))
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         z = self._forward(x)

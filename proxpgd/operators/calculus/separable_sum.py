@@ -13,6 +13,7 @@ from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.inexact import InexactProx, bounded_prox
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
@@ -53,10 +54,11 @@ class SeparableSum(Derived):
         )
         for g, index in zip(terms, indices, strict=True):
             g._check_point(index.shape)
-        shared = "convex", "separable", "exact", "accepts_complex", "_homogeneous"
+        shared = "convex", "separable", "exact", "accepts_complex", "_homogeneous", "_has_value"
         self._declare(
             **{name: all(getattr(g, name) for g in terms) for name in shared},
             _is_complex=any(g._is_complex for g in terms),
+            _takes_step_arrays=all(g.separable or g._takes_step_arrays for g in terms),
             _modulus=min(g._modulus for g in terms),
             _shape=(sum(index.size for index in indices),),
         )
@@ -81,6 +83,27 @@ class SeparableSum(Derived):
             x[:, index] = g._prox_stack(block, own)
         return x.reshape(v.shape)
 
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        if self.exact:
+            return None
+        count = len(self.operators)
+        starts = warm if isinstance(warm, tuple) and len(warm) == count else [None] * count
+        share = accuracy and accuracy / sum(not g.exact for g in self.operators)
+        x, subgradient = np.empty((2, v.size), v.dtype)
+        excess, warms = 0.0, []
+        for g, index, start in zip(self.operators, self._indices, starts, strict=True):
+            if (p := bounded_prox(g, v.take(index), step, share, start)) is None:
+                return None
+            x[index], subgradient[index], excess = p.x, p.subgradient, excess + p.excess
+            warms.append(p.warm)
+        return InexactProx(x.reshape(v.shape), subgradient.reshape(v.shape), excess, tuple(warms))
+
+    @property
+    def _conjugate_is_bound(self) -> bool:
+        return all(g._conjugate_is_bound for g in self.operators)
+
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.asarray(sum(g._value_stack(*blocks) for g, *blocks in self._split(x, slack)))
 
@@ -98,7 +121,7 @@ class SeparableSum(Derived):
     def _pieces(self, shape: Shape) -> Pieces | None:
         total: Pieces | None = Pieces()
         for g, index in zip(self.operators, self._indices, strict=True):
-            if total is None or (part := g._offered_pieces(index.shape)) is None:
+            if total is None or (part := g._pieces(index.shape)) is None:
                 return None
             total = total.plus(part.flat(index.shape).embedded(index.ravel(), prod(shape)), shape)
         return total

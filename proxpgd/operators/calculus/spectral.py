@@ -55,7 +55,7 @@ def _rebuilt(v: Array, left: Array, before: Array, after: Array, right: Array) -
     return x
 
 
-class _Lifted(Operator):
+class _Lifted(Operator, abstract=True):
     """``_inner`` applied to a spectrum. A subclass sets ``_inner`` and writes the cvxpy model."""
 
     accepts_complex = True
@@ -74,7 +74,7 @@ class _Lifted(Operator):
         return self._inner._conjugate_stack(values, spread(allowance(y, slack), values))
 
 
-class OnEigenvalues(_Lifted):
+class OnEigenvalues(_Lifted, abstract=True):
     """A permutation-invariant function of the eigenvalues; infinite off the Hermitian matrices."""
 
     def _check_point(self, shape: Shape) -> None:
@@ -93,7 +93,7 @@ class OnEigenvalues(_Lifted):
         return np.where(is_hermitian(x, slack), super()._value_stack(x, slack), inf)
 
 
-class OnSingularValues(_Lifted):
+class OnSingularValues(_Lifted, abstract=True):
     """A function of the singular values that ignores their order and their signs."""
 
     def _check_point(self, shape: Shape) -> None:

@@ -23,7 +23,7 @@ else:
     kernels = Lazy("groups")
 
 
-class _SumOfNorms(Compiled):
+class _SumOfNorms(Compiled, abstract=True):
     """``Σ w_g·‖x_g‖₂ + Σ l1ᵢ·|xᵢ|``, over groups that are nested or disjoint."""
 
     accepts_complex = True

@@ -1,6 +1,6 @@
 """Anisotropic total variation by exact solves along columns and rows in turn.
 
-A gradient step carries news by one pixel, and one of these along a whole row. It costs far more,
+A gradient step couples neighbouring pixels, and one of these a whole row. It costs far more,
 which pays on thin images with long flat regions.
 """
 
@@ -10,7 +10,7 @@ from math import log, sqrt
 import numpy as np
 
 from proxpgd._arrays import Array
-from proxpgd.operators.penalties.image_dual import Gauge, Progress
+from proxpgd.operators.penalties.image_dual import Progress, Start, Workspace
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 
 # The time of an iteration, in gradient steps.
@@ -32,15 +32,21 @@ def suits(v: Array, weight: float) -> bool:
     return m == 2 or weight > _HEAVY * max(1, m / _FEW_ROWS) * float(np.abs(np.diff(v)).mean())
 
 
-def iterate(v: Array, weight: float, max_iter: int, goal: float) -> Iterator[Progress]:
+def iterate(
+    v: Array, weight: float, max_iter: int, goal: float, start: Start | None = None
+) -> Iterator[Progress]:
     """Minimise over each flow in turn, with momentum on the second (Chambolle and Pock, 2015).
 
     Reports are costly, so they come sparsely until the gap nears the goal.
     """
-    gauge, chain = Gauge(v, weight, False), TotalVariation1D(weight)
-    state, turned = gauge.new_state(), np.empty(v.shape[::-1])
+    workspace, chain = Workspace(v, weight, False), TotalVariation1D(weight)
+    state, turned = workspace.new_state(), np.empty(v.shape[::-1])
     # What the flow across adds to each pixel: now, and with momentum.
     across, ahead, lifted = np.zeros((3, *v.shape))
+    if start is not None:
+        yield workspace.resume(state, *start)
+        across = np.diff(start.flow[1], prepend=0.0)
+        ahead = across.copy()
     age, due, first_gap = 0, 0, 0.0
     for done in range(1, max_iter + 1):
         turned[...] = np.add(v, ahead, out=lifted).T
@@ -56,9 +62,9 @@ def iterate(v: Array, weight: float, max_iter: int, goal: float) -> Iterator[Pro
         move *= max(age - 1, 0) / (age + 2)
         np.add(across, move, out=ahead)
         if done >= min(due, max_iter):
-            down = _flow(columns, columns - turned, weight).T
-            gauge.set_flow(state, down, _flow(rows, across, weight))
-            yield (progress := gauge.read(state, done))
+            down = row_flow(columns, columns - turned, weight).T
+            workspace.set_flow(state, down, row_flow(rows, across, weight))
+            yield (progress := workspace.read(state, done))
             first_gap = first_gap or progress.gap
             due = done + _wait(done, first_gap, progress.gap, goal)
 
@@ -69,7 +75,7 @@ def _wait(done: int, first_gap: float, gap: float, goal: float) -> int:
     return int(max(sqrt(done), done * min(needed / 2, 1.0)))
 
 
-def _flow(x: Array, added: Array, weight: float) -> Array:
+def row_flow(x: Array, added: Array, weight: float) -> Array:
     """Return the flow along each row that adds this much, exactly at its bound where x jumps."""
     jumps = np.diff(x)
     carried = added[:, :-1].cumsum(axis=1).clip(-weight, weight)

@@ -32,9 +32,23 @@ class Progress(NamedTuple):
     gap: float
     # The norm of v + div u, which bounds that of the answer from above.
     residual: float
+    # Where the flow is. Later iterations overwrite it too.
+    state: Array
+
+    def flow(self) -> Array:
+        """Return a copy of the flow down and across from each pixel."""
+        planes = self.state[1:-1, image_flow.DOWN : image_flow.ACROSS + 1, : self.guess.shape[1]]
+        return np.array(planes.swapaxes(0, 1), order="C")
 
 
-class Gauge:
+class Start(NamedTuple):
+    """A flow within the weight, which is 0 across the border, and a guess at the image."""
+
+    flow: Array
+    guess: Array
+
+
+class Workspace:
     """Lays out the states of one problem, and reads a guess and its gap from their flows."""
 
     def __init__(self, v: Array, weight: float, isotropic: bool) -> None:
@@ -54,27 +68,47 @@ class Gauge:
         state[1:-2, image_flow.DOWN, : down.shape[1]] = down
         state[1:-1, image_flow.ACROSS, : across.shape[1]] = across
 
+    def resume(self, state: Array, flow: Array, guess: Array) -> Progress:
+        """Start from a flow, and report on it with the better of its own guess and this one."""
+        n = self._v.shape[1]
+        self.set_flow(state, flow[0, :-1], flow[1, :, :-1])
+        state[:, image_flow.NEXT_DOWN] = state[:, image_flow.DOWN]
+        state[:, image_flow.NEXT_ACROSS] = state[:, image_flow.ACROSS]
+        state[1:-1, image_flow.GUESS, :n] = guess
+        gap, _ = image_flow.measure(state, self._inside, self.problem)
+        state[1:-1, image_flow.GUESS, :n] = self._v + divergence(flow)
+        if (progress := self.read(state, 0)).gap > gap:
+            progress.guess[...] = guess
+            return progress._replace(gap=gap)
+        return progress
+
     def read(self, state: Array, iterations: int) -> Progress:
         if not self._isotropic:
             image_flow.flatten(state, *self._regions, self.problem)
         gap, square = image_flow.measure(state, self._inside, self.problem)
         guess = state[1:-1, image_flow.GUESS, : self._v.shape[1]]
-        return Progress(iterations, guess, gap, square**0.5)
+        return Progress(iterations, guess, gap, square**0.5, state)
 
 
-def iterate(v: Array, weight: float, isotropic: bool, max_iter: int) -> Iterator[Progress]:
-    """Denoise an image that is scaled near 1, and report at growing intervals and at the end."""
-    gauge = Gauge(v, weight, isotropic)
+def iterate(
+    v: Array, weight: float, isotropic: bool, max_iter: int, start: Start | None = None
+) -> Iterator[Progress]:
+    """Denoise an image that is scaled near 1. Report on a start, then at growing intervals."""
+    workspace = Workspace(v, weight, isotropic)
     bands = min(len(v) // _BAND_ROWS, v.size // _BAND_PIXELS, threads.get_num_threads())
-    state = gauge.new_state()
-    spare = gauge.new_state() if bands > 1 else state
-    rooms = [_aligned_zeros((image_flow.ROOM, gauge.stride)) for _ in range(max(bands, 1))]
+    state = workspace.new_state()
+    if start is not None:
+        yield workspace.resume(state, *start)
+    spare = workspace.new_state() if bands > 1 else state
+    rooms = [_aligned_zeros((image_flow.ROOM, workspace.stride)) for _ in range(max(bands, 1))]
     against = np.zeros(len(v) + 1)
 
     # All that changes is bound to the task, as a helper thread may start it late.
     def task(job: tuple[Array, Array, int, int], free: list[Array], *team: Any) -> None:
         source, target, age, count = job
-        image_flow.advance(source, target, free.pop(), against, age, count, gauge.problem, *team)
+        image_flow.advance(
+            source, target, free.pop(), against, age, count, workspace.problem, *team
+        )
 
     depth = max(1, min(image_flow.DEPTH, _LONGEST_CALL // v.size))
     done = age = due = 0
@@ -86,9 +120,25 @@ def iterate(v: Array, weight: float, isotropic: bool, max_iter: int) -> Iterator
         state, spare, done = spare, state, done + count
         age = 0 if against.sum() >= 0 else age + count
         if done >= min(due, max_iter):
-            yield gauge.read(state, done)
+            yield workspace.read(state, done)
             # This spacing balances the cost of the reports against that of stopping late.
             due = done + int(((4 if isotropic else 40) * done) ** 0.5)
+
+
+def gradient(x: Array) -> Array:
+    """Return the differences down and across from each pixel, which are 0 across the border."""
+    differences = np.zeros((2, *x.shape))
+    np.subtract(x[1:], x[:-1], out=differences[0, :-1])
+    np.subtract(x[:, 1:], x[:, :-1], out=differences[1, :, :-1])
+    return differences
+
+
+def divergence(flow: Array) -> Array:
+    """Return minus the adjoint of `gradient`, for a flow that is 0 across the border."""
+    total: Array = flow[0] + flow[1]
+    total[1:] -= flow[0, :-1]
+    total[:, 1:] -= flow[1, :, :-1]
+    return total
 
 
 def carrying_weight(v: Array, isotropic: bool) -> float:

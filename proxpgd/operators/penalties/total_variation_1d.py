@@ -23,7 +23,7 @@ else:
 _SHRINK = 2.0**-128
 
 
-class _Chain(Compiled):
+class _Chain(Compiled, abstract=True):
     """The function ``l1·Σ |xᵢ| + Σ wᵢ·|xᵢ₊₁ − xᵢ|``."""
 
     _homogeneous = True

@@ -2,7 +2,7 @@
 
 import warnings
 from math import frexp, inf, sqrt
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,8 +10,16 @@ from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, flat, norm, peak, times
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.penalties import image_chains
-from proxpgd.operators.penalties.image_dual import carrying_weight, iterate
+from proxpgd.operators.penalties.image_dual import (
+    Progress,
+    Start,
+    carrying_weight,
+    divergence,
+    gradient,
+    iterate,
+)
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
@@ -26,7 +34,7 @@ _LEAST_SEARCH = 512
 _NEGLIGIBLE = 1e-100
 
 
-class _ImageVariation(Operator):
+class _ImageVariation(Operator, abstract=True):
     """What the two forms share, which is all but the length of a gradient."""
 
     exact = False
@@ -45,8 +53,7 @@ class _ImageVariation(Operator):
     def _prox(self, v: Array, step: float) -> Array:
         if 1 in v.shape:
             return TotalVariation1D(self.weight)._prox_stack(v[None], step).reshape(v.shape)
-        m, n = v.shape
-        if n < min(m, 16) or m >= image_chains.THIN * n:  # Both iterations need long rows.
+        if _is_tall(v):
             return np.transpose(self._prox(v.T, step))
         centred, mean, exponent = _normalised(v)
         weight = step * float(np.ldexp(self.weight, -exponent))
@@ -54,16 +61,76 @@ class _ImageVariation(Operator):
             return v
         if weight >= carrying_weight(centred, self._isotropic):
             return np.full(v.shape, np.ldexp(mean, exponent))
-        return np.asarray(np.ldexp(self._denoise(centred, weight) + mean, exponent))
+        progress, enough = self._denoise(centred, weight)
+        if not progress.gap <= enough:
+            warnings.warn(
+                f"{type(self).__name__} stopped at max_iter={self.max_iter} with a relative error "
+                f"of at most {sqrt(2 * progress.gap) / norm(centred):.1e}, short of "
+                f"{self.tol or self._default_tol:.1e}; raise max_iter or tol",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return np.asarray(np.ldexp(progress.guess + mean, exponent))
 
-    def _denoise(self, v: Array, weight: float) -> Array:
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        return for_each_point(self._bounded_prox, self._stack(v), v.shape, step, accuracy, warm)
+
+    def _bounded_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx:
+        """Find a flow p of at most unit length. ``−weight·div p`` is then a subgradient at 0.
+
+        Its excess at x is ``weight·Σ (|∇x| − <p, ∇x>)``. The warm start stacks p and x.
+        """
+        if _is_tall(v):
+            p = self._bounded_prox(v.T, step, accuracy, warm)
+            return p._replace(x=p.x.T, subgradient=p.subgradient.T)
+        centred, mean, exponent = _normalised(v)
+        weight = step * float(np.ldexp(self.weight, -exponent))
+        if weight < _NEGLIGIBLE:
+            x, flow = v.copy(), gradient(centred)
+            flow /= np.maximum(self._lengths(flow), _NEGLIGIBLE)
+        elif weight >= carrying_weight(centred, self._isotropic):
+            level = np.full(v.shape, np.ldexp(mean, exponent))
+            return InexactProx(level, np.ldexp(centred, exponent) / step, 0.0, None)
+        elif len(v) == 1:
+            row, flow = TotalVariation1D(weight)._prox_stack(centred, 1.0), np.zeros((2, *v.shape))
+            flow[1, :, :-1] = image_chains.row_flow(row, row - centred, weight) / weight
+            x = np.ldexp(row + mean, exponent)
+        else:
+            start = None
+            if fits(warm, (3, *v.shape)):
+                # The answer lies within the range of the data, so clipping only helps the guess.
+                guess = np.clip(np.ldexp(warm[2], -exponent) - mean, -2.0, 2.0)
+                start = Start(weight * warm[:2], guess)
+            goal = accuracy and float(np.ldexp(accuracy, -2 * exponent)) * step
+            progress, _ = self._denoise(centred, weight, goal, start)
+            x, flow = np.ldexp(progress.guess + mean, exponent), progress.flow() / weight
+        flow /= np.maximum(self._lengths(flow), 1.0)
+        differences = gradient(np.ldexp(x, -exponent))
+        slack = float(self._lengths(differences).sum() - np.einsum("kij,kij->", flow, differences))
+        excess = self.weight * float(np.ldexp(max(slack, 0.0), exponent))
+        return InexactProx(x, -self.weight * divergence(flow), excess, snapshot([*flow, x]))
+
+    def _lengths(self, field: Array) -> Array:
+        """Return the length of each pixel's pair of entries, or of each entry if anisotropic."""
+        if self._isotropic:
+            return np.asarray(np.sqrt(np.einsum("kij,kij->ij", field, field)))
+        return np.asarray(np.abs(field))
+
+    def _denoise(
+        self, v: Array, weight: float, goal: float | None = None, start: Start | None = None
+    ) -> tuple[Progress, float]:
+        """Iterate until the gap meets the goal, or `tol`. Return also the gap that was enough."""
         size, tol = norm(v), self.tol or self._default_tol
         noise = 2 * EPS * weight * float(np.abs(v).sum())  # The rounding of the gap itself.
-        enough = max((tol * size) * (tol * size) / 2, noise)
-        cheap = 0 if self.tol else _CHEAP_WORK // max(v.size, 64)
-        before, reports = v, iterate(v, weight, self._isotropic, self.max_iter)
+        enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
+        cheap = 0 if self.tol or goal is not None else _CHEAP_WORK // max(v.size, 64)
+        before, reports = v, iterate(v, weight, self._isotropic, self.max_iter, start)
         if not self._isotropic and image_chains.suits(v, weight):
-            reports = image_chains.iterate(v, weight, self.max_iter, enough)
+            reports = image_chains.iterate(v, weight, self.max_iter, enough, start)
             cheap //= image_chains.COST
         for progress in reports:
             if progress.iterations >= cheap:
@@ -74,15 +141,7 @@ class _ImageVariation(Operator):
                 if norm(progress.guess - before) <= _AT_REST * size:
                     break
                 before = progress.guess.copy()
-        if not progress.gap <= enough:
-            warnings.warn(
-                f"{type(self).__name__} stopped at max_iter={self.max_iter} with a relative error "
-                f"of at most {sqrt(2 * progress.gap) / size:.1e}, short of {tol:.1e}; "
-                "raise max_iter or tol",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
-        return progress.guess
+        return progress, enough
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         if self.weight == inf:
@@ -113,7 +172,7 @@ class _ImageVariation(Operator):
         if weight < _NEGLIGIBLE:
             return False
         budget = max(_LEAST_SEARCH, _CHEAP_WORK // max(y.size, 64))
-        for _, _, gap, residual in iterate(centred, weight, self._isotropic, budget):
+        for _, _, gap, residual, _ in iterate(centred, weight, self._isotropic, budget):
             # The second test shows that the prox of y is too far from 0 for any flow to serve.
             if residual <= allowed or residual / 2 - sqrt(2 * abs(gap)) > allowed:
                 break
@@ -137,6 +196,12 @@ class _ImageVariation(Operator):
         across = x[:, np.minimum(np.arange(n) + 1, n - 1)] - x
         gradients = cp.vstack([down.flatten(order="C"), across.flatten(order="C")])
         return self.weight * cp.sum(cp.norm(gradients, 2 if self._isotropic else 1, axis=0)), []
+
+
+def _is_tall(v: Array) -> bool:
+    """Return whether to work on the transpose, since both iterations need long rows."""
+    m, n = v.shape
+    return bool(n < min(m, 16) or m >= image_chains.THIN * n)
 
 
 def _normalised(v: Array) -> tuple[Array, float, int]:

@@ -14,7 +14,7 @@ from proxpgd.operators.convex_set import ConvexSet
 _ROOMY = 2.0**1021
 
 
-class Ball(ConvexSet):
+class Ball(ConvexSet, abstract=True):
     """The set ``‖x − center‖ <= radius``. A subclass describes the ball around the origin."""
 
     accepts_complex = True

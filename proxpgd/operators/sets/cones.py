@@ -18,7 +18,7 @@ else:
     cones = Lazy("cones")
 
 
-class _Cone(Compiled, ConvexSet):
+class _Cone(Compiled, ConvexSet, abstract=True):
     """A cone whose first entries are real, and which sees only the magnitudes of the others.
 
     Its kernel takes real rows of moderate size, to which the others are reduced here.

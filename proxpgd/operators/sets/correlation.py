@@ -7,10 +7,11 @@ import numpy as np
 from scipy import linalg
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, inner, norm, norms, peak
+from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 from proxpgd.operators.sets.dual_newton import conjugate_gradients, line_search, warn_unfinished
@@ -22,6 +23,10 @@ _WARM = 0.05
 # The gap, relative to the data, at which the support function is final.
 _SUPPORT_GAP = 1e-11
 _MOST_INTERIOR_STEPS = 100
+# A warm start is used if no diagonal entry is off by more than this.
+_NEAR = 0.5
+# A warm start that takes this many steps is given up for a cold one.
+_PATIENCE = 20
 
 
 @register("correlation_matrices")
@@ -62,30 +67,54 @@ class CorrelationMatrices(ConvexSet):
         check_matrix(type(self).__name__, shape, square=True)
 
     def _project(self, v: Array) -> Array:
-        G, n = hermitian_part(v), len(v)
-        np.fill_diagonal(G, 0.0)
-        size = peak(G)
-        if size > _LARGEST_RESOLVED and self.tol * norm(G) > 2 * n:
-            G, size = G / size * _LARGEST_RESOLVED, _LARGEST_RESOLVED
-        goal = self.tol * float(np.hypot(norm(G), sqrt(n)))
-
-        # Newton's method crawls on large input, so that is reached through tenfold steps.
-        shift, steps = np.ones(n), 0
-        for stage in reversed(range(ceil(log10(max(size, 10.0))))):
-            point = _Dual(G / 10.0**stage, shift)
-            record = norm(point.residual)
-            while steps < self.max_iter:
-                if peak(point.residual) <= _WARM if stage else point.error() <= goal:
-                    break
-                better = line_search(point.moved, point, point.newton(), record)
-                if better is None:
-                    break
-                point, record, steps = better, min(record, norm(better.residual)), steps + 1
-            # The new matrix has the same positive part, and ten times the negative part.
-            shift = 10 * point.shift - 9 * (point.residual + 1)
-        if not (bound := min(point.error(), 2.0 * n)) <= goal:
+        G = _off_diagonal(hermitian_part(v))
+        G = G / _reduction(G, self.tol)
+        goal = self.tol * _size(G)
+        point, steps = self._solve(G, goal, None)
+        if not (bound := min(point.error(), 2.0 * len(v))) <= goal:
             warn_unfinished(type(self).__name__, bound, goal, steps)
         return point.feasible()
+
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        return for_each_point(
+            self._bounded_projection, self._stack(v), v.shape, step, accuracy, warm
+        )
+
+    def _bounded_projection(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx:
+        """Take a normal ``skew + diagonal − Z`` with Z semidefinite, whose excess is ``<Z, x>``."""
+        H = hermitian_part(v)
+        G = _off_diagonal(H.copy())
+        tol = self.tol if accuracy is None else 8 * EPS * sqrt(len(v))
+        G = G / (reduction := _reduction(G, tol))
+        goal = max(tol * _size(G), sqrt(2 * step * (accuracy or 0.0)) / reduction)
+        point, _ = self._solve(G, goal, warm if fits(warm, (len(v),)) else None)
+        x, negative = point.feasible(), point.negative_factor()
+        Z = reduction * hermitian_part(negative @ negative.conj().T)
+        normal = v - H - Z
+        np.fill_diagonal(normal, v.diagonal() - 1)
+        excess = reduction * point.complementarity() / step
+        return InexactProx(x, normal / step, excess, snapshot(point.shift))
+
+    def _solve(self, G: Array, goal: float, warm: Array | None) -> tuple["_Dual", int]:
+        """Return a dual point within the goal, if it can be reached, and the steps taken."""
+        left = self.max_iter
+        if warm is not None and peak((point := _Dual(G, warm)).residual) <= _NEAR:
+            point, steps = _newton(point, goal, min(left, _PATIENCE))
+            left -= steps
+            if steps < _PATIENCE or not left:
+                return point, steps
+        # Newton's method crawls on large input, so that is reached through tenfold steps.
+        shift = np.ones(len(G))
+        for stage in reversed(range(ceil(log10(max(peak(G), 10.0))))):
+            point, steps = _newton(_Dual(G / 10.0**stage, shift), None if stage else goal, left)
+            left -= steps
+            # The new matrix has the same positive part, and ten times the negative part.
+            shift = 10 * point.shift - 9 * (point.residual + 1)
+        return point, self.max_iter - left
 
     def _contains(self, x: Array, slack: Array) -> Array:
         H, allowed = hermitian_part(x), allowance(x, slack)
@@ -113,6 +142,33 @@ class CorrelationMatrices(ConvexSet):
         return [*positive_semidefinite(x), real[np.diag_indices(x.shape[0])] == 1]
 
 
+def _off_diagonal(H: Array) -> Array:
+    np.fill_diagonal(H, 0.0)
+    return H
+
+
+def _size(G: Array) -> float:
+    """Return the norm of a matrix with a zero diagonal, once that is set to 1."""
+    return float(np.hypot(norm(G), sqrt(len(G))))
+
+
+def _reduction(G: Array, tol: float) -> float:
+    """Return the factor by which input may shrink if any point of the set meets the tolerance."""
+    return max(peak(G) / _LARGEST_RESOLVED, 1.0) if tol * norm(G) > 2 * len(G) else 1.0
+
+
+def _newton(point: "_Dual", goal: float | None, most: int) -> tuple["_Dual", int]:
+    """Take steps until the error meets the goal or, without one, the point is a warm start."""
+    record = norm(point.residual)
+    for steps in range(most):
+        if peak(point.residual) <= _WARM if goal is None else point.error() <= goal:
+            return point, steps
+        if (better := line_search(point.moved, point, point.newton(), record)) is None:
+            return point, steps
+        point, record = better, min(record, norm(better.residual))
+    return point, most
+
+
 class _Dual:
     """The positive part ``X = BBᴴ`` of ``G + diag(shift)``, whose diagonal is to become 1."""
 
@@ -132,14 +188,14 @@ class _Dual:
         direct = 2 * self.positive.sum() <= len(self.P)
         side = self.positive if direct else ~self.positive
         P, part, own = self.P, self.P[:, side], self.values[side, None]
-        weights = np.where(side, 1.0, 2 * own / (own - self.values))
+        weights = np.where(side, 1.0, 2 * own / np.where(side, 1.0, own - self.values))
         diagonal = np.vecdot(np.abs(part) ** 2 @ weights, np.abs(P) ** 2)
         size = min(norm(self.residual), 0.1)
         damping = 1e-3 * size / max(peak(self.values), 1.0)
 
         def apply(h: Array) -> Array:
-            image = np.vecdot(P, part @ (weights * ((part.conj().T * h) @ P))).real
-            return np.asarray((image if direct else h - image) + damping * h)
+            product = np.vecdot(P, part @ (weights * ((part.conj().T * h) @ P))).real
+            return np.asarray((product if direct else h - product) + damping * h)
 
         diagonal = np.maximum(diagonal if direct else 1 - diagonal, 0.0) + damping
         return conjugate_gradients(apply, diagonal, -self.residual, max(size, 1e-8))
@@ -154,9 +210,18 @@ class _Dual:
             return np.inf
         EB = (1 / np.sqrt(self.diagonal) - 1)[:, None] * self.B
         half = EB @ (self.B + EB / 2).conj().T
-        negative = self.P[:, ~self.positive] * np.sqrt(-self.values[~self.positive])
-        across = negative.conj().T @ EB
+        across = self.negative_factor().conj().T @ EB
         return sqrt(norm(half + half.conj().T) ** 2 + 2 * inner(across, across))
+
+    def negative_factor(self) -> Array:
+        """Return N such that the negative part is ``Z = NNᴴ``."""
+        return np.asarray(self.P[:, ~self.positive] * np.sqrt(-self.values[~self.positive]))
+
+    def complementarity(self) -> float:
+        """Return ``<Z, feasible()>`` as a sum of squares. A zero row of X gets a 1 of its own."""
+        N, empty = self.negative_factor(), self.diagonal <= 0
+        across = N.conj().T @ (self.B / np.sqrt(np.where(empty, 1.0, self.diagonal))[:, None])
+        return inner(across, across) + inner(N[empty], N[empty])
 
     def feasible(self) -> Array:
         """Scale X to a unit diagonal."""

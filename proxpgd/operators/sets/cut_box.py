@@ -35,7 +35,7 @@ _HEADROOMS = 2.0**-64, 2.0**-400, 2.0**-730
 _LANES = 8
 
 
-class _CutBox(Compiled, ConvexSet):
+class _CutBox(Compiled, ConvexSet, abstract=True):
     _one_sided: ClassVar[bool]
     _ndim = None
     _entrywise = ("a", "lower", "upper")

@@ -20,7 +20,7 @@ from proxpgd.operators.sets.l1_ball import L1Ball
 _HUGE, _SHRINK = 2.0**960, 2.0**-64
 
 
-class _GroupBall(ConvexSet):
+class _GroupBall(ConvexSet, abstract=True):
     """The set where the groups' norms, of order ``_order``, sum to at most the radius."""
 
     accepts_complex = True

@@ -26,7 +26,7 @@ _PLAIN = 1e-100, 1e100
 _PARALLEL = 1e-11
 
 
-class BetweenPlanes(Accelerated, ConvexSet):
+class BetweenPlanes(Accelerated, ConvexSet, abstract=True):
     """The set ``lower <= Σ aᵢ·xᵢ <= upper``. If anything is complex, the bounds are equal.
 
     A kernel takes real data of moderate size, and NumPy the rest.

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, Shape, norm, norms, peak
+from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
 from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 from proxpgd.operators.sets.dual_newton import conjugate_gradients, line_search, warn_unfinished
@@ -27,6 +28,8 @@ _WARMEST = 1e-10
 _PATIENCE = 40
 # Newton systems up to this order are factorised.
 _LARGEST_FACTORISED = 200
+# A warm start is used if its residual is at most this, relative to the sums.
+_NEAR = 0.5
 
 
 @register("transport_polytope")
@@ -100,28 +103,80 @@ class TransportPolytope(ConvexSet):
         return rows, columns * (down / across) if across else columns
 
     def _project(self, v: Array) -> Array:
+        x, _, point, steps = self._solve(v, None, None)
+        if point is not None and not (point.balanced() or point.error() <= self.tol):
+            warn_unfinished(type(self).__name__, point.error(), self.tol, steps)
+        return x
+
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        return for_each_point(
+            self._bounded_projection, self._stack(v), v.shape, step, accuracy, warm
+        )
+
+    def _bounded_projection(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx:
+        """Take the normal ``min(v, P)``, where P is a row's price plus a column's.
+
+        ``<P, u>`` is the same for every u in the set, so the excess is ``<P − normal, x>``.
+        """
+        goal = accuracy and float(np.ldexp(accuracy * step, -2 * self._exponent))
+        x, prices, _, _ = self._solve(v, goal, warm)
+        rows, columns = self._sums(v.shape)
+        used = np.ix_(rows > 0, columns > 0)
+        count = np.count_nonzero(rows)
+        P, normal = np.add.outer(prices[:count], prices[count:]), v.copy()
+        normal[used] = np.minimum(v[used], P)
+        excess = inner(P - normal[used], x[used]) / step
+        return InexactProx(x, normal / step, excess, snapshot(prices))
+
+    def _solve(
+        self, v: Array, goal: float | None, warm: Any
+    ) -> tuple[Array, Array, "_Dual | None", int]:
+        """Return the projection, the prices of the rows and columns in use, the dual and the steps.
+
+        The goal is for the duality gap, in the units of `_sums`. Without one, `tol` decides.
+        """
         rows, columns = self._sums(v.shape)
         x, used = np.zeros(v.shape), np.ix_(rows > 0, columns > 0)
-        if rows.any():
-            W = v[used]
-            W = np.ldexp(W, min(-self._exponent, _WIDEST_INPUT - frexp(peak(W))[1]))
-            x[used] = self._solve(W, np.append(rows[rows > 0], columns[columns > 0]))
-        return np.ldexp(x, self._exponent)
+        if not rows.any():
+            return x, np.zeros(0), None, 0
+        sums = np.append(rows[rows > 0], columns[columns > 0])
+        W = v[used]
+        exponent = min(-self._exponent, _WIDEST_INPUT - frexp(peak(W))[1])
+        W, point, steps = np.ldexp(W, exponent), None, 0
+        if fits(warm, sums.shape):
+            start = _Dual(W, sums).moved(-np.ldexp(warm, exponent))
+            if start.relative <= _NEAR:
+                point, steps = self._stage(start, None, goal, min(self.max_iter, _PATIENCE))
+                prices = -point.shift
+        if point is None or _PATIENCE == steps < self.max_iter:
+            point, prices, left = self._solve_cold(W, sums, goal, self.max_iter - steps)
+            steps = self.max_iter - left
+        x[used] = point.feasible()
+        with np.errstate(over="ignore"):
+            return np.ldexp(x, self._exponent), np.ldexp(prices, -exponent), point, steps
 
-    def _solve(self, W: Array, sums: Array) -> Array:
+    def _solve_cold(
+        self, W: Array, sums: Array, goal: float | None, left: int
+    ) -> tuple["_Dual", Array, int]:
+        """Return the dual point, the prices in the units of W, and the steps that are left."""
         # Adding a constant to a row or a column does not change the projection.
-        W -= W.max(axis=1, keepdims=True)
-        W -= W.max(axis=0)
+        W -= (row_prices := W.max(axis=1))[:, None]
+        W -= (column_prices := W.max(axis=0))
         # Newton's method crawls while the support is thin, so the sums start large and shrink.
         orders = ceil(log2(max(_typical_gap(W, sums), 1.0)))
-        W = np.ldexp(W, min(_WIDEST_GAPS - orders, 0))
+        W = np.ldexp(W, reduction := min(_WIDEST_GAPS - orders, 0))
         order = highest = min(orders, _WIDEST_GAPS)
-        left, patience = self.max_iter, _PATIENCE
+        patience, shift = _PATIENCE, np.zeros(len(sums))
         while True:
             # What a stage leaves unbalanced costs the later ones a move across a whole gap.
             warm = max(0.1 * 2.0**-highest, _WARMEST) if order else None
-            point, steps = self._stage(_Dual(W, np.ldexp(sums, order)), warm, min(left, patience))
-            W, left = point.W, left - steps
+            start = _Dual(W, np.ldexp(sums, order), shift)
+            point, steps = self._stage(start, warm, goal, min(left, patience))
+            W, shift, left = point.W, point.shift, left - steps
             if steps == patience and left:  # Some gaps are far wider than the typical one.
                 order = highest = min(highest + patience // 2, _WIDEST_INPUT // 2)
                 patience *= 2
@@ -129,16 +184,20 @@ class TransportPolytope(ConvexSet):
                 order = max(order - 3, 0) if left else 0
             else:
                 break
-        if not (point.balanced() or point.error() <= self.tol):
-            warn_unfinished(type(self).__name__, point.error(), self.tol, self.max_iter - left)
-        return point.feasible()
+        return point, np.append(row_prices, column_prices) - np.ldexp(shift, -reduction), left
 
-    def _stage(self, point: "_Dual", warm: float | None, most: int) -> tuple["_Dual", int]:
-        """Take Newton steps until the residual is ``warm`` or, without that, until tol is met."""
-        record, gaining = norm(point.residual), True
+    def _stage(
+        self, point: "_Dual", warm: float | None, goal: float | None, most: int
+    ) -> tuple["_Dual", int]:
+        """Take Newton steps until the residual is ``warm`` or, without that, the error is small."""
+        record, gaining = norm(point.residual), goal is None
         for steps in range(most):
-            # Past the tolerance, fast steps go on: they spare the result a dense repair.
-            met = point.relative <= warm if warm else not gaining and point.error() <= self.tol
+            if warm:
+                met = point.relative <= warm
+            elif gaining:  # Past the tolerance, fast steps go on: they spare a dense repair.
+                met = False
+            else:
+                met = point.error() <= self.tol if goal is None else point.gap() <= goal
             if met or point.balanced():
                 return point, steps
             if (better := line_search(point.moved, point, point.newton(), record)) is None:
@@ -193,15 +252,16 @@ class _Dual:
     W takes in each shift, so that its small entries are accurate however large the input was.
     """
 
-    def __init__(self, W: Array, sums: Array) -> None:
+    def __init__(self, W: Array, sums: Array, shift: Array | None = None) -> None:
         self.W, self.sums, self.X = W, sums, np.maximum(W, 0.0)
+        self.shift = np.zeros(len(sums)) if shift is None else shift
         self.residual: Array = np.append(self.X.sum(axis=1), self.X.sum(axis=0)) - sums
         self.relative = norm(self.residual) / norm(sums)
 
     def moved(self, change: Array) -> "_Dual":
         W = np.add.outer(change[: len(self.W)], change[len(self.W) :])
         W += self.W
-        return _Dual(W, self.sums)
+        return _Dual(W, self.sums, self.shift + change)
 
     def balanced(self) -> bool:
         """Return whether the sums are right to rounding."""
@@ -215,6 +275,11 @@ class _Dual:
         """
         slip = float(np.abs(self.residual).sum()) * (sqrt(len(self.sums)) / 2 + 2)
         return slip / max(norm(self.X), EPS)
+
+    def gap(self) -> float:
+        """Return the duality gap of `feasible` and this dual point."""
+        x = self.feasible()
+        return inner(self.X - self.W, x) + norm(x - self.X) ** 2 / 2
 
     def newton(self) -> Array:
         """Return the Newton direction. The Hessian is the signless Laplacian of the support."""
