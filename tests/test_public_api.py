@@ -16,12 +16,17 @@ from tests.conftest import ROOT
 PINNED = Path(__file__).with_name("public_api.txt")
 MODULES = [
     "proxpgd",
+    "proxpgd.capabilities",
     "proxpgd.lsh",
     "proxpgd.plot",
     "proxpgd.sklearn",
     "proxpgd.testing",
     "proxpgd.theory",
 ]
+
+
+# Methods that only the solvers use. Of these classes, the fields are public.
+INTERNAL = {"Pieces": {"map", "flat", "plus", "shifted", "embedded", "kinked"}}
 
 
 def is_public(cls):
@@ -46,6 +51,8 @@ def describe(name, thing):
     if inspect.isclass(thing):
         # Inherited members are listed once, under the public class that they come from.
         for member, value in inspect.getmembers_static(thing):
+            if member in INTERNAL.get(thing.__name__, ()):
+                continue
             owner = next((cls for cls in thing.__mro__ if member in vars(cls)), object)
             listed = any(hasattr(cls, member) for cls in thing.__mro__[1:] if is_public(cls))
             if not member.startswith("_") and owner.__module__.startswith("proxpgd") and not listed:

@@ -63,6 +63,9 @@ class FarSide(pp.Sphere):
     def project(self, v, axis=None, out=None):
         return -super().project(v)
 
+    def __call__(self, x):
+        return pp.Sphere()(x)
+
 
 class OtherFunction(pp.L0Norm):
     """The true prox and value of a function other than the one that it names."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, norms
+from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
 from proxpgd.operators.inexact import InexactProx
@@ -221,7 +221,9 @@ class Operator(Contract):
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         """Return the prox of a real stack of tensors, laid out as for `_prox`, and unchecked."""
-        return self._prox(v, step)
+        if self._batched:
+            return self._prox(v, step)
+        return namespace(v).stack([self._prox(point, step) for point in v])
 
     def _narrowed(self, x: Tensor) -> Tensor:
         """Return a result that has been rounded to single precision, kept in the domain."""

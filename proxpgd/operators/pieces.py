@@ -15,7 +15,24 @@ MOST_ROWS = 32
 
 
 class Row(NamedTuple):
-    """The constraint ``Σ aᵢ·xᵢ + cᵢ·|xᵢ − kinkᵢ| = b``, or ``<= b``. An equation is linear."""
+    """The constraint ``Σ aᵢ·xᵢ + cᵢ·|xᵢ − kinkᵢ| <= b`` of `Pieces`, or a linear equation.
+
+    Attributes
+    ----------
+    a : float or ndarray
+        The coefficients, which broadcast to a point.
+    b : float
+        The right-hand side.
+    equation : bool
+        Whether the constraint holds with equality. ``c`` must then be 0.
+    c : float or ndarray
+        Weights that are not negative.
+
+    Examples
+    --------
+    >>> Row(0.0, 2.0, False, c=1.0).b  # ‖x‖₁ <= 2
+    2.0
+    """
 
     a: Entries
     b: float
@@ -25,7 +42,24 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Pieces:
-    """``Σ l1·|x − kink| + slope·x + ridge·x²/2`` plus a constant, within bounds and a few rows."""
+    """``Σ l1·|x − kink| + slope·x + ridge·x²/2`` plus a constant, within bounds and a few rows.
+
+    The fields are the public interface; the methods serve the solvers, and may change.
+
+    Attributes
+    ----------
+    lower, upper : float or ndarray
+        The bounds on each entry. These and the next four broadcast to a point.
+    l1, kink, slope, ridge : float or ndarray
+        The terms of the sum. ``l1`` and ``ridge`` are not negative.
+    rows : tuple of Row
+        At most 32 constraints that couple the entries.
+
+    Examples
+    --------
+    >>> Pieces(lower=0.0, rows=(Row(1.0, 1.0, True),)).upper  # The simplex.
+    inf
+    """
 
     lower: Entries = -inf
     upper: Entries = inf

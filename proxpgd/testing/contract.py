@@ -7,6 +7,7 @@ from math import inf, isfinite, nan
 import numpy as np
 
 from proxpgd._arrays import Array, double, norm
+from proxpgd.testing.capabilities import tensors_agree
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally
 
@@ -96,4 +97,4 @@ def refuses_bad_input(case: Case, tally: Tally) -> None:
         require(_raises(ValueError, op.prox, case.v, step), f"step {step} is accepted", case)
 
 
-CHECKS = keeps_types, batches, respects_memory, refuses_bad_input
+CHECKS = keeps_types, batches, respects_memory, refuses_bad_input, tensors_agree

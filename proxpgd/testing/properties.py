@@ -8,6 +8,7 @@ import numpy as np
 from proxpgd._arrays import inner, norm
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.rounding import rounding
+from proxpgd.testing import capabilities
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally
 
@@ -83,8 +84,9 @@ def traits_are_true(case: Case, tally: Tally) -> None:
     """The symmetry and the modulus that an operator declares show in its prox."""
     op, v, step = case.op, case.v, case.step
     p = op.prox(v, step)
-    contracted = norm(p - op.prox(case.other, step)) * (1 + step * op._modulus)
-    require(contracted <= norm(v - case.other) + case.tolerance, "the modulus is too large", case)
+    for u in case.other, v + case.other / 64:
+        contracted = norm(p - op.prox(u, step)) * (1 + step * op._modulus)
+        require(contracted <= norm(v - u) + case.tolerance, "the modulus is too large", case)
     if (symmetry := op._symmetric()) is not None:
         flips = np.where(case.other.real > 0, -1, 1) if symmetry == "signed" else 1
         moved = norm(op.prox(flips * np.roll(v, 1), step) - flips * np.roll(p, 1))
@@ -116,4 +118,5 @@ CHECKS = (
     within_diameter,
     traits_are_true,
     holds_at_scale,
+    *capabilities.CHECKS,
 )

@@ -189,6 +189,41 @@ def test_the_contract(array):
         g.prox(v, -1.0)
 
 
+def test_a_users_operator_may_take_tensors():
+    torch = pytest.importorskip("torch")
+
+    class Ridge(pp.Operator):
+        _any_array = True
+
+        def _prox(self, v, step):
+            assert v.ndim == 1
+            return v / (1 + step)
+
+    class Doubled(pp.L1Norm):
+        _any_array = True
+
+        def _prox(self, v, step):
+            return super()._prox(v, 2 * step)
+
+    v = torch.tensor([[3.0, 1.0], [4.0, -6.0]], dtype=torch.float64)
+    for g in Ridge(), 2 * Doubled():
+        assert np.array_equal(g.prox(v, axis=1), g.prox(v.numpy(), axis=1))
+
+
+def test_a_wrong_tensor_path_is_caught():
+    pytest.importorskip("torch")
+    from proxpgd.testing.capabilities import tensors_agree
+    from proxpgd.testing.cases import Case, Subject
+
+    class WrongOnTensors(pp.L1Norm):
+        def _prox_tensor(self, v, step):
+            return v
+
+    tensors_agree(Case(Subject(pp.L1Norm(), (2,)), np.ones(2), np.ones(2), 0.5), None)
+    with pytest.raises(AssertionError, match="tensor differs"):
+        tensors_agree(Case(Subject(WrongOnTensors(), (2,)), np.ones(2), np.ones(2), 0.5), None)
+
+
 def test_other_operators_need_numpy():
     class Mine(pp.L1Ball):
         def _project(self, v):

@@ -87,9 +87,9 @@ class SCAD(Entrywise):
 
     def _value(self, x: Array) -> Array:
         t = np.minimum(np.abs(x), self.gamma * self.weight)
-        bent = np.maximum(t - self.weight, 0.0)
-        mean_slopes = self.weight - bent / (self.gamma - 1) / 2
-        return sums(times(self.weight, np.minimum(t, self.weight)) + times(mean_slopes, bent))
+        beyond = np.maximum(t - self.weight, 0.0)
+        mean_slopes = self.weight - beyond / (self.gamma - 1) / 2
+        return sums(times(self.weight, np.minimum(t, self.weight)) + times(mean_slopes, beyond))
 
 
 def _up_to(top: Any, shrunk: Any, v: Any) -> Any:

@@ -38,7 +38,7 @@ class L0Norm(Entrywise):
 
     @staticmethod
     def _formula(v: Any, step: Any, weight: Any) -> Any:
-        # The first comparison is exact at a tie, and the second holds where the price overflows.
+        # The first comparison is exact at a tie, and the second holds where step·weight overflows.
         price = 2 * step * weight
         plain = (price > 1e-30) & (price < inf)
         pays = where(plain, v * v > price, v * (v * (0.5 / step)) > weight)

@@ -12,18 +12,18 @@ from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.penalties.separable import sums, weights
 from proxpgd.operators.registry import register
 
-# The load at which the nonzero minimum ties with 0, less the rounding of a computed load.
+# The constant term q of the cubic at which the nonzero minimum ties with 0, less the rounding of q.
 _TIE = (2 / 27) ** 0.5 * (1 - 1e-15)
 
 
-def _largest_root(load: Any) -> Any:
-    """Solve ``s³ − s + load = 0`` to rounding, for a load from 0 to `_TIE`."""
+def _largest_root(q: Any) -> Any:
+    """Solve ``s³ − s + q = 0`` to rounding, for q from 0 to `_TIE`."""
     # The series, with its last term raised to meet the far end, is within 5e-4. Halley's step
     # cubes that error, and Newton's squares it.
-    s = 1 - load * (0.5 + load * (0.375 + load * (0.5 + load * 1.75)))
-    excess, slope = s * (s * s - 1) + load, 3 * s * s - 1
+    s = 1 - q * (0.5 + q * (0.375 + q * (0.5 + q * 1.75)))
+    excess, slope = s * (s * s - 1) + q, 3 * s * s - 1
     s = s - excess * slope / (slope * slope - 3 * s * excess)
-    return s - (s * (s * s - 1) + load) / (3 * s * s - 1)
+    return s - (s * (s * s - 1) + q) / (3 * s * s - 1)
 
 
 @register("l_half")
@@ -55,9 +55,9 @@ class LHalf(Entrywise):
         # A stationary point is v·s², where s³ − s + step·weight / (2·|v|^1.5) = 0.
         live = (v != 0) & (weight < inf)
         inverse = 1 / sqrt(where(live, abs(v), 1.0))
-        load = where(live, weight, 0.0) * inverse * inverse * (step / 2 * inverse)
-        s = _largest_root(minimum(load, _TIE))
-        return where(weight == 0, v, where(live & (load < _TIE), v * (s * s), 0.0))
+        q = where(live, weight, 0.0) * inverse * inverse * (step / 2 * inverse)
+        s = _largest_root(minimum(q, _TIE))
+        return where(weight == 0, v, where(live & (q < _TIE), v * (s * s), 0.0))
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         sizes = np.abs(x)

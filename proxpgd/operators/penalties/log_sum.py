@@ -50,13 +50,13 @@ class LogSum(Entrywise):
         # x + ε solves y² − 2h·y + step·weight = 0. Dividing by h keeps every square in range.
         size = abs(v)
         inverse = 1 / (size / 2 + epsilon / 2)
-        pull = where(weight < inf, weight, 0.0) * inverse * step
-        real = (pull * inverse < 1) & (weight < inf)
-        x = size - pull / (1 + sqrt(where(real, 1 - pull * inverse, 1.0)))
+        shrinkage = where(weight < inf, weight, 0.0) * inverse * step
+        real = (shrinkage * inverse < 1) & (weight < inf)
+        x = size - shrinkage / (1 + sqrt(where(real, 1 - shrinkage * inverse, 1.0)))
         x = where(real, maximum(x, 0.0), 0.0)
         # Where 0 is not even a local minimum, the rounding of the two values must not decide.
         wins = (size > step * (weight / epsilon)) | (
-            pull * _growth(x, epsilon) < x * inverse * (size - x / 2)
+            shrinkage * _growth(x, epsilon) < x * inverse * (size - x / 2)
         )
         return where(weight == 0, v, where(wins & (x > 0), where(v < 0, -x, x), 0.0))
 

@@ -77,12 +77,12 @@ def _made_definite(x: Array) -> Array:
     relative rise is enough, and it leaves small diagonal entries accurate.
     """
     info, entries = np.finfo(x.dtype), np.arange(x.shape[1])
-    margin, doubtful = _MARGIN * float(info.eps), np.arange(len(x))
+    margin, pending = _MARGIN * float(info.eps), np.arange(len(x))
     x[:, entries, entries] = np.maximum(x[:, entries, entries].real, info.tiny)
     for doubling in range(_MOST_DOUBLINGS):
-        lowered = double(x[doubtful])
+        lowered = double(x[pending])
         lowered[:, entries, entries] *= 1 - margin
-        if not (doubtful := doubtful[_log_dets(lowered) == -inf]).size:
+        if not (pending := pending[_log_dets(lowered) == -inf]).size:
             break
-        x[doubtful[:, None], entries, entries] *= 1 + margin * 2.0**doubling
+        x[pending[:, None], entries, entries] *= 1 + margin * 2.0**doubling
     return x

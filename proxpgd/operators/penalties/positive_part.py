@@ -56,7 +56,7 @@ class PositivePart(Entrywise):
         from proxpgd.operators.cvxpy_terms import bounds, entries, vector
 
         w, x = entries(self.weight, x), vector(x)
-        # A term of weight 0 would leave a variable that drifts off and spoils the solver's test.
+        # A term of weight 0 would add an unbounded variable, which spoils cvxpy's stopping test.
         live = (w > 0) & (w < inf)
         value = w[live] @ cp.pos(x[live]) if live.any() else cp.Constant(0.0)
         return value, bounds(-inf, np.where(w == inf, 0.0, inf), x)

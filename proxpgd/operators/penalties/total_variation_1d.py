@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 else:
     taut_string = Lazy("taut_string")
 
-# This takes any finite row to where the kernel accepts it.
+# Scaling by this brings any finite row into the range that the kernel accepts.
 _SHRINK = 2.0**-128
 
 
@@ -63,10 +63,10 @@ class _Chain(Compiled, abstract=True):
     def _dual_scale(self, y: Array) -> float:
         if self._l1:
             return super()._dual_scale(y)
-        # Without the ℓ1 term, the running sums of y are the only flow that can carry it.
+        # Without the ℓ1 term, the running sums of y are the only flow whose divergence is y.
         flows = np.abs(flat(y).cumsum(axis=1)[:, :-1])
-        loads = flows / np.where(self._edges, self._edges, inf)
-        scale = 1 / float(loads.max(initial=1.0))
+        ratios = flows / np.where(self._edges, self._edges, inf)
+        scale = 1 / float(ratios.max(initial=1.0))
         return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
 
     def _cvxpy(self, x: Expression) -> Model:
@@ -105,7 +105,7 @@ class FusedLasso(_Chain):
     """The function ``l1·Σ |xᵢ| + Σ tvᵢ·|xᵢ₊₁ − xᵢ|``.
 
     ``tv`` is as the weight of `TotalVariation1D`. ``l1`` is a single number, as thresholds that
-    differed from entry to entry would pull flat pieces apart. The input must be real.
+    differed from entry to entry would split its flat pieces. The input must be real.
 
     :Algorithm: total variation, then soft threshold (Friedman, Hastie, Höfling, Tibshirani, 2007)
     :Cost: O(d)

@@ -137,7 +137,7 @@ class _ImageVariation(Operator, abstract=True):
                 if progress.gap <= enough:
                     break
             elif progress.gap <= noise:
-                # A gap sees only half the digits, and an outer solver's own test needs more.
+                # The gap is quadratic in the error, so it certifies only half the digits.
                 if norm(progress.guess - before) <= _AT_REST * size:
                     break
                 before = progress.guess.copy()

@@ -106,7 +106,7 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
         hi = slopes[least == -inf].min(initial=inf)
         if lo - hi > _LEVEL * max(abs(lo), abs(hi)):
             return inf
-        # Between lo and hi, a term with an infinite bound rests at its other one.
+        # For multipliers between lo and hi, an entry with one infinite bound is at the other.
         other = np.where(most < inf, most, np.where(least > -inf, least, 0.0))
         least, most = np.where(least > -inf, least, other), other
         order = np.argsort(-slopes)

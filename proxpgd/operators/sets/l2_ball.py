@@ -37,7 +37,7 @@ class L2Ball(Accelerated, Ball):
         return plain and radial.into_ball(v, out, prod(shape), self.radius)
 
     def _shrink(self, y: Array, radius: float) -> Array:
-        # The ends of the range of radii are set apart for the sake of the derivatives.
+        # A radius of 0 or infinity has its own branch, which keeps the derivatives finite.
         inside = per_point((norms(y) <= like(radius, y)) & (radius > 0), y)
         edge = (radius if radius < inf else 0.0) * directions(y)
         return cast(Array, namespace(y).where(inside, y, edge))

@@ -172,7 +172,7 @@ class TransportPolytope(ConvexSet):
         order = highest = min(orders, _WIDEST_GAPS)
         patience, shift = _PATIENCE, np.zeros(len(sums))
         while True:
-            # What a stage leaves unbalanced costs the later ones a move across a whole gap.
+            # A residual left by one stage takes later ones a long shift to remove, so it is small.
             warm = max(0.1 * 2.0**-highest, _WARMEST) if order else None
             start = _Dual(W, np.ldexp(sums, order), shift)
             point, steps = self._stage(start, warm, goal, min(left, patience))

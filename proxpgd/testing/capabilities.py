@@ -1,0 +1,128 @@
+"""Checks of the optional hooks that solvers rely on. Each passes if its hook is not offered."""
+
+import sys
+from math import inf, isfinite
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd.operators.inexact import InexactProx
+from proxpgd.operators.pieces import Pieces
+from proxpgd.testing.cases import ITERATION, Case, require
+from proxpgd.testing.reference import Tally
+
+# A prox with this step moves a point only as far as it must to reach the domain.
+_VANISHING_STEP = 1e-30
+# A prox with this step comes near the maximiser of <y, x> − g(x).
+_LONG_STEP = 64.0
+
+
+def _piecewise_value(p: Pieces, x: Array) -> float:
+    return float(np.sum(p.l1 * np.abs(x - p.kink) + p.slope * x + p.ridge * x * x / 2))
+
+
+def _violations(p: Pieces, x: Array) -> tuple[float, float]:
+    """Return the worst violation of an inequality and of an equation, roughly as distances."""
+    worst = [float(np.max(np.maximum(p.lower - x, x - p.upper))), 0.0]
+    for row in p.rows:
+        excess = float(np.sum(row.a * x + row.c * np.abs(x - p.kink))) - row.b
+        excess /= norm(np.abs(row.a) + row.c) or 1.0
+        worst[row.equation] = max(worst[row.equation], abs(excess) if row.equation else excess)
+    return worst[0], worst[1]
+
+
+def pieces_describe_the_function(case: Case, tally: Tally) -> None:
+    """The pieces have the domain of the function, and its values up to a constant."""
+    op, shape = case.op, case.v.shape
+    if case.v.dtype.kind == "c" or (offered := op._pieces(shape)) is None:
+        return
+    pieces, p = offered.flat(shape), op.prox(case.v, case.step)
+    inside = [p, op.prox(case.other, case.step)]
+    equations = np.reshape([row.a for row in pieces.rows if row.equation], (-1, p.size))
+    for direction in (case.v - p).ravel(), case.other.ravel():
+        tangent = direction - np.linalg.lstsq(equations, equations @ direction)[0]
+        for moved in p.ravel() + tangent, p.ravel() + tangent / 64:
+            z = np.clip(moved, pieces.lower, pieces.upper)
+            inequality, equation = _violations(pieces, z)
+            if inequality <= 0 and equation <= 8 * EPS * norm(z):
+                inside.append(near := op.prox(z.reshape(shape), _VANISHING_STEP))
+                holds = norm(near.ravel() - z) <= max(case.tolerance, ITERATION * (1 + norm(z)))
+                require(holds, "the pieces admit a point outside the domain", case, point=z)
+    constant = op(p) - _piecewise_value(pieces, p.ravel())
+    for x in inside:
+        holds = max(_violations(pieces, x.ravel())) <= case.tolerance
+        require(holds, "the pieces exclude a point of the domain", case, point=x)
+        error = abs(op(x) - _piecewise_value(pieces, x.ravel()) - constant)
+        holds = error <= case.tolerance * (1 + abs(op(x)) + abs(op(p)))
+        require(holds, "the pieces have other values than the function", case, point=x, p=p)
+
+
+def dual_point_bounds_the_conjugate(case: Case, tally: Tally) -> None:
+    """``g*(θy) >= <θy, x> − g(x)`` for the factor θ and the value that a proof would use."""
+    op, p = case.op, case.op.prox(case.v, case.step)
+    at_zero = op._conjugate_at_zero(op._stack(case.v))
+    require(op(p) + at_zero >= -case.tolerance, "the conjugate at 0 is too low", case, p=p)
+    if (point := op._dual_point(op._stack(case.other))) is None:
+        return
+    scale, value = point
+    require(0 <= scale <= 1, "the dual scale is outside [0, 1]", case, scale=scale)
+    y = scale * case.other
+    for x in p, op.prox(p + _LONG_STEP * y, _LONG_STEP):
+        slack = case.tolerance * (1 + abs(op(x)) + norm(x))
+        holds = value >= inner(y, x) - op(x) - slack
+        require(holds, "the value of the dual point is too low", case, scale=scale, x=x)
+
+
+def inexact_prox_is_bounded(case: Case, tally: Tally) -> None:
+    """The ε-subgradient inequality holds at loose accuracies and from stale warm starts."""
+    op, v, step = case.op, case.v, case.step
+    if (stale := op._inexact_prox(case.other, 3 * step, 1e-2, None)) is None:
+        return
+    require(not op.exact, "an operator with an inexact prox must set exact = False", case)
+
+    def solve(accuracy: float, warm: object) -> InexactProx:
+        result = op._inexact_prox(v.copy(), step, accuracy, warm)
+        if result is None:
+            raise AssertionError(f"the inexact prox is offered only at times\n  for {case!r}")
+        return result
+
+    best, first = op.prox(v, step), solve(inf, stale.warm)
+    for accuracy, warm in (1.0, None), (inf, stale.warm), (1e-3, stale.warm):
+        x, y, excess, _ = result = solve(accuracy, warm)
+        seen = {"accuracy": accuracy, "result": result}
+        require(x.shape == y.shape == v.shape, "the inexact prox has a wrong shape", case, **seen)
+        require(isfinite(value := op(x)), "the inexact prox leaves the domain", case, **seen)
+        gap = excess + norm(v - x - step * y) ** 2 / (2 * step)
+        require(gap <= accuracy + case.tolerance, "the accuracy is not met", case, **seen)
+        for u in best, op.prox(x + 4 * step * y, 4 * step):
+            holds = op(u) >= value + inner(y, u - x) - excess - case.tolerance * (1 + abs(value))
+            require(holds, "the ε-subgradient inequality fails", case, u=u, **seen)
+    same = norm(solve(inf, stale.warm).x - first.x) <= case.tolerance
+    require(same, "a warm start was changed by a later call", case)
+
+
+def homogeneity_is_true(case: Case, tally: Tally) -> None:
+    """``g(2x) = 2·g(x)``, and the prox doubles with its point and its step."""
+    op, p = case.op, case.op.prox(case.v, case.step)
+    if not op._homogeneous:
+        return
+    moved = norm(op.prox(2 * case.v, 2 * case.step) - 2 * p)
+    holds = max(moved, abs(op(2 * p) - 2 * op(p))) <= 2 * case.tolerance * (1 + abs(op(p)))
+    require(holds, "the function is not homogeneous", case, p=p)
+
+
+def tensors_agree(case: Case, tally: Tally) -> None:
+    """A tensor of PyTorch gives the result of NumPy. This runs only if PyTorch is imported."""
+    op, v = case.op, np.array(case.v.real)
+    if op.any_array and (torch := sys.modules.get("torch")) is not None:
+        found = np.asarray(op.prox(torch.asarray(v), case.step))
+        holds = norm(found - op.prox(v, case.step)) <= case.tolerance
+        require(holds, "the prox of a tensor differs", case, found=found)
+
+
+CHECKS = (
+    pieces_describe_the_function,
+    dual_point_bounds_the_conjugate,
+    inexact_prox_is_bounded,
+    homogeneity_is_true,
+)
