@@ -164,9 +164,9 @@ def _iterates(result: Result) -> Array:
 
 def _window(points: Array, g: Operator | None) -> Array:
     """Return the ticks of a square around the points, and around as much of the set as is near."""
-    reach = float(np.ptp(points, axis=0).max()) or float(np.abs(points).max()) or 1.0
+    extent = float(np.ptp(points, axis=0).max()) or float(np.abs(points).max()) or 1.0
     if isinstance(g, Indicator):
-        compass = points[-1] + 2 * reach * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-        points = np.concatenate([points, g.project(compass, axis=1)])
+        probes = points[-1] + 2 * extent * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+        points = np.concatenate([points, g.project(probes, axis=1)])
     middle, half = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0).max() / 2
-    return np.asarray(middle[:, None] + 1.2 * (half or reach) * np.linspace(-1, 1, _GRID))
+    return np.asarray(middle[:, None] + 1.2 * (half or extent) * np.linspace(-1, 1, _GRID))

@@ -57,9 +57,10 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _objective(self, weights: Array) -> tuple[list[_Term], dict[str, Any], float]:
-        """Return the terms, the options of the loss, and the factor that the objective lacks.
+        """Return the terms, the options of the loss, and the factor that restores the objective.
 
-        The loss is divided by alpha, so the terms keep the types by which the solver joins them.
+        The loss is divided by alpha, so the terms keep their types, which the solver uses to
+        combine them.
         """
         for name in ("fit_intercept", "joint"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
@@ -68,8 +69,8 @@ class _LinearModel(BaseEstimator):  # type: ignore[misc]
         sets = [term for term in terms if isinstance(_operator(term), Indicator)]
         if alpha == 0 or len(sets) == len(terms):
             terms, alpha = sets, 1.0
-        shares = weights / weights.max()
-        options = {"weights": shares / shares.sum() / alpha, "intercept": self.fit_intercept}
+        scaled = weights / weights.max()
+        options = {"weights": scaled / scaled.sum() / alpha, "intercept": self.fit_intercept}
         return terms, options, alpha
 
     def _solve(self, losses: list[Loss], terms: list[_Term], factor: float) -> None:

@@ -1,8 +1,8 @@
 """Minimise a dense quadratic plus kinks, within bounds and a few equations, by active sets.
 
 The problem is ``½·dᵀHd + q·d + Σ l1·|d − kink|`` over ``lower <= d <= upper``, while each sum
-``Σ A·d + C·|d − kink|`` changes by its ``shortfall``. H has a diagonal of about 1. ``pieces`` holds
-lower, upper, l1 and kink as rows, with a NaN kink where there is none.
+``Σ A·d + C·|d − kink|`` changes by its constraint ``residual``. H has a diagonal of about 1.
+``pieces`` holds lower, upper, l1 and kink as rows, with a NaN kink where there is none.
 """
 
 from math import inf, sqrt
@@ -16,17 +16,17 @@ from proxpgd.kernels.cholesky import add_multiple, dot, forward, remove_column
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES
 
-# A pivot under this is rounding. Raising it to this turns a singular face into a long step, which
-# runs along the flat direction to the next bound.
+# A smaller pivot is rounding error, and is raised to this. On a singular face the step is then
+# long, and follows the direction of zero curvature to the next bound.
 PIVOT_FLOOR = 4e-15
-# The row starts, columns and entries of a sparse H. A dense one has no columns listed.
-Listing: TypeAlias = tuple[Array, Array, Array]
+# The row starts, columns and entries of a sparse H. A dense one has an empty list of columns.
+CSR: TypeAlias = tuple[Array, Array, Array]
 
 
 @subroutine
-def _move(H: Array, listed: Listing, i: int, change: float, q: Array) -> int:
+def _move(H: Array, csr: CSR, i: int, change: float, q: Array) -> int:
     """Update the gradient for a change in one variable, and return the work that took."""
-    starts, columns, entries = listed
+    starts, columns, entries = csr
     if columns.size == 0:
         add_multiple(simd.address(q, 0), change, simd.address(H, i * q.size), q.size)
         return int(q.size)
@@ -44,9 +44,9 @@ def rescale(H: Array, scale: Array, out: Array) -> None:
 
 
 @kernel
-def list_non_zeros(H: Array, listed: Listing) -> bool:
+def list_non_zeros(H: Array, csr: CSR) -> bool:
     """List the non-zeros of each row, and return whether they fit."""
-    starts, columns, entries = listed
+    starts, columns, entries = csr
     n, count = len(H), 0
     for i in range(n):
         starts[i], row = count, simd.address(H, i * n)
@@ -62,70 +62,77 @@ def list_non_zeros(H: Array, listed: Listing) -> bool:
 
 
 @kernel
-def sweep(H: Array, listed: Listing, q: Array, pieces: Array, d: Array, budget: int) -> None:
-    """Guess the face by coordinate descent, until it has stood still for as long as it took."""
+def sweep(H: Array, csr: CSR, q: Array, pieces: Array, d: Array, budget: int) -> None:
+    """Guess the face by coordinate descent, until it is unchanged for half of the sweeps so far."""
     sweeps = last_change = 0
     while budget > 0 and sweeps < 2 * last_change + 3:
         sweeps += 1
         budget -= 32 * d.size
         for i in range(d.size):
             if H[i, i] > PIVOT_FLOOR:
-                lower, upper, cut, kink = (
+                lower, upper, threshold, kink = (
                     pieces[0, i],
                     pieces[1, i],
                     pieces[2, i] / H[i, i],
                     pieces[3, i],
                 )
                 new = d[i] - q[i] / H[i, i]
-                if cut > 0.0:
-                    new = new - cut if new - cut > kink else new + cut if new + cut < kink else kink
+                if threshold > 0.0:
+                    new = (
+                        new - threshold
+                        if new - threshold > kink
+                        else new + threshold
+                        if new + threshold < kink
+                        else kink
+                    )
                 new = min(max(new, lower), upper)
                 if new != d[i]:
                     if not (lower < min(new, d[i]) and max(new, d[i]) < upper):
                         last_change = sweeps
                     if (new - kink) * (d[i] - kink) <= 0.0:
                         last_change = sweeps
-                    budget -= _move(H, listed, i, new - d[i], q)
+                    budget -= _move(H, csr, i, new - d[i], q)
                     d[i] = new
 
 
 @kernel
 def descend(
     H: Array,
-    listed: Listing,
+    csr: CSR,
     q: Array,
     pieces: Array,
     A: Array,
     C: Array,
-    shortfall: Array,
-    noise: Array,
+    residual: Array,
+    gradient_error: Array,
     d: Array,
     multipliers: Array,
     factor: Array,
     free: Array,
-    waiting: int,
+    n_free: int,
     k: int,
     budget: int,
 ) -> bool:
     """Move ``d`` from face to face, keeping ``q`` as the gradient. Return whether it is optimal.
 
-    ``free[:waiting]`` are the variables inside a piece, and ``factor`` is the Cholesky factor for
-    the first k of them. The rows' own squares are added to H, so that a face on which H is definite
-    only along the equations still has a factor. Slopes under ``noise`` free no variable.
+    ``free[:n_free]`` are the variables inside a piece, and ``factor`` is the Cholesky factor for
+    the first k of them. The Gram matrix of the equations is added to H, as in an augmented
+    Lagrangian, so that there is a factor even if H is definite only on their null space. A variable
+    is freed only if its directional derivative exceeds ``gradient_error``.
     """
-    n, p = d.size, shortfall.size
+    n, p = d.size, residual.size
     R = simd.address(factor, 0)
-    table = np.empty((2 * p + 3, n))  # The rows on this face, their solves, and three vectors.
+    table = np.empty((2 * p + 3, n))  # The equations on this face, R⁻ᵀ times them, three vectors.
     signed, solved, side, state = table[:p], table[p : 2 * p], table[2 * p], table[2 * p + 1]
     w, schur = simd.address(table, (2 * p + 2) * n), np.empty((p, p))
     for i in range(n):
         side[i], state[i] = 1.0 if d[i] > pieces[3, i] else -1.0, 0.0
-    for j in range(waiting):
+    for j in range(n_free):
         state[free[j]] = 1.0
-    entered, blur = -1, 0.0
+    entered, rounding = -1, 0.0
 
     while budget > 0:
-        while k < waiting:
+        while k < n_free:
             i = free[k]
             for r in range(p):
                 signed[r, k] = A[r, i] + side[i] * C[r, i]
@@ -143,13 +150,13 @@ def descend(
         for j in range(k):
             w[j] = -q[free[j]] - side[free[j]] * pieces[2, free[j]]
             for r in range(p):
-                w[j] += signed[r, j] * shortfall[r]
+                w[j] += signed[r, j] * residual[r]
                 solved[r, j] = signed[r, j]
         forward(R, n, k, w)
-        for r in range(p):  # Gram-Schmidt, in which a row that adds nothing gets no multiplier.
+        for r in range(p):  # Gram-Schmidt, in which a dependent equation gets a multiplier of 0.
             y = simd.address(table, (p + r) * n)
             forward(R, n, k, y)
-            before, need = dot(y, y, k), shortfall[r]
+            before, remaining = dot(y, y, k), residual[r]
             for s in range(r):
                 schur[s, r] = dot(simd.address(table, (p + s) * n), y, k) / schur[s, s]
                 add_multiple(y, -schur[s, r], simd.address(table, (p + s) * n), k)
@@ -157,10 +164,10 @@ def descend(
             if not schur[r, r] > 1e-22 * before:
                 schur[r, r] = inf
             for s in range(r):
-                need -= schur[s, r] * schur[r, s]
+                remaining -= schur[s, r] * schur[r, s]
             for s in range(r + 1, p):
-                schur[s, r] = need  # Later rows subtract what this one achieves.
-            multipliers[r] = (dot(y, w, k) - need) / schur[r, r]
+                schur[s, r] = remaining  # Later rows subtract what this one achieves.
+            multipliers[r] = (dot(y, w, k) - remaining) / schur[r, r]
             add_multiple(w, -multipliers[r], y, k)
         for r in range(p - 1, -1, -1):
             for s in range(r + 1, p):
@@ -169,28 +176,29 @@ def descend(
             later = dot(simd.address(R, j * n + j + 1), simd.address(w, j + 1), k - j - 1)
             w[j] = (w[j] - later) / R[j * n + j]
 
-        length, blocking, landing = 1.0, -1, 0.0
+        length, blocking, blocking_value = 1.0, -1, 0.0
         for j in range(k):
             i = free[j]
             end = pieces[1, i] if w[j] > 0.0 else pieces[0, i]
             if side[i] * w[j] < 0.0 and (end - pieces[3, i]) * w[j] > 0.0:
                 end = pieces[3, i]
             if w[j] != 0.0 and (end - d[i]) / w[j] < length:
-                length, blocking, landing = max((end - d[i]) / w[j], 0.0), j, end
+                length, blocking, blocking_value = max((end - d[i]) / w[j], 0.0), j, end
         for j in range(k):
-            budget -= _move(H, listed, free[j], length * w[j], q)
+            budget -= _move(H, csr, free[j], length * w[j], q)
             d[free[j]] += length * w[j]
-            blur += EPS * abs(length * w[j])  # What the update may have rounded off each slope.
+            rounding += EPS * abs(length * w[j])  # Bounds the error in the updated gradient.
         for r in range(p):
-            shortfall[r] *= 1.0 - length
+            residual[r] *= 1.0 - length
         budget -= (p + 2) * k * k + 16 * n
 
         if blocking >= 0:
             i = free[blocking]
-            # A variable that turns straight back was freed by rounding, and stays out.
-            d[i], state[i] = landing, -1.0 if i == entered and length == 0.0 else 0.0
+            # A variable that blocks as soon as it enters was freed by rounding error. It may not
+            # enter again, or the method would cycle.
+            d[i], state[i] = blocking_value, -1.0 if i == entered and length == 0.0 else 0.0
             remove_column(R, n, k, blocking)
-            k = waiting = k - 1
+            k = n_free = k - 1
             for j in range(blocking, k):
                 free[j] = free[j + 1]
                 for r in range(p):
@@ -198,20 +206,23 @@ def descend(
             entered = -1
             continue
 
-        entered, steepest, heading = -1, 0.0, 0.0
+        entered, steepest, entering_side = -1, 0.0, 0.0
         for i in range(n):
             if state[i] == 0.0:
-                slope, jump = q[i], pieces[2, i]
+                slope, l1_weight = q[i], pieces[2, i]
                 for r in range(p):
-                    slope, jump = slope + multipliers[r] * A[r, i], jump + multipliers[r] * C[r, i]
+                    slope, l1_weight = (
+                        slope + multipliers[r] * A[r, i],
+                        l1_weight + multipliers[r] * C[r, i],
+                    )
                 above = 1.0 if d[i] >= pieces[3, i] else -1.0
                 under = 1.0 if d[i] > pieces[3, i] else -1.0
-                least = noise[i] + blur
-                if d[i] < pieces[1, i] and -(slope + above * jump) > max(steepest, least):
-                    entered, steepest, heading = i, -(slope + above * jump), above
-                if d[i] > pieces[0, i] and slope + under * jump > max(steepest, least):
-                    entered, steepest, heading = i, slope + under * jump, under
+                least = gradient_error[i] + rounding
+                if d[i] < pieces[1, i] and -(slope + above * l1_weight) > max(steepest, least):
+                    entered, steepest, entering_side = i, -(slope + above * l1_weight), above
+                if d[i] > pieces[0, i] and slope + under * l1_weight > max(steepest, least):
+                    entered, steepest, entering_side = i, slope + under * l1_weight, under
         if entered < 0:
             return True
-        free[k], side[entered], state[entered], waiting = entered, heading, 1.0, k + 1
+        free[k], side[entered], state[entered], n_free = entered, entering_side, 1.0, k + 1
     return False

@@ -46,7 +46,7 @@ def forward(R: Pointer, n: int, k: int, w: Pointer) -> None:
 
 @subroutine
 def remove_column(R: Pointer, n: int, k: int, j: int) -> None:
-    """Delete column j of the factor, and restore the triangle by Givens rotations."""
+    """Delete column j of the factor, and restore the triangle factors Givens rotations."""
     for i in range(k):
         start = max(i, j + 1)
         simd.move(simd.address(R, i * n + start - 1), simd.address(R, i * n + start), k - start)
@@ -71,7 +71,7 @@ def factorise(H: Array, index: Array, floor: float, factor: Array) -> int:
             source = simd.address(H, index[i] * n)
             for j in range(top, k):
                 R[i * n + j] = source[index[j]]
-        for t in range(top):  # In a sparse factor, few of the rows above reach the panel.
+        for t in range(top):  # In a sparse factor, most rows above are zero in the panel's columns.
             reach = simd.load(R, t * n + top, t * n + top + rows, 0.0)
             above[count] = t * n
             count += simd.count(simd.strip_sign(reach, False) > 0.0) > 0
@@ -88,8 +88,10 @@ def factorise(H: Array, index: Array, floor: float, factor: Array) -> int:
                 r2, r3 = simd.load(p2, j, k, 0.0), simd.load(p3, j, k, 0.0)
                 for a in range(_PANEL):
                     if a < rows:
-                        row, by = simd.address(R, (top + a) * n), simd.address(c, _PANEL * a)
-                        change = (by[0] * r0 + by[1] * r1) + (by[2] * r2 + by[3] * r3)
+                        row, factors = simd.address(R, (top + a) * n), simd.address(c, _PANEL * a)
+                        change = (factors[0] * r0 + factors[1] * r1) + (
+                            factors[2] * r2 + factors[3] * r3
+                        )
                         simd.store(row, j, k, simd.load(row, j, k, 0.0) - change)
 
         for i in range(top, top + rows):

@@ -36,7 +36,7 @@ def _second_order(v: Pointer, n: int, out: Pointer, itemsize: int) -> bool:
 
 
 @rowwise(cost=2)
-def second_order(v: Array, out: Array, room: Array) -> bool:
+def second_order(v: Array, out: Array, work: Array) -> bool:
     """Project onto ``‖x[1:]‖₂ <= x[0]``."""
     return bool(_second_order(simd.address(v, 0), v.size, simd.address(out, 0), out.itemsize))
 
@@ -48,7 +48,7 @@ def second_order_vector(v: Array, out: Array) -> bool:
 
 
 @rowwise(cost=2)
-def rotated(v: Array, out: Array, room: Array) -> bool:
+def rotated(v: Array, out: Array, work: Array) -> bool:
     """Project onto ``‖x[2:]‖₂² <= 2·x[0]·x[1]``, with both factors not negative."""
     s, t, tail, n = v[0] * 1.0, v[1] * 1.0, simd.address(v, 2), v.size - 2
     squares = products(tail, tail, n)[0]
@@ -59,7 +59,7 @@ def rotated(v: Array, out: Array, room: Array) -> bool:
         factor = 1.0 if s + t >= 0 else 0.0
         out[0], out[1] = max(s, 0.0), max(t, 0.0)
     else:
-        # The second-order cone's formula, with each difference written as a quotient.
+        # The second-order cone's formula, with differences as quotients to avoid cancellation.
         length = sqrt((s - t) ** 2 + 2 * squares)
         factor = (length + s + t if s + t >= 0 else 2 * excess / (length - s - t)) / (2 * length)
         larger = (length + abs(s - t)) / 2
@@ -71,9 +71,9 @@ def rotated(v: Array, out: Array, room: Array) -> bool:
 
 
 @inlined
-def _sizes(v: Pointer, n: int) -> tuple[float, float]:
+def _l1_and_max_norms(v: Pointer, n: int) -> tuple[float, float]:
     """Return the sum of the magnitudes, and the largest."""
-    total = lost = peaks = simd.splat(0.0)
+    total = error = peaks = simd.splat(0.0)
     i = 0
     while i < n:
         part, stop = simd.splat(0.0), min(i + BLOCK, n)
@@ -81,19 +81,19 @@ def _sizes(v: Pointer, n: int) -> tuple[float, float]:
             size = simd.strip_sign(simd.load(v, i, n, 0.0), False)
             part, peaks = part + size, simd.maximum(size, peaks)
             i += LANES
-        total, lost = accumulate(total, lost, part)
-    return simd.total(total + lost), simd.largest(peaks)
+        total, error = accumulate(total, error, part)
+    return simd.total(total + error), simd.largest(peaks)
 
 
-@rowwise(work=lambda d: d, cost=4)
-def l1(v: Array, out: Array, room: Array) -> bool:
+@rowwise(work_size=lambda d: d, cost=4)
+def l1(v: Array, out: Array, work: Array) -> bool:
     """Project onto ``‖x[1:]‖₁ <= x[0]``.
 
     The threshold solves ``Σ max(|x| − θ, 0) = bound + θ``. With one more copy of the largest
     entry, that is the threshold of the ℓ1 ball of radius ``bound + peak``.
     """
     bound, tail, target, n = v[0] * 1.0, simd.address(v, 1), simd.address(out, 1), v.size - 1
-    total, peak = _sizes(tail, n)
+    total, peak = _l1_and_max_norms(tail, n)
     if not moderate(simd.address(v, 0), v.size, total * total + bound * bound):
         return False
     if total <= bound or peak <= -bound:
@@ -101,7 +101,7 @@ def l1(v: Array, out: Array, room: Array) -> bool:
         out[0] = max(bound, 0.0)
         return True
 
-    levels, kept, i = simd.address(room, 0), 1, 0
+    levels, kept, i = simd.address(work, 0), 1, 0
     levels[0] = peak
     floor = max((peak - bound) / 2, (total - bound) / (n + 1) - 8 * EPS * total / n)
     floor -= 4 * EPS * (peak + abs(bound))
@@ -111,9 +111,9 @@ def l1(v: Array, out: Array, room: Array) -> bool:
         simd.pack(levels, kept, n - i, keep, size)
         kept += simd.count(keep)
         i += LANES
-    anchor, lift = select.solve(levels, None, kept, bound + peak, floor, inf, 0.0, 0.0)
-    select.shrink(tail, None, n, False, anchor, min(lift, anchor), levels, target)
-    out[0] = _sizes(target, n)[0]
+    base, offset = select.solve(levels, None, kept, bound + peak, floor, inf, 0.0, 0.0)
+    select.shrink(tail, None, n, False, base, min(offset, base), levels, target)
+    out[0] = _l1_and_max_norms(target, n)[0]
     return bool(out[0] < inf)
 
 
@@ -129,13 +129,13 @@ def _ratio(x: float, y: float, z: float) -> float:
     rho = min(max(0.0, lo), hi)
     for step in range(_NEWTON_STEPS + _BISECTIONS):
         primal, polar, damping = (rho - 1) * x + y, x - rho * y, exp(-abs(rho))
-        height, rise = (rho * (rho - 1) + 1) * z, (2 * rho - 1) * z
+        height, height_slope = (rho * (rho - 1) + 1) * z, (2 * rho - 1) * z
         if rho >= 0:
             value = primal - damping * (damping * polar + height)
-            slope = x + damping * (damping * (2 * polar + y) + height - rise)
+            slope = x + damping * (damping * (2 * polar + y) + height - height_slope)
         else:
             value = damping * (damping * primal - height) - polar
-            slope = y + damping * (damping * (2 * primal + x) - height - rise)
+            slope = y + damping * (damping * (2 * primal + x) - height - height_slope)
         lo, hi = (rho, hi) if value < 0 else (lo, rho)
         resolution, newton = 4 * EPS * (1 + abs(rho)), rho - value / slope
         if hi - lo <= resolution or abs(newton - rho) <= resolution:
@@ -150,7 +150,7 @@ def _ratio(x: float, y: float, z: float) -> float:
 
 
 @rowwise(cost=32)
-def exponential(v: Array, out: Array, room: Array) -> bool:
+def exponential(v: Array, out: Array, work: Array) -> bool:
     """Project ``(x, y, z)`` onto the closure of ``y·exp(x/y) <= z, y > 0``."""
     x, y, z = v[0] * 1.0, v[1] * 1.0, v[2] * 1.0
     if not moderate(simd.address(v, 0), 3, x * x + y * y + z * z):

@@ -46,8 +46,8 @@ def log(x: float) -> float:
 def log1p(x: float) -> float:
     """Return ``log(1 + x)``."""
     rounded = 1.0 + x
-    lost = (x - (rounded - 1.0)) / rounded
-    return log(rounded) + (lost if abs(lost) < 1.0 else 0.0)
+    error = (x - (rounded - 1.0)) / rounded
+    return log(rounded) + (error if abs(error) < 1.0 else 0.0)
 
 
 def exp(x: float) -> float:

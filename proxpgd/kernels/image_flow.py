@@ -8,21 +8,21 @@ last rows, and at least one entry at the end of each row, are zeros that stand f
 from typing import Any
 
 from proxpgd._arrays import Array
-from proxpgd.kernels import board, simd
+from proxpgd.kernels import scheduler, simd
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES, Pointer, address
 
-# The data, the flow, the extrapolated flow, and the best guess at the image.
+# The data, the flow, the extrapolated flow, and the primal estimate.
 DATA, DOWN, ACROSS, NEXT_DOWN, NEXT_ACROSS, GUESS = range(PLANES := 6)
 # The iterations of one pass through memory, each a row behind the one before.
 DEPTH = 16
 _RING = DEPTH + 2
-# The rows of room that `advance` needs, each of one stride.
+# The rows of work space that `advance` needs, each of one stride.
 ROOM = _RING * PLANES + DEPTH + 1
 # The reciprocal of the squared norm of the gradient.
 _STEP = 0.125
-# The guess averages the images, with weights that grow as this power of the iteration.
-_RECENCY = 6.0
+# The primal estimate averages the images, with weights that grow as this power of the iteration.
+_AVERAGING_POWER = 6.0
 
 
 @subroutine
@@ -45,19 +45,26 @@ def _image(above: Pointer, row: Pointer, j: int, stride: int, plane: int) -> Any
 
 @subroutine
 def _update(
-    row: Pointer, below: Pointer, x: Pointer, steps: Pointer, fall: float, age: float, problem: Any
+    row: Pointer,
+    below: Pointer,
+    x: Pointer,
+    steps: Pointer,
+    down_step: float,
+    k: float,
+    problem: Any,
 ) -> Any:
     """Take one step on a row, whose image is ``x``, and leave that of the next row in ``x``.
 
-    Returns how far the step opposes the momentum.
+    Returns the row's part of the gradient restart test: the sum is positive if the momentum points
+    uphill.
     """
     _, n, stride, weight, isotropic = problem
-    momentum, share = age / (age + 3.0), _RECENCY / (age + _RECENCY)
-    against = simd.splat(0.0)
+    momentum, share = k / (k + 3.0), _AVERAGING_POWER / (k + _AVERAGING_POWER)
+    restart_test = simd.splat(0.0)
     for j in range(0, n, LANES):
         here, under = _get(x, j), _image(row, below, j, stride, NEXT_DOWN)
         from_a, from_b = _get(row, NEXT_DOWN * stride + j), _get(row, NEXT_ACROSS * stride + j)
-        a = from_a + fall * (under - here)
+        a = from_a + down_step * (under - here)
         b = from_b + _get(steps, j) * (_get(x, j + 1) - here)
         if isotropic:
             shrink = weight / simd.maximum(simd.root(a * a + b * b), weight)
@@ -66,48 +73,48 @@ def _update(
             a = simd.minimum(simd.maximum(a, -weight), weight)
             b = simd.minimum(simd.maximum(b, -weight), weight)
         move_a, move_b = a - _get(row, DOWN * stride + j), b - _get(row, ACROSS * stride + j)
-        against = against + ((from_a - a) * move_a + (from_b - b) * move_b)
+        restart_test = restart_test + ((from_a - a) * move_a + (from_b - b) * move_b)
         if isotropic:
-            guess = _get(row, GUESS * stride + j)
-            _put(row, GUESS * stride + j, guess + share * (here - guess))
+            estimate = _get(row, GUESS * stride + j)
+            _put(row, GUESS * stride + j, estimate + share * (here - estimate))
         _put(x, j, under)
         _put(row, DOWN * stride + j, a)
         _put(row, ACROSS * stride + j, b)
         _put(row, NEXT_DOWN * stride + j, a + momentum * move_a)
         _put(row, NEXT_ACROSS * stride + j, b + momentum * move_b)
-    return against
+    return restart_test
 
 
 @subroutine
 def _band(
-    states: Any, room: Pointer, against: Pointer, rows: Any, age: int, depth: int, problem: Any
+    states: Any, work: Pointer, restart_test: Pointer, rows: Any, k: int, depth: int, problem: Any
 ) -> None:
     """Take ``depth`` iterations on a range of rows, from one state to the other.
 
-    The rows within reach on either side are worked too, and thrown away. So the result is the same
-    however the image is cut into bands.
+    The ``depth`` rows on either side (the halo) are computed too, and discarded. So the result
+    is the same however the image is cut into bands.
     """
     (source, target), (top, bottom), (m, n, stride, _, _) = states, rows, problem
     size = PLANES * stride
-    steps = address(room, (ROOM - 1) * stride)
+    steps = address(work, (ROOM - 1) * stride)
     for j in range(stride):
         steps[j] = _STEP if j < n - 1 else 0.0
     for front in range(max(top - depth, 0), bottom + depth):
         if front <= m + 1:
-            simd.move(address(room, front % _RING * size), address(source, front * size), size)
+            simd.move(address(work, front % _RING * size), address(source, front * size), size)
         for t in range(max(front - 1 - m, 0), depth):
             i, first = front - 1 - t, max(top - (depth - 1 - t), 1)
             if i < first:
                 break
-            row, x = address(room, i % _RING * size), address(room, _RING * size + t * stride)
+            row, x = address(work, i % _RING * size), address(work, _RING * size + t * stride)
             if i == first:
-                above = address(room, (i - 1) % _RING * size)
+                above = address(work, (i - 1) % _RING * size)
                 for j in range(0, n, LANES):
                     _put(x, j, _image(above, row, j, stride, NEXT_DOWN))
-            below, fall = address(room, (i + 1) % _RING * size), _STEP if i < m else 0.0
-            opposed = _update(row, below, x, steps, fall, float(age + t), problem)
+            below, down_step = address(work, (i + 1) % _RING * size), _STEP if i < m else 0.0
+            row_test = _update(row, below, x, steps, down_step, float(k + t), problem)
             if t == depth - 1:
-                against[i] = simd.total(opposed)
+                restart_test[i] = simd.total(row_test)
                 simd.move(address(target, i * size + stride), address(row, stride), size - stride)
 
 
@@ -115,39 +122,41 @@ def _band(
 def advance(
     source: Array,
     target: Array,
-    room: Array,
-    against: Array,
-    age: int,
+    work: Array,
+    restart_test: Array,
+    k: int,
     count: int,
     problem: Any,
     counters: Array,
     leader: bool,
 ) -> None:
-    """Take ``count`` iterations, the first of them ``age`` after a restart, in a band a thread.
+    """Take ``count`` iterations, from iteration ``k`` since the last restart, in a band a thread.
 
     ``problem`` is ``(rows, columns, stride, weight, isotropic)``. For several threads the states
     must be apart, and ``count`` at most `DEPTH`. For a larger count they must be the same.
     """
     shared, states = address(counters, 0), (address(source, 0), address(target, 0))
     m, bands = problem[0], counters[0]
-    # Bands are too few for `board.claim`, which keeps the last units for the leader.
+    # Bands are too few for `scheduler.claim`, which keeps the last units for the leader.
     for _ in range(bands):
-        band = board.add(address(shared, board.FIRST_PHASE), 1)
+        band = scheduler.add(address(shared, scheduler.FIRST_PHASE), 1)
         if band >= bands:
             break
         rows = 1 + band * m // bands, 1 + (band + 1) * m // bands
         for done in range(0, count, DEPTH):
             depth = min(DEPTH, count - done)
-            _band(states, address(room, 0), address(against, 0), rows, age + done, depth, problem)
-        board.add(address(shared, board.FIRST_PHASE + 1), 1)
+            _band(
+                states, address(work, 0), address(restart_test, 0), rows, k + done, depth, problem
+            )
+        scheduler.add(address(shared, scheduler.FIRST_PHASE + 1), 1)
     waiting = leader
     while waiting:
-        waiting = board.read(address(shared, board.FIRST_PHASE + 1)) < bands
+        waiting = scheduler.read(address(shared, scheduler.FIRST_PHASE + 1)) < bands
 
 
 @kernel
 def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
-    """Return the duality gap of the guess and the flow, and the squared norm of the flow's image.
+    """Return the duality gap of the estimate and the flow, and ``‖v + div u‖²``.
 
     The gap is summed from terms that are not negative. ``inside`` is 1 at each edge of a row.
     """
@@ -155,17 +164,17 @@ def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
     gap = square = simd.splat(0.0)
     for i in range(1, m + 1):
         row = address(state, i * PLANES * stride)
-        above, guess = address(row, -PLANES * stride), address(row, GUESS * stride)
-        below = address(guess, PLANES * stride if i < m else 0)
+        above, estimate = address(row, -PLANES * stride), address(row, GUESS * stride)
+        below = address(estimate, PLANES * stride if i < m else 0)
         for j in range(0, n, LANES):
-            x, z = _image(above, row, j, stride, DOWN), _get(guess, j)
-            a, b = _get(below, j) - z, _get(address(inside, 0), j) * (_get(guess, j + 1) - z)
+            x, z = _image(above, row, j, stride, DOWN), _get(estimate, j)
+            a, b = _get(below, j) - z, _get(address(inside, 0), j) * (_get(estimate, j + 1) - z)
             if isotropic:
                 length = simd.root(a * a + b * b)
             else:
                 length = simd.strip_sign(a, False) + simd.strip_sign(b, False)
-            work = a * _get(row, DOWN * stride + j) + b * _get(row, ACROSS * stride + j)
-            gap = gap + ((weight * length - work) + 0.5 * (x - z) * (x - z))
+            pairing = a * _get(row, DOWN * stride + j) + b * _get(row, ACROSS * stride + j)
+            gap = gap + ((weight * length - pairing) + 0.5 * (x - z) * (x - z))
             square = square + x * x
     return simd.total(gap), simd.total(square)
 
@@ -180,7 +189,7 @@ def _find(parent: Pointer, p: int) -> int:
 
 @kernel
 def flatten(state: Array, parents: Array, sums: Array, problem: Any) -> None:
-    """Guess the mean of the flow's image over each region that edges below their bound connect.
+    """Estimate x by the mean of ``v + div u`` over each region that unsaturated edges connect.
 
     For the anisotropic form, that is the exact answer once the right edges are at their bounds.
     """
@@ -206,7 +215,7 @@ def flatten(state: Array, parents: Array, sums: Array, problem: Any) -> None:
             total[root] += total[p]
             size[root] += 1.0
     for i in range(m):
-        guess = address(state, ((i + 1) * PLANES + GUESS) * stride)
+        estimate = address(state, ((i + 1) * PLANES + GUESS) * stride)
         for j in range(n):
             root = parent[i * n + j]
-            guess[j] = total[root] / size[root]
+            estimate[j] = total[root] / size[root]

@@ -19,8 +19,8 @@ Column: TypeAlias = tuple[Pointer, int]
 # The columns of a, lower and upper.
 Data: TypeAlias = tuple[Column, Column, Column]
 
-# The excess that counts as 0, relative to Σ|a·x|, and the same where the set is just a corner.
-_MET, _MET_AT_CORNER = 6 * EPS, 32 * EPS
+# The excess that counts as 0, relative to Σ|a·x|, and the same if the set is a single vertex.
+_FEASIBILITY, _VERTEX_FEASIBILITY = 6 * EPS, 32 * EPS
 _UNDERFLOW = 2e-323
 # A Newton step this small, relative to λ, is better taken in the next round.
 _SMALL_STEP = 2.0**-30
@@ -43,7 +43,7 @@ def _load(column: Column, i: int, n: int) -> Any:
 @inlined
 def _measure(w: Pointer, n: int, data: Data, shift: float) -> tuple[float, float, float]:
     """Return ``<a, x>``, the rate at which it falls, and ``Σ|a·x|``."""
-    total = lost = rates = sizes = simd.splat(0.0)
+    total = error = rates = sizes = simd.splat(0.0)
     i = 0
     while i < n:
         part, stop = simd.splat(0.0), min(i + BLOCK, n)
@@ -54,13 +54,13 @@ def _measure(w: Pointer, n: int, data: Data, shift: float) -> tuple[float, float
             rates = simd.where((moved >= lower) & (upper >= moved), rates + a * a, rates)
             part, sizes = part + term, sizes + simd.strip_sign(term, False)
             i += LANES
-        total, lost = accumulate(total, lost, part)
+        total, error = accumulate(total, error, part)
     size = simd.total(sizes)
-    return simd.total(total + lost if size < inf else total), simd.total(rates), size
+    return simd.total(total + error if size < inf else total), simd.total(rates), size
 
 
 @inlined
-def _kinks(w: Pointer, n: int, data: Data, lo: float, hi: float) -> tuple[float, float]:
+def _breakpoints(w: Pointer, n: int, data: Data, lo: float, hi: float) -> tuple[float, float]:
     """Return the first and the last λ inside a bracket at which an entry meets a bound."""
     first, last, i = simd.splat(inf), simd.splat(-inf), 0
     while i < n:
@@ -83,7 +83,7 @@ def _round(
         height, rate, size = _measure(w, n, data, shift)
         excess = height - b
         slack = one_sided and count == 0 and excess < 0
-        if size < inf and (slack or abs(excess) <= _MET * size + _UNDERFLOW * n):
+        if size < inf and (slack or abs(excess) <= _FEASIBILITY * size + _UNDERFLOW * n):
             return shift, 0.0, True
         if excess != excess or (count == 0 and size == inf):
             break
@@ -98,12 +98,12 @@ def _round(
         if lo < trial < hi and count < _NEWTON_STEPS:
             shift = trial
             continue
-        if linear:  # What is left of the excess is a jump that rounding hid at the far end.
+        if linear:  # No breakpoint is inside, so rounding has put the root on the bracket's end.
             end = hi if excess > 0 else lo
-            if abs(end) == inf and abs(excess) <= _MET_AT_CORNER * size < inf:
+            if abs(end) == inf and abs(excess) <= _VERTEX_FEASIBILITY * size < inf:
                 return shift, 0.0, True
             return end, 0.0, False
-        first, last = _kinks(w, n, data, lo, hi)
+        first, last = _breakpoints(w, n, data, lo, hi)
         linear = first > last
         if not linear:
             middle = min(max(first / 2 + last / 2, first), last)
@@ -127,11 +127,11 @@ def _move(v: Pointer, n: int, a: Column, shift: float, w: Pointer) -> bool:
     return bool(simd.total(zeros) == 0.0)
 
 
-@rowwise(work=lambda d: d + LANES, cost=8)
+@rowwise(work_size=lambda d: d + LANES, cost=8)
 def project(
     v: Array,
     out: Array,
-    room: Array,
+    work: Array,
     a: Array,
     lower: Array,
     upper: Array,
@@ -142,10 +142,10 @@ def project(
 
     A parameter has a value for each entry, or `LANES` copies of one. No ``|a|`` is above 1.
     """
-    n, w = v.size, simd.address(room, 0)
+    n, w = v.size, simd.address(work, 0)
     data = _column(a, n), _column(lower, n), _column(upper, n)
     source, target, largest = simd.address(v, 0), simd.address(out, 0), largest_stored(out.itemsize)
-    # With pointers alone below this, Numba counts no references for each row.
+    # Passing pointers instead of arrays spares Numba's reference counting on each row.
     return bool(_project(source, n, data, b, one_sided, w, target) < largest)
 
 

@@ -14,7 +14,7 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from proxpgd import _formula
 from proxpgd._arrays import Array
-from proxpgd.kernels import board, elementary, simd, threads
+from proxpgd.kernels import elementary, scheduler, simd, threads
 from proxpgd.kernels.jit import kernel
 
 # loop(v, out, d, *parameters) fills ``out`` from the flat rows of ``v``, and says if all is finite.
@@ -22,11 +22,11 @@ Loop: TypeAlias = Callable[..., bool]
 
 # The entries in one unit of shared work.
 _UNIT = 1 << 13
-# A run of this length repays a short one before it, after which no store straddles cache lines.
+# A longer loop is peeled up to the next cache line, so that no later store straddles two lines.
 _LEAST_ALIGNED = 512
 _INLINED = {"error_model": "numpy", "forceinline": True}
-# A thread that works alone needs no board, which takes longer to make than a short loop to run.
-_ALONE = np.empty(0, np.int64)
+# A thread that works alone needs no counters, which take longer to make than a short loop to run.
+_NO_COUNTERS = np.empty(0, np.int64)
 _LEAST_SHARED = 2 * threads.BYTES_PER_THREAD
 
 overload(_formula.where, _INLINED, strict=False)(lambda c, a, b: lambda c, a, b: a if c else b)
@@ -60,7 +60,9 @@ def _next_units(counters: Array, first: int, last: int, units: int, leader: bool
     """Report a range of units as done, and return the next. It is empty at the end."""
     if counters.size == 0:
         return last, units
-    return board.claim(simd.address(counters, 0), board.FIRST_PHASE, last - first, units, leader)
+    return scheduler.claim(
+        simd.address(counters, 0), scheduler.FIRST_PHASE, last - first, units, leader
+    )
 
 
 @inlined
@@ -68,7 +70,7 @@ def _report(counters: Array, finite: bool) -> bool:
     """Tell the other threads of a failure, and return whether none is known."""
     if counters.size == 0:
         return finite
-    return bool(board.add(simd.address(counters, board.SIGNAL), not finite) == 0) and finite
+    return bool(scheduler.add(simd.address(counters, scheduler.SIGNAL), not finite) == 0) and finite
 
 
 def _pick_typer(context: Any, parameters: Any, index: Any, model: Any) -> Any:
@@ -91,7 +93,7 @@ def _pick_typer(context: Any, parameters: Any, index: Any, model: Any) -> Any:
 _pick = intrinsic(_pick_typer)
 
 
-def _stamp(function: Callable[..., Any]) -> int:
+def _source_hash(function: Callable[..., Any]) -> int:
     """Return a number for a loop to close over, so that editing the function renews the cache."""
     sources = function, _formula.where, elementary.log
     return zlib.crc32(b"".join(Path(inspect.getfile(source)).read_bytes() for source in sources))
@@ -115,11 +117,11 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
     is the time of an entry in units of a copy, which decides when threads pay. A formula that
     only ``selects`` one of its arguments runs in the precision of the data, with the same result.
     """
-    stamp = _stamp(inlined(formula))
+    source_hash = _source_hash(inlined(formula))
 
     @_kernel_for(formula)
     def loop(v: Array, out: Array, d: int, parameters: Any, counters: Array, leader: bool) -> bool:
-        _ = stamp
+        _ = source_hash
         first, last, finite = 0, 0, True
         while True:
             first, last = _next_units(counters, first, last, v.size // _UNIT + 1, leader)
@@ -144,7 +146,7 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
         if d != v.size and np.ndarray not in map(type, parameters):
             d = v.size
         if cost * v.nbytes < _LEAST_SHARED:
-            return bool(loop(v, out, d, parameters, _ALONE, True))
+            return bool(loop(v, out, d, parameters, _NO_COUNTERS, True))
 
         def task(counters: Array, leader: bool) -> bool:
             return bool(loop(v, out, d, parameters, counters, leader))
@@ -154,16 +156,16 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
     return run
 
 
-def rowwise(work: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable[[Any], Loop]:
-    """Return a decorator that compiles ``function(row, result, room, *parameters)`` for every row.
+def rowwise(work_size: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable[[Any], Loop]:
+    """Return a decorator that compiles ``function(row, result, work, *parameters)`` for every row.
 
     The function fills ``result``, and returns False if the row, or the result, is not finite.
-    ``room`` is ``work(d)`` doubles of its own. For ``cost``, see `entrywise`.
+    ``work`` is a work space of ``work_size(d)`` doubles. For ``cost``, see `entrywise`.
     """
 
     def decorate(function: Callable[..., bool]) -> Loop:
-        stamp, body = _stamp(function), register_jitable(**_INLINED)(function)
-        # The loop takes the function's name, under which the cache would look for the function.
+        source_hash, body = _source_hash(function), register_jitable(**_INLINED)(function)
+        # The cache finds the function by name, and the decorator binds its old name to the loop.
         function.__name__ = function.__qualname__ = f"_{function.__name__}_row"
         function.__globals__[function.__name__] = function
 
@@ -172,12 +174,12 @@ def rowwise(work: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable
             v: Array,
             out: Array,
             d: int,
-            room: Array,
+            work: Array,
             parameters: Any,
             counters: Array,
             leader: bool,
         ) -> bool:
-            _ = stamp
+            _ = source_hash
             first, last, finite = 0, 0, True
             unit = (_UNIT // d + 1) * d
             while True:
@@ -188,16 +190,16 @@ def rowwise(work: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Callable
                 for at in range(first * unit, min(last * unit, v.size), d):
                     # Unlike slices, these views cost no atomic reference counting.
                     row, result = carray(simd.address(v, at), d), carray(simd.address(out, at), d)
-                    if not body(row, result, carray(simd.address(room, 0), room.size), *parameters):
+                    if not body(row, result, carray(simd.address(work, 0), work.size), *parameters):
                         finite = False
                 _report(counters, finite)
 
         def run(v: Array, out: Array, d: int, *parameters: Any) -> bool:
             if cost * v.nbytes < _LEAST_SHARED or v.size <= 4 * d:
-                return bool(loop(v, out, d, np.empty(work(d)), parameters, _ALONE, True))
+                return bool(loop(v, out, d, np.empty(work_size(d)), parameters, _NO_COUNTERS, True))
 
             def task(counters: Array, leader: bool) -> bool:
-                return bool(loop(v, out, d, np.empty(work(d)), parameters, counters, leader))
+                return bool(loop(v, out, d, np.empty(work_size(d)), parameters, counters, leader))
 
             return threads.share(task, cost * v.nbytes)
 

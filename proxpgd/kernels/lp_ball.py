@@ -23,10 +23,10 @@ _LAST_STEP = 1e-8
 @subroutine
 def _log_norm(logs: Pointer, n: int, top: float, p: float) -> float:
     """Return the logarithm of the norm, less ``top``, which is the largest of the logarithms."""
-    total = lost = 0.0
+    total = error = 0.0
     for i in range(n):
-        total, lost = accumulate(total, lost, exp(p * (logs[i] - top)))
-    return log(total + lost) / p
+        total, error = accumulate(total, error, exp(p * (logs[i] - top)))
+    return log(total + error) / p
 
 
 @subroutine
@@ -49,52 +49,52 @@ def _entry(s: float, first: float, second: float, power: float) -> tuple[float, 
     return s, b / slope
 
 
-@rowwise(work=lambda d: 3 * d, cost=128)
-def project(v: Array, out: Array, room: Array, p: float, radius: float) -> bool:
+@rowwise(work_size=lambda d: 3 * d, cost=128)
+def project(v: Array, out: Array, work: Array, p: float, radius: float) -> bool:
     """Project a finite row of doubles onto a ball of positive, finite radius."""
     n, peak = v.size, 0.0
-    given, found, rates = simd.address(room, 0), simd.address(room, n), simd.address(room, 2 * n)
+    log_eta, log_xi, rates = simd.address(work, 0), simd.address(work, n), simd.address(work, 2 * n)
     for i in range(n):
         out[i], peak = v[i], max(peak, abs(v[i]))
     if peak == 0:
         return True
     for i in range(n):
-        given[i], found[i] = log(abs(v[i]) / peak), inf
+        log_eta[i], log_xi[i] = log(abs(v[i]) / peak), inf
     ratio = radius / peak
     log_ratio = log(ratio) if ratio > 1e-300 else log(radius) - log(peak)
-    excess = _log_norm(given, n, 0.0, p) - log_ratio
+    excess = _log_norm(log_eta, n, 0.0, p) - log_ratio
     if excess <= 0:
         return True
 
     # ν is the dual norm of η − ρ·ξ. The first guess is exact if ξ is parallel to η.
-    lo, hi = 0.0, exp(_log_norm(given, n, 0.0, p / (p - 1)))
+    lo, hi = 0.0, exp(_log_norm(log_eta, n, 0.0, p / (p - 1)))
     nu, hi = -hi * expm1(-excess), hi * (1 + 64 * EPS)
     for count in range(_NEWTON_STEPS + _BISECTIONS):
         log_nu, top = log(nu), -inf
         for i in range(n):
-            if given[i] > -inf:
-                found[i], rates[i] = _entry(
-                    found[i], given[i] - log_ratio, given[i] - log_nu, p - 1
+            if log_eta[i] > -inf:
+                log_xi[i], rates[i] = _entry(
+                    log_xi[i], log_eta[i] - log_ratio, log_eta[i] - log_nu, p - 1
                 )
             else:
-                found[i], rates[i] = -inf, 0.0
-            top = max(top, found[i])
-        total = lost = rate = 0.0
+                log_xi[i], rates[i] = -inf, 0.0
+            top = max(top, log_xi[i])
+        total = error = rate = 0.0
         for i in range(n):
-            share = exp(p * (found[i] - top))
-            total, lost = accumulate(total, lost, share)
-            rate += share * rates[i]
-        rest = log(total + lost) / p
+            term = exp(p * (log_xi[i] - top))
+            total, error = accumulate(total, error, term)
+            rate += term * rates[i]
+        rest = log(total + error) / p
         excess = top + rest
         lo, hi = (nu, hi) if excess > 0 else (lo, nu)
         # Newton's step for ‖ξ‖^(1−p), which is linear in ν both near the ball and far from it.
         change = expm1((p - 1) * excess) * total / ((p - 1) * rate)
-        settled = abs(change) <= 4 * EPS * (1 + abs(log_nu)) and abs(excess) < _LAST_STEP
-        if settled or abs(excess) <= 4 * EPS * (1 + rest) or hi - lo <= 2 * EPS * hi:
+        converged = abs(change) <= 4 * EPS * (1 + abs(log_nu)) and abs(excess) < _LAST_STEP
+        if converged or abs(excess) <= 4 * EPS * (1 + rest) or hi - lo <= 2 * EPS * hi:
             break
         nu += nu * change
         if not (lo < nu < hi and count < _NEWTON_STEPS):
             nu = hi / 16 if lo == 0 and count < _NEWTON_STEPS else simd.bit_midpoint(lo, hi)
     for i in range(n):
-        out[i] = copysign(min(radius * exp((found[i] - top) - rest), abs(v[i])), v[i])
+        out[i] = copysign(min(radius * exp((log_xi[i] - top) - rest), abs(v[i])), v[i])
     return True

@@ -11,13 +11,13 @@ from proxpgd.kernels.vectors import INDEX, LANE_INDEX, Emitter, suffix_of
 _WORDS = ir.VectorType(ir.FloatType(), 8)
 
 
-def emit(e: Emitter, target: Any, room: Any, mask: Any, vector: Any) -> None:
+def emit(e: Emitter, target: Any, capacity: Any, mask: Any, vector: Any) -> None:
     features = e.context.codegen().magic_tuple()[2]
     if "+avx512f" in features:
         _by_compression(e, target, mask, vector)
     elif "+avx2" in features:
         e.whole_or_part(
-            room,
+            capacity,
             vector.type.count,
             lambda: _by_table(e, target, mask, vector),
             lambda _: _by_lane(e, target, mask, vector),

@@ -8,10 +8,10 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd._formula import maximum, minimum
 from proxpgd.kernels import simd
-from proxpgd.kernels.bundles import bundled
+from proxpgd.kernels.batching import batched
 from proxpgd.kernels.jit import subroutine
 from proxpgd.kernels.loops import rowwise
-from proxpgd.kernels.ordering import room_for, sort_magnitudes
+from proxpgd.kernels.ordering import sort_magnitudes, sort_work_size
 from proxpgd.kernels.simd import Pointer
 
 # A sum times a count might overflow for entries above the first, so the second scales them.
@@ -21,11 +21,11 @@ _HUGE, _SHRINK = 2.0**900, 2.0**-124
 @subroutine
 def _scale(v: Pointer, d: int) -> float:
     """Return a factor that makes a row safe to pool, or 0 if it is not finite."""
-    finite = modest = True
+    finite = in_range = True
     for i in range(d):
         finite &= abs(v[i]) < inf
-        modest &= abs(v[i]) < _HUGE
-    return 1.0 if modest else _SHRINK if finite else 0.0
+        in_range &= abs(v[i]) < _HUGE
+    return 1.0 if in_range else _SHRINK if finite else 0.0
 
 
 @subroutine
@@ -71,11 +71,11 @@ def _monotone(v: Pointer, out: Pointer, d: int, sign: float, scale: float, sums:
         start = end
 
 
-@bundled
-@rowwise(work=lambda n: 2 * n, cost=8)
-def monotone(rows: Array, results: Array, room: Array, d: int, sign: float) -> bool:
+@batched
+@rowwise(work_size=lambda n: 2 * n, cost=8)
+def monotone(rows: Array, results: Array, work: Array, d: int, sign: float) -> bool:
     """Write the nearest rows that rise once they are multiplied by ``sign``."""
-    common, sums = _scale(simd.address(rows, 0), rows.size), simd.address(room, 0)
+    common, sums = _scale(simd.address(rows, 0), rows.size), simd.address(work, 0)
     if common == 0:
         return False
     for at in range(0, rows.size, d):
@@ -95,21 +95,21 @@ def _shrink_sorted(
     v: Pointer, out: Pointer, d: int, weights: Pointer, step: float, words: Pointer, sums: Pointer
 ) -> None:
     sort_magnitudes(v, d, words)
-    places, counts = simd.address(words, d), simd.address(sums, d)
-    # Under modest cuts no sum below can overflow, and scaling would cost tiny entries their digits.
+    indices, counts = simd.address(words, d), simd.address(sums, d)
+    # Scale only if a sum below could overflow, since scaling makes tiny entries underflow.
     scale = 1.0 if minimum(_magnitude(words, d - 1), step * weights[d - 1]) < _HUGE else _SHRINK
-    # A cut this large already outweighs all the entries together, so it may be capped.
+    # A threshold this large already outweighs all the entries together, so it may be capped.
     cap = _HUGE * d
-    reach = minimum(step * (scale * weights[d - 1]), cap)
+    widest_gap = minimum(step * (scale * weights[d - 1]), cap)
     start, mean = 0, 0.0
     while start < d:
-        # No pool crosses a gap wider than the largest cut. Each stretch between such gaps is summed
-        # from its own base, so that the rounding of a long pool does not grow with its level.
+        # No pool crosses a gap wider than the largest threshold. Each segment between such gaps is
+        # summed from its own base, so that a long pool's rounding does not grow with its level.
         base = last = scale * _magnitude(words, start)
         n = 0
         while start + n < d:
             size = scale * _magnitude(words, start + n)
-            if size - last > reach:
+            if size - last > widest_gap:
                 break
             sums[n] = (size - base) - minimum(step * (scale * weights[start + n]), cap)
             n, last = n + 1, size
@@ -119,19 +119,19 @@ def _shrink_sorted(
             mean = maximum((pooled if counts[block] > 1 else alone) / scale, mean)
             end = start + int(counts[block])
             for i in range(start, end):
-                out[places[i]] = mean
+                out[indices[i]] = mean
             start = end
     for i in range(d):
         out[i] = copysign(out[i], v[i]) + 0.0
 
 
-@bundled
-@rowwise(work=room_for, cost=32)
+@batched
+@rowwise(work_size=sort_work_size, cost=32)
 def shrink_sorted(
-    rows: Array, results: Array, room: Array, d: int, weights: Array, step: float
+    rows: Array, results: Array, work: Array, d: int, weights: Array, step: float
 ) -> bool:
-    """Take rising cuts from the rising magnitudes of each row, pool, and restore the order."""
-    words, sums = simd.address(room.view(np.int64), 0), simd.address(room, 2 * d)
+    """Subtract sorted thresholds from the sorted magnitudes of each row, pool, and unsort."""
+    words, sums = simd.address(work.view(np.int64), 0), simd.address(work, 2 * d)
     if _scale(simd.address(rows, 0), rows.size) == 0:
         return False
     for at in range(0, rows.size, d):

@@ -39,7 +39,7 @@ def _scale(row: Array, result: Array, factor: float) -> None:
 
 
 @rowwise()
-def into_ball(row: Array, result: Array, room: Array, radius: float) -> bool:
+def into_ball(row: Array, result: Array, work: Array, radius: float) -> bool:
     """Shorten a row that is longer than ``radius``."""
     norm = _norm(row)
     _scale(row, result, 1.0 if norm <= radius else radius / norm)
@@ -47,15 +47,15 @@ def into_ball(row: Array, result: Array, room: Array, radius: float) -> bool:
 
 
 @rowwise()
-def shorten(row: Array, result: Array, room: Array, cut: float) -> bool:
-    """Take ``cut`` off the length of a row."""
+def shorten(row: Array, result: Array, work: Array, threshold: float) -> bool:
+    """Take ``threshold`` off the length of a row."""
     norm = _norm(row)
-    _scale(row, result, 0.0 if norm <= cut else (norm - cut) / norm)
+    _scale(row, result, 0.0 if norm <= threshold else (norm - threshold) / norm)
     return bool(norm < _LONGEST_NORM)
 
 
 @rowwise()
-def onto_sphere(row: Array, result: Array, room: Array, radius: float) -> bool:
+def onto_sphere(row: Array, result: Array, work: Array, radius: float) -> bool:
     """Give a row the length ``radius``, which even single precision must be able to hold."""
     norm = _norm(row)
     _scale(row, result, radius / norm)

@@ -116,14 +116,14 @@ def store(e: Emitter, pointer: Any, index: Any, stop: Any, vector: Any) -> None:
 
 
 @operation(lambda *_: types.none)
-def pack(e: Emitter, pointer: Any, index: Any, room: Any, mask: Any, vector: Any) -> None:
+def pack(e: Emitter, pointer: Any, index: Any, capacity: Any, mask: Any, vector: Any) -> None:
     """Store the lanes that ``mask`` selects, side by side.
 
-    If ``room`` entries would hold the whole vector, the rest of its length may be overwritten.
+    If ``capacity`` entries would hold the whole vector, the rest of its length may be overwritten.
     """
     if not absent(e.kinds[0]):
         vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
-        packing.emit(e, e.ir.gep(pointer, [index]), room, mask, vector)
+        packing.emit(e, e.ir.gep(pointer, [index]), capacity, mask, vector)
 
 
 @operation(lambda *_: types.none)

@@ -10,9 +10,9 @@ _MOST_PASSES = 4
 
 
 @rowwise(cost=2)
-def project(v: Array, out: Array, room: Array, normal: Array, lower: float, upper: float) -> bool:
+def project(v: Array, out: Array, work: Array, normal: Array, lower: float, upper: float) -> bool:
     """Project onto ``lower <= <normal, x> <= upper`` for a unit normal. Decline extreme rows."""
-    # With pointers alone below this, Numba counts no references for each row.
+    # Passing pointers instead of arrays spares Numba's reference counting on each row.
     source, target, unit = simd.address(v, 0), simd.address(out, 0), simd.address(normal, 0)
     return bool(_project(source, v.size, unit, lower, upper, largest_stored(out.itemsize), target))
 
@@ -41,7 +41,7 @@ def _project(
         after = simd.total(squares)
         if not 16 * after < before:
             return bool(after < largest * largest)
-        # Digits cancelled, so the result is off its plane at its own scale.
+        # Cancellation left an error that is large relative to the result, so project it again.
         source = target
         height, before = products(source, unit, n)
     return False

@@ -10,16 +10,16 @@ from proxpgd.kernels.simd import LANES, Pointer
 BLOCK = 8 * LANES
 # Up to this many entries, a plain loop is faster than a masked vector.
 SHORT = 4
-# Rows whose sum of squares lies between these leave room for products and quotients.
+# Rows whose sum of squares lies between these are safe to use in products and quotients.
 _FEWEST_SQUARES, _MOST_SQUARES = 1e-200, 1e200
 
 
 @inlined
-def accumulate(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
-    """Add a term to a sum, and the rounding error of that to ``lost`` (Knuth's two-sum)."""
+def accumulate(total: Any, error: Any, term: Any) -> tuple[Any, Any]:
+    """Add a term to a sum, and the rounding error of that to ``error`` (Knuth's two-sum)."""
     new = total + term
     kept = new - total
-    return new, lost + ((total - (new - kept)) + (term - kept))
+    return new, error + ((total - (new - kept)) + (term - kept))
 
 
 @inlined
@@ -31,7 +31,7 @@ def products(v: Pointer, w: Pointer, n: int) -> tuple[float, float]:
             value = v[i] * 1.0
             product, square = product + value * w[i], square + value * value
         return product, square
-    total = lost = squares = simd.splat(0.0)
+    total = error = squares = simd.splat(0.0)
     i = 0
     while i < n:
         part, stop = simd.splat(0.0), min(i + BLOCK, n)
@@ -40,8 +40,8 @@ def products(v: Pointer, w: Pointer, n: int) -> tuple[float, float]:
             part = part + entry * simd.load(w, i, n, 0.0)
             squares = squares + entry * entry
             i += LANES
-        total, lost = accumulate(total, lost, part)
-    return simd.total(total + lost), simd.total(squares)
+        total, error = accumulate(total, error, part)
+    return simd.total(total + error), simd.total(squares)
 
 
 @inlined

@@ -23,7 +23,7 @@ from proxpgd.kernels.simd import Pointer, address
 
 # Sums below this overflow nowhere. A row with larger ones is refused, for the caller to rescale.
 _LARGEST = 1e290
-# The direct method may read this many entries for each that it settles, and the row once more.
+# The direct method may read this many entries for each that it writes, and the row once more.
 _REREADS = 6
 
 
@@ -41,12 +41,12 @@ def _at_compiled(weight: Any, edge: Any) -> Any:
 
 @subroutine
 def _direct(
-    v: Pointer, x: Pointer, d: int, weight: Any, step: float, cut: float
+    v: Pointer, x: Pointer, d: int, weight: Any, step: float, threshold: float
 ) -> tuple[int, float]:
     """Extend each flat piece until no level fits it, then go back to where it had to end.
 
     Going back can take quadratic time, so this may stop early. It returns the number of entries
-    settled, which is -1 if the row is refused, and the flow that leaves them.
+    written, which is -1 if the row is refused, and the flow that leaves them.
     """
     start, flow, budget = 0, 0.0, d
     while start < d and budget > 0:
@@ -59,8 +59,8 @@ def _direct(
             count += 1.0
             total += v[k] - base
             width = step * _at(weight, k) if k < d - 1 else 0.0
-            share = 1.0 / count
-            least, most = (total - width) * share, (total + width) * share
+            reciprocal = 1.0 / count
+            least, most = (total - width) * reciprocal, (total + width) * reciprocal
             rises, falls = least > high, most < low
             if rises | falls:
                 break
@@ -71,7 +71,7 @@ def _direct(
         end, level = (high_end, base + high) if rises else (low_end, base + low)
         if not abs(total) + abs(level) < _LARGEST:
             return -1, 0.0
-        _fill(x, start, end + 1, soft(level, cut))
+        _fill(x, start, end + 1, soft(level, threshold))
         if end < d - 1:
             flow = (-step if rises else step) * _at(weight, end)
         budget += _REREADS * (end + 1 - start) - (k - start)
@@ -95,18 +95,25 @@ def _slope(a: Pointer, b: Pointer) -> Any:
 
 
 @subroutine
-def _settle(v: Pointer, x: Pointer, a: Pointer, b: Pointer, cut: float) -> None:
+def _write_piece(v: Pointer, x: Pointer, a: Pointer, b: Pointer, threshold: float) -> None:
     """Write the piece between two vertices, at a level that is summed afresh."""
     start, stop = int(a[0]), int(b[0])
     base, total = np.float64(v[start]), b[3] - a[3]
     for i in range(start + 1, stop):
         total += v[i] - base
-    _fill(x, start, stop, soft(base + total / (stop - start), cut))
+    _fill(x, start, stop, soft(base + total / (stop - start), threshold))
 
 
 @subroutine
 def _funnel(
-    v: Pointer, x: Pointer, d: int, weight: Any, step: float, cut: float, at: Any, room: Pointer
+    v: Pointer,
+    x: Pointer,
+    d: int,
+    weight: Any,
+    step: float,
+    threshold: float,
+    at: Any,
+    work: Pointer,
 ) -> bool:
     """Finish a row in linear time, keeping the shortest paths to both walls of the tube.
 
@@ -115,11 +122,11 @@ def _funnel(
     to its ``last``. The lower wall is stored with its slopes negated, so one code serves both.
     """
     start, flow = at
-    first, last = room, room
-    other_first = other_last = address(room, 5 * (d + 1))
+    first, last = work, work
+    other_first = other_last = address(work, 5 * (d + 1))
     for origin in first, other_first:
         origin[0], origin[1], origin[2], origin[3] = start, 0.0, 0.0, -flow
-    new, base, total, lost, side = address(room, 10 * (d + 1)), np.float64(v[start]), 0.0, 0.0, 1.0
+    new, base, total, error, side = address(work, 10 * (d + 1)), np.float64(v[start]), 0.0, 0.0, 1.0
     size = other_size = 0
     for k in range(start, d):
         term = v[k] - base
@@ -127,11 +134,11 @@ def _funnel(
         if not abs(total) < _LARGEST:
             return False
         added = total - before
-        lost += (before - (total - added)) + (term - added)
+        error += (before - (total - added)) + (term - added)
         width = step * _at(weight, k) if k < d - 1 else 0.0
         if width == inf:
             continue
-        new[0], new[1], new[2] = k + 1, total, lost
+        new[0], new[1], new[2] = k + 1, total, error
         for _ in range(2 if k < d - 1 else 1):
             new[3] = side * width
             slope = side * _slope(last, new)
@@ -139,26 +146,28 @@ def _funnel(
                 last, size = address(last, -5), size - 1
                 slope = side * _slope(last, new)
             while size == 0 and other_size > 0 and slope < -other_first[9] and other_first[5] <= k:
-                _settle(v, x, other_first, address(other_first, 5), cut)
+                _write_piece(v, x, other_first, address(other_first, 5), threshold)
                 other_first, other_size = address(other_first, 5), other_size - 1
-                first = last = room if side > 0 else address(room, 5 * (d + 1))
+                first = last = work if side > 0 else address(work, 5 * (d + 1))
                 for i in range(4):
                     last[i] = other_first[i]
                 slope = side * _slope(last, new)
             last, size = address(last, 5), size + 1
-            last[0], last[1], last[2], last[3], last[4] = k + 1, total, lost, side * width, slope
+            last[0], last[1], last[2], last[3], last[4] = k + 1, total, error, side * width, slope
             first, last, other_first, other_last = other_first, other_last, first, last
             size, other_size, side = other_size, size, -side
     for i in range(other_size):
-        _settle(v, x, address(other_first, 5 * i), address(other_first, 5 * i + 5), cut)
+        _write_piece(v, x, address(other_first, 5 * i), address(other_first, 5 * i + 5), threshold)
     return True
 
 
-@rowwise(work=lambda d: 10 * d + 15, cost=16)
-def denoise(row: Array, result: Array, room: Array, weight: Any, step: float, cut: float) -> bool:
-    """Take the prox of total variation, then move each entry towards 0 by ``cut``."""
+@rowwise(work_size=lambda d: 10 * d + 15, cost=16)
+def denoise(
+    row: Array, result: Array, work: Array, weight: Any, step: float, threshold: float
+) -> bool:
+    """Take the prox of total variation, then move each entry towards 0 by ``threshold``."""
     v, x, d = address(row, 0), address(result, 0), row.size
-    at = _direct(v, x, d, weight, step, cut)
+    at = _direct(v, x, d, weight, step, threshold)
     if at[0] < 0:
         return False
-    return at[0] == d or _funnel(v, x, d, weight, step, cut, at, address(room, 0))
+    return at[0] == d or _funnel(v, x, d, weight, step, threshold, at, address(work, 0))

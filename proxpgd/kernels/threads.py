@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 # A thread takes some 100 microseconds to wake, which this much input repays.
 BYTES_PER_THREAD = 1 << 20
-_BOARD_SIZE = 8
+_COUNTERS = 8
 # Memory bandwidth, not arithmetic, limits the kernels beyond a few threads.
 _MOST_BY_DEFAULT = 8
 
@@ -73,22 +73,22 @@ def _default_limit() -> int:
 
 
 def share(task: Callable[[Array, bool], T], size: int) -> T:
-    """Run ``task(board, leader)`` here as the leader, and on helpers if ``size`` bytes repay it.
+    """Run ``task(counters, leader)`` here as the leader, and on workers if ``size`` bytes repay it.
 
-    The task is a kernel that divides its work as `board` describes. In the leader it returns only
-    when all the work is done, so nothing here waits for a helper.
+    The task is a kernel that divides its work as `scheduler` describes. In the leader it returns
+    only when all the work is done, so nothing here waits for a worker.
     """
-    board = np.zeros(_BOARD_SIZE, np.int64)
+    counters = np.zeros(_COUNTERS, np.int64)
     wanted = size // BYTES_PER_THREAD
-    board[0] = count = min(wanted, get_num_threads()) if wanted > 1 else 1
+    counters[0] = count = min(wanted, get_num_threads()) if wanted > 1 else 1
     if count > 1:
-        elsewhere = _other_cores()
-        for helper in _pool.helpers(count - 1):
-            helper.offer(partial(task, board, False), elsewhere)
-    return task(board, True)
+        cores = _other_cores()
+        for worker in _pool.workers(count - 1):
+            worker.offer(partial(task, counters, False), cores)
+    return task(counters, True)
 
 
-class _Helper:
+class _Worker:
     """A thread that runs what it is offered."""
 
     def __init__(self) -> None:
@@ -114,18 +114,18 @@ class _Helper:
 
 
 class _Pool:
-    """Helpers, which start on demand."""
+    """Workers, which start on demand."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._helpers: list[_Helper] = []
+        self._workers: list[_Worker] = []
 
-    def helpers(self, count: int) -> list[_Helper]:
-        if len(self._helpers) < count:
+    def workers(self, count: int) -> list[_Worker]:
+        if len(self._workers) < count:
             with self._lock, suppress(RuntimeError):  # No thread can start during shutdown.
-                while len(self._helpers) < count:
-                    self._helpers.append(_Helper())
-        return self._helpers[:count]
+                while len(self._workers) < count:
+                    self._workers.append(_Worker())
+        return self._workers[:count]
 
 
 def _other_cores() -> set[int]:

@@ -7,7 +7,7 @@ LONGEST_SHORT_ROW = 32
 SHORTEST_LONG_ROW = 1 << 15
 CHUNK = 1 << 14
 TILE = 1 << 7
-NOTE = 6
+SUMMARY = 6  # The numbers that are recorded for each chunk.
 
 # How a sweep over a long row can end: with the result, with θ outside the bracket, or on bad input.
 WRITTEN, BELOW, ABOVE, INVALID = 1, 2, 3, 4

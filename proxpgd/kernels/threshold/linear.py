@@ -13,8 +13,8 @@ from proxpgd.kernels.threshold import (
     BELOW,
     CHUNK,
     LONGEST_SHORT_ROW,
-    NOTE,
     SHORTEST_LONG_ROW,
+    SUMMARY,
     TILE,
     WRITTEN,
 )
@@ -48,10 +48,12 @@ def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) 
     short = d <= LONGEST_SHORT_ROW and len(v) > 1 and w is None and plain
     source, target = v.ravel(), out.ravel()
 
-    def task(board: Array, leader: bool) -> bool:
+    def task(counters: Array, leader: bool) -> bool:
         z = np.empty(d) if w is not None else np.empty(d, v.dtype) if out is v else target
         m = None if w is None else np.empty(d)
-        return rows.project_rows(source, w, d, signed, radius, target, z, m, short, board, leader)
+        return rows.project_rows(
+            source, w, d, signed, radius, target, z, m, short, counters, leader
+        )
 
     return threads.share(task, v.nbytes)
 
@@ -98,13 +100,13 @@ def _project_long(
             )
             lo = low if lo < low < hi else lo
             hi = high if lo <= high < hi and high > -inf else hi
-        work = np.empty(d // TILE + NOTE * (d // CHUNK + 3))
+        work = np.empty(d // TILE + SUMMARY * (d // CHUNK + 3))
         bounds = lo, hi, proved_lo, proved_hi
         task = partial(stream.sweep, v, w, signed, radius, *bounds, out, z, m, work)
-        verdict, excess = threads.share(task, v.nbytes)
-        if verdict == ABOVE:
+        status, excess = threads.share(task, v.nbytes)
+        if status == ABOVE:
             proved_lo = hi
-        elif verdict == BELOW:
+        elif status == BELOW:
             proved_hi = lo
         else:
             break
@@ -112,4 +114,4 @@ def _project_long(
             known_level, known_excess = hi, excess
         # The next sample depends on the data, so no fixed pattern can mislead it as well.
         seed = hash((attempt, excess, float(work[0]), float(work[1])))
-    return verdict == WRITTEN
+    return status == WRITTEN

@@ -3,7 +3,7 @@
 from math import inf
 
 from proxpgd._arrays import Array
-from proxpgd.kernels import board, simd
+from proxpgd.kernels import scheduler, simd
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES, Pointer
 from proxpgd.kernels.threshold import CHUNK, LONGEST_SHORT_ROW
@@ -20,9 +20,9 @@ def project_row(
     """Project one row, and return whether it was valid. ``z`` may be ``out``."""
     row, weights, target = simd.address(v, 0), simd.address(w, 0), simd.address(out, 0)
     levels = simd.address(z, 0)
-    anchor, lift = find(row, weights, v.size, signed, radius, levels, simd.address(m, 0))
-    shrink(row, weights, v.size, signed, anchor, lift, levels, target)
-    return anchor == anchor
+    base, offset = find(row, weights, v.size, signed, radius, levels, simd.address(m, 0))
+    shrink(row, weights, v.size, signed, base, offset, levels, target)
+    return base == base
 
 
 @kernel
@@ -45,15 +45,15 @@ def project_rows(
     """
     weights, masses = simd.address(w, 0), simd.address(m, 0)
     shared = simd.address(counters, 0)
-    faults = simd.address(shared, board.SIGNAL)
+    invalid_rows = simd.address(shared, scheduler.SIGNAL)
     unit = (CHUNK // d + 1) * d
     first = last = 0
     while True:
-        first, last = board.claim(
-            shared, board.FIRST_PHASE, last - first, v.size // unit + 1, leader
+        first, last = scheduler.claim(
+            shared, scheduler.FIRST_PHASE, last - first, v.size // unit + 1, leader
         )
         if first == last:
-            return bool(board.read(faults) == 0)
+            return bool(scheduler.read(invalid_rows) == 0)
         start, end = first * unit, last * unit if last * unit < v.size else v.size
         while start < end:
             row, target = simd.address(v, start), simd.address(out, start)
@@ -61,11 +61,11 @@ def project_rows(
                 valid, start = _short_rows(row, (end - start) // d, d, signed, radius, target), end
             else:
                 levels = simd.address(z, start if z.size > d else 0)
-                anchor, lift = find(row, weights, d, signed, radius, levels, masses)
-                shrink(row, weights, d, signed, anchor, lift, levels, target)
-                valid, start = anchor == anchor, start + d
+                base, offset = find(row, weights, d, signed, radius, levels, masses)
+                shrink(row, weights, d, signed, base, offset, levels, target)
+                valid, start = base == base, start + d
             if not valid:
-                board.add(faults, 1)
+                scheduler.add(invalid_rows, 1)
 
 
 @subroutine

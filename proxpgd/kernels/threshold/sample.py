@@ -45,17 +45,19 @@ def guess(
             weights[j] = w[at]
 
     floor = -inf if signed else 0.0
-    share = (radius - known_excess) * (n / v.size)
-    tops, above = simd.splat(floor), simd.splat(0.0)
+    sample_radius = (radius - known_excess) * (n / v.size)
+    maxima, above = simd.splat(floor), simd.splat(0.0)
     for i in range(0, n, LANES):
         weight = simd.load(weights, i, n, 1.0)
         level = simd.strip_sign(simd.load(sample, i, n, floor), signed) * weight
-        tops = simd.maximum(level, tops)
+        maxima = simd.maximum(level, maxima)
         above = above + simd.maximum(level - known_level, 0.0) / (weight * weight)
-    share += simd.total(above)
+    sample_radius += simd.total(above)
 
-    anchor, lift = find(sample, weights, n, signed, share if share > 0 else 0.0, levels, masses)
-    middle = anchor - lift
+    base, offset = find(
+        sample, weights, n, signed, sample_radius if sample_radius > 0 else 0.0, levels, masses
+    )
+    middle = base - offset
     squares, support = simd.splat(0.0), 0
     for i in range(0, n, LANES):
         weight = simd.load(weights, i, n, 1.0)
@@ -63,18 +65,18 @@ def guess(
         change = simd.maximum(level - middle, 0.0) - simd.maximum(level - known_level, 0.0)
         change = change / (weight * weight * radius)
         squares = squares + change * change
-        support += simd.count(level >= anchor)
+        support += simd.count(level >= base)
     margin = _STANDARD_ERRORS * sqrt(simd.total(squares)) * radius
 
-    if support < _FEWEST_IN_SUPPORT or not (margin < inf and share > 0):
-        lo, hi = simd.smallest(tops), inf  # Some twenty sampled entries lie above this.
+    if support < _FEWEST_IN_SUPPORT or not (margin < inf and sample_radius > 0):
+        lo, hi = simd.smallest(maxima), inf  # Some twenty sampled entries lie above this.
         lo = middle = middle if middle < lo else lo
     else:
-        end, lift = find(sample, weights, n, signed, share + margin, levels, masses)
-        lo, hi = end - lift, inf
-        if share > margin:
-            end, lift = find(sample, weights, n, signed, share - margin, levels, masses)
-            hi = end - lift
+        end, offset = find(sample, weights, n, signed, sample_radius + margin, levels, masses)
+        lo, hi = end - offset, inf
+        if sample_radius > margin:
+            end, offset = find(sample, weights, n, signed, sample_radius - margin, levels, masses)
+            hi = end - offset
 
     collected, least = 0, below(lo) if lo > floor else floor
     for i in range(0, n, LANES):
@@ -85,10 +87,10 @@ def guess(
         collected += simd.count(inside & (level > known_level))
     if collected > _MOST_COLLECTED * n and known_level == inf:
         lo = hi = middle
-    elif collected > 2 * _MOST_COLLECTED * n and lo < anchor < hi:
-        hi = anchor  # A crowd of near ties lies from here up, and needs only to be added.
+    elif collected > 2 * _MOST_COLLECTED * n and lo < base < hi:
+        hi = base  # Many near ties lie from here up. They need only be summed, not collected.
 
-    # The survey compares in the precision of z, so round to that, and lo downwards.
+    # The scan compares in the precision of z, so round to that, and lo downwards.
     if lo < hi or signed:
         lo = below(lo - abs(lo) * (FLOAT32_EPS if z.itemsize == 4 else 0.0))
     levels[0], levels[1] = lo, hi

@@ -4,9 +4,9 @@ The kernels take reciprocal weights ``w``, which spares most entries a division.
 level ``z = |v|·w`` and the mass ``m = 1/w²``. The excess
 ``F(t) = Σ m·max(z − t, 0)`` is convex and falls, and the threshold θ solves ``F(θ) = radius``.
 
-θ is never formed, because ``z − θ`` cancels when z dwarfs the radius. It is held as an *anchor*,
-the lowest level in the support, and a *lift*, ``anchor − θ``. ``F(anchor)`` and
-``(z − anchor) + lift`` are sums of non-negative terms that the radius bounds, so they are accurate
+θ is never formed, because ``z − θ`` cancels when z dwarfs the radius. It is held as a *base*,
+the lowest level in the support, and an *offset*, ``base − θ``. ``F(base)`` and
+``(z − base) + offset`` are sums of non-negative terms that the radius bounds, so they are accurate
 relative to the radius at any scale of input.
 """
 
@@ -26,7 +26,7 @@ AHEAD = 48
 
 @subroutine
 def below(t: float) -> float:
-    """Step under a rounded lower bound, so that it is a strict one."""
+    """Decrease a rounded lower bound by its rounding error, so that it is a strict one."""
     return t - (abs(t) * EPS + TINY)
 
 
@@ -48,7 +48,7 @@ def measure(z: Pointer, m: Pointer, n: int, t: float) -> tuple[float, float]:
 def solve(
     z: Pointer, m: Pointer, n: int, radius: float, lo: float, hi: float, mass: float, excess: float
 ) -> tuple[float, float]:
-    """Return the anchor and the lift, given ``lo <= θ <= hi``. This overwrites ``z`` and ``m``.
+    """Return the base and the offset, given ``lo <= θ <= hi``. This overwrites ``z`` and ``m``.
 
     ``z`` holds every level strictly between the bounds. Those from ``hi`` up enter only through
     their ``mass`` and their ``excess`` over ``hi``.
@@ -87,7 +87,7 @@ def solve(
         newton = below(lo + step * (1.0 - (n + 8) * EPS))
         pivot = least = simd.smallest(lows)
         if budget < 0 or not abs(newton) < inf:
-            # A pivot may end as the anchor, so it must be exact in the precision of z.
+            # A pivot may end as the base, so it must be exact in the precision of z.
             pivot = simd.largest(simd.splat_like(z, simd.bit_midpoint(least, simd.largest(highs))))
         elif newton >= least:
             lo = newton
@@ -109,7 +109,7 @@ def solve(
 def find(
     v: Pointer, w: Pointer, n: int, signed: bool, radius: float, z: Pointer, m: Pointer
 ) -> tuple[float, float]:
-    """Return the anchor and the lift of a row, with ``z`` and ``m`` as work space.
+    """Return the base and the offset of a row, with ``z`` and ``m`` as work space.
 
     Both are 0 for a row inside the ball, and NaN for one whose highest level is not finite.
     """
@@ -143,9 +143,9 @@ def find(
     if m is not None:
         for j in range(kept):
             m[j] = 1.0 / m[j]
-    anchor, lift = solve(z, m, kept, radius, lo, inf, 0.0, 0.0)
-    if signed or lift < anchor:
-        return anchor, lift
+    base, offset = solve(z, m, kept, radius, lo, inf, 0.0, 0.0)
+    if signed or offset < base:
+        return base, offset
     return 0.0, 0.0
 
 
@@ -155,16 +155,16 @@ def shrink(
     w: Pointer,
     n: int,
     signed: bool,
-    anchor: float,
-    lift: float,
+    base: float,
+    offset: float,
     z: Pointer,
     out: Pointer,
 ) -> None:
-    """Write the projection that an anchor and a lift describe. ``out`` may be ``v``.
+    """Write the projection that a base and an offset describe. ``out`` may be ``v``.
 
     ``z`` only sets the precision, which must be the one that the levels were found in.
     """
-    inside = anchor == 0.0 and not signed
+    inside = base == 0.0 and not signed
     lanes = simd.lanes_like(z)
     # A store across two cache lines costs double, so the first one stops at a line's end.
     i, stop = 0, simd.to_boundary(out) & (lanes - 1)
@@ -176,9 +176,9 @@ def shrink(
         if not inside:
             weight = simd.load_like(w, i, stop, 1.0, z)
             level = simd.strip_sign(entry, signed) * weight
-            size = (level - anchor) + lift
-            if w is not None and simd.count(level >= anchor):
+            size = (level - base) + offset
+            if w is not None and simd.count(level >= base):
                 size = size / weight
-            entry = simd.where(level >= anchor, simd.restore_sign(size, entry, signed), 0.0)
+            entry = simd.where(level >= base, simd.restore_sign(size, entry, signed), 0.0)
         simd.store(out, i, stop, entry)
         i, stop = stop, stop + lanes

@@ -36,12 +36,12 @@ def projected(v: Tensor, w: Tensor | None, signed: bool, radius: Tensor) -> Tens
     gaps = mass[:, :-1] * (falling[:, :-1] - falling[:, 1:])
     excess = xp.cumsum(xp.concat([xp.zeros_like(v[:, :1]), gaps], axis=1), axis=1)
     last = xp.sum(excess <= radius, axis=1, keepdims=True) - 1
-    anchor, spent, count = (xp.take_along_axis(a, last, axis=1) for a in (falling, excess, mass))
-    lift = (radius - spent) / count
+    base, spent, count = (xp.take_along_axis(a, last, axis=1) for a in (falling, excess, mass))
+    offset = (radius - spent) / count
 
     # At radius 0 the result is constant, and must have no derivative even where levels tie.
-    x = xp.where((levels >= anchor) & (radius > 0), (levels - anchor) + lift, 0.0)
+    x = xp.where((levels >= base) & (radius > 0), (levels - base) + offset, 0.0)
     if not signed:
         x = x if w is None else x / w
-        x = xp.where((lift < anchor) | (radius == 0), xp.where(v < 0, -x, x) + 0.0, v)
+        x = xp.where((offset < base) | (radius == 0), xp.where(v < 0, -x, x) + 0.0, v)
     return xp.where(abs(falling[:, :1]) < inf, x, nan)

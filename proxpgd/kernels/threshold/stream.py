@@ -8,17 +8,17 @@ level is too low to matter is not looked at twice.
 from math import inf
 
 from proxpgd._arrays import Array
-from proxpgd.kernels import board, simd
+from proxpgd.kernels import scheduler, simd
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES, Pointer
-from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, NOTE, TILE, WRITTEN
+from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, SUMMARY, TILE, WRITTEN
 from proxpgd.kernels.threshold.select import AHEAD, EPS, FLOAT32_EPS, below, shrink, solve
 
-# The share of a step that is given up, so that no rounding can take a bound across θ.
+# The fraction by which a bound is widened, so that no rounding can take a bound across θ.
 _SLACK = 0.01
-# A chunk's note: the mass and the excess from hi up, the top level, a lower bound on θ, and where
-# its levels are packed, and how many.
-_MASS, _EXCESS, _TOP, _BOUND, _PLACE, _KEPT = range(NOTE)
+# A chunk's summary: the mass and the excess from hi up, the top level, a lower bound on θ, and
+# where its levels are packed, and how many.
+_MASS, _EXCESS, _TOP, _BOUND, _POSITION, _KEPT = range(SUMMARY)
 
 
 @subroutine
@@ -41,7 +41,7 @@ def _screen(v: Pointer, w: Pointer, signed: bool, radius: float, z: Pointer) -> 
 
 
 @subroutine
-def _survey(
+def _scan(
     v: Pointer,
     w: Pointer,
     d: int,
@@ -53,10 +53,10 @@ def _survey(
     last: int,
     z: Pointer,
     m: Pointer,
-    tops: Pointer,
-    notes: Pointer,
+    maxima: Pointer,
+    summaries: Pointer,
 ) -> None:
-    """Read chunks ``first`` to ``last``, and note each tile's top level and each chunk's sums.
+    """Read chunks ``first`` to ``last``, and record each tile's top level and each chunk's sums.
 
     Levels inside the bracket are packed into ``z`` and ``m``, from the first chunk's offset on.
     """
@@ -73,13 +73,13 @@ def _survey(
             while screened + TILE <= end:
                 tile, tile_weights = simd.address(v, screened), simd.address(w, screened)
                 peak, least = _screen(tile, tile_weights, signed, radius, z)
-                tops[screened // TILE] = peak
+                maxima[screened // TILE] = peak
                 top, bound = peak if peak > top else top, least if least > bound else bound
                 screened += TILE
         cutoff = below(bound) if bound > lo else lo
 
         for start in range(chunk * CHUNK, end, TILE):
-            if start < screened and tops[start // TILE] < cutoff:
+            if start < screened and maxima[start // TILE] < cutoff:
                 continue
             stop = start + TILE if start + TILE < end else end
             peaks = simd.splat_like(z, floor)
@@ -98,21 +98,21 @@ def _survey(
                 simd.pack(masses, kept, stop - i, keep, weight)
                 kept += simd.count(keep)
                 i += lanes
-            peak = tops[start // TILE] = simd.largest(peaks)
+            peak = maxima[start // TILE] = simd.largest(peaks)
             top = peak if peak > top else top
             chunk_mass = chunk_mass + simd.widen(mass)
             chunk_excess = chunk_excess + simd.widen(excess)
-        note = simd.address(notes, NOTE * chunk)
-        note[_MASS], note[_EXCESS] = simd.total(chunk_mass), simd.total(chunk_excess)
-        note[_TOP], note[_BOUND] = top, bound
-        note[_PLACE], note[_KEPT] = first * CHUNK + before, kept - before
+        summary = simd.address(summaries, SUMMARY * chunk)
+        summary[_MASS], summary[_EXCESS] = simd.total(chunk_mass), simd.total(chunk_excess)
+        summary[_TOP], summary[_BOUND] = top, bound
+        summary[_POSITION], summary[_KEPT] = first * CHUNK + before, kept - before
 
 
 @subroutine
-def _settle(
+def _solve_in_bracket(
     z: Pointer,
     m: Pointer,
-    notes: Pointer,
+    summaries: Pointer,
     chunks: int,
     radius: float,
     lo: float,
@@ -129,7 +129,7 @@ def _settle(
         least = below(hi - (1 + _SLACK) * (radius - excess) / mass)
         most = hi - (1 - _SLACK) * (radius - excess) / (mass + candidates)
         most = most if most > lo else lo
-        # It may end as the anchor, so it is rounded to the precision of z, and upwards.
+        # It may end as the base, so it is rounded to the precision of z, and upwards.
         most = simd.largest(simd.splat_like(z, -below(-most - abs(most) * FLOAT32_EPS)))
         lo = least if least > lo else lo
         if m is None and most < hi:
@@ -137,8 +137,8 @@ def _settle(
     masses = excesses = simd.splat(0.0)
     kept = 0
     for chunk in range(chunks):
-        i = int(notes[NOTE * chunk + _PLACE])
-        stop = i + int(notes[NOTE * chunk + _KEPT])
+        i = int(summaries[SUMMARY * chunk + _POSITION])
+        stop = i + int(summaries[SUMMARY * chunk + _KEPT])
         while i < stop:
             level, weight = simd.load(z, i, stop, -inf), simd.load(m, i, stop, 1.0)
             masses = simd.where(level >= hi, masses + weight, masses)
@@ -159,21 +159,21 @@ def _write(
     start: int,
     end: int,
     signed: bool,
-    anchor: float,
-    lift: float,
-    tops: Pointer,
+    base: float,
+    offset: float,
+    maxima: Pointer,
     z: Pointer,
     out: Pointer,
 ) -> None:
-    """Write a part of the projection, without reading the tiles that lie under the anchor."""
+    """Write a part of the projection, without reading the tiles that lie under the base."""
     while start < end:
-        live, stop = tops[start // TILE] >= anchor, start + TILE
-        while stop < end and (tops[stop // TILE] >= anchor) == live:
+        nonzero, stop = maxima[start // TILE] >= base, start + TILE
+        while stop < end and (maxima[stop // TILE] >= base) == nonzero:
             stop += TILE
         n, target = (stop if stop < end else end) - start, simd.address(out, start)
-        if live:
+        if nonzero:
             shrink(
-                simd.address(v, start), simd.address(w, start), n, signed, anchor, lift, z, target
+                simd.address(v, start), simd.address(w, start), n, signed, base, offset, z, target
             )
         else:
             simd.clear(target, n)
@@ -197,56 +197,68 @@ def sweep(
     counters: Array,
     leader: bool,
 ) -> tuple[int, float]:
-    """Survey ``v`` with the bracket ``(lo, hi)`` and, if that holds θ, write the projection.
+    """Scan ``v`` with the bracket ``(lo, hi)`` and, if that holds θ, write the projection.
 
-    Return the verdict and the excess over ``hi``. An end that is a proved bound is not questioned.
+    Return the status and the excess over ``hi``. An end that is a proved bound is not checked.
     """
     d, chunks = v.size, (v.size + CHUNK - 1) // CHUNK
     entries, weights, shared = simd.address(v, 0), simd.address(w, 0), simd.address(counters, 0)
     levels, masses = simd.address(z, 0), simd.address(m, 0)
-    notes, tops = simd.address(work, NOTE), simd.address(work, NOTE * (chunks + 1))
-    signal = simd.address(shared, board.SIGNAL)
+    summaries, maxima = simd.address(work, SUMMARY), simd.address(work, SUMMARY * (chunks + 1))
+    signal = simd.address(shared, scheduler.SIGNAL)
 
     first = last = 0
     while True:
-        first, last = board.claim(shared, board.FIRST_PHASE, last - first, chunks, leader)
+        first, last = scheduler.claim(shared, scheduler.FIRST_PHASE, last - first, chunks, leader)
         if first == last:
             break
-        _survey(
-            entries, weights, d, signed, radius, lo, hi, first, last, levels, masses, tops, notes
+        _scan(
+            entries,
+            weights,
+            d,
+            signed,
+            radius,
+            lo,
+            hi,
+            first,
+            last,
+            levels,
+            masses,
+            maxima,
+            summaries,
         )
 
     mass = excess = 0.0
     if leader:
         top, bound, kept = -inf, -inf, 0.0
         for chunk in range(chunks):
-            note = simd.address(notes, NOTE * chunk)
-            mass, excess = mass + note[_MASS], excess + note[_EXCESS]
-            top = note[_TOP] if note[_TOP] > top else top
-            bound = note[_BOUND] if note[_BOUND] > bound else bound
-            kept += note[_KEPT]
-        verdict, anchor, lift = WRITTEN, hi, 0.0
+            summary = simd.address(summaries, SUMMARY * chunk)
+            mass, excess = mass + summary[_MASS], excess + summary[_EXCESS]
+            top = summary[_TOP] if summary[_TOP] > top else top
+            bound = summary[_BOUND] if summary[_BOUND] > bound else bound
+            kept += summary[_KEPT]
+        status, base, offset = WRITTEN, hi, 0.0
         if not abs(top) < inf:
-            verdict = INVALID
+            status = INVALID
         elif excess <= radius:
             bound = below(bound)
             start = lo if lo > bound else bound if bound < hi else hi
-            anchor, lift = _settle(
-                levels, masses, notes, chunks, radius, start, hi, mass, excess, kept
+            base, offset = _solve_in_bracket(
+                levels, masses, summaries, chunks, radius, start, hi, mass, excess, kept
             )
-            if lo > proved_lo and lo > bound and not lift <= anchor - lo:
-                verdict = BELOW
+            if lo > proved_lo and lo > bound and not offset <= base - lo:
+                status = BELOW
         elif hi < proved_hi:
-            verdict = ABOVE
-        work[0], work[1] = (anchor, lift) if signed or lift < anchor else (0.0, 0.0)
-        board.add(signal, verdict)
-    patience = d  # A helper gives up if the leader takes much longer than a pass would.
-    while board.read(signal) == 0 and patience > 0:
-        patience -= 1
-    verdict = board.read(signal)
+            status = ABOVE
+        work[0], work[1] = (base, offset) if signed or offset < base else (0.0, 0.0)
+        scheduler.add(signal, status)
+    spins_left = d  # A worker stops waiting if the leader takes much longer than a pass would.
+    while scheduler.read(signal) == 0 and spins_left > 0:
+        spins_left -= 1
+    status = scheduler.read(signal)
 
-    while verdict == WRITTEN:
-        first, last = board.claim(shared, board.SECOND_PHASE, last - first, chunks, leader)
+    while status == WRITTEN:
+        first, last = scheduler.claim(shared, scheduler.SECOND_PHASE, last - first, chunks, leader)
         if first == last:
             break
         for chunk in range(first, last):  # Backwards, as the end of v is still in the cache.
@@ -260,8 +272,8 @@ def sweep(
                 signed,
                 work[0],
                 work[1],
-                tops,
+                maxima,
                 levels,
                 simd.address(out, 0),
             )
-    return verdict, excess
+    return status, excess

@@ -8,14 +8,14 @@ from proxpgd.kernels.loops import Loop
 _ENTRIES = 1024
 
 
-def bundled(loop: Loop) -> Loop:
-    """Adapt a loop over ``function(rows, results, room, d, *parameters)``, for rows of length d."""
+def batched(loop: Loop) -> Loop:
+    """Adapt a loop over ``function(rows, results, work, d, *parameters)``, for rows of length d."""
 
     def run(v: Array, out: Array, d: int, *parameters: Any) -> bool:
-        bundle = min(max(_ENTRIES // d, 1) * d, v.size)
-        if not (rest := v.size % bundle):
-            return loop(v, out, bundle, d, *parameters)
-        finite = loop(v[:-rest], out[:-rest], bundle, d, *parameters)
+        batch = min(max(_ENTRIES // d, 1) * d, v.size)
+        if not (rest := v.size % batch):
+            return loop(v, out, batch, d, *parameters)
+        finite = loop(v[:-rest], out[:-rest], batch, d, *parameters)
         return finite and loop(v[-rest:], out[-rest:], rest, d, *parameters)
 
     return run

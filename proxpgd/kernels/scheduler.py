@@ -1,6 +1,6 @@
-"""How the threads inside one kernel share its work: through atomic counters on a *board*.
+"""How the threads inside one kernel share its work: dynamic scheduling by atomic counters.
 
-Every thread runs the same kernel and claims units of work as it goes, so a helper that wakes late
+Every thread runs the same kernel and claims units of work as it goes, so a worker that wakes late
 or never only leaves more to the leader, which is the calling thread. See `threads.share`.
 """
 
@@ -14,9 +14,9 @@ from proxpgd.kernels.simd import Pointer, address
 
 # Entry 0 holds the number of threads. A phase has two counters: units claimed, and units done.
 FIRST_PHASE, SECOND_PHASE, SIGNAL = 1, 3, 5
-# Helpers leave the last units to the leader, so that they have let go of the arrays, and of the
+# Workers leave the last units to the leader, so that they have let go of the arrays, and of the
 # GIL, by the time that it returns.
-_LEADERS_SHARE = 3
+_RESERVED_UNITS = 3
 
 
 def _add(context: Any, pointer: Any, amount: Any) -> Any:
@@ -36,20 +36,20 @@ read = intrinsic(_read)
 
 
 @subroutine
-def claim(board: Pointer, phase: int, done: int, units: int, leader: bool) -> tuple[int, int]:
+def claim(counters: Pointer, phase: int, done: int, units: int, leader: bool) -> tuple[int, int]:
     """Report ``done`` units, and return the next range to do. Early ranges are long.
 
     The range is empty at the end, which for the leader is when every unit is done.
     """
-    claimed, finished = address(board, phase), address(board, phase + 1)
+    claimed, finished = address(counters, phase), address(counters, phase + 1)
     add(finished, done)
     left = units - read(claimed)
-    if left > (0 if leader else _LEADERS_SHARE):
-        size = left // (2 * board[0] - 1) + 1
+    if left > (0 if leader else _RESERVED_UNITS):
+        size = left // (2 * counters[0] - 1) + 1
         first = add(claimed, size)
         if first < units:
             return first, min(first + size, units)
     waiting = leader
-    while waiting:  # The helpers are inside their last ranges.
+    while waiting:  # Spin until the workers finish the ranges that they have claimed.
         waiting = read(finished) < units
     return 0, 0
