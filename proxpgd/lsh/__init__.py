@@ -10,7 +10,7 @@ Both families draw bits on which two points agree with probability ``1 - distanc
 
 import math
 from dataclasses import dataclass
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,16 @@ _Seed: TypeAlias = int | np.random.Generator | None
 _MOST_ENTRIES = 2**31 - 1
 # Points are hashed in blocks whose temporary arrays hold about this many numbers.
 _BLOCK_ENTRIES = 2**20
+# The names in the stored form of an index, which must not change, and the attributes behind them.
+_STORED = {
+    "dimension": "_dimension",
+    "bits": "_bits",
+    "tables": "_tables",
+    "buckets": "_buckets",
+    "points": "_points",
+    "members": "_members",
+    "offsets": "_edges",
+}
 
 
 def collision_probability(
@@ -160,7 +170,7 @@ class Index:
                 f"an index of {n} points with bits={bits}, tables={tables} and buckets={buckets} "
                 f"is too large: the limit is {_MOST_ENTRIES} entries; use fewer of them"
             )
-        self._hashes = family(self._dimension, bits, tables, buckets, _generator(rng))
+        self._hashes = family.draw(self._dimension, bits, tables, buckets, _generator(rng))
         self._points = family.store(rows)
 
         members = np.empty((tables, n), np.int32)
@@ -294,6 +304,31 @@ class Index:
         distances = self._hashes.distances(self._points.take(candidates, axis=0), stored)
         best = distances.argsort(kind="stable")[:k]
         return Neighbours(candidates[best].astype(np.intp), distances[best], len(candidates))
+
+    def __getstate__(self) -> object:
+        """Return the stored form, which holds the hash functions themselves rather than a seed."""
+        if type(self) is not Index:  # A subclass may edit this state, and expects its attributes.
+            return super().__getstate__()
+        attributes = vars(self).copy()
+        hashes = attributes.pop("_hashes")
+        del attributes["_first_slots"]
+        state = {name: attributes.pop(attribute) for name, attribute in _STORED.items()}
+        metric = next(name for name, family in FAMILIES.items() if isinstance(hashes, family))
+        return {**state, "metric": metric, "hashes": hashes.arguments(), "attributes": attributes}
+
+    def __setstate__(self, state: Any) -> None:
+        """Load the stored form, or the plain attributes that subclasses and version 1 store."""
+        state, slots = state if isinstance(state, tuple) else (state, {})
+        if type(self) is Index and "_hashes" not in state:
+            state = {
+                **state["attributes"],
+                **{attribute: state[name] for name, attribute in _STORED.items()},
+                "_hashes": FAMILIES[state["metric"]](**state["hashes"]),
+                "_first_slots": state["buckets"] * np.arange(state["tables"]),
+            }
+        vars(self).update(state)
+        for name, value in slots.items():
+            setattr(self, name, value)
 
     def _locate(self, rows: Array, stored: Array) -> Array:
         """Return the bucket of each point in each table.

@@ -1,7 +1,10 @@
-"""The two families of hash bits."""
+"""The two families of hash bits.
+
+Pickles of version 1 name this module, its classes and their attributes, so those must not change.
+"""
 
 import math
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,12 +16,19 @@ from proxpgd._arrays import Array, directions, norms
 class _SimHash:
     """Signs of Gaussian projections. Points are kept as unit vectors."""
 
-    def __init__(
-        self, dimension: int, bits: int, tables: int, buckets: int, rng: np.random.Generator
-    ) -> None:
-        self._normals = rng.standard_normal((dimension, tables * bits))
-        self._weights = rng.integers(buckets, size=(tables, bits))
-        self.width = dimension + tables * bits
+    def __init__(self, normals: Array, weights: Array) -> None:
+        self._normals, self._weights = normals, weights
+        self.width = sum(normals.shape)
+
+    @classmethod
+    def draw(
+        cls, dimension: int, bits: int, tables: int, buckets: int, rng: np.random.Generator
+    ) -> Self:
+        normals = rng.standard_normal((dimension, tables * bits))
+        return cls(normals, rng.integers(buckets, size=(tables, bits)))
+
+    def arguments(self) -> dict[str, Array]:
+        return {"normals": self._normals, "weights": self._weights}
 
     @staticmethod
     def size(dimension: int, bits: int) -> int:
@@ -54,16 +64,23 @@ class _SimHash:
 class _CoordinateSampling:
     """Coordinates drawn with replacement. Points are kept packed in 64-bit words."""
 
-    def __init__(
-        self, dimension: int, bits: int, tables: int, buckets: int, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, weights: Array) -> None:
+        self._weights = weights
+        self.width = sum(weights.shape)
+
+    @classmethod
+    def draw(
+        cls, dimension: int, bits: int, tables: int, buckets: int, rng: np.random.Generator
+    ) -> Self:
         # The sums of weights are formed by BLAS, in doubles, and must be exact.
         if dimension * buckets > 2**53:
             raise ValueError(f"buckets must be at most {2**53 // dimension}, got {buckets}")
         # A coordinate drawn twice tells no more than one drawn once, so one weight serves.
         drawn = rng.multinomial(bits, np.full(dimension, 1 / dimension), size=tables).T > 0
-        self._weights = (drawn * rng.integers(buckets, size=drawn.shape)).astype(np.float64)
-        self.width = dimension + tables
+        return cls((drawn * rng.integers(buckets, size=drawn.shape)).astype(np.float64))
+
+    def arguments(self) -> dict[str, Array]:
+        return {"weights": self._weights}
 
     @staticmethod
     def size(dimension: int, bits: int) -> int:
