@@ -3,12 +3,19 @@
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-COMMON = {"deadline": None, "database": None, "suppress_health_check": [HealthCheck.too_slow]}
+COMMON = {
+    "deadline": None,
+    "database": None,
+    "suppress_health_check": [HealthCheck.too_slow],
+    # Looking for further failures, and tracing lines to explain one, would both delay the report.
+    "report_multiple_bugs": False,
+    "phases": [phase for phase in Phase if phase is not Phase.explain],
+}
 settings.register_profile("quick", max_examples=40, derandomize=True, **COMMON)
 settings.register_profile("thorough", max_examples=1000, derandomize=False, **COMMON)
 settings.load_profile("quick")
