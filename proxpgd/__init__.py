@@ -18,6 +18,7 @@ from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
+from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.conjugate import Conjugate
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.lifts import EigenvalueLift, SingularValueLift
@@ -76,11 +77,10 @@ from proxpgd.operators.sets.spectraplex import Spectraplex
 from proxpgd.operators.sets.sphere import Sphere
 from proxpgd.operators.sets.transport import TransportPolytope
 from proxpgd.solvers.minimize import minimize
+from proxpgd.solvers.optimality import certify, gradient_mapping
 from proxpgd.solvers.path import path
-from proxpgd.solvers.problem import gradient_mapping
-from proxpgd.solvers.result import History, Result, State
+from proxpgd.solvers.result import Certificate, History, Result, State
 from proxpgd.solvers.status import Status
-from proxpgd.solvers.terms import Composed
 
 __version__ = "0.1.0"
 
@@ -94,6 +94,7 @@ __all__ = [
     "Box",
     "BoxHalfSpace",
     "BoxHyperplane",
+    "Certificate",
     "Composed",
     "Conjugate",
     "ConvergenceWarning",
@@ -183,6 +184,7 @@ __all__ = [
     "TransportPolytope",
     "TreeNorm",
     "Zero",
+    "certify",
     "check_gradient",
     "get_num_threads",
     "gradient_mapping",

@@ -15,6 +15,7 @@ from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.losses.function import Function
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.half_space import HalfSpace
@@ -22,7 +23,6 @@ from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.result import State
 from proxpgd.solvers.status import Status
-from proxpgd.solvers.terms import Composed
 
 # This spacing balances rounding against truncation in a difference of second order.
 _SPACING = EPS ** (1 / 3)

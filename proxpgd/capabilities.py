@@ -1,6 +1,7 @@
-"""What the optional hooks of an operator return. "Writing an operator" shows their use."""
+"""What the optional hooks of operators and losses return. The manual shows their use."""
 
+from proxpgd.losses.oracles import LinearForm
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces, Row
 
-__all__ = ["InexactProx", "Pieces", "Row"]
+__all__ = ["InexactProx", "LinearForm", "Pieces", "Row"]

@@ -17,12 +17,12 @@ from proxpgd.losses.logistic import Logistic, Multinomial
 from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.solvers.minimize import minimize
-from proxpgd.solvers.terms import Composed
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
@@ -298,7 +298,7 @@ def _operator(term: _Term) -> Operator:
 def _each_column(term: _Term, rows: int, columns: int) -> _Term:
     """Return the sum of a term over the columns of a matrix."""
     if isinstance(term, Composed):
-        term._view((rows,))
+        term._map.view((rows,), "K")
         inner = _each_column(term.g, term._map.rows, columns)
         return Composed(_operator(inner), term._map.matrix)
     if term._ndim == 2:

@@ -29,7 +29,7 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
-from proxpgd.solvers.steps import Schedule
+from proxpgd.solvers.methods.base import Schedule
 
 __all__ = [
     "Accelerated",

@@ -18,7 +18,7 @@ def test_example(script, capsys, tmp_path, monkeypatch):
     assert f"{{example}} {script.name}" in (ROOT / "docs" / "gallery.md").read_text()
     assert "\nassert " in script.read_text(), "an example checks its own answer"
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(script, run_name="__main__")
+    runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
 
 

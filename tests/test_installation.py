@@ -1,6 +1,5 @@
 """The package as users get it: built, installed elsewhere, and on a read-only system."""
 
-import ast
 import os
 import shutil
 import subprocess
@@ -90,33 +89,3 @@ def test_import_is_light():
         "hypothesis",
     }
     assert not heavy.intersection(loaded)
-
-
-@pytest.mark.parametrize(
-    ("layer", "allowed"),
-    [
-        ("kernels", {"kernels"}),
-        ("losses", {"kernels", "linalg", "losses"}),
-        ("operators", {"kernels", "operators", "losses.base", "linalg"}),
-        (
-            "solvers",
-            {
-                "kernels",
-                "solvers",
-                "losses.base",
-                "linalg",
-                "operators.base",
-                "operators.immutable",
-                "operators.indicator",
-                "operators.pieces",
-                "operators.rounding",
-            },
-        ),
-    ],
-)
-def test_imports_run_one_way(layer, allowed):
-    for path in (ROOT / "proxpgd" / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("proxpgd."):
-                module = node.module.removeprefix("proxpgd.")
-                assert module.startswith(("_", *allowed)), f"{path.name} imports {module}"

@@ -64,8 +64,12 @@ def test_textbook_sequence(options, step, rng):
 
 def test_restart_pays():
     f = pp.Quadratic(np.diag(np.geomspace(1e-3, 1, 20)), np.ones(20))
-    steps = [pp.minimize(f, method="fista", restart=restart).nit for restart in (True, False)]
-    assert steps[0] < steps[1] / 5
+    steps = pp.minimize(f, method="fista").nit
+    with_restart, without = (
+        pp.minimize(f, method="fista", restart=restart, tol=0, max_iter=budget).optimality
+        for restart, budget in [(True, steps), (False, 5 * steps)]
+    )
+    assert with_restart < without
 
 
 def test_a_schedule_is_asked_once_for_each_step():

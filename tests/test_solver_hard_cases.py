@@ -99,7 +99,7 @@ def test_a_narrow_set_far_from_the_origin(method):
 
 def test_start_at_the_optimum(method):
     result = solved(parabola(-1), pp.NonNegative(), [0], method=method)
-    assert (result.nit, result.x[0]) == (5 if method == "split" else 0, 0)
+    assert (result.nit, result.x[0]) == (1 if method == "split" else 0, 0)
 
 
 @pytest.mark.parametrize("g", [None, pp.L2Ball(5), pp.NonNegative()])

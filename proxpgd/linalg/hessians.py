@@ -1,5 +1,6 @@
 """Second derivatives that losses offer to the solvers. They act on the flattened ``x``."""
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations_with_replacement
 from math import prod
@@ -8,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from proxpgd._arrays import Array
+from proxpgd import _validate
+from proxpgd._arrays import Array, double
 from proxpgd._validate import Matrix
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.maps import BLOCK, column_squares
@@ -24,13 +26,14 @@ _DENSE_ENOUGH = 0.2
 _LARGEST_ROOT = 10**7
 # What rounding leaves of a column's squares, when centring cancels them.
 _CANCELLED = 1e-14
+_DIAGONAL_PROBES = 4
 
 
 class Hessian:
-    """A positive semidefinite matrix that need not be formed."""
+    """A symmetric matrix that need not be formed. For a convex loss it is semidefinite."""
 
     def diagonal(self) -> Array:
-        """Return the diagonal, or a close bound on it from above."""
+        """Return the diagonal, or an estimate of it that serves to scale the variables."""
         raise NotImplementedError
 
     def restrict(self, index: Array) -> "Hessian":
@@ -49,7 +52,7 @@ class Hessian:
         return None
 
 
-class Ridge(Hessian):
+class Diagonal(Hessian):
     """A diagonal matrix."""
 
     def __init__(self, entries: Array) -> None:
@@ -59,7 +62,7 @@ class Ridge(Hessian):
         return self._entries
 
     def restrict(self, index: Array) -> Hessian:
-        return Ridge(self._entries[index])
+        return Diagonal(self._entries[index])
 
     def apply(self, v: Array) -> Array:
         return np.asarray(self._entries * v)
@@ -88,6 +91,56 @@ class Explicit(Hessian):
 
     def dense(self) -> Array:
         return np.asarray(self._matrix.toarray() if sparse.issparse(self._matrix) else self._matrix)
+
+
+class Implicit(Hessian):
+    """A matrix that is known only by its products."""
+
+    def __init__(self, product: Callable[[Array], Array], order: int) -> None:
+        self._product, self._order = product, order
+
+    def diagonal(self) -> Array:
+        """Return the mean of the diagonal for every entry, by Hutchinson's estimate."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DIAGONAL_PROBES, self._order))
+        return np.full(self._order, abs(np.mean([v * self.apply(v) for v in signs])))
+
+    def restrict(self, index: Array) -> Hessian:
+        def product(v: Array) -> Array:
+            whole = np.zeros(self._order)
+            whole[index] = v
+            return np.asarray(self.apply(whole)[index])
+
+        return Implicit(product, len(index))
+
+    def apply(self, v: Array) -> Array:
+        found = np.array(self._product(v.copy()), float).ravel()
+        if found.size != self._order:
+            raise ValueError(f"a Hessian product must have {self._order} entries, got {found.size}")
+        return found
+
+    def dense(self) -> Array:
+        return self._dense
+
+    @cached_property
+    def _dense(self) -> Array:
+        H = np.array([self.apply(unit) for unit in np.eye(self._order)])
+        return np.asarray((H + H.T) / 2)
+
+
+def as_hessian(H: Any, order: int) -> Hessian | None:
+    """Wrap a matrix, a LinearOperator or a diagonal. Complex ones offer nothing."""
+    if not (sparse.issparse(H) or hasattr(H, "matvec")):
+        H = double(_validate.floating("the Hessian", H)).copy()  # It may be a reused buffer.
+        if H.size == order:
+            return Diagonal(H.ravel()) if H.dtype.kind == "f" else None
+        H = H.reshape(order, order) if H.size == order**2 else H
+    if tuple(H.shape) != (order, order):
+        raise ValueError(f"the Hessian must have shape {(order, order)}, got {tuple(H.shape)}")
+    if np.dtype(H.dtype).kind == "c":
+        return None
+    if hasattr(H, "matvec"):
+        return Implicit(H.matvec, order)
+    return Explicit(sparse.csr_array(H, dtype=float) if sparse.issparse(H) else H)
 
 
 class HessianSum(Hessian):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
-from math import inf
+from math import inf, prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.sparse.linalg import norm as sparse_norm
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, norm, norms
+from proxpgd._arrays import EPS, Array, Shape, norm, norms
 
 # Up to this order, all eigenvalues cost less than Lanczos iteration for the largest.
 _SMALL = 200
@@ -48,6 +48,22 @@ class LinearMap:
             self._transpose = self.matrix.T
         else:
             self._probe(name, symmetric)
+
+    @property
+    def dims(self) -> Shape | None:
+        """The shape of the arrays that an operator acts on, if it says so as PyLops does."""
+        dims = tuple(map(int, getattr(self.matrix, "dims", ())))
+        return dims if len(dims) > 1 and prod(dims) == self.columns else None
+
+    def view(self, shape: Shape, name: str = "A") -> Shape:
+        """Return how the map sees an array of this shape: flattened, or column by column."""
+        if prod(shape) == self.columns:
+            return (self.columns,)
+        if len(shape) != 2 or shape[0] != self.columns:
+            raise ValueError(
+                f"{name} has {self.columns} columns, which does not fit x of shape {shape}"
+            )
+        return shape
 
     def apply(self, x: Array) -> Array:
         """Return ``A x``."""
@@ -146,6 +162,31 @@ class LinearMap:
                 else f"the rmatvec of {name} is not the adjoint of its matvec"
                 + (f", or {name} is not linear over the complex numbers" if self.is_complex else "")
             )
+
+
+def as_map(name: str, A: Any, *, allow_complex: bool) -> LinearMap:
+    """Check a matrix or a LinearOperator, unless that has been done."""
+    return A if isinstance(A, LinearMap) else LinearMap(name, A, allow_complex=allow_complex)
+
+
+class Identity(LinearMap):
+    """The identity, which needs no product and no estimate of its spectrum."""
+
+    def __init__(self, order: int) -> None:
+        self.rows = self.columns = order
+        self.explicit, self.is_complex = True, False
+        self.squared_norm = self.squared_floor = 1.0
+        self.row_norms = self.column_norms = np.broadcast_to(1.0, order)
+
+    @cached_property
+    def matrix(self) -> Any:
+        return sparse.eye_array(self.rows, format="csr")
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
 
 
 def _squares(x: Array) -> Array:

@@ -1,31 +1,36 @@
 """`Loss`, and the sums and multiples of losses."""
 
 import numbers
-from math import inf
-from typing import Any, NamedTuple
+from math import inf, isfinite, nan, prod
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, Shape, inner
-from proxpgd.linalg.hessians import Hessian, HessianSum
+from proxpgd._arrays import Array, Shape, double
+from proxpgd._stored import stored_as
+from proxpgd.linalg.maps import as_map
+from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle, SumOracle
 
+if TYPE_CHECKING:
+    from builtins import property as trait
+else:  # Unlike a property, this lets a subclass assign the trait in its __init__.
+    from functools import cached_property as trait
 
-class Kinks(NamedTuple):
-    """``Σ max(left·r, right·r)`` for ``r = Ax − position``, where ``left <= 0 <= right``."""
-
-    A: Any
-    position: Array
-    left: Array
-    right: Array
+_MATHEMATICS = "value_and_grad", "grad", "__call__"
+# What a class says about its own function, which need not hold for a subclass's.
+_CLAIMS = (
+    *("convex", "smoothness", "strong_convexity", "lipschitz"),
+    *("_hessian", "_form", "_floor", "_is_quadratic"),
+)
 
 
 class Loss:
     """A function ``f`` with a gradient or subgradient. ``f1 + f2`` and ``c * f`` are losses too.
 
     For complex ``x`` the gradient is that of the real and imaginary parts, as one complex array.
-    To supply a loss of your own, use `Function`.
+    For a loss of your own, use `Function`, or write a subclass that defines `value_and_grad`.
     """
 
     accepts_complex: bool = False
@@ -34,36 +39,60 @@ class Loss:
     _is_quadratic: bool = False
     # A number that the loss never falls under.
     _floor: float = -inf
-    # How many terms "sgd" can sample from, if the loss is such a sum.
-    _rows: int | None = None
+    # A shape that x takes if an operator cannot work with `shape`.
+    _dims: Shape | None = None
+    # Whether the function is what the public methods say, as in a user's subclass.
+    _redefined: ClassVar[bool] = False
     __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
 
-    @property
+    def __init_subclass__(cls, **options: Any) -> None:
+        own: dict[str, Any] = dict(vars(cls))
+        source = next(base for base in cls.__mro__ if "value_and_grad" in vars(base))
+        if not issubclass(source, Loss):  # It comes from a mixin.
+            own = dict(vars(source)) | own
+        super().__init_subclass__(**options)
+        if not any(name in own for name in _MATHEMATICS):
+            return
+        inherits = cls._redefined or cls._own_oracle is not Loss._own_oracle
+        if inherits or cls._evaluate is not Loss._evaluate:
+            for name in set(_CLAIMS) - own.keys():
+                setattr(cls, name, vars(Loss)[name])
+        derived: dict[str, Any] = {"value_and_grad": lambda self, x: (self(x), self.grad(x))}
+        if "value_and_grad" in own:
+            derived = {
+                "__call__": lambda self, x: _redefined(self, self._clean_point("x", x))[0],
+                "grad": lambda self, x: _redefined(self, self._clean_point("x", x))[1],
+            }
+        for name in derived.keys() - own.keys():
+            setattr(cls, name, derived[name])
+        cls._redefined = True
+
+    @trait
     def shape(self) -> Shape | None:
         """The shape of ``x``, if the loss knows it."""
         return None
 
-    @property
+    @trait
     def convex(self) -> bool:
         """Whether the loss is known to be convex."""
-        return True
+        return self.strong_convexity > 0
 
-    @property
+    @trait
     def smooth(self) -> bool:
         """Whether the gradient is continuous."""
         return True
 
-    @property
+    @trait
     def smoothness(self) -> float | None:
         """An upper bound L on the Lipschitz constant of the gradient, if one is known."""
         return None
 
-    @property
+    @trait
     def strong_convexity(self) -> float:
         """A lower bound μ on the strong-convexity constant; 0 if none is known."""
         return 0.0
 
-    @property
+    @trait
     def lipschitz(self) -> float | None:
         """An upper bound G on the norm of every subgradient, if one is known."""
         return None
@@ -74,11 +103,12 @@ class Loss:
 
     def grad(self, x: ArrayLike) -> Array:
         """Return a gradient or subgradient at ``x``."""
-        return self.value_and_grad(x)[1]
+        return Loss.value_and_grad(self, x)[1]
 
     def value_and_grad(self, x: ArrayLike) -> tuple[float, Array]:
         """Return ``f(x)`` and a gradient, for the cost of the gradient."""
-        return self._evaluate(self._clean_point("x", x))
+        point = self._clean_point("x", x)
+        return self._own_oracle(point.shape).value_and_grad(point)
 
     def __add__(self, other: "Loss") -> "Loss":
         if isinstance(other, Loss):
@@ -104,91 +134,117 @@ class Loss:
     def __repr__(self) -> str:
         return f"<{type(self).__name__}{'' if self.shape is None else f' of shape {self.shape}'}>"
 
+    # The capabilities.
+
+    def _hessian(self, x: Array) -> Any:
+        """Return the Hessian in x flattened: a matrix, a LinearOperator, or a diagonal."""
+        return None
+
+    def _form(self) -> LinearForm | None:
+        """Return the loss as ``φ(Ax)``."""
+        return None
+
+    # The library's own losses write `_evaluate` or `_own_oracle`, which a subclass that redefines
+    # the function still reaches through super().
+
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         """Return the value and a new array with the gradient, for a clean ``x``."""
-        value, dual = self._score(x, self._image(x))
-        return value, self._pull_back(dual)
-
-    # A subclass writes `_evaluate`, or these three stages. Solvers use the stages: the image is
-    # linear in x, so that of a combination of points is free, and a value needs no pulling back.
-
-    def _image(self, x: Array) -> Any:
-        """Return the costly linear part of the work, such as ``Ax``."""
-        return 0.0
-
-    def _score(self, x: Array, image: Any) -> tuple[float, Any]:
-        """Return the value, and what `_pull_back` makes the gradient of."""
-        return self._evaluate(x)
-
-    def _pull_back(self, dual: Any) -> Array:
-        gradient: Array = dual
-        return gradient
-
-    def _pairing(self, dual: Any, x: Array, image: Any) -> float:
-        """Return ``<_pull_back(dual), x>``, without pulling back."""
-        return inner(dual, x)
-
-    def _hessian(self, dual: Any, image: Any, damping: float) -> Hessian | None:
-        """Return the Hessian, if the loss has one to offer, with flat rows bent by ``damping``."""
-        return None
-
-    def _slope_error(self, x: Array, dual: Any) -> Array:
-        """Return how much rounding the data by a few units could change each gradient entry."""
-        return np.asarray(8 * EPS * np.abs(self._pull_back(dual)))
-
-    def _minorant_error(self, image: Any) -> float:
-        """Return how far the tangent may pass above the loss, if an inner solve is inexact."""
-        return 0.0
-
-    def _column_norms(self) -> Array | None:
-        """Return the scale of the data behind each variable, if the loss is a model of data."""
-        return None
-
-    def _separated(self) -> "tuple[Loss, list[Kinks]] | None":
-        """Return a smooth loss and piecewise linear terms that add up to this one, if known."""
-        return (self, []) if self.smooth else None
-
-    def _intercept(self, x: Array, image: Any) -> Array | None:
-        """Return the intercept that goes with an image, if the loss has one."""
-        return None
+        raise NotImplementedError(f"{type(self).__name__} must define value_and_grad(x)")
 
     def _loss(self, x: Array) -> float:
         """Return the value alone, for a clean ``x``."""
-        return self._evaluate(x)[0]
+        oracle = self._own_oracle(x.shape)
+        return oracle.evaluate(x, oracle.predictor(x))[0]
 
-    def _sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
-        """Return an unbiased estimate of a subgradient, from ``size`` rows if there are rows."""
-        return self._evaluate(x)[1]
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        form = None if self._redefined else self._form()
+        return _from_capabilities(self, self._evaluate, form, shape)
 
-    def _gradient_noise(self) -> float:
-        """Return the size of the terms that are added up for the gradient at the origin."""
-        return 0.0
+    # What solvers call.
 
-    def _clean_point(self, name: str, value: object) -> Array:
+    def _oracle(self, shape: Shape) -> Oracle:
+        """Return the function that the public methods compute, on arrays of this shape."""
+        if not self._redefined:
+            return self._own_oracle(shape)
+        view = self.shape or shape
+
+        def evaluate(x: Array) -> tuple[float, Array]:
+            value, gradient = _redefined(self, x.reshape(view))
+            return value, gradient.reshape(shape)
+
+        return _from_capabilities(self, evaluate, self._form(), shape)
+
+    def _summands(self) -> "list[tuple[float, Loss]]":
+        return [(1.0, self)]
+
+    def _clean_point(self, name: str, value: object, *, any_layout: bool = False) -> Array:
+        """Check a point. With ``any_layout``, a loss on vectors takes any shape of their size."""
         x = _validate.finite_array(name, value, allow_complex=self.accepts_complex)
-        if self.shape not in (None, x.shape):
+        flattened = (any_layout or x.shape == self._dims) and self.shape == (x.size,)
+        if self.shape not in (None, x.shape) and not flattened:
             raise ValueError(f"{name} must have shape {self.shape} for this loss, got {x.shape}")
         return x.astype(np.complex128, copy=False) if self._is_complex else x
+
+
+def _from_capabilities(f: Loss, evaluate: Any, form: LinearForm | None, shape: Shape) -> Oracle:
+    if form is None:
+        oracle = Oracle(evaluate, lambda x: f._hessian(x.reshape(f.shape or shape).copy()))
+    else:
+        A = as_map("A", form.A, allow_complex=f.accepts_complex)
+        oracle = FormOracle(form, A, A.view(f.shape or shape), shape)
+    oracle.floor, oracle.quadratic = f._floor, f._is_quadratic
+    return oracle
+
+
+def _redefined(f: Loss, x: Array) -> tuple[float, Array]:
+    """Call a user's method. It gets a copy and its gradient is copied, as it may write to them."""
+    both = f.value_and_grad(x.copy())
+    if not isinstance(both, tuple | list) or len(both) != 2:
+        raise TypeError("value_and_grad must return the pair (value, gradient)")
+    value = checked_value(both[0])
+    return value, checked_gradient(both[1], x) if isfinite(value) else np.full_like(x, nan)
+
+
+def checked_value(result: object) -> float:
+    """Return the value that a user's function gave, as one real number."""
+    if isinstance(result, tuple):
+        raise TypeError("fun returned a tuple; if that is (value, gradient), pass grad=True")
+    value = double(_validate.floating("the value of fun", result))
+    if value.size != 1:
+        raise ValueError(f"fun must return one number, got an array of shape {value.shape}")
+    if value.imag.any():
+        raise TypeError(f"fun must return a real number, got {value.item()}")
+    return float(value.real.item())
+
+
+def checked_gradient(result: object, x: Array) -> Array:
+    """Return a copy of the gradient that a user's function gave, in the shape and type of x."""
+    gradient = _validate.floating("the gradient", result)
+    if gradient.dtype.kind == "c" and x.dtype.kind != "c":
+        raise TypeError("the gradient is complex at a real point; start from a complex x0")
+    if gradient.shape != x.shape and not gradient.size == x.size == 1:
+        raise ValueError(f"the gradient must have shape {x.shape}, got {gradient.shape}")
+    return gradient.astype(x.dtype).reshape(x.shape)
+
+
+def weighted_sum(terms: list[tuple[float, Loss]]) -> Loss:
+    """Return ``Σ cᵢ·fᵢ``, for at least one term."""
+    return terms[0][1] if len(terms) == 1 and terms[0][0] == 1 else _Sum(*terms)
 
 
 class _Sum(Loss):
     """``Σ cᵢ·fᵢ``, with factors that are not negative."""
 
     def __init__(self, *terms: tuple[float, Loss]) -> None:
-        self._terms: list[tuple[float, Loss]] = []
-        for factor, loss in terms:
-            parts = loss._terms if isinstance(loss, _Sum) else [(1.0, loss)]
-            self._terms += [(factor * c, f) for c, f in parts]
+        self._terms = [(factor * c, f) for factor, loss in terms for c, f in loss._summands()]
         losses = [f for _, f in self._terms]
-        shapes = {f.shape for f in losses} - {None}
-        if len(shapes) > 1:
+        shapes = {f.shape for f in losses if f.shape is not None}
+        self._point_shape = shape = max(shapes, key=len, default=None)
+        if shape is not None and shapes - {shape, (prod(shape),)}:
             raise ValueError(f"losses in a sum must take the same shape, got {shapes}")
-        self._point_shape = shapes.pop() if shapes else None
+        self._dims = next((f._dims for f in losses if f._dims), None)
         self.accepts_complex = all(f.accepts_complex for f in losses)
         self._is_complex = any(f._is_complex for f in losses)
-        self._is_quadratic = all(f._is_quadratic for f in losses)
-        self._floor = sum(c * f._floor for c, f in self._terms if c > 0)
-        self._rows = max((f._rows for f in losses if f._rows), default=None)
         if self._is_complex and not self.accepts_complex:
             raise TypeError("a complex loss cannot be added to one that is defined on real input")
 
@@ -219,67 +275,31 @@ class _Sum(Loss):
     def __repr__(self) -> str:
         return " + ".join(repr(f) if c == 1 else f"{c!r} * {f!r}" for c, f in self._terms)
 
+    def __reduce__(self) -> Any:
+        *others, (factor, last) = self._terms
+        if not others:
+            return stored_as("Loss.__mul__", last, factor)
+        return stored_as("Loss.__add__", _Sum(*others), _Sum((factor, last)))
+
     def _combine(self, constants: list[float | None]) -> float | None:
         known = [c * k for (c, _), k in zip(self._terms, constants, strict=True) if k is not None]
         return sum(known) if len(known) == len(constants) else None
 
-    def _image(self, x: Array) -> Array:
-        return _bundle([f._image(x) for _, f in self._terms])
+    def _summands(self) -> list[tuple[float, Loss]]:
+        return self._terms
 
-    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
-        scores = [(c, *f._score(x, part)) for c, f, part in self._with(image)]
-        return sum(c * value for c, value, _ in scores), _bundle([dual for *_, dual in scores])
-
-    def _pull_back(self, dual: Array) -> Array:
-        return np.asarray(sum(c * f._pull_back(part) for c, f, part in self._with(dual)))
-
-    def _pairing(self, dual: Array, x: Array, image: Array) -> float:
-        return float(sum(c * f._pairing(u, x, z) for c, f, u, z in self._with(dual, image)))
-
-    def _hessian(self, dual: Array, image: Array, damping: float) -> Hessian | None:
-        parts = [(c, f._hessian(u, z, damping)) for c, f, u, z in self._with(dual, image)]
-        return None if any(part is None for _, part in parts) else HessianSum(parts)
-
-    def _slope_error(self, x: Array, dual: Array) -> Array:
-        return np.asarray(sum(c * f._slope_error(x, part) for c, f, part in self._with(dual)))
-
-    def _intercept(self, x: Array, image: Array) -> Array | None:
-        found = [b for _, f, part in self._with(image) if (b := f._intercept(x, part)) is not None]
-        return found[0] if len(found) == 1 else None
-
-    def _separated(self) -> tuple[Loss, list[Kinks]] | None:
-        smooth, kinks = [], []
-        for c, f in self._terms:
-            if (parts := f._separated()) is None:
-                return None
-            smooth.append((c, parts[0]))
-            kinks += [k._replace(left=c * k.left, right=c * k.right) for k in parts[1]]
-        return _Sum(*smooth), kinks
-
-    def _column_norms(self) -> Array | None:
-        return next(
-            (found for _, f in self._terms if (found := f._column_norms()) is not None), None
-        )
-
-    def _minorant_error(self, image: Array) -> float:
-        return float(sum(c * f._minorant_error(part) for c, f, part in self._with(image)))
-
-    def _with(self, *bundles: Array) -> list[tuple[Any, ...]]:
-        return [(*term, *parts) for term, *parts in zip(self._terms, *bundles, strict=True)]
-
-    def _loss(self, x: Array) -> float:
-        return sum(c * f._loss(x) for c, f in self._terms)
-
-    def _sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
-        return np.asarray(sum(c * f._sample_gradient(x, size, rng) for c, f in self._terms))
-
-    def _gradient_noise(self) -> float:
-        return sum(c * f._gradient_noise() for c, f in self._terms)
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        return SumOracle([(c, f._oracle(shape)) for c, f in self._terms])
 
 
-def _bundle(parts: list[Any]) -> Array:
-    """Hold one thing for each term, in an array of objects, so that bundles add and scale."""
-    bundle = np.empty(len(parts), object)
-    for i, part in enumerate(parts):
-        bundle[i] = part
-    return bundle
+class NoLoss(Loss):
+    """The loss 0, for a problem whose terms are all operators."""
+
+    accepts_complex = convex = _is_quadratic = True
+    smoothness = lipschitz = _floor = 0.0
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        return 0.0, np.zeros_like(x)
+
+    def _hessian(self, x: Array) -> Array:
+        return np.zeros(x.size)

@@ -35,7 +35,7 @@ def check_gradient(f: Loss, x: ArrayLike, *, tol: float = 1e-5) -> float:
     if not isinstance(f, Loss):
         raise TypeError(f"f must be a loss; wrap your functions as Function(fun, grad), got {f!r}")
     point, tol = f._clean_point("x", x), _validate.positive("tol", tol)
-    gradient = f._evaluate(point)[1]
+    gradient = f.grad(point)
     _validate.require_finite("the gradient at x", gradient)
     rows = []
     with np.errstate(all="ignore"):
@@ -44,7 +44,7 @@ def check_gradient(f: Loss, x: ArrayLike, *, tol: float = 1e-5) -> float:
             reach = norm(point * direction) / np.abs(direction).max() or norm(point) or 1.0
             slopes = np.array(
                 [
-                    (f._loss(point + h * direction) - f._loss(point - h * direction)) / (2 * h)
+                    (f(point + h * direction) - f(point - h * direction)) / (2 * h)
                     for h in reach * _SPACINGS
                 ]
             )
@@ -53,11 +53,11 @@ def check_gradient(f: Loss, x: ArrayLike, *, tol: float = 1e-5) -> float:
             if slopes.size == 0:
                 raise ValueError("the loss is not finite around x; choose x inside its domain")
             found = slopes[np.abs(slopes - claimed).argmin()]
-            nearby = inner(f._evaluate(point + 1e-3 * reach * direction)[1], direction)
+            nearby = inner(f.grad(point + 1e-3 * reach * direction), direction)
             rows.append((abs(found - claimed), name, claimed, found, np.nan_to_num(nearby)))
     size = max(abs(slope) for row in rows for slope in row[2:])
-    miss, name, claimed, found, _ = max(rows)
-    if (error := miss / (size or inf)) > tol:
+    worst, name, claimed, found, _ = max(rows)
+    if (error := worst / (size or inf)) > tol:
         raise ValueError(
             f"the gradient is wrong: along {name} it gives {claimed:.6g}, but the values give "
             f"{found:.6g} (relative error {error:.1e})"

@@ -5,10 +5,12 @@ from math import isfinite, nan
 from typing import Any, Literal
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, double
-from proxpgd.losses.base import Loss
+from proxpgd._arrays import Array
+from proxpgd._stored import is_exported, stored_as
+from proxpgd.losses.base import Loss, checked_gradient, checked_value
 
 
 class Function(Loss):
@@ -26,6 +28,10 @@ class Function(Loss):
         Whether the function is known to be convex. A positive μ implies it.
     smooth
         Whether the gradient is continuous.
+    hess, hessp
+        As in SciPy, for real x: ``hess(x)`` returns the Hessian in x flattened, as an array, a
+        sparse matrix or a LinearOperator, and ``hessp(x, p)`` its product with ``p``. Either one
+        allows Newton steps.
 
     Examples
     --------
@@ -34,6 +40,8 @@ class Function(Loss):
     """
 
     accepts_complex = True
+    _hess: Callable[[Array], Any] | None = None
+    _hessp: Callable[[Array, Array], Any] | None = None
 
     def __init__(
         self,
@@ -45,12 +53,17 @@ class Function(Loss):
         lipschitz: float | None = None,
         convex: bool = False,
         smooth: bool = True,
+        hess: Callable[[Array], Any] | None = None,
+        hessp: Callable[[Array, Array], Any] | None = None,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be callable, got {fun!r}")
         if grad is not True and not callable(grad):
             raise TypeError(f"grad must be callable, or True if fun returns both, got {grad!r}")
-        self._fun, self._grad = fun, grad
+        for name, given in ("hess", hess), ("hessp", hessp):
+            if given is not None and not callable(given):
+                raise TypeError(f"{name} must be callable or None, got {given!r}")
+        self._fun, self._grad, self._hess, self._hessp = fun, grad, hess, hessp
         self._L = None if smoothness is None else _validate.non_negative("smoothness", smoothness)
         self._G = None if lipschitz is None else _validate.non_negative("lipschitz", lipschitz)
         self._mu = _validate.non_negative("strong_convexity", strong_convexity)
@@ -85,36 +98,38 @@ class Function(Loss):
         """As given."""
         return self._G
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not is_exported(type(self)):
+            return super().__reduce_ex__(protocol)
+        names = "smoothness", "strong_convexity", "lipschitz", "convex", "smooth"
+        known = {name: getattr(self, name) for name in names}
+        return stored_as(
+            "Function", self._fun, self._grad, **known, hess=self._hess, hessp=self._hessp
+        )
+
+    def _hessian(self, x: Array) -> Any:
+        if self._hess is not None:
+            return self._hess(x)
+        if (hessp := self._hessp) is None:
+            return None
+        shape = x.size, x.size
+        return LinearOperator(
+            shape, lambda p: np.ravel(hessp(x.copy(), p.reshape(x.shape))), dtype=x.dtype
+        )
+
     # The callables get copies and their results are copied, as they may write to either.
 
     def _loss(self, x: Array) -> float:
-        return self._evaluate(x)[0] if self._grad is True else _scalar(self._fun(x.copy()))
+        return self._evaluate(x)[0] if self._grad is True else checked_value(self._fun(x.copy()))
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         if self._grad is True:
             both = self._fun(x.copy())
             if not isinstance(both, tuple | list) or len(both) != 2:
                 raise TypeError("with grad=True, fun must return the pair (value, gradient)")
-            value = _scalar(both[0])
+            value = checked_value(both[0])
         else:
             value = self._loss(x)
         if not isfinite(value):
             return value, np.full_like(x, nan)
-        slope = both[1] if self._grad is True else self._grad(x.copy())
-        gradient = _validate.floating("the gradient", slope)
-        if gradient.dtype.kind == "c" and x.dtype.kind != "c":
-            raise TypeError("the gradient is complex at a real point; start from a complex x0")
-        if gradient.shape != x.shape and not gradient.size == x.size == 1:
-            raise ValueError(f"the gradient must have shape {x.shape}, got {gradient.shape}")
-        return value, gradient.astype(x.dtype).reshape(x.shape)
-
-
-def _scalar(result: object) -> float:
-    if isinstance(result, tuple):
-        raise TypeError("fun returned a tuple; if that is (value, gradient), pass grad=True")
-    value = double(_validate.floating("the value of fun", result))
-    if value.size != 1:
-        raise ValueError(f"fun must return one number, got an array of shape {value.shape}")
-    if value.imag.any():
-        raise TypeError(f"fun must return a real number, got {value.item()}")
-    return float(value.real.item())
+        return value, checked_gradient(both[1] if self._grad is True else self._grad(x.copy()), x)

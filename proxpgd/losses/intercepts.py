@@ -20,15 +20,15 @@ def centre(A: Matrix, counted: Array) -> tuple[Matrix, Array] | None:
     Only the rows that are ``counted`` matter, and a column that is constant there becomes exactly
     0. Of a sparse matrix, only the far columns are shifted.
     """
-    glimpse = A[np.flatnonzero(counted)[:: np.count_nonzero(counted) // 64 + 1]]
+    sample = A[np.flatnonzero(counted)[:: np.count_nonzero(counted) // 64 + 1]]
     if not sparse.issparse(A):
-        if not _is_far(glimpse).any():
+        if not _is_far(sample).any():
             return None
-        centred = A - glimpse[0]
+        centred = A - sample[0]
         rest = centred.mean(axis=0, where=counted[:, None])
-        return np.subtract(centred, rest, out=centred), glimpse[0] + rest
-    columns = glimpse[[0]].nonzero()[1]
-    columns = columns[_is_far(glimpse[:, columns].toarray())]
+        return np.subtract(centred, rest, out=centred), sample[0] + rest
+    columns = sample[[0]].nonzero()[1]
+    columns = columns[_is_far(sample[:, columns].toarray())]
     if not (columns.size and (found := centre(A[:, columns].toarray(), counted))):
         return None
     rows, places = np.indices(found[0].shape).reshape(2, -1)
@@ -38,6 +38,13 @@ def centre(A: Matrix, counted: Array) -> tuple[Matrix, Array] | None:
     return A @ sparse.diags_array(rest) + shifted, means
 
 
+def uncentre(A: Matrix, means: Array) -> Matrix:
+    """Undo `centre`, to rounding."""
+    if not sparse.issparse(A):
+        return A + means
+    return A + sparse.csr_array(np.ones((A.shape[0], 1))) @ sparse.csr_array(means[None])
+
+
 def _is_far(rows: Array) -> Array:
     return np.asarray(np.abs(rows[0]) > _FAR_OFF_CENTRE * np.abs(rows - rows[0]).max(axis=0))
 
@@ -45,31 +52,31 @@ def _is_far(rows: Array) -> Array:
 def by_newton(
     z: Array,
     total: Callable[[Array], tuple[float, Array]],
-    bends: Callable[[Array], Array],
+    curvatures: Callable[[Array], Array],
     weights: Array,
 ) -> Array:
     """Minimise ``total(z + shift)`` by Newton's method, with a trust region where it is flat."""
     shift = np.asarray(-(weights @ z) / weights.sum())
     value, slopes = total(z + shift)
-    reach = max(1.0, peak(z + shift))
+    radius = max(1.0, peak(z + shift))
     for _ in range(_MOST_STEPS):
-        slope, bend = slopes.sum(axis=0), bends(z + shift).sum(axis=0)
+        slope, curvature = slopes.sum(axis=0), curvatures(z + shift).sum(axis=0)
         if (np.abs(slope) <= 4 * EPS * np.abs(slopes).sum(axis=0)).all():
             break
-        if np.ndim(bend) == 0:
-            step = -slope / np.maximum(bend, np.abs(slope) / reach)
+        if np.ndim(curvature) == 0:
+            step = -slope / np.maximum(curvature, np.abs(slope) / radius)
         else:
-            floor = max(peak(slope) / reach, 1e-13 * peak(bend))
-            step = -np.linalg.solve(bend + floor * np.eye(len(bend)), slope)
+            floor = max(peak(slope) / radius, 1e-13 * peak(curvature))
+            step = -np.linalg.solve(curvature + floor * np.eye(len(curvature)), slope)
         if peak(step) <= 4 * EPS * max(peak(shift), peak(z)):
             break
         new_value, new_slopes = total(z + (shift + step))
         # Near the end, values no longer show progress, but the slope along the step does.
         flatter = abs(inner(new_slopes.sum(axis=0), step)) < -inner(slope, step) / 2
         if new_value < value or (flatter and new_value <= value + 1e-12 * abs(value)):
-            shift, value, slopes, reach = shift + step, new_value, new_slopes, 2 * reach
+            shift, value, slopes, radius = shift + step, new_value, new_slopes, 2 * radius
         else:
-            reach = peak(step) / 4
+            radius = peak(step) / 4
     return shift
 
 

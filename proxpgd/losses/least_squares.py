@@ -17,10 +17,11 @@ class LeastSquares(LinearModel):
     ----------
     A
         An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
+        None is the identity: ``x`` then has the shape of ``b``, whatever that is.
     b
         A vector, or a matrix, in which case ``x`` has as many columns.
     weights
-        One for each row, not negative.
+        One for each row, not negative. If ``A`` is None, also one for each entry, such as a mask.
     intercept
         Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
         never penalised; `Result.intercept` has it.
@@ -33,10 +34,15 @@ class LeastSquares(LinearModel):
 
     accepts_complex = True
     _is_quadratic = True
-    _most_bent = 1.0
+    _largest_curvature = 1.0
 
     def __init__(
-        self, A: Matrix, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        b: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         super().__init__(A, "b", b, weights, intercept, columns=True)
 
@@ -49,7 +55,7 @@ class LeastSquares(LinearModel):
         residual = z - target
         return 0.5 * (residual * residual.conj()).real, residual
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         return np.ones(len(z))
 
     def _best_shift(self, z: Array) -> Array:

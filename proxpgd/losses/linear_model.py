@@ -7,40 +7,47 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, Shape, inner, norm
+from proxpgd._arrays import Array, Shape, inner, norm
+from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
-from proxpgd.linalg.hessians import Gram, Hessian
-from proxpgd.linalg.maps import LinearMap
+from proxpgd.linalg.hessians import Diagonal, Gram, Hessian
+from proxpgd.linalg.maps import Identity, LinearMap, as_map
 from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss
+from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle
+from proxpgd.losses.row_blocks import BlockLoss
 
 
 class LinearModel(Loss):
-    """A function of the predictions ``Ax``. A subclass writes ``_fit`` and, if smooth, ``_bend``.
+    """A function of the predictions ``Ax``. A subclass writes ``_fit`` and ``_curvature``.
 
     An intercept is not a part of ``x``: the loss is its least value over all intercepts. So no
     operator touches it, and it centres the columns without changing the data.
     """
 
+    convex = True
     _floor = 0.0
     # Whether the loss adds up its rows, so that a sample of them estimates it.
     _is_sum: ClassVar[bool] = True
     # Bounds on the first and second derivative of one row's loss, where there are any.
-    _steepest: float | None = None
-    _most_bent: float | None = None
+    _largest_slope: float | None = None
+    _largest_curvature: float | None = None
+    # The shape of x where the target sets it, as an image does, and that of the target as given.
+    _layout: Shape | None = None
+    _target_layout: Shape | None = None
+    # The caller's matrix, if the map holds a centred copy.
+    _uncentred: Matrix = None
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         A = args[0] if args else options.get("A")
         if not type(A).__module__.startswith("dask.array"):
             return super().__new__(cls)
-        from proxpgd.losses.row_blocks import BlockLoss
-
         options.pop("A", None)
         return BlockLoss(cls, A, *args[1:], **options)
 
     def __init__(
         self,
-        A: Matrix,
+        A: Matrix | None,
         name: str,
         target: ArrayLike,
         weights: ArrayLike | None = None,
@@ -48,61 +55,91 @@ class LinearModel(Loss):
         *,
         columns: bool = False,
     ) -> None:
-        checked = isinstance(A, LinearMap)
-        self._map: LinearMap = (
-            A if checked else LinearMap("A", A, allow_complex=self.accepts_complex)
-        )
-        self._target = _validate.parameter(name, target, allow_complex=self.accepts_complex)
+        given = _validate.parameter(name, target, allow_complex=self.accepts_complex)
+        if A is None and given.size == 0:
+            raise ValueError(f"{name} must have at least one entry")
+        A = None if A is None else as_map("A", A, allow_complex=self.accepts_complex)
+        self._map: LinearMap = Identity(given.size) if A is None else A
+        self._target, self._dims = given, self._map.dims
+        if A is None or (given.ndim > 1 and len(given) != given.size == A.rows):
+            self._target, self._target_layout = given.ravel(), given.shape
+            self._layout = given.shape if A is None else self._dims
         _validate.require_rows(name, self._target, self._map.rows, columns=columns)
         self._is_complex = self._map.is_complex or self._target.dtype.kind == "c"
-        self._weights = None
-        if weights is not None:
-            self._weights = _validate.parameter("weights", weights, non_negative=True)
-            _validate.require_rows("weights", self._weights, self._map.rows)
-            if not self._weights.any():
-                raise ValueError("weights must not all be zero")
+        self._weights = None if weights is None else self._checked_weights(weights)
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}")
         self._centred, self._means = bool(intercept), None
-        movable = intercept and self._map.explicit
+        movable = intercept and self._map.explicit and not isinstance(self._map, Identity)
         if movable and (found := intercepts.centre(self._map.matrix, self._row_weights > 0)):
+            self._uncentred = self._map.matrix
             self._map, self._means = LinearMap("A", found[0], allow_complex=True), found[1]
-        if self._is_sum and self._map.explicit and not intercept:
-            self._rows = self._map.rows
         self._constant_hessian: Hessian | None = None
+
+    def _checked_weights(self, given: ArrayLike) -> Array:
+        weights, layout = (
+            _validate.parameter("weights", given, non_negative=True),
+            self._target_layout,
+        )
+        if layout is not None and weights.shape in (layout, layout[:1]):
+            weights = np.broadcast_to(weights.T, layout[::-1]).T.ravel()
+        _validate.require_rows("weights", weights, self._map.rows)
+        if not weights.any():
+            raise ValueError("weights must not all be zero")
+        return weights
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not is_exported(type(self)) or type(self._map) not in (LinearMap, Identity):
+            return super().__reduce_ex__(protocol)
+        A = None if isinstance(self._map, Identity) else self._map.matrix
+        if self._means is not None:  # A pickle of version 1 holds only the centred copy.
+            A = intercepts.uncentre(A, self._means) if self._uncentred is None else self._uncentred
+        options = {"weights": self._weights, "intercept": self._centred} if self._is_sum else {}
+        return stored_as(type(self).__name__, A, *self._arguments(), **options)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """Return the positional arguments after A."""
+        layout = self._target_layout
+        return (self._target if layout is None else self._target.reshape(layout),)
 
     @property
     def shape(self) -> Shape:
         """The shape of ``x``."""
+        return self._view if self._layout is None else self._layout
+
+    @property
+    def _view(self) -> Shape:
         return (self._map.columns, *self._target.shape[1:])
 
     @property
     def smoothness(self) -> float | None:
         """``‖A‖₂²``, or a little more, times the largest weight and curvature of a row."""
-        if self._most_bent is None:
+        if self._largest_curvature is None:
             return None
-        return self._most_bent * float(self._row_weights.max()) * self._map.squared_norm
+        return self._largest_curvature * float(self._row_weights.max()) * self._map.squared_norm
 
     @property
     def lipschitz(self) -> float | None:
         """For unit slopes, ``‖w‖·‖A‖₂`` or, if less, the weighted sum of the rows' norms."""
-        if self._steepest is None:
+        if self._largest_slope is None:
             return None
         weights, lengths = self._row_weights, self._map.row_norms
         bound = norm(weights) * sqrt(self._map.squared_norm)
-        return self._steepest * (bound if lengths is None else min(bound, inner(weights, lengths)))
+        return self._largest_slope * (
+            bound if lengths is None else min(bound, inner(weights, lengths))
+        )
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         """Return the loss of each of some rows, and its derivative in each prediction."""
         raise NotImplementedError
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         """Return each row's second derivative: a number, or a matrix over its predictions."""
         raise NotImplementedError
 
     def _best_shift(self, z: Array) -> Array:
         """Return the intercept that minimises the loss of the predictions ``z``."""
-        return intercepts.by_newton(z, self._total, self._weighted_bend, self._row_weights)
+        return intercepts.by_newton(z, self._total, self._weighted_curvature, self._row_weights)
 
     @property
     def _row_weights(self) -> Array:
@@ -121,80 +158,65 @@ class LinearModel(Loss):
             )
         return float(values.sum()), slopes
 
-    def _weighted_bend(self, z: Array, damping: float = 0.0) -> Array:
-        bends = self._bend(z, self._target)
-        bends = bends + damping * (1.0 if bends.ndim == 1 else np.eye(bends.shape[1]))
-        return bends if self._weights is None else _weigh(self._weights, bends)
+    def _weighted_curvature(self, z: Array, damping: float = 0.0) -> Array:
+        found = self._curvature(z, self._target)
+        found = found + damping * (1.0 if found.ndim == 1 else np.eye(found.shape[1]))
+        return found if self._weights is None else _weigh(self._weights, found)
 
-    def _image(self, x: Array) -> Array:
-        return self._map.apply(x)
-
-    def _intercept(self, x: Array, image: Array) -> Array | None:
-        if not self._centred:
-            return None
-        return np.asarray(
-            self._best_shift(image) - (0.0 if self._means is None else self._means @ x)
-        )
-
-    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
-        if not self._centred:
-            return self._total(image)
-        if not np.isfinite(image).all():
-            return np.inf, image
-        value, slopes = self._total(image + self._best_shift(image))
+    def _at_best_shift(self, z: Array) -> tuple[float, Array]:
+        if not np.isfinite(z).all():
+            return np.inf, z
+        value, slopes = self._total(z + self._best_shift(z))
         # The slopes sum to 0 but for rounding, which a column with a large mean would magnify.
         shares = np.abs(slopes) / (np.abs(slopes).sum(axis=0) + 1e-300)
         return value, slopes - shares * slopes.sum(axis=0)
 
-    def _minorant_error(self, image: Array) -> float:
-        if not (self._centred and self.smooth):
-            return 0.0
-        # Among huge predictions, no double is the best intercept. `_score` then rescales the slopes
-        # by more than rounding, which tilts the tangent by the same share of the loss.
-        value, slopes = self._total(image + self._best_shift(image))
-        shares = np.abs(slopes.sum(axis=0)) / (np.abs(slopes).sum(axis=0) + 1e-300)
-        return 8 * float(np.max(shares)) * (value - self._floor)
+    def _form(self) -> LinearForm:
+        if self._centred:
+            return LinearForm(self._map, self._at_best_shift)
+        sampled = (lambda z, rows: self._total(z, rows)[1]) if self._is_sum else None
+        return LinearForm(self._map, self._total, row_derivative=sampled)
 
-    def _pull_back(self, dual: Array) -> Array:
-        return self._map.adjoint(dual)
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        return _ModelOracle(self, shape)
 
-    def _pairing(self, dual: Array, x: Array, image: Array) -> float:
-        return inner(dual, image)
 
-    def _loss(self, x: Array) -> float:
-        return self._score(x, self._image(x))[0]
+class _ModelOracle(FormOracle):
+    """The form of a linear model, with its weights and its intercept in the Hessian."""
 
-    def _hessian(self, dual: Array, image: Array, damping: float) -> Hessian | None:
-        if not (self.smooth and self._map.explicit) or image.dtype.kind == "c":
+    def __init__(self, model: LinearModel, shape: Shape) -> None:
+        super().__init__(LinearModel._form(model), model._map, model._view, shape)
+        self._model, self.floor, self.quadratic = model, model._floor, model._is_quadratic
+
+    def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
+        f, A = self._model, self._map
+        if not (f.smooth and A.explicit) or predictor.dtype.kind == "c":
             return None
-        if self._constant_hessian is not None:
-            return self._constant_hessian
-        z = image + self._best_shift(image) if self._centred else image
-        bends = self._weighted_bend(z, 0.0 if self._is_quadratic else damping)
-        hessian = Gram(self._map.matrix, bends, prod(self.shape[1:]), self._centred)
-        self._constant_hessian = hessian if self._is_quadratic else None
+        if f._constant_hessian is not None:
+            return f._constant_hessian
+        z = predictor + f._best_shift(predictor) if f._centred else predictor
+        W = f._weighted_curvature(z, 0.0 if self.quadratic else damping)
+        diagonal = isinstance(A, Identity) and W.size == x.size and not f._centred
+        hessian = Diagonal(W) if diagonal else Gram(A.matrix, W, prod(self._view[1:]), f._centred)
+        f._constant_hessian = hessian if self.quadratic else None
         return hessian
 
-    def _column_norms(self) -> Array:
-        return self._map.column_norms
+    def tangent_error(self, predictor: Array) -> float:
+        f = self._model
+        if not (f._centred and f.smooth):
+            return 0.0
+        # Among huge predictions, no double is the best intercept. The slopes are then rescaled by
+        # more than rounding, which tilts the tangent by that share of the loss and of its terms.
+        value, slopes = f._total(z := predictor + f._best_shift(predictor))
+        shares = np.abs(slopes.sum(axis=0)) / (np.abs(slopes).sum(axis=0) + 1e-300)
+        return 8 * float(np.max(shares)) * (value - self.floor + inner(np.abs(slopes), np.abs(z)))
 
-    def _slope_error(self, x: Array, dual: Array) -> Array:
-        sizes = np.multiply.outer(self._map.column_norms, np.linalg.norm(dual, axis=0))
-        return np.asarray((32 + 4 * sqrt(len(dual))) * EPS * sizes)
-
-    def _sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
-        if self._rows is None or size >= self._rows:
-            return self._evaluate(x)[1]
-        chosen = rng.choice(self._rows, size, replace=False, shuffle=False)
-        block = self._map.by_rows[chosen]
-        slopes = self._total(block @ x, chosen)[1]
-        return np.asarray(self._rows / size * (block.T @ slopes.conj()).conj())
-
-    def _gradient_noise(self) -> float:
-        # Under random signs, a sum is about as large as the norm of its terms.
-        slopes = self._total(np.zeros_like(self._target))[1]
-        signs = np.random.default_rng(0).standard_normal(slopes.shape)
-        return norm(self._map.adjoint(slopes * signs)) * sqrt(len(slopes))
+    def intercept(self, x: Array, predictor: Array) -> Array | None:
+        f = self._model
+        if not f._centred:
+            return None
+        offset = 0.0 if f._means is None else f._means @ x.reshape(self._view)
+        return np.asarray(f._best_shift(predictor) - offset)
 
 
 def _weigh(weights: Array, rows: Array) -> Array:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
+from proxpgd.linalg.maps import Identity
 from proxpgd.losses.linear_model import LinearModel, signed_labels
 
 
@@ -20,6 +21,7 @@ class Logistic(LinearModel):
     ----------
     A
         An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
+        None is the identity.
     y
         Labels: ±1, or 0 and 1.
     weights
@@ -34,10 +36,15 @@ class Logistic(LinearModel):
     array([-2.])
     """
 
-    _steepest, _most_bent = 1.0, 0.25
+    _largest_slope, _largest_curvature = 1.0, 0.25
 
     def __init__(
-        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         super().__init__(A, "y", signed_labels(y), weights, intercept)
         self._require_both_signs()
@@ -48,7 +55,7 @@ class Logistic(LinearModel):
         values = np.log1p(small) - np.minimum(margins, 0.0)
         return values, -target * np.maximum(small, margins <= 0) / (1 + small)
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         small = np.exp(-np.abs(z))
         return np.asarray(small / (1 + small) ** 2)
 
@@ -62,6 +69,7 @@ class Multinomial(LinearModel):
     ----------
     A
         An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
+        None is the identity.
     y
         Classes, numbered from 0. There are at least two, and the largest number sets how many.
     weights
@@ -76,21 +84,30 @@ class Multinomial(LinearModel):
     array([[ 1., -1.]])
     """
 
-    _steepest, _most_bent = sqrt(2), 0.5
+    _largest_slope, _largest_curvature = sqrt(2), 0.5
 
     def __init__(
-        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         labels = _validate.finite_array("y", y)
         if labels.ndim != 1 or ((labels < 0) | (labels % 1 != 0)).any():
             raise ValueError("the classes y must be a vector of whole numbers, from 0 up")
         if (classes := int(labels.max(initial=1)) + 1) > max(2 * len(labels), 1000):
             raise ValueError(f"y has {classes} classes for {len(labels)} rows; number them from 0")
+        A = Identity(len(labels)) if A is None else A
         super().__init__(
             A, "y", labels[:, None] == np.arange(classes), weights, intercept, columns=True
         )
         if intercept and not (self._row_weights @ self._target).all():
             raise ValueError("an intercept needs every class among the rows with a positive weight")
+
+    def _arguments(self) -> tuple[Array, ...]:
+        return (self._target.argmax(axis=1),)
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         # Summing the other classes alone keeps the digits of a confident, right prediction.
@@ -101,7 +118,7 @@ class Multinomial(LinearModel):
         values = top + np.log1p(np.expm1(-top) + rest)
         return values, (others - target * rest) / (np.exp(-top) + rest)
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         odds = np.exp(z - z.max(axis=1, keepdims=True))
         p, diagonal = odds / odds.sum(axis=1, keepdims=True), np.eye(z.shape[1])
         pairs = p[:, :, None] * p[:, None, :] * (1 - diagonal)

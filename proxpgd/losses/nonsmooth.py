@@ -1,46 +1,40 @@
-"""Losses with kinks, for the subgradient methods."""
+"""Losses with kinks."""
 
+from dataclasses import replace
 from functools import cached_property
 from math import sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
-from proxpgd.linalg.hessians import Hessian, Ridge
 from proxpgd.losses import intercepts
-from proxpgd.losses.base import Kinks, Loss
 from proxpgd.losses.linear_model import LinearModel, signed_labels
+from proxpgd.losses.oracles import LinearForm
+from proxpgd.operators.base import Operator
 
 
-class _Flat(Loss):
-    """The loss 0."""
+class _PiecewiseLinear(Operator):
+    """``Σ max(left·r, right·r)`` for ``r = z − kink``, where ``left <= 0 <= right``."""
 
-    _floor, _is_quadratic = 0.0, True
+    def __init__(self, kink: Array, left: Array, right: Array) -> None:
+        self.kink, self.left, self.right = kink, left, right
 
-    def __init__(self, shape: Shape) -> None:
-        self._shape = shape
+    def _prox(self, v: Array, step: float) -> Array:
+        return np.asarray(v - np.clip(v - self.kink, step * self.left, step * self.right))
 
-    @property
-    def shape(self) -> Shape:
-        return self._shape
+    def _value(self, x: Array) -> float:
+        return float(np.maximum(self.left * (x - self.kink), self.right * (x - self.kink)).sum())
 
-    @property
-    def smoothness(self) -> float:
-        return 0.0
-
-    def _evaluate(self, x: Array) -> tuple[float, Array]:
-        return 0.0, np.zeros_like(x)
-
-    def _hessian(self, dual: Array, image: object, damping: float) -> Hessian:
-        return Ridge(np.zeros(dual.size))
+    def _conjugate(self, y: Array) -> float:
+        return float(y @ self.kink) if ((self.left <= y) & (y <= self.right)).all() else np.inf
 
 
 class _Kinked(LinearModel):
     """A sum over rows of functions with one kink each, and slopes in [−1, 1]."""
 
-    _steepest = 1.0
+    _largest_slope = 1.0
 
     @property
     def smooth(self) -> bool:
@@ -57,22 +51,19 @@ class _Kinked(LinearModel):
         shift, shares = intercepts.by_quantile(self._target - z, rise * w, -np.sum(w * first))
         return shift, w * (first + rise * shares)
 
-    def _separated(self) -> tuple[Loss, list[Kinks]] | None:
+    def _form(self) -> LinearForm:
+        form = super()._form()
         if self._centred or not self._is_sum:
-            return None
+            return form
         (first, rise), w = self._slopes(), self._row_weights
-        return _Flat(self.shape), [
-            Kinks(self._map.matrix, self._target, w * first, w * (first + rise))
-        ]
+        return replace(form, operator=_PiecewiseLinear(self._target, w * first, w * (first + rise)))
 
     def _best_shift(self, z: Array) -> Array:
         return self._balance(z)[0]
 
-    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
-        if not self._centred:
-            return self._total(image)
-        shift, slopes = self._balance(image)
-        return self._total(image + shift)[0], slopes
+    def _at_best_shift(self, z: Array) -> tuple[float, Array]:
+        shift, slopes = self._balance(z)
+        return self._total(z + shift)[0], slopes
 
 
 class Hinge(_Kinked):
@@ -87,14 +78,19 @@ class Hinge(_Kinked):
     """
 
     def __init__(
-        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         super().__init__(A, "y", signed_labels(y), weights, intercept)
         self._require_both_signs()
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
-        shortfall = np.maximum(1 - target * z, 0.0)
-        return shortfall, np.where(shortfall > 0, -target, 0.0)
+        violation = np.maximum(1 - target * z, 0.0)
+        return violation, np.where(violation > 0, -target, 0.0)
 
     def _slopes(self) -> tuple[Array | float, float]:
         return np.minimum(-self._target, 0.0), 1.0
@@ -112,7 +108,12 @@ class AbsoluteDeviation(_Kinked):
     """
 
     def __init__(
-        self, A: Matrix, b: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        b: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         super().__init__(A, "b", b, weights, intercept)
 
@@ -137,7 +138,7 @@ class MaxViolation(_Kinked):
 
     _is_sum = False
 
-    def __init__(self, A: Matrix, b: ArrayLike) -> None:
+    def __init__(self, A: Matrix | None, b: ArrayLike) -> None:
         super().__init__(A, "b", b)
 
     @cached_property

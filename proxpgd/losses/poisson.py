@@ -1,5 +1,7 @@
 """The Poisson loss."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, xlogy
@@ -22,20 +24,28 @@ class Poisson(LinearModel):
     """
 
     def __init__(
-        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         super().__init__(A, "y", _validate.parameter("y", y, non_negative=True), weights, intercept)
-        y, w = self._target, self._row_weights
-        self._floor, self._count = float(w @ (y - xlogy(y, y))), w @ y
+        self._count = self._row_weights @ self._target
         if intercept and self._count == 0:
             raise ValueError("an intercept needs a positive count in a row with a positive weight")
+
+    @cached_property
+    def _floor(self) -> float:  # type: ignore[override]
+        return float(self._row_weights @ (self._target - xlogy(self._target, self._target)))
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         with np.errstate(over="ignore"):
             rates = np.exp(z)
         return rates - target * z, rates - target
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         return np.asarray(np.exp(z))
 
     def _best_shift(self, z: Array) -> Array:

@@ -1,16 +1,19 @@
 """The quadratic form."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner
+from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg import maps
 from proxpgd.linalg.hessians import Explicit, Hessian
 from proxpgd.losses.base import Loss
+from proxpgd.losses.oracles import Oracle
 
 # The order up to which a LinearOperator is turned into a matrix to find its eigenvalues.
 _LARGEST_PROBED = 200
@@ -35,8 +38,6 @@ class Quadratic(Loss):
     >>> Quadratic([[2.0, 0.0], [0.0, 4.0]], [1.0, 0.0]).value_and_grad([1.0, 1.0])
     (4.0, array([3., 4.]))
     """
-
-    _is_quadratic = True
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
         self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
@@ -78,16 +79,32 @@ class Quadratic(Loss):
             return None
         return maps.spectrum(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
 
-    def _image(self, x: Array) -> Array:
-        return self._map.apply(x)
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not is_exported(type(self)):
+            return super().__reduce_ex__(protocol)
+        return stored_as("Quadratic", self._map.matrix, self._linear)
 
-    def _score(self, x: Array, image: Array) -> tuple[float, Array]:
-        return inner(x, 0.5 * image + self._linear), image + self._linear
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        return _QuadraticOracle(self._map, self._linear.reshape(shape))
 
-    def _hessian(self, dual: Array, image: Array, damping: float) -> Hessian | None:
-        return Explicit(self._map.matrix) if self._map.explicit else None
 
-    def _slope_error(self, x: Array, dual: Array) -> Array:
-        Q = self._map  # For a convex loss, the products of these roots bound the entries.
+class _QuadraticOracle(Oracle):
+    quadratic = True
+
+    def __init__(self, Q: maps.LinearMap, c: Array) -> None:
+        self._Q, self._c = Q, c
+
+    def predictor(self, x: Array) -> Array:
+        return self._Q.apply(x.ravel()).reshape(x.shape)
+
+    def evaluate(self, x: Array, predictor: Array) -> tuple[float, Array]:
+        return inner(x, 0.5 * predictor + self._c), predictor + self._c
+
+    def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
+        return Explicit(self._Q.matrix) if self._Q.explicit else None
+
+    def gradient_error(self, x: Array, derivative: Array) -> Array:
+        Q = self._Q  # For a convex loss, the products of these roots bound the entries.
         roots = np.sqrt(np.abs(Q.matrix.diagonal()) if Q.explicit else Q.column_norms / Q.rows)
-        return np.asarray(16 * EPS * (roots * (roots @ np.abs(x)) + np.abs(self._linear)))
+        products = roots.reshape(x.shape) * inner(roots, np.abs(x))
+        return np.asarray(16 * EPS * (products + np.abs(self._c)))

@@ -1,5 +1,7 @@
 """Smooth losses that grow more slowly than the square, or only on one side."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,11 +22,11 @@ class Huber(LinearModel):
     (9.625, array([-1.5]))
     """
 
-    _most_bent = 1.0
+    _largest_curvature = 1.0
 
     def __init__(
         self,
-        A: Matrix,
+        A: Matrix | None,
         b: ArrayLike,
         delta: float = 1.0,
         *,
@@ -32,13 +34,20 @@ class Huber(LinearModel):
         intercept: bool = False,
     ) -> None:
         super().__init__(A, "b", b, weights, intercept)
-        self._steepest = self._delta = _validate.positive("delta", delta)
+        self._delta = _validate.positive("delta", delta)
+
+    @property
+    def _largest_slope(self) -> float:  # type: ignore[override]
+        return self._delta
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return *super()._arguments(), self._delta
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         slopes = np.clip(z - target, -self._delta, self._delta)
         return slopes * (z - target - slopes / 2), slopes
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         return np.asarray(np.abs(z - target) <= self._delta, float)
 
 
@@ -53,17 +62,22 @@ class SquaredHinge(LinearModel):
     (0.25, array([-1.]))
     """
 
-    _most_bent = 2.0
+    _largest_curvature = 2.0
 
     def __init__(
-        self, A: Matrix, y: ArrayLike, *, weights: ArrayLike | None = None, intercept: bool = False
+        self,
+        A: Matrix | None,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
     ) -> None:
         super().__init__(A, "y", signed_labels(y), weights, intercept)
         self._require_both_signs()
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
-        shortfall = np.maximum(1 - target * z, 0.0)
-        return shortfall**2, -2 * target * shortfall
+        violation = np.maximum(1 - target * z, 0.0)
+        return violation**2, -2 * target * violation
 
-    def _bend(self, z: Array, target: Array) -> Array:
+    def _curvature(self, z: Array, target: Array) -> Array:
         return np.where(target * z < 1, 2.0, 0.0)

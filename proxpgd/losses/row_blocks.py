@@ -3,17 +3,18 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from math import sqrt
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, Shape
+from proxpgd._arrays import Array, Shape
 from proxpgd._extras import require
 from proxpgd.linalg import maps
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.losses.base import Loss
+from proxpgd.losses.oracles import Oracle, adjoint_error
 
 # Up to this many columns, one round with Gram matrices costs less than Lanczos iteration.
 _NARROW = 200
@@ -75,8 +76,12 @@ class _RowBlocks(LinearMap):
 class BlockLoss(Loss):
     """A linear model on a Dask array. One round of tasks gives its value and its gradient."""
 
+    convex = True
+
     def __init__(self, kind: Any, A: Any, *args: Any, **options: Any) -> None:
         dask = require("dask", "dask")
+        if kind._redefined:
+            raise TypeError(f"{kind.__name__} redefines the loss, so it cannot take a Dask array")
         if options.get("intercept"):
             raise ValueError(
                 "intercept=True would take several rounds of tasks for each gradient; "
@@ -119,30 +124,36 @@ class BlockLoss(Loss):
     def __repr__(self) -> str:
         return f"<{type(self._model).__name__} of shape {self.shape}, on Dask>"
 
-    def _score(self, x: Array, image: Any) -> tuple[float, Array]:
-        """The dual is the gradient, stacked on the norm of the rows' slopes."""
-        results = self._map.each(_score, x, own=self._parts)
-        if not self._model._is_sum:
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        return _BlockOracle(self, shape)
+
+
+class _BlockOracle(Oracle):
+    """Its derivative is the gradient, stacked on the norm of the rows' slopes."""
+
+    def __init__(self, loss: BlockLoss, shape: Shape) -> None:
+        self._loss, self._shape, self._view = loss, shape, loss._model._view
+        self.floor, self.quadratic = loss._floor, loss._is_quadratic
+
+    def evaluate(self, x: Array, predictor: Any) -> tuple[float, Array]:
+        f = self._loss
+        results = f._map.each(_evaluate, x.reshape(self._view), own=f._parts)
+        if not f._model._is_sum:
             results = (max(results, key=lambda result: np.nan_to_num(result[0], nan=np.inf)),)
         value, gradient, squares = map(sum, zip(*results, strict=True))
         return float(value), np.concatenate([gradient, np.sqrt(squares)[None]])
 
-    def _pull_back(self, dual: Array) -> Array:
-        return dual[:-1]
+    def gradient(self, derivative: Array) -> Array:
+        return derivative[:-1].reshape(self._shape)
 
-    def _pairing(self, dual: Array, x: Array, image: Any) -> float:
-        return super()._pairing(dual[:-1], x, image)
+    def hessian(self, x: Array, predictor: Any, damping: float) -> None:
+        return None
 
-    def _column_norms(self) -> Array:
-        return self._map.column_norms
+    def column_norms(self) -> Array:
+        return np.repeat(self._loss._map.column_norms, prod(self._view[1:])).reshape(self._shape)
 
-    def _slope_error(self, x: Array, dual: Array) -> Array:
-        sizes = np.multiply.outer(self._map.column_norms, dual[-1].real)
-        return np.asarray((32 + 4 * sqrt(self._map.rows)) * EPS * sizes)
-
-    def _gradient_noise(self) -> float:
-        slopes = self._model._total(np.zeros_like(self._model._target))[1]
-        return float(np.linalg.norm(self._map.column_norms) * np.linalg.norm(slopes))
+    def gradient_error(self, x: Array, derivative: Array) -> Array:
+        return adjoint_error(self._loss._map, derivative[-1].real).reshape(self._shape)
 
 
 def _column_squares(block: Any) -> Array:
@@ -158,7 +169,7 @@ def _gram_times(block: Any, x: Array) -> Array:
     return np.asarray(block.T @ (block @ x).conj()).conj()
 
 
-def _score(block: Any, part: Any, x: Array) -> tuple[float, Array, Array]:
+def _evaluate(block: Any, part: Any, x: Array) -> tuple[float, Array, Array]:
     with np.errstate(all="ignore"):  # A trial point may overflow; the solver checks for that.
         value, slopes = part._total(np.asarray(block @ x))
         gradient = np.asarray(block.T @ slopes.conj()).conj()

@@ -1,112 +1,221 @@
-"""The one loop: take a method's moves, show them to its judge, and report how the run ended."""
+"""The one loop: take a method's iterates, have them certified, and report how the run ended."""
 
-import warnings
-from collections.abc import Callable
-from itertools import islice
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from math import sqrt
+from typing import Literal, NamedTuple
 
-import numpy as np
-
-from proxpgd._arrays import EPS
-from proxpgd._warnings import ConvergenceWarning
-from proxpgd.solvers.method import Method, Settings
+from proxpgd._arrays import EPS, norm
+from proxpgd.solvers.certificate import Evidence, certify
+from proxpgd.solvers.duals import refine
+from proxpgd.solvers.iterate import InnerIterate, Iterate
+from proxpgd.solvers.methods.base import Method
+from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.result import Result, State
+from proxpgd.solvers.result import History, State
 from proxpgd.solvers.status import Ended, Status
-from proxpgd.solvers.steps import Move, Schedule
+from proxpgd.solvers.termination import Tolerances, terminate
 
 # A stationary point must be lower by this much, relatively, to count as another one.
 _LOWER = sqrt(EPS) / 100
+# A step that backtracking doubles this often has outgrown any rounding of x.
+_MOST_IDLE_STEPS = 200
+# A run has escaped once it sets a record this far out, or this far down.
+_FAR, _DEEP = 1e200, -1e300
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `minimize` that mean the same for every method."""
+
+    tol: float
+    tolerances: Tolerances
+    max_iter: int
+    deadline: float
+    callback: Callable[[State], object] | None
+    history: bool | Literal["full"]
+    progress: bool
+
+    @property
+    def tests(self) -> bool:
+        """Whether any point could succeed."""
+        return self.tolerances.gap > 0 or self.tolerances.target > -float("inf")
+
+
+class Checked(NamedTuple):
+    """An iterate and what its certificate shows."""
+
+    iterate: Iterate
+    evidence: Evidence
+    passed: bool
+
+
+class Outcome(NamedTuple):
+    """How a run ended. ``end`` is None for a success."""
+
+    answer: Checked
+    end: Ended | None
+    nit: int
+    history: History | None
 
 
 class Run:
     """One run of a method."""
 
     def __init__(
-        self, problem: Problem, method: Method, schedule: Schedule | None, settings: Settings
+        self, problem: Problem, method: Method, start: Iterate, settings: Settings
     ) -> None:
         self._problem, self._method, self._settings = problem, method, settings
-        self._start = start = _start(problem)
-        self._steps = steps = method.steps(problem, start, schedule)
-        self._judge = method.judge(problem, start, steps, settings)
-        self._kick = method.kicks(problem)
+        self._iterates = method.iterates(problem, start)
+        first = next(self._iterates)
+        assert isinstance(first, Iterate)
+        self._latest = first._replace(point=problem.feasible(first.point, first.step))
+        self._output = method.output(problem, self._latest, settings.max_iter)
         self._recorder = None
         if settings.history:
             iterates = settings.history == "full"
-            self._recorder = Recorder(problem, start, steps.step, iterates=iterates)
-        self._nit = 0
+            self._recorder = Recorder(problem, first.point, first.step, iterates=iterates)
+        self._inner: InnerIterate | None = None
+        self._nit, self._next_refinement = 0, 0.0
 
-    def finish(self) -> Result:
-        """Run to the end, and warn unless that is a success or a budget that was asked for."""
-        settings, judge = self._settings, self._judge
+    def finish(self) -> Outcome:
+        """Run to the end."""
+        end = None
         try:
-            with progress_bar(settings.progress, settings.max_iter) as tick:
-                point = self._explore(judge.begin() or self._loop(self._start, tick), tick)
-            status, message = Status.CONVERGED, judge.explain(point, True)
-        except Ended as end:
-            point, status, message = judge.fallback(), end.status, end.message
-        if status is not Status.CONVERGED and (settings.tol > 0 or status is not Status.MAX_ITER):
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return Result(
-            x=np.array(point.x),
-            fun=point.objective,
-            success=status is Status.CONVERGED,
-            status=status,
-            message=message,
-            nit=self._nit,
-            optimality=judge.optimality(point),
-            gap=judge.gap(point),
-            intercept=self._problem.f._intercept(point.x, point.image),
-            history=None if self._recorder is None else self._recorder.history(),
-        )
+            with progress_bar(self._settings.progress, self._settings.max_iter) as self._tick:
+                answer = self._explore(self._descend(self._latest, self._iterates))
+        except Ended as ended:
+            answer = self._fall_back(ended)
+            end = None if answer.passed else ended
+        history = None if self._recorder is None else self._recorder.history()
+        return Outcome(answer, end, self._nit, history)
 
-    def _loop(self, start: Point, tick: Callable[[], object]) -> Point:
-        """Return a point that passes the test, or raise `Ended`."""
-        judge, moves = self._judge, self._method.moves(self._problem, start, self._steps)
-        for move in islice(moves, self._settings.max_iter - self._nit):
-            self._nit += 1
-            tick()
-            try:
-                found = judge.see(move)
-            finally:
-                self._observe(move)
-            if found is not None:
+    def _descend(self, first: Iterate, iterates: Iterator[Iterate | InnerIterate]) -> Checked:
+        """Return an iterate that passes, or raise `Ended`."""
+        settings, iterate, idle = self._settings, first, 0
+        monitor = Monitor(self._problem, settings.tolerances.residual)
+        while True:
+            if (
+                settings.tests
+                and monitor.is_due(iterate)
+                and (found := self._test(iterate, monitor))
+            ):
                 return found
-            self._problem.check_time()
-        if (found := judge.end()) is not None:
-            return found
-        if self._settings.tol == 0:
-            raise Ended(Status.MAX_ITER, f"All {self._nit} steps were run, as tol=0 asks.")
-        remedy = judge.explain(judge.fallback(), False)
-        raise Ended(
-            Status.MAX_ITER, f"The optimality test did not pass in {self._nit} steps. {remedy}"
-        )
+            idle = idle + 1 if iterate.idle else 0
+            if idle > _MOST_IDLE_STEPS and settings.tests:
+                raise Ended(
+                    Status.STALLED,
+                    "The steps are lost in the rounding of x before the optimality test passes. "
+                    "Raise tol or the step, scale the variables alike, or check the gradient.",
+                )
+            iterate = self._advance(iterates)
 
-    def _explore(self, found: Point, tick: Callable[[], object]) -> Point:
-        """Kick a stationary point and descend again, for as long as that leads lower."""
-        while self._kick is not None and (start := self._kick(found)).finite:
-            again = self._loop(start, tick)
-            if again.objective >= found.objective - _LOWER * abs(found.objective):
+    def _advance(self, iterates: Iterator[Iterate | InnerIterate]) -> Iterate:
+        """Take steps, each of them counted and shown, up to the next one that is not inner."""
+        settings = self._settings
+        while True:
+            if self._nit > 0 and time.monotonic() > settings.deadline:
+                raise Ended(Status.TIME_LIMIT, "The time limit was reached. Pass the result as x0.")
+            if self._nit >= settings.max_iter:
+                raise Ended(Status.MAX_ITER, self._out_of_steps())
+            iterate = next(iterates)
+            self._nit += 1
+            self._tick()
+            if isinstance(iterate, Iterate):
+                self._latest, self._inner = iterate, None
+                self._keep(iterate)
+                return iterate
+            self._inner = iterate
+            if self._recorder is not None or settings.callback is not None:
+                self._keep(Iterate(iterate.point(), iterate.step))
+
+    def _keep(self, iterate: Iterate) -> None:
+        point, callback = iterate.point, self._settings.callback
+        self._output.add(iterate)
+        if self._recorder is not None:
+            self._recorder.add(point, iterate.step)
+        if callback is not None:
+            try:
+                callback(State(point, self._nit, iterate.step))
+            except StopIteration:
+                raise Ended(
+                    Status.STOPPED, "The callback stopped the run. Pass the result as x0 to go on."
+                ) from None
+        if self._method.descends and self._output.iterate is iterate and _has_escaped(point):
+            raise Ended(
+                Status.UNBOUNDED,
+                "The objective keeps falling as x grows, so it seems to have no minimum. "
+                "Add a constraint or a penalty.",
+            )
+
+    def _test(self, iterate: Iterate, monitor: Monitor) -> Checked | None:
+        problem, tol, tolerances = self._problem, self._settings.tol, self._settings.tolerances
+        if monitor.stalled:
+            tolerances = tolerances.stalled(tol)
+        elif iterate.idle or monitor.settled:
+            tolerances = tolerances.settled()
+        found = self._check(self._method.candidate(problem, iterate, self._output), tolerances)
+        if found.passed:
+            return found
+        # No relative test can pass on the way to a minimiser at the origin, so that is offered too.
+        anchor = problem.anchor
+        if anchor is not None and 0 < norm(iterate.point.x - anchor.x) <= tol * monitor.farthest:
+            offer = self._check(iterate._replace(point=anchor), tolerances)
+            if offer.passed and (problem.convex or anchor.objective <= iterate.point.objective):
+                return offer
+        monitor.failed(proven=terminate(found.evidence, tolerances.settled()) == "gap")
+        return None
+
+    def _check(self, iterate: Iterate, tolerances: Tolerances) -> Checked:
+        """Certify an iterate, with a better dual point if only a gap is lacking."""
+        evidence = certify(self._problem, iterate, tolerances.gap)
+        kind, c = terminate(evidence, tolerances), evidence.certificate
+        near = max(c.primal_residual, c.dual_residual) <= tolerances.residual
+        wanted = kind == "residuals" or (
+            kind is None and near and self._nit >= self._next_refinement
+        )
+        if wanted and tolerances.gap > 0 and iterate.minorants is None:
+            self._next_refinement = 1.5 * self._nit
+            if (refined := refine(self._problem, iterate, evidence)) is not None:
+                evidence = certify(self._problem, refined, tolerances.gap)
+                kind, c = terminate(evidence, tolerances), evidence.certificate
+        if kind is not None or c.gap is None:
+            c = replace(c, kind=kind or ("residuals" if self._problem.convex else "stationary"))
+        return Checked(iterate, evidence._replace(certificate=c), kind is not None)
+
+    def _explore(self, found: Checked) -> Checked:
+        """Perturb a stationary point and descend again, for as long as that leads lower."""
+        problem, perturb = self._problem, self._method.perturbations(self._problem)
+        while perturb is not None and (start := perturb(found.iterate.point)).finite:
+            iterates = self._method.iterates(problem, Iterate(start, found.iterate.step))
+            next(iterates)
+            again = self._descend(self._advance(iterates), iterates)
+            lowest = found.evidence.objective
+            if again.evidence.objective >= lowest - _LOWER * abs(lowest):
                 break
             found = again
         return found
 
-    def _observe(self, move: Move) -> None:
-        if self._recorder is not None:
-            self._recorder.add(move.point, move.step)
-        if self._settings.callback is not None:
-            try:
-                self._settings.callback(State(move.point, self._nit, move.step))
-            except StopIteration:
-                raise Ended(
-                    Status.STOPPED, "The callback stopped the run. Pass x as x0 to go on."
-                ) from None
+    def _fall_back(self, end: Ended) -> Checked:
+        """Return the best of the work done. If no more can be done, a proof alone is a success."""
+        if self._inner is not None:
+            self._output.add(Iterate(self._inner.point(), self._inner.step))
+        iterate = self._method.fallback(self._problem, self._latest, self._output)
+        tolerances, self._next_refinement = self._settings.tolerances.settled(), 0.0
+        if end.status is Status.STALLED:
+            tolerances = self._settings.tolerances.stalled(self._settings.tol)
+        elif end.status is not Status.MAX_ITER:
+            tolerances = Tolerances.for_gap(0.0)
+        return self._check(iterate, tolerances)
+
+    def _out_of_steps(self) -> str:
+        if self._settings.tolerances.gap == 0:
+            return f"All {self._nit} steps were run, as tol=0 asks."
+        advice = self._method.advice(self._problem, self._latest)
+        return f"The optimality test did not pass in {self._nit} steps. {advice}"
 
 
-def _start(problem: Problem) -> Point:
-    """Return x0 or, if the loss is undefined there, its prox."""
-    start = problem.start
-    if not start.finite and not (start := Point(problem, problem.prox(start.x, 1.0))).finite:
-        raise ValueError("the loss or its gradient is not finite at x0; start inside its domain")
-    return start
+def _has_escaped(point: Point) -> bool:
+    return norm(point.x) > _FAR or point.objective < _DEEP

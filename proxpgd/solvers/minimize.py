@@ -2,28 +2,31 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable
+from math import inf
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
+from proxpgd._arrays import Array
+from proxpgd._warnings import ConvergenceWarning
 from proxpgd.losses.base import Loss
-from proxpgd.operators.base import Operator
-from proxpgd.solvers.auto import Auto
-from proxpgd.solvers.driver import Run
-from proxpgd.solvers.fista import Fista
-from proxpgd.solvers.method import Method, Seed, Settings
-from proxpgd.solvers.pgd import ProximalGradient
-from proxpgd.solvers.primal_dual import PrimalDual
-from proxpgd.solvers.problem import Problem
-from proxpgd.solvers.proof import PROVEN_GAP
+from proxpgd.solvers.driver import Outcome, Run, Settings
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.auto import Auto, AutoSplitting
+from proxpgd.solvers.methods.base import Method, Schedule, Seed
+from proxpgd.solvers.methods.fista import Fista
+from proxpgd.solvers.methods.pgd import ProximalGradient
+from proxpgd.solvers.methods.spg import Spectral
+from proxpgd.solvers.methods.subgradient import Stochastic, Subgradient
+from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import Result, State
-from proxpgd.solvers.spg import Spectral
-from proxpgd.solvers.steps import Schedule
-from proxpgd.solvers.subgradient import Stochastic, Subgradient
-from proxpgd.solvers.terms import Composed, arrange
+from proxpgd.solvers.statement import Stated, Statement, Terms, state
+from proxpgd.solvers.status import Status
+from proxpgd.solvers.termination import Tolerances
 
 _METHODS: dict[str, type[Method]] = {
     "auto": Auto,
@@ -34,12 +37,24 @@ _METHODS: dict[str, type[Method]] = {
     "sgd": Stochastic,
 }
 _DEFAULT_MAX_ITER = 50_000
+_DEFAULT_TOL = 1e-9
+_SUCCESS = {
+    "gap": "The optimality test passed, with a proven gap.",
+    "residuals": (
+        "The optimality test passed on the residuals alone: nothing was proved about how far the "
+        "objective is from its minimum."
+    ),
+    "stationary": (
+        "The optimality test passed: x is a stationary point. The problem is not known to be "
+        "convex, so nothing was proved, and x need not be a global minimum."
+    ),
+}
 
 
 def minimize(
-    f: Loss,
-    g: Operator | Composed | Sequence[Operator | Composed] | None = None,
-    x0: ArrayLike | None = None,
+    f: Loss | Stated | None,
+    g: Terms = None,
+    x0: ArrayLike | Result | None = None,
     *,
     method: str = "auto",
     step: float | Schedule | None = None,
@@ -55,17 +70,20 @@ def minimize(
     batch_size: int | None = None,
     rng: Seed = None,
     time_limit: float | None = None,
+    gap_tol: float | None = None,
 ) -> Result:
     """Minimise ``f(x) + g(x)``, in double precision.
 
     Parameters
     ----------
     f
-        The loss.
+        The loss. It may be None, or an operator, which is then one more term.
     g
-        A penalty, a set, a `Composed` term, a list of these to be added up, or None.
+        A penalty, a set, a `Composed` term, a list of these to be added up in any order, or None.
     x0
         The start, which need not be feasible. Zero by default, if ``f`` or ``g`` knows the shape.
+        A `Result` gives a warm start, multipliers included. If the loss takes vectors, ``x0`` may
+        have any shape of that size, which the operators then see.
     method
         ``"pgd"`` is exactly ``x ← g.prox(x − step·∇f(x), step)``. ``"fista"`` is its accelerated
         form, and ``"spg"`` takes Barzilai-Borwein steps.
@@ -75,11 +93,12 @@ def minimize(
         A number, a function of the iteration k = 1, 2, …, or None: 1/L where the loss knows L, and
         otherwise backtracking. The subgradient methods then use a rule that needs no constant.
     tol
-        The tolerance of the optimality test, relative to the problem's own scale; 1e-9 by default.
-        For the subgradient methods it bounds the proven gap relative to the objective; 1e-4 by
-        default, or 5e-7 under ``"auto"``. 0 runs all ``max_iter`` steps and makes no test.
+        The tolerance of the residuals, relative to the problem's own scale; 1e-9 by default. The
+        gap must be at most ``max(1e-6, 1000·tol)`` of the objective. For the subgradient methods it
+        bounds that share itself; 1e-4 by default, or 5e-7 under ``"auto"``. 0 runs all ``max_iter``
+        steps and makes no test.
     max_iter
-        The most steps to take; 50,000 by default.
+        The most steps to take, those on subproblems included; 50,000 by default.
     callback
         Called with a `State` after each step. It stops the run by raising StopIteration.
     history
@@ -103,11 +122,14 @@ def minimize(
         A seed or a NumPy generator, for ``"sgd"`` and ``perturbation``.
     time_limit
         Seconds, after which the run ends with the best point so far.
+    gap_tol
+        Succeed as soon as the proven gap is at most this share of the objective. Where no gap
+        exists the residuals decide, and ``tol`` is a thousandth of this by default.
 
     Returns
     -------
     Result
-        ``success`` means that the optimality test passed at ``x``. Any other end gives the best
+        ``success`` means that the certificate of ``x`` passed. Any other end gives the best
         feasible point seen and a `ConvergenceWarning`, except the end of a ``tol=0`` budget.
 
     Examples
@@ -121,34 +143,37 @@ def minimize(
         raise TypeError(f"callback must be callable or None, got {callback!r}")
     if history not in (False, True, "full"):
         raise ValueError(f'history must be False, True or "full", got {history!r}')
-    deadline = time.monotonic() + (
-        np.inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
-    )
-    asks_for_subgradients = not (step is None and output is None and target is None)
-    problem = arrange(f, g, x0, split_kinks=method == "auto" and not asks_for_subgradients)
-    problem.deadline = deadline
-    chosen = _method(
-        _validate.choice("method", method, _METHODS),
-        problem,
-        restart=restart,
-        perturbation=perturbation,
-        output=output,
-        target=target,
-        batch_size=batch_size,
-        rng=rng,
-    )
-    default_tol = min(chosen.default_tol, PROVEN_GAP) if method == "auto" else chosen.default_tol
-    settings = Settings(
-        tol=default_tol if tol is None else _validate.non_negative("tol", tol),
-        max_iter=_DEFAULT_MAX_ITER
-        if max_iter is None
-        else _validate.integer("max_iter", max_iter, 0),
-        callback=callback,
-        history=history,
-        progress=progress,
-    )
+    allowed = inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
+    deadline = time.monotonic() + allowed
+    _validate.choice("method", method, _METHODS)
+    split_kinks = method == "auto" and step is None and output is None and target is None
     with np.errstate(all="ignore"):  # Trial points may overflow; the solver checks for that.
-        return Run(problem, chosen, _schedule(step), settings).finish()
+        x = x0.x if isinstance(x0, Result) else x0
+        statement = state(f, g, x, "x0", split_kinks=split_kinks)
+        problem = statement.problem
+        chosen = _method(
+            method,
+            problem,
+            step=_schedule(step),
+            restart=restart,
+            perturbation=perturbation,
+            output=output,
+            target=target,
+            batch_size=batch_size,
+            rng=rng,
+        )
+        tol, tolerances = _tolerances(problem, chosen, method == "auto", tol, gap_tol)
+        if perturbation is not None and tolerances.gap == 0:
+            raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
+        steps = (
+            _DEFAULT_MAX_ITER if max_iter is None else _validate.integer("max_iter", max_iter, 0)
+        )
+        settings = Settings(tol, tolerances, steps, deadline, callback, history, progress)
+        start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0))
+        result = _result(statement, Run(problem, chosen, start, settings).finish(), tolerances)
+    if not result.success and (tolerances.gap > 0 or result.status is not Status.MAX_ITER):
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
 
 
 def _method(name: str, problem: Problem, **options: object) -> Method:
@@ -159,13 +184,85 @@ def _method(name: str, problem: Problem, **options: object) -> Method:
         )
     if name == "auto" and not problem.f.smooth:
         name = "subgradient"
-    kind = PrimalDual if problem.is_split else _METHODS[name]
+    kind = AutoSplitting if problem.is_split else _METHODS[name]
     given = {option: value for option, value in options.items() if value is not None}
+    if "output" in given and issubclass(kind, Subgradient):
+        given["returns"] = given.pop("output")
     if unknown := given.keys() - {field.name for field in dataclasses.fields(kind)}:
         raise ValueError(f"the method {name!r} does not take {', '.join(sorted(unknown))}")
-    method = kind(**given)
+    method = kind(**given)  # type: ignore[arg-type]
     method.check(name, problem)
     return method
+
+
+def _tolerances(
+    problem: Problem, method: Method, auto: bool, tol: float | None, gap_tol: float | None
+) -> tuple[float, Tolerances]:
+    """Return ``tol`` with its default filled in, and what a point must meet."""
+    tol = None if tol is None else _validate.non_negative("tol", tol)
+    gap_tol = None if gap_tol is None else _validate.positive("gap_tol", gap_tol)
+    if isinstance(method, Subgradient):
+        if tol is None:
+            tol = Tolerances.for_residuals(_DEFAULT_TOL, 1.0).gap if auto else method.default_tol
+        target = -inf if method.target is None else _validate.number("target", method.target)
+        return tol, Tolerances.for_gap(gap_tol or tol)._replace(target=target)
+    if tol is None:
+        tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
+    # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
+    # its gap sees only the square of its error.
+    power = 2 / 3 if not problem.exact else 1.5 if auto or problem.convex else 1.0
+    tolerances = Tolerances.for_residuals(tol, power)
+    return tol, tolerances if gap_tol is None else tolerances.settled()._replace(gap=gap_tol)
+
+
+def _start(problem: Problem) -> Point:
+    """Return x0 or, if the loss is undefined there, its prox."""
+    start = problem.start
+    if not start.finite and not (start := Point(problem, problem.g.prox(start.x, 1.0))).finite:
+        raise ValueError("the loss or its gradient is not finite at x0; start inside its domain")
+    return start
+
+
+def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, ...]:
+    """Return the multipliers of an earlier result, for the terms that they still fit."""
+    if not (isinstance(x0, Result) and statement.problem.is_split):
+        return ()
+    known = dict(enumerate((x0.multipliers or [])[: statement.count]))
+    known |= dict(enumerate(x0._loss_multipliers, statement.count))
+    found: list[Array | None] = []
+    for i in range(len(statement.stated)):
+        y, zero = known.get(i), statement.term(i).zero
+        fits = y is not None and (y.shape, y.dtype) == (zero.shape, zero.dtype)
+        found.append(y if fits and y is not None and np.isfinite(y).all() else None)
+    return statement.gather(found)
+
+
+def _result(statement: Statement, outcome: Outcome, tolerances: Tolerances) -> Result:
+    problem, (iterate, evidence, _), end = statement.problem, outcome.answer, outcome.end
+    point, certificate = iterate.point, evidence.certificate
+    message = _SUCCESS[certificate.kind] if end is None else end.message
+    if end is None and evidence.objective <= tolerances.target:
+        message = "The objective reached the target."
+    optimality = evidence.stationarity
+    if problem.exact and not problem.is_split:
+        optimality = problem.mapping_norm(point, iterate.step)
+    multipliers = statement.scatter(point.x, evidence.subgradients)
+    result = Result(
+        x=np.array(point.x),
+        fun=evidence.objective,
+        success=end is None,
+        status=Status.CONVERGED if end is None else end.status,
+        message=message,
+        nit=outcome.nit,
+        optimality=optimality,
+        gap=certificate.gap,
+        history=outcome.history,
+        intercept=problem.oracle.intercept(point.x, point.predictor),
+        certificate=certificate,
+        multipliers=multipliers[: statement.count],
+    )
+    object.__setattr__(result, "_loss_multipliers", tuple(multipliers[statement.count :]))
+    return result
 
 
 def _schedule(step: float | Schedule | None) -> Schedule | None:

@@ -10,7 +10,6 @@ from proxpgd._arrays import Array
 from proxpgd._extras import require
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import History
-from proxpgd.solvers.stopping import mapping_norm
 
 
 class Recorder:
@@ -18,13 +17,13 @@ class Recorder:
 
     def __init__(self, problem: Problem, start: Point, step: float, *, iterates: bool) -> None:
         self._problem = problem
-        penalty = 0.0 if problem.g is None else problem.g(start.x)
-        optimality = mapping_norm(problem, start, step) if start.finite else inf
+        penalty = sum(term.value(term.apply(start.x)) for term in problem.terms)
+        optimality = problem.mapping_norm(start, step) if start.finite else inf
         self._rows = [(start.loss + penalty, optimality, nan)]
         self._iterates: list[Array] | None = [start.x] if iterates else None
 
     def add(self, point: Point, step: float) -> None:
-        self._rows.append((point.objective, mapping_norm(self._problem, point, step), step))
+        self._rows.append((point.objective, self._problem.mapping_norm(point, step), step))
         if self._iterates is not None:
             self._iterates.append(point.x)
 

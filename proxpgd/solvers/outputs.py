@@ -5,8 +5,8 @@ from math import inf
 from typing import Protocol
 
 from proxpgd._arrays import EPS
+from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.steps import Move
 
 # The weight of the point that step k of T starts from, given that step's length.
 _WEIGHTS: dict[str, Callable[[int, int, float], float]] = {
@@ -18,62 +18,65 @@ OUTPUTS = "best", "last", *_WEIGHTS
 
 
 class Output(Protocol):
-    """A feasible point that sums up the run so far."""
+    """A feasible iterate that sums up the run so far."""
 
     @property
-    def point(self) -> Point: ...
+    def iterate(self) -> Iterate: ...
 
-    def add(self, move: Move) -> None: ...
+    def add(self, iterate: Iterate) -> None: ...
 
 
 class Last:
     """The latest iterate."""
 
-    def __init__(self, first: Point) -> None:
-        self.point = first
+    def __init__(self, first: Iterate) -> None:
+        self.iterate = first
 
-    def add(self, move: Move) -> None:
-        self.point = move.point
+    def add(self, iterate: Iterate) -> None:
+        self.iterate = iterate
 
 
 class Best:
-    """The iterate of least objective. Among ties to rounding, the latest."""
+    """The iterate of least objective; the latest among ties, and while none is feasible."""
 
-    def __init__(self, first: Point) -> None:
-        self.point = first
-        self._least = first.objective if first.finite else inf
+    def __init__(self, first: Iterate) -> None:
+        self.iterate = first
+        self._least = first.point.objective if first.point.finite else inf
 
-    def add(self, move: Move) -> None:
-        if (objective := move.point.objective) <= self._least + 8 * EPS * abs(self._least):
-            self.point, self._least = move.point, min(self._least, objective)
+    def add(self, iterate: Iterate) -> None:
+        if (objective := iterate.point.objective) <= self._least + 8 * EPS * abs(self._least):
+            self.iterate, self._least = iterate, min(self._least, objective)
 
 
 class Average:
     """A weighted mean of the points that steps began at, or the last until one counts."""
 
-    def __init__(self, name: str, problem: Problem, first: Point, horizon: int) -> None:
+    def __init__(self, name: str, problem: Problem, first: Iterate, horizon: int) -> None:
         self._weight, self._problem, self._horizon = _WEIGHTS[name], problem, horizon
-        self._latest, self._mean = first, first.x
-        self._count, self._total, self._step = 0, 0.0, 1.0
+        self._latest, self._mean = first, first.point.x
+        self._count, self._total = 0, 0.0
 
     @property
-    def point(self) -> Point:
+    def iterate(self) -> Iterate:
+        latest, problem = self._latest, self._problem
         if self._total == 0:
-            return self._latest
-        return self._problem.feasible(Point(self._problem, self._mean), self._step)  # For drift.
+            return latest
+        # Rounding may have carried the mean out of the set.
+        return latest._replace(point=problem.feasible(Point(problem, self._mean), latest.step))
 
-    def add(self, move: Move) -> None:
+    def add(self, iterate: Iterate) -> None:
         self._count += 1
-        if (weight := self._weight(self._count, self._horizon, move.step)) > 0:
+        if (weight := self._weight(self._count, self._horizon, iterate.step)) > 0:
             self._total += weight
-            self._mean = self._mean + weight / self._total * (self._latest.x - self._mean)
-        self._latest, self._step = move.point, move.step
+            self._mean = self._mean + weight / self._total * (self._latest.point.x - self._mean)
+        self._latest = iterate
 
 
-def output(name: str, problem: Problem, first: Point, horizon: int) -> Output:
+def output(name: str, problem: Problem, first: Iterate, horizon: int) -> Output:
     """Build the output of this name, for a run of ``horizon`` steps from a feasible point."""
     if name in ("best", "last"):
-        return Best(first) if name == "best" else Last(first)
-    if not problem.g_is_convex:
+        # Points cannot be compared without the value of the operator.
+        return Best(first) if name == "best" and problem.g.has_value else Last(first)
+    if not problem.g.convex:
         raise ValueError(f'an average can leave a nonconvex g; use output="best", not {name!r}')
     return Average(name, problem, first, horizon)

@@ -5,18 +5,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxpgd.losses.base import Loss
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.result import Result
 
 
 def path(
-    f: Loss, operators: Iterable[Any], x0: ArrayLike | None = None, **options: Any
+    f: Any, operators: Iterable[Any], x0: ArrayLike | Result | None = None, **options: Any
 ) -> list[Result]:
-    """Minimise ``f + g`` for each ``g`` in turn, with warm starts. `proxpgd.plot.path` draws it.
+    """Minimise ``f + g`` for each ``g`` in turn, from the last `Result`.
 
-    Order the operators so that the answers change little, and from sparse to dense. The options go
-    to `minimize`.
+    `proxpgd.plot.path` draws it. Order the operators so that the answers change little, and from
+    sparse to dense. The options go to `minimize`.
 
     Examples
     --------
@@ -27,5 +26,5 @@ def path(
     """
     results: list[Result] = []
     for g in operators:
-        results.append(minimize(f, g, results[-1].x if results else x0, **options))
+        results.append(minimize(f, g, results[-1] if results else x0, **options))
     return results

@@ -1,16 +1,57 @@
 """What a solver returns, and what it shows a callback."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
 
 import numpy as np
 
 from proxpgd._arrays import Array
+from proxpgd._stored import is_exported, stored_as
 from proxpgd.solvers.problem import Point
 from proxpgd.solvers.status import Status
 
 
+class _StoredByFields:
+    """A dataclass that is pickled as its public name and its fields."""
+
+    def __reduce_ex__(self: Any, protocol: Any) -> Any:
+        if not is_exported(type(self)):
+            return object.__reduce_ex__(self, protocol)
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        plain = {name: str(v) if isinstance(v, Status) else v for name, v in values.items()}
+        return stored_as(type(self).__name__, **plain)
+
+
 @dataclass(frozen=True, eq=False)
-class History:
+class Certificate(_StoredByFields):
+    """What is known of how well a point solves a problem.
+
+    Attributes
+    ----------
+    kind
+        What the verdict rests on. ``"gap"``: a proven bound. ``"residuals"``: the optimality
+        conditions of a convex problem, which prove nothing. ``"stationary"``: the same conditions,
+        for a problem that is not known to be convex.
+    gap
+        A proven upper bound on the objective minus the minimum, or None.
+    primal_residual
+        How far x would have to move to meet each term's own point, as a share of x.
+    dual_residual
+        The size of ``∇f(x) + Σ Kⱼᵀyⱼ``, as a share of its terms. Both residuals are 0 where they
+        are no more than rounding.
+    ray
+        For the kinds ``"infeasible"`` and ``"unbounded"``, the direction that shows it; else None.
+    """
+
+    kind: str
+    gap: float | None
+    primal_residual: float
+    dual_residual: float
+    ray: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class History(_StoredByFields):
     """The course of a run. Entry k belongs to the iterate after k steps, so entry 0 is the start.
 
     Attributes
@@ -35,7 +76,7 @@ class History:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(_StoredByFields):
     """The outcome of `minimize`.
 
     Attributes
@@ -46,7 +87,8 @@ class Result:
     fun
         ``f(x) + g(x)``.
     success
-        Whether the optimality test passed at ``x``.
+        On a convex problem, whether the relative error of ``fun`` is at most ``max(1e-6,
+        1000·tol)``, or ``gap_tol``. That is proved if the kind of the certificate is ``"gap"``.
     status, message
         Why the run ended: as a `Status`, and as a sentence with the remedy.
     nit
@@ -59,6 +101,12 @@ class Result:
         A `History`, if one was asked for.
     intercept
         The best intercept at ``x``, if the loss has one; else None.
+    certificate
+        The `Certificate` of ``x``.
+    multipliers
+        One array for each term of ``g``, in the order given: a subgradient ``yⱼ`` of ``gⱼ`` at
+        ``Kⱼx``, with ``∇f(x) + Σ Kⱼᵀyⱼ = 0`` up to the residuals. A pickle of version 1 has None
+        here and for the certificate.
     """
 
     x: Array
@@ -71,6 +119,15 @@ class Result:
     gap: float | None
     history: History | None
     intercept: Array | None = None
+    certificate: Certificate | None = None
+    multipliers: list[Array] | None = None
+
+    # The multipliers of the terms that came out of the loss, for a warm start.
+    _loss_multipliers: ClassVar[tuple[Array, ...]] = ()
+
+    def __post_init__(self) -> None:
+        if self.status in set(Status):
+            object.__setattr__(self, "status", Status(self.status))
 
     def __repr__(self) -> str:
         rows = {

@@ -13,7 +13,7 @@ from proxpgd._arrays import inner, norm
 from proxpgd.losses.function import Function
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.cvxpy_terms import constant, vector
-from proxpgd.solvers.problem import gradient_mapping
+from proxpgd.solvers.optimality import gradient_mapping
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally, model_at, solve, variable_like
 

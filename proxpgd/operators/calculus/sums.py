@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from proxpgd.operators.base import Operator
+from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Regularized, Tilted
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.convex_set import ConvexSet
@@ -11,12 +11,13 @@ from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.linear import Linear
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.operators.penalties.zero import Zero
-from proxpgd.operators.sets.box import Box, NonNegative
+from proxpgd.operators.sets.box import Box
 
 
 def add(first: Any, second: Any) -> Operator | None:
     """Return ``first + second``, or None. Only some orders are known, so try both."""
-    kind = type(second)  # Types are matched exactly, as a subclass may stand for another function.
+    # Matched by mathematics and not by isinstance, as a subclass may stand for another function.
+    own, kind = mathematics_of(first), mathematics_of(second)
     if kind is Zero or (kind is SquaredL2Norm and second.weight == 0):
         same: Operator = first
         return same
@@ -24,9 +25,9 @@ def add(first: Any, second: Any) -> Operator | None:
         return Regularized(first, second.weight)
     if kind is Linear:
         return Tilted(first, second.c)
-    if type(first) is L1Norm and kind is L1Norm:
+    if own is L1Norm and kind is L1Norm:
         return L1Norm(first.weight + second.weight)
-    if type(first) is L1Norm and kind in (Box, NonNegative):
+    if own is L1Norm and kind is Box:
         return L1Box(first.weight, second.lower, second.upper)
     if isinstance(first, ConvexSet) and isinstance(second, ConvexSet):
         both = Intersection(first, second)

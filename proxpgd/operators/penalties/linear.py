@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import Array, Shape, inner
+from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.penalties.separable import sums
@@ -15,8 +16,8 @@ from proxpgd.operators.registry import register
 
 
 @register("linear")
-class Linear(Entrywise):
-    """The function ``Re <c, x>``. A number ``c`` stands for every entry.
+class Linear(Entrywise, Loss):  # type: ignore[misc]  # A multiple of it is an operator.
+    """The function ``Re <c, x>``. A number ``c`` stands for every entry. It is also a `Loss`.
 
     :Algorithm: a shift
     :Cost: O(d)
@@ -27,7 +28,8 @@ class Linear(Entrywise):
     array([2.5, 4. ])
     """
 
-    accepts_complex = True
+    convex = accepts_complex = _is_quadratic = True
+    smoothness = 0.0
     _homogeneous = True
     _symmetry = "permutation"
     _entrywise = ("c",)
@@ -47,6 +49,14 @@ class Linear(Entrywise):
 
     def _value(self, x: Array) -> Array:
         return sums((self.c.conj() * x).real)
+
+    def _evaluate(self, x: Array) -> tuple[float, Array]:
+        self._check_point(x.shape)
+        gradient = self.c + np.zeros_like(x)
+        return inner(gradient, x), gradient
+
+    def _hessian(self, x: Array) -> Array:
+        return np.zeros(x.size)
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(slope=self.c)

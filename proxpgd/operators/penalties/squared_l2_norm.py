@@ -6,7 +6,6 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, like, norm, norms, times
-from proxpgd.linalg.hessians import Hessian, Ridge
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.pieces import Pieces
@@ -68,8 +67,8 @@ class SquaredL2Norm(Operator, Loss):
         lengths = norms(y) if self.weight else np.maximum(norms(y) - norms(slack), 0.0)
         return times(times(0.5 / np.float64(self.weight), lengths), lengths)
 
-    def _hessian(self, dual: Any, image: Any, damping: float) -> Hessian:
-        return Ridge(np.full(np.size(dual), self.weight))
+    def _hessian(self, x: Array) -> Array:
+        return np.full(x.size, self.weight)
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
         length = norm(x)

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from math import inf, isfinite
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd.solvers.methods.base import Schedule
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.status import Ended, Status
 
-Schedule: TypeAlias = Callable[[int], float]
+# prox(v, step), where the step is an array only for a separable operator.
+Prox: TypeAlias = Callable[[Array, Any], Array]
 # Gives the point to step from, for a ratio of the last step length to the one on trial.
 Origin: TypeAlias = Callable[[float], Point]
 
@@ -22,6 +26,8 @@ _SHORT = 1e-3
 # A forward step this many times longer than x only costs digits in the prox.
 _LONGEST_MOVE = 1e3
 _LONGEST_STEP = 1e300
+# The first step falls short by this share, so that rounding does not get an exact one rejected.
+_ESTIMATE_ERROR = 1e-10
 
 STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"
 
@@ -32,8 +38,6 @@ class Move(NamedTuple):
     origin: Point
     point: Point
     step: float
-    # Whether the point comes from an exact solve instead, so that it is worth testing at once.
-    polished: bool = False
 
 
 class Steps:
@@ -49,9 +53,13 @@ class Steps:
         """Take the next step on a smooth loss, or raise `Ended`."""
         raise NotImplementedError
 
-    def fault(self) -> str | None:
-        """Say what is wrong with the steps, if anything is."""
-        return None
+
+def forward_backward(
+    problem: Problem, prox: Prox, x: Array, gradient: Array, step: float
+) -> Point | None:
+    """Take the proximal-gradient step, or return None if it overflows."""
+    forward = np.asarray(x - step * gradient)
+    return Point(problem, prox(forward, step)) if np.isfinite(forward).all() else None
 
 
 def curvature(move: Move) -> float:
@@ -59,14 +67,14 @@ def curvature(move: Move) -> float:
     change = move.point.x - move.origin.x
     if (length := norm(change)) <= 2 * EPS * norm(move.point.x):
         return 0.0
-    return move.point.slope_change(move.origin, change / length) / length
+    return move.point.gradient_change(move.origin, change / length) / length
 
 
 class Given(Steps):
     """Steps that follow a schedule, whatever comes of them."""
 
-    def __init__(self, problem: Problem, schedule: Schedule) -> None:
-        self._problem, self._schedule = problem, schedule
+    def __init__(self, problem: Problem, prox: Prox, schedule: Schedule) -> None:
+        self._problem, self._prox, self._schedule = problem, prox, schedule
         self._taken = 0
         self._last: Move | None = None
         self.step = _validate.positive("step(1)", schedule(1))
@@ -80,45 +88,46 @@ class Given(Steps):
     def take(self, origin: Origin) -> Move:
         start = origin(1.0)
         step = self.length(start, start.gradient)
-        point = self._problem.forward_backward(start.x, start.gradient, step)
+        point = forward_backward(self._problem, self._prox, start.x, start.gradient, step)
         if point is None or not isfinite(point.loss):
-            fault = self.fault() or f"The step {step:.3g} may be too long: {STEP_TOO_LONG}."
+            fault = self._last and step_fault(self._last)
+            fault = fault or f"The step {step:.3g} may be too long: {STEP_TOO_LONG}."
             raise Ended(Status.DIVERGED, f"The loss or its gradient is no longer finite. {fault}")
         self._last = Move(start, point, step)
         return self._last
 
-    def fault(self) -> str | None:
-        if (move := self._last) is None:
-            return None
-        resolved = norm(move.point.x - move.origin.x) > _RESOLVED * norm(move.point.x)
-        if resolved and (bend := curvature(move)) * move.step > 1 + _SHORT:
-            return (
-                f"The step {move.step:.3g} is too long for a loss with curvature {bend:.3g}: "
-                f"{STEP_TOO_LONG}."
-            )
-        return None
+
+def step_fault(move: Move) -> str | None:
+    """Say so if a step was too long for the curvature that it met."""
+    resolved = norm(move.point.x - move.origin.x) > _RESOLVED * norm(move.point.x)
+    if resolved and (met := curvature(move)) * move.step > 1 + _SHORT:
+        fault = f"The step {move.step:.3g} is too long for a loss with curvature {met:.3g}"
+        return f"{fault}: {STEP_TOO_LONG}."
+    return None
 
 
 class Backtracking(Steps):
     """Steps that shrink until the quadratic model bounds ``f``, and grow while it has room."""
 
-    def __init__(self, problem: Problem, start: Point, first: float | None = None) -> None:
-        self._problem = problem
-        self.step = self._trial = first or _first_step(problem, start)
+    def __init__(
+        self, problem: Problem, prox: Prox, start: Point, first: float | None = None
+    ) -> None:
+        self._problem, self._prox = problem, prox
+        self.step = self._trial = first or first_step(problem, start)
 
     def take(self, origin: Origin) -> Move:
         step = self._trial
         for _ in range(_MOST_TRIALS):
             start = origin(self.step / step)
-            point = self._problem.forward_backward(start.x, start.gradient, step)
-            load = inf  # The step as a share of the longest that the curvature allows.
+            point = forward_backward(self._problem, self._prox, start.x, start.gradient, step)
+            ratio = inf  # The step as a share of the longest that the curvature allows.
             if point is not None and isfinite(point.loss):
                 move = Move(start, point, step)
-                load = curvature(move) * step
-                if self._accepts(move, load):
-                    self.step, self._trial = step, self._next_trial(move, load)
+                ratio = curvature(move) * step
+                if self._accepts(move, ratio):
+                    self.step, self._trial = step, self._next_trial(move, ratio)
                     return move
-            step *= min(0.5, max(0.1, 1 / load)) if load > 1 else 0.5
+            step *= min(0.5, max(0.1, 1 / ratio)) if ratio > 1 else 0.5
             if step == 0:
                 break
         raise Ended(
@@ -127,10 +136,10 @@ class Backtracking(Steps):
             "Check the gradient, and that the loss is finite where g is.",
         )
 
-    def _accepts(self, move: Move, load: float) -> bool:
-        if not load <= 1 + 4 * EPS:
+    def _accepts(self, move: Move, ratio: float) -> bool:
+        if not ratio <= 1 + 4 * EPS:
             return False
-        start, point, step, _ = move
+        start, point, step = move
         change = point.x - start.x
         length = norm(change)
         model = inner(start.gradient, change) + length / step * length / 2
@@ -138,10 +147,10 @@ class Backtracking(Steps):
             return True
         # Values can lose every digit of a small change, where gradients keep them. For convex f,
         # half the allowed curvature implies the bound.
-        return load <= 0.5 and (length <= _SHORT * norm(point.x) or self._problem.f.convex)
+        return ratio <= 0.5 and (length <= _SHORT * norm(point.x) or self._problem.f.convex)
 
-    def _next_trial(self, move: Move, load: float) -> float:
-        growth = 1.0 if load > 0.7 else 1.1 if load > 0.05 else 2.0
+    def _next_trial(self, move: Move, ratio: float) -> float:
+        growth = 1.0 if ratio > 0.7 else 1.1 if ratio > 0.05 else 2.0
         return min(growth * move.step, self._longest(move))
 
     def _longest(self, move: Move) -> float:
@@ -150,13 +159,13 @@ class Backtracking(Steps):
         return min(max(longest, move.step), _LONGEST_STEP)
 
 
-def _first_step(problem: Problem, start: Point) -> float:
+def first_step(problem: Problem, start: Point) -> float:
     """Estimate 1/L from one more gradient, in a way that follows the scale of the data."""
     slope, size = norm(start.gradient), norm(start.x)
     if slope == 0:
         return 1.0
-    reach = size or abs(start.loss) / slope or 1.0
-    probe = Point(problem, start.x - _SHORT * reach * (start.gradient / slope))
-    bend = abs(curvature(Move(start, probe, 1.0))) if probe.finite else 0.0
-    step = 1 / bend if bend > 0 else reach / slope
+    length = size or abs(start.loss) / slope or 1.0
+    probe = Point(problem, start.x - _SHORT * length * (start.gradient / slope))
+    estimate = abs(curvature(Move(start, probe, 1.0))) if probe.finite else 0.0
+    step = (1 - _ESTIMATE_ERROR) / estimate if estimate > 0 else length / slope
     return step if step > 0 and isfinite(step) else 1.0

@@ -31,7 +31,7 @@ def inside(pieces: Any, x: Array) -> Array:
     )
 
 
-def shortfalls(pieces: Any, x: Array) -> tuple[Array, Array]:
+def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
     """Return how far each row is under its bound, and the rounding error of that."""
     terms = [row.a * x + row.c * np.abs(x - pieces.kink) for row in pieces.rows]
     bounds = np.array([row.b for row in pieces.rows])
@@ -41,24 +41,23 @@ def shortfalls(pieces: Any, x: Array) -> tuple[Array, Array]:
 
 def descents(pieces: Any, x: Array, gradient: Array, multipliers: Array) -> Array:
     """Return the steepest fall of the Lagrangian along each entry; at most 0 at the optimum."""
-    slope, jump = gradient + pieces.slope + pieces.ridge * x, pieces.l1
+    least, most = _subdifferential(pieces, x, multipliers)
+    return np.asarray(np.maximum(least + gradient, -gradient - most))
+
+
+def nearest_subgradient(pieces: Any, x: Array, gradient: Array, multipliers: Array) -> Array:
+    """Return the subgradient that is nearest to ``−gradient``."""
+    return np.asarray(np.clip(-gradient, *_subdifferential(pieces, x, multipliers)))
+
+
+def _subdifferential(pieces: Any, x: Array, multipliers: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest slope of each entry, given the multipliers of the rows."""
+    slope, jump = pieces.slope + pieces.ridge * x, pieces.l1
     for row, multiplier in zip(pieces.rows, multipliers, strict=True):
         slope, jump = slope + multiplier * row.a, jump + multiplier * row.c
-    up = np.where(x < pieces.upper, -slope - np.where(x >= pieces.kink, jump, -jump), -inf)
-    down = np.where(x > pieces.lower, slope + np.where(x > pieces.kink, jump, -jump), -inf)
-    return np.maximum(up, down, out=up)
-
-
-def is_optimal(pieces: Any, x: Array, gradient: Array, multipliers: Array, error: Array) -> bool:
-    """Return whether the optimality conditions hold, to within the error of each slope."""
-    error = error + 8 * EPS * (np.abs(gradient) + np.abs(pieces.slope) + pieces.l1)
-    for row, multiplier, short, fuzz in zip(
-        pieces.rows, multipliers, *shortfalls(pieces, x), strict=True
-    ):
-        error += 8 * EPS * abs(multiplier) * (np.abs(row.a) + row.c)
-        if short < -fuzz or (short > fuzz and (row.equation or multiplier != 0)):
-            return False
-    return bool((descents(pieces, x, gradient, multipliers) <= error).all())
+    least = np.where(x > pieces.lower, slope + np.where(x > pieces.kink, jump, -jump), -inf)
+    most = np.where(x < pieces.upper, slope + np.where(x >= pieces.kink, jump, -jump), inf)
+    return least, most
 
 
 def solve(
@@ -68,16 +67,16 @@ def solve(
     gradient: Array,
     error: Array,
     rows: tuple[Array, Array],
-    careful: bool,
+    by_qr: bool,
 ) -> tuple[Array, Array, Array]:
-    """Minimise the model at ``x`` plus the pieces, given the rows' `shortfalls`.
+    """Minimise the model at ``x`` plus the pieces, given the rows' `row_residuals`.
 
     Return the new point, the step to it (which keeps digits that the point cannot) and the rows'
     multipliers. Variables are scaled to unit curvature, and each inequality gains a slack variable.
-    If ``careful``, the first face is factorised by QR, which keeps twice the digits.
+    If ``by_qr``, the first face is factorised by QR, which keeps twice the digits.
     """
-    n, loose = len(x), np.array([not row.equation for row in pieces.rows], bool)
-    size = n + int(loose.sum())
+    n, inequality = len(x), np.array([not row.equation for row in pieces.rows], bool)
+    size = n + int(inequality.sum())
     H = hessian.dense()
     diagonal = H.diagonal() + pieces.ridge
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
@@ -87,14 +86,14 @@ def solve(
     active_set.rescale(np.ascontiguousarray(H), scale, M)
     M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
 
-    A, C = np.zeros((2, len(loose), size))
+    A, C = np.zeros((2, len(inequality), size))
     for r, row in enumerate(pieces.rows):
         A[r, :n], C[r, :n] = row.a * scale, row.c * scale
     lengths = (np.abs(A) + C).max(axis=1)
     lengths[lengths == 0] = 1.0
     A, C = A / lengths[:, None], C / lengths[:, None]
-    A[loose, range(n, size)] = 1.0
-    slack = np.where(loose & (rows[0] > rows[1]), rows[0], 0.0)
+    A[inequality, range(n, size)] = 1.0
+    slack = np.where(inequality & (rows[0] > rows[1]), rows[0], 0.0)
 
     table = np.zeros((4, size))
     kinks = np.where(pieces.kinked, pieces.kink, np.nan)
@@ -104,15 +103,17 @@ def solve(
         pieces.l1 * scale,
         (kinks - x) / scale,
     )
-    table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[loose], inf, np.nan
+    table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[inequality], inf, np.nan
     q, noise, d = np.zeros((3, size))
     q[:n], noise[:n] = (gradient + pieces.slope + pieces.ridge * x) * scale, error * scale / 4
-    root = hessian.root() if careful and len(A) == 0 else None
+    root = hessian.root() if by_qr and len(A) == 0 else None
     if root is not None:
         root = np.vstack([root, np.diag(np.sqrt(pieces.ridge))]) * scale
-    shortfall = (rows[0] - slack) / lengths
-    multipliers = _descend(M, factor, root, q, table, A, C, shortfall, noise, d) / lengths
-    multipliers[loose] = np.where(d[n:] > table[0, n:], 0.0, np.maximum(multipliers[loose], 0.0))
+    residuals = (rows[0] - slack) / lengths
+    multipliers = _descend(M, factor, root, q, table, A, C, residuals, noise, d) / lengths
+    multipliers[inequality] = np.where(
+        d[n:] > table[0, n:], 0.0, np.maximum(multipliers[inequality], 0.0)
+    )
 
     step = scale * d[:n]
     new = np.clip(x + step, pieces.lower, pieces.upper)
@@ -129,7 +130,7 @@ def _descend(
     table: Array,
     A: Array,
     C: Array,
-    shortfall: Array,
+    residuals: Array,
     noise: Array,
     d: Array,
 ) -> Array:
@@ -155,7 +156,7 @@ def _descend(
     else:
         known = _factorise(M, chosen, factor)
         known = 0 if len(A) else known  # The kernel's factor includes the rows.
-    arrays = M, listed, q, table, A, C, shortfall, noise, d, multipliers, factor, free
+    arrays = M, listed, q, table, A, C, residuals, noise, d, multipliers, factor, free
     active_set.descend(*arrays, len(chosen), known, min(_BUDGET, 400 * n**3 + 100_000))
     return multipliers
 

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from proxpgd.solvers.methods.gradient import GradientMethod
+from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.smooth import SmoothMethod
-from proxpgd.solvers.steps import Move, Steps
 
 
 @dataclass(frozen=True, kw_only=True)
-class ProximalGradient(SmoothMethod):
+class ProximalGradient(GradientMethod):
     """``x ← g.prox(x − step·∇f(x), step)``."""
 
     def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from math import sqrt
 
 from proxpgd._arrays import inner
+from proxpgd.solvers.methods.gradient import GradientMethod
+from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.smooth import SmoothMethod
-from proxpgd.solvers.steps import Move, Steps
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fista(SmoothMethod):
+class Fista(GradientMethod):
     """FISTA (Beck and Teboulle, 2009), with the gradient restart of O'Donoghue and Candès (2015).
 
     Under backtracking the momentum follows the ratio of successive steps, which keeps the rate when
@@ -29,9 +29,9 @@ class Fista(SmoothMethod):
             next_weight = (1 + sqrt(1 + 4 * ratio * weight**2)) / 2 if weight else 1.0
             if weight <= 1:
                 return point
-            push = (weight - 1) / next_weight
-            image = point.image + push * (point.image - before.image)
-            ahead = Point(problem, point.x + push * (point.x - before.x), image)
+            momentum = (weight - 1) / next_weight
+            predictor = point.predictor + momentum * (point.predictor - before.predictor)
+            ahead = Point(problem, point.x + momentum * (point.x - before.x), predictor)
             if ahead.finite:
                 return ahead
             next_weight = 1.0  # The momentum has left the domain of f.

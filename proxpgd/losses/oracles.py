@@ -1,0 +1,210 @@
+"""What a solver sees of a loss: its evaluation in stages, and whatever its capabilities add.
+
+The *predictor* is the costly linear part of the work, such as ``Ax``. It is linear in x, so that of
+a combination of points is free. The *derivative* is that of the loss in its predictor.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf, prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, Shape, inner
+from proxpgd._validate import Matrix
+from proxpgd.linalg.hessians import Gram, Hessian, HessianSum, as_hessian
+from proxpgd.linalg.maps import LinearMap
+
+
+@dataclass(frozen=True)
+class LinearForm:
+    """The loss ``φ(Ax)``. A subclass of `Loss` offers it by returning it from ``_form()``.
+
+    Attributes
+    ----------
+    A
+        An array, a sparse matrix or a LinearOperator.
+    value_and_derivative
+        Maps ``z = Ax`` to ``φ(z)`` and its gradient or subgradient in z.
+    curvature
+        If φ is a sum over rows: maps z to each row's second derivative. It allows Newton steps.
+    row_derivative
+        If φ is a sum over rows: maps ``z[rows]`` and the indices ``rows`` to the derivatives of
+        those rows. It allows ``"sgd"``.
+    operator
+        If φ has kinks: φ as an `Operator`. It allows splitting.
+    """
+
+    A: Matrix
+    value_and_derivative: Callable[[Array], tuple[float, Array]]
+    curvature: Callable[[Array], Array] | None = None
+    row_derivative: Callable[[Array, Array], Array] | None = None
+    operator: Any = None
+
+
+class Oracle:
+    """A loss with no linear part: a value and a gradient, and perhaps a Hessian."""
+
+    # A number that the loss never falls under, and whether the Hessian is the same everywhere.
+    floor: float = -inf
+    quadratic: bool = False
+    # How many terms "sgd" can sample from, if the loss is such a sum.
+    rows: int | None = None
+
+    def __init__(
+        self,
+        evaluate: Callable[[Array], tuple[float, Array]],
+        hessian: Callable[[Array], Any] = lambda x: None,
+    ) -> None:
+        self._evaluate, self._hessian = evaluate, hessian
+
+    def predictor(self, x: Array) -> Any:
+        return 0.0
+
+    def evaluate(self, x: Array, predictor: Any) -> tuple[float, Any]:
+        """Return the value and the derivative."""
+        return self._evaluate(x)
+
+    def gradient(self, derivative: Any) -> Array:
+        gradient: Array = derivative
+        return gradient
+
+    def pairing(self, derivative: Any, x: Array, predictor: Any) -> float:
+        """Return ``<gradient(derivative), x>``, without a product with the adjoint."""
+        return inner(self.gradient(derivative), x)
+
+    def hessian(self, x: Array, predictor: Any, damping: float) -> Hessian | None:
+        """Return the Hessian. Each row of data gets ``damping`` more curvature than it has."""
+        found = self._hessian(x)
+        return None if found is None else as_hessian(found, x.size)
+
+    def gradient_error(self, x: Array, derivative: Any) -> Array:
+        """Return how much a few roundings of the data could change each entry of the gradient."""
+        return np.asarray(8 * EPS * np.abs(self.gradient(derivative)))
+
+    def tangent_error(self, predictor: Any) -> float:
+        """Return how far the tangent may pass above the loss, if an inner solve is inexact."""
+        return 0.0
+
+    def column_norms(self) -> Array | None:
+        """Return the scale of the data behind each variable, if the loss is a model of data."""
+        return None
+
+    def intercept(self, x: Array, predictor: Any) -> Array | None:
+        return None
+
+    def sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
+        """Return an unbiased estimate of a subgradient, from ``size`` rows if there are rows."""
+        return self.value_and_grad(x)[1]
+
+    def value_and_grad(self, x: Array) -> tuple[float, Array]:
+        value, derivative = self.evaluate(x, self.predictor(x))
+        return value, self.gradient(derivative)
+
+
+class FormOracle(Oracle):
+    """``φ(Ax)``, for an x of this ``shape`` that A sees in the shape ``view``."""
+
+    def __init__(self, form: LinearForm, A: LinearMap, view: Shape, shape: Shape) -> None:
+        self._form, self._map, self._view, self._shape = form, A, view, shape
+        self.rows = A.rows if form.row_derivative is not None and A.explicit else None
+
+    def predictor(self, x: Array) -> Array:
+        return self._map.apply(x.reshape(self._view))
+
+    def evaluate(self, x: Array, predictor: Array) -> tuple[float, Array]:
+        return self._form.value_and_derivative(predictor)
+
+    def gradient(self, derivative: Array) -> Array:
+        return self._map.adjoint(derivative).reshape(self._shape)
+
+    def pairing(self, derivative: Array, x: Array, predictor: Array) -> float:
+        return inner(derivative, predictor)
+
+    def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
+        if self._form.curvature is None or not self._map.explicit or predictor.dtype.kind == "c":
+            return None
+        curvatures = np.asarray(self._form.curvature(predictor), float) + damping
+        return Gram(self._map.matrix, curvatures, prod(self._view[1:]), False)
+
+    def gradient_error(self, x: Array, derivative: Array) -> Array:
+        sizes = np.linalg.norm(derivative, axis=0)
+        return adjoint_error(self._map, sizes).reshape(self._shape)
+
+    def column_norms(self) -> Array:
+        return np.repeat(self._map.column_norms, prod(self._view[1:])).reshape(self._shape)
+
+    def sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
+        if self.rows is None or self._form.row_derivative is None or size >= self.rows:
+            return self.value_and_grad(x)[1]
+        chosen = rng.choice(self.rows, size, replace=False, shuffle=False)
+        block = self._map.by_rows[chosen]
+        slopes = self._form.row_derivative(block @ x.reshape(self._view), chosen)
+        return np.asarray(self.rows / size * (block.T @ slopes.conj()).conj()).reshape(self._shape)
+
+
+def adjoint_error(A: LinearMap, lengths: Array) -> Array:
+    """Bound the rounding of ``Aᴴu``, given the norm of each column of u.
+
+    A sum of m products has an error of about ``√m·eps`` times the norms of its two factors (Higham
+    and Mary, 2019). The rest allows for the rounding of u itself.
+    """
+    return np.asarray((32 + 4 * sqrt(A.rows)) * EPS * np.multiply.outer(A.column_norms, lengths))
+
+
+class SumOracle(Oracle):
+    """``Σ cᵢ·fᵢ``. Its predictors and derivatives hold one item for each term."""
+
+    def __init__(self, terms: list[tuple[float, Oracle]]) -> None:
+        self._terms = terms
+        self.floor = sum(c * f.floor for c, f in terms if c > 0)
+        self.quadratic = all(f.quadratic for _, f in terms)
+        self.rows = max((f.rows for _, f in terms if f.rows), default=None)
+
+    def predictor(self, x: Array) -> Array:
+        return _items([f.predictor(x) for _, f in self._terms])
+
+    def evaluate(self, x: Array, predictor: Array) -> tuple[float, Array]:
+        found = [(c, *f.evaluate(x, z)) for c, f, z in self._with(predictor)]
+        return sum(c * value for c, value, _ in found), _items([u for *_, u in found])
+
+    def gradient(self, derivative: Array) -> Array:
+        return np.asarray(sum(c * f.gradient(u) for c, f, u in self._with(derivative)))
+
+    def pairing(self, derivative: Array, x: Array, predictor: Array) -> float:
+        return float(
+            sum(c * f.pairing(u, x, z) for c, f, u, z in self._with(derivative, predictor))
+        )
+
+    def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
+        parts = [(c, f.hessian(x, z, damping)) for c, f, z in self._with(predictor)]
+        return None if any(part is None for _, part in parts) else HessianSum(parts)
+
+    def gradient_error(self, x: Array, derivative: Array) -> Array:
+        return np.asarray(sum(c * f.gradient_error(x, u) for c, f, u in self._with(derivative)))
+
+    def tangent_error(self, predictor: Array) -> float:
+        return float(sum(c * f.tangent_error(z) for c, f, z in self._with(predictor)))
+
+    def column_norms(self) -> Array | None:
+        known = [(c, norms) for c, f in self._terms if (norms := f.column_norms()) is not None]
+        return np.sqrt(sum(c * norms**2 for c, norms in known)) if known else None
+
+    def intercept(self, x: Array, predictor: Array) -> Array | None:
+        found = [b for _, f, z in self._with(predictor) if (b := f.intercept(x, z)) is not None]
+        return found[0] if len(found) == 1 else None
+
+    def sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
+        return np.asarray(sum(c * f.sample_gradient(x, size, rng) for c, f in self._terms))
+
+    def _with(self, *items: Array) -> list[tuple[Any, ...]]:
+        return [(*term, *parts) for term, *parts in zip(self._terms, *items, strict=True)]
+
+
+def _items(parts: list[Any]) -> Array:
+    """Return an array of objects, which adds and scales item by item."""
+    items = np.empty(len(parts), object)
+    for i, part in enumerate(parts):
+        items[i] = part
+    return items

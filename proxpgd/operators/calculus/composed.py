@@ -1,0 +1,46 @@
+"""An operator behind any linear map."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._stored import stored_as
+from proxpgd._validate import Matrix
+from proxpgd.linalg.maps import as_map
+from proxpgd.operators.base import Operator
+
+
+class Composed:
+    """The term ``g(Kx)``, for `minimize`. It has no prox, so it is solved by a primal-dual method.
+
+    Parameters
+    ----------
+    g
+        A convex penalty or set.
+    K
+        An array, a sparse matrix or a LinearOperator. It acts on ``x``, or on ``x`` flattened if
+        that is the size that fits. It is not copied, so do not change it later.
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> Composed(pp.L1Norm(), [[1.0, -1.0, 0.0], [0.0, 1.0, -1.0]])([1.0, 3.0, 2.0])
+    3.0
+    """
+
+    def __init__(self, g: Operator, K: Matrix) -> None:
+        if not isinstance(g, Operator):
+            raise TypeError(f"g must be an operator, such as L1Norm(1.0), got {g!r}")
+        self.g, self._map = g, as_map("K", K, allow_complex=g.accepts_complex)
+
+    def __call__(self, x: ArrayLike) -> float:
+        """Return ``g(Kx)``."""
+        point = _validate.finite_array("x", x, allow_complex=True)
+        return self.g(self._map.apply(point.reshape(self._map.view(point.shape, "K"))))
+
+    def __reduce__(self) -> Any:
+        return stored_as("Composed", self.g, self._map.matrix)
+
+    def __repr__(self) -> str:
+        return f"Composed({self.g!r}, <K of shape {(self._map.rows, self._map.columns)}>)"

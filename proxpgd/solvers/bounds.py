@@ -1,0 +1,94 @@
+"""Lower bounds on the minimum of a convex problem.
+
+Minorants of the loss and of every term add up to one of the objective. It is bounded below only if
+its slope is 0, so each bound here is one way to deal with the slope that is left.
+"""
+
+from collections.abc import Iterator
+from functools import reduce
+from math import inf
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, inner, norm, peak
+from proxpgd.losses.oracles import adjoint_error
+from proxpgd.solvers.iterate import Iterate, Minorant
+from proxpgd.solvers.problem import Problem
+from proxpgd.solvers.terms import Subgradient, Term
+
+# The rounding of a short sum, relative to the sizes of its terms.
+_ROUNDING = 16 * EPS
+# The most that a slope at the level of rounding may cost, as a share of the objective. That cost
+# grows with x squared and the fall along a ray with x, so a runaway x gets no bound from it.
+_LARGEST_ALLOWANCE = 1e-6
+
+
+def minorant_of(term: Term, x: Array, found: Subgradient) -> Minorant:
+    """Return the minorant of a term that a subgradient gives, around x."""
+    z, y, excess, _ = found
+    height = term.value_inside(z)
+    rounding = _ROUNDING * (abs(height) + inner(np.abs(y), np.abs(z)))
+    value = height + inner(y, term.apply(x) - z) - excess - rounding
+    if term.K is not None:
+        error = adjoint_error(term.K, np.linalg.norm(y, axis=0)).reshape(x.shape)
+    else:  # A prox that couples the entries spreads the rounding of the largest.
+        error = np.asarray(_ROUNDING * (np.abs(y) + (0.0 if term.separable else peak(y))))
+    return Minorant(x, value, term.adjoint(y), error)
+
+
+def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -> Iterator[float]:
+    """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN."""
+    x, terms = iterate.point.x, problem.terms
+    parts = [minorant_of(term, x, one) for term, one in zip(terms, found, strict=True)]
+    losses = [Minorant.tangent(problem, iterate.point), *(iterate.minorants or tuple)()]
+
+    def all_but(j: int) -> list[Minorant]:
+        return [reduce(Minorant.plus, parts[:j] + parts[j + 1 :], loss) for loss in losses]
+
+    for j, term in enumerate(terms):
+        if term.K is None:
+            floor = problem.oracle.floor + sum(other.floor for other in terms if other is not term)
+            yield from (_by_conjugate(term, rest, floor) for rest in all_but(j))
+    guess = next(iter(iterate.multipliers), None)
+    for rest in all_but(0):
+        y = -rest.slope if guess is None else guess
+        # With this step the prox returns y to its own precision, whatever the size of x.
+        step = norm(rest.center) / norm(y) if y.any() and rest.center.any() else iterate.step
+        yield _by_rounding(_with_first(problem, rest, y, step, parts[0]), iterate.point.objective)
+    if (modulus := problem.f.strong_convexity) > 0:
+        for rest in all_but(0):
+            _, value, slope, error = _with_first(problem, rest, -rest.slope, 1 / modulus, parts[0])
+            yield value - (norm(slope) + norm(error)) / modulus * (norm(slope) + norm(error)) / 2
+
+
+def _with_first(problem: Problem, rest: Minorant, y: Array, step: float, own: Minorant) -> Minorant:
+    """Add the first term, by a fresh prox if that is exact, and else by the minorant at hand."""
+    g, x = problem.g, rest.center
+    return rest.plus(minorant_of(g, x, g.subgradient(x, y, step, None)) if g.exact else own)
+
+
+def _by_conjugate(term: Term, rest: Minorant, floor: float) -> float:
+    """Minimise the minorant plus the term itself, which is Fenchel duality.
+
+    A slope too steep for the term is blended with the flat minorant that ``floor`` gives.
+    """
+    center, value, slope, error = rest
+    share, conjugate = term.dual_point(-slope) or (0.0, inf)
+    if share == 0:
+        return -inf
+    bound = share * (value - inner(slope, center)) - conjugate
+    sizes = share * (abs(value) + inner(np.abs(slope), np.abs(center))) + abs(conjugate)
+    rounding = _ROUNDING * sizes + share * inner(error, np.abs(center)) / 32
+    return bound + ((1 - share) * floor if share < 1 else 0.0) - rounding
+
+
+def _by_rounding(total: Minorant, objective: float) -> float:
+    """Drop a slope that is within its rounding: it is 0 for data that differ by their rounding.
+
+    That change of the data moves the objective by the slope times x. The error bound is some 32
+    times the rounding that is to be expected, which is what is allowed for here.
+    """
+    center, value, slope, error = total
+    allowance = 2 * inner(np.abs(slope) + error / 32, np.abs(center))
+    small = (np.abs(slope) <= error).all() and allowance <= _LARGEST_ALLOWANCE * abs(objective)
+    return value - allowance if small else -inf

@@ -1,0 +1,1 @@
+"""The methods. Each proposes iterates; none decides whether one solves the problem."""

@@ -1,0 +1,88 @@
+"""What the proximal-gradient methods for a smooth loss share."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from math import inf
+from typing import ClassVar
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, norm
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.base import Iterates, Method, Seed
+from proxpgd.solvers.methods.steps import Backtracking, Given, Move, Steps, step_fault
+from proxpgd.solvers.methods.warm_prox import WarmProx
+from proxpgd.solvers.problem import Point, Problem
+
+# The rounding of one step, relative to x.
+_ROUNDING = 8 * EPS
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientMethod(Method):
+    """A subclass writes `moves`."""
+
+    perturbation: float | None = None
+    rng: Seed = None
+
+    # Whether step=None means backtracking even where L is known.
+    _adaptive: ClassVar[bool] = False
+
+    def check(self, name: str, problem: Problem) -> None:
+        if not problem.f.smooth:
+            raise ValueError(
+                f"the method {name!r} needs a smooth loss, and {problem.f!r} has kinks; "
+                'use method="subgradient"'
+            )
+        if self.perturbation is not None:
+            _validate.positive("perturbation", self.perturbation)
+
+    def steps(self, problem: Problem, start: Point, prox: WarmProx) -> Steps:
+        """Return the rule for step lengths."""
+        if self.step is not None:
+            return Given(problem, prox, self.step)
+        if not self._adaptive and (L := problem.f.smoothness) and 0 < 1 / L < inf:
+            return Given(problem, prox, lambda k: 1 / L)
+        return Backtracking(problem, prox, start)
+
+    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+        raise NotImplementedError
+
+    def iterates(self, problem: Problem, start: Iterate) -> Iterates:
+        point, prox = start.point, WarmProx(problem.g)
+        steps = self.steps(problem, point, prox)
+        residual = inf
+        if problem.exact and problem.g.value(point.x) < inf:
+            residual = problem.mapping_norm(point, steps.step)
+        yield Iterate(point, steps.step, residual=residual, gradient_norm=norm(point.gradient))
+        yield from self.descend(problem, point, steps, prox)
+
+    def descend(self, problem: Problem, start: Point, steps: Steps, prox: WarmProx) -> Iterates:
+        first, error = 0.0, 0.0
+        for origin, point, step in self.moves(problem, start, steps):
+            length = norm(point.x - origin.x)
+            idle = length <= _ROUNDING * norm(point.x) + error + prox.error
+            first, error = first or length / step, prox.error
+            gradient_norm = max(norm(origin.gradient), first)
+            yield Iterate(
+                point, step, (), None, (prox.warm,), length / step, gradient_norm, idle, origin
+            )
+
+    def advice(self, problem: Problem, latest: Iterate) -> str:
+        fault = latest.origin and step_fault(Move(latest.origin, latest.point, latest.step))
+        return fault or super().advice(problem, latest)
+
+    def perturbations(self, problem: Problem) -> Callable[[Point], Point] | None:
+        """Perturb at random, after Jin, Ge, Netrapalli, Kakade and Jordan (2017)."""
+        if self.perturbation is None:
+            return None
+        length, rng = float(self.perturbation), np.random.default_rng(self.rng)
+
+        def perturb(point: Point) -> Point:
+            noise = np.array(rng.standard_normal(point.x.shape), point.x.dtype)
+            if noise.dtype.kind == "c":
+                noise += 1j * rng.standard_normal(noise.shape)
+            return Point(problem, np.asarray(point.x + length / norm(noise) * noise))
+
+        return perturb

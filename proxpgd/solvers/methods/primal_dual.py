@@ -1,0 +1,161 @@
+"""Splitting, for several terms and for terms behind a matrix."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count, zip_longest
+from math import inf, sqrt
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, Array, norm
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.base import Iterates, Method
+from proxpgd.solvers.methods.steps import (
+    STEP_TOO_LONG,
+    Move,
+    curvature,
+    first_step,
+    forward_backward,
+)
+from proxpgd.solvers.methods.warm_prox import WarmProx
+from proxpgd.solvers.outputs import Output
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.status import Ended, Status
+
+_FIRST_BALANCING = 10
+# The step stays within this factor of the longest, so that no prox is lost in rounding.
+_SHORTEST = 1e-8
+# A move this small beside x measures the rounding in the gradient, not the curvature.
+_UNRESOLVED = 8e3 * EPS
+_MOST_ALTERNATIONS = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrimalDual(Method):
+    """PD3O (Yan, 2018). Without a matrix it is the three-operator splitting of Davis and Yin."""
+
+    def check(self, name: str, problem: Problem) -> None:
+        if not problem.f.smooth:
+            raise ValueError(
+                f"splitting needs a smooth loss, and {problem.f!r} has kinks; "
+                'write it as a Composed term, or use method="subgradient" with one operator'
+            )
+
+    def iterates(self, problem: Problem, start: Iterate) -> Iterates:
+        return self.splitting(problem, start)
+
+    def splitting(
+        self, problem: Problem, start: Iterate, step: float | None = None
+    ) -> Iterator[Iterate]:
+        """Yield the start, and then the iterates. The balancing begins at a given ``step``."""
+        terms, point, schedule = problem.terms[1:], start.point, self.step
+        first, *proxes = map(WarmProx, problem.terms)
+        given = [y for _, y in zip_longest(terms, start.multipliers[1:])]
+        ys = [term.zero if y is None else y for term, y in zip(terms, given, strict=True)]
+        L = problem.f.smoothness
+        longest = 1.5 / L if L and schedule is None else inf
+        initial = first_step(problem, point) if longest == inf else longest
+        t = step or initial
+        warm = problem.exact and any(y is not None for y in given)
+        yield Iterate(point, t, (None, *ys), residual=0.0 if warm else inf)
+
+        adjoint = _adjoint(problem, ys)
+        mark, next_balancing = (point.x, ys), _FIRST_BALANCING
+        for k in count(1):
+            old = point
+            if schedule is not None:
+                t = _validate.positive(f"step({k})", schedule(k))
+            while not _is_stable(
+                old,
+                new := forward_backward(problem, first, old.x, old.gradient + adjoint, t),
+                t,
+                schedule is None,
+            ):
+                t = longest = t / 2
+                if schedule is not None or t == 0:
+                    raise Ended(Status.DIVERGED, f"The loss is no longer finite: {STEP_TOO_LONG}.")
+            assert new is not None
+            point, change = new, (old.x - new.x) / t + new.gradient - old.gradient
+            ahead, before, ys, mismatch = new.x - t * change, ys, [], 0.0
+            for term, prox, y in zip(terms, proxes, before, strict=True):
+                own = t * len(terms) * term.squared_norm
+                z = prox(v := np.asarray(term.apply(ahead) + own * y), own)
+                ys.append((v - z) / own)
+                mismatch = max(mismatch, term.distance(term.apply(new.x), z) - prox.error)
+            previous, adjoint = adjoint, _adjoint(problem, ys)
+            yield Iterate(
+                point,
+                t,
+                (None, *ys),
+                warm=tuple(prox.warm for prox in (first, *proxes)),
+                residual=max(norm(change + adjoint - previous), mismatch / t, 5e-324),
+                gradient_norm=max(norm(new.gradient), _length(problem, ys)),
+            )
+            if schedule is None and k == next_balancing:
+                # Match the step to how far x and y have moved (Applegate and others, 2021).
+                moved = sqrt(len(ys)) * _length(
+                    problem, [a - b for a, b in zip(ys, mark[1], strict=True)]
+                )
+                wanted = min(
+                    max(norm(point.x - mark[0]) / moved if moved else inf, t / 100), 100 * t
+                )
+                shortest = min(_SHORTEST * min(longest, initial), t)
+                t, mark = min(max(sqrt(t * wanted), shortest), longest, 1e300), (point.x, ys)
+                next_balancing += max(_FIRST_BALANCING, k // 4 if moved else 0)
+
+    def candidate(self, problem: Problem, latest: Iterate, output: Output) -> Iterate:
+        """Give x the zeros that the other terms find, and bring it into all their domains."""
+        x, zeros = latest.point.x, np.zeros(latest.point.x.shape, bool)
+        for term, y in zip(problem.terms[1:], latest.multipliers[1:], strict=True):
+            if term.K is None and term.exact and y is not None:
+                zeros |= term.prox(np.asarray(x + latest.step * y), latest.step) == 0
+        if any(term.K is None for term in problem.terms[1:]):
+            zeros |= x == 0
+        return _restored(problem, latest, zeros) or _restored(problem, latest, False) or latest
+
+    def fallback(self, problem: Problem, latest: Iterate, output: Output) -> Iterate:
+        return _restored(problem, output.iterate, False) or output.iterate
+
+    def advice(self, problem: Problem, latest: Iterate) -> str:
+        return (
+            f"The terms still disagree by {latest.residual * latest.step:.1e}. Raise max_iter or "
+            "tol; if that figure does not fall, the constraints have no common point."
+        )
+
+
+def _adjoint(problem: Problem, ys: list[Array]) -> Array:
+    """Return ``Σ Kᵀy`` over the terms that are split off."""
+    return np.asarray(sum(t.adjoint(y) for t, y in zip(problem.terms[1:], ys, strict=True)))
+
+
+def _length(problem: Problem, ys: list[Array]) -> float:
+    """Return the norm of the multipliers, as if each K had norm 1."""
+    pairs = zip(problem.terms[1:], ys, strict=True)
+    return norm(np.array([sqrt(term.squared_norm) * norm(np.asarray(y)) for term, y in pairs]))
+
+
+def _is_stable(old: Point, new: Point | None, step: float, adaptive: bool) -> bool:
+    """Return whether a step stays finite and, if it may be shortened, suits the curvature."""
+    if new is None or not new.finite:
+        return False
+    if not adaptive or curvature(Move(old, new, step)) * step <= 1.6:
+        return True
+    return norm(new.x - old.x) <= _UNRESOLVED * norm(new.x)
+
+
+def _restored(problem: Problem, iterate: Iterate, zeros: Array | bool) -> Iterate | None:
+    """Move x into the domain of every term without a matrix, by alternating projections."""
+    plain = [term for term in problem.terms if term.K is None]
+    x, moved = iterate.point.x, inf
+    for _ in range(_MOST_ALTERNATIONS):
+        before = x = np.where(zeros, 0.0, x)
+        if not (unmet := [term for term in plain if term.value(x) == inf]):
+            same = np.array_equal(x, iterate.point.x)
+            return iterate if same else iterate._replace(point=Point(problem, x))
+        for term in reversed(unmet):
+            x = term.into_domain(x)
+        last, moved = moved, norm(x - before)
+        if moved == last:  # The sets do not meet here.
+            break
+    return None

@@ -1,0 +1,40 @@
+"""The prox of a term over a run, in which an iterative one gains accuracy as the run converges."""
+
+from typing import Any
+
+from proxpgd._arrays import Array, norm
+from proxpgd.solvers.terms import Term, WarmStart
+
+# The error of call k is kept under this share of the change in the input, divided by k, so that
+# errors which momentum adds up stay small (Schmidt, Le Roux and Bach, 2011).
+_RELATIVE_ERROR = 0.2
+# The most by which one call tightens the accuracy, which keeps its cost near that of the last.
+_TIGHTENING = 10.0
+
+
+class WarmProx:
+    """Call it like a prox. ``error`` bounds the distance of the last result from the true one."""
+
+    def __init__(self, term: Term) -> None:
+        self._term, self._calls, self._input = term, 0, term.zero
+        # The duality gap that the operator's own tolerance gives, which no call exceeds.
+        self._loosest = 0.0
+        self.warm: WarmStart | None = None
+        self.error = 0.0
+
+    def __call__(self, v: Array, step: Any) -> Array:
+        term, last, accuracy = self._term, self.warm, None
+        if term.exact or not isinstance(step, float):
+            return term.prox(v, step)
+        self._calls += 1
+        if last is not None and last.accuracy is not None:
+            wanted = (_RELATIVE_ERROR * norm(v - self._input) / self._calls) ** 2 / (2 * step)
+            accuracy = min(max(wanted, last.accuracy / _TIGHTENING), self._loosest)
+        asked = WarmStart(None if last is None else last.state, step, accuracy)
+        if (found := term.inexact_prox(v, asked)) is None:
+            return term.prox(v, step)
+        (z, _, _, self.error), state = found
+        if accuracy is None and self.error > 0:
+            accuracy = self._loosest = self.error / (2 * step) * self.error
+        self.warm, self._input = WarmStart(state, step, accuracy), v
+        return z

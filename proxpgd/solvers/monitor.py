@@ -1,0 +1,74 @@
+"""When a certificate is worth its cost, and whether a run still makes progress."""
+
+from math import inf
+
+from proxpgd._arrays import EPS, norm
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.problem import Point, Problem
+
+# Certificates come at most once in this share of the steps so far.
+_SPACING = 0.05
+# From this step on, one is computed each time the count grows by a quarter, whatever the residual.
+_FIRST_CHECKPOINT, _SHORTEST_WINDOW = 128, 20
+# A gap shrinks like the square of the error in x, so under linear convergence x has the digits that
+# tol asks for by this many times the steps to a proof. If it does not, it is not worth the wait.
+_PATIENCE = 3
+
+
+class Monitor:
+    """Watches the iterates of one run. It can hasten or delay a verdict, but gives none."""
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+        self.count, self._earliest = -1, 0.0
+        self._scale: float | None = None
+        self._checkpoint, self._proven_at = _FIRST_CHECKPOINT, inf
+        self._mark: tuple[Point, int] | None = None
+        self._last, self._path, self._pace = problem.start, 0.0, inf
+        self.farthest, self.stalled = 0.0, False
+
+    @property
+    def settled(self) -> bool:
+        """Whether a proof has waited long enough for the residuals."""
+        return self.count >= _PATIENCE * self._proven_at
+
+    def is_due(self, iterate: Iterate) -> bool:
+        """Take in an iterate, and return whether to compute its certificate."""
+        point, self.count, self.stalled = iterate.point, self.count + 1, False
+        self.farthest = max(self.farthest, norm(point.x))
+        if self._mark is not None:
+            self._path += norm(point.x - self._last.x)
+        self._last = point
+        if self.count >= self._checkpoint:
+            self._end_window(point)
+            return True
+        if iterate.residual == 0 and not iterate.idle:
+            return True
+        if self.count < self._earliest or iterate.residual == inf:
+            return False
+        if self._scale is None:
+            anchor = self._problem.anchor
+            self._scale = 0.0 if anchor is None else norm(anchor.gradient)
+        return iterate.idle or iterate.residual <= self._tol * max(
+            self._scale, iterate.gradient_norm
+        )
+
+    def failed(self, *, proven: bool) -> None:
+        """Note a certificate that did not pass, and whether it lacked only the residuals."""
+        self._earliest = (1 + _SPACING) * self.count
+        if proven:
+            self._proven_at = min(self._proven_at, max(self.count, _SHORTEST_WINDOW))
+        if self._mark is None and self.count > 0:
+            self._end_window(self._last)
+
+    def _end_window(self, point: Point) -> None:
+        """Noise makes the iterates jitter at a steady pace. A real slope, however slight, makes
+        them drift, and momentum makes them circle ever more slowly."""
+        if self._mark is not None:
+            mark, count = self._mark
+            pace = self._path / (self.count - count)
+            jitter = self._path / 8 if pace >= self._pace / 2 else 0.0
+            self.stalled = norm(point.x - mark.x) <= jitter + 8 * EPS * norm(point.x)
+            self._pace = pace
+        self._mark, self._path = (point, self.count), 0.0
+        self._checkpoint = self.count + max(_SHORTEST_WINDOW, self.count // 4)

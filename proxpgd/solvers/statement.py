@@ -1,0 +1,194 @@
+"""A problem as the caller states it, and the way to and from the form that the methods solve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import permutations
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, norm
+from proxpgd.losses.base import Loss, NoLoss, weighted_sum
+from proxpgd.operators.base import Operator, mathematics_of
+from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.sums import add
+from proxpgd.operators.indicator import Indicator
+from proxpgd.solvers.duals import fit_multipliers
+from proxpgd.solvers.problem import Problem
+from proxpgd.solvers.terms import Subgradient, Term
+
+Stated: TypeAlias = Operator | Composed
+Terms: TypeAlias = Stated | Sequence[Stated] | None
+# An operator, and the positions of the stated terms that it is the sum of.
+_Joined: TypeAlias = tuple[Any, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Statement:
+    """``stated`` holds the ``count`` terms of g, and then those that came out of f.
+
+    Term j of the problem is the sum of the stated terms at the positions ``groups[j]``. Those in no
+    group have gone into the loss.
+    """
+
+    problem: Problem
+    stated: list[Any]
+    count: int
+    groups: list[tuple[int, ...]]
+
+    def term(self, position: int) -> Term:
+        return _term(self.stated[position], self.problem.x0)
+
+    def gather(self, multipliers: Sequence[Array | None]) -> tuple[Array | None, ...]:
+        """Return the multipliers of the problem's terms, given those of the stated ones."""
+        known: list[Any] = [[multipliers[i] for i in group] for group in self.groups]
+        whole: list[Any] = [ys if all(y is not None for y in ys) else [] for ys in known]
+        return tuple(np.asarray(sum(ys)) if ys else None for ys in whole)
+
+    def scatter(self, x: Array, found: Sequence[Subgradient]) -> list[Array]:
+        """Return the multipliers of the stated terms, given subgradients of the problem's."""
+        ys = {i: self.stated[i].grad(x) for i in range(len(self.stated)) if self._is_added(i)}
+        for group, (z, y, *_) in zip(self.groups, found, strict=True):
+            rest = [i for i in group if i not in ys]
+            y = np.asarray(y - sum(ys[i] for i in group if i in ys))
+            shares = (
+                [y] if len(rest) < 2 else fit_multipliers([*map(self.term, rest)], z, -y, norm(y))
+            )
+            ys.update(zip(rest, shares, strict=False))
+        return [np.array(ys[i]) for i in range(len(self.stated))]
+
+    def _is_added(self, position: int) -> bool:
+        """Return whether a term is smooth and has been added to another, or to the loss."""
+        return _is_smooth(self.stated[position]) and (position,) not in self.groups
+
+
+def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks: bool) -> Statement:
+    """Check the arguments, and join the terms into one operator as far as that is exact.
+
+    With ``split_kinks``, the kinks of a loss that offers them become terms too.
+    """
+    if not (g is None or isinstance(g, Operator | Composed | list | tuple)):
+        raise TypeError(f"g must be an operator, such as L1Ball(1.0), or None, got {g!r}")
+    stated: list[Any] = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    if not all(isinstance(term, Operator | Composed) for term in stated):
+        raise TypeError(f"each term must be an operator or Composed, got {g!r}")
+    count, absorbed = len(stated), []
+    if not isinstance(f, Loss):
+        if not (f is None or isinstance(f, Operator | Composed)):
+            raise TypeError(
+                "f must be a loss, such as LeastSquares or Function, an operator or None, "
+                f"got {f!r}"
+            )
+        stated += [] if f is None else [f]
+        absorbed = [i for i, term in enumerate(stated) if _is_smooth(term)]
+        f = weighted_sum([(1.0, stated[i]) for i in absorbed] or [(1.0, NoLoss())])
+    x = _start(f, stated, x0, name)
+    oracle = f._oracle(x.shape)
+    scales = _shares(oracle.column_norms())
+    convex = all(_term(term, x).convex for term in stated)
+    if split_kinks and convex and not f.smooth and (parts := _separated(f)) is not None:
+        f, stated = parts[0], stated + parts[1]
+        oracle = f._oracle(x.shape)
+
+    kept = [(term, (i,)) for i, term in enumerate(stated) if i not in absorbed]
+    plain = _in_order(_join(_in_order([one for one in kept if isinstance(one[0], Operator)])))
+    joined = (plain or [(None, ())]) + [one for one in kept if isinstance(one[0], Composed)]
+    if len(joined) > 1 and not convex:
+        raise ValueError("several terms, or a Composed one, must all be convex")
+    problem = Problem(f, oracle, tuple(_term(term, x) for term, _ in joined), x, scales)
+    return Statement(problem, stated, count, [group for _, group in joined])
+
+
+def _term(term: Stated | None, x: Array) -> Term:
+    return Term(term.g, term._map, x) if isinstance(term, Composed) else Term(term, None, x)
+
+
+def _is_smooth(term: object) -> bool:
+    """Return whether an operator is a loss too, with the same mathematics."""
+    return isinstance(term, Operator) and "_evaluate" in vars(mathematics_of(term))
+
+
+def _shares(lengths: Array | None) -> Array | float:
+    if lengths is None or not 0 < (longest := lengths.max()) < np.inf:
+        return 1.0
+    return np.where(lengths > 0, lengths / longest, 1.0)
+
+
+def _separated(f: Loss) -> tuple[Loss, list[Composed]] | None:
+    """Return a smooth loss and terms that add up to f, if each of its kinks has a prox."""
+    smooth, terms = [(c, part) for c, part in f._summands() if part.smooth], []
+    for c, part in f._summands():
+        if not part.smooth and c > 0:
+            if (form := part._form()) is None or form.operator is None:
+                return None
+            terms.append(Composed(form.operator if c == 1 else c * form.operator, form.A))
+    return weighted_sum(smooth or [(1.0, NoLoss())]), terms
+
+
+def _in_order(operators: list[_Joined]) -> list[_Joined]:
+    """Put the sets first, as iterates lie in the first term. The caller's order does not count."""
+    return sorted(operators, key=lambda g: (not isinstance(g[0], Indicator), type(g[0]).__name__))
+
+
+def _join(operators: list[_Joined]) -> list[_Joined]:
+    for i, j in permutations(range(len(operators)), 2):
+        if (both := add(operators[i][0], operators[j][0])) is not None:
+            rest = [g for k, g in enumerate(operators) if k not in (i, j)]
+            return _join([(both, operators[i][1] + operators[j][1]), *rest])
+    return operators
+
+
+def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Array:
+    """Return a new array with the start, of a type that suits the loss and every term."""
+    x = f._clean_point(
+        name, np.zeros(_shape(f, stated, name)) if x0 is None else x0, any_layout=True
+    )
+    if x.size == 0:
+        raise ValueError(f"{name} must have at least one entry")
+    for term in stated:
+        if (
+            term.g._is_complex or term._map.is_complex
+            if isinstance(term, Composed)
+            else term._is_complex
+        ):
+            x = f._clean_point(f"{name}, which takes the type of g,", x + 0j, any_layout=True)
+    return np.array(x)
+
+
+def _shape(f: Loss, stated: list[Stated], name: str) -> Shape:
+    """Return the first shape that the loss or a term asks for, and that all the terms take."""
+    plain = [g for g in (*stated, *(part for _, part in f._summands())) if isinstance(g, Operator)]
+    maps = [term._map for term in stated if isinstance(term, Composed)]
+    offers = [f.shape, f._dims, *(g._shape for g in plain)]
+    offers += [shape for K in maps for shape in ((K.columns,), K.dims)]
+    offers += sorted((np.shape(getattr(g, n)) for g in plain for n in g._entrywise), key=len)[::-1]
+    shapes = [s for s in offers if s and (f.shape is None or f.shape in (s, (prod(s),)))]
+    if f.shape is None and not shapes:
+        raise ValueError(f"{name} is needed, since neither f nor g knows its shape")
+    for shape in shapes:
+        try:
+            for g in plain:
+                g._stack(np.broadcast_to(0.0, shape))
+        except ValueError:
+            continue
+        return shape
+    return shapes[0] if f.shape is None else f.shape  # Building the terms says what does not fit.
+
+
+def checked_multipliers(statement: Statement, given: Any) -> list[Array | None]:
+    """Return one multiplier or None for each stated term, from a list with one for each of g."""
+    if isinstance(given, np.ndarray) and statement.count == 1:
+        given = [given]
+    if not isinstance(given, list | tuple) or len(given) != statement.count:
+        raise ValueError(f"multipliers must be a list of {statement.count}, one for each term of g")
+    found: list[Array | None] = [None] * len(statement.stated)
+    for i, y in enumerate(given):
+        zero = statement.term(i).zero
+        y = _validate.finite_array(f"multipliers[{i}]", y, allow_complex=zero.dtype.kind == "c")
+        if y.shape not in (zero.shape, (zero.size,)) and not y.size == zero.size == 1:
+            raise ValueError(f"multipliers[{i}] must have shape {zero.shape}, got {y.shape}")
+        found[i] = y.reshape(zero.shape).astype(zero.dtype)
+    return found
