@@ -25,6 +25,8 @@ class LeastSquares(LinearModel):
     intercept
         Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
         never penalised; `Result.intercept` has it.
+    offset
+        Added to ``Ax``: a number, or one for each row or each prediction.
 
     Examples
     --------
@@ -43,8 +45,9 @@ class LeastSquares(LinearModel):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "b", b, weights, intercept, columns=True)
+        super().__init__(A, "b", b, weights, intercept, offset, columns=True)
 
     @property
     def strong_convexity(self) -> float:

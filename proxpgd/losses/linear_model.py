@@ -1,4 +1,4 @@
-"""Losses of the form ``Σ wᵢ·φ(aᵢ·x + intercept, targetᵢ)``."""
+"""Losses of the form ``Σ wᵢ·φ(aᵢ·x + offsetᵢ + intercept, targetᵢ)``."""
 
 from math import prod, sqrt
 from typing import Any, ClassVar
@@ -19,7 +19,9 @@ from proxpgd.losses.row_blocks import BlockLoss
 
 
 class LinearModel(Loss):
-    """A function of the predictions ``Ax``. A subclass writes ``_fit`` and ``_curvature``.
+    """A function of the predictions ``Ax + offset``. A subclass writes ``_fit``, ``_curvature``.
+
+    The form and the oracle add the offset, so a ``z`` that the other methods get has it already.
 
     An intercept is not a part of ``x``: the loss is its least value over all intercepts. So no
     operator touches it, and it centres the columns without changing the data.
@@ -37,6 +39,8 @@ class LinearModel(Loss):
     _target_layout: Shape | None = None
     # The caller's matrix, if the map holds a centred copy.
     _uncentred: Matrix = None
+    # What is added to Ax, in the shape of the target.
+    _offset: Array | None = None
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         A = args[0] if args else options.get("A")
@@ -52,6 +56,7 @@ class LinearModel(Loss):
         target: ArrayLike,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
         *,
         columns: bool = False,
     ) -> None:
@@ -65,7 +70,11 @@ class LinearModel(Loss):
             self._target, self._target_layout = given.ravel(), given.shape
             self._layout = given.shape if A is None else self._dims
         _validate.require_rows(name, self._target, self._map.rows, columns=columns)
-        self._is_complex = self._map.is_complex or self._target.dtype.kind == "c"
+        if offset is not None:
+            self._offset = self._checked_offset(offset)
+        self._is_complex = self._map.is_complex or any(
+            map(np.iscomplexobj, (self._target, self._offset))
+        )
         self._weights = None if weights is None else self._checked_weights(weights)
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}")
@@ -88,14 +97,30 @@ class LinearModel(Loss):
             raise ValueError("weights must not all be zero")
         return weights
 
+    def _checked_offset(self, given: ArrayLike) -> Array:
+        offset = _validate.parameter("offset", given, allow_complex=self.accepts_complex)
+        shape = self._target_layout or self._target.shape
+        if offset.shape == self._target.shape:
+            return offset
+        if offset.shape not in ((), shape[:1], shape):
+            raise ValueError(
+                f"offset must be a number, one for each row, or of shape {shape}, "
+                f"got shape {offset.shape}"
+            )
+        return np.broadcast_to(offset.T, shape[::-1]).T.reshape(self._target.shape)
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not is_exported(type(self)) or type(self._map) not in (LinearMap, Identity):
             return super().__reduce_ex__(protocol)
         A = None if isinstance(self._map, Identity) else self._map.matrix
         if self._means is not None:  # A pickle of version 1 holds only the centred copy.
             A = intercepts.uncentre(A, self._means) if self._uncentred is None else self._uncentred
+        return stored_as(type(self).__name__, A, *self._arguments(), **self._options())
+
+    def _options(self) -> dict[str, Any]:
+        """Return the keyword arguments."""
         options = {"weights": self._weights, "intercept": self._centred} if self._is_sum else {}
-        return stored_as(type(self).__name__, A, *self._arguments(), **options)
+        return options if self._offset is None else {**options, "offset": self._offset}
 
     def _arguments(self) -> tuple[Any, ...]:
         """Return the positional arguments after A."""
@@ -149,6 +174,13 @@ class LinearModel(Loss):
         if self._centred and len(np.unique(self._target[self._row_weights > 0])) < 2:
             raise ValueError("an intercept needs both labels among the rows with a positive weight")
 
+    def _with_offset(self, Ax: Array, rows: Array | slice = slice(None)) -> Array:
+        return Ax if self._offset is None else Ax + self._offset[rows]
+
+    def _less_offset(self, z: Array) -> Array:
+        """Return the ``Ax`` at which the predictions are ``z``."""
+        return z if self._offset is None else z - self._offset
+
     def _total(self, z: Array, rows: Array | slice = slice(None)) -> tuple[float, Array]:
         values, slopes = self._fit(z, self._target[rows])
         if self._weights is not None:
@@ -173,9 +205,16 @@ class LinearModel(Loss):
 
     def _form(self) -> LinearForm:
         if self._centred:
-            return LinearForm(self._map, self._at_best_shift)
-        sampled = (lambda z, rows: self._total(z, rows)[1]) if self._is_sum else None
-        return LinearForm(self._map, self._total, row_derivative=sampled)
+            return LinearForm(self._map, lambda Ax: self._at_best_shift(self._with_offset(Ax)))
+
+        def sampled(Ax: Array, rows: Array) -> Array:
+            return self._total(self._with_offset(Ax, rows), rows)[1]
+
+        return LinearForm(
+            self._map,
+            lambda Ax: self._total(self._with_offset(Ax)),
+            row_derivative=sampled if self._is_sum else None,
+        )
 
     def _own_oracle(self, shape: Shape) -> Oracle:
         return _ModelOracle(self, shape)
@@ -188,13 +227,17 @@ class _ModelOracle(FormOracle):
         super().__init__(LinearModel._form(model), model._map, model._view, shape)
         self._model, self.floor, self.quadratic = model, model._floor, model._is_quadratic
 
+    def _predictions(self, predictor: Array) -> Array:
+        z = self._model._with_offset(predictor)
+        return z + self._model._best_shift(z) if self._model._centred else z
+
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         f, A = self._model, self._map
         if not (f.smooth and A.explicit) or predictor.dtype.kind == "c":
             return None
         if f._constant_hessian is not None:
             return f._constant_hessian
-        z = predictor + f._best_shift(predictor) if f._centred else predictor
+        z = self._predictions(predictor)
         W = f._weighted_curvature(z, 0.0 if self.quadratic else damping)
         diagonal = isinstance(A, Identity) and W.size == x.size and not f._centred
         hessian = Diagonal(W) if diagonal else Gram(A.matrix, W, prod(self._view[1:]), f._centred)
@@ -207,7 +250,7 @@ class _ModelOracle(FormOracle):
             return 0.0
         # Among huge predictions, no double is the best intercept. The slopes are then rescaled by
         # more than rounding, which tilts the tangent by that share of the loss and of its terms.
-        value, slopes = f._total(z := predictor + f._best_shift(predictor))
+        value, slopes = f._total(z := self._predictions(predictor))
         shares = np.abs(slopes.sum(axis=0)) / (np.abs(slopes).sum(axis=0) + 1e-300)
         return 8 * float(np.max(shares)) * (value - self.floor + inner(np.abs(slopes), np.abs(z)))
 
@@ -215,8 +258,8 @@ class _ModelOracle(FormOracle):
         f = self._model
         if not f._centred:
             return None
-        offset = 0.0 if f._means is None else f._means @ x.reshape(self._view)
-        return np.asarray(f._best_shift(predictor) - offset)
+        mean = 0.0 if f._means is None else f._means @ x.reshape(self._view)
+        return np.asarray(f._best_shift(f._with_offset(predictor)) - mean)
 
 
 def _weigh(weights: Array, rows: Array) -> Array:

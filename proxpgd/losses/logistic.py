@@ -29,6 +29,8 @@ class Logistic(LinearModel):
     intercept
         Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
         never penalised; `Result.intercept` has it.
+    offset
+        Added to ``Ax``: a number, or one for each row or each prediction.
 
     Examples
     --------
@@ -45,8 +47,9 @@ class Logistic(LinearModel):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "y", signed_labels(y), weights, intercept)
+        super().__init__(A, "y", signed_labels(y), weights, intercept, offset)
         self._require_both_signs()
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
@@ -77,6 +80,8 @@ class Multinomial(LinearModel):
     intercept
         Whether to add the best constant to the predictions. It is not a part of ``x``, so it is
         never penalised; `Result.intercept` has it.
+    offset
+        Added to ``Ax``: a number, or one for each row or each prediction.
 
     Examples
     --------
@@ -93,6 +98,7 @@ class Multinomial(LinearModel):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         labels = _validate.finite_array("y", y)
         if labels.ndim != 1 or ((labels < 0) | (labels % 1 != 0)).any():
@@ -101,7 +107,7 @@ class Multinomial(LinearModel):
             raise ValueError(f"y has {classes} classes for {len(labels)} rows; number them from 0")
         A = Identity(len(labels)) if A is None else A
         super().__init__(
-            A, "y", labels[:, None] == np.arange(classes), weights, intercept, columns=True
+            A, "y", labels[:, None] == np.arange(classes), weights, intercept, offset, columns=True
         )
         if intercept and not (self._row_weights @ self._target).all():
             raise ValueError("an intercept needs every class among the rows with a positive weight")

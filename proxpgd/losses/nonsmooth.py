@@ -56,7 +56,8 @@ class _Kinked(LinearModel):
         if self._centred or not self._is_sum:
             return form
         (first, rise), w = self._slopes(), self._row_weights
-        return replace(form, operator=_PiecewiseLinear(self._target, w * first, w * (first + rise)))
+        kinks = self._less_offset(self._target)
+        return replace(form, operator=_PiecewiseLinear(kinks, w * first, w * (first + rise)))
 
     def _best_shift(self, z: Array) -> Array:
         return self._balance(z)[0]
@@ -84,8 +85,9 @@ class Hinge(_Kinked):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "y", signed_labels(y), weights, intercept)
+        super().__init__(A, "y", signed_labels(y), weights, intercept, offset)
         self._require_both_signs()
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
@@ -114,8 +116,9 @@ class AbsoluteDeviation(_Kinked):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "b", b, weights, intercept)
+        super().__init__(A, "b", b, weights, intercept, offset)
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         residual = z - target
@@ -138,8 +141,8 @@ class MaxViolation(_Kinked):
 
     _is_sum = False
 
-    def __init__(self, A: Matrix | None, b: ArrayLike) -> None:
-        super().__init__(A, "b", b)
+    def __init__(self, A: Matrix | None, b: ArrayLike, *, offset: ArrayLike | None = None) -> None:
+        super().__init__(A, "b", b, offset=offset)
 
     @cached_property
     def lipschitz(self) -> float:

@@ -30,8 +30,11 @@ class Poisson(LinearModel):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "y", _validate.parameter("y", y, non_negative=True), weights, intercept)
+        super().__init__(
+            A, "y", _validate.parameter("y", y, non_negative=True), weights, intercept, offset
+        )
         self._count = self._row_weights @ self._target
         if intercept and self._count == 0:
             raise ValueError("an intercept needs a positive count in a row with a positive weight")

@@ -32,8 +32,9 @@ class Huber(LinearModel):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "b", b, weights, intercept)
+        super().__init__(A, "b", b, weights, intercept, offset)
         self._delta = _validate.positive("delta", delta)
 
     @property
@@ -71,8 +72,9 @@ class SquaredHinge(LinearModel):
         *,
         weights: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
-        super().__init__(A, "y", signed_labels(y), weights, intercept)
+        super().__init__(A, "y", signed_labels(y), weights, intercept, offset)
         self._require_both_signs()
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:

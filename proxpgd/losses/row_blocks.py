@@ -98,6 +98,7 @@ class BlockLoss(Loss):
             part = copy.copy(model)
             part._map, part._target = None, model._target[rows]
             part._weights = None if model._weights is None else model._weights[rows]
+            part._offset = None if model._offset is None else model._offset[rows]
             parts.append(dask.delayed(part, traverse=False))
         self._parts = dask.persist(*parts)
 
@@ -171,6 +172,6 @@ def _gram_times(block: Any, x: Array) -> Array:
 
 def _evaluate(block: Any, part: Any, x: Array) -> tuple[float, Array, Array]:
     with np.errstate(all="ignore"):  # A trial point may overflow; the solver checks for that.
-        value, slopes = part._total(np.asarray(block @ x))
+        value, slopes = part._total(part._with_offset(np.asarray(block @ x)))
         gradient = np.asarray(block.T @ slopes.conj()).conj()
         return value, gradient, (np.abs(slopes) ** 2).sum(axis=0)
