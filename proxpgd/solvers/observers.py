@@ -34,10 +34,12 @@ class Recorder:
 
 
 @contextmanager
-def progress_bar(shown: bool, total: int) -> Iterator[Callable[[], object]]:
+def progress_bar(
+    shown: bool, total: int | None, name: str = "minimize", unit: str = "step"
+) -> Iterator[Callable[[], object]]:
     """Give a function to call after each step."""
     if not shown:
         yield lambda: None
         return
-    with require("tqdm.auto", "progress").tqdm(total=total, desc="minimize", unit="step") as bar:
+    with require("tqdm.auto", "progress").tqdm(total=total, desc=name, unit=unit) as bar:
         yield bar.update

@@ -1,0 +1,80 @@
+"""`path`: its grid, and what it carries from one point to the next."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import proxpgd as pp
+
+
+def data(m=30, n=12, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n)) + 0.5 * rng.standard_normal((m, 1))
+    return A, A[:, :4] @ [2.0, -1.0, 1.0, 0.5] + 0.3 * rng.standard_normal(m)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
+def test_the_grid_starts_at_the_largest_correlation(scale):
+    A, b = data()
+    results = pp.path(pp.LeastSquares(A, scale * b), pp.L1Norm(2.0), weights=5, ratio=0.1)
+    expected = scale * np.abs(A.T @ b).max() / 2 * np.geomspace(1, 0.1, 5)
+    np.testing.assert_allclose(results.weights, expected, rtol=1e-8)
+    assert not results[0].x.any()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(results)).weights, results.weights)
+
+
+FREE = np.arange(12) < 2
+
+
+@pytest.mark.parametrize(
+    ("family", "free"),
+    [
+        (pp.MCP, 0),
+        (lambda w: pp.ElasticNet(w, 50 * w), 0),
+        (lambda w: pp.GroupNorm(3, w), 0),
+        (lambda w: pp.SparseGroupNorm(3, w, w), 0),
+        (lambda w: [pp.L1Norm(w), pp.NonNegative()], 0),
+        (lambda w: pp.L1Norm(w * ~FREE), 2),
+    ],
+)
+def test_the_answer_first_moves_at_the_first_weight(family, free):
+    A, b = data()
+    f = pp.Logistic(A, b + 3 * np.cos(np.arange(30)) > 0, intercept=True)
+    first, second = pp.path(f, family, weights=2, ratio=0.999)
+    assert np.abs(first.x[free:]).max() < 1e-7 < np.abs(second.x[free:]).max()
+
+
+def test_a_ridge_starts_near_zero():
+    results = pp.path(pp.LeastSquares(*data()), pp.SquaredL2Norm(), weights=2, ratio=1e-6)
+    assert 1e-5 < np.linalg.norm(results[0].x) / np.linalg.norm(results[1].x) < 1e-2
+
+
+def test_given_weights_keep_their_order_and_may_be_zero():
+    A, b = data()
+    results = pp.path(pp.LeastSquares(A, b), pp.L1Norm(), weights=[1.0, 5.0, 0.0])
+    assert results.weights.tolist() == [1.0, 5.0, 0.0]
+    np.testing.assert_allclose(results[2].x, np.linalg.lstsq(A, b)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("operators", "options", "message"),
+    [
+        (pp.L1Ball, {}, "pass weights"),
+        ([pp.L1Norm()], {"weights": 3}, "one penalty"),
+        (pp.L1Norm(), {"weights": 0}, "weights"),
+        (pp.L1Norm(), {"weights": 0.5}, "count or a vector"),
+        (pp.L1Norm(), {"weights": [-1.0]}, "weights"),
+        (pp.L1Norm(), {"ratio": 2.0}, "ratio"),
+    ],
+)
+def test_bad_arguments(operators, options, message):
+    with pytest.raises(ValueError, match=message):
+        pp.path(pp.LeastSquares(*data()), operators, **options)
+
+
+def test_one_bar_counts_the_points(capsys):
+    pp.path(pp.LeastSquares(*data()), pp.L1Norm(), weights=7, progress=True)
+    shown = capsys.readouterr().err
+    assert "7/7" in shown
+    assert "minimize" not in shown
