@@ -11,7 +11,8 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, double
 from proxpgd._stored import stored_as
 from proxpgd.linalg.maps import as_map
-from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle, SumOracle
+from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
+from proxpgd.losses.oracles import LinearForm, Oracle, SumOracle
 
 if TYPE_CHECKING:
     from builtins import property as trait
@@ -57,14 +58,9 @@ class Loss:
         if inherits or cls._evaluate is not Loss._evaluate:
             for name in set(_CLAIMS) - own.keys():
                 setattr(cls, name, vars(Loss)[name])
-        derived: dict[str, Any] = {"value_and_grad": lambda self, x: (self(x), self.grad(x))}
-        if "value_and_grad" in own:
-            derived = {
-                "__call__": lambda self, x: _redefined(self, self._clean_point("x", x))[0],
-                "grad": lambda self, x: _redefined(self, self._clean_point("x", x))[1],
-            }
-        for name in derived.keys() - own.keys():
-            setattr(cls, name, derived[name])
+        derived = {"__call__", "grad"} if "value_and_grad" in own else {"value_and_grad"}
+        for name in derived - own.keys():
+            setattr(cls, name, vars(_Derived)[name])
         cls._redefined = True
 
     @trait
@@ -186,12 +182,37 @@ class Loss:
         return x.astype(np.complex128, copy=False) if self._is_complex else x
 
 
+class _Derived:
+    """The public methods that a subclass gets from those that it defines."""
+
+    def __call__(self: Any, x: ArrayLike) -> float:
+        """Return ``f(x)``."""
+        return _redefined(self, self._clean_point("x", x))[0]
+
+    def grad(self: Any, x: ArrayLike) -> Array:
+        """Return a gradient or subgradient at ``x``."""
+        return _redefined(self, self._clean_point("x", x))[1]
+
+    def value_and_grad(self: Any, x: ArrayLike) -> tuple[float, Array]:
+        """Return ``f(x)`` and a gradient."""
+        return self(x), self.grad(x)
+
+
 def _from_capabilities(f: Loss, evaluate: Any, form: LinearForm | None, shape: Shape) -> Oracle:
-    if form is None:
-        oracle = Oracle(evaluate, lambda x: f._hessian(x.reshape(f.shape or shape).copy()))
-    else:
+    def intercept(x: Array) -> Array | None:
+        """Return the intercept at which the parent's loss, as super() gives it, was taken."""
+        parent = f._own_oracle(shape) if f._redefined else None
+        if parent is None or isinstance(parent, OpaqueOracle):
+            return None
+        return parent.intercept(x, parent.predictor(x))
+
+    own = OpaqueOracle(
+        evaluate, lambda x: f._hessian(x.reshape(f.shape or shape).copy()), intercept
+    )
+    oracle: Oracle = own
+    if form is not None:
         A = as_map("A", form.A, allow_complex=f.accepts_complex)
-        oracle = FormOracle(form, A, A.view(f.shape or shape), shape)
+        oracle = StatedFormOracle(form, A, A.view(f.shape or shape), shape, own)
     oracle.floor, oracle.quadratic = f._floor, f._is_quadratic
     return oracle
 

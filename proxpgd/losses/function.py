@@ -112,10 +112,13 @@ class Function(Loss):
             return self._hess(x)
         if (hessp := self._hessp) is None:
             return None
-        shape = x.size, x.size
-        return LinearOperator(
-            shape, lambda p: np.ravel(hessp(x.copy(), p.reshape(x.shape))), dtype=x.dtype
-        )
+
+        def product(p: Array) -> Array:
+            if (found := np.ravel(hessp(x.copy(), p.reshape(x.shape)))).size != x.size:
+                raise ValueError(f"hessp must return {x.size} entries, as x has, got {found.size}")
+            return found
+
+        return LinearOperator((x.size, x.size), product, dtype=x.dtype)
 
     # The callables get copies and their results are copied, as they may write to either.
 

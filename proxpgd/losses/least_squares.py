@@ -17,7 +17,8 @@ class LeastSquares(LinearModel):
     ----------
     A
         An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
-        None is the identity: ``x`` then has the shape of ``b``, whatever that is.
+        None is the identity: ``x`` then has the shape of ``b``, whatever that is, and an
+        intercept is one number.
     b
         A vector, or a matrix, in which case ``x`` has as many columns.
     weights

@@ -72,9 +72,8 @@ class LinearModel(Loss):
         _validate.require_rows(name, self._target, self._map.rows, columns=columns)
         if offset is not None:
             self._offset = self._checked_offset(offset)
-        self._is_complex = self._map.is_complex or any(
-            map(np.iscomplexobj, (self._target, self._offset))
-        )
+        data = self._less_offset(self._target)
+        self._is_complex = self._map.is_complex or data.dtype.kind == "c"
         self._weights = None if weights is None else self._checked_weights(weights)
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}")

@@ -27,8 +27,9 @@ class _PiecewiseLinear(Operator):
     def _value(self, x: Array) -> float:
         return float(np.maximum(self.left * (x - self.kink), self.right * (x - self.kink)).sum())
 
-    def _conjugate(self, y: Array) -> float:
-        return float(y @ self.kink) if ((self.left <= y) & (y <= self.right)).all() else np.inf
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        inside = ((self.left - slack <= y) & (y <= self.right + slack)).all(axis=1)
+        return np.where(inside, y @ self.kink, np.inf)
 
 
 class _Kinked(LinearModel):
