@@ -28,13 +28,13 @@ STEPS = st.integers(3, 60)
 
 @dataclass
 class Drawn:
-    """`optimum` is feasible and its value, `minimum`, is within `doubt` of the true one."""
+    """`optimum` is feasible and its value, `minimum`, is within `error` of the true one."""
 
     f: pp.Loss
     X: pp.ConvexSet | None
     x0: np.ndarray
     optimum: np.ndarray
-    doubt: float
+    error: float
     G: float | None
     A: np.ndarray
 

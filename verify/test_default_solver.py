@@ -107,9 +107,9 @@ def test_success_on_raw_data(kind, collinearity, seed):
         x, subgradient = np.abs(x), -1.0 * ~support
     elif kind not in ("l1_norm", "l1_ball"):
         subgradient = x / np.linalg.norm(x) * (kind != "none")
-    pull = Q @ np.linalg.solve(R.T, subgradient)
-    weight = 0.3 / (np.linalg.norm(pull) or 1.0)
-    b = A @ x + weight * pull + (b - Q @ (Q.T @ b))
+    multiplier = Q @ np.linalg.solve(R.T, subgradient)
+    weight = 0.3 / (np.linalg.norm(multiplier) or 1.0)
+    b = A @ x + weight * multiplier + (b - Q @ (Q.T @ b))
     g = {
         "none": pp.Zero(),
         "non_negative": pp.NonNegative(),

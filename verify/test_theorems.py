@@ -107,16 +107,16 @@ def test_smooth_and_strongly_convex(constrained, data):
     problem = data.draw(problems(SMOOTH, strongly_convex=True, constrained=constrained))
     f, T = problem.f, data.draw(STEPS)
     L, mu = f.smoothness, f.strong_convexity
-    blur = np.sqrt(2 * problem.doubt / mu)  # How far cvxpy's point may be from the minimiser.
-    gradient = norm(f.grad(problem.optimum)) + L * blur if constrained else 0
-    excess = None if constrained else f(problem.x0) - problem.minimum + problem.doubt
-    constants = {"L": L, "mu": mu, "R": problem.R + blur, "gradient": gradient, "excess": excess}
+    radius = np.sqrt(2 * problem.error / mu)  # How far cvxpy's point may be from the minimiser.
+    gradient = norm(f.grad(problem.optimum)) + L * radius if constrained else 0
+    excess = None if constrained else f(problem.x0) - problem.minimum + problem.error
+    constants = {"L": L, "mu": mu, "R": problem.R + radius, "gradient": gradient, "excess": excess}
     theorem = theory.SmoothStronglyConvex(**constants)
     history = problem.run(theorem, T).history
     assert (history.fun[1:] - problem.minimum <= theorem.errors(T) + ROUNDING).all()
     distances = norm(history.x - problem.optimum, axis=1)
-    assert (distances[1:] <= np.sqrt(1 - mu / L) * distances[:-1] + 2 * blur).all()
-    assert distances[-1] <= theorem.distance(T) + blur
+    assert (distances[1:] <= np.sqrt(1 - mu / L) * distances[:-1] + 2 * radius).all()
+    assert distances[-1] <= theorem.distance(T) + radius
     for x in history.x:
         assert problem.minimum >= f(x) - norm(f.grad(x)) ** 2 / (2 * mu) - ROUNDING
 

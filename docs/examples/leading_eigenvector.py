@@ -1,4 +1,4 @@
-"""Descend on −‖Ax‖²/‖x‖². Every eigenvector of AᵀA is stationary, but a kick leaves the others."""
+"""Descend on −‖Ax‖²/‖x‖². Each eigenvector of AᵀA is stationary; perturbations leave saddles."""
 
 import numpy as np
 
@@ -19,11 +19,11 @@ pp.check_gradient(f, rng.standard_normal(8))
 
 random = pp.minimize(f, x0=rng.standard_normal(8))
 stuck = pp.minimize(f, x0=vectors[:, -2])
-kicked = pp.minimize(f, x0=vectors[:, -2], perturbation=1e-3, rng=0)
+perturbed = pp.minimize(f, x0=vectors[:, -2], perturbation=1e-3, rng=0)
 print(f"The two largest eigenvalues are {values[-1]:.6f} and {values[-2]:.6f}.")
 print(f"From a random start: {-random.fun:.6f}")
-print(f"From the second eigenvector: {-stuck.fun:.6f}, and with kicks {-kicked.fun:.6f}")
+print(f"From the second eigenvector: {-stuck.fun:.6f}, and perturbed {-perturbed.fun:.6f}")
 print(stuck.message)
 
-assert np.allclose([-random.fun, -stuck.fun, -kicked.fun], values[[-1, -2, -1]])
-assert np.isclose(abs(kicked.x @ vectors[:, -1]), np.linalg.norm(kicked.x))
+assert np.allclose([-random.fun, -stuck.fun, -perturbed.fun], values[[-1, -2, -1]])
+assert np.isclose(abs(perturbed.x @ vectors[:, -1]), np.linalg.norm(perturbed.x))

@@ -17,7 +17,7 @@ from proxpgd.solvers.optimality import gradient_mapping
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally, model_at, solve, variable_like
 
-# A point that violates the model by this much is outside the domain beyond any doubt.
+# A point that violates the model by this much is outside the domain, whatever the rounding.
 _CLEARLY_OUTSIDE = 1e-4
 _FAR = 100.0
 
@@ -63,21 +63,21 @@ def mapping_detects_optimum(case: Case, tally: Tally) -> None:
     """The gradient mapping vanishes at cvxpy's minimiser of f + g, and not elsewhere."""
     op, v = case.op, case.v
     mu, L = 0.5, 2.0
-    bend = np.linspace(mu, L, v.size).reshape(v.shape)
-    f = Function(lambda x: inner(x - v, bend * (x - v)) / 2, lambda x: bend * (x - v))
+    curvature = np.linspace(mu, L, v.size).reshape(v.shape)
+    f = Function(lambda x: inner(x - v, curvature * (x - v)) / 2, lambda x: curvature * (x - v))
     x = variable_like(v)
     g, constraints = op.to_cvxpy(x)
-    loss = cp.sum_squares(cp.multiply(np.sqrt(bend), x - constant(v))) / 2
+    loss = cp.sum_squares(cp.multiply(np.sqrt(curvature), x - constant(v))) / 2
     if (optimum := solve(loss + g, constraints, tally)) is None:
         return
-    doubt = sqrt(2 * (optimum.error + case.tolerance) / mu)
+    reference_error = sqrt(2 * (optimum.error + case.tolerance) / mu)
     for step in case.step, 0.1, 10.0:
         size = norm(gradient_mapping(f, op, x.value, step))
-        bound = (2 / step + L) * doubt  # The mapping's Lipschitz constant.
+        bound = (2 / step + L) * reference_error  # The mapping's Lipschitz constant.
         require(size <= bound, "the mapping does not vanish at the optimum", case, size=size)
     # For steps up to 1/L, each step contracts the distance to the optimum by 1 − step·μ.
     size = norm(gradient_mapping(f, op, case.other, min(case.step, 1 / L)))
-    bound = mu * (norm(case.other - x.value) - 2 * doubt)
+    bound = mu * (norm(case.other - x.value) - 2 * reference_error)
     require(size >= bound, "the mapping is too small away from the optimum", case, size=size)
 
 

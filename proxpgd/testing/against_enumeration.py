@@ -61,11 +61,11 @@ def matches_reference(case: Case, tally: Tally) -> None:
     for x in p, best, case.v, case.other:
         value, expected = op(x), reference.value(x)
         # Near its edge, a set and its reference may allow for rounding differently.
-        doubtful = isinstance(op, Indicator) and expected == 0 and x is not p and x is not best
+        borderline = isinstance(op, Indicator) and expected == 0 and x is not p and x is not best
         close = (
             value == expected or abs(value - expected) <= case.tolerance * (1 + abs(value)) < inf
         )
-        require(close or doubtful, "the value is not the reference's", case, x=x, value=value)
+        require(close or borderline, "the value is not the reference's", case, x=x, value=value)
 
     tally.solves += 1
     if minimum > found + _MISSED:

@@ -30,11 +30,11 @@ def conjugate_gradients(
     direction = residual / diagonal
     energy = residual @ direction
     for _ in range(2 * len(b) + 10):
-        image = apply(direction)
-        if not (curvature := direction @ image) > 0:
+        product = apply(direction)
+        if not (curvature := direction @ product) > 0:
             break
         x += energy / curvature * direction
-        residual -= energy / curvature * image
+        residual -= energy / curvature * product
         if norm(residual) <= goal:
             break
         scaled = residual / diagonal
