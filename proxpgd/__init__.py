@@ -17,6 +17,7 @@ from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.along import Along
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.conjugate import Conjugate
@@ -89,6 +90,7 @@ __all__ = [
     "SCAD",
     "AbsoluteDeviation",
     "Affine",
+    "Along",
     "AnisotropicTotalVariation2D",
     "BoundedRank",
     "Box",

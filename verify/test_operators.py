@@ -34,7 +34,7 @@ def test_operator(name, group, tally):
 
 
 @every_operator
-def test_is_immutable_and_picklable(name):
+def test_is_immutable_comparable_and_picklable(name):
     @settings(max_examples=10)
     @given(cases(subjects(name)))
     def check(case):
@@ -43,6 +43,10 @@ def test_is_immutable_and_picklable(name):
         assert repr(op).startswith(f"{type(op).__name__}(")
         twin = pickle.loads(pickle.dumps(op))
         assert repr(twin) == repr(op)
+        assert twin == op
+        assert hash(twin) == hash(op)
+        if case.subject.rescaled and repr(other := case.subject.rescaled(2.0)) != repr(op):
+            assert other != op
         assert np.array_equal(twin.prox(case.v, case.step), op.prox(case.v, case.step))
         for attribute in ["convex", *(key for key in vars(op) if key[0] != "_")]:
             value = getattr(op, attribute)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
+from proxpgd.operators.batches import Axis
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
 from proxpgd.operators.inexact import InexactProx
@@ -89,7 +90,11 @@ class Operator(Contract):
         return self._any_array and not self._is_complex
 
     def prox(
-        self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
+        self,
+        v: ArrayLike,
+        step: ArrayLike = 1.0,
+        axis: Axis | None = None,
+        out: Array | None = None,
     ) -> Array:
         """Return ``argmin_x g(x) + ‖x − v‖² / (2·step)``.
 
@@ -102,7 +107,8 @@ class Operator(Contract):
             A positive number or, for a separable operator, one for each entry of a point.
         axis
             ``None`` takes ``v`` as one point. An integer takes each slice along that axis as a
-            point. Matrix operators take the last two axes instead.
+            point, and with a tuple a point spans those axes, in that order. Matrix operators take
+            two axes, which are the last two by default.
         out
             An array to hold the result. It is left as it was if the call raises.
 
@@ -127,6 +133,7 @@ class Operator(Contract):
 
     def to_cvxpy(self, variable: Expression) -> Model:
         """Return ``(expression, constraints)``: the definition of ``g(variable)`` in cvxpy."""
+        self._require_one_function()
         self._check_point(variable.shape or (1,))
         if variable.is_complex():
             self._check_complex("the variable")

@@ -1,7 +1,7 @@
 """The input contract, written once for every operator: types, axes, steps and ``out``."""
 
 from math import prod
-from typing import Any, ClassVar, TypeAlias, cast
+from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,15 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, library
 from proxpgd.operators import tensors
+from proxpgd.operators.batches import (
+    Axis,
+    Layout,
+    Size,
+    clean_axis,
+    for_each,
+    known_layout,
+    lay_out,
+)
 from proxpgd.operators.immutable import Immutable
 
 Step: TypeAlias = float | Array
@@ -31,6 +40,9 @@ class Contract(Immutable):
     _is_complex: bool = False
     # Whether a step for each entry is valid input although `separable` is false.
     _takes_step_arrays: bool = False
+    # The attribute that holds an array with a size for each point of a batch, if one does. Hooks
+    # then run on a copy in which it is a vector over the stack. See `_for_batch`.
+    _per_point: str | None = None
 
     def _check_point(self, shape: Shape) -> None:
         """Raise ValueError unless a point can have this shape."""
@@ -50,50 +62,66 @@ class Contract(Immutable):
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         raise NotImplementedError
 
-    def _run(self, v: ArrayLike, step: Any, axis: int | None, out: Array | None) -> Array:
+    def _run(self, v: ArrayLike, step: Any, axis: Axis | None, out: Array | None) -> Array:
         plain = axis is None and out is None and type(step) is float
-        if plain and type(v) is np.ndarray and v.ndim == 1:
+        if plain and type(v) is np.ndarray and v.ndim == 1 and self._per_point is None:
             quick = self._prox_vector(v, step)
             if quick is not None:
                 return quick
         if type(v) is not np.ndarray and library(v):
             return cast(Array, self._run_tensor(v, step, axis, out))
         v = self._clean("v", v)
-        if axis is not None:
-            axis = self._clean_axis(axis, v.ndim)
-        stack = self._stack(v, axis)
-        _check_broadcast("step", step, stack.shape[1:])
-        moved = axis is not None and axis != v.ndim - 1
+        layout = known_layout(v.shape, self._point_axes(v.shape, axis))
+        g, stack = self._checked_for(layout, step), layout.stack(v)
         target = None
         if out is not None:
             _check_out(out, v)
-            if not moved and out.dtype == v.dtype and out.flags.c_contiguous:
+            if layout.order is None and out.dtype == v.dtype and out.flags.c_contiguous:
                 apart = not np.may_share_memory(out, stack)
                 target = stack if out is v else np.asarray(out).reshape(stack.shape)
                 target = target if apart != (out is v) else None
 
-        x = self._prox_raw(stack, step, target) if stack.size else stack.copy()
-        if out is not None and x is target:
-            return out
-        if axis is not None and moved:
-            x = x.reshape(v.swapaxes(axis, -1).shape).swapaxes(axis, -1)
-        else:
-            x = x.reshape(v.shape)
+        x = g._prox_raw(stack, step, target) if stack.size else stack.copy()
         if out is None:
-            return x
-        out[...] = x
+            return cast(Array, layout.restore(x))
+        if x is not target:
+            out[...] = layout.restore(x)
         return out
 
-    def _run_tensor(self, v: Tensor, step: Any, axis: int | None, out: object) -> Tensor:
+    def _run_tensor(self, v: Tensor, step: Any, axis: Axis | None, out: object) -> Tensor:
         v, step, dtype = tensors.clean(self, v, step, out)
-        if axis is not None:
-            axis = self._clean_axis(axis, v.ndim)
-        stack = self._stack(v, axis)
-        _check_broadcast("step", step, stack.shape[1:])
-        x = tensors.guarded(self, stack, step, dtype)
-        if axis is None:
-            return x.reshape(v.shape)
-        return x.reshape(v.swapaxes(axis, -1).shape).swapaxes(axis, -1)
+        layout = lay_out(tuple(v.shape), self._point_axes(v.shape, axis))
+        g = self._checked_for(layout, step)
+        return layout.restore(tensors.guarded(g, layout.stack(v), step, dtype))
+
+    def _checked_for(self, layout: Layout, step: Any) -> Self:
+        """Check that the points and the step fit, and return the operator for their stack."""
+        g = self._for_batch(layout)
+        g._check_point(layout.point)
+        _check_broadcast("step", step, layout.point)
+        return g
+
+    def _for_batch(self, layout: Layout) -> Self:
+        """Return the operator whose hooks take the stack of this layout."""
+        if (name := self._per_point) is None:
+            return self
+        return self._resized(for_each(name, getattr(self, name), layout.shape, layout.axes))
+
+    def _resized(self, size: Size) -> Self:
+        """Return a copy with this in place of the array of sizes, in the operators inside too."""
+        copy = object.__new__(type(self))
+        for name, value in vars(self).items():
+            inner = isinstance(value, Contract) and value._per_point
+            vars(copy)[name] = value._resized(size) if inner else value
+        vars(copy)[vars(copy).pop("_per_point")] = size
+        return copy
+
+    def _require_one_function(self) -> None:
+        if (name := self._per_point) is not None:
+            raise ValueError(
+                f"this {type(self).__name__} has a {name} for each point of a batch, which only "
+                "project and prox can be told the axis of; use Along(it, axis) here"
+            )
 
     def _clean(self, name: str, value: object) -> Array:
         x = _validate.floating(name, value)
@@ -121,27 +149,29 @@ class Contract(Immutable):
         _validate.positive("step", steps.min(initial=1.0))
         return steps
 
-    def _clean_axis(self, axis: int, ndim: int) -> int:
-        if self._ndim == 2:
-            raise ValueError(f"{type(self).__name__} takes the last two axes; leave axis as None")
-        if isinstance(axis, bool) or not isinstance(axis, int | np.integer):
-            raise TypeError(f"axis must be None or an integer, got {axis!r}")
-        if not -ndim <= axis < ndim:
-            raise np.exceptions.AxisError(axis, ndim)
-        return int(axis) % ndim
+    def _clean_axis(self, axis: object) -> Axis:
+        axes = clean_axis(axis)
+        if self._ndim == 2 and not (isinstance(axes, tuple) and len(axes) == 2):
+            raise ValueError(
+                f"{type(self).__name__} takes matrices, so axis must name two axes, got {axis!r}; "
+                "None takes the last two axes"
+            )
+        return axes
 
-    def _stack(self, x: Array, axis: int | None = None) -> Array:
-        """Arrange an array as a stack of points, and check their shape."""
+    def _point_axes(self, shape: Shape, axis: object) -> Axis | None:
+        """Return the axes that a point spans, or None for all."""
         if axis is not None:
-            x = x.swapaxes(axis, -1)
-            split = x.ndim - 1
-        elif self._ndim != 2:
-            split = 0
-        elif (split := x.ndim - 2) < 0:
-            raise ValueError(f"{type(self).__name__} takes matrices, got shape {x.shape}")
-        point = tuple(x.shape[split:]) or (1,)
-        self._check_point(point)
-        return x.reshape(prod(x.shape[:split]), *point)
+            return self._clean_axis(axis)
+        if self._ndim == 2 and len(shape) < 2:
+            raise ValueError(f"{type(self).__name__} takes matrices, got shape {shape}")
+        return (-2, -1) if self._ndim == 2 else None
+
+    def _stack(self, x: Array) -> Array:
+        """Arrange one point, or a batch of matrices, as a stack, and check its shape."""
+        self._require_one_function()
+        layout = known_layout(x.shape, self._point_axes(x.shape, None))
+        self._check_point(layout.point)
+        return cast(Array, layout.stack(x))
 
     def _finite_stack(self, name: str, value: object) -> Array:
         if library(value):

@@ -39,6 +39,7 @@ class ConvexSet(Indicator, abstract=True):
         shape
             The shape of a point. It is needed unless the parameters fix it, or it does not matter.
         """
+        self._require_one_function()
         if shape is None:
             given = [getattr(self, name) for name in self._entrywise]
             shape = self._shape or np.broadcast_shapes(*map(np.shape, given)) or None

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, library, norms
 from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.batches import Axis
 from proxpgd.operators.rounding import allowance, rounding
 
 
@@ -19,12 +20,16 @@ class Indicator(Operator, abstract=True):
     # The size of the parameters that the projection adds to a point, which limits its accuracy.
     _magnitude: float = 0.0
 
-    def project(self, v: ArrayLike, axis: int | None = None, out: Array | None = None) -> Array:
+    def project(self, v: ArrayLike, axis: Axis | None = None, out: Array | None = None) -> Array:
         """Return the point of the set that is nearest to ``v``. See `prox` for the arguments."""
         return self._run(v, 1.0, axis, out)
 
     def prox(
-        self, v: ArrayLike, step: ArrayLike = 1.0, axis: int | None = None, out: Array | None = None
+        self,
+        v: ArrayLike,
+        step: ArrayLike = 1.0,
+        axis: Axis | None = None,
+        out: Array | None = None,
     ) -> Array:
         """Return the projection of ``v``, whatever the step. See `Operator.prox`."""
         if type(step) is not float or not 0.0 < step < inf:

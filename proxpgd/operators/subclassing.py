@@ -252,7 +252,7 @@ def _prox_by_point(g: Any, v: Array, step: Any) -> Array:
     return double(np.array([g.prox(point.copy(), step) for point in v])).reshape(v.shape)
 
 
-def _project_by_prox(g: Any, v: Any, axis: int | None = None, out: Array | None = None) -> Any:
+def _project_by_prox(g: Any, v: Any, axis: Any = None, out: Array | None = None) -> Any:
     return g.prox(v, 1.0) if axis is None and out is None else g.prox(v, 1.0, axis, out)
 
 

@@ -58,6 +58,9 @@ def batches(case: Case, tally: Tally) -> None:
         _same(case, op.prox(points.T.copy(), step, axis=0), expected.T, "axis=0")
         cube, cubed = (np.stack([a.T, a.T[:, ::-1]]) for a in (points, expected))
         _same(case, op.prox(cube, step, axis=1), cubed, "a middle axis")
+    if case.v.ndim == 2:
+        crossed = op.prox(points.transpose(2, 0, 1).copy(), step, axis=(2, 0))
+        _same(case, crossed, expected.transpose(2, 0, 1), "a tuple of axes")
     if op.separable:
         even = np.arange(case.v.size).reshape(case.v.shape) % 2 == 0
         mixed = np.where(even, expected[0], op.prox(case.v, 3 * step))

@@ -247,3 +247,43 @@ def test_no_gradient_is_dropped(call):
         torch.vmap(call)(torch.ones(2, 1))
     with pytest.raises(TypeError, match="plain numbers"):
         jax.grad(call)(1.0)
+
+
+@both
+@pytest.mark.parametrize(
+    "build",
+    [
+        pp.Simplex,
+        pp.L1Ball,
+        pp.L2Ball,
+        pp.LinfBall,
+        lambda radius: pp.L1Ball(radius, weights=np.reshape(WEIGHTS, (3, 2)), center=0.5),
+        lambda radius: pp.GroupL1Ball(2, radius),
+    ],
+)
+def test_a_size_for_each_point_along_a_tuple_of_axes(build, array):
+    g, v = build([[0.0], [1.0], [50.0]]), ROWS.reshape(2, 3, 3)
+    expected = g.project(v, axis=(2, 0))
+    close(g.project(array(v), axis=(2, 0)), expected)
+    close(pp.Along(g, (2, 0)).project(array(v)), expected)
+
+
+@both
+def test_along_takes_a_step_for_each_entry(array):
+    steps = np.abs(ROWS.T)
+    for g in pp.L1Norm(WEIGHTS), 2 * pp.L1Norm(WEIGHTS):
+        along = pp.Along(g, 0)
+        close(along.prox(array(ROWS.T), array(steps)), along.prox(ROWS.T, steps))
+
+
+def test_equal_operators_share_a_trace():
+    traces = []
+
+    def project(g, v):
+        traces.append(g)
+        return g.project(v)
+
+    jitted = jax.jit(project, static_argnums=0)
+    for radius in 1.0, 1.0, 2.0:
+        close(jitted(pp.L1Ball(radius), jnp.asarray([3.0, 0.0])), [radius, 0.0])
+    assert len(traces) == 2

@@ -90,6 +90,35 @@ def separable_sum(draw):
     return lambda s: pp.SeparableSum([term.rescaled(s) for term in terms], blocks), (sum(sizes),)
 
 
+SIZED = [
+    pp.L1Ball,
+    pp.L2Ball,
+    pp.LinfBall,
+    pp.Simplex,
+    lambda radius: pp.L1Ball(radius, weights=0.5),
+    lambda radius: pp.LpBall(3, radius),
+    lambda radius: pp.GroupL1Ball(1, radius),
+]
+
+
+@strategy("along")
+def along(draw):
+    """Slices of any operator, or a size for each slice, along axes in any order."""
+    count = draw(st.integers(1, 3))
+    if sized := draw(st.integers(0, 2)) == 0:
+        build, point = draw(st.sampled_from(SIZED)), draw(st.sampled_from([(1,), (3,), (2, 2)]))
+    else:
+        inner = draw(ANY.filter(lambda subject: np.prod(subject.shape) <= 6))
+        point = inner.shape
+    *axes, rest = draw(st.permutations(range(len(point) + 1)))
+    shape = tuple(np.array([*point, count])[np.argsort([*axes, rest])].tolist())
+    axis = axes[0] - len(shape) if len(axes) == 1 else tuple(axes)
+    if not sized:
+        return lambda s: pp.Along(inner.rescaled(s), axis), shape
+    sizes = np.expand_dims(draw(arrays((count,), SIZES)), axes)
+    return lambda s: pp.Along(build(s * sizes), axis), shape
+
+
 @strategy("precomposed")
 def precomposed(draw):
     inner = draw(SIMPLE.filter(lambda subject: len(subject.shape) == 1))

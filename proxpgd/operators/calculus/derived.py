@@ -32,9 +32,9 @@ class Derived(Operator, abstract=True):
         """Return the kind of set that the rule makes of its first argument, if it makes one."""
         return None
 
-    def _inherit(self, g: Operator, **changes: Any) -> None:
-        """Keep ``g``, and take its traits except for the changes."""
-        self.g = operator("g", g)
+    def _inherit(self, g: Operator, *, batch: bool = False, **changes: Any) -> None:
+        """Keep ``g``, and take its traits except for the changes. See `operator` for ``batch``."""
+        self.g = operator("g", g, batch=batch)
         names = (
             "convex",
             "separable",
@@ -78,10 +78,12 @@ def same_kind(g: Any) -> type[Indicator] | None:
     return next((kind for kind in (ConvexSet, Indicator) if isinstance(g, kind)), None)
 
 
-def operator(name: str, g: object) -> Operator:
-    """Return ``g``, or raise TypeError if it is not an operator."""
+def operator(name: str, g: object, *, batch: bool = False) -> Operator:
+    """Return ``g``, which must be an operator. Only for a ``batch`` may it have many radii."""
     if not isinstance(g, Operator):
         raise TypeError(f"{name} must be an operator, such as L1Norm(1.0), got {g!r}")
+    if not batch:
+        g._require_one_function()
     return g
 
 

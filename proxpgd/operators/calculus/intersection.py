@@ -76,6 +76,8 @@ class Intersection(ConvexSet):
             raise TypeError(
                 f"Intersection takes one or more convex sets as arguments, got {sets!r}"
             )
+        for member in sets:
+            member._require_one_function()
         self.sets = sets
         self.tol = _validate.positive("tol", tol)
         self.max_iter = _validate.integer("max_iter", max_iter, 1)

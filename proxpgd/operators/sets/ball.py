@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Tensor, flat, like, namespace, peak, restored, times
 from proxpgd.operators.base import Expression
+from proxpgd.operators.batches import Size, size_by_size, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
 
 # Entries up to this can be subtracted, and their moduli taken, without overflow.
@@ -23,11 +24,11 @@ class Ball(ConvexSet, abstract=True):
     _ndim = None
     _entrywise: ClassVar[tuple[str, ...]] = ("center",)
 
-    radius: float
+    radius: Size
     center: Array | None
 
-    def __init__(self, radius: float = 1.0, *, center: ArrayLike | None = None) -> None:
-        self.radius = _validate.radius("radius", radius)
+    def __init__(self, radius: ArrayLike = 1.0, *, center: ArrayLike | None = None) -> None:
+        self.radius = size_or_sizes(self, "radius", radius)
         if center is None:
             self.center = None
         else:
@@ -38,6 +39,10 @@ class Ball(ConvexSet, abstract=True):
     def _shrink(self, y: Array, radius: float) -> Array:
         """Project a stack onto the ball of this radius around the origin."""
         raise NotImplementedError
+
+    def _shrink_each(self, y: Array, radius: Size) -> Array:
+        """Do the same with a radius that may be a vector, with one for each point."""
+        return size_by_size(self._shrink, y, radius)
 
     def _dual_norms(self, y: Array) -> Array:
         raise NotImplementedError
@@ -53,11 +58,11 @@ class Ball(ConvexSet, abstract=True):
 
     def _project(self, v: Array) -> Array:
         if self.center is None and v.dtype.kind != "c":
-            return self._shrink(v, self.radius)
+            return self._shrink_each(v, self.radius)
         center = 0.0 if self.center is None else self.center
         scale = 1.0 if max(peak(v), self._magnitude) < _ROOMY else 0.25
         offset = scale * v - scale * center
-        shrunk = self._shrink(offset, scale * self.radius)
+        shrunk = self._shrink_each(offset, scale * self.radius)
         # Adding the centre back would round the entries that did not move.
         return np.where(shrunk == offset, v, (shrunk + scale * center) / scale)
 
@@ -72,7 +77,7 @@ class Ball(ConvexSet, abstract=True):
         shrunk = self._shrink_tensor(offset, scale * self.radius)
         return restored(shrunk == offset, v, (shrunk + center) / scale)
 
-    def _shrink_tensor(self, y: Tensor, radius: float) -> Tensor:
+    def _shrink_tensor(self, y: Tensor, radius: Size) -> Tensor:
         return self._shrink(y, radius)
 
     def _support(self, y: Array) -> Array:

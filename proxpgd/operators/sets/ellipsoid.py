@@ -42,7 +42,7 @@ class Ellipsoid(Ball):
     _shape: Shape
 
     def __init__(
-        self, Q: ArrayLike, radius: float = 1.0, *, center: ArrayLike | None = None
+        self, Q: ArrayLike, radius: ArrayLike = 1.0, *, center: ArrayLike | None = None
     ) -> None:
         self.Q = Q = _validate.parameter("Q", Q, allow_complex=True)
         check_matrix("Ellipsoid", Q.shape, square=True)
@@ -116,7 +116,7 @@ class Ellipsoid(Ball):
     def _diameter(self, shape: Shape) -> float:
         if not self._curved.all():
             return inf
-        return 2 * self.radius / self._unit / sqrt(self._curvatures.min())
+        return float(2 * self.radius / self._unit / sqrt(self._curvatures.min()))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -4,12 +4,13 @@ from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, columns, headroom, like, peak, signs, times
 from proxpgd._formula import where
 from proxpgd.kernels.threshold import sort
 from proxpgd.operators.base import Expression
+from proxpgd.operators.batches import Size, against, size_by_size, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.group_lengths import by_size, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups
@@ -27,10 +28,10 @@ class _GroupBall(ConvexSet, abstract=True):
     _batched = True
     _order: float
 
-    def __init__(self, groups: Any, radius: float = 1.0) -> None:
+    def __init__(self, groups: Any, radius: ArrayLike = 1.0) -> None:
         self._groups = Groups(groups)
         self.groups = self._groups.given
-        self.radius = _validate.radius("radius", radius)
+        self.radius = size_or_sizes(self, "radius", radius)
 
     def _shrink(self, v: Array, radius: float) -> Array:
         """Project a stack whose sums cannot overflow."""
@@ -44,11 +45,14 @@ class _GroupBall(ConvexSet, abstract=True):
         self._groups.count(prod(shape))
 
     def _project(self, v: Array) -> Array:
-        if self.radius == inf or not self._groups.count(v.shape[1]):
+        return size_by_size(self._project_at_any_scale, v, self.radius)
+
+    def _project_at_any_scale(self, v: Array, radius: Size) -> Array:
+        if np.all(radius == inf) or not self._groups.count(v.shape[1]):
             return v.copy()
         if peak(v) < _HUGE:
-            return self._shrink(v, self.radius)
-        x = self._shrink(small := v * _SHRINK, self.radius * _SHRINK)
+            return self._shrink(v, radius)
+        x = self._shrink(small := v * _SHRINK, radius * _SHRINK)
         return np.where((x == small) & ((x != 0) | self._free(v.shape[1])), v, x / _SHRINK)
 
     def _free(self, size: int) -> Array:
@@ -59,7 +63,7 @@ class _GroupBall(ConvexSet, abstract=True):
         return np.where(y[:, self._free(y.shape[1])].any(axis=1), inf, reach)
 
     def _diameter(self, shape: Shape) -> float:
-        return inf if self._free(prod(shape)).any() else 2 * self.radius
+        return inf if self._free(prod(shape)).any() else float(2 * self.radius)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp
@@ -88,9 +92,12 @@ class GroupL1Ball(_GroupBall):
         size = y.shape[1]
         return group_lengths(y, self._groups.labels(size), self._groups.count(size))
 
-    def _shrink(self, v: Array, radius: float) -> Array:
+    def _project(self, v: Array) -> Array:
+        return self._project_at_any_scale(v, self.radius)
+
+    def _shrink(self, v: Array, radius: Size) -> Array:
         before = self._dual_norms(v)
-        after = L1Ball(radius)._prox_stack(before, 1.0)
+        after = L1Ball()._shrink(before, radius)
         # The ratio of the two may underflow, so it is never formed. The last column is for `FREE`.
         tables = np.ones((2, len(v), before.shape[1] + 1))
         np.copyto(tables[:, :, :-1], (before, after), where=before != after)
@@ -108,7 +115,7 @@ class GroupL1Ball(_GroupBall):
             return v
         labels, scale = self._groups.labels(v.shape[1]), headroom(v)
         before, units = group_polar(v * scale, self._groups)
-        radius = like(self.radius, v) * scale
+        radius = like(against(self.radius, v), v) * scale
         after = sort.projected(before, None, False, radius)
         inside = (after == before).all(1)[:, None] & (radius > 0)
         stays = inside | (like(labels, v) == FREE)

@@ -11,6 +11,7 @@ from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like,
 from proxpgd._formula import where
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
@@ -37,7 +38,8 @@ class L1Ball(Ball):
     Parameters
     ----------
     radius
-        Not negative.
+        Not negative. An array gives one to each point of a batch, and has length 1 along the axes
+        of a point.
     weights
         Not negative; 1 by default. Zero leaves an entry free, and infinity pins it to the centre.
         The others must lie within a factor of 1e150 of one another.
@@ -62,7 +64,7 @@ class L1Ball(Ball):
 
     def __init__(
         self,
-        radius: float = 1.0,
+        radius: ArrayLike = 1.0,
         *,
         weights: ArrayLike | None = None,
         center: ArrayLike | None = None,
@@ -73,7 +75,7 @@ class L1Ball(Ball):
             method if method == "auto" else _validate.choice("method", method, METHODS)
         )
         if center is None:
-            state["radius"], state["center"] = _validate.radius("radius", radius), None
+            state["radius"], state["center"] = size_or_sizes(self, "radius", radius), None
         else:
             super().__init__(radius, center=center)
         if weights is None:
@@ -82,9 +84,9 @@ class L1Ball(Ball):
 
         w = state["weights"] = _validate.parameter("weights", weights, allow_inf=True)
         lightest, heaviest = float(w.min(initial=inf)), float(w.max(initial=0.0))
-        self._direct = (
-            _PLAIN[0] < min(lightest, self.radius) <= max(heaviest, self.radius) < _PLAIN[1]
-        )
+        plain = (_PLAIN[0] < self.radius) & (self.radius < _PLAIN[1])
+        plain = plain.all() if self._per_point else plain
+        self._direct = bool(plain and _PLAIN[0] < lightest and heaviest < _PLAIN[1])
         if self._direct:
             self._reciprocals = np.asarray(1 / w)
         else:
@@ -113,7 +115,16 @@ class L1Ball(Ball):
             x = threshold(self.method, v, w, False, self.radius, out)
         return super()._prox_raw(v, step, out) if x is None else x
 
-    def _shrink(self, y: Array, radius: float) -> Array:
+    def _shrink_each(self, y: Array, radius: Size) -> Array:
+        if self.weights is None:
+            return self._shrink(y, radius)
+        if isinstance(radius, np.ndarray) and self._direct and y.dtype.kind == "f":
+            x = threshold(self.method, y, _spread(self._reciprocals, y), False, radius)
+            if x is not None:
+                return x
+        return super()._shrink_each(y, radius)
+
+    def _shrink(self, y: Array, radius: Size) -> Array:
         if y.dtype.kind == "c":
             sizes = np.abs(y)
             shrunk = self._shrink(sizes, radius)
@@ -138,8 +149,9 @@ class L1Ball(Ball):
             x[:, regular] = np.where(shrunk == scaled, entries, np.ldexp(shrunk, -shift))
         return x.reshape(y.shape)
 
-    def _shrink_tensor(self, y: Tensor, radius: float) -> Tensor:
+    def _shrink_tensor(self, y: Tensor, radius: Size) -> Tensor:
         rows = flat(y)
+        radius = against(radius, rows)
         if self.weights is None:
             return sort.projected(rows, None, False, like(radius, y)).reshape(y.shape)
         w = _spread(self.weights, y)
@@ -156,7 +168,7 @@ class L1Ball(Ball):
             x = where(like(regular, y) > 0, columns(shrunk, np.cumsum(regular) - 1), x)
         return x.reshape(y.shape)
 
-    def _threshold(self, y: Array, w: Array | None, radius: float) -> Array:
+    def _threshold(self, y: Array, w: Array | None, radius: Size) -> Array:
         x = threshold(self.method, y, w, False, radius)
         if x is None:
             _validate.reject_non_finite("v", y)
@@ -174,7 +186,9 @@ class L1Ball(Ball):
 
     def _diameter(self, shape: Shape) -> float:
         lightest = 1.0 if self.weights is None else float(self.weights.min())
-        return inf if lightest == 0 else 0.0 if lightest == inf else 2 * self.radius / lightest
+        return (
+            inf if lightest == 0 else 0.0 if lightest == inf else float(2 * self.radius / lightest)
+        )
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         row = Row(0.0, self.radius, False, 1.0 if self.weights is None else self.weights)

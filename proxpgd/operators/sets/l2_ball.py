@@ -3,9 +3,12 @@
 from math import inf, prod
 from typing import TYPE_CHECKING, Any, cast
 
-from proxpgd._arrays import Array, Shape, directions, like, namespace, norms, per_point
+import numpy as np
+
+from proxpgd._arrays import Array, Shape, directions, double, like, namespace, norms, per_point
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
@@ -14,6 +17,8 @@ if TYPE_CHECKING:
     from proxpgd.kernels import radial
 else:
     radial = Lazy("radial")
+
+_LEAST_FACTOR = 1e-290
 
 
 @register("l2_ball")
@@ -33,20 +38,37 @@ class L2Ball(Accelerated, Ball):
     _any_shape = (1,)
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
-        plain = self.center is None and self.radius >= radial.SHORTEST_LENGTH
-        return plain and radial.into_ball(v, out, prod(shape), self.radius)
+        if self.center is not None:
+            return False
+        if not isinstance(radius := self.radius, np.ndarray):
+            return radius >= radial.SHORTEST_LENGTH and radial.into_ball(
+                v, out, prod(shape), radius
+            )
+        rows = v.reshape(len(radius), -1)
+        with np.errstate(all="ignore"):
+            lengths = norms(double(rows))
+            factors = np.where(lengths <= radius, 1.0, radius / lengths)
+        # A factor near underflow has lost digits. This also declines rows that are not finite.
+        if not (((factors > _LEAST_FACTOR) | (radius == 0)) & (lengths < inf)).all():
+            return False
+        np.multiply(rows, factors[:, None], out=out.reshape(rows.shape), casting="same_kind")
+        return True
 
-    def _shrink(self, y: Array, radius: float) -> Array:
+    def _shrink(self, y: Array, radius: Size) -> Array:
         # A radius of 0 or infinity has its own branch, which keeps the derivatives finite.
-        inside = per_point((norms(y) <= like(radius, y)) & (radius > 0), y)
-        edge = (radius if radius < inf else 0.0) * directions(y)
-        return cast(Array, namespace(y).where(inside, y, edge))
+        limit = like(radius, y)
+        inside = per_point((norms(y) <= limit) & (limit > 0), y)
+        finite = against(np.where(np.isinf(radius), 0.0, radius), y)
+        return cast(Array, namespace(y).where(inside, y, like(finite, y) * directions(y)))
+
+    def _shrink_each(self, y: Array, radius: Size) -> Array:
+        return self._shrink(y, radius)
 
     def _dual_norms(self, y: Array) -> Array:
         return norms(y)
 
     def _diameter(self, shape: Shape) -> float:
-        return 2 * self.radius
+        return float(2 * self.radius)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

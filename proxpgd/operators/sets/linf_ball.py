@@ -7,6 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape, Tensor, flat, like, signs
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated, loops
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -33,6 +34,10 @@ class LinfBall(Accelerated, Ball):
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         if self.center is not None:
             return False
+        if isinstance(self.radius, np.ndarray):
+            rows, radii = v.reshape(len(self.radius), -1), self.radius[:, None]
+            np.clip(rows, -radii, radii, out=out.reshape(rows.shape), casting="same_kind")
+            return bool(np.isfinite(v).all())
         return loops.entrywise(Box._formula, Box._cost, Box._selects)(
             v, out, v.size, 1.0, -self.radius, self.radius
         )
@@ -42,14 +47,18 @@ class LinfBall(Accelerated, Ball):
             return np.where(np.abs(y) <= radius, y, radius * signs(y))
         return np.clip(y, -radius, radius)
 
-    def _shrink_tensor(self, y: Tensor, radius: float) -> Tensor:
+    def _shrink_each(self, y: Array, radius: Size) -> Array:
+        return self._shrink(y, against(radius, y))
+
+    def _shrink_tensor(self, y: Tensor, radius: Size) -> Tensor:
+        radius = against(radius, y)
         return Box._formula(y, 1.0, like(-radius, y), like(radius, y))
 
     def _dual_norms(self, y: Array) -> Array:
         return np.asarray(np.abs(flat(y)).sum(axis=1))
 
     def _diameter(self, shape: Shape) -> float:
-        return 2 * self.radius * sqrt(prod(shape))
+        return float(2 * self.radius * sqrt(prod(shape)))
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         center = 0.0 if self.center is None else self.center

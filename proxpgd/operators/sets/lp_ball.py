@@ -10,6 +10,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, signs
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.batches import Size
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 from proxpgd.operators.sets.l1_ball import L1Ball
@@ -40,13 +41,15 @@ class LpBall(Ball):
     array([ 0.7937, -0.7937])
     """
 
-    def __init__(self, p: float, radius: float = 1.0, *, center: ArrayLike | None = None) -> None:
+    def __init__(
+        self, p: float, radius: ArrayLike = 1.0, *, center: ArrayLike | None = None
+    ) -> None:
         self.p = _validate.number("p", p, allow_inf=True)
         if self.p < 1:
             raise ValueError(f"p must be at least 1, below which the ball is not convex; got {p}")
         super().__init__(radius, center=center)
         special: dict[float, type[Ball]] = {1.0: L1Ball, 2.0: L2Ball, _AS_INFINITY: LinfBall}
-        cls = special.get(min(self.p, _AS_INFINITY) if 0 < self.radius < inf else 2.0)
+        cls = special.get(min(self.p, _AS_INFINITY))
         self._same = None if cls is None else cls(self.radius, center=self.center)
 
     def _prox_vector(self, v: Array, step: float) -> Array | None:
@@ -57,9 +60,14 @@ class LpBall(Ball):
             return super()._prox_raw(v, step, out)
         return self._same._prox_raw(v, step, out)
 
+    def _shrink_each(self, y: Array, radius: Size) -> Array:
+        if self._same is None:
+            return super()._shrink_each(y, radius)
+        return self._same._shrink_each(y, radius)
+
     def _shrink(self, y: Array, radius: float) -> Array:
-        if self._same is not None:
-            return self._same._shrink(y, radius)
+        if radius == inf:
+            return y.copy()
         if y.dtype.kind == "c":
             sizes = np.abs(y)
             shrunk = self._shrink(sizes, radius)

@@ -3,8 +3,11 @@
 from math import inf, sqrt
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from proxpgd._arrays import Shape
 from proxpgd.operators.base import Expression
+from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.calculus.spectral import OnSingularValues
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
@@ -29,12 +32,12 @@ class NuclearBall(OnSingularValues, ConvexSet):
     _inner: L1Ball
     _any_shape = (1, 1)
 
-    def __init__(self, radius: float = 1.0) -> None:
-        self._inner = L1Ball(radius)
-        self.radius = self._inner.radius
+    def __init__(self, radius: ArrayLike = 1.0) -> None:
+        self.radius = size_or_sizes(self, "radius", radius)
+        self._inner = L1Ball(self.radius)
 
     def _diameter(self, shape: Shape) -> float:
-        return 2 * self.radius
+        return float(2 * self.radius)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_matrix_terms import nuclear_norm
@@ -60,12 +63,12 @@ class SpectralBall(OnSingularValues, ConvexSet):
 
     _inner: LinfBall
 
-    def __init__(self, radius: float = 1.0) -> None:
-        self._inner = LinfBall(radius)
-        self.radius = self._inner.radius
+    def __init__(self, radius: ArrayLike = 1.0) -> None:
+        self.radius = size_or_sizes(self, "radius", radius)
+        self._inner = LinfBall(self.radius)
 
     def _diameter(self, shape: Shape) -> float:
-        return 2 * self.radius * sqrt(min(shape))
+        return float(2 * self.radius * sqrt(min(shape)))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

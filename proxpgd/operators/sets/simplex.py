@@ -4,11 +4,13 @@ from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
@@ -28,7 +30,8 @@ class Simplex(ConvexSet):
     Parameters
     ----------
     total
-        Not negative.
+        Not negative. An array gives one to each point of a batch, and has length 1 along the axes
+        of a point.
     method
         ``"linear"`` is compiled and O(d) in the worst case, ``"sort"`` is NumPy and O(d log d),
         and ``"auto"`` is ``"linear"``.
@@ -45,18 +48,18 @@ class Simplex(ConvexSet):
     _takes_masks = True
     _any_shape = (2,)
 
-    total: float
+    total: Size
     method: str
 
-    def __init__(self, total: float = 1.0, *, method: str = "auto") -> None:
+    def __init__(self, total: ArrayLike = 1.0, *, method: str = "auto") -> None:
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
-        state["total"] = _validate.radius("total", total, allow_inf=False)
+        state["total"] = size_or_sizes(self, "total", total, allow_inf=False)
         state["method"] = (
             method if method == "auto" else _validate.choice("method", method, METHODS)
         )
 
     def _check_point(self, shape: Shape) -> None:
-        if prod(shape) == 0 and self.total > 0:
+        if prod(shape) == 0 and np.any(self.total):
             raise ValueError(
                 f"the set is empty: a point with no entries cannot sum to {self.total}"
             )
@@ -75,13 +78,13 @@ class Simplex(ConvexSet):
         return self._prox_raw(v, 1.0, None)
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
-        return sort.projected(v, None, True, like(self.total, v))
+        return sort.projected(v, None, True, like(against(self.total, v), v))
 
     def _support(self, y: Array) -> Array:
         return np.asarray(self.total * y.max(axis=1))
 
     def _diameter(self, shape: Shape) -> float:
-        return self.total * sqrt(2) if prod(shape) > 1 else 0.0
+        return float(self.total) * sqrt(2) if prod(shape) > 1 else 0.0
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(lower=0.0, rows=(Row(1.0, self.total, True),))

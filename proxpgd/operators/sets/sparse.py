@@ -85,7 +85,7 @@ class SparseSimplex(Indicator):
     _batched = True
 
     def __init__(self, k: int, total: float = 1.0) -> None:
-        self._simplex = Simplex(total)
+        self._simplex = Simplex(_validate.radius("total", total, allow_inf=False))
         self.k, self.total = count("k", k), self._simplex.total
         self._simplex._check_point((self.k,))
 

@@ -2,8 +2,11 @@
 
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from proxpgd._arrays import Shape
 from proxpgd.operators.base import Expression
+from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.calculus.spectral import OnEigenvalues
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
@@ -27,9 +30,9 @@ class Spectraplex(OnEigenvalues, ConvexSet):
     _inner: Simplex
     _any_shape = (2, 2)
 
-    def __init__(self, total: float = 1.0) -> None:
-        self._inner = Simplex(total)
-        self.total = self._inner.total
+    def __init__(self, total: ArrayLike = 1.0) -> None:
+        self.total = size_or_sizes(self, "total", total, allow_inf=False)
+        self._inner = Simplex(self.total)
 
     def _diameter(self, shape: Shape) -> float:
         return self._inner._diameter(shape[:1])

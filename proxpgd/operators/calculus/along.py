@@ -1,0 +1,178 @@
+"""An operator on each slice of an array."""
+
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape, Tensor, namespace, norm
+from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
+from proxpgd.operators.batches import Axis, Layout, for_each, known_layout, lay_out
+from proxpgd.operators.calculus.derived import Derived, same_kind
+from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.inexact import InexactProx, for_each_point
+from proxpgd.operators.pieces import MOST_ROWS, Pieces
+from proxpgd.operators.registry import register
+from proxpgd.operators.tensors import guarded
+
+
+@register("along")
+class Along(Derived):
+    """The function ``Σ g(slice)``, over the slices of x along ``axis``. A set stays a set.
+
+    :Algorithm: the prox of g, on the slices as one batch
+    :Cost: that of g on each slice
+
+    Parameters
+    ----------
+    g
+        Its array parameters describe one slice. A ball or a simplex may have a radius or a total
+        for each slice, in an array that has length 1 along ``axis``.
+    axis
+        The axis that a slice spans, or a tuple of them. A matrix operator needs two.
+
+    Examples
+    --------
+    >>> import proxpgd as pp
+    >>> Along(pp.Simplex(), axis=1).project([[2.0, 1.5], [0.0, 3.0]])  # A simplex for each row.
+    array([[0.75, 0.25],
+           [0.  , 1.  ]])
+    """
+
+    _any_array = True
+
+    def __init__(self, g: Operator, axis: Axis) -> None:
+        self._inherit(g, batch=True, _ndim=None, _shape=None, _symmetry=None)
+        self.axis = g._clean_axis(axis)
+        self._declare(_homogeneous=g._homogeneous, _takes_masks=g._takes_masks)
+        self._declare(_any_array=g.any_array)
+
+    @classmethod
+    def _kind(cls, g: Any) -> type[Indicator] | None:
+        return same_kind(g)
+
+    def _check_point(self, shape: Shape) -> None:
+        layout = lay_out(shape, self.axis)
+        self.g._for_batch(layout)._check_point(layout.point)
+
+    def _slices(self, shape: Shape, find: Any = known_layout) -> tuple[Any, Layout]:
+        """Return ``g`` and the layout for the slices of all the points of a stack of this shape."""
+        axes = find(shape[1:], self.axis).axes
+        layout = find(shape, tuple([axis + 1 for axis in axes]))
+        return self.g._for_batch(layout), layout
+
+    def _each_slice(self, layout: Layout) -> Any:
+        """Return the operator of each slice of one point."""
+        if (name := self.g._per_point) is None:
+            return [self.g] * layout.points
+        sizes = for_each(name, getattr(self.g, name), layout.shape, layout.axes)
+        return map(self.g._resized, sizes.tolist())
+
+    def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
+        if isinstance(step, np.ndarray):
+            return super()._prox_raw(v, step, out)
+        g, layout = self._slices(v.shape)
+        slices, target = layout.stack(v), None
+        if out is not None and layout.order is None:
+            target = slices if out is v else layout.stack(out)
+        x = g._prox_raw(slices, step, target)
+        return out if out is not None and x is target else np.asarray(layout.restore(x))
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        g, layout = self._slices(v.shape)
+        slices = layout.stack(v)
+        if not isinstance(step, np.ndarray):
+            x = g._prox_stack(slices, step)
+        elif isinstance(g, Indicator):
+            x = g._prox_stack(slices, 1.0)
+        elif issubclass(mathematics_of(g), Entrywise) and g._shape is None and g.separable:
+            # Its parameters broadcast, so the slices can be one point, with steps that differ.
+            x = g._prox_stack(slices[None], layout.stack(np.broadcast_to(step, v.shape)))
+        else:
+            pairs = zip(slices, layout.stack(np.broadcast_to(step, v.shape)), strict=True)
+            x = np.concatenate([g._prox_stack(one[None], own) for one, own in pairs])
+        return np.ascontiguousarray(layout.restore(x))
+
+    def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
+        g, layout = self._slices(tuple(v.shape), lay_out)
+        xp, slices = namespace(v), layout.stack(v)
+        if step.ndim:
+            step = layout.stack(xp.broadcast_to(step, v.shape))
+            if not (g._batched and g._ndim is None):
+                pairs = zip(slices, step, strict=True)
+                results = [guarded(g, one[None], own, v.dtype) for one, own in pairs]
+                return layout.restore(xp.concat(results))
+        return layout.restore(guarded(g, slices, step, v.dtype))
+
+    def _narrowed(self, x: Tensor) -> Tensor:
+        g, layout = self._slices(tuple(x.shape), lay_out)
+        return layout.restore(g._narrowed(layout.stack(x)))
+
+    def _inexact_prox(
+        self, v: Array, step: float, accuracy: float | None, warm: Any
+    ) -> InexactProx | None:
+        if self.exact:
+            return None
+        layout, solve = known_layout(v.shape, self.axis), self.g._inexact_prox
+        slices = layout.stack(v)
+        if not isinstance(warm, tuple) and solve(slices[0], step, inf, None) is None:
+            return None
+        p = for_each_point(solve, slices, slices.shape, step, accuracy, warm)
+        return p._replace(x=layout.restore(p.x), subgradient=layout.restore(p.subgradient))
+
+    def _value_stack(self, x: Array, slack: Array) -> Array:
+        g, layout = self._slices(x.shape)
+        values = g._value_stack(layout.stack(x), layout.stack(slack))
+        return np.asarray(values.reshape(len(x), -1).sum(axis=1))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        g, layout = self._slices(y.shape)
+        values = g._conjugate_stack(layout.stack(y), layout.stack(slack))
+        return np.asarray(values.reshape(len(y), -1).sum(axis=1))
+
+    def _dual_scale(self, y: Array) -> float:
+        g, layout = self._slices(y.shape)
+        return float(g._dual_scale(layout.stack(y)))
+
+    def _diameter(self, shape: Shape) -> float:
+        layout = known_layout(shape, self.axis)
+        if self.g._per_point is None:
+            return float(layout.points**0.5 * self.g._diameter(layout.point))  # type: ignore[attr-defined]
+        sizes = np.array([g._diameter(layout.point) for g in self._each_slice(layout)])
+        return norm(sizes) if np.isfinite(sizes).all() else inf
+
+    def _pieces(self, shape: Shape) -> Pieces | None:
+        layout, parts = known_layout(shape, self.axis), []
+        for g in self._each_slice(layout):
+            part = g._pieces(layout.point)
+            if part is None or len(part.rows) * layout.points > MOST_ROWS:
+                return None
+            parts.append(part.flat(layout.point))
+            if g is self.g and not part.rows:  # One slice stands for all.
+                break
+
+        def whole(values: Any) -> Array:
+            stack = np.broadcast_to(values, (layout.points, prod(layout.point)))
+            return np.asarray(layout.restore(stack))
+
+        def only(k: int, values: Any) -> Array:
+            return whole(np.where(np.arange(layout.points)[:, None] == k, values, 0.0))
+
+        rows = tuple(
+            row._replace(a=only(k, row.a), c=only(k, row.c))
+            for k, part in enumerate(parts)
+            for row in part.rows
+        )
+        names = "lower", "upper", "l1", "kink", "slope", "ridge"
+        fields = {name: whole([getattr(part, name) for part in parts]) for name in names}
+        return Pieces(**fields, rows=rows)
+
+    def _cvxpy(self, x: Expression) -> Model:
+        layout = known_layout(x.shape, self.axis)
+        entries, x = layout.stack(np.arange(x.size).reshape(x.shape)), x.flatten(order="C")
+        models = [
+            g.to_cvxpy(x[index.ravel()].reshape(index.shape, order="C"))
+            for g, index in zip(self._each_slice(layout), entries, strict=True)
+        ]
+        return sum(term for term, _ in models), [c for _, own in models for c in own]
