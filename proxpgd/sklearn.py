@@ -17,6 +17,7 @@ from proxpgd.losses.logistic import Logistic, Multinomial
 from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.along import Along
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.indicator import Indicator
@@ -308,8 +309,7 @@ def _each_column(term: _Term, rows: int, columns: int) -> _Term:
     term._check_point((rows,))
     if term.separable and term._symmetric():
         return term
-    entries = np.arange(rows * columns).reshape(rows, columns)
-    return SeparableSum([term] * columns, blocks=list(entries.T))
+    return Along(term, 0)
 
 
 def _whole(term: _Term) -> _Term:
@@ -322,7 +322,7 @@ def _whole(term: _Term) -> _Term:
                 f"{type(g).__name__} is ambiguous; give it the shape (n_features, 1) or "
                 "(1, n_outputs), or pass joint=False"
             )
-    if not isinstance(g, SeparableSum):  # Its parts see vectors.
+    if not isinstance(g, SeparableSum | Along):  # Their parts see blocks or slices.
         for part in (getattr(g, "g", None), *getattr(g, "sets", ())):
             if isinstance(part, Operator) and (g._ndim != 2 or part._ndim == 2):
                 _whole(part)
