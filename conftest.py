@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, Phase, settings
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Test data is small, and would rarely reach machine code. Tests of the interpreter ask for it.
+os.environ.setdefault("PROXPGD_COMPILE", "always")
 
 COMMON = {
     "deadline": None,

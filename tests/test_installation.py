@@ -16,6 +16,11 @@ result = pp.minimize(f, pp.L1Ball(1), [0, 1.5])
 assert result.success and abs(result.x - [1, 0]).max() < 1e-8
 print(pp.__file__)
 """
+PROJECTION = """
+import proxpgd as pp
+assert pp.L1Ball(1).project([3.0, 1.0]).tolist() == [1, 0]
+print(pp.__file__)
+"""
 
 
 def run(*command, cwd, **environment):
@@ -62,7 +67,8 @@ def test_installed_outside_the_checkout(source, project, tmp_path):
     offline = "--no-index", "--no-deps", "--no-build-isolation"
     python("-m", "pip", "install", *offline, "--target", site, target, cwd=tmp_path)
     assert (site / "proxpgd" / "py.typed").exists()
-    assert python("-c", LASSO, cwd=tmp_path, PYTHONPATH=str(site)).startswith(str(site))
+    as_users_do = {"PYTHONPATH": str(site), "PROXPGD_COMPILE": "auto"}
+    assert python("-c", LASSO, cwd=tmp_path, **as_users_do).startswith(str(site))
 
 
 def test_runs_where_no_cache_can_be_written(project):
@@ -71,8 +77,8 @@ def test_runs_where_no_cache_can_be_written(project):
         package.with_name("__pycache__").touch()
     nowhere = str(project / "LICENSE" / "cache")
     blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], nowhere)
-    assert python("-c", LASSO, cwd=project, **blocked).startswith(str(project))
-    assert not list(project.rglob("*.nbi"))
+    assert python("-c", PROJECTION, cwd=project, **blocked).startswith(str(project))
+    assert not list(project.rglob("*.kernel"))
 
 
 def test_import_is_light():

@@ -3,7 +3,7 @@
 Each is a reduction to a short interval and a Taylor series there, good to two units of rounding.
 """
 
-from math import factorial, inf, nan
+from math import factorial, inf, nan, sqrt
 
 import numpy as np
 
@@ -28,6 +28,11 @@ def _horner(coefficients: tuple[float, ...], x: float) -> float:
 
 def _power_of_two(exponent: int) -> float:
     return np.int64((exponent + 1023) << 52).view(np.float64)
+
+
+def root(x: float) -> float:
+    """Return the square root."""
+    return sqrt(x)
 
 
 def log(x: float) -> float:

@@ -113,7 +113,7 @@ def shrink_forest(
     v = _soft_threshold(simd.address(rows, 0), out, rows.size, l1, step)
     finite, in_range = _check_range(v, rows.size)
     points, width, each = rows.size // d, count + 1, weights.size > 1
-    uniform = in_range and not each and not parents.size
+    uniform = in_range and weights.size == 1 and not parents.size
     simd.clear(simd.address(work, 0), points * width)
     for p in range(points):
         _accumulate(simd.address(v, p * d), d, label, in_range, simd.address(work, p * width + 1))

@@ -149,9 +149,8 @@ def advance(
                 states, address(work, 0), address(restart_test, 0), rows, k + done, depth, problem
             )
         scheduler.add(address(shared, scheduler.FIRST_PHASE + 1), 1)
-    waiting = leader
-    while waiting:
-        waiting = scheduler.read(address(shared, scheduler.FIRST_PHASE + 1)) < bands
+    if leader:
+        scheduler.wait(address(shared, scheduler.FIRST_PHASE + 1), bands, scheduler.FOREVER)
 
 
 @kernel

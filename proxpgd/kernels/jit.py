@@ -1,26 +1,157 @@
-"""The one set of compiler options.
+"""The decorators that make kernels, and the rule for when one is compiled.
 
-No ``fastmath`` flag is set: the kernels rely on NaN, infinity and the order of additions.
+A kernel in the cache is loaded. Any other is interpreted, with the same result, until that has cost
+a fraction of what compiling it would. So small work never waits for Numba, or even imports it.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import inspect
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial, update_wrapper
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+from weakref import WeakSet
 
-import numba
+from proxpgd.kernels import Lazy, interpreter, loading, threads
+from proxpgd.kernels.cache import Entries
+from proxpgd.kernels.functions import Primitive, Subroutine
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import compiler
+else:
+    compiler = Lazy("compiler")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+MODES = "auto", "always", "never"
+# The seconds that a kernel may spend in the interpreter, over all its calls.
+ALLOWANCE = 0.5
+# The interpreter takes at least about this many seconds for each entry of the largest argument.
+_LEAST_PER_ENTRY = 2e-6
+
+kernels: "WeakSet[Kernel]" = WeakSet()
+_mode: str | None = None
 
 
 def kernel(function: F) -> F:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    try:
-        return cast(F, numba.njit(function, cache=True, nogil=True, **_OPTIONS))
-    except RuntimeError:  # Numba found no writable directory: compile in each process.
-        return cast(F, numba.njit(function, nogil=True, **_OPTIONS))
+    """Mark a function that Python calls. Compiled, it releases the GIL and is cached on disk."""
+    return cast(F, Kernel(function))
 
 
 def subroutine(function: F) -> F:
-    """Compile a function that only kernels call. It is cached as a part of them."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    """Mark a function that only kernels call. It is cached as a part of them."""
+    return cast(F, Subroutine(function))
+
+
+def primitive(function: Callable[..., Any]) -> Any:
+    """Mark the NumPy form of an operation whose machine code is written in `instructions`."""
+    return Primitive(function)
+
+
+def mode() -> str:
+    """Return when kernels are compiled: one of `MODES`."""
+    if _mode is not None:
+        return _mode
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("0", ""):
+        return "never"
+    if (chosen := os.environ.get("PROXPGD_COMPILE") or "auto") not in MODES:
+        raise ValueError(f"PROXPGD_COMPILE must be one of {', '.join(MODES)}, got {chosen!r}")
+    return chosen
+
+
+@contextmanager
+def compiling(when: str) -> Iterator[None]:
+    """Override the `mode`, in all threads, even for kernels that are compiled already."""
+
+    def switch(to: str | None) -> None:
+        global _mode
+        _mode = to
+        for each in list(kernels):
+            each.forward_to(each.choose)
+
+    before = _mode
+    switch(when)
+    try:
+        yield
+    finally:
+        switch(before)
+
+
+class Kernel(partial[Any]):
+    """A function that is interpreted or compiled.
+
+    As a `partial` it forwards calls in C, so that a compiled call passes through no Python code.
+    """
+
+    function: Any
+    allowance: float
+    dispatcher: Any
+
+    def __new__(cls, function: Any) -> "Kernel":
+        self = super().__new__(cls, function)
+        update_wrapper(self, function)
+        self.function, self.allowance, self.dispatcher = function, ALLOWANCE, None
+        self.forward_to(self.choose)
+        kernels.add(self)
+        return self
+
+    _numba_type_ = Subroutine._numba_type_
+
+    def forward_to(self, target: Callable[..., Any]) -> None:
+        """Send all further calls to ``target``."""
+        self.__setstate__((target, (), None, vars(self)))  # type: ignore[attr-defined]
+
+    @cached_property
+    def _entries(self) -> Entries:
+        return Entries(self.function)
+
+    @cached_property
+    def _was_cached(self) -> bool:
+        return self._entries.exist()
+
+    def choose(self, *arguments: Any, **keywords: Any) -> Any:
+        """Make a call for which no machine code is at hand."""
+        if threads.role.is_worker:  # The leader makes the same call, and can do all of the work.
+            return None
+        if keywords:
+            bound = inspect.signature(self.function).bind(*arguments, **keywords)
+            bound.apply_defaults()
+            arguments = bound.args
+        when = mode()
+        if when == "auto" and self._is_small(arguments) and not self._load(arguments):
+            start = perf_counter()
+            with suppress(Exception):  # Whatever stopped the interpreter, its writes are undone.
+                result = interpreter.run(self.function, arguments, self.allowance)
+                self.allowance -= perf_counter() - start
+                return result
+            self.allowance = 0.0
+        if when == "never" or compiler.is_disabled():
+            return interpreter.run(self.function, arguments)
+        return self._compile(arguments)(*arguments)
+
+    def _is_small(self, arguments: tuple[Any, ...]) -> bool:
+        entries = max((array.size for array in interpreter.arrays_in(arguments)), default=0)
+        # Workers could join in if another thread compiled the kernel meanwhile.
+        return entries * _LEAST_PER_ENTRY < self.allowance and not threads.role.has_workers
+
+    def _load(self, arguments: tuple[Any, ...]) -> bool:
+        """Say whether machine code exists for these arguments, and if so load it."""
+        with loading:
+            if not (self.dispatcher or self._was_cached):
+                return False
+            dispatcher = self._dispatcher()
+            return bool(dispatcher.load(dispatcher.signature_of(arguments)))
+
+    def _compile(self, arguments: tuple[Any, ...]) -> Any:
+        with loading:
+            dispatcher = self._dispatcher()
+            if not dispatcher.load(signature := dispatcher.signature_of(arguments)):
+                dispatcher.build(signature)
+            self.forward_to(dispatcher)
+            return dispatcher
+
+    def _dispatcher(self) -> Any:
+        if self.dispatcher is None:
+            self.dispatcher = compiler.Dispatcher(self.function, self._entries, self.choose)
+        return self.dispatcher

@@ -1,20 +1,14 @@
 """Turn a function of one entry, or of one row, into a cached and threaded loop over many."""
 
-import inspect
 import math
-import zlib
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from numba import carray, types
-from numba.extending import intrinsic, overload, register_jitable
 
-from proxpgd import _formula
 from proxpgd._arrays import Array
-from proxpgd.kernels import elementary, scheduler, simd, threads
+from proxpgd.kernels import scheduler, simd, threads
 from proxpgd.kernels.jit import kernel
 
 # loop(v, out, d, *parameters) fills ``out`` from the flat rows of ``v``, and says if all is finite.
@@ -24,35 +18,14 @@ Loop: TypeAlias = Callable[..., bool]
 _UNIT = 1 << 13
 # A longer loop is peeled up to the next cache line, so that no later store straddles two lines.
 _LEAST_ALIGNED = 512
-_INLINED = {"error_model": "numpy", "forceinline": True}
 # A thread that works alone needs no counters, which take longer to make than a short loop to run.
 _NO_COUNTERS = np.empty(0, np.int64)
 _LEAST_SHARED = 2 * threads.BYTES_PER_THREAD
 
-overload(_formula.where, _INLINED, strict=False)(lambda c, a, b: lambda c, a, b: a if c else b)
-overload(_formula.sqrt, _INLINED, strict=False)(lambda x: lambda x: math.sqrt(x))
 
-
-@cache
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let compiled code call a plain function, which stays callable from Python."""
-    _compile_as(function, function)
+    """Say that kernels call a plain function, which is inlined and stays callable from Python."""
     return function
-
-
-def _compile_as(function: Callable[..., Any], body: Callable[..., Any]) -> None:
-    overload(function, _INLINED, strict=False)(lambda *args: body)
-    for name in body.__code__.co_names:
-        called = body.__globals__.get(name)
-        own = inspect.isfunction(called) and called.__module__ == body.__module__
-        if own and called.__module__ != _formula.__name__:
-            inlined(called)
-
-
-for _name in "exp", "log", "log1p":
-    _compile_as(getattr(_formula, _name), getattr(elementary, _name))
-for _name in "maximum", "minimum", "geometric_mean", "weighted", "clip", "soft":
-    inlined(getattr(_formula, _name))
 
 
 @inlined
@@ -73,37 +46,11 @@ def _report(counters: Array, finite: bool) -> bool:
     return bool(scheduler.add(simd.address(counters, scheduler.SIGNAL), not finite) == 0) and finite
 
 
-def _pick_typer(context: Any, parameters: Any, index: Any, model: Any) -> Any:
-    result = types.UniTuple(model, len(parameters))
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = []
-        for position, kind in enumerate(parameters):
-            value = builder.extract_value(args[0], position)
-            if isinstance(kind, types.Array):
-                data = context.make_array(kind)(context, builder, value).data
-                value, kind = builder.load(builder.gep(data, [args[1]])), kind.dtype
-            values.append(context.cast(builder, value, kind, model))
-        return context.make_tuple(builder, result, values)
-
-    return result(parameters, types.intp, model), generate
-
-
-# Each parameter's value at one entry, be it a number or a vector, in the precision of a model.
-_pick = intrinsic(_pick_typer)
-
-
-def _source_hash(function: Callable[..., Any]) -> int:
-    """Return a number for a loop to close over, so that editing the function renews the cache."""
-    sources = function, _formula.where, elementary.log
-    return zlib.crc32(b"".join(Path(inspect.getfile(source)).read_bytes() for source in sources))
-
-
 def _kernel_for(function: Callable[..., Any]) -> Callable[[Any], Any]:
-    """Compile a loop under its function's name, so that no two share a cache file or a symbol."""
+    """Make a kernel that carries the name of the function that it loops over."""
 
     def decorate(loop: Any) -> Any:
-        loop.__qualname__ = f"{function.__module__}.{function.__qualname__}"
+        loop.__qualname__ = function.__qualname__
         return kernel(loop)
 
     return decorate
@@ -117,11 +64,9 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
     is the time of an entry in units of a copy, which decides when threads pay. A formula that
     only ``selects`` one of its arguments runs in the precision of the data, with the same result.
     """
-    source_hash = _source_hash(inlined(formula))
 
     @_kernel_for(formula)
     def loop(v: Array, out: Array, d: int, parameters: Any, counters: Array, leader: bool) -> bool:
-        _ = source_hash
         first, last, finite = 0, 0, True
         while True:
             first, last = _next_units(counters, first, last, v.size // _UNIT + 1, leader)
@@ -137,7 +82,7 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
                     count = head
                 for i in range(count):
                     x = source[i] if selects else np.float64(source[i])
-                    target[i] = formula(x, *_pick(parameters, column + i, x))
+                    target[i] = formula(x, *simd.pick(parameters, column + i, x))
                     finite &= (abs(source[i]) < math.inf) & (abs(target[i]) < math.inf)
                 start += count
             _report(counters, finite)
@@ -164,11 +109,6 @@ def rowwise(work_size: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Cal
     """
 
     def decorate(function: Callable[..., bool]) -> Loop:
-        source_hash, body = _source_hash(function), register_jitable(**_INLINED)(function)
-        # The cache finds the function by name, and the decorator binds its old name to the loop.
-        function.__name__ = function.__qualname__ = f"_{function.__name__}_row"
-        function.__globals__[function.__name__] = function
-
         @_kernel_for(function)
         def loop(
             v: Array,
@@ -179,7 +119,6 @@ def rowwise(work_size: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Cal
             counters: Array,
             leader: bool,
         ) -> bool:
-            _ = source_hash
             first, last, finite = 0, 0, True
             unit = (_UNIT // d + 1) * d
             while True:
@@ -188,9 +127,10 @@ def rowwise(work_size: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Cal
                 if first == last:
                     return bool(_report(counters, finite))
                 for at in range(first * unit, min(last * unit, v.size), d):
-                    # Unlike slices, these views cost no atomic reference counting.
-                    row, result = carray(simd.address(v, at), d), carray(simd.address(out, at), d)
-                    if not body(row, result, carray(simd.address(work, 0), work.size), *parameters):
+                    row = simd.as_array(simd.address(v, at), d)
+                    result = simd.as_array(simd.address(out, at), d)
+                    space = simd.as_array(simd.address(work, 0), work.size)
+                    if not function(row, result, space, *parameters):
                         finite = False
                 _report(counters, finite)
 

@@ -4,12 +4,7 @@ Every thread runs the same kernel and claims units of work as it goes, so a work
 or never only leaves more to the leader, which is the calling thread. See `threads.share`.
 """
 
-from typing import Any
-
-from numba import types
-from numba.extending import intrinsic
-
-from proxpgd.kernels.jit import subroutine
+from proxpgd.kernels.jit import primitive, subroutine
 from proxpgd.kernels.simd import Pointer, address
 
 # Entry 0 holds the number of threads. A phase has two counters: units claimed, and units done.
@@ -17,22 +12,41 @@ FIRST_PHASE, SECOND_PHASE, SIGNAL = 1, 3, 5
 # Workers leave the last units to the leader, so that they have let go of the arrays, and of the
 # GIL, by the time that it returns.
 _RESERVED_UNITS = 3
+# A waiting thread reads a counter this often, a few microseconds, before it gives up its core.
+_SPINS = 1 << 12
+FOREVER = 1 << 62
 
 
-def _add(context: Any, pointer: Any, amount: Any) -> Any:
-    return types.int64(pointer, types.int64), lambda _, builder, __, args: builder.atomic_rmw(
-        "add", *args, "seq_cst"
-    )
+@primitive
+def add(pointer: Pointer, amount: int) -> int:
+    """Add to a counter atomically, and return its value before."""
+    before = int(pointer[0])
+    pointer[0] = before + amount
+    return before
 
 
-def _read(context: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda _, builder, __, args: builder.load_atomic(
-        args[0], "seq_cst", 8
-    )
+@primitive
+def read(pointer: Pointer) -> int:
+    """Read a counter atomically."""
+    return int(pointer[0])
 
 
-add = intrinsic(_add)  # add(pointer, amount) returns the value before.
-read = intrinsic(_read)
+@primitive
+def give_way() -> None:
+    """Let another thread have this core, if one is ready to run."""
+
+
+@subroutine
+def wait(counter: Pointer, value: int, patience: int) -> None:
+    """Wait until a counter reaches a value, or has been read ``patience`` times.
+
+    With fewer cores than threads, the thread that is waited for may need this very core.
+    """
+    reads = 0
+    while reads < patience and read(counter) < value:
+        reads += 1
+        if reads % _SPINS == 0:
+            give_way()
 
 
 @subroutine
@@ -49,7 +63,6 @@ def claim(counters: Pointer, phase: int, done: int, units: int, leader: bool) ->
         first = add(claimed, size)
         if first < units:
             return first, min(first + size, units)
-    waiting = leader
-    while waiting:  # Spin until the workers finish the ranges that they have claimed.
-        waiting = read(finished) < units
+    if leader:  # The workers have yet to finish the ranges that they claimed.
+        wait(finished, units, FOREVER)
     return 0, 0

@@ -1,4 +1,4 @@
-"""64-byte vectors for Numba kernels, as portable LLVM vector instructions.
+"""64-byte vectors for kernels.
 
 LLVM does not vectorise a filter by itself, and vectorises a sum only if it may reorder it. Explicit
 vectors give both, with the same order of additions on every processor. Arithmetic and comparisons
@@ -6,272 +6,264 @@ work lane by lane, and a scalar operand stands for a vector of its copies.
 
 Memory is reached through pointers, which cost no reference counting. The pointer ``None`` stands
 for an absent array: a load gives the fill value, and a store does nothing.
+
+Each operation is defined here, for the interpreter. `instructions` has its machine code, under the
+same name, which must give the same bits.
 """
 
-import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, type_callable
+import numpy as np
 
-from proxpgd.kernels import packing
-from proxpgd.kernels.vectors import (
-    INDEX,
-    LANE_INDEX,
-    WIDE,
-    Emitter,
-    Vector,
-    absent,
-    operation,
-    suffix_of,
-    vector_among,
-)
+from proxpgd._arrays import Array
+from proxpgd.kernels.functions import Primitive
+from proxpgd.kernels.jit import primitive
 
 Pointer: TypeAlias = Any
 
 LANES = 8
+_DOUBLE, _SINGLE = np.dtype(np.float64), np.dtype(np.float32)
 
 
-@operation(lambda array, _: array if absent(array) else types.CPointer(array.dtype))
-def address(e: Emitter, array: Any, index: Any) -> Any:
+class _Pointer:
+    """A place in a flat array."""
+
+    __slots__ = "array", "at", "itemsize"
+
+    def __init__(self, array: Array, at: int) -> None:
+        self.array, self.at, self.itemsize = array, at, array.itemsize
+
+    def __getitem__(self, index: int) -> Any:
+        value = self.array[self.at + index]
+        return np.float64(value) if type(value) is np.float32 else value
+
+    def __setitem__(self, index: int, value: Any) -> None:
+        self.array[self.at + index] = value
+
+
+class _Singles(np.ndarray[Any, Any]):
+    """A vector in single precision, to which a scalar operand is rounded."""
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *operands: Any, **_: Any) -> Any:
+        result = getattr(ufunc, method)(*(np.asarray(operand, _SINGLE) for operand in operands))
+        return result.view(_Singles) if result.dtype == _SINGLE else result
+
+
+def _vector(entries: Array) -> Any:
+    return entries.view(_Singles) if entries.itemsize == 4 else entries
+
+
+@primitive
+def address(array: Any, index: int) -> Pointer:
     """Point at an entry of a contiguous array, which the kernel's caller must keep alive."""
-    if absent(e.kinds[0]):
-        return None
-    if isinstance(e.kinds[0], types.Array):
-        array = e.context.make_array(e.kinds[0])(e.context, e.ir, array).data
-    return e.ir.gep(array, [index])
+    if type(array) is _Pointer:
+        return _Pointer(array.array, array.at + int(index))
+    return None if array is None else _Pointer(np.asarray(array).ravel("A"), int(index))
+
+
+@primitive
+def as_array(pointer: Pointer, count: int) -> Any:
+    """Return entries as an array, which unlike a slice costs no atomic reference counting."""
+    return pointer.array[pointer.at : pointer.at + count]
 
 
 def local(size: int) -> Any:
-    """Return an intrinsic that points at ``size`` doubles on the stack of its caller."""
+    """Return an operation that points at ``size`` doubles on the stack of its caller."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        memory = cgutils.alloca_once(builder, ir.DoubleType(), size=size)
-        memory.align = 64
-        return memory
+    def local() -> Pointer:
+        return _Pointer(np.empty(size), 0)
 
-    return intrinsic(lambda _: (types.CPointer(types.float64)(), generate))
+    return Primitive(local, size)
 
 
-@operation(lambda _: types.intp)
-def lanes_like(e: Emitter, pointer: Any) -> Any:
+@primitive
+def pick(parameters: tuple[Any, ...], index: int, model: Any) -> tuple[Any, ...]:
+    """Return each parameter's value at one entry, in the precision of ``model``."""
+    return tuple(type(model)(p[index] if isinstance(p, np.ndarray) else p) for p in parameters)
+
+
+@primitive
+def lanes_like(pointer: Pointer) -> int:
     """Return the number of entries that `load_like` reads."""
-    return INDEX(512 // e.kinds[0].dtype.bitwidth)
+    return int(64 // pointer.itemsize)
 
 
-def _load(e: Emitter, pointer: Any, index: Any, stop: Any, fill: Any) -> Any:
-    if absent(e.kinds[0]):
-        return fill
-    lanes, dtype = e.result.lanes, e.kinds[0].dtype
-    padding = e.repeat(e.context.cast(e.ir, fill, e.kinds[3], dtype), lanes)
-    source = e.ir.bitcast(e.ir.gep(pointer, [index]), padding.type.as_pointer())
-    name = f"llvm.masked.load.{suffix_of(padding.type)}.p0"
-    branches = e.whole_or_part(
-        e.ir.sub(stop, index),
-        lanes,
-        lambda: e.ir.load(source, align=1, typ=padding.type),
-        lambda mask: e.call(name, padding.type, source, LANE_INDEX(1), mask, padding),
-    )
-    loaded = e.ir.phi(padding.type)
-    for value, block in branches:
-        loaded.add_incoming(value, block)
-    return e.convert(loaded, e.result.llvm.element)
+def _load(pointer: Pointer, index: int, stop: int, fill: float, dtype: Any, lanes: int) -> Any:
+    start = pointer.at + index
+    if stop - index >= lanes:
+        return pointer.array[start : start + lanes].astype(dtype)
+    vector = np.empty(lanes, dtype)
+    vector.fill(fill)
+    vector[: stop - index] = pointer.array[start : pointer.at + stop]
+    return vector
 
 
-# load(pointer, index, stop, fill) gives eight entries as doubles, with ``fill`` from ``stop`` on.
-load = operation(lambda p, *_: types.float64 if absent(p) else WIDE)(_load)
+@primitive
+def load(pointer: Pointer, index: int, stop: int, fill: float) -> Any:
+    """Return eight entries as doubles, with ``fill`` from ``stop`` on."""
+    return fill if pointer is None else _load(pointer, index, stop, fill, _DOUBLE, LANES)
 
 
-@operation(lambda p, *rest: types.float64 if absent(p) else Vector(rest[-1].dtype))
-def load_like(e: Emitter, pointer: Any, index: Any, stop: Any, fill: Any, model: Any) -> Any:
+@primitive
+def load_like(pointer: Pointer, index: int, stop: int, fill: float, model: Pointer) -> Any:
     """Load as `load` does, but a whole vector in the precision of the pointer ``model``."""
-    return _load(e, pointer, index, stop, fill)
+    if pointer is None:
+        return fill
+    return _vector(_load(pointer, index, stop, fill, model.array.dtype, 64 // model.itemsize))
 
 
-@operation(lambda *_: WIDE)
-def load_strided(e: Emitter, pointer: Any, stride: Any, count: Any) -> Any:
+@primitive
+def load_strided(pointer: Pointer, stride: int, count: int) -> Any:
     """Load ``count`` entries that lie ``stride`` apart. Further lanes repeat the last."""
-    last = e.ir.sub(count, INDEX(1))
-    vector = ir.Constant(ir.VectorType(Vector(e.kinds[0].dtype).llvm.element, LANES), None)
-    for lane in range(LANES):
-        row = e.ir.select(e.ir.icmp_signed("<", INDEX(lane), last), INDEX(lane), last)
-        entry = e.ir.load(e.ir.gep(pointer, [e.ir.mul(row, stride)]), align=1)
-        vector = e.ir.insert_element(vector, entry, LANE_INDEX(lane))
-    return e.convert(vector, ir.DoubleType())
+    rows = np.minimum(np.arange(LANES), count - 1)
+    return pointer.array[pointer.at + stride * rows].astype(_DOUBLE)
 
 
-@operation(lambda *_: types.none)
-def store(e: Emitter, pointer: Any, index: Any, stop: Any, vector: Any) -> None:
+@primitive
+def store(pointer: Pointer, index: int, stop: int, vector: Any) -> None:
     """Store the lanes that fall before ``stop``."""
-    vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
-    target = e.ir.bitcast(e.ir.gep(pointer, [index]), vector.type.as_pointer())
-    e.whole_or_part(
-        e.ir.sub(stop, index),
-        vector.type.count,
-        lambda: e.ir.store(vector, target, align=1),
-        lambda mask: e.store_some(vector, target, mask),
-    )
+    start, count = pointer.at + index, stop - index
+    if count >= len(vector):
+        pointer.array[start : start + len(vector)] = vector
+    else:
+        pointer.array[start : start + count] = vector[:count]
 
 
-@operation(lambda *_: types.none)
-def pack(e: Emitter, pointer: Any, index: Any, capacity: Any, mask: Any, vector: Any) -> None:
+@primitive
+def pack(pointer: Pointer, index: int, capacity: int, mask: Any, vector: Any) -> None:
     """Store the lanes that ``mask`` selects, side by side.
 
     If ``capacity`` entries would hold the whole vector, the rest of its length may be overwritten.
     """
-    if not absent(e.kinds[0]):
-        vector = e.convert(vector, Vector(e.kinds[0].dtype).llvm.element)
-        packing.emit(e, e.ir.gep(pointer, [index]), capacity, mask, vector)
+    if pointer is not None:
+        chosen, start = vector[mask], pointer.at + index
+        pointer.array[start : start + len(chosen)] = chosen
 
 
-@operation(lambda *_: types.none)
-def prefetch(e: Emitter, pointer: Any, index: Any) -> None:
+@primitive
+def prefetch(pointer: Pointer, index: int) -> None:
     """Start to fetch an entry into the cache. It is only a hint, so any index is safe."""
-    if not absent(e.kinds[0]):
-        target = e.ir.bitcast(e.ir.gep(pointer, [index]), ir.IntType(8).as_pointer())
-        e.call(
-            "llvm.prefetch.p0", ir.VoidType(), target, LANE_INDEX(0), LANE_INDEX(3), LANE_INDEX(1)
-        )
 
 
-@operation(lambda *_: types.none)
-def clear(e: Emitter, pointer: Any, count: Any) -> None:
+@primitive
+def clear(pointer: Pointer, count: int) -> None:
     """Set ``count`` entries to zero."""
-    cgutils.memset(e.ir, pointer, e.ir.mul(count, INDEX(e.kinds[0].dtype.bitwidth // 8)), 0)
+    as_array(pointer, count).fill(0)
 
 
-@operation(lambda *_: types.none)
-def move(e: Emitter, target: Any, source: Any, count: Any) -> None:
+@primitive
+def move(target: Pointer, source: Pointer, count: int) -> None:
     """Copy ``count`` entries between ranges that may overlap."""
-    if not absent(e.kinds[0]):
-        cgutils.raw_memmove(e.ir, target, source, count, e.kinds[0].dtype.bitwidth // 8)
+    if target is not None:
+        as_array(target, count)[:] = as_array(source, count)
 
 
-@operation(lambda _: types.intp)
-def to_boundary(e: Emitter, pointer: Any) -> Any:
-    """Count the entries before the next cache line starts."""
-    gap = e.ir.and_(e.ir.neg(e.ir.ptrtoint(pointer, INDEX)), INDEX(63))
-    return e.ir.udiv(gap, INDEX(e.kinds[0].dtype.bitwidth // 8))
+@primitive
+def to_boundary(pointer: Pointer) -> int:
+    """Count the entries before the next cache line starts. The interpreter sees no lines."""
+    return 0
 
 
-@operation(lambda _: types.intp)
-def count(e: Emitter, mask: Any) -> Any:
+@primitive
+def count(mask: Any) -> int:
     """Count the lanes that a mask selects."""
-    return e.count(mask)
+    return int(mask.tobytes().count(1))
 
 
-@operation(lambda _: WIDE)
-def splat(e: Emitter, value: Any) -> Any:
+@primitive
+def splat(value: float) -> Any:
     """Return eight copies of a double."""
-    return e.spread(value, e.kinds[0], e.result)
+    vector = np.empty(LANES)
+    vector.fill(value)
+    return vector
 
 
-@operation(lambda pointer, _: Vector(pointer.dtype))
-def splat_like(e: Emitter, pointer: Any, value: Any) -> Any:
+@primitive
+def splat_like(pointer: Pointer, value: float) -> Any:
     """Return copies of a number, in the type that `load_like` gives."""
-    return e.spread(value, e.kinds[1], e.result)
+    return _vector(np.full(64 // pointer.itemsize, value, pointer.array.dtype))
 
 
-@operation(lambda mask, *_: Vector(mask.dtype))
-def where(e: Emitter, mask: Any, a: Any, b: Any) -> Any:
+def _where(mask: Any, a: Any, b: Any) -> Any:
+    chosen = np.where(mask, a, b)
+    return chosen if len(mask) == LANES else chosen.astype(_SINGLE).view(_Singles)
+
+
+@primitive
+def where(mask: Any, a: Any, b: Any) -> Any:
     """Take ``a`` where the mask is set, else ``b``."""
-    return e.ir.select(mask, e.spread(a, e.kinds[1], e.result), e.spread(b, e.kinds[2], e.result))
+    return _where(mask, a, b)
 
 
-@operation(vector_among)
-def maximum(e: Emitter, a: Any, b: Any) -> Any:
+@primitive
+def maximum(a: Any, b: Any) -> Any:
     """Take the larger of each pair, and ``b`` if either is NaN."""
-    return e.larger(e.spread(a, e.kinds[0], e.result), e.spread(b, e.kinds[1], e.result))
+    return _where(a > b, a, b)
 
 
-@operation(vector_among)
-def minimum(e: Emitter, a: Any, b: Any) -> Any:
+@primitive
+def minimum(a: Any, b: Any) -> Any:
     """Take the smaller of each pair, and ``b`` if either is NaN."""
-    return e.smaller(e.spread(a, e.kinds[0], e.result), e.spread(b, e.kinds[1], e.result))
+    return _where(a < b, a, b)
 
 
-@operation(lambda vector: vector)
-def root(e: Emitter, vector: Any) -> Any:
+@primitive
+def root(vector: Any) -> Any:
     """Return the square roots."""
-    return e.call(f"llvm.sqrt.{suffix_of(vector.type)}", vector.type, vector)
+    return np.sqrt(vector)
 
 
-@operation(lambda vector, _: vector)
-def strip_sign(e: Emitter, vector: Any, signed: Any) -> Any:
+@primitive
+def strip_sign(vector: Any, signed: bool) -> Any:
     """Return the absolute values, or the vector as it is if ``signed``."""
-    bits, sign = e.sign_bits(vector, signed)
-    return e.ir.bitcast(e.ir.and_(bits, e.ir.not_(sign)), vector.type)
+    return vector if signed else abs(vector)
 
 
-@operation(lambda vector, *_: vector)
-def restore_sign(e: Emitter, vector: Any, original: Any, signed: Any) -> Any:
+@primitive
+def restore_sign(vector: Any, original: Any, signed: bool) -> Any:
     """Give a non-negative vector the signs that `strip_sign` took from ``original``."""
-    bits, sign = e.sign_bits(original, signed)
-    merged = e.ir.or_(e.ir.bitcast(vector, bits.type), e.ir.and_(bits, sign))
-    return e.ir.bitcast(merged, vector.type)
+    return vector if signed else np.copysign(vector, original)
 
 
-@operation(lambda _: WIDE)
-def widen(e: Emitter, vector: Any) -> Any:
+@primitive
+def widen(vector: Any) -> Any:
     """Return eight doubles with the same sum as the vector."""
-    return e.fold(e.convert(vector, ir.DoubleType()), e.ir.fadd, LANES)
+    wide = np.asarray(vector, _DOUBLE)
+    return wide if len(wide) == LANES else wide[:LANES] + wide[LANES:]
 
 
-@operation(lambda _: types.float64)
-def total(e: Emitter, vector: Any) -> Any:
+def _fold(lanes: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine the two halves of the lanes until one is left."""
+    while half := len(lanes) // 2:
+        lanes = list(map(combine, lanes[:half], lanes[half:]))
+    return np.float64(lanes[0])
+
+
+@primitive
+def total(vector: Any) -> Any:
     """Add up the lanes, pairwise."""
-    return e.reduce(vector, e.ir.fadd)
+    return _fold(vector.tolist() if len(vector) == LANES else list(vector), lambda a, b: a + b)
 
 
-@operation(lambda _: types.float64)
-def largest(e: Emitter, vector: Any) -> Any:
+@primitive
+def largest(vector: Any) -> Any:
     """Return the largest lane."""
-    return e.reduce(vector, e.larger)
+    return _fold(vector.tolist(), lambda a, b: a if a > b else b)
 
 
-@operation(lambda _: types.float64)
-def smallest(e: Emitter, vector: Any) -> Any:
+@primitive
+def smallest(vector: Any) -> Any:
     """Return the smallest lane."""
-    return e.reduce(vector, e.smaller)
+    return _fold(vector.tolist(), lambda a, b: a if a < b else b)
 
 
-@operation(lambda *_: types.float64)
-def bit_midpoint(e: Emitter, a: Any, b: Any) -> Any:
+@primitive
+def bit_midpoint(a: float, b: float) -> Any:
     """Return the double that has as many doubles between it and ``a`` as between it and ``b``."""
 
     def flip(bits: Any) -> Any:  # Negative doubles run backwards. This is its own inverse.
-        return e.ir.xor(bits, e.ir.lshr(e.ir.ashr(bits, INDEX(63)), INDEX(1)))
+        return bits ^ ((bits >> 63) & (2**63 - 1))
 
-    low, high = flip(e.ir.bitcast(a, INDEX)), flip(e.ir.bitcast(b, INDEX))
-    middle = e.ir.add(low, e.ir.lshr(e.ir.sub(high, low), INDEX(1)))
-    return e.ir.bitcast(flip(middle), ir.DoubleType())
-
-
-def _define(symbol: Any, instruction: str, *predicate: str) -> None:
-    """Give a Python operator its lane-by-lane meaning."""
-
-    def result(a: Any, b: Any) -> Any:
-        vector = vector_among(a, b)
-        return Vector(vector.dtype, mask=True) if vector and predicate else vector
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        e = Emitter(context, builder, signature)
-        vector = vector_among(*e.kinds)
-        operands = (e.spread(arg, kind, vector) for arg, kind in zip(args, e.kinds, strict=True))
-        return getattr(builder, instruction)(*predicate, *operands)
-
-    type_callable(symbol)(lambda _: result)
-    for kinds in (Vector, Vector), (Vector, types.Float), (types.Float, Vector):
-        lower_builtin(symbol, *kinds)(generate)
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
-_define(operator.and_, "and_")
-_define(operator.gt, "fcmp_ordered", ">")
-_define(operator.ge, "fcmp_ordered", ">=")
-_define(operator.lt, "fcmp_ordered", "<")
+    low, high = (flip(np.float64(end).view(np.int64)) for end in (a, b))
+    return flip(low + (((high - low) >> 1) & (2**63 - 1))).view(np.float64)

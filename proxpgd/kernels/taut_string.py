@@ -12,14 +12,12 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import overload
 
 from proxpgd._arrays import Array
 from proxpgd._formula import soft
 from proxpgd.kernels.jit import subroutine
 from proxpgd.kernels.loops import rowwise
-from proxpgd.kernels.simd import Pointer, address
+from proxpgd.kernels.simd import Pointer, address, pick
 
 # Sums below this overflow nowhere. A row with larger ones is refused, for the caller to rescale.
 _LARGEST = 1e290
@@ -29,14 +27,7 @@ _REREADS = 6
 
 def _at(weight: Any, edge: int) -> Any:
     """Return an edge's weight, be there one for all or one for each."""
-    raise NotImplementedError
-
-
-@overload(_at, {"forceinline": True}, strict=False)  # type: ignore[untyped-decorator]
-def _at_compiled(weight: Any, edge: Any) -> Any:
-    if isinstance(weight, types.Array):
-        return lambda weight, edge: address(weight, 0)[edge]
-    return lambda weight, edge: weight
+    return pick((weight,), edge, np.float64(0.0))[0]
 
 
 @subroutine

@@ -18,6 +18,7 @@ from typing import TypeVar
 import numpy as np
 
 from proxpgd._arrays import Array
+from proxpgd.kernels.quota import cpu_quota
 
 T = TypeVar("T")
 
@@ -30,6 +31,16 @@ _MOST_BY_DEFAULT = 8
 _limit: int | None = None
 
 
+class _Role(threading.local):
+    """What the current thread is doing, which decides how `jit` runs a kernel for it."""
+
+    is_worker = False
+    has_workers = False
+
+
+role = _Role()
+
+
 def set_num_threads(count: int | None) -> None:
     """Cap the threads of one call to an operator. Results do not depend on the cap.
 
@@ -37,7 +48,8 @@ def set_num_threads(count: int | None) -> None:
     ----------
     count
         At least 1. ``None`` restores the default: ``PROXPGD_NUM_THREADS``, else
-        ``OMP_NUM_THREADS``, else the number of usable cores, up to 8.
+        ``OMP_NUM_THREADS``, else the number of usable cores, up to 8. A container's CPU quota
+        caps the threads in any case.
 
     Examples
     --------
@@ -69,7 +81,7 @@ def _default_limit() -> int:
     if shared.isdecimal() and int(shared) >= 1:
         return int(shared)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_BY_DEFAULT)
+    return min(cores or 1, cpu_quota(), _MOST_BY_DEFAULT)
 
 
 def share(task: Callable[[Array, bool], T], size: int) -> T:
@@ -80,12 +92,18 @@ def share(task: Callable[[Array, bool], T], size: int) -> T:
     """
     counters = np.zeros(_COUNTERS, np.int64)
     wanted = size // BYTES_PER_THREAD
-    counters[0] = count = min(wanted, get_num_threads()) if wanted > 1 else 1
-    if count > 1:
-        cores = _other_cores()
-        for worker in _pool.workers(count - 1):
-            worker.offer(partial(task, counters, False), cores)
-    return task(counters, True)
+    counters[0] = count = min(wanted, get_num_threads(), cpu_quota()) if wanted > 1 else 1
+    # A worker with no other core to run on could only take turns with the leader.
+    if count == 1 or (cores := _other_cores()) == set():
+        counters[0] = 1
+        return task(counters, True)
+    for worker in _pool.workers(count - 1):
+        worker.offer(partial(task, counters, False), cores)
+    role.has_workers = True
+    try:
+        return task(counters, True)
+    finally:
+        role.has_workers = False
 
 
 class _Worker:
@@ -97,7 +115,7 @@ class _Worker:
         self._thread = threading.Thread(target=self._serve, name="proxpgd", daemon=True)
         self._thread.start()
 
-    def offer(self, task: Callable[[], object], cores: set[int]) -> None:
+    def offer(self, task: Callable[[], object], cores: set[int] | None) -> None:
         if not self._tasks.empty():  # It is behind already, and a task holds on to large arrays.
             return
         if cores and cores != self._cores and self._thread.native_id:
@@ -107,6 +125,7 @@ class _Worker:
         self._tasks.put(task)
 
     def _serve(self) -> None:
+        role.is_worker = True
         while True:
             # A kernel cannot fail once it runs, and the leader reports what fails before that.
             with suppress(Exception):
@@ -128,13 +147,13 @@ class _Pool:
         return self._workers[:count]
 
 
-def _other_cores() -> set[int]:
+def _other_cores() -> set[int] | None:
     """Return the usable cores other than the caller's, where the system tells.
 
     Under a hypervisor, Linux often wakes a thread on its waker's core, where the two take turns.
     """
     if sys.platform != "linux":
-        return set()
+        return None
     return os.sched_getaffinity(0) - {_libc().sched_getcpu()}
 
 

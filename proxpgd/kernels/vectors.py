@@ -1,4 +1,4 @@
-"""The vector type that `simd` computes with, and the means to write an operation on it in LLVM."""
+"""The vector type of `instructions`, and the means to write an operation on it in LLVM."""
 
 from collections.abc import Callable
 from typing import Any
@@ -131,6 +131,7 @@ def operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
 
         # Numba reads the number of arguments from the signature, so it has to be spelled out.
         typer: Any = {
+            0: lambda _: typed(),
             1: lambda _, a: typed(a),
             2: lambda _, a, b: typed(a, b),
             3: lambda _, a, b, c: typed(a, b, c),

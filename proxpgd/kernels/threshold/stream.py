@@ -252,9 +252,8 @@ def sweep(
             status = ABOVE
         work[0], work[1] = (base, offset) if signed or offset < base else (0.0, 0.0)
         scheduler.add(signal, status)
-    spins_left = d  # A worker stops waiting if the leader takes much longer than a pass would.
-    while scheduler.read(signal) == 0 and spins_left > 0:
-        spins_left -= 1
+    # A worker stops waiting if the leader takes much longer than a pass would.
+    scheduler.wait(signal, WRITTEN, d)
     status = scheduler.read(signal)
 
     while status == WRITTEN:

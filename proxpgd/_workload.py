@@ -1,0 +1,85 @@
+"""Small calls that between them run every kernel, with the types of data that are usual."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+import proxpgd as pp
+from proxpgd._arrays import Array
+from proxpgd.kernels.threshold import SHORTEST_LONG_ROW
+
+# Rows of this length are too long for the kernels that take several rows at once.
+_LENGTH = 36
+_DTYPES = np.float64, np.float32
+
+Work = Callable[[], list[Array]]
+
+
+def workload() -> dict[str, Work]:
+    """Map ``"minimize"``, and the name of each operator that may compile, to its calls."""
+    grouped: dict[str, list[pp.Operator]] = {}
+    for op in _operators():
+        grouped.setdefault(type(op).__name__, []).append(op)
+    calls: dict[str, Work] = {name: partial(_proxes, ops) for name, ops in grouped.items()}
+    return calls | {"minimize": _solves}
+
+
+def _operators() -> Iterator[pp.Operator]:
+    """Yield operators with default parameters, and with one value for each entry."""
+    each, groups = np.linspace(2.0, 1.0, _LENGTH), np.arange(_LENGTH) % 5
+    classes: list[Any] = list(pp.registry.values())
+    for cls in classes:
+        parameters = inspect.signature(cls).parameters
+        own = cls.__module__.startswith("proxpgd.")
+        if own and all(p.default is not p.empty for p in parameters.values()):
+            yield cls()
+    yield from (pp.L1Norm(each), pp.ElasticNet(each), pp.Box(-each, each), pp.Box(0.0, each))
+    yield from (pp.L1Ball(weights=each), pp.LpBall(3.0), pp.Linear(each), pp.KLDivergence(each))
+    yield from (pp.Hyperplane(each, 1.0), pp.HalfSpace(each, 1.0), pp.Slab(each, 0.0, 1.0))
+    yield from (pp.BoxHyperplane(each, 1.0, 0.0, 1.0), pp.BoxHalfSpace(each, 1.0, 0.0, 1.0))
+    yield from (pp.GroupNorm(groups), pp.GroupNorm(3), pp.SparseGroupNorm(groups))
+    yield from (pp.GroupL1Ball(groups), pp.SumLargest(2), pp.SortedL1Norm(each))
+    yield pp.TotalVariation1D(each[1:])
+
+
+def _proxes(operators: list[pp.Operator]) -> list[Array]:
+    rng = np.random.default_rng(0)
+    results: list[Array] = []
+    for op in operators:
+        shapes = _shapes(op)
+        for v in (rng.standard_normal(shape).astype(kind) for shape in shapes for kind in _DTYPES):
+            x = op.prox(v, axis=-1) if v.ndim > 1 and op._ndim != 2 else op.prox(v)
+            results += x, np.asarray(op(x) if v.ndim == 1 else 0.0)
+    return results
+
+
+def _shapes(op: pp.Operator) -> list[tuple[int, ...]]:
+    """Return the shapes for which an operator takes different kernels, among those it accepts."""
+    if op._ndim == 2:
+        return [(6, 6)]
+    lengths = [_LENGTH, 3, *([SHORTEST_LONG_ROW] if type(op) in (pp.L1Ball, pp.Simplex) else [])]
+    shapes: list[tuple[int, ...]] = []
+    for length in lengths:
+        try:
+            op._check_point((length,))
+        except ValueError:
+            continue
+        shapes += [(length,), (2, length)] if length <= _LENGTH else [(length,)]
+    return shapes
+
+
+def _solves() -> list[Array]:
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((120, 90))
+    scattered = sparse.random_array((600, 150), density=0.01, format="csr", rng=rng)
+    results = []
+    for A in dense, scattered:
+        b = rng.standard_normal(A.shape[0])
+        for g in pp.L1Norm(0.1), pp.L1Ball(), pp.NonNegative():
+            results.append(pp.minimize(pp.LeastSquares(A, b), g).x)
+        results.append(pp.minimize(pp.Logistic(A, b > 0), pp.L1Norm()).x)
+    return results

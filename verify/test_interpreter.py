@@ -1,0 +1,71 @@
+"""The interpreter gives the same bits as the machine code, which all the other checks run."""
+
+import importlib
+import pkgutil
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import proxpgd as pp
+from proxpgd import kernels
+from proxpgd._workload import workload
+from proxpgd.kernels import interpreter, jit
+from proxpgd.kernels.threshold import SHORTEST_LONG_ROW
+from proxpgd.testing.cases import cases
+from verify.hard_inputs import PATTERNS
+from verify.strategies import STRATEGIES
+
+
+def assert_same_bits(call):
+    with jit.compiling("always"):
+        compiled = call()
+    with jit.compiling("never"):
+        interpreted = call()
+    for found, wanted in zip(interpreted, compiled, strict=True):
+        np.testing.assert_array_equal(found, wanted, strict=True)
+        assert found.tobytes() == wanted.tobytes(), "the signs of zeros differ"
+
+
+@pytest.mark.parametrize("name", sorted(pp.registry))
+def test_operator(name):
+    @settings(max_examples=max(10, settings().max_examples // 10))
+    @given(cases(STRATEGIES[name]))
+    def check(case):
+        assert_same_bits(lambda: [case.op.prox(case.v, case.step)])
+
+    check()
+
+
+@pytest.mark.parametrize("name", workload())
+def test_usual_calls(name):
+    assert_same_bits(workload()[name])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_projection_of_hard_inputs(pattern, dtype):
+    v = PATTERNS[pattern](SHORTEST_LONG_ROW, np.random.default_rng(0)).astype(dtype)
+    for rows in v[None], v[:600].reshape(2, -1), v[:99].reshape(9, -1):
+        radius = 0.3 * np.abs(rows[0]).sum(dtype=float)
+        sets = pp.L1Ball(radius), pp.Simplex()
+        assert_same_bits(lambda sets=sets, rows=rows: [g.project(rows, axis=1) for g in sets])
+
+
+def test_the_usual_calls_reach_every_kernel(monkeypatch):
+    """A kernel that they miss would be neither compared above nor compiled in advance."""
+    for module in pkgutil.walk_packages(kernels.__path__, f"{kernels.__name__}."):
+        importlib.import_module(module.name)
+    called, run = set(), interpreter.run
+    monkeypatch.setattr(interpreter, "run", lambda f, *rest: called.add(f) or run(f, *rest))
+    with jit.compiling("never"):
+        for call in workload().values():
+            call()
+    # Loops over formulas are made on demand, by other tests too.
+    missed = [
+        f"{kernel.__module__}.{kernel.__qualname__}"
+        for kernel in jit.kernels
+        if kernel.function not in called and "formula" not in kernel.function.__code__.co_freevars
+        if kernel.__module__.startswith("proxpgd.")
+    ]
+    assert not missed, "add a call to proxpgd/_workload.py"
