@@ -8,6 +8,7 @@ from proxpgd._scipy import scipy_method
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.kernels.threads import get_num_threads, set_num_threads
 from proxpgd.losses.base import Loss
+from proxpgd.losses.cox import Cox
 from proxpgd.losses.finite_differences import check_gradient
 from proxpgd.losses.function import Function
 from proxpgd.losses.least_squares import LeastSquares
@@ -16,6 +17,7 @@ from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, MaxViolation
 from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
+from proxpgd.losses.tweedie import Tweedie
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.along import Along
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
@@ -30,6 +32,7 @@ from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
+from proxpgd.operators.penalties.group_concave import GroupMCP, GroupSCAD
 from proxpgd.operators.penalties.group_norm import GroupNorm, SparseGroupNorm, TreeNorm
 from proxpgd.operators.penalties.huber_penalty import HuberPenalty
 from proxpgd.operators.penalties.l0_norm import L0Norm
@@ -102,6 +105,7 @@ __all__ = [
     "ConvergenceWarning",
     "ConvexSet",
     "CorrelationMatrices",
+    "Cox",
     "Distance",
     "EigenvalueLift",
     "ElasticNet",
@@ -110,7 +114,9 @@ __all__ = [
     "Function",
     "FusedLasso",
     "GroupL1Ball",
+    "GroupMCP",
     "GroupNorm",
+    "GroupSCAD",
     "HalfSpace",
     "Hinge",
     "History",
@@ -185,6 +191,7 @@ __all__ = [
     "Translated",
     "TransportPolytope",
     "TreeNorm",
+    "Tweedie",
     "Zero",
     "certify",
     "check_gradient",

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -249,8 +250,11 @@ ON_ROWS = {
     pp.Hinge: IMAGE > 0,
     pp.SquaredHinge: IMAGE > 0,
     pp.Poisson: np.round(IMAGE**2),
+    partial(pp.Tweedie, power=1.5): np.round(IMAGE**2),
 }
-on_rows = pytest.mark.parametrize(("kind", "b"), ON_ROWS.items(), ids=[c.__name__ for c in ON_ROWS])
+on_rows = pytest.mark.parametrize(
+    ("kind", "b"), ON_ROWS.items(), ids=lambda v: getattr(v, "__name__", "")
+)
 
 
 @on_rows

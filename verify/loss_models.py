@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -110,6 +111,56 @@ def huber(delta):
     return on_rows(build, reals, lambda z, y: cp.huber(z - y, delta) / 2)
 
 
+def tweedie(power):
+    def build(A, y, **options):
+        return pp.Tweedie(A, y, power, **options)
+
+    def rows(z, y):
+        if power == 2:
+            return cp.multiply(y, cp.exp(-z)) + z - np.log(y) - 1
+        up, down = 2 - power, power - 1
+        return cp.exp(up * z) / up + cp.multiply(y, cp.exp(-down * z)) / down - y**up / (up * down)
+
+    return on_rows(build, lambda rng, n: (counts(rng, n) + (power == 2)) / 2, rows)
+
+
+def poisson(link):
+    if link == "log":
+        return on_rows(pp.Poisson, counts, lambda z, y: cp.exp(z) - cp.multiply(y, z))
+
+    def rows(z, y):
+        return z - cp.multiply(y, cp.log(z))
+
+    return on_rows(partial(pp.Poisson, link=link), counts, rows, centres=False, positive=True)
+
+
+@st.composite
+def cox(draw):
+    """The likelihood is no sum over rows, so this draws the weights itself."""
+    rng, ties = np.random.default_rng(draw(SEEDS)), draw(st.sampled_from(["efron", "breslow"]))
+    weights = np.append(1.0, rng.integers(0, 5, 7) / 2) if draw(st.booleans()) else np.ones(8)
+    happened = np.append(True, rng.random(7) < 0.7)
+
+    def build(A, time, **options):
+        n = len(time)
+        return pp.Cox(A, time, happened[:n], ties, weights=weights[:n], **options)
+
+    def likelihood(z, time):
+        w, total = weights[: len(time)], 0
+        events = happened[: len(time)] & (w > 0)
+        for t in set(time[events]):
+            tied = events & (time == t)
+            for k in range(d := tied.sum()):
+                risks = w * ((time >= t) - (ties == "efron") * k / d * tied)
+                total += w[tied].mean() * cp.log_sum_exp(z[risks > 0] + np.log(risks[risks > 0]))
+        return total - (w * events) @ z
+
+    def times(rng, n):
+        return rng.integers(0, rng.choice([2, 4, 100]), n)
+
+    return draw(on_rows(build, times, likelihood, weighs=False, centres=False))
+
+
 def linear(c):
     return st.just(Modelled(pp.Linear(c), (3,), lambda x, _: cp.sum(cp.multiply(c, x))))
 
@@ -121,6 +172,7 @@ def squared_l2_norm(w):
 
 MODELS = {
     "AbsoluteDeviation": on_rows(pp.AbsoluteDeviation, reals, lambda z, y: cp.abs(z - y)),
+    "Cox": cox(),
     "Function": functions(),
     "Hinge": on_rows(pp.Hinge, signs, lambda z, y: cp.pos(1 - cp.multiply(y, z))),
     "Huber": with_parameter([0.5, 1.0, 3.0], huber),
@@ -136,10 +188,13 @@ MODELS = {
         lambda z, y: cp.log_sum_exp(z, axis=1) - cp.sum(cp.multiply(np.eye(3)[y], z), axis=1),
         outputs=(3,),
     ),
-    "Poisson": on_rows(pp.Poisson, counts, lambda z, y: cp.exp(z) - cp.multiply(y, z)),
+    "Poisson": with_parameter(["log", "identity"], poisson),
     "Quadratic": quadratics(),
     "SquaredHinge": on_rows(
         pp.SquaredHinge, signs, lambda z, y: cp.square(cp.pos(1 - cp.multiply(y, z)))
     ),
-    "SquaredL2Norm": with_parameter([0.0, 0.5, 3.0], squared_l2_norm),
+    "SquaredL2Norm": with_parameter(
+        [0.0, 0.5, 3.0, np.array([0.0, 1, 2]), np.arange(1, 4)], squared_l2_norm
+    ),
+    "Tweedie": with_parameter([1.1, 1.5, 1.9, 2], tweedie),
 }

@@ -40,6 +40,8 @@ class Loss:
     _is_quadratic: bool = False
     # A number that the loss never falls under.
     _floor: float = -inf
+    # The default start has this in every entry, for a loss whose domain does not hold 0.
+    _level: float = 0.0
     # A shape that x takes if an operator cannot work with `shape`.
     _dims: Shape | None = None
     # Whether the function is what the public methods say, as in a user's subclass.
@@ -264,6 +266,7 @@ class _Sum(Loss):
         if shape is not None and shapes - {shape, (prod(shape),)}:
             raise ValueError(f"losses in a sum must take the same shape, got {shapes}")
         self._dims = next((f._dims for f in losses if f._dims), None)
+        self._level = max(f._level for f in losses)
         self.accepts_complex = all(f.accepts_complex for f in losses)
         self._is_complex = any(f._is_complex for f in losses)
         if self._is_complex and not self.accepts_complex:

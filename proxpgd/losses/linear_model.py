@@ -266,6 +266,14 @@ def _weigh(weights: Array, rows: Array) -> Array:
     return np.where(weights > 0, rows.T, 0.0).T * weights.reshape((-1,) + (1,) * (rows.ndim - 1))
 
 
+def log_sum_exp(z: Array, weights: Array) -> float:
+    """Return ``log Σ weightsᵢ·exp(zᵢ)``. A row of weight 0 counts for nothing, however large."""
+    if not weights.all():
+        z = np.where(weights > 0, z, -np.inf)
+    top = z.max()
+    return float(top + np.log(weights @ np.exp(z - top)))
+
+
 def signed_labels(y: ArrayLike) -> Array:
     """Return labels as ±1, from ±1 or from 0 and 1."""
     labels = _validate.finite_array("y", y)

@@ -1,27 +1,44 @@
 """The Poisson loss."""
 
 from functools import cached_property
+from math import inf
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, xlogy
+from scipy.special import xlogy
 
 from proxpgd import _validate
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array, peak
 from proxpgd._validate import Matrix
-from proxpgd.losses.linear_model import LinearModel
+from proxpgd.losses.linear_model import LinearModel, log_sum_exp
+
+# A rate counts as 0 down to this share of the largest, as a product by FFT rounds zeros that far.
+_ROUNDED_ZERO = 256 * EPS
 
 
 class Poisson(LinearModel):
-    """The loss ``Σ exp(aᵢ·x) − yᵢ·aᵢ·x``, for counts or rates ``y >= 0``.
+    """The loss ``Σ μᵢ − yᵢ·log μᵢ``, for counts or rates ``y >= 0``.
 
     It has no smoothness constant. For the cost and the other parameters, see `LeastSquares`.
+
+    Parameters
+    ----------
+    link
+        With ``"log"`` the means are ``μ = exp(Ax + offset)``, so the offset is the log of an
+        exposure. With ``"identity"``, as for photon counts, they are ``Ax + offset``, so it is a
+        background. The loss is then infinite where a mean is negative, or 0 under a positive count.
+        It takes no intercept, and `minimize` starts by default at the best constant ``x``.
 
     Examples
     --------
     >>> Poisson([[1.0]], [3.0]).value_and_grad([0.0])
     (1.0, array([-2.]))
+    >>> Poisson([[1.0]], [3.0], link="identity", offset=0.5).value_and_grad([0.5])
+    (1.0, array([-2.]))
     """
+
+    _link = "log"
 
     def __init__(
         self,
@@ -31,25 +48,49 @@ class Poisson(LinearModel):
         weights: ArrayLike | None = None,
         intercept: bool = False,
         offset: ArrayLike | None = None,
+        link: Literal["log", "identity"] = "log",
     ) -> None:
-        super().__init__(
-            A, "y", _validate.parameter("y", y, non_negative=True), weights, intercept, offset
-        )
+        _validate.choice("link", link, ("log", "identity"))
+        self._link = link
+        if link == "identity" and intercept:
+            raise ValueError(
+                'link="identity" takes no intercept; pass a known background as offset, '
+                "or append a column of ones to A"
+            )
+        counts = _validate.parameter("y", y, non_negative=True)
+        super().__init__(A, "y", counts, weights, intercept, offset)
         self._count = self._row_weights @ self._target
         if intercept and self._count == 0:
             raise ValueError("an intercept needs a positive count in a row with a positive weight")
+
+    def _options(self) -> dict[str, Any]:
+        return {**super()._options(), "link": self._link}
 
     @cached_property
     def _floor(self) -> float:  # type: ignore[override]
         return float(self._row_weights @ (self._target - xlogy(self._target, self._target)))
 
+    @cached_property
+    def _level(self) -> float:  # type: ignore[override]
+        if self._link == "log":
+            return 0.0
+        response = float(self._map.adjoint(self._row_weights).sum())
+        return float(self._count / response if response > 0 else 0.0) or 1.0
+
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
-        with np.errstate(over="ignore"):
-            rates = np.exp(z)
-        return rates - target * z, rates - target
+        with np.errstate(all="ignore"):
+            if self._link == "log":
+                rates = np.exp(z)
+                return rates - target * z, rates - target
+            rates = np.where(target > 0, z, 1.0)
+            inside = (rates > 0) & (z >= -_ROUNDED_ZERO * peak(z))
+            return np.where(inside, z - target * np.log(rates), inf), 1 - target / rates
 
     def _curvature(self, z: Array, target: Array) -> Array:
-        return np.asarray(np.exp(z))
+        if self._link == "log":
+            return np.asarray(np.exp(z))
+        rates = np.where(target > 0, z, 1.0)
+        return np.asarray(target / rates / rates)
 
     def _best_shift(self, z: Array) -> Array:
-        return np.asarray(np.log(self._count) - logsumexp(z, b=self._weights))
+        return np.asarray(np.log(self._count) - log_sum_exp(z, self._row_weights))

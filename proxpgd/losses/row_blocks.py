@@ -50,6 +50,9 @@ class _RowBlocks(LinearMap):
         results: tuple[Any, ...] = dask.compute(*calls, optimize_graph=False)
         return results
 
+    def adjoint(self, y: Array) -> Array:
+        return np.asarray(sum(self.each(_adjoint, own=[y[rows] for _, rows in self.blocks])))
+
     @cached_property
     def column_norms(self) -> Array:
         return np.asarray(np.sqrt(self._squares))
@@ -93,6 +96,7 @@ class BlockLoss(Loss):
         model.__init__(self._map, *args, **options)
         self.accepts_complex, self._is_complex = model.accepts_complex, model._is_complex
         self._floor, self._is_quadratic = model._floor, model._is_quadratic
+        self._level = model._level
         parts = []
         for _, rows in self._map.blocks:
             part = copy.copy(model)
@@ -162,16 +166,19 @@ def _column_squares(block: Any) -> Array:
     return maps.column_squares(A, np.ones(A.shape[0]))
 
 
+def _adjoint(block: Any, y: Array) -> Array:
+    return np.asarray(block.T @ y.conj()).conj()
+
+
 def _gram(block: Any) -> Any:
     return block.conj().T @ block
 
 
 def _gram_times(block: Any, x: Array) -> Array:
-    return np.asarray(block.T @ (block @ x).conj()).conj()
+    return _adjoint(block, block @ x)
 
 
 def _evaluate(block: Any, part: Any, x: Array) -> tuple[float, Array, Array]:
     with np.errstate(all="ignore"):  # A trial point may overflow; the solver checks for that.
         value, slopes = part._total(part._with_offset(np.asarray(block @ x)))
-        gradient = np.asarray(block.T @ slopes.conj()).conj()
-        return value, gradient, (np.abs(slopes) ** 2).sum(axis=0)
+        return value, _adjoint(block, slopes), (np.abs(slopes) ** 2).sum(axis=0)

@@ -95,6 +95,10 @@ def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks:
 
     kept = [(term, (i,)) for i, term in enumerate(stated) if i not in absorbed]
     plain = _in_order(_join(_in_order([one for one in kept if isinstance(one[0], Operator)])))
+    if len(plain) > 1 and (smooth := [(1.0, g) for g, _ in plain if _is_smooth(g)]):
+        # A smooth term that has no prox in common with the others needs no splitting.
+        f, plain = weighted_sum([(1.0, f), *smooth]), [g for g in plain if not _is_smooth(g[0])]
+        oracle = f._oracle(x.shape)
     joined = (plain or [(None, ())]) + [one for one in kept if isinstance(one[0], Composed)]
     if len(joined) > 1 and not convex:
         raise ValueError("several terms, or a Composed one, must all be convex")
@@ -144,7 +148,7 @@ def _join(operators: list[_Joined]) -> list[_Joined]:
 def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Array:
     """Return a new array with the start, of a type that suits the loss and every term."""
     x = f._clean_point(
-        name, np.zeros(_shape(f, stated, name)) if x0 is None else x0, any_layout=True
+        name, np.full(_shape(f, stated, name), f._level) if x0 is None else x0, any_layout=True
     )
     if x.size == 0:
         raise ValueError(f"{name} must have at least one entry")

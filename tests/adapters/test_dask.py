@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from functools import partial
 
 import numpy as np
 import pytest
@@ -27,6 +28,8 @@ LOSSES = [
     (pp.LeastSquares, A[:, :2] + 1j),
     (pp.Multinomial, CLASSES),
     (pp.Poisson, CLASSES),
+    (partial(pp.Tweedie, power=1.5, offset=A[:, 0]), CLASSES),
+    (partial(pp.Poisson, link="identity", offset=20 + A[:, 0]), CLASSES),
 ]
 
 
@@ -45,6 +48,11 @@ def test_equals_the_local_loss(loss, target, form):
     for constant in "smoothness", "strong_convexity", "smooth":
         assert getattr(remote, constant) == pytest.approx(getattr(local, constant))
     assert (remote.lipschitz or 0) >= (local.lipschitz or 0) * (1 - 1e-12)
+
+
+def test_risk_sets_are_refused():
+    with pytest.raises(TypeError, match="Cox takes no Dask array"):
+        pp.Cox(blocks(), CLASSES, LABELS > 0)
 
 
 def test_the_worst_violation_is_not_summed():

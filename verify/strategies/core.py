@@ -126,5 +126,6 @@ def l2_norm(draw):
 
 @strategy("squared_l2_norm")
 def squared_l2_norm(draw):
-    weight = draw(SIZES)
-    return lambda s: pp.SquaredL2Norm(weight), draw(SHAPES)
+    shape = draw(SHAPES)
+    weight = draw(entrywise(shape, SIZES))
+    return lambda s: pp.SquaredL2Norm(weight), shape

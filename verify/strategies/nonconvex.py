@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 from itertools import combinations, product
+from math import prod
 
 import numpy as np
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 import proxpgd as pp
 from proxpgd.testing.against_enumeration import grid_minimum
 from proxpgd.testing.cases import Reference
+from verify.strategies.groups import disjoint
 from verify.strategies.parts import POSITIVE, SHAPES, SIZES, WEIGHTS, entrywise, strategy
 
 # A point that misses the equations of a set by more than this is outside it.
@@ -42,6 +44,33 @@ def on_a_grid(penalty, *names, noise=0.0):
             yield np.reshape([best(*entry) for entry in entries(v)], v.shape)
 
         return Reference(value, candidates)
+
+    return reference
+
+
+def on_group_norms(penalty):
+    """The reference for `Σ penalty(‖x_g‖, weight, gamma)`: a grid along the line of each group."""
+
+    def reference(op):
+        def groups(x):
+            if isinstance(op.groups, int):
+                return np.arange(x.size).reshape(-1, op.groups)
+            if isinstance(op.groups, tuple):
+                return [list(members) for members in op.groups]
+            return [np.flatnonzero(op.groups == label) for label in sorted(set(op.groups))]
+
+        def lengths(x):
+            return np.array([np.hypot.reduce(np.abs(x.flat[group])) for group in groups(x)])
+
+        scalar = on_a_grid(penalty, "gamma")(op)
+
+        def candidates(v, step):
+            x, (best,) = v.copy(), scalar.candidates(lengths(v), step)
+            for group, new, old in zip(groups(v), best, lengths(v), strict=True):
+                x.flat[group] *= new / (old or 1.0)
+            yield x
+
+        return Reference(lambda x: scalar.value(lengths(x)), candidates)
 
     return reference
 
@@ -138,6 +167,8 @@ REFERENCES = {
     "l_half": on_a_grid(lambda t, w: w * t**0.5, noise=NOISE),
     "mcp": on_a_grid(minimax_concave, "gamma"),
     "scad": on_a_grid(smoothly_clipped, "gamma"),
+    "group_mcp": on_group_norms(minimax_concave),
+    "group_scad": on_group_norms(smoothly_clipped),
     "log_sum": on_a_grid(lambda t, w, e: w * np.log(1 + t / e), "epsilon"),
 }
 
@@ -201,6 +232,23 @@ def scad(draw):
     shape, weight = weighted(draw)
     gamma = 1 + draw(entrywise(shape, POSITIVE))
     return lambda s: pp.SCAD(s * weight, gamma), shape
+
+
+def grouped(draw, cls, least_gamma):
+    shape = draw(SHAPES)
+    groups, count = disjoint(draw, prod(shape))
+    weight, gamma = (draw(entrywise((count,), values)) for values in (WEIGHTS, POSITIVE))
+    return lambda s: cls(groups, s * weight, least_gamma + gamma), shape
+
+
+@strategy("group_mcp", reference=REFERENCES["group_mcp"])
+def group_mcp(draw):
+    return grouped(draw, pp.GroupMCP, 0)
+
+
+@strategy("group_scad", reference=REFERENCES["group_scad"])
+def group_scad(draw):
+    return grouped(draw, pp.GroupSCAD, 1)
 
 
 @strategy("log_sum", reference=REFERENCES["log_sum"])

@@ -6,6 +6,7 @@ from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Regularized, Tilted
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.l1_box import L1Box
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.linear import Linear
@@ -18,11 +19,13 @@ def add(first: Any, second: Any) -> Operator | None:
     """Return ``first + second``, or None. Only some orders are known, so try both."""
     # Matched by mathematics and not by isinstance, as a subclass may stand for another function.
     own, kind = mathematics_of(first), mathematics_of(second)
-    if kind is Zero or (kind is SquaredL2Norm and second.weight == 0):
+    if kind is Zero or (kind is SquaredL2Norm and second.smoothness == 0):
         same: Operator = first
         return same
-    if kind is SquaredL2Norm:
+    if kind is SquaredL2Norm and isinstance(second.weight, float):
         return Regularized(first, second.weight)
+    if kind is SquaredL2Norm and own is L1Norm:
+        return ElasticNet(first.weight, second.weight)
     if kind is Linear:
         return Tilted(first, second.c)
     if own is L1Norm and kind is L1Norm:

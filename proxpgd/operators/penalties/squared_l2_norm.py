@@ -3,18 +3,22 @@
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, like, norm, norms, times
+from proxpgd._arrays import Array, Shape, inner, like, norm, norms, times
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.penalties.separable import sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
 
 @register("squared_l2_norm")
 class SquaredL2Norm(Operator, Loss):
-    """The function ``(weight/2)·‖x‖²``. It is also a `Loss`.
+    """The function ``Σ (wᵢ/2)·|xᵢ|²``. It is also a `Loss`.
+
+    ``weight`` is a number or has one for each entry. It is finite, and a zero frees its entry.
 
     :Algorithm: rescaling
     :Cost: O(d)
@@ -36,19 +40,22 @@ class SquaredL2Norm(Operator, Loss):
     _any_array = True
     _batched = True
     _ndim = None
+    _entrywise = ("weight",)
 
-    def __init__(self, weight: float = 1.0) -> None:
-        self.weight = self._modulus = _validate.non_negative("weight", weight)
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
+        w = weights("weight", weight, allow_inf=False)
+        self.weight: Any = w.item() if w.size == 1 else w
+        self._modulus = float(w.min()) if w.size else 0.0
 
     @property
     def smoothness(self) -> float:
-        """The weight."""
-        return self.weight
+        """The largest weight."""
+        return float(np.max(self.weight, initial=0.0))
 
     @property
     def strong_convexity(self) -> float:
-        """The weight."""
-        return self.weight
+        """The smallest weight."""
+        return self._modulus
 
     def __mul__(self, factor: Any) -> "SquaredL2Norm":
         return SquaredL2Norm(_validate.non_negative("the factor", factor) * self.weight)
@@ -60,19 +67,26 @@ class SquaredL2Norm(Operator, Loss):
         return cast(Array, v / (1 + step * like(self.weight, v)))
 
     def _value(self, x: Array) -> Array:
-        lengths = norms(x)
-        return times(times(self.weight / 2, lengths), lengths)
+        return _weighted_squares(self.weight / 2, x)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        lengths = norms(y) if self.weight else np.maximum(norms(y) - norms(slack), 0.0)
-        return times(times(0.5 / np.float64(self.weight), lengths), lengths)
+        if self._modulus == 0:
+            y = np.where((self.weight == 0) & (np.abs(y) <= slack), 0.0, y)
+        return _weighted_squares(np.divide(0.5, self.weight), y)
+
+    def _dual_scale(self, y: Array) -> float:
+        return 0.0 if self._modulus == 0 and np.any(y * (self.weight == 0)) else 1.0
 
     def _hessian(self, x: Array) -> Array:
-        return np.full(x.size, self.weight)
+        return np.full(x.shape, self.weight).ravel()
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
-        length = norm(x)
-        return self.weight / 2 * length * length, np.asarray(self.weight * x)
+        if isinstance(self.weight, float):
+            length = norm(x)
+            return self.weight / 2 * length * length, np.asarray(self.weight * x)
+        self._check_point(x.shape)
+        gradient = self.weight * x
+        return inner(gradient, x) / 2, gradient
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(ridge=self.weight)
@@ -80,4 +94,17 @@ class SquaredL2Norm(Operator, Loss):
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
-        return self.weight / 2 * cp.sum_squares(x), []
+        from proxpgd.operators.cvxpy_terms import entries, vector
+
+        if isinstance(self.weight, float):
+            return self.weight / 2 * cp.sum_squares(x), []
+        return cp.sum_squares(cp.multiply(np.sqrt(entries(self.weight, x)), vector(x))) / 2, []
+
+
+def _weighted_squares(factors: Any, x: Array) -> Array:
+    """Return ``Σ factorsᵢ·|xᵢ|²`` for each point. No square is formed, as it could overflow."""
+    if np.ndim(factors) == 0:
+        lengths = norms(x)
+        return times(times(factors, lengths), lengths)
+    sizes = np.abs(x)
+    return sums(times(times(factors, sizes), sizes))

@@ -1,0 +1,230 @@
+"""Cox's partial likelihood, with its derivatives in time linear in the rows."""
+
+from functools import cached_property
+from math import inf
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.linalg import lapack
+
+from proxpgd import _validate
+from proxpgd._arrays import EPS, Array, Shape
+from proxpgd._validate import Matrix
+from proxpgd.linalg.hessians import Gram, Hessian
+from proxpgd.linalg.maps import BLOCK
+from proxpgd.losses.linear_model import LinearModel
+from proxpgd.losses.oracles import FormOracle, Oracle
+
+
+class Cox(LinearModel):
+    """The negative log partial likelihood of the proportional hazards model (Cox, 1972).
+
+    With ``z = Ax``, each event i adds ``log Σⱼ exp(zⱼ) − zᵢ``, summed over the rows j whose time is
+    not earlier. No margin overflows it. After one sort, a gradient costs one product with ``A``
+    and one with its transpose. It has no smoothness constant, and an intercept would cancel.
+
+    Parameters
+    ----------
+    A
+        An array, a sparse matrix or a LinearOperator. It is not copied, so do not change it later.
+        None is the identity.
+    time
+        When each row had its event or was censored. Only the order matters.
+    event
+        1 or True for an event, and 0 or False for censoring.
+    ties
+        With ``"breslow"`` (1974), events at one time all have the whole risk set. With ``"efron"``
+        (1977), the k-th of d, from 0, has it less k/d of the risk of those d.
+    weights
+        One for each row, not negative. They multiply its risk and its term. Under ``"efron"``, tied
+        events share their mean weight, so a weight of 2 is not the same as a repeated row.
+    offset
+        Added to ``Ax``.
+
+    Examples
+    --------
+    >>> Cox([[1.0], [0.0]], time=[3, 5], event=[1, 0]).grad([0.0])
+    array([-0.5])
+    """
+
+    _is_sum = False
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        if type(args[0] if args else options.get("A")).__module__.startswith("dask.array"):
+            raise TypeError("Cox takes no Dask array, as risk sets span blocks; call A.compute()")
+        return object.__new__(cls)
+
+    def __init__(
+        self,
+        A: Matrix | None,
+        time: ArrayLike,
+        event: ArrayLike,
+        ties: Literal["efron", "breslow"] = "efron",
+        *,
+        weights: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> None:
+        _validate.choice("ties", ties, ("efron", "breslow"))
+        # A shift of the predictions changes nothing, so far columns may be centred as for an
+        # intercept, although there is none to find.
+        super().__init__(A, "time", time, weights, True, offset)
+        self._centred, self._ties = False, ties
+        self._event = _validate.parameter("event", event)
+        if self._event.shape != (shape := self._target_layout or self._target.shape):
+            raise ValueError(f"event must have shape {shape}, as time has, got {self._event.shape}")
+        if not np.isin(self._event, (0, 1)).all():
+            raise ValueError(f"event must be 1, or 0 if censored, got {np.unique(self._event)[:6]}")
+        happened = self._event.ravel() > 0
+        if not self._row_weights[happened].any():
+            raise ValueError("there must be an event in a row with a positive weight")
+        self._sets = _RiskSets(self._target, happened, self._row_weights, ties == "efron")
+        self._floor = self._sets.floor
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return *super()._arguments(), self._event, self._ties
+
+    def _options(self) -> dict[str, Any]:
+        return {"weights": self._weights, "offset": self._offset}
+
+    def _total(self, z: Array, rows: Array | slice = slice(None)) -> tuple[float, Array]:
+        if not np.isfinite(z[self._sets.rows]).all():
+            return inf, z
+        shares = _Shares(self._sets, z)
+        return shares.loss, shares.expected - self._sets.observed
+
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        return _CoxOracle(self, shape)
+
+
+class _RiskSets:
+    """The rows that count, from the latest to the earliest, in *groups*: one for each event time.
+
+    A row belongs to the latest event time at which it is at risk, so the risk set of a group is
+    itself and all the groups before it. Rows censored before any event are in none.
+    """
+
+    def __init__(self, time: Array, happened: Array, weights: Array, efron: bool) -> None:
+        self.observed = weights * happened
+        times = np.unique(time[self.observed > 0])
+        rows = np.flatnonzero((weights > 0) & (time >= times[0]))
+        self.rows = rows[np.argsort(-time[rows], kind="stable")]
+        self.groups = len(times) - np.searchsorted(times, time[self.rows], side="right")
+        self.starts = np.searchsorted(self.groups, np.arange(len(times)))
+        self.log_weights = np.log(weights[self.rows])
+        # The events, as positions in `rows`. The arrays below have an entry for each.
+        self.events = np.flatnonzero(happened[self.rows])
+        self.event_groups = groups = self.groups[self.events]
+        self.event_starts = np.searchsorted(groups, np.arange(len(times)))
+        self.event_weights = weights[self.rows[self.events]]
+        tied, total = np.bincount(groups)[groups], np.bincount(groups, self.event_weights)[groups]
+        self.mean_weights = total / tied
+        self.removed = efron * (np.arange(len(groups)) - self.event_starts[groups]) / tied
+        # By Jensen's inequality, the loss is least if each group's events carry all of its risk.
+        self.floor = float(self.mean_weights @ np.log((1 - self.removed) * total))
+
+
+class _Shares:
+    """The matrix P of each row's share in the risk set of each event, which is never formed.
+
+    Risks are measured against the largest in their set, so that none overflows or all vanish. Sums
+    over the nested sets then follow a recurrence, which is a bidiagonal system.
+    """
+
+    def __init__(self, sets: _RiskSets, z: Array) -> None:
+        self._sets, self._size = sets, len(z)
+        logs = (z := z[sets.rows]) + sets.log_weights
+        tops = np.maximum.accumulate(np.maximum.reduceat(logs, sets.starts))
+        self._risks = np.exp(logs - tops[sets.groups])[:, None]
+        self._bands = np.ones((2, len(tops)), order="F")
+        self._bands[1, :-1] = -np.exp(-np.diff(tops))
+        self._totals = self._sums(self._risks)
+        leads = tops[sets.event_groups] - z[sets.events]
+        self.loss = float(sets.mean_weights @ np.log(self._totals[:, 0]))
+        self.loss += float(sets.event_weights @ leads)
+
+    @cached_property
+    def expected(self) -> Array:
+        """The weight of events that the model expects of each row."""
+        return self._spread(self._sets.mean_weights[:, None])[:, 0]
+
+    def hessian_times(self, V: Array) -> Array:
+        """Multiply columns by the Hessian in z, which is ``diag(Pᵀw) − Pᵀ·diag(w)·P``."""
+        means = self._sums(self._risks * V[self._sets.rows]) / self._totals
+        explained = self._spread(self._sets.mean_weights[:, None] * means)
+        return np.asarray(self.expected[:, None] * V - explained)
+
+    def _accumulate(self, V: Array, transposed: str) -> Array:
+        return np.asarray(lapack.dtbtrs(self._bands, V, uplo="L", trans=transposed, diag="U")[0])
+
+    def _sums(self, V: Array) -> Array:
+        """Sum the columns over each event's risk set."""
+        sets = self._sets
+        sums = self._accumulate(np.add.reduceat(V, sets.starts), "N")[sets.event_groups]
+        if sets.removed.any():
+            tied = np.add.reduceat(V[sets.events], sets.event_starts)
+            sums -= sets.removed[:, None] * tied[sets.event_groups]
+        return np.asarray(sums)
+
+    def _spread(self, U: Array) -> Array:
+        """Return ``PᵀU``, in the caller's order of rows."""
+        sets, U = self._sets, U / self._totals
+        hazards = self._accumulate(np.add.reduceat(U, sets.event_starts), "T")[sets.groups]
+        if sets.removed.any():
+            tied = np.add.reduceat(sets.removed[:, None] * U, sets.event_starts)
+            hazards[sets.events] -= tied[sets.event_groups]
+        found = np.zeros((self._size, U.shape[1]))
+        found[sets.rows] = self._risks * hazards
+        return found
+
+
+class _CoxOracle(FormOracle):
+    def __init__(self, model: Cox, shape: Shape) -> None:
+        super().__init__(LinearModel._form(model), model._map, model._view, shape)
+        self._model, self.floor = model, model._floor
+
+    def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
+        f = self._model
+        if not self._map.explicit:
+            return None
+        shares = _Shares(f._sets, f._with_offset(predictor))
+        return _CoxHessian(self._map.matrix, shares, damping * f._row_weights)
+
+
+class _CoxHessian(Hessian):
+    """The sum over events of the covariance of the rows of A in the risk set."""
+
+    def __init__(self, A: Matrix, shares: _Shares, damping: Array) -> None:
+        self._A, self._shares, self._damping = A, shares, damping
+
+    def diagonal(self) -> Array:
+        """Return an upper bound: the spread of each column around one mean for all risk sets."""
+        return Gram(self._A, self._shares.expected + self._damping, 1, True).diagonal()
+
+    def restrict(self, index: Array) -> Hessian:
+        return _CoxHessian(self._A[:, index], self._shares, self._damping)
+
+    def apply(self, v: Array) -> Array:
+        return self._times((self._A @ v)[:, None])[:, 0]
+
+    def dense(self) -> Array:
+        return self._dense
+
+    def _times(self, Z: Array) -> Array:
+        expected = self._shares.expected
+        Z = Z - expected @ Z / expected.sum()  # Covariances ignore a mean, which would cancel.
+        product = self._shares.hessian_times(Z)
+        if self._damping.any():
+            product += self._damping[:, None] * Z
+        return np.asarray(self._A.T @ product)
+
+    @cached_property
+    def _dense(self) -> Array:
+        (m, n), A = self._A.shape, self._A.tocsc() if sparse.issparse(self._A) else self._A
+        step = BLOCK // m + 1
+        blocks = (A[:, start : start + step] for start in range(0, n, step))
+        H = np.hstack([self._times(B.toarray() if sparse.issparse(B) else B) for B in blocks])
+        # Each variable keeps its rounding as curvature, so that the matrix stays semidefinite.
+        np.fill_diagonal(H, np.maximum(H.diagonal(), 64 * EPS * self.diagonal()))
+        return np.asarray((H + H.T) / 2)
