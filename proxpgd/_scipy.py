@@ -45,6 +45,7 @@ def scipy_method(
     tol: float | None = None,
     maxiter: int | None = None,
     g: Operator | Composed | Sequence[Operator | Composed] | None = None,
+    disp: bool = False,
     **others: Any,
 ) -> Any:
     """Minimise ``fun(x) + g(x)``. Pass this as ``method`` to ``scipy.optimize.minimize``.
@@ -60,8 +61,10 @@ def scipy_method(
         As for `minimize`. The default is 1e-9 with ``jac``, and 1e-6 without.
     maxiter, g
         Given in ``options``: the most steps to take, and an operator, a `Composed` term or a list.
+    disp
+        Given in ``options``: whether to print how the run ended.
     **others
-        Refused unless None: ``hess``, ``hessp`` and unknown options.
+        ``hess``, ``hessp`` and unknown options are ignored, with the warnings that SciPy gives.
 
     Returns
     -------
@@ -76,11 +79,7 @@ def scipy_method(
     """
     from scipy.optimize import OptimizeResult
 
-    if refused := sorted(name for name, value in others.items() if value is not None):
-        raise ValueError(
-            f"scipy_method cannot use {', '.join(refused)}; "
-            "it takes no Hessian, and its options are g, maxiter and tol"
-        )
+    _warn_of_unused([name for name, value in others.items() if value is not None])
     start = _validate.finite_array("x0", x0)
     if start.ndim != 1 or start.size == 0:
         raise ValueError(f"x0 must be a vector with at least one entry, got shape {start.shape}")
@@ -103,14 +102,17 @@ def scipy_method(
     x, status, message = objective.clip(result.x), _CODES.get(result.status), result.message
     with np.errstate(all="ignore"):
         gradient = objective(x)[1]
-        doubtful = jac is None and result.success and not objective.resolves(x, start)
-    if doubtful:
+        unresolved = jac is None and result.success and not objective.resolves(x, start)
+    if unresolved:
         status = _FAILED
         message = (
             "Finite differences are too inaccurate here to show that x is optimal. "
             "Pass jac, or scale x to about 1 and drop any large constant from fun."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if disp:
+        print(message)
+        print(f"    objective {result.fun:.9g}, {result.nit} steps, {objective.values} evaluations")
     return OptimizeResult(
         x=x,
         fun=result.fun,
@@ -123,6 +125,20 @@ def scipy_method(
         njev=objective.gradients,
         optimality=result.optimality,
     )
+
+
+def _warn_of_unused(names: list[str]) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    for name in ("hess", "hessp"):
+        if name in names:
+            message = f"scipy_method does not use Hessian information ({name})"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if unknown := sorted(set(names) - {"hess", "hessp"}):
+        message = (
+            f"Unknown solver options: {', '.join(unknown)}; known are disp, g, maxiter and tol"
+        )
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
 
 
 class _Objective:
@@ -171,12 +187,12 @@ class _Objective:
         # is not small beside the change of slope over that spacing.
         span = max(abs(value), abs(self._f._loss(self.clip(start)) - value))
         if norm(bias * _SPACING * sizes) > _DIFFERENCE_TOL * span:
-            bends = (norm(self(x + h * sizes)[1] - gradient) for h in (_SPACING, -_SPACING))
-            if not norm(bias) <= _TRUSTED * max(bends):
+            changes = (norm(self(x + h * sizes)[1] - gradient) for h in (_SPACING, -_SPACING))
+            if not norm(bias) <= _TRUSTED * max(changes):
                 return False
         move = _NEARBY * sizes * np.random.default_rng(0).uniform(0.5, 1, x.size)
-        for reach in (1.0, -1.0, 1e-2, -1e-2):  # The function may be undefined at some of these.
-            if error <= _TRUSTED * norm(self(x + reach * move)[1] - gradient) < inf:
+        for length in (1.0, -1.0, 1e-2, -1e-2):  # The function may be undefined at some of these.
+            if error <= _TRUSTED * norm(self(x + length * move)[1] - gradient) < inf:
                 return True
         return False
 

@@ -3,14 +3,14 @@
 import math
 import numbers
 import operator
-import sys
 from collections.abc import Collection
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from proxpgd._arrays import Array, double, library
+from proxpgd import _foreign
+from proxpgd._arrays import Array, double
 
 # A NumPy array, a SciPy sparse matrix or, where stated, a LinearOperator.
 Matrix: TypeAlias = Any
@@ -23,19 +23,16 @@ _FLOATS = {
 
 def floating(name: str, value: object) -> Array:
     """Return an array of float32, float64, complex64 or complex128, without needless copying."""
-    if type(value) is not np.ndarray:
-        if library(value):
-            value = _read(name, value)
-        if sparse.issparse(value):
-            raise TypeError(f"{name} must be dense, got a sparse matrix; call its toarray()")
-        if np.ma.is_masked(value):
-            raise TypeError(f"{name} has masked entries, whose mask would be lost; fill them first")
+    plain = value if type(value) in (np.ndarray, float) else _foreign.read(name, value)
     try:
-        x = np.asarray(value)
+        x = np.asarray(plain)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if x.dtype == object and all(isinstance(entry, numbers.Number) for entry in x.flat):
-        x = x.astype(complex if any(map(np.iscomplexobj, x.flat)) else float)
+    if x.dtype == object:
+        if all(issubclass(kind, numbers.Number) for kind in set(map(type, x.flat))):
+            x = x.astype(complex if any(map(np.iscomplexobj, x.flat)) else float)
+        else:
+            _foreign.require_complete(name, x)
     if x.dtype.kind not in "biufc":
         found = type(value).__name__ if x.ndim == 0 else f"entries of type {x.dtype}"
         raise TypeError(f"{name} must hold numbers, got {found}")
@@ -71,7 +68,8 @@ def result(x: Array, v: Array) -> Array:
 def finite_array(name: str, value: object, *, allow_complex: bool = False) -> Array:
     """Return a finite array of doubles, which may be the caller's own."""
     x = _of_kind(name, value, allow_complex)
-    require_finite(name, x)
+    if not np.isfinite(x).all():
+        _reject_entries(name, x, value, "must be finite")
     return x
 
 
@@ -85,10 +83,10 @@ def parameter(
 ) -> Array:
     """Return a read-only copy in double precision, for an immutable object to keep."""
     x = _of_kind(name, value, allow_complex).copy()
-    if not allow_inf:
-        require_finite(name, x)
-    elif math.isnan(x.min(initial=0.0)):
-        raise ValueError(f"{name} must not hold NaN")
+    if not allow_inf and not np.isfinite(x).all():
+        _reject_entries(name, x, value, "must be finite")
+    if allow_inf and math.isnan(x.min(initial=0.0)):
+        _reject_entries(name, x, value, "must not hold NaN")
     if non_negative and (x < 0).any():
         raise ValueError(f"{name} must not be negative, got {x.min()}")
     x.flags.writeable = False
@@ -151,13 +149,14 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
 
 def matrix(name: str, value: Any, *, allow_complex: bool = False, copy: bool = False) -> Matrix:
     """Return a finite dense or compressed sparse matrix of doubles. A copy is read-only."""
-    if type(value).__module__.startswith("dask.array"):
+    if _foreign.is_dask(value):
         raise TypeError(
             f"{name} is a Dask array, which only the linear-model losses take; compute it"
         )
     if sparse.issparse(value):
         A = sparse.csc_array(value) if value.format == "csc" else sparse.csr_array(value)
-        data = finite_array(name, A.data, allow_complex=allow_complex)
+        data = _of_kind(name, A.data, allow_complex)
+        require_finite(name, data)
         A = type(A)((data, A.indices, A.indptr), shape=A.shape)
         if copy or not A.has_canonical_format:
             A = A.copy()  # SciPy would sort the caller's arrays in place.
@@ -179,23 +178,13 @@ def require_rows(name: str, b: Array, rows: int, *, columns: bool = False) -> No
         )
 
 
-def _read(name: str, tensor: Any) -> Array:
-    """Return the entries of a tensor, unless a derivative would be lost."""
-    refusal = TypeError(
-        f"{name} is read as plain numbers, but this tensor is traced, has a gradient or is not "
-        "dense; only v and step in prox and project can be differentiated. Pass a detached, dense "
-        "tensor, outside jit, grad and vmap"
-    )
-    try:
-        if library(tensor) == "jax":
-            return np.asarray(tensor, np.float64 if tensor.dtype.name == "bfloat16" else None)
-        torch = sys.modules["torch"]
-        if not tensor.requires_grad and torch.autograd.forward_ad.unpack_dual(tensor)[1] is None:
-            host = tensor.cpu()
-            return np.asarray((host.double() if host.itemsize == 2 else host).numpy(force=True))
-    except (TypeError, RuntimeError) as error:
-        raise refusal from error
-    raise refusal
+def _reject_entries(name: str, x: Array, source: object, rule: str) -> NoReturn:
+    """Raise the ValueError for a whole argument, with the position of its first bad entry."""
+    flags, found = np.isnan(x), "NaN, a missing value,"
+    if not flags.any():
+        flags, found = np.isinf(x), "an infinity"
+    where = f"{found}{_foreign.position(flags, source)}".rstrip(",")
+    raise ValueError(f"{name} {rule}, but it holds {where}; remove or replace those entries")
 
 
 def _of_kind(name: str, value: object, allow_complex: bool) -> Array:

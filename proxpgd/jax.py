@@ -18,6 +18,10 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
     Double precision is on while ``fun`` runs, and only then. Keep its data in NumPy arrays: JAX
     arrays that were made with double precision off have already been rounded.
 
+    JAX reuses the copy of an array that a compiled function holds, whatever its precision. So
+    unless ``jax_enable_x64`` is set, the first evaluation clears JAX's caches, and other functions
+    are compiled again at their next call.
+
     Parameters
     ----------
     fun
@@ -31,10 +35,25 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
         raise TypeError(f"fun must be callable, got {fun!r}")
     config = jax if hasattr(jax, "enable_x64") else require("jax.experimental", "jax")
     differentiated = jax.value_and_grad(fun)
+    prepared: dict[tuple[Any, ...], Any] = {}
+
+    def prepare(point: Array) -> Any:
+        """Return the function to call, so that no trace in one precision meets the other."""
+        jax.clear_caches()
+        if not hasattr(fun, "lower"):  # It is not compiled, and so keeps no trace.
+            return differentiated
+        try:
+            with config.enable_x64(True):
+                return jax.jit(differentiated).lower(point).compile()
+        finally:
+            jax.clear_caches()
 
     def value_and_grad(point: Array) -> tuple[Array, Array]:
+        key = point.shape, point.dtype
+        if key not in prepared and not jax.config.jax_enable_x64:
+            prepared[key] = prepare(point)
         with config.enable_x64(True):
-            value, gradient = differentiated(jax.numpy.asarray(point))
+            value, gradient = prepared.get(key, differentiated)(jax.numpy.asarray(point))
             # For complex x JAX gives ∂/∂Re − i·∂/∂Im, the conjugate of the direction of ascent.
             return np.asarray(value), np.asarray(gradient).conj()
 

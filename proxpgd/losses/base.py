@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, double
-from proxpgd._stored import stored_as
+from proxpgd._stored import is_exported, stored_as
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
 from proxpgd.losses.oracles import LinearForm, Oracle, SumOracle
@@ -48,7 +48,12 @@ class Loss:
     _redefined: ClassVar[bool] = False
     __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
 
+    # The labels of the arguments that were pandas objects.
+    _indexes: _labels.Labels = ()
+
     def __init_subclass__(cls, **options: Any) -> None:
+        if is_exported(cls) and "__init__" in vars(cls):
+            cls.__init__ = _labels.keeping_labels(cls.__init__)  # type: ignore[method-assign]
         own: dict[str, Any] = dict(vars(cls))
         source = next(base for base in cls.__mro__ if "value_and_grad" in vars(base))
         if not issubclass(source, Loss):  # It comes from a mixin.
@@ -178,6 +183,8 @@ class Loss:
     def _clean_point(self, name: str, value: object, *, any_layout: bool = False) -> Array:
         """Check a point. With ``any_layout``, a loss on vectors takes any shape of their size."""
         x = _validate.finite_array(name, value, allow_complex=self.accepts_complex)
+        if self._indexes and not any_layout:
+            _labels.check({"f": self, name: value})
         flattened = (any_layout or x.shape == self._dims) and self.shape == (x.size,)
         if self.shape not in (None, x.shape) and not flattened:
             raise ValueError(f"{name} must have shape {self.shape} for this loss, got {x.shape}")
@@ -261,6 +268,7 @@ class _Sum(Loss):
     def __init__(self, *terms: tuple[float, Loss]) -> None:
         self._terms = [(factor * c, f) for factor, loss in terms for c, f in loss._summands()]
         losses = [f for _, f in self._terms]
+        self._indexes = _labels.check({"f": [loss for _, loss in terms]})
         shapes = {f.shape for f in losses if f.shape is not None}
         self._point_shape = shape = max(shapes, key=len, default=None)
         if shape is not None and shapes - {shape, (prod(shape),)}:

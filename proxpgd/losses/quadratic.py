@@ -12,6 +12,7 @@ from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg import maps
 from proxpgd.linalg.hessians import Explicit, Hessian
+from proxpgd.linalg.semidefinite import repaired
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
 
@@ -29,7 +30,8 @@ class Quadratic(Loss):
     Q
         A real square array, sparse matrix or LinearOperator, which may be indefinite. Only the
         symmetric part of a matrix matters; an operator must be symmetric. Above order 5000 (200 for
-        an operator) `convex` is False unless the diagonal dominates.
+        an operator) `convex` is False unless the diagonal dominates. A float32 matrix that only
+        its rounding makes indefinite is replaced by a semidefinite one within that rounding.
     c
         A vector; zero by default.
 
@@ -41,8 +43,8 @@ class Quadratic(Loss):
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
         self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
-        Q = self._map.matrix
-        if self._map.explicit and (Q != Q.T).sum():
+        Q = repaired(self._map.matrix, Q) if self._map.explicit else Q
+        if self._map.explicit and (Q is not self._map.matrix or (Q != Q.T).sum()):
             self._map = maps.LinearMap("Q", Q / 2 + Q.T / 2, allow_complex=False)
         self._linear = np.zeros(self._map.rows) if c is None else _validate.parameter("c", c)
         _validate.require_rows("c", self._linear, self._map.rows)

@@ -129,7 +129,7 @@ class Operator(Contract):
         if stack.size == 0:
             return 0.0
         with np.errstate(all="ignore"):
-            return float(self._value_stack(double(stack), rounding(stack)).sum())
+            return float(self._value_stack(double(stack), rounding(stack, x)).sum())
 
     def to_cvxpy(self, variable: Expression) -> Model:
         """Return ``(expression, constraints)``: the definition of ``g(variable)`` in cvxpy."""
@@ -233,7 +233,7 @@ class Operator(Contract):
         return namespace(v).stack([self._prox(point, step) for point in v])
 
     def _narrowed(self, x: Tensor) -> Tensor:
-        """Return a result that has been rounded to single precision, kept in the domain."""
+        """Return a result that has been rounded to a lower precision, kept in the domain."""
         return x
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:

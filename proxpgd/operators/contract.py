@@ -6,8 +6,9 @@ from typing import Any, ClassVar, Self, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, Tensor, library
+from proxpgd._stored import is_exported
 from proxpgd.operators import tensors
 from proxpgd.operators.batches import (
     Axis,
@@ -44,6 +45,16 @@ class Contract(Immutable):
     # then run on a copy in which it is a vector over the stack. See `_for_batch`.
     _per_point: str | None = None
 
+    # The labels of the arguments that were pandas objects. A class whose constructor has no time
+    # to spare declares this again, fills it in itself, and keeps its constructor unwrapped.
+    _indexes: _labels.Labels = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_exported(cls) and "__init__" in vars(cls) and "_indexes" not in vars(cls):
+            init = tensors.untraced(_labels.keeping_labels(cls.__init__))
+            cls.__init__ = init  # type: ignore[method-assign]
+
     def _check_point(self, shape: Shape) -> None:
         """Raise ValueError unless a point can have this shape."""
         fixed = self._shape
@@ -69,7 +80,7 @@ class Contract(Immutable):
             if quick is not None:
                 return quick
         if type(v) is not np.ndarray and library(v):
-            return cast(Array, self._run_tensor(v, step, axis, out))
+            return cast(Array, tensors.run(self, v, step, axis, out))
         v = self._clean("v", v)
         layout = known_layout(v.shape, self._point_axes(v.shape, axis))
         g, stack = self._checked_for(layout, step), layout.stack(v)
@@ -125,6 +136,8 @@ class Contract(Immutable):
 
     def _clean(self, name: str, value: object) -> Array:
         x = _validate.floating(name, value)
+        if self._indexes:
+            _labels.check({"g": self, name: value})
         if x.dtype.kind == "c":
             self._check_complex(name)
         elif self._is_complex:

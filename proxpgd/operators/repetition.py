@@ -1,17 +1,25 @@
 """A loop whose length depends on the entries of tensors, which may be traced or batched."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 from proxpgd._arrays import Tensor, library
+
+_skipped: ContextVar[list[object] | None] = ContextVar("skipped", default=None)
 
 
 def repeat(
     advance: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, again: Tensor, most: int
 ) -> Tensor:
     """Do ``x, again = advance(x)`` while any flag in ``again`` is set. ``x`` must be detached."""
+    if library(x) == "torch" and _has_no_entries(x):
+        if (skipped := _skipped.get()) is not None:
+            skipped.append(advance)
+        return x
     for done in range(most):
         if library(x) == "torch":
             wanted = bool(_any_across_batches().apply(again))
@@ -27,6 +35,22 @@ def repeat(
             break
         x, again = advance(x)
     return x
+
+
+@contextmanager
+def skipped_loops() -> Iterator[list[object]]:
+    """Collect the loops that could not run, because PyTorch was only following shapes."""
+    skipped: list[object] = []
+    token = _skipped.set(skipped)
+    try:
+        yield skipped
+    finally:
+        _skipped.reset(token)
+
+
+def _has_no_entries(x: Tensor) -> bool:
+    """Return whether a tensor is on the meta device, or stands in for one while compiling."""
+    return bool(x.is_meta or sys.modules["torch"]._subclasses.fake_tensor.is_fake(x))
 
 
 @cache

@@ -1,10 +1,11 @@
 """How far rounding may have moved a point, which decides whether it counts as in a domain."""
 
 from math import sqrt
+from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, double, norms, per_point
+from proxpgd._arrays import EPS, Array, Tensor, double, library, namespace, norms, per_point
 
 # How far a stored entry may lie from the value it stands for, in units of its precision.
 _STORAGE = 8
@@ -12,11 +13,21 @@ _STORAGE = 8
 _ARITHMETIC = 32 * EPS
 
 
-def rounding(x: Array) -> Array:
-    """Return the *slack*: how far each entry may be from the number that it stands for."""
+def rounding(x: Array, source: object = None) -> Array:
+    """Return the *slack*: how far each entry may be from the number that it stands for.
+
+    ``source`` is what ``x`` was read from. A tensor of half precision was rounded only once.
+    """
+    if source is not None and library(source) and (half := _half_precision(source)):
+        return np.asarray(float(half.eps) * np.abs(x) + float(half.tiny) * float(half.eps))
     info = np.finfo(x.dtype)
     size: Array = np.abs(double(x) * (_STORAGE * float(info.eps)))
     return size + _STORAGE * float(info.smallest_subnormal)
+
+
+def _half_precision(x: Tensor) -> Any:
+    xp = namespace(x)
+    return xp.finfo(x.dtype) if x.dtype in (xp.float16, xp.bfloat16) else None
 
 
 def allowance(x: Array, slack: Array, magnitude: float = 0.0) -> Array:

@@ -1,6 +1,9 @@
 """The input contract for the arrays of PyTorch and JAX, whose entries cannot be inspected."""
 
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
 from math import inf, nan, prod
 from typing import Any
 
@@ -16,6 +19,44 @@ def require_support(g: Any, name: str, x: Tensor) -> None:
         )
 
 
+def run(g: Any, v: Tensor, step: Any, axis: Any, out: object) -> Tensor:
+    """Return the prox of a tensor, under whatever mode its library is in."""
+    if library(v) == "jax":
+        with _lenient_jax():
+            x = g._run_tensor(v, step, axis, out)
+        # With jax_debug_nans, this operation reports the NaN of an invalid point.
+        return x * 1 if sys.modules["jax"].config.jax_debug_nans else x
+    if out is None and sys.modules["torch"].compiler.is_dynamo_compiling():
+        from proxpgd.operators import torch_graph
+
+        return torch_graph.prox(g, v, step, axis)
+    return g._run_tensor(v, step, axis, out)
+
+
+def untraced(init: Callable[..., None]) -> Callable[..., None]:
+    """Keep `torch.compile` out of a constructor, whose NumPy code it would turn into PyTorch's."""
+
+    @wraps(init)
+    def method(*args: Any, **options: Any) -> None:
+        # The compiler also steps into the calls of a function that it has itself passed over.
+        if "torch._dynamo" in sys.modules:
+            from proxpgd.operators import torch_graph
+
+            torch_graph.build(init, args, options)
+        else:
+            init(*args, **options)
+
+    return method
+
+
+@contextmanager
+def _lenient_jax() -> Iterator[None]:
+    """Formulas broadcast their parameters, and compute NaN or ∞ on branches that they discard."""
+    jax = sys.modules["jax"]
+    with jax.numpy_rank_promotion("allow"), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def clean(g: Any, v: Tensor, step: Any, out: object) -> tuple[Tensor, Tensor, Any]:
     """Return ``v`` and the step in the widest precision at hand, and the type of the result."""
     require_support(g, "v", v)
@@ -24,7 +65,8 @@ def clean(g: Any, v: Tensor, step: Any, out: object) -> tuple[Tensor, Tensor, An
     xp, wide = namespace(v), _widest(v)
     if xp.isdtype(v.dtype, "complex floating"):
         raise TypeError(f"v is a complex {library(v)} array, but complex input needs NumPy")
-    dtype, v = v.dtype if v.dtype == xp.float32 else wide, xp.astype(v, wide, copy=False)
+    kept = v.dtype in (xp.float32, xp.float16, xp.bfloat16)
+    dtype, v = v.dtype if kept else wide, xp.astype(v, wide, copy=False)
     if library(step) is None:
         return v, like(step, v), dtype
     if library(step) != library(v):

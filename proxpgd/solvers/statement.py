@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, norm
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
 from proxpgd.operators.base import Operator, mathematics_of
@@ -75,6 +75,7 @@ def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks:
     stated: list[Any] = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
     if not all(isinstance(term, Operator | Composed) for term in stated):
         raise TypeError(f"each term must be an operator or Composed, got {g!r}")
+    _labels.check({"f": f, "g": stated, name: x0})
     count, absorbed = len(stated), []
     if not isinstance(f, Loss):
         if not (f is None or isinstance(f, Operator | Composed)):

@@ -46,3 +46,20 @@ def test_torch_refuses_values_without_a_gradient():
     with pytest.raises(TypeError, match="one real number"):
         proxpgd.torch.loss(lambda x: x)([1.0, 2.0])
     assert proxpgd.torch.loss(lambda x: np.inf)([1.0]) == np.inf
+
+
+@pytest.mark.parametrize("wrap", [jax.jit, lambda fun: fun])
+@pytest.mark.parametrize("called_before", [False, True])
+def test_jax_keeps_both_precisions_apart(called_before, wrap):
+    rng = np.random.default_rng(0)
+    A, b, x = rng.normal(size=(8, 3)), rng.normal(size=8), np.ones(3)
+    exact, compiled = pp.LeastSquares(A, b), jax.jit(lambda x: A @ x - b)
+    fun = wrap(lambda x: ((A @ x - b) ** 2).sum() / 2)
+    if called_before:
+        fun(jax.numpy.ones(3)), compiled(x)
+    f = proxpgd.jax.loss(fun)
+    for _ in range(2):
+        np.testing.assert_allclose(f.grad(x), exact.grad(x), rtol=1e-13)
+        single = fun(jax.numpy.ones(3))
+        assert single.dtype == np.float32
+        assert float(single) == pytest.approx(exact(x), rel=1e-5)

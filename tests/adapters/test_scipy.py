@@ -139,9 +139,6 @@ def test_callbacks():
         ({"constraints": LinearConstraint(START, 0, 9, keep_feasible=True)}, "keep_feasible"),
         ({"constraints": LinearConstraint([1, 1], 0, 1)}, "4 columns"),
         ({"constraints": LinearConstraint(START, 9, 9), "bounds": Bounds(0, 1)}, "empty"),
-        ({"hess": lambda x: A.T @ A}, "cannot use hess"),
-        ({"hessp": lambda x, p: p}, "cannot use hessp"),
-        ({"options": {"gtol": 1e-3}}, "cannot use gtol"),
         ({"options": {"g": "l1"}}, "operator"),
         ({"bounds": [(0, 1)] * 3}, "4 entries"),
         ({"bounds": [(1, 0)] * 4}, "cannot be met"),
@@ -152,3 +149,27 @@ def test_callbacks():
 def test_refusals(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(**options)
+
+
+@pytest.mark.parametrize("disp", [False, True])
+def test_disp_prints_the_end(disp, capsys):
+    result = optimize.minimize(
+        lambda x: x @ x, [3.0], method=pp.scipy_method, options={"disp": disp}
+    )
+    assert result.success
+    assert (result.message in capsys.readouterr().out) == disp
+
+
+@pytest.mark.parametrize(
+    ("options", "category", "message"),
+    [
+        ({"hess": lambda x: 2 * np.eye(1)}, RuntimeWarning, r"Hessian information \(hess\)"),
+        ({"hessp": lambda x, p: 2 * p}, RuntimeWarning, r"information \(hessp\)"),
+        ({"options": {"gtol": 1e-3}}, optimize.OptimizeWarning, "Unknown solver options: gtol"),
+    ],
+)
+def test_unused_arguments_warn_as_in_scipy(options, category, message):
+    for method in "CG" if "options" not in options else "Powell", pp.scipy_method:
+        with pytest.warns(category, match=message) as caught:
+            assert optimize.minimize(lambda x: x @ x, [3.0], method=method, **options).success
+        assert caught[0].filename == __file__

@@ -4,7 +4,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _labels, _validate
 from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import as_map
@@ -29,6 +29,9 @@ class Composed:
     3.0
     """
 
+    _indexes: _labels.Labels = ()
+
+    @_labels.keeping_labels
     def __init__(self, g: Operator, K: Matrix) -> None:
         if not isinstance(g, Operator):
             raise TypeError(f"g must be an operator, such as L1Norm(1.0), got {g!r}")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr, xlogy
 
-from proxpgd._arrays import Array, Shape, Tensor, like
+from proxpgd._arrays import Array, Shape, Tensor, like, namespace
 from proxpgd._formula import maximum, minimum, sqrt, where
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise, for_kernel, loops
@@ -61,7 +61,8 @@ class LogBarrier(Entrywise):
         return self._formula(v, step, like(self.weight, v), _SMALLEST[v.itemsize])
 
     def _narrowed(self, x: Tensor) -> Tensor:
-        return where((like(self.weight > 0, x) > 0) & (x < _SMALLEST[4]), _SMALLEST[4], x)
+        least = _SMALLEST[4] if x.itemsize == 4 else float(namespace(x).finfo(x.dtype).tiny)
+        return where((like(self.weight > 0, x) > 0) & (x < least), least, x)
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return sums(np.where(x >= -slack, -xlogy(self.weight, np.maximum(x, 0.0)), inf))

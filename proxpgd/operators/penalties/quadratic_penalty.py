@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, norms, peak
 from proxpgd._validate import Matrix
+from proxpgd.linalg.semidefinite import repaired
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.registry import register
@@ -47,7 +48,7 @@ class QuadraticPenalty(Operator):
     _batched = True
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
-        self.Q = Q = _validate.matrix("Q", Q, allow_complex=True, copy=True)
+        self.Q = Q = repaired(_validate.matrix("Q", Q, allow_complex=True, copy=True), Q)
         order = Q.shape[0]
         if Q.shape[1] != order:
             raise ValueError(f"Q must be square, got shape {Q.shape}")

@@ -1,14 +1,13 @@
 """Total variation of images."""
 
-import warnings
 from math import frexp, inf, sqrt
 from typing import Any, ClassVar
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, flat, norm, peak, times
-from proxpgd._warnings import ConvergenceWarning
+from proxpgd._arrays import EPS, Array, Shape, flat, norm, peak, times
+from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.penalties import image_chains
@@ -32,29 +31,77 @@ _AT_REST = 1e-13
 _LEAST_SEARCH = 512
 # A weight this far under the data moves no pixel visibly, and its square would soon underflow.
 _NEGLIGIBLE = 1e-100
+# The numbers of channels in RGB and RGBA.
+_COLOURS = 3, 4
 
 
 class _ImageVariation(Operator, abstract=True):
     """What the two forms share, which is all but the length of a gradient."""
 
     exact = False
-    _ndim = 2
+    _ndim: int | None = 2
     _homogeneous = True
     _isotropic: ClassVar[bool]
     _default_tol: ClassVar[float]
 
     def __init__(
-        self, weight: float = 1.0, *, tol: float | None = None, max_iter: int = 100_000
+        self,
+        weight: float = 1.0,
+        *,
+        tol: float | None = None,
+        max_iter: int = 100_000,
+        channel_axis: int | None = None,
     ) -> None:
         self.weight = _validate.non_negative("weight", weight, allow_inf=True)
         self.tol = None if tol is None else _validate.positive("tol", tol)
         self.max_iter = _validate.integer("max_iter", max_iter, minimum=1)
+        self.channel_axis = (
+            None if channel_axis is None else _validate.integer("channel_axis", channel_axis)
+        )
+        if channel_axis is not None:
+            self._ndim = None  # A point is the whole array, since its images lie across its axes.
 
-    def _prox(self, v: Array, step: float) -> Array:
+    def _check_point(self, shape: Shape) -> None:
+        axis = self.channel_axis
+        if axis is not None and (len(shape) < 3 or not -len(shape) <= axis < len(shape)):
+            raise ValueError(
+                f"with channel_axis={axis}, a point needs that axis and two more, got shape {shape}"
+            )
+
+    def _images(self, stack: Array) -> Array:
+        """Return a stack of points as a stack of images with one channel."""
+        if self.channel_axis is not None:
+            stack = self._channels_first(stack)
+            return stack.reshape(-1, *stack.shape[-2:])
+        if stack.shape[2] in _COLOURS and min(stack.shape[:2]) > max(_COLOURS):
+            warn(
+                f"{type(self).__name__} takes the last two axes as an image, so this array is a "
+                f"batch of images {stack.shape[2]} pixels wide. For a colour image pass "
+                "channel_axis=-1; if the batch is meant, pass channel_axis=0"
+            )
+        return stack
+
+    def _channels_first(self, stack: Array) -> Array:
+        axis = self.channel_axis
+        return stack if axis is None else np.moveaxis(stack, axis % (stack.ndim - 1) + 1, 1)
+
+    def _as_points(self, images: Array, like: Array) -> Array:
+        """Undo `_images`."""
+        if self.channel_axis is None:
+            return images
+        stack = np.empty(like.shape)
+        view = self._channels_first(stack)
+        view[...] = images.reshape(view.shape)
+        return stack
+
+    def _prox_stack(self, v: Array, step: Any) -> Array:
+        return self._as_points(np.array([self._image_prox(x, step) for x in self._images(v)]), v)
+
+    def _image_prox(self, v: Array, step: float) -> Array:
         if 1 in v.shape:
             return TotalVariation1D(self.weight)._prox_stack(v[None], step).reshape(v.shape)
         if _is_tall(v):
-            return np.transpose(self._prox(v.T, step))
+            return np.transpose(self._image_prox(v.T, step))
         centred, mean, exponent = _normalised(v)
         weight = step * float(np.ldexp(self.weight, -exponent))
         if weight < _NEGLIGIBLE:
@@ -63,19 +110,21 @@ class _ImageVariation(Operator, abstract=True):
             return np.full(v.shape, np.ldexp(mean, exponent))
         progress, enough = self._denoise(centred, weight)
         if not progress.gap <= enough:
-            warnings.warn(
+            warn(
                 f"{type(self).__name__} stopped at max_iter={self.max_iter} with a relative error "
                 f"of at most {sqrt(2 * progress.gap) / norm(centred):.1e}, short of "
                 f"{self.tol or self._default_tol:.1e}; raise max_iter or tol",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return np.asarray(np.ldexp(progress.guess + mean, exponent))
 
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any
     ) -> InexactProx | None:
-        return for_each_point(self._bounded_prox, self._stack(v), v.shape, step, accuracy, warm)
+        images = self._images(stack := self._stack(v))
+        p = for_each_point(self._bounded_prox, images, images.shape, step, accuracy, warm)
+        x, y = (self._as_points(z, stack).reshape(v.shape) for z in (p.x, p.subgradient))
+        return p._replace(x=x, subgradient=y)
 
     def _bounded_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any
@@ -144,6 +193,10 @@ class _ImageVariation(Operator, abstract=True):
         return progress, enough
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
+        values = self._image_values(self._images(x), self._images(slack))
+        return np.asarray(values.reshape(len(x), -1).sum(axis=1))
+
+    def _image_values(self, x: Array, slack: Array) -> Array:
         if self.weight == inf:
             level = flat(x - slack).max(axis=1) <= flat(x + slack).min(axis=1)
             return np.where(level, 0.0, inf)
@@ -153,8 +206,10 @@ class _ImageVariation(Operator, abstract=True):
         return np.asarray(flat(times(self.weight, lengths)).sum(axis=1))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        pairs = zip(y, allowance(y, slack), strict=True)
-        return np.array([0.0 if self._is_divergence(*pair) else inf for pair in pairs])
+        images = self._images(y)
+        pairs = zip(images, allowance(images, self._images(slack)), strict=True)
+        values = np.array([0.0 if self._is_divergence(*pair) else inf for pair in pairs])
+        return np.asarray(values.reshape(len(y), -1).sum(axis=1))
 
     def _is_divergence(self, y: Array, allowed: float) -> bool:
         """Look for a flow within the weight whose divergence is this near to ``y``.
@@ -181,12 +236,19 @@ class _ImageVariation(Operator, abstract=True):
     def _dual_scale(self, y: Array) -> float:
         if self._conjugate_stack(y, rounding(y)).sum() < inf:
             return 1.0
-        needed = max(carrying_weight(image, self._isotropic) for image in y)
+        needed = max(carrying_weight(image, self._isotropic) for image in self._images(y))
         # The margin keeps rounding from hiding that the same flow serves the scaled point.
         scale = (1 - 1e-9) * self.weight / needed if needed > self.weight else 0.0
         return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
 
     def _cvxpy(self, x: Expression) -> Model:
+        if self.channel_axis is None:
+            return self._image_model(x)
+        entries, images = x.flatten(order="C"), self._images(np.arange(x.size).reshape(1, *x.shape))
+        models = [self._image_model(entries[i.ravel()].reshape(i.shape, order="C")) for i in images]
+        return sum(value for value, _ in models), [c for _, limits in models for c in limits]
+
+    def _image_model(self, x: Expression) -> Model:
         import cvxpy as cp
 
         if self.weight == inf:
@@ -219,7 +281,8 @@ class TotalVariation2D(_ImageVariation):
     """The function ``weight·Σ √((xᵢ₊₁,ⱼ − xᵢⱼ)² + (xᵢ,ⱼ₊₁ − xᵢⱼ)²)``.
 
     This is the isotropic total variation of real images, on the last two axes. A difference across
-    the border is 0.
+    the border is 0. For colour, ``channel_axis`` names the axis of the channels, such as -1 for the
+    shape (H, W, 3). Each channel is then an image of its own, and their values add up.
 
     The prox stops once its duality gap proves an error of at most ``tol·‖v − mean(v)‖``, or is
     lost in rounding, which happens near ``tol=1e-7``. After ``max_iter`` iterations it warns. The
@@ -243,7 +306,7 @@ class TotalVariation2D(_ImageVariation):
 class AnisotropicTotalVariation2D(_ImageVariation):
     """The function ``weight·Σ (|xᵢ₊₁,ⱼ − xᵢⱼ| + |xᵢ,ⱼ₊₁ − xᵢⱼ|)``.
 
-    It takes real images on the last two axes. ``tol`` and ``max_iter`` are as in
+    It takes real images on the last two axes. ``tol``, ``max_iter`` and ``channel_axis`` are as in
     `TotalVariation2D`, but the default proves 1e-6. Regions come out exactly flat, and the result
     is exact once they are the right ones. A thin image under a heavy weight is solved along its
     columns and rows in turn (Chambolle and Pock, 2015), with the same proof.

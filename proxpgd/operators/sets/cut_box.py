@@ -16,7 +16,7 @@ from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.box import Box
-from proxpgd.operators.sets.equations import EMPTY
+from proxpgd.operators.sets.equations import EMPTY, upper_bound
 
 if TYPE_CHECKING:
     from proxpgd.kernels import knapsack
@@ -42,7 +42,8 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
     _symmetry = "permutation"
 
     def __init__(self, a: ArrayLike, b: float, lower: ArrayLike, upper: ArrayLike) -> None:
-        self.a, self.b = _validate.parameter("a", a), _validate.number("b", b)
+        self.a = _validate.parameter("a", a)
+        self.b = upper_bound("b", b) if self._one_sided else _validate.number("b", b)
         box = Box(lower, upper)
         self.lower, self.upper = box.lower, box.upper
         shapes = self.a.shape, self.lower.shape, self.upper.shape
@@ -58,9 +59,11 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
                 f"the non-zero entries of a must lie within a factor of {_WIDEST_NORMAL}; "
                 "set the smallest to 0"
             )
+        # Without a bound, the cut is 0·x <= 0.
+        normal, level = (self.a, self.b) if self.b < inf else (0 * self.a, 0.0)
         with np.errstate(over="ignore", under="ignore"):
-            self._normal = np.ldexp(self.a, -frexp(top)[1])
-            self._level = float(np.ldexp(self.b, -frexp(top)[1]))
+            self._normal = np.ldexp(normal, -frexp(top)[1])
+            self._level = float(np.ldexp(level, -frexp(top)[1]))
         if abs(self._level) == inf:
             raise ValueError("b is so large beside a that the boundary overflows; rescale them")
         parts = self._normal, self.lower, self.upper, self._level, self._one_sided
@@ -90,7 +93,8 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
         raise ValueError(f"the result of {type(self).__name__} overflows; rescale the data")
 
     def _pieces(self, shape: Shape) -> Pieces | None:
-        return Pieces(self.lower, self.upper, rows=(Row(self.a, self.b, not self._one_sided),))
+        rows = (Row(self.a, self.b, not self._one_sided),) if self.b < inf else ()
+        return Pieces(self.lower, self.upper, rows=rows)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return np.array([self._support(point) for point in y])
@@ -133,7 +137,7 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
 
         height = entries(self.a, x) @ vector(x)
         cut = height <= self.b if self._one_sided else height == self.b
-        return [cut, *bounds(self.lower, self.upper, x)]
+        return [*([cut] if self.b < inf else []), *bounds(self.lower, self.upper, x)]
 
 
 @register("box_hyperplane")

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms, peak
+from proxpgd.linalg.semidefinite import repaired
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
 from proxpgd.operators.registry import register
@@ -29,6 +30,7 @@ class Ellipsoid(Ball):
 
     ``Q`` is dense, and only its Hermitian part matters. Unless it is diagonal, eigenvalues under
     ``4·d·eps`` times the largest count as 0, and the set is unbounded along their eigenvectors.
+    So do negative ones that rounding accounts for, if ``Q`` is given in single precision.
 
     :Algorithm: eigenvectors once, then Newton on the secular equation (Moré and Sorensen, 1983)
     :Cost: O(d²)
@@ -44,10 +46,11 @@ class Ellipsoid(Ball):
     def __init__(
         self, Q: ArrayLike, radius: ArrayLike = 1.0, *, center: ArrayLike | None = None
     ) -> None:
-        self.Q = Q = _validate.parameter("Q", Q, allow_complex=True)
+        given, Q = Q, _validate.parameter("Q", Q, allow_complex=True)
         check_matrix("Ellipsoid", Q.shape, square=True)
         if Q.size == 0:
             raise ValueError("Q must have at least one entry")
+        self.Q = Q = repaired(Q, given)
         super().__init__(radius, center=center)
         if self.center is not None and self.center.size not in (1, len(Q)):
             raise ValueError(

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
+from proxpgd import _validate
 from proxpgd._arrays import (
     EPS,
     Array,
@@ -60,6 +61,13 @@ def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
     if not np.isfinite(b).all():
         raise ValueError("b is so large beside its row that the boundary overflows; rescale them")
     return A, b
+
+
+def upper_bound(name: str, value: object) -> float:
+    """Return the right side of an inequality, which is infinite if there is no bound."""
+    if (bound := _validate.number(name, value, allow_inf=True)) == -np.inf:
+        raise ValueError(f"{EMPTY}: no number is below the bound {name} = -inf")
+    return bound
 
 
 def refined(project: Callable[[Array, Any], Array], v: Array) -> Array:

@@ -11,13 +11,13 @@ from proxpgd._arrays import Shape
 from proxpgd.operators.base import Expression
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
-from proxpgd.operators.sets.equations import EMPTY
+from proxpgd.operators.sets.equations import EMPTY, upper_bound
 from proxpgd.operators.sets.planes import BetweenPlanes
 
 
 @register("half_space")
 class HalfSpace(BetweenPlanes):
-    """The set ``Σ aᵢ·xᵢ <= b``.
+    """The set ``Σ aᵢ·xᵢ <= b``, which is everything if ``b`` is infinite.
 
     :Algorithm: a move along the normal
     :Cost: O(d)
@@ -30,14 +30,14 @@ class HalfSpace(BetweenPlanes):
 
     def __init__(self, a: ArrayLike, b: float) -> None:
         self.a = np.atleast_1d(_validate.parameter("a", a))
-        self.b = _validate.number("b", b)
+        self.b = upper_bound("b", b)
         self._place(self.a, -inf, self.b)
 
     def _pieces(self, shape: Shape) -> Pieces | None:
-        return Pieces(rows=(Row(self.a, self.b, False),))
+        return Pieces(rows=(Row(self.a, self.b, False),) if self.b < inf else ())
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
-        return [self.a.ravel() @ x <= self.b]
+        return [self.a.ravel() @ x <= self.b] if self.b < inf else []
 
 
 @register("slab")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like, peak, signs, times
 from proxpgd._formula import where
 from proxpgd.kernels.threshold import linear, sort
@@ -61,6 +61,7 @@ class L1Ball(Ball):
 
     weights: Array | None
     method: str
+    _indexes = ()
 
     def __init__(
         self,
@@ -83,6 +84,7 @@ class L1Ball(Ball):
             return
 
         w = state["weights"] = _validate.parameter("weights", weights, allow_inf=True)
+        state["_indexes"] = _labels.check({"weights": weights, "center": center})
         lightest, heaviest = float(w.min(initial=inf)), float(w.max(initial=0.0))
         plain = (_PLAIN[0] < self.radius) & (self.radius < _PLAIN[1])
         plain = plain.all() if self._per_point else plain

@@ -14,7 +14,7 @@ from proxpgd.operators.base import Expression
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, linear_rows
 from proxpgd.operators.registry import register
-from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows
+from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows, upper_bound
 
 # Where many faces meet, rounding in their data leaves some violated by up to this, relatively.
 _DEGENERATE = 1e-12
@@ -23,6 +23,8 @@ _DEGENERATE = 1e-12
 @register("polyhedron")
 class Polyhedron(ConvexSet):
     """The set ``Ax <= b``. ``A`` is dense or sparse, and its rows may be redundant.
+
+    A row whose bound is infinite is free.
 
     :Algorithm: dual active set (Goldfarb and Idnani, 1983)
     :Cost: O(k·nnz(A) + k²·d) for k active faces
@@ -35,12 +37,17 @@ class Polyhedron(ConvexSet):
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         self.A = _validate.matrix("A", A, copy=True)
-        self.b = np.atleast_1d(_validate.parameter("b", b))
+        self.b = np.atleast_1d(_validate.parameter("b", b, allow_inf=True))
         _validate.require_rows("b", self.b, self.A.shape[0])
         self._shape = (self.A.shape[1],)
-        normals, offsets = unit_rows(self.A, self.b)
+        upper_bound("b", self.b.min(initial=inf))
+        bounded = self.b < inf
+        A, b = self._rows = (
+            (self.A, self.b) if bounded.all() else (self.A[bounded], self.b[bounded])
+        )
+        normals, offsets = unit_rows(A, b)
         binding = np.asarray(abs(normals).sum(axis=1)) > 0
-        if (self.b[~binding] < 0).any():
+        if (b[~binding] < 0).any():
             raise ValueError(f"{EMPTY}: a row of zeros cannot be below a negative bound")
         self._normals, self._offsets = normals[binding], offsets[binding]
         self._project(np.zeros(self._shape))  # This raises if the set is empty.
@@ -76,10 +83,11 @@ class Polyhedron(ConvexSet):
         return float(dual.fun) * size * reach if dual.status == 0 else inf
 
     def _pieces(self, shape: Shape) -> Pieces | None:
-        return linear_rows(self.A, self.b, equation=False)
+        return linear_rows(*self._rows, equation=False)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
-        return [self.A @ x <= self.b] if len(self.b) else []
+        A, b = self._rows
+        return [A @ x <= b] if len(b) else []
 
 
 class _Faces:

@@ -46,6 +46,7 @@ class Simplex(ConvexSet):
     _batched = True
     _any_array = True
     _takes_masks = True
+    _indexes = ()
     _any_shape = (2,)
 
     total: Size
