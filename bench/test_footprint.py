@@ -1,10 +1,8 @@
-"""Memory beside the result, and the time to start, each in a fresh process."""
+"""Memory beside the result, in a fresh process."""
 
 import os
 import subprocess
 import sys
-import tempfile
-from importlib import import_module
 
 from bench.contest import OURS, Contest, races
 
@@ -22,7 +20,6 @@ x = op.project(v, out={out})
 assert x is v or peak() - before > 0.9 * x.nbytes, "the result does not show in the peak"
 print(max(peak() - before - (0 if x is v else x.nbytes), 2**20))  # Under 1 MiB is noise.
 """
-FIRST_PROJECTION = "import numpy, proxpgd; proxpgd.L1Ball().project(numpy.arange({d}.0))"
 
 
 def python(code, **environment):
@@ -40,19 +37,6 @@ def memory(case, operator, distribution, out, target):
     return Contest(suite, case, tuple, entrants, targets={"input": target}, in_bytes=True)
 
 
-def start(case, code, module, times):
-    def ours():
-        with tempfile.TemporaryDirectory() as cache:
-            python(code, NUMBA_CACHE_DIR=cache)
-
-    def theirs(_):
-        import_module(module)
-        return lambda: python(f"import {module}")
-
-    entrants = {OURS: lambda _: ours, f"import {module}": theirs}
-    return Contest("Starting", case, tuple, entrants, targets={f"import {module}": 1 / times})
-
-
 test_footprint_races = races(
     [
         memory("Gaussian, ℓ1 ball, radius 1", "L1Ball(1)", "standard_normal", None, 10),
@@ -60,8 +44,5 @@ test_footprint_races = races(
         memory("Gaussian, simplex, radius 10%", "Simplex(8e6)", "standard_normal", None, 10),
         memory("Gaussian, ℓ1 ball, radius 90%, out=v", "L1Ball(7.2e7)", "standard_normal", "v", 10),
         memory("heavy-tailed, ℓ1 ball, out=v", "L1Ball(1e9)", "standard_cauchy", "v", 1),
-        start("import proxpgd", "import proxpgd", "scipy.optimize", 1.5),
-        start("empty cache, d = 100", FIRST_PROJECTION.format(d=100), "cvxpy", 3),
-        start("empty cache, d = 1e6", FIRST_PROJECTION.format(d=10**6), "cvxpy", 3),
     ]
 )

@@ -2,13 +2,17 @@
 
 import os
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from llvmlite.binding import get_host_cpu_features
 from numpy.testing import assert_array_equal
 
 import proxpgd as pp
+from proxpgd.kernels import jit, scheduler, simd, threads
+from proxpgd.kernels.quota import cpu_quota
 from tests.conftest import ROOT
 from tests.test_installation import python
 
@@ -45,6 +49,81 @@ if (child := os.fork()) == 0:
 atexit.register(lambda: print(os.waitpid(child, 0)[1], (ball.project(v) == x).all()))
 """
     assert python("-c", PRELUDE + code, cwd=ROOT, PROXPGD_NUM_THREADS="2").split() == ["0", "True"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+def test_a_fork_while_kernels_are_compiled(tmp_path):
+    """The child has to compile too, so it hangs if it inherits the compiler's lock."""
+    code = """
+import signal
+from numba.core.compiler_lock import global_compiler_lock
+from proxpgd.kernels import compiler
+compiling, build = threading.Event(), compiler.Dispatcher.build
+def watched(*arguments):
+    assert threading.current_thread().name != "proxpgd" or os._exit(2)
+    with global_compiler_lock:
+        compiling.set()
+        build(*arguments)
+compiler.Dispatcher.build = watched
+def fork(op):
+    if (child := os.fork()) == 0:
+        signal.alarm(100)
+        os._exit(int(op.prox(v).min() < -10))
+    print(os.waitpid(child, 0)[1])
+pp.NonNegative().project(v)
+fork(pp.L0Norm())
+compiling.clear()
+threading.Thread(target=pp.L1Norm().prox, args=(v,)).start()
+compiling.wait()
+fork(pp.PositivePart())
+"""
+    cold = {"NUMBA_CACHE_DIR": str(tmp_path), "PROXPGD_NUM_THREADS": "8"}
+    assert python("-c", PRELUDE + code, cwd=ROOT, **cold).split() == ["0", "0"]
+
+
+@pytest.mark.parametrize(
+    ("group", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "200000 100000"}, 2),
+        ("0::/", {"cpu.max": "20000 100000"}, 1),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        ("3:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "4000", "cpu/cpu.cfs_period_us": "1000"}, 4),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"}, 100),
+        ("nonsense", {}, 100),
+    ],
+)
+def test_the_quota_of_a_container(group, files, cores, tmp_path):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": group}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert min(cpu_quota(tmp_path), 100) == cores
+
+
+@pytest.mark.parametrize(
+    ("quota", "other_cores", "count"), [(2, None, 2), (1, None, 1), (9, set(), 1), (9, None, 8)]
+)
+def test_no_more_threads_than_can_run(quota, other_cores, count, monkeypatch):
+    monkeypatch.setattr(threads, "_limit", 8)
+    monkeypatch.setattr(threads, "cpu_quota", lambda: quota)
+    monkeypatch.setattr(threads, "_other_cores", lambda: other_cores)
+    assert threads.share(lambda counters, _: counters[0], 1 << 30) == count
+
+
+@jit.kernel
+def wait_for_one(counter, patience):
+    scheduler.wait(simd.address(counter, 0), 1, patience)
+    return counter[0]
+
+
+def test_waiting_ends_with_the_signal_or_the_patience():
+    counter = np.zeros(1, np.int64)
+    assert wait_for_one(counter, 10**5) == 0
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(wait_for_one, counter, scheduler.FOREVER)
+        time.sleep(0.01)
+        counter[0] = 1
+        assert waiting.result() == 1
 
 
 @pytest.mark.parametrize(("own", "shared", "helpers"), [("1", "4", 0), ("", "1", 0), ("3", "1", 2)])

@@ -22,7 +22,16 @@ from proxpgd.kernels.functions import reached, references
 
 _HERE = Path(__file__).resolve().parent
 # These shape the machine code of every kernel, without being called from it.
-_TOOLCHAIN = "cache", "compiler", "functions", "instructions", "packing", "simd", "vectors"
+_TOOLCHAIN = (
+    "cache",
+    "compiler",
+    "functions",
+    "instructions",
+    "linking",
+    "packing",
+    "simd",
+    "vectors",
+)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 # Why files could not be saved. To a kernel's caller that is no error.

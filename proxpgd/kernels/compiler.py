@@ -1,13 +1,8 @@
-"""Numba's side of a kernel, with the one set of compiler options.
-
-No ``fastmath`` flag is set: the kernels rely on NaN, infinity and the order of additions.
-"""
+"""Numba's side of a kernel: its machine code for each signature, compiled or loaded."""
 
 import pickle
 import sys
 from collections.abc import Callable
-from functools import cache
-from types import FunctionType
 from typing import Any
 
 import llvmlite
@@ -17,16 +12,12 @@ from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import OmittedArg
-from numba.core.registry import CPUDispatcher, cpu_target
+from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
-from numba.extending import overload
 
-from proxpgd.kernels import instructions
+from proxpgd.kernels import linking
 from proxpgd.kernels.cache import Entries
-from proxpgd.kernels.functions import Primitive, body_of, callees
 
-_OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INLINED = {"error_model": "numpy", "forceinline": True}
 # Numba's settings that change the machine code, besides the processor.
 _SETTINGS = "OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT"
 
@@ -42,7 +33,7 @@ class Dispatcher(CPUDispatcher):  # type: ignore[misc]
     def __init__(self, function: Any, entries: Entries, missing: Callable[..., Any]) -> None:
         # Symbols are named after the function, and those of two cached kernels must not clash.
         function.__qualname__ = entries.name
-        super().__init__(function, targetoptions={**_OPTIONS, "nogil": True})
+        super().__init__(function, targetoptions={**linking.OPTIONS, "nogil": True})
         self._entries, self._missing = entries, missing
 
     def _compile_for_args(self, *_: Any) -> Callable[..., Any]:
@@ -68,8 +59,8 @@ class Dispatcher(CPUDispatcher):  # type: ignore[misc]
 
     def build(self, signature: tuple[Any, ...]) -> None:
         """Compile for a signature, and save the result."""
-        _declare_callees(self.py_func)
         with global_compiler_lock:
+            linking.declare_callees(self.py_func)
             self.compile(signature)
             result = self.overloads[signature]
             if not result.library.has_dynamic_globals:  # Those are addresses in this process.
@@ -79,36 +70,3 @@ class Dispatcher(CPUDispatcher):  # type: ignore[misc]
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         settings = [getattr(numba.config, name) for name in _SETTINGS]
         return repr((versions, settings, self.targetctx.codegen().magic_tuple(), str(signature)))
-
-
-def type_of(callee: Any) -> Any:
-    """Return Numba's type for a subroutine, a primitive, or a kernel that another calls."""
-    return cpu_target.typing_context.resolve_value_type(_compiled(callee))
-
-
-@cache
-def _compiled(callee: Any) -> Any:
-    if isinstance(callee, Primitive):
-        entry = getattr(instructions, callee.function.__name__)
-        made = entry(*callee.parameters) if callee.parameters else entry
-        cpu_target.typing_context.refresh()
-        return made
-    _declare_callees(callee.function)
-    return CPUDispatcher(callee.function, targetoptions={**_OPTIONS, "no_cpython_wrapper": True})
-
-
-_declared: set[Any] = set()
-
-
-def _declare_callees(function: Any) -> None:
-    """Let compiled code call the plain functions that a function names."""
-    for callee in callees(function):
-        if isinstance(callee, FunctionType) and callee not in _declared:
-            _declared.add(callee)
-            _inline(callee, body_of(callee))
-    cpu_target.typing_context.refresh()
-
-
-def _inline(function: Any, body: Any) -> None:
-    overload(function, _INLINED, strict=False)(lambda *_: body)
-    _declare_callees(body)

@@ -12,7 +12,7 @@ from typing import Any
 from proxpgd import _formula
 from proxpgd.kernels import Lazy, elementary
 
-_compiler = Lazy("compiler")
+_linking = Lazy("linking")
 
 
 class Subroutine:
@@ -28,7 +28,7 @@ class Subroutine:
     @property
     def _numba_type_(self) -> Any:
         """Numba asks a global for this, so Numba need not be imported before it compiles."""
-        return _compiler.type_of(self)
+        return _linking.type_of(self)
 
 
 class Primitive(Subroutine):

@@ -1,0 +1,88 @@
+"""Whole scripts in a fresh process, with an empty cache of kernels."""
+
+import tempfile
+from importlib import import_module
+
+from bench.contest import OURS, Contest, races
+from bench.test_footprint import python
+
+DATA = """
+import numpy as np
+rng = np.random.default_rng(0)
+def regression(m, n):
+    A, x = rng.standard_normal((m, n)), np.zeros(n)
+    x[:10] = rng.standard_normal(10)
+    return A, A @ x + 0.1 * rng.standard_normal(m), np.abs(x).sum()
+"""
+FIRST_SCRIPT = """
+A, b, radius = regression(80, 200)
+result = pp.minimize(pp.LeastSquares(A, b), pp.L1Ball(radius))
+rows = pp.Simplex().project(rng.standard_normal((100, 50)), axis=1)
+assert result.success and np.allclose(rows.sum(axis=1), 1)
+print(result.fun)
+"""
+IN_CVXPY = """
+import cvxpy as cp
+A, b, radius = regression(80, 200)
+x = cp.Variable(200)
+problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2), [cp.norm1(x) <= radius])
+print(problem.solve("CLARABEL"))
+"""
+LASSO = """
+A, b, radius = regression({}, {})
+assert pp.minimize(pp.LeastSquares(A, b), pp.{}, method="{}").success
+"""
+# The large cases are those whose kernels take longest to compile.
+FIRST_CALLS = {
+    "empty cache, d = 100": "pp.L1Ball().project(np.arange(100.0))",
+    "empty cache, d = 1e6": "pp.L1Ball().project(np.arange(1e6))",
+    "sorted norm, d = 100": "pp.SortedL1Norm(np.linspace(2, 1, 100)).prox(rng.random(100))",
+    "sorted norm, d = 1e6": "pp.SortedL1Norm(np.linspace(2, 1, 10**6)).prox(rng.random(10**6))",
+    "total variation, d = 1e6": "pp.TotalVariation1D().prox(rng.random(10**6))",
+    "FISTA, 80 × 200": LASSO.format(80, 200, "L1Ball(radius)", "fista"),
+    "Lasso, 80 × 200": LASSO.format(80, 200, "L1Norm(5.0)", "auto"),
+    "Lasso over the ℓ1 ball, 500 × 5000": LASSO.format(500, 5000, "L1Ball(radius)", "auto"),
+}
+
+
+def cold(code):
+    def run():
+        with tempfile.TemporaryDirectory() as cache:
+            return python(code, NUMBA_CACHE_DIR=cache, PROXPGD_COMPILE="auto")
+
+    return lambda _: run
+
+
+def peer(module, code):
+    def enter(_):
+        import_module(module)
+        return lambda: python(code)
+
+    return enter
+
+
+def ours(code):
+    return cold(f"{DATA}import proxpgd as pp\n{code}")
+
+
+def against_import(case, entrant, module, times):
+    name = f"import {module}"
+    entrants = {OURS: entrant, name: peer(module, name)}
+    return Contest("Starting", case, tuple, entrants, targets={name: 1 / times})
+
+
+test_startup_races = races(
+    [
+        against_import("import proxpgd", cold("import proxpgd"), "scipy.optimize", 1.5),
+        Contest(
+            "Starting",
+            "a first script",
+            lambda: float(python(DATA + IN_CVXPY)),
+            {OURS: ours(FIRST_SCRIPT), "cvxpy": peer("cvxpy", DATA + IN_CVXPY)},
+            error=lambda minimum, printed: abs(float(printed) / minimum - 1),
+            tolerance=1e-6,
+            targets={"cvxpy": 1.0},
+        ),
+        *(against_import(case, ours(code), "cvxpy", 3) for case, code in FIRST_CALLS.items()),
+    ]
+)
