@@ -27,6 +27,8 @@ _LARGEST_ROOT = 10**7
 # What rounding leaves of a column's squares, when centring cancels them.
 _CANCELLED = 1e-14
 _DIAGONAL_PROBES = 4
+# A block of this many entries stays in the cache between its scaling and its product.
+_CACHED = 1 << 15
 
 
 class Hessian:
@@ -266,11 +268,13 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
             gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)
         gram.mirror(H)
         return H, w @ A if centred else sums
-    means = A.mean(axis=0) if centred else 0.0  # An intercept makes any shift of a column void.
+    # An intercept makes any shift of a column void, so the means of a sample will do.
+    means = A[:: m // 256 + 1].mean(axis=0) if centred else 0.0
     sign = -1.0 if w.sum() < 0 else 1.0  # The weights have one sign.
-    for start in range(0, m, step := BLOCK // n + 1):
+    for start in range(0, m, step := min(max(_CACHED // n, 4 * n), BLOCK // n) + 1):
         block, roots = A[start : start + step], np.sqrt(sign * w[start : start + step])
-        block = ((block.toarray() if sparse.issparse(block) else block) - means) * roots[:, None]
+        block = (block.toarray() if sparse.issparse(block) else block) - means
+        block *= roots[:, None]
         H += block.T @ block
         sums += roots @ block
     return (H, sums) if sign > 0 else (-H, -sums)

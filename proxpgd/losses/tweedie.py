@@ -81,4 +81,5 @@ class Tweedie(LinearModel):
 
     def _best_shift(self, z: Array) -> Array:
         up, down, w = 2 - self._power, self._power - 1, self._row_weights
-        return np.asarray(log_sum_exp(-down * z, w * self._target) - log_sum_exp(up * z, w))
+        total = log_sum_exp(up * z, w) if up else np.log(w.sum())
+        return np.asarray(log_sum_exp(-down * z, w * self._target) - total)
