@@ -14,13 +14,20 @@ pd = pytest.importorskip("pandas")
 cp = pytest.importorskip("cvxpy")
 
 from sklearn import linear_model as lm  # noqa: E402
+from sklearn.ensemble import AdaBoostClassifier, BaggingClassifier, VotingClassifier  # noqa: E402
+from sklearn.feature_selection import SelectFromModel  # noqa: E402
 from sklearn.model_selection import GridSearchCV  # noqa: E402
 from sklearn.pipeline import make_pipeline  # noqa: E402
 from sklearn.preprocessing import StandardScaler  # noqa: E402
 from sklearn.svm import LinearSVC  # noqa: E402
 from sklearn.utils.estimator_checks import estimator_checks_generator  # noqa: E402
 
-from proxpgd.sklearn import ProximalClassifier, ProximalRegressor  # noqa: E402
+from proxpgd.sklearn import (  # noqa: E402
+    ProximalClassifier,
+    ProximalClassifierCV,
+    ProximalRegressor,
+    ProximalRegressorCV,
+)
 
 rng = np.random.default_rng(0)
 N = 60
@@ -34,7 +41,9 @@ ESTIMATORS = [
     ProximalRegressor(),
     ProximalClassifier(),
     ProximalRegressor(pp.L1Norm(0.1)),
-    ProximalClassifier(pp.ElasticNet(0.01, 0.01)),
+    ProximalClassifier(pp.ElasticNet(0.01, 0.01), warm_start=True),
+    ProximalRegressorCV(alphas=3, cv=2),
+    ProximalClassifierCV("l2", alphas=[1, 0.1], cv=2),
 ]
 CHECKS = [pair for model in ESTIMATORS for pair in estimator_checks_generator(model)]
 
@@ -58,6 +67,12 @@ def test_estimator_checks(model, check, monkeypatch):
         ({"penalty": pp.ElasticNet(0.7, 0.3)}, lm.ElasticNet(0.2, l1_ratio=0.7, **TIGHT), Y),
         ({"penalty": [pp.L1Norm(), pp.NonNegative()]}, lm.Lasso(0.2, positive=True, **TIGHT), Y),
         ({"loss": "poisson"}, lm.PoissonRegressor(alpha=0.2, solver="newton-cholesky"), abs(y)),
+        ({"loss": "gamma"}, lm.GammaRegressor(alpha=0.2, solver="newton-cholesky"), abs(y)),
+        (
+            {"loss": "tweedie", "power": 1.3},
+            lm.TweedieRegressor(power=1.3, alpha=0.2, solver="newton-cholesky"),
+            np.maximum(y, 0),
+        ),
     ],
 )
 def test_regressors_agree(options, peer, target, intercept, form):
@@ -152,7 +167,7 @@ def test_search_in_a_pipeline_and_pickle():
     assert_allclose(pickle.loads(pickle.dumps(search)).predict(frame), search.predict(frame))
 
 
-@pytest.mark.parametrize("kind", [ProximalRegressor, ProximalClassifier])
+@pytest.mark.parametrize("kind", [ProximalRegressor, ProximalClassifier, ProximalRegressorCV])
 def test_fitted_attributes_are_plain_and_public(kind):
     model = kind().fit(X, LABELS)
     for name in vars(model).keys() - model.get_params().keys():
@@ -171,9 +186,120 @@ def test_fitted_attributes_are_plain_and_public(kind):
         ({"loss": "squared_hinge", "joint": True}, "log_loss"),
         ({"loss": "huber"}, "loss must be"),
         ({"alpha": -1}, "alpha"),
+        ({"class_weight": "even"}, "class_weight"),
+        ({"class_weight": [1, 2, 3]}, "class_weight"),
+        ({"class_weight": {0: -1}}, "class_weight"),
+        ({"class_weight": {0: 0, 1: 0, 2: 0}}, "class_weight"),
         ({"fit_intercept": "no"}, "fit_intercept"),
     ],
 )
 def test_bad_parameters(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ProximalClassifier(**options).fit(X, LABELS)
+
+
+@pytest.mark.parametrize("kind", [ProximalRegressor, ProximalClassifier, ProximalRegressorCV])
+def test_masks_missing_values_and_labels(kind):
+    frame = pd.DataFrame(X, columns=list("abc"))
+    with pytest.raises(TypeError, match="y has masked entries"):
+        kind().fit(X, np.ma.masked_equal(LABELS, 2))
+    with pytest.raises(TypeError, match="X has masked entries"):
+        kind().fit(np.ma.masked_less(X, 0), LABELS)
+    with pytest.raises(TypeError, match="X has masked entries"):
+        kind().fit(X, LABELS).predict(np.ma.masked_less(X, 0))
+    with pytest.raises(ValueError, match="X has a missing value at row 0, column 'a'"):
+        kind().fit(frame.astype("Float64").shift(), LABELS)
+    with pytest.warns(UserWarning, match="the rows of X and y have the same labels"):
+        kind().fit(frame, pd.Series(LABELS)[::-1])
+    with pytest.warns(UserWarning, match="the columns of X and weight have the same labels"):
+        kind(pp.L1Norm(pd.Series([1, 2, 3], list("cba")))).fit(frame, LABELS)
+
+
+@pytest.mark.parametrize("loss", ["log_loss", "squared_hinge"])
+@pytest.mark.parametrize(("count", "absent"), [(4, [1]), (3, [0]), (3, [0, 2]), (2, [0]), (2, [1])])
+def test_a_class_of_weight_zero_is_kept_and_never_predicted(count, absent, loss):
+    labels = np.digitize(y, np.quantile(y, np.arange(1, count) / count))
+    kept, far = ~np.isin(labels, absent), np.vstack([X, 1e6 * X, -1e6 * X])
+    model = ProximalClassifier(alpha=0.05, loss=loss).fit(X, labels, kept)
+    assert model.classes_.tolist() == list(range(count))
+    assert np.isfinite(model.decision_function(far)).all()
+    assert not np.isin(model.predict(far), absent).any()
+    if count - len(absent) > 1:
+        without = ProximalClassifier(alpha=0.05, loss=loss).fit(X[kept], labels[kept])
+        assert (model.predict(X) == without.predict(X)).all()
+        if loss == "log_loss":
+            present = model.predict_proba(X)[:, without.classes_]
+            assert_allclose(present, without.predict_proba(X), atol=1e-7)
+
+
+def test_ensembles_with_a_rare_class():
+    labels, model = np.append(0, 1 + (y[1:] > np.median(y))), ProximalClassifier(alpha=0.01)
+    voting = VotingClassifier([("ours", model), ("theirs", lm.LogisticRegression())], voting="soft")
+    assert voting.fit(X, labels, sample_weight=1.0 * (labels > 0)).score(X, labels) > 0.8
+    for target in labels, labels > 0:
+        bagging = BaggingClassifier(model, random_state=0).fit(X, target)
+        assert any(0 not in rows for rows in bagging.estimators_samples_)
+        assert bagging.score(X, target) > 0.8
+    assert AdaBoostClassifier(model, n_estimators=3).fit(X, labels).score(X, labels) > 0.8
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {0: 3.0, 2: 0.5}])
+def test_class_weights_agree(class_weight):
+    ours = ProximalClassifier(alpha=0.05, class_weight=class_weight).fit(X, LABELS)
+    total = N if class_weight == "balanced" else np.bincount(LABELS) @ [3, 1, 0.5]
+    peer = lm.LogisticRegression(C=20 / total, class_weight=class_weight, solver="newton-cg")
+    assert_allclose(ours.coef_, peer.set_params(tol=1e-10).fit(X, LABELS).coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("model", "target"),
+    [
+        (ProximalRegressor("l1", loss="huber"), y),
+        (ProximalRegressor("l1", loss="huber"), Y),
+        (ProximalClassifier("l1"), LABELS),
+        (ProximalClassifier("l1"), LABELS == 0),
+    ],
+)
+def test_a_warm_start_resumes(model, target):
+    cold = model.set_params(alpha=0.01).fit(X, target).n_iter_
+    coef = model.coef_
+    assert model.fit(X, target).n_iter_ == cold
+    assert model.set_params(warm_start=True).fit(X, target).n_iter_ == 1 < cold
+    assert_allclose(model.coef_, coef, atol=1e-7)
+    assert model.fit(X[:, :2], target).coef_.shape[-1] == 2
+
+
+def test_the_parameters_of_a_penalty():
+    penalty = [2 * pp.L1Norm(), pp.Box(0, 1), pp.Composed(pp.L1Ball(), D)]
+    model = ProximalRegressor(penalty)
+    assert model.set_params(**model.get_params()).penalty is penalty
+    model.set_params(penalty__0__g__weight=3, penalty__1__lower=2, penalty__1__upper=4)
+    model.set_params(penalty__2__g__radius=5)
+    assert model.penalty[:2] == [2 * pp.L1Norm(3), pp.Box(2, 4)]
+    assert model.get_params()["penalty__2__g__radius"] == 5
+    assert penalty[1] == pp.Box(0, 1)
+    assert model.set_params(penalty__weight=2, penalty="l1").penalty == pp.L1Norm(2)
+    with pytest.raises(ValueError, match=r"'radius' .* Valid parameters are: \['weight'\]"):
+        model.set_params(penalty__radius=1)
+
+
+def test_a_search_over_the_radius():
+    pipeline = make_pipeline(StandardScaler(), ProximalRegressor(pp.L1Ball()))
+    grid = {"proximalregressor__penalty__radius": [0.01, 2.0]}
+    search = GridSearchCV(pipeline, grid, cv=2, error_score="raise").fit(X, y)
+    assert search.best_estimator_[-1].penalty == pp.L1Ball(2.0)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [pp.L1Box(1, 0, 1), pp.L1Norm([1, np.inf, 1]), pp.LogBarrier(), pp.Composed(pp.L1Box(1, 0), D)],
+)
+def test_a_zero_alpha_warns_of_the_bounds_that_it_drops(penalty):
+    with pytest.warns(UserWarning, match="alpha=0 drops"):
+        model = ProximalRegressor(penalty, alpha=0).fit(X, y)
+    assert_allclose(model.coef_, lm.LinearRegression().fit(X, y).coef_, atol=1e-7)
+
+
+def test_selection_of_features():
+    selector = SelectFromModel(ProximalRegressor("l1", alpha=0.5)).fit(X, y)
+    assert selector.get_support().tolist() == [True, False, False]
