@@ -5,8 +5,9 @@ CANDIDATES = $(PYTHON) python3.13 python3.12 $$(pyenv root 2>/dev/null)/versions
 BENCH_PYTHON ?= $(or $(shell for p in $(CANDIDATES); do \
 	$$p -c 'import sys; assert sys.version_info >= (3, 12); print(sys.executable)' 2>/dev/null && break; \
 	done),$(PYTHON))
+# FILES names benchmark files to run, and ARGS goes to pytest.
 
-.PHONY: demo test test-adapters docs lint bench bench-check
+.PHONY: demo test test-adapters docs lint bench bench-check bench-record
 .PRECIOUS: .venv-%/ready
 
 demo: .venv-examples/ready
@@ -28,11 +29,14 @@ lint: .venv-lint/ready
 	.venv-lint/bin/mypy
 
 bench: .venv-bench/ready
-	.venv-bench/bin/python -m pytest bench -q --benchmark-autosave --benchmark-quiet $(ARGS)
+	.venv-bench/bin/python -m pytest $(or $(FILES),bench) -q --benchmark-autosave --benchmark-quiet $(ARGS)
 	.venv-bench/bin/python -m bench.dashboard build
 
 bench-check: .venv-bench/ready
 	.venv-bench/bin/python -m bench.dashboard check $(ARGS)
+
+bench-record: .venv-bench/ready
+	.venv-bench/bin/python -m bench.dashboard record $(FILES) -- $(ARGS)
 
 .venv-%/ready: pyproject.toml
 	$(if $(filter bench,$*),$(BENCH_PYTHON),$(PYTHON)) -m venv .venv-$*

@@ -1,19 +1,51 @@
 import pytest
 
-from bench.dashboard.runs import FORMAT
+from bench.dashboard.recording import measured_commit
+from bench.dashboard.runs import FORMAT, OURS
 
 MISSING = set()
+FAILED = []
+# For each file, the tests of our own entries that have neither passed nor failed.
+UNFINISHED = {}
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run a few small cases, briefly")
+    parser.addoption("--budget", type=float, help="the seconds to spend on timing one entrant")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "quick: a case that --quick runs")
 
 
+def _entrant(item):
+    """Return the contest and the entrant of a test, or None for each if it is no race."""
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    return (params["contest"], params["name"]) if "contest" in params else (None, None)
+
+
+def pytest_itemcollected(item):
+    if _entrant(item)[1] == OURS:
+        UNFINISHED.setdefault(item.path.name, set()).add(item.nodeid)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report, (contest, name) = (yield), _entrant(item)
+    if contest and report.failed and report.when != "teardown":
+        FAILED.append(
+            {"suite": contest.suite, "case": contest.case, "peer": name, "node": item.nodeid}
+        )
+    if name == OURS and (report.failed or (report.passed and report.when == "call")):
+        UNFINISHED[item.path.name].discard(item.nodeid)
+    return report
+
+
 def pytest_collection_modifyitems(config, items):
+    named = {}
+    for contest in filter(None, (_entrant(item)[0] for item in items)):
+        if named.setdefault(key := (contest.suite, contest.case), contest) is not contest:
+            raise pytest.UsageError(f"two contests are named {key}, so one would hide the other")
     if config.getoption("--quick"):
         items[:] = [
             item
@@ -25,8 +57,15 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_benchmark_update_json(config, benchmarks, output_json):
-    quick = config.getoption("--quick")
-    output_json["proxpgd"] = {"format": FORMAT, "missing": sorted(MISSING), "quick": quick}
+    whole = not any("::" in argument for argument in config.args)
+    output_json["commit_info"].update(measured_commit())
+    output_json["proxpgd"] = {
+        "format": FORMAT,
+        "missing": sorted(MISSING),
+        "quick": config.getoption("--quick"),
+        "failed": FAILED,
+        "whole_files": sorted(file for file, left in UNFINISHED.items() if whole and not left),
+    }
 
 
 @pytest.fixture
@@ -37,4 +76,5 @@ def missing():
 @pytest.fixture
 def budget(request):
     """The seconds to spend on timing one entrant."""
-    return 0.03 if request.config.getoption("--quick") else 0.2
+    option = request.config.getoption
+    return option("--budget") or (0.03 if option("--quick") else 0.2)

@@ -9,6 +9,8 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.util.docutils import SphinxDirective
 
+sys.path.insert(0, str(Path(__file__).parents[1]))  # The dashboard is no part of the package.
+
 project = "proxpgd"
 copyright = "The proxpgd developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
@@ -47,6 +49,16 @@ class Example(SphinxDirective):
         ]
 
 
+class Dashboard(SphinxDirective):
+    """Show the benchmark dashboard, from the recorded runs."""
+
+    def run(self):
+        from bench.dashboard import page, runs
+
+        self.env.note_reread()
+        return [nodes.raw("", page.fragment(runs.load_all(runs.RECORD)), format="html")]
+
+
 def mathml(display):
     def visit(translator, node):
         markup = convert(node.astext(), display=display)
@@ -58,4 +70,5 @@ def mathml(display):
 
 def setup(app):
     app.add_directive("example", Example)
+    app.add_directive("dashboard", Dashboard)
     app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))

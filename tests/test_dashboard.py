@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bench.dashboard import runs
+from bench.dashboard import manual, page, runs, standings
 from bench.dashboard.__main__ import main
+from tests.conftest import ROOT
 
 STORED = Path(__file__).with_name("stored") / "benchmark_run_1.json"
 HOSTILE = "<script>document.title='broken'</script> $\\x$ & \""
@@ -20,28 +21,56 @@ REPORT = """<script>onload = () => document.body.append(
     `[fetched ${performance.getEntriesByType("resource").length}]`)</script>"""
 
 
-def save(folder, day, *, ours=1.0, everyone=1.0, rename=None):
+def save(folder, day, *, ours=1.0, everyone=1.0, rename=None, sizes=None, **notes_of_run):
     """Save the stored run again, with other times or names."""
     run = json.loads(STORED.read_text(encoding="utf-8"))
     run["datetime"], run["commit_info"]["id"] = f"2030-01-{day:02}", rename or f"{day:08}"
+    if sizes:
+        run["benchmarks"] = [b for b in run["benchmarks"] if b["extra_info"]["entries"] in sizes]
     for benchmark in run["benchmarks"]:
+        benchmark["fullname"] = "bench/test_projection.py::test"
         notes = benchmark["extra_info"]
         benchmark["stats"]["median"] *= everyone * (ours if notes["peer"] == runs.OURS else 1)
         for key in ("suite", "case", "series") + (("peer",) if notes["peer"] == "copy" else ()):
             notes[key] = notes[key] and notes[key] + (rename or "")
-    run["proxpgd"]["missing"] = [rename or "copt"]
+    run["proxpgd"] |= {"missing": [rename or "copt"], "quick": False, **notes_of_run}
     (folder / f"{day}.json").write_text(json.dumps(run))
 
 
+def command(folder, *words):
+    """Run the command line on the runs in a folder, with a record beside it."""
+    return main(
+        [
+            "--runs",
+            str(folder),
+            "--record",
+            f"{folder}-record",
+            "--docs",
+            str(folder),
+            *map(str, words),
+        ]
+    )
+
+
 def build(folder):
-    assert main(["--runs", str(folder), "build", "--output", str(folder / "page.html")]) == 0
+    assert command(folder, "build", "--output", folder / "page.html") == 0
     return (folder / "page.html").read_text(encoding="utf-8")
 
 
 def test_a_stored_run_opens_whole():
     run = runs.load(STORED)
-    assert sum(map(len, run.cases.values())) == len(json.loads(STORED.read_bytes())["benchmarks"])
-    assert all(run.speedups(key) for key in run.cases)
+    entries = sum(len(case.entries) for case in run.cases.values())
+    assert entries == len(json.loads(STORED.read_bytes())["benchmarks"])
+    assert all(case.speedups for case in run.cases.values())
+
+
+def test_a_stored_record_opens_with_the_same_figures():
+    saved, recorded = runs.load(STORED), runs.load(STORED.with_name("benchmark_record_1.json"))
+    assert (recorded.commit, recorded.machine) == (saved.commit, saved.machine)
+    assert recorded.cases.keys() == saved.cases.keys()
+    for key, case in saved.cases.items():
+        assert recorded.cases[key].speedups == pytest.approx(case.speedups, rel=1e-3)
+        assert recorded.cases[key].targets == case.targets
 
 
 def test_the_fitted_exponent():
@@ -53,11 +82,88 @@ def test_the_fitted_exponent():
 def test_regressions_are_judged_by_ratio(change, status, tmp_path):
     save(tmp_path, 1)
     save(tmp_path, 2, **change)
-    assert main(["--runs", str(tmp_path), "check"]) == status
-    assert main(["--runs", str(tmp_path), "check", "--against", str(STORED)]) == status
-    page = build(tmp_path)
-    assert ("2× slower" in page) == bool(status)
-    assert "Missing peers: copt." in page
+    assert command(tmp_path, "check") == status
+    assert command(tmp_path, "check", "--against", STORED) == status
+    html = build(tmp_path)
+    assert ("2× slower" in html.partition("What regressed")[2].partition("<h3>")[0]) == bool(status)
+    assert "<td>copt</td>" in html
+
+
+def figures_of(folder):
+    return standings.latest(runs.load_all(folder))
+
+
+def test_each_contest_shows_its_latest_run_and_is_compared_with_its_last(tmp_path):
+    save(tmp_path, 1)
+    save(tmp_path, 2, sizes=[100])
+    save(tmp_path, 3, sizes=[1000], ours=2)
+    found = {f.case.size: (f.run.commit[7], f.regressed) for f in figures_of(tmp_path)}
+    assert [found[size] for size in (100, 1000, 10_000)] == [
+        ("2", False),
+        ("3", True),
+        ("1", False),
+    ]
+    save(tmp_path, 4, sizes=[100], whole_files=["test_projection.py"])
+    assert {figure.case.size for figure in figures_of(tmp_path)} == {100}
+
+
+def test_the_verdict():
+    def figure(name, **peers):
+        case = runs.Case("s", name, {runs.OURS: runs.Entry(1.0, 0.0), **peers})
+        return standings.Figure(case, runs.load(STORED), None)
+
+    figures = [
+        figure(
+            "won", a=runs.Entry(8, 0.0), wrong=runs.Entry(0.1, 1.0, False), copy=runs.Entry(0.1)
+        ),
+        figure("lost", a=runs.Entry(9, 0.0), b=runs.Entry(0.5, 0.0, target=2)),
+        figure("level", a=runs.Entry(1, 0.0, target=1)),
+        figure("no rival", copy=runs.Entry(0.1)),
+    ]
+    assert "leads in 1 of 3 contests, is level in 1 and loses 1" in standings.headline(figures)
+    tables = standings.verdict(figures)
+    assert tables["Where we lead"].rows == [["s", "1.59×", "0.5×", "1 of 3"]]
+    assert [row[:3] for row in tables["Where we lose"].rows] == [["s: lost", "b", "2× slower"]]
+    assert [row[:4] for row in tables["Targets missed"].rows] == [["s: lost", "b", "0.5×", "2×"]]
+
+
+def test_recording_rewrites_the_manual(tmp_path, capsys):
+    target = tmp_path / "performance.md"
+    target.write_text(f"before\n{manual.START}stale\n{manual.END}after\n", encoding="utf-8")
+    save(tmp_path, 1, rename=" a|b")
+    for _ in range(2):
+        assert command(tmp_path, "record", "--saved", tmp_path / "1.json") == 0
+    assert len(runs.load_all(f"{tmp_path}-record")) == 1
+    text = target.read_text(encoding="utf-8")
+    assert re.fullmatch(r"before\n.*## Verdict.*a\\\|b.*At  a.*after\n", text, re.DOTALL)
+    assert "stale" not in text
+    assert "<svg" in (tmp_path / "projection.svg").read_text(encoding="utf-8")
+
+    (tmp_path / "1.json").unlink()
+    save(tmp_path, 2, rename=" a|b", ours=2, quick=True)
+    assert command(tmp_path, "check") == 1  # Against the record.
+    with pytest.raises(SystemExit):
+        command(tmp_path, "record", "--saved", tmp_path / "2.json")
+    assert "quick run" in capsys.readouterr().err
+
+
+def test_the_manual_has_the_figures_of_the_record():
+    text = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
+    current = manual.updated(text, runs.load_all(runs.RECORD))
+    assert text == current, "run: python -m bench.dashboard rewrite"
+    assert "No run has been recorded" in page.fragment([])
+
+
+def test_the_parts_of_one_commit_are_one_run(tmp_path):
+    def recorded(day, **changes):
+        save(tmp_path, day, **changes)
+        runs.record(runs.load(tmp_path / f"{day}.json"), tmp_path / "record")
+        return [{c.size for c in run.cases.values()} for run in runs.load_all(tmp_path / "record")]
+
+    assert recorded(1, rename="a", sizes=[100]) == [{100}]
+    assert recorded(2, rename="a", sizes=[1000]) == [{100, 1000}]
+    assert recorded(3, rename="a", sizes=[100], whole_files=["test_projection.py"]) == [{100}]
+    assert recorded(4, rename="b", sizes=[1000]) == [{100}, {1000}]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +178,7 @@ def test_regressions_are_judged_by_ratio(change, status, tmp_path):
 def test_a_check_with_nothing_to_compare_fails(prepare, message, tmp_path, capsys):
     prepare(tmp_path)
     with pytest.raises(SystemExit, match="2"):
-        main(["--runs", str(tmp_path), "check"])
+        command(tmp_path, "check")
     assert message in capsys.readouterr().err
 
 
@@ -95,11 +201,11 @@ def browser(tmp_path):
 def test_the_page_in_a_browser(tmp_path, browser):
     save(tmp_path, 1, rename=HOSTILE)
     save(tmp_path, 2, rename=HOSTILE, ours=2)
-    page = build(tmp_path)
-    assert "<script" not in page
-    assert not re.search(r'(src|href)="(?!data:)', page)
-    (tmp_path / "page.html").write_text(page + REPORT, encoding="utf-8")
+    html = build(tmp_path)
+    assert "<script" not in html
+    assert not re.search(r'(src|href)="(?!data:)', html)
+    (tmp_path / "page.html").write_text(html + REPORT, encoding="utf-8")
     dom = browser(tmp_path / "page.html")
     assert re.search(r"\[true(,true)+\]\[fetched 0\]", dom)
     assert "<title>proxpgd benchmarks</title>" in dom
-    assert "Missing peers: &lt;script&gt;" in dom
+    assert "<td>&lt;script&gt;" in dom

@@ -1,53 +1,115 @@
-"""Build the dashboard from saved runs, or check the latest run for regressions."""
+"""Build the dashboard, check the latest run for regressions, or record a run."""
 
 import argparse
 import sys
 from pathlib import Path
 
-from bench.dashboard import charts, page, runs
+from bench.dashboard import charts, manual, page, recording, runs, standings
 
 
-def build(saved, options):
+def build(options):
+    everything = _with_record(_saved(options), options)
     options.output.parent.mkdir(parents=True, exist_ok=True)
-    options.output.write_text(page.render(saved), encoding="utf-8")
+    options.output.write_text(page.render(everything), encoding="utf-8")
     if options.chart:
-        series, lines = max(saved[-1].curves().items(), key=lambda item: len(item[1]))
-        options.chart.write_text(charts.scaling(series, lines), encoding="utf-8")
+        _write_chart(everything, options.chart)
     print(f"Wrote {options.output}")
     return 0
 
 
-def check(saved, options):
-    if options.against is None and len(saved) < 2:
+def check(options):
+    run = (saved := _saved(options))[-1]
+    if options.against:
+        earlier = [runs.load(options.against)]
+    elif not (earlier := [one for one in _with_record(saved, options) if one.date < run.date]):
         raise ValueError("there is only one saved run; save another, or pass --against")
-    baseline = runs.load(options.against) if options.against else saved[-2]
-    if not (changes := runs.slowdowns(saved[-1], baseline)):
-        raise ValueError(f"{saved[-1].name} and {baseline.name} have no case and peer in common")
-    worse = {key: value for key, value in changes.items() if value > options.threshold}
-    for (suite, case), value in worse.items():
-        print(f"{suite}: {case}: {value:.2f} times slower, beside the peers")
-    print(f"{len(worse)} of {len(changes)} cases regressed against {baseline.name}")
-    return 1 if worse else 0
+    figures = standings.measurements([*earlier, run])[-1]
+    if failed := [figure for figure in figures if runs.OURS in figure.case.failed]:
+        print(*(f"{figure.title}: failed" for figure in failed), sep="\n")
+    if not (compared := [figure for figure in figures if figure.slowdown]) and not failed:
+        raise ValueError(f"{run.name} and the runs before it have no case and peer in common")
+    worse = [figure for figure in compared if figure.slowdown > options.threshold]
+    for figure in worse:
+        print(f"{figure.title}: {figure.slowdown:.2f} times slower, beside the peers")
+    print(f"{len(worse)} of {len(compared)} cases regressed")
+    return 1 if worse or failed else 0
+
+
+def record(options):
+    for path in options.saved:
+        print(f"Recorded {path} in {runs.record(runs.load(path), options.record)}")
+    files = options.files or ([] if options.saved else recording.due(runs.load_all(options.record)))
+    failed = []
+    for i, file in enumerate(files, 1):
+        print(f"[{i}/{len(files)}] {file}", flush=True)
+        run, passed = recording.measure(file, options.for_pytest)
+        if run and run.cases:
+            print(f"Recorded {len(run.cases)} contests in {runs.record(run, options.record)}")
+            rewrite(options)
+        if not (passed and run and run.cases):
+            failed.append(file)
+    rewrite(options)
+    print(standings.headline(standings.latest(runs.load_all(options.record))))
+    if failed:
+        print("Failed, or measured nothing:", *failed)
+    return 1 if failed else 0
+
+
+def rewrite(options):
+    recorded, target = runs.load_all(options.record), options.docs / "performance.md"
+    target.write_text(manual.updated(target.read_text("utf-8"), recorded), encoding="utf-8")
+    _write_chart(recorded, options.docs / "projection.svg")
+    return 0
+
+
+def _saved(options):
+    if not (saved := runs.load_all(options.runs)):
+        raise ValueError(f"there is no saved run under {options.runs}; run make bench")
+    return saved
+
+
+def _with_record(saved, options):
+    """Return the recorded and the saved runs, each once, oldest first."""
+    recorded = runs.load_all(options.record)
+    new = (s for s in saved if not any(s.is_part_of(r) and s.date <= r.date for r in recorded))
+    return sorted((*recorded, *new), key=lambda run: run.date)
+
+
+def _write_chart(everything, path):
+    """Draw the series that has the most entrants."""
+    if curves := standings.curves(standings.latest(everything)):
+        series, lines = max(curves.items(), key=lambda item: len(item[1]))
+        path.write_text(charts.scaling(series, lines), encoding="utf-8")
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser("python -m bench.dashboard", description=__doc__)
     parser.add_argument("--runs", type=Path, default=".benchmarks", help="the folder of saved runs")
+    parser.add_argument("--record", type=Path, default=runs.RECORD, help="the record's folder")
+    parser.add_argument("--docs", type=Path, default=runs.ROOT / "docs", help="the manual's folder")
     commands = parser.add_subparsers(required=True)
     builder = commands.add_parser("build", help="write the page")
     builder.add_argument("--output", type=Path, default="build/dashboard.html")
     builder.add_argument("--chart", type=Path, help="also write the headline chart here, as SVG")
     builder.set_defaults(command=build)
     checker = commands.add_parser("check", help="exit with 1 on a regression")
-    checker.add_argument("--against", type=Path, help="a saved run; by default the one before")
+    checker.add_argument("--against", type=Path, help="a saved run; by default those before")
     checker.add_argument("--threshold", type=float, default=runs.REGRESSION)
     checker.set_defaults(command=check)
-    options = parser.parse_args(arguments)
+    recorder = commands.add_parser(
+        "record", help="run contests into the record; what follows -- goes to pytest"
+    )
+    recorder.add_argument("files", nargs="*", help="by default, those that this commit lacks")
+    recorder.add_argument("--saved", type=Path, nargs="+", default=[], help="add these saved runs")
+    recorder.set_defaults(command=record)
+    rewriter = commands.add_parser("rewrite", help="write the manual's figures from the record")
+    rewriter.set_defaults(command=rewrite)
+    words = sys.argv[1:] if arguments is None else arguments
+    end = words.index("--") if "--" in words else len(words)
+    options = parser.parse_args(words[:end], argparse.Namespace(for_pytest=words[end + 1 :]))
     try:
-        if not (saved := runs.load_all(options.runs)):
-            raise ValueError(f"there is no saved run under {options.runs}; run make bench")
-        return options.command(saved, options)
-    except ValueError as error:
+        return options.command(options)
+    except (OSError, ValueError) as error:
         parser.error(str(error))
 
 

@@ -16,6 +16,7 @@ LINES = {
     "fastprox": {"color": "#d95f02"},
 }
 OTHER_COLOURS = ["#1b9e77", "#7570b3", "#e7298a", "#a6761d", "#66a61e", "#e6ab02", "#17becf"]
+MARKERS = "os^Dv"
 
 
 def _chart(draw, size):
@@ -54,8 +55,9 @@ def history(commits, lines, regressed):
     """The mean speed-up of each suite against the commits, with regressions ringed."""
 
     def draw(axes):
-        for suite, points in lines.items():
-            axes.plot(list(points), list(points.values()), marker="o", markersize=3, label=suite)
+        for i, (suite, points) in enumerate(lines.items()):
+            marker = MARKERS[i // len(OTHER_COLOURS) % len(MARKERS)]
+            axes.plot(list(points), list(points.values()), marker=marker, markersize=4, label=suite)
         if regressed:
             ring = {"facecolors": "none", "edgecolors": "#b00020", "linewidths": 2}
             heights = [lines[suite][i] for suite, i in regressed]
@@ -66,4 +68,4 @@ def history(commits, lines, regressed):
         axes.set_yticks([2.0**k for k in range(-10, 11)])
         axes.set_ylim(min(heights) / 2.2, max(heights) * 2.2)
 
-    return _chart(draw, (10, 3.4))
+    return _chart(draw, (10, max(3.4, 0.21 * len(lines) + 0.6)))

@@ -4,20 +4,30 @@ from base64 import b64encode
 from html import escape
 from statistics import geometric_mean
 
-from bench.dashboard import charts
-from bench.dashboard.runs import OURS, REGRESSION, exponent, slowdowns
+from bench.dashboard import charts, standings
+from bench.dashboard.runs import OURS, exponent
 
-CSS = """
+# A table of the verdict shows this many rows, and folds the rest away.
+_MOST_SHOWN = 8
+
+PAGE_CSS = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white;
        max-width: 1240px; margin: 2em auto; padding: 0 1em }
-h2 { margin-top: 1.6em; border-bottom: 1px solid #ddd }
-summary { cursor: pointer; margin: .4em 0 }
-table { border-collapse: collapse; display: block; overflow-x: auto; font-size: 13px;
-        font-variant-numeric: tabular-nums }
-td, th { padding: .2em .7em; text-align: right; border-bottom: 1px solid #eee; white-space: nowrap }
-td:first-child, th:first-child, .words { text-align: left }
-small { color: #666 } img { max-width: 100% }
-.missed, .regression, .inaccurate { color: #b00020; font-weight: 600 } .met { color: #14692e }
+"""
+# These also apply inside the manual, whose theme may be dark.
+CSS = """
+.dashboard h2 { margin-top: 1.6em; border-bottom: 1px solid #8884 }
+.dashboard h3 { margin: 1.2em 0 .3em; font-size: 1.1em }
+.dashboard summary { cursor: pointer; margin: .4em 0 }
+.dashboard table { border-collapse: collapse; display: block; overflow-x: auto; font-size: 13px;
+                   font-variant-numeric: tabular-nums }
+.dashboard td, .dashboard th { padding: .2em .7em; text-align: left; vertical-align: top;
+                               border-bottom: 1px solid #8883 }
+.dashboard .cases td + td { white-space: nowrap }
+.dashboard .cases td:first-child { min-width: 16em }
+.dashboard small { opacity: .7 } .dashboard img { max-width: 100% }
+.dashboard .headline { font-size: 1.15em; font-weight: 600 }
+.dashboard .missed, .dashboard .inaccurate { color: #d9364a; font-weight: 600; opacity: 1 }
 """
 
 
@@ -45,41 +55,39 @@ def image(svg, description):
 
 
 def render(runs):
-    """Return the page for the last run, with the history of them all."""
-    run = runs[-1]
-    kind, suites = "Quick run" if run.quick else "Run", {}
-    for key in run.cases:
-        suites.setdefault(key[0], []).append(key)
-    body = [
-        tag("h1", "proxpgd benchmarks"),
-        tag(
-            "p",
-            f"{kind} of commit {run.commit} on {run.date[:10]}: {run.machine}.",
-        ),
-        tag("p", f"Missing peers: {', '.join(run.missing) or 'none'}.", id="missing"),
-        tag(
-            "p", "A ratio is the peer's cost divided by ours in this run, so above 1 we are ahead."
-        ),
-        *_scaling(run),
-        tag("h2", "Ratios to each peer"),
-        _summary(run, suites),
-        *(_cases(run, suite, keys) for suite, keys in suites.items()),
-        *_history(runs),
-    ]
+    """Return a page of its own."""
     head = Markup('<meta charset="utf-8"><meta name="viewport" content="width=device-width">')
-    head = tag("head", head, tag("title", "proxpgd benchmarks"), tag("style", Markup(CSS)))
-    return "<!doctype html>" + tag("html", head, tag("body", *body), lang="en")
+    head = tag("head", head, tag("title", "proxpgd benchmarks"), tag("style", Markup(PAGE_CSS)))
+    body = tag("body", tag("h1", "proxpgd benchmarks"), fragment(runs))
+    return "<!doctype html>" + tag("html", head, body, lang="en")
 
 
-def _ratio(value):
-    return f"{value:,.0f}×" if value >= 100 else f"{value:.3g}×"
+def fragment(runs):
+    """Return the latest figure of each contest, and the history of them all."""
+    if not (figures := standings.latest(runs)):
+        return tag("p", "No run has been recorded yet.")
+    body = [
+        tag("style", Markup(CSS)),
+        *_verdict(figures),
+        tag("h2", "Runs"),
+        tag("p", "Each contest shows its latest run. A + marks a commit with changes on top."),
+        table(*standings.sources(figures)),
+        *_scaling(figures),
+        tag("h2", "Ratios to each peer"),
+    ]
+    for suite, members in standings.by_suite(figures).items():
+        body += [tag("h3", suite), table(*standings.summary(members)), _cases(members)]
+    return tag("div", *body, *_history(runs), class_="dashboard")
 
 
-def _cost(entry):
-    if entry.in_bytes:
-        return f"{entry.cost / 1e6:.3g} MB"
-    unit, size = next(u for u in (("s", 1), ("ms", 1e-3), ("µs", 0)) if entry.cost >= u[1])
-    return f"{entry.cost / (size or 1e-6):.3g} {unit}"
+def _verdict(figures):
+    yield tag("p", standings.headline(figures), class_="headline")
+    yield tag("p", standings.LEGEND)
+    for title, (header, rows) in standings.verdict(figures).items():
+        yield tag("h3", title)
+        yield table(header, rows[:_MOST_SHOWN]) if rows else tag("p", "None.")
+        if rest := rows[_MOST_SHOWN:]:
+            yield tag("details", tag("summary", f"{len(rest)} more"), table(header, rest))
 
 
 def _with_error(text, entry):
@@ -89,8 +97,8 @@ def _with_error(text, entry):
     return tag("span", text, " ", tag("small", f"error {entry.error:.0e}", class_=kind))
 
 
-def _scaling(run):
-    if not (curves := run.curves()):
+def _scaling(figures):
+    if not (curves := standings.curves(figures)):
         return
     most = max(map(len, curves.values()))
     images = {
@@ -99,7 +107,7 @@ def _scaling(run):
     yield tag("h2", "Time an entry against size")
     yield tag("div", *(images.pop(series) for series in curves if len(curves[series]) == most))
     if images:
-        yield tag("details", tag("summary", "Other radii and types"), *images.values())
+        yield tag("details", tag("summary", "Other series"), *images.values())
     peers = list(dict.fromkeys(peer for lines in curves.values() for peer in lines))
 
     def fitted(lines, peer):
@@ -111,75 +119,42 @@ def _scaling(run):
     yield tag("div", tag("p", note), table(["series", *peers], rows), id="exponents")
 
 
-def _summary(run, suites):
-    rows = []
-    for suite, keys in suites.items():
-        for peer in dict.fromkeys(peer for key in keys for peer in run.speedups(key)):
-            found = [
-                (run.speedups(k)[peer], run.cases[k][peer]) for k in keys if peer in run.cases[k]
-            ]
-            ratios = [ratio for ratio, _ in found]
-            met = [ratio >= entry.target for ratio, entry in found if entry.target]
-            verdict = tag(
-                "span", f"{sum(met)} of {len(met)}", class_="met" if all(met) else "missed"
-            )
-            errors = [entry.error for _, entry in found if entry.error is not None]
-            figures = map(_ratio, (min(ratios), geometric_mean(ratios), max(ratios)))
-            worst = f"{max(errors):.0e}" if errors else ""
-            rows.append([suite, peer, len(found), *figures, worst, verdict if met else ""])
-    header = (
-        "suite",
-        "peer",
-        "cases",
-        "least",
-        "geometric mean",
-        "most",
-        "worst error",
-        "targets met",
-    )
-    return tag("div", table(header, rows), id="summary")
+def _cases(figures):
+    peers = list(dict.fromkeys(peer for figure in figures for peer in figure.case.speedups))
 
-
-def _cases(run, suite, keys):
-    peers = list(dict.fromkeys(peer for key in keys for peer in run.speedups(key)))
-
-    def cell(key, peer):
-        if (entry := run.cases[key].get(peer)) is None:
-            return ""
-        ratio = run.speedups(key)[peer]
-        text = _ratio(ratio)
-        if entry.target and ratio < entry.target:
-            text = tag("span", f"{text}, under {_ratio(entry.target)}", class_="missed")
+    def cell(case, peer):
+        if (entry := case.entries.get(peer)) is None:
+            return tag("span", "failed", class_="missed") if peer in case.failed else ""
+        text = standings.cost(case) if peer == OURS else standings.ratio(case.speedups[peer])
+        if not case.targets.get(peer, True):
+            text = tag("span", f"{text}, under {standings.ratio(entry.target)}", class_="missed")
         return _with_error(text, entry)
 
-    rows = []
-    for key in keys:
-        ours = run.cases[key][OURS]
-        rows.append([key[1], _with_error(_cost(ours), ours), *(cell(key, peer) for peer in peers)])
-    return tag(
-        "details", tag("summary", f"{suite}: every case"), table(["case", OURS, *peers], rows)
-    )
+    rows = [
+        [f.case.name, *(cell(f.case, peer) for peer in (OURS, *peers)), f.run.commit]
+        for f in figures
+    ]
+    summary = tag("summary", f"Each contest, at {standings.commits(figures)}")
+    return tag("details", summary, table(["contest", OURS, *peers, "commit"], rows), class_="cases")
 
 
 def _history(runs):
     lines, regressed, rows = {}, [], []
-    for i, run in enumerate(runs):
-        for suite in dict.fromkeys(key[0] for key in run.cases):
+    for i, figures in enumerate(standings.measurements(runs)):
+        for suite, members in standings.by_suite(figures).items():
             points = lines.setdefault(suite, {})
-            last = max(points, default=None)
-            changes = {} if last is None else slowdowns(run, runs[last])
-            changes = {key[1]: value for key, value in changes.items() if key[0] == suite}
-            points[i] = points.get(last, 1.0) / geometric_mean(changes.values() or [1.0])
-            worse = {case: value for case, value in changes.items() if value > REGRESSION}
+            changes = [figure.slowdown for figure in members if figure.slowdown]
+            points[i] = points.get(max(points, default=None), 1.0) / geometric_mean(changes or [1])
+            worse = [figure for figure in members if figure.regressed]
             regressed += [(suite, i)] if worse else []
-            for case, value in worse.items():
-                mark = tag("span", f"{_ratio(value)} slower", class_="regression")
-                rows.append([run.commit, run.name, f"{suite}: {case}", mark])
+            rows += [
+                [f.title, f"{standings.ratio(f.slowdown)} slower", f.run.commit] for f in worse
+            ]
     yield tag("h2", "History")
+    if not (lines := {suite: points for suite, points in lines.items() if len(points) > 1}):
+        yield tag("p", "No suite has been run twice yet.")
+        return
     yield image(charts.history([run.commit for run in runs], lines, regressed), "history")
-    yield tag(
-        "p",
-        f"{len(rows)} regressions: cases whose ratio fell {REGRESSION}-fold from the run before.",
-    )
     if rows:
-        yield table(["commit", "run", "case", "change"], rows[::-1])
+        summary = tag("summary", f"Every regression so far: {len(rows)}")
+        yield tag("details", summary, table(["contest", "change", "commit"], rows[::-1]))

@@ -1,16 +1,21 @@
 """Saved runs, and the ratios that are read from them.
 
-A run is pytest-benchmark's JSON. `FORMAT` is the version of what the contests add to it.
+A run is saved as pytest-benchmark's JSON. `FORMAT` is the version of what the contests add to it.
+The *record* keeps full runs in the repository, in a compact form with a version of its own.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from statistics import geometric_mean
 
 import numpy as np
 
 FORMAT = 1
+RECORD_FORMAT = 1
+ROOT = Path(__file__).parents[2]
+BENCH = ROOT / "bench"
+RECORD = BENCH / "record"
 OURS = "proxpgd"
 # Ratios on a shared machine move by a third from run to run, so less than this is not a signal.
 REGRESSION = 1.5
@@ -21,17 +26,56 @@ class Entry:
     """One entrant's result in one case: median seconds, or bytes."""
 
     cost: float
-    in_bytes: bool
-    error: float | None
-    accurate: bool
-    target: float | None
-    series: str | None
-    entries: int | None
+    # None for a yardstick, such as a plain copy, which does other work and has no answer to check.
+    error: float | None = None
+    accurate: bool = True
+    target: float | None = None
+
+
+@dataclass(frozen=True)
+class Case:
+    """One contest in one run. It has no `entries` by entrant if proxpgd failed."""
+
+    suite: str
+    name: str
+    entries: dict
+    file: str | None = None
+    in_bytes: bool = False
+    series: str | None = None
+    size: int | None = None
+    failed: list = field(default_factory=list)
+
+    @property
+    def speedups(self):
+        """Each peer's cost as a multiple of ours."""
+        entries = self.entries
+        return {peer: e.cost / entries[OURS].cost for peer, e in entries.items() if peer != OURS}
+
+    @property
+    def best_peer(self):
+        """The cheapest peer that does the same work, among the accurate ones if there are any."""
+        rivals = {p: e for p, e in self.entries.items() if p != OURS and e.error is not None}
+        return min(rivals, key=lambda p: (not rivals[p].accurate, rivals[p].cost), default=None)
+
+    @property
+    def targets(self):
+        """Whether each target is met, by peer."""
+        pairs = ((peer, ratio, self.entries[peer].target) for peer, ratio in self.speedups.items())
+        return {peer: ratio >= target for peer, ratio, target in pairs if target}
+
+    def slowdown(self, before):
+        """Return how much slower this is than an earlier case, beside their common peers, or None.
+
+        Seconds are never compared across runs, as they change with the machine and its load.
+        """
+        now, then = self.speedups, before.speedups
+        peers = now.keys() & then.keys()
+        return geometric_mean(then[peer] / now[peer] for peer in peers) if peers else None
 
 
 @dataclass(frozen=True)
 class Run:
-    """`cases` maps (suite, case) to the entries by entrant."""
+    """`cases` maps (suite, name) to a `Case`. Every contest of the `whole_files` was run."""
 
     name: str
     commit: str
@@ -39,58 +83,32 @@ class Run:
     machine: str
     quick: bool
     missing: list
+    whole_files: list
     cases: dict
+    # How long each whole file took.
+    seconds: dict = field(default_factory=dict)
 
-    def speedups(self, key):
-        """Return each peer's cost as a multiple of ours."""
-        entries = self.cases[key]
-        return {peer: e.cost / entries[OURS].cost for peer, e in entries.items() if peer != OURS}
+    def is_part_of(self, other):
+        """Say whether the record would keep both runs as one."""
+        return (self.commit, self.machine) == (other.commit, other.machine) and not self.quick
 
-    def curves(self):
-        """Return, for each series and entrant, the sizes and the seconds."""
-        curves = {}
-        for entries in self.cases.values():
-            for peer, entry in entries.items():
-                if entry.series:
-                    points = curves.setdefault(entry.series, {}).setdefault(peer, [])
-                    points.append((entry.entries, entry.cost))
-        return {
-            series: {peer: np.array(sorted(points)).T for peer, points in lines.items()}
-            for series, lines in curves.items()
-        }
+
+def contest_files():
+    """Return the path of each file of contests by its name."""
+    paths = sorted(BENCH.rglob("test_*.py"))
+    return {path.name: path for path in paths if path.parent.name != "dashboard"}
+
+
+def short_name(commit):
+    return str(commit.get("id"))[:8] + ("+" if commit.get("dirty") else "")
 
 
 def load(path):
-    """Read one saved run, or raise ValueError."""
+    """Read one saved or recorded run, or raise ValueError."""
     try:
         saved = json.loads(Path(path).read_text(encoding="utf-8"))
-        if (version := saved["proxpgd"]["format"]) > FORMAT:
-            raise ValueError(f"it has format {version}, and this version reads up to {FORMAT}")
-        cases = {}
-        for benchmark in saved["benchmarks"]:
-            notes = benchmark["extra_info"]
-            cases.setdefault((notes["suite"], notes["case"]), {})[notes["peer"]] = Entry(
-                cost=float(notes.get("bytes", benchmark["stats"]["median"])),
-                in_bytes="bytes" in notes,
-                error=notes.get("error"),
-                accurate=notes.get("accurate", True),
-                target=notes["target"],
-                series=notes["series"],
-                entries=notes["entries"],
-            )
-        machine, commit = saved["machine_info"], saved["commit_info"]
-        cpu = machine.get("cpu", {})
-        return Run(
-            name=Path(path).stem,
-            commit=str(commit.get("id"))[:8] + ("+" if commit.get("dirty") else ""),
-            date=saved["datetime"],
-            machine=f"{cpu.get('brand_raw')}, {cpu.get('count')} cores, "
-            f"Python {machine.get('python_version')}",
-            quick=saved["proxpgd"]["quick"],
-            missing=saved["proxpgd"]["missing"],
-            cases={key: entries for key, entries in cases.items() if OURS in entries},
-        )
-    except (OSError, KeyError, TypeError, ValueError) as error:
+        return (_recorded if "record" in saved else _saved)(Path(path).stem, saved)
+    except (OSError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a saved run of these benchmarks: {error!r}") from error
 
 
@@ -99,17 +117,105 @@ def load_all(folder):
     return sorted(map(load, Path(folder).rglob("*.json")), key=lambda run: run.date)
 
 
-def slowdowns(run, baseline):
-    """Return how much slower each case is than in the baseline, beside the peers of both runs.
+def _require_format(version, newest):
+    if version > newest:
+        raise ValueError(f"it has format {version}, and this version reads up to {newest}")
 
-    Seconds are never compared across runs, as they change with the machine and its load.
+
+def _saved(name, saved):
+    ours = saved["proxpgd"]
+    _require_format(ours["format"], FORMAT)
+    cases = {}
+
+    def case(notes, node, **more):
+        key, file = (notes["suite"], notes["case"]), Path(node.partition("::")[0]).name or None
+        return cases.setdefault(key, Case(*key, {}, file, **more))
+
+    for benchmark in saved["benchmarks"]:
+        notes = benchmark["extra_info"]
+        curve = {"series": notes["series"], "size": notes["entries"]}
+        found = case(notes, benchmark.get("fullname", ""), in_bytes="bytes" in notes, **curve)
+        found.entries[notes["peer"]] = Entry(
+            cost=float(notes.get("bytes", benchmark["stats"]["median"])),
+            error=notes.get("error"),
+            accurate=notes.get("accurate", True),
+            target=notes["target"],
+        )
+    for notes in ours.get("failed", []):
+        found = case(notes, notes["node"])
+        found.failed.append(notes["peer"])
+        found.entries.pop(notes["peer"], None)
+        if notes["peer"] == OURS:
+            found.entries.clear()
+    machine, commit = saved["machine_info"], saved["commit_info"]
+    cpu = machine.get("cpu", {})
+    return Run(
+        name=name,
+        commit=short_name(commit),
+        date=saved["datetime"],
+        machine=f"{cpu.get('brand_raw')}, {cpu.get('count')} cores, "
+        f"Python {machine.get('python_version')}",
+        quick=ours["quick"],
+        missing=ours["missing"],
+        whole_files=ours.get("whole_files", []),
+        cases={key: c for key, c in cases.items() if OURS in (*c.entries, *c.failed)},
+    )
+
+
+def _recorded(name, saved):
+    _require_format(saved.pop("record"), RECORD_FORMAT)
+    cases = {}
+    for suite, case, entries, more in saved.pop("cases"):
+        entries = {peer: Entry(*fields) for peer, fields in entries.items()}
+        cases[suite, case] = Case(suite, case, entries, **more)
+    return Run(name=name, quick=False, cases=cases, **saved)
+
+
+def _merged(earlier, later):
+    kept = {key: c for key, c in earlier.cases.items() if c.file not in later.whole_files}
+    cases = kept | later.cases
+    entrants = {peer for case in cases.values() for peer in case.entries}
+    return replace(
+        later,
+        missing=sorted({*earlier.missing} - entrants | {*later.missing}),
+        whole_files=sorted({*earlier.whole_files, *later.whole_files}),
+        cases=cases,
+        seconds=earlier.seconds | later.seconds,
+    )
+
+
+def record(run, folder):
+    """Write a run into the record, with one line for each case, and return its path.
+
+    It is merged with what the record has of the same commit on the same machine.
     """
-    result = {}
-    for key in run.cases:
-        now, before = run.speedups(key), baseline.speedups(key) if key in baseline.cases else {}
-        if peers := now.keys() & before.keys():
-            result[key] = geometric_mean(before[peer] / now[peer] for peer in peers)
-    return result
+    if run.quick:
+        raise ValueError(f"{run.name} is a quick run, whose figures are too rough to record")
+    path = Path(folder, f"{run.date[:19].replace(':', '')}-{run.commit}.json")
+    for other in filter(run.is_part_of, load_all(folder)):
+        path = Path(folder, f"{other.name}.json")
+        run = _merged(*sorted((other, run), key=lambda part: part.date))
+
+    def line(case):
+        more = asdict(case)
+        entries = {
+            peer: [_rounded(e.cost, 4), _rounded(e.error, 2), e.accurate, _rounded(e.target, 4)]
+            for peer, e in case.entries.items()
+        }
+        del more["entries"]
+        row = more.pop("suite"), more.pop("name"), entries, {k: x for k, x in more.items() if x}
+        return json.dumps(row, ensure_ascii=False, separators=(",", ":"))
+
+    kept = "commit", "date", "machine", "missing", "whole_files", "seconds"
+    head = json.dumps({"record": RECORD_FORMAT, **{name: getattr(run, name) for name in kept}})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = ",\n".join(map(line, run.cases.values()))
+    path.write_text(f'{head[:-1]}, "cases": [\n{lines}\n]}}\n', encoding="utf-8")
+    return path
+
+
+def _rounded(value, digits):
+    return None if value is None else float(f"{value:.{digits}g}")
 
 
 def exponent(sizes, seconds):

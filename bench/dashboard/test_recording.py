@@ -1,0 +1,58 @@
+"""Recording from end to end. It needs pytest-benchmark, so it runs with the benchmarks."""
+
+from dataclasses import replace
+
+import pytest
+
+from bench.dashboard import manual, page, recording, runs
+from bench.dashboard.__main__ import main
+
+CONTESTS = """
+from bench.contest import OURS, Contest, races
+
+def contest(case, ours):
+    entrants = {OURS: lambda _: lambda: ours, "rival": lambda _: lambda: sum(range(9999)) * 0}
+    return Contest(__name__, case, tuple, entrants, lambda _, answer: answer)
+
+test_new_races = races([contest("right", 0), contest("other", ANSWER)])
+"""
+
+
+@pytest.fixture
+def record(tmp_path, monkeypatch):
+    """Return a function that records from a folder of new contests, one of which fails."""
+    for name, answer in ("test_a.py", "0"), ("test_b.py", "1"):
+        (tmp_path / name).write_text(CONTESTS.replace("ANSWER", answer))
+    (tmp_path / "performance.md").write_text(manual.START + manual.END, encoding="utf-8")
+    monkeypatch.setattr(runs, "BENCH", tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(runs.ROOT))
+    monkeypatch.setenv("PYTEST_ADDOPTS", "-p bench.conftest --budget 0.001")
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: main(["--record", "record", "--docs", ".", "record", *words])
+
+
+def test_new_contests_are_recorded_in_parts(record, tmp_path, monkeypatch):
+    assert record("test_a.py", "--", "-k", "right") == 0
+    (run,) = runs.load_all("record")
+    assert (list(run.cases), run.whole_files) == ([("test_a", "right")], [])
+
+    assert record() == 1
+    (run,) = runs.load_all("record")
+    assert run.whole_files == sorted(run.seconds) == ["test_a.py", "test_b.py"]
+    text = (tmp_path / "performance.md").read_text(encoding="utf-8")
+    for shown in text.replace("\\", ""), page.fragment([run]):
+        assert "leads in 3 of 3 contests" in shown
+        assert "test_b: other" in shown.partition("What failed")[2]
+
+    monkeypatch.setattr(recording, "measured_commit", lambda: {"id": "1", "dirty": False})
+    (tmp_path / "test_c.py").touch()
+    assert [path.name for path in recording.due([run])] == ["test_c.py", "test_a.py", "test_b.py"]
+    assert recording.due([replace(run, commit="1")]) == [tmp_path / "test_c.py"]
+
+
+def test_two_contests_cannot_share_a_name(record, tmp_path, capfd):
+    source = CONTESTS.replace("ANSWER", "0").replace("other", "right")
+    (tmp_path / "test_a.py").write_text(source)
+    assert record("test_a.py") == 1
+    assert "two contests are named" in capfd.readouterr().err
+    assert not runs.load_all("record")
