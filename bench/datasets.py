@@ -70,3 +70,12 @@ def maros_meszaros(name):
     """Maros and Mészáros (1999): ½xᵀPx + qᵀx over the simplex."""
     problem = io.loadmat(folder() / "qp" / f"{name}.mat", spmatrix=False)
     return problem["P"], problem["q"].ravel()
+
+
+def quadratic_program(name):
+    """Maros and Mészáros (1999): P, q, A, l and u of ½xᵀPx + qᵀx with l <= Ax <= u."""
+    problem = io.loadmat(folder() / "qp" / f"{name}.mat", spmatrix=False)
+    q, lower, upper = (problem[key].astype(float).ravel() for key in "qlu")
+    lower[lower < -9e19], upper[upper > 9e19] = -np.inf, np.inf
+    P, A = (sparse.csc_array(problem[key], dtype=float) for key in "PA")
+    return P, q, A, lower, upper

@@ -13,7 +13,7 @@ from proxpgd.losses.finite_differences import check_gradient
 from proxpgd.losses.function import Function
 from proxpgd.losses.least_squares import LeastSquares
 from proxpgd.losses.logistic import Logistic, Multinomial
-from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, MaxViolation
+from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, MaxViolation, Quantile
 from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
@@ -163,6 +163,7 @@ __all__ = [
     "Precomposed",
     "Quadratic",
     "QuadraticPenalty",
+    "Quantile",
     "Regularized",
     "Result",
     "RotatedCone",

@@ -165,8 +165,9 @@ def test_nearly_dependent_equations_hold_at_the_answer(rng):
 
 def test_a_short_row_is_not_overlooked():
     f, g = pp.LeastSquares(np.eye(2), [1, -1]), pp.Composed(pp.NonNegative(), np.diag([1e10, 1]))
+    assert_allclose(pp.minimize(f, g).x, [1, 0], atol=1e-12)
     with pytest.warns(pp.ConvergenceWarning):
-        assert not pp.minimize(f, g, max_iter=300).success
+        assert not pp.minimize(f, g, step=1.0, max_iter=300).success
 
 
 def test_every_domain_in_a_list_holds(rng):
@@ -294,7 +295,10 @@ F = pp.LeastSquares(EYE, [1, 2])
         (
             ValueError,
             "smooth loss",
-            lambda: pp.minimize(pp.MaxViolation(EYE, [0, 1]), pp.Composed(pp.L1Norm(), EYE)),
+            lambda: pp.minimize(
+                pp.Function(lambda x: abs(x).sum(), np.sign, smooth=False),
+                pp.Composed(pp.L1Norm(), EYE),
+            ),
         ),
         (TypeError, "each term", lambda: pp.minimize(F, [pp.L1Norm(), abs])),
         (ValueError, "time_limit", lambda: pp.minimize(F, time_limit=-1)),

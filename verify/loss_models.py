@@ -111,6 +111,13 @@ def huber(delta):
     return on_rows(build, reals, lambda z, y: cp.huber(z - y, delta) / 2)
 
 
+def quantile(q):
+    def build(A, b, **options):
+        return pp.Quantile(A, b, q, **options)
+
+    return on_rows(build, reals, lambda z, y: cp.maximum(q * (y - z), (q - 1) * (y - z)))
+
+
 def tweedie(power):
     def build(A, y, **options):
         return pp.Tweedie(A, y, power, **options)
@@ -190,6 +197,7 @@ MODELS = {
     ),
     "Poisson": with_parameter(["log", "identity"], poisson),
     "Quadratic": quadratics(),
+    "Quantile": with_parameter([0.1, 0.5, 0.75], quantile),
     "SquaredHinge": on_rows(
         pp.SquaredHinge, signs, lambda z, y: cp.square(cp.pos(1 - cp.multiply(y, z)))
     ),

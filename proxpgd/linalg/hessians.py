@@ -80,19 +80,19 @@ class Explicit(Hessian):
     """A dense or sparse matrix."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self._matrix = matrix
+        self.matrix = matrix
 
     def diagonal(self) -> Array:
-        return np.asarray(self._matrix.diagonal())
+        return np.asarray(self.matrix.diagonal())
 
     def restrict(self, index: Array) -> Hessian:
-        return Explicit(self._matrix[index][:, index])
+        return Explicit(self.matrix[index][:, index])
 
     def apply(self, v: Array) -> Array:
-        return np.asarray(self._matrix @ v)
+        return np.asarray(self.matrix @ v)
 
     def dense(self) -> Array:
-        return np.asarray(self._matrix.toarray() if sparse.issparse(self._matrix) else self._matrix)
+        return np.asarray(self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix)
 
 
 class Implicit(Hessian):
@@ -149,22 +149,22 @@ class HessianSum(Hessian):
     """``Σ cᵢ·Hᵢ``."""
 
     def __init__(self, terms: list[tuple[float, Any]]) -> None:
-        self._terms = terms
+        self.terms = terms
 
     def diagonal(self) -> Array:
-        return np.asarray(sum(c * H.diagonal() for c, H in self._terms))
+        return np.asarray(sum(c * H.diagonal() for c, H in self.terms))
 
     def restrict(self, index: Array) -> Hessian:
-        return HessianSum([(c, H.restrict(index)) for c, H in self._terms])
+        return HessianSum([(c, H.restrict(index)) for c, H in self.terms])
 
     def apply(self, v: Array) -> Array:
-        return np.asarray(sum(c * H.apply(v) for c, H in self._terms))
+        return np.asarray(sum(c * H.apply(v) for c, H in self.terms))
 
     def dense(self) -> Array:
-        return np.asarray(sum(c * H.dense() for c, H in self._terms))
+        return np.asarray(sum(c * H.dense() for c, H in self.terms))
 
     def root(self) -> Array | None:
-        roots = [(c, H.root()) for c, H in self._terms]
+        roots = [(c, H.root()) for c, H in self.terms]
         known = [np.sqrt(c) * B for c, B in roots if B is not None]
         return np.vstack(known) if len(known) == len(roots) else None
 
@@ -181,6 +181,7 @@ class Gram(Hessian):
     ) -> None:
         self._A, self._W, self._outputs, self._centred = A, W, outputs, centred
         self._kept = slice(None) if kept is None else kept
+        self.factors = A, W, outputs, centred
 
     def diagonal(self) -> Array:
         A, W, k = self._A, self._W, self._outputs

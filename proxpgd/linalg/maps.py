@@ -1,9 +1,10 @@
 """One face for dense, sparse and matrix-free data, with bounds on its spectrum."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
-from math import inf, prod
+from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norm, norms
+from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 
 # Up to this order, all eigenvalues cost less than Lanczos iteration for the largest.
 _SMALL = 200
@@ -78,6 +80,18 @@ class LinearMap:
             (self._transpose @ y.conj()).conj() if self.is_complex else self._transpose @ y
         )
         return product
+
+    def bound(self, x: Array) -> Array:
+        """Return ``|A|·|x|``, which bounds the terms of ``A x``. For an operator, an estimate."""
+        if self.explicit:
+            return np.asarray(abs(self.matrix) @ np.abs(x))
+        return np.full((self.rows, *x.shape[1:]), sqrt(self.squared_norm) * norm(x))
+
+    def bound_adjoint(self, y: Array) -> Array:
+        """Return ``|A|ᵀ·|y|``, as `bound` does."""
+        if self.explicit:
+            return np.asarray(abs(self.matrix).T @ np.abs(y))
+        return np.asarray(np.multiply.outer(self.column_norms, np.linalg.norm(y, axis=0)))
 
     @cached_property
     def squared_norm(self) -> float:
@@ -230,10 +244,22 @@ def is_semidefinite(H: Any) -> bool:
         spread = np.asarray(abs(H).sum(axis=1)).ravel()
         if (2 * diagonal >= spread * (1 - 4 * EPS)).all():
             return True
-    if order > _LARGEST_FACTORED or (diagonal < 0).any():
+    if (diagonal < 0).any():
+        return False
+    shift = 16 * order * EPS * diagonal + 1e-300
+    if sparse.issparse(H) and order > _SMALL:
+        upper, factors = sparse.triu(H + sparse.diags_array(shift), format="csc"), LDL()
+        if order > _LARGEST_FACTORED and envelope(upper)[0] > LARGEST_FACTOR:
+            return False
+        if upper.nnz < order**2 / 50:
+            with suppress(np.linalg.LinAlgError):
+                factors.factorise(upper)
+                return bool((factors.pivots() > 0).all())
+            return False
+    if order > _LARGEST_FACTORED:
         return False
     shifted = H.toarray() if sparse.issparse(H) else H.copy()
-    shifted.flat[:: order + 1] += 16 * order * EPS * diagonal + 1e-300
+    shifted.flat[:: order + 1] += shift
     return bool(linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1] == 0)
 
 

@@ -3,33 +3,19 @@
 from dataclasses import replace
 from functools import cached_property
 from math import sqrt
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
 from proxpgd.losses import intercepts
 from proxpgd.losses.linear_model import LinearModel, signed_labels
 from proxpgd.losses.oracles import LinearForm
+from proxpgd.losses.piecewise_linear import BestShift, LargestExcess, PiecewiseLinear
 from proxpgd.operators.base import Operator
-
-
-class _PiecewiseLinear(Operator):
-    """``Σ max(left·r, right·r)`` for ``r = z − kink``, where ``left <= 0 <= right``."""
-
-    def __init__(self, kink: Array, left: Array, right: Array) -> None:
-        self.kink, self.left, self.right = kink, left, right
-
-    def _prox(self, v: Array, step: float) -> Array:
-        return np.asarray(v - np.clip(v - self.kink, step * self.left, step * self.right))
-
-    def _value(self, x: Array) -> float:
-        return float(np.maximum(self.left * (x - self.kink), self.right * (x - self.kink)).sum())
-
-    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
-        inside = ((self.left - slack <= y) & (y <= self.right + slack)).all(axis=1)
-        return np.where(inside, y @ self.kink, np.inf)
 
 
 class _Kinked(LinearModel):
@@ -53,12 +39,13 @@ class _Kinked(LinearModel):
         return shift, w * (first + rise * shares)
 
     def _form(self) -> LinearForm:
-        form = super()._form()
-        if self._centred or not self._is_sum:
-            return form
+        return replace(super()._form(), operator=self._operator(self._less_offset(self._target)))
+
+    def _operator(self, kinks: Array) -> Operator:
         (first, rise), w = self._slopes(), self._row_weights
-        kinks = self._less_offset(self._target)
-        return replace(form, operator=_PiecewiseLinear(kinks, w * first, w * (first + rise)))
+        return (BestShift if self._centred else PiecewiseLinear)(
+            kinks, w * first, w * (first + rise)
+        )
 
     def _best_shift(self, z: Array) -> Array:
         return self._balance(z)[0]
@@ -129,6 +116,44 @@ class AbsoluteDeviation(_Kinked):
         return -1.0, 2.0
 
 
+class Quantile(_Kinked):
+    """The pinball loss ``Σ max(q·rᵢ, (q − 1)·rᵢ)`` with ``r = b − Ax``, for ``0 < q < 1``.
+
+    It fits the q-th quantile of b (Koenker and Bassett, 1978). For the cost and the other
+    parameters, see `LeastSquares`.
+
+    Examples
+    --------
+    >>> Quantile([[1.0], [2.0]], [3.0, 0.0], 0.75).value_and_grad([1.0])
+    (2.0, array([-0.25]))
+    """
+
+    def __init__(
+        self,
+        A: Matrix | None,
+        b: ArrayLike,
+        q: float,
+        *,
+        weights: ArrayLike | None = None,
+        intercept: bool = False,
+        offset: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(A, "b", b, weights, intercept, offset)
+        self._q = _validate.number("q", q)
+        if not 0 < self._q < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1, got {q!r}")
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return *super()._arguments(), self._q
+
+    def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
+        slopes = (z > target) - self._q * (z != target)
+        return slopes * (z - target), slopes
+
+    def _slopes(self) -> tuple[Array | float, float]:
+        return -self._q, 1.0
+
+
 class MaxViolation(_Kinked):
     """The loss ``max(0, maxᵢ(aᵢ·x − bᵢ))``, which is zero exactly where ``Ax <= b``.
 
@@ -150,6 +175,9 @@ class MaxViolation(_Kinked):
         """The largest norm of a row or, for a LinearOperator, ``‖A‖₂``."""
         lengths = self._map.row_norms
         return sqrt(self._map.squared_norm) if lengths is None else float(lengths.max())
+
+    def _operator(self, kinks: Array) -> Operator:
+        return LargestExcess(kinks)
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         excess = z - target

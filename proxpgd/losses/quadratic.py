@@ -30,8 +30,9 @@ class Quadratic(Loss):
     Q
         A real square array, sparse matrix or LinearOperator, which may be indefinite. Only the
         symmetric part of a matrix matters; an operator must be symmetric. Above order 5000 (200 for
-        an operator) `convex` is False unless the diagonal dominates. A float32 matrix that only
-        its rounding makes indefinite is replaced by a semidefinite one within that rounding.
+        an operator) `convex` is False unless the diagonal dominates or a sparse factor fits. A
+        float32 matrix that only its rounding makes indefinite is replaced by a semidefinite one
+        within that rounding.
     c
         A vector; zero by default.
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
 from proxpgd.operators.batches import Axis
+from proxpgd.operators.conic import Form, from_pieces
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
 from proxpgd.operators.inexact import InexactProx
@@ -213,6 +214,10 @@ class Operator(Contract):
     def _pieces(self, shape: Shape) -> Pieces | None:
         """Describe a piecewise linear or quadratic function, whose faces a solver can then walk."""
         return None
+
+    def _conic_form(self, shape: Shape) -> Form | None:
+        """Describe the function on real points by rows and cones, for interior-point steps."""
+        return from_pieces(self._pieces(shape), shape)
 
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any

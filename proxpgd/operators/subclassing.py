@@ -35,7 +35,8 @@ _PATHS = {
 # What holds for one function only. A trait may also have been set by a parent's ``__init__``.
 _CAPABILITIES = (
     *_CONJUGATE_PATHS,
-    *("_conjugate", "_support", "_pieces", "_inexact_prox", "_symmetric", "_diameter"),
+    *("_conjugate", "_support", "_pieces", "_conic_form", "_inexact_prox"),
+    *("_symmetric", "_diameter"),
     *("_any_shape", "_prox_tensor", "_narrowed", "conjugate", "__mul__", "separable"),
 )
 _TRAITS = "_modulus", "_homogeneous", "_symmetry", "_any_array"
@@ -48,8 +49,8 @@ def adopt(cls: Any, *, abstract: bool) -> None:
     """Prepare a new subclass of `Operator`."""
     if "_is_view" in vars(cls):
         return
-    if "_pieces" in vars(cls):
-        cls._pieces = _real_only(cls._pieces)
+    for name in {"_pieces", "_conic_form"} & vars(cls).keys():
+        setattr(cls, name, _real_only(vars(cls)[name]))
     cls._is_abstract = abstract
     if abstract:
         return
@@ -152,10 +153,10 @@ class _Trait:
         vars(g)[self._name] = value
 
 
-def _real_only(pieces: Method) -> Method:
-    @wraps(pieces)
+def _real_only(hook: Method) -> Method:
+    @wraps(hook)
     def method(self: Any, shape: Any) -> Any:
-        return None if self._is_complex else pieces(self, shape)
+        return None if self._is_complex else hook(self, shape)
 
     return method
 

@@ -80,7 +80,7 @@ def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient]
     point, g = iterate.point, problem.g
     (_, _, warm), *rest = zip_longest(problem.terms, iterate.multipliers, iterate.warm)
     dual_size = max(
-        (sqrt(t.squared_norm) * norm(y) for t, y, _ in rest if y is not None), default=0.0
+        (sqrt(t.squared_scale) * norm(y) for t, y, _ in rest if y is not None), default=0.0
     )
     # The step comes from the problem, so no method passes by a vanishing or a huge one. Only the
     # fixed points of a nonconvex or an iterative prox depend on the step, which then has to stay.
@@ -90,7 +90,7 @@ def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient]
     found, gradient = [], point.gradient
     for term, y, own in rest:
         guess = term.zero if y is None else y
-        found.append(term.subgradient(term.apply(point.x), guess, term.squared_norm * step, own))
+        found.append(term.subgradient(term.apply(point.x), guess, term.squared_scale * step, own))
         gradient = gradient + term.adjoint(found[-1].y)
     first = g.subgradient(point.x, -gradient, step, warm)
     return [first, *found], step if warm is None else warm.step, max(dual_size, norm(first.y))
@@ -123,7 +123,11 @@ def _zero(problem: Problem, point: Point) -> float:
     if problem.oracle.floor == -inf:  # An unknown function may be astronomical at the origin.
         loss = min(loss, norm(point.sensitivity) * norm(point.x))
     kinks = sum(filter(isfinite, (abs(term.value(term.zero)) for term in problem.terms[1:])))
-    return _EXACT_FIT * (kinks + (_EXACT_FIT if problem.f.smooth else 1.0) * loss)
+    # The rounding of the loss counts only as far out as the constraints force x to be.
+    near = problem.is_split and norm(point.x) <= 10 * problem.reach
+    return near * point.loss_error + _EXACT_FIT * (
+        kinks + (_EXACT_FIT if problem.f.smooth else 1.0) * loss
+    )
 
 
 def _relative(error: float, scale: float, rounding: float) -> float:

@@ -7,9 +7,10 @@ from math import sqrt
 from typing import Literal, NamedTuple
 
 from proxpgd._arrays import EPS, norm
+from proxpgd.solvers import rays
 from proxpgd.solvers.certificate import Evidence, certify
 from proxpgd.solvers.duals import refine
-from proxpgd.solvers.iterate import InnerIterate, Iterate
+from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
@@ -148,6 +149,7 @@ class Run:
                 Status.UNBOUNDED,
                 "The objective keeps falling as x grows, so it seems to have no minimum. "
                 "Add a constraint or a penalty.",
+                point.x / norm(point.x),
             )
 
     def _test(self, iterate: Iterate, monitor: Monitor) -> Checked | None:
@@ -157,16 +159,38 @@ class Run:
         elif iterate.idle or monitor.settled:
             tolerances = tolerances.settled()
         found = self._check(self._method.candidate(problem, iterate, self._output), tolerances)
-        if found.passed:
-            return found
         # No relative test can pass on the way to a minimiser at the origin, so that is offered too.
-        anchor = problem.anchor
+        anchor = problem.anchor if not found.passed or found.evidence.objective == 0 else None
         if anchor is not None and 0 < norm(iterate.point.x - anchor.x) <= tol * monitor.farthest:
             offer = self._check(iterate._replace(point=anchor), tolerances)
             if offer.passed and (problem.convex or anchor.objective <= iterate.point.objective):
                 return offer
+        if found.passed:
+            return found
+        if problem.convex and iterate.point.finite:
+            ys = [one.y for one in found.evidence.subgradients]
+            self._end_on_ray(found, iterate.ray or monitor.drift(iterate, ys))
         monitor.failed(proven=terminate(found.evidence, tolerances.settled()) == "gap")
         return None
+
+    def _end_on_ray(self, found: Checked, guess: Direction) -> None:
+        problem, x = self._problem, found.iterate.point.x
+        if guess.multipliers and (normals := rays.infeasibility(problem, x, guess.multipliers)):
+            raise Ended(
+                Status.INFEASIBLE,
+                "The constraints have no common point. The ray of the certificate is not zero "
+                "for those that conflict: loosen one of them.",
+                normals,
+            )
+        if guess.x is not None:
+            ray = rays.unboundedness(problem, x, guess.x, found.evidence.subgradients)
+            if ray is not None:
+                raise Ended(
+                    Status.UNBOUNDED,
+                    "The objective has no minimum: it falls for ever along the ray of the "
+                    "certificate. Add a constraint or a penalty.",
+                    ray,
+                )
 
     def _check(self, iterate: Iterate, tolerances: Tolerances) -> Checked:
         """Certify an iterate, with a better dual point if only a gap is lacking."""
@@ -201,7 +225,8 @@ class Run:
     def _fall_back(self, end: Ended) -> Checked:
         """Return the best of the work done. If no more can be done, a proof alone is a success."""
         if self._inner is not None:
-            self._output.add(Iterate(self._inner.point(), self._inner.step))
+            point, step, multipliers = self._inner
+            self._output.add(Iterate(point(), step, multipliers()))
         iterate = self._method.fallback(self._problem, self._latest, self._output)
         tolerances, self._next_refinement = self._settings.tolerances.settled(), 0.0
         if end.status is Status.STALLED:

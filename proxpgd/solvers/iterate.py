@@ -51,6 +51,13 @@ class Minorant(NamedTuple):
         )
 
 
+class Direction(NamedTuple):
+    """A guess at a ray: of x, along which the objective falls, or of the multipliers."""
+
+    x: Array | None
+    multipliers: tuple[Array | None, ...]
+
+
 class Iterate(NamedTuple):
     """A point in the domain of the first term, with guesses that the certificate checks.
 
@@ -69,6 +76,12 @@ class Iterate(NamedTuple):
         Whether the step changed nothing beyond rounding, or the error of an iterative prox.
     origin
         The point that a gradient step began at.
+    final
+        Whether the method has solved the problem as far as its arithmetic allows.
+    ray
+        A direction to check, if the method suspects that there is no solution.
+    resume
+        The method's own state, from which it can begin on a problem with other data.
     """
 
     point: Point
@@ -80,6 +93,9 @@ class Iterate(NamedTuple):
     gradient_norm: float = 0.0
     idle: bool = False
     origin: Point | None = None
+    final: bool = False
+    ray: Direction | None = None
+    resume: object = None
 
 
 class InnerIterate(NamedTuple):
@@ -87,3 +103,4 @@ class InnerIterate(NamedTuple):
 
     point: Callable[[], Point]
     step: float
+    multipliers: Callable[[], tuple[Array | None, ...]] = tuple

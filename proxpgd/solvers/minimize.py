@@ -169,7 +169,8 @@ def minimize(
             _DEFAULT_MAX_ITER if max_iter is None else _validate.integer("max_iter", max_iter, 0)
         )
         settings = Settings(tol, tolerances, steps, deadline, callback, history, progress)
-        start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0))
+        resume = x0._resume if isinstance(x0, Result) else None
+        start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
         result = _result(statement, Run(problem, chosen, start, settings).finish(), tolerances)
     if not result.success and (tolerances.gap > 0 or result.status is not Status.MAX_ITER):
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
@@ -240,6 +241,9 @@ def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, .
 def _result(statement: Statement, outcome: Outcome, tolerances: Tolerances) -> Result:
     problem, (iterate, evidence, _), end = statement.problem, outcome.answer, outcome.end
     point, certificate = iterate.point, evidence.certificate
+    if end is not None and end.ray is not None:
+        ray = statement.scatter_normals(end.ray) if end.status is Status.INFEASIBLE else end.ray
+        certificate = dataclasses.replace(certificate, kind=str(end.status), gap=None, ray=ray)
     message = _SUCCESS[certificate.kind] if end is None else end.message
     if end is None and evidence.objective <= tolerances.target:
         message = "The objective reached the target."
@@ -257,11 +261,12 @@ def _result(statement: Statement, outcome: Outcome, tolerances: Tolerances) -> R
         optimality=optimality,
         gap=certificate.gap,
         history=outcome.history,
-        intercept=problem.oracle.intercept(point.x, point.predictor),
+        intercept=statement.intercept(point),
         certificate=certificate,
         multipliers=multipliers[: statement.count],
     )
     object.__setattr__(result, "_loss_multipliers", tuple(multipliers[statement.count :]))
+    object.__setattr__(result, "_resume", iterate.resume)
     return result
 
 

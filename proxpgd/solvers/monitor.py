@@ -2,8 +2,8 @@
 
 from math import inf
 
-from proxpgd._arrays import EPS, norm
-from proxpgd.solvers.iterate import Iterate
+from proxpgd._arrays import EPS, Array, norm
+from proxpgd.solvers.iterate import Direction, Iterate
 from proxpgd.solvers.problem import Point, Problem
 
 # Certificates come at most once in this share of the steps so far.
@@ -26,6 +26,7 @@ class Monitor:
         self._mark: tuple[Point, int] | None = None
         self._last, self._path, self._pace = problem.start, 0.0, inf
         self.farthest, self.stalled = 0.0, False
+        self._x, self._ys = problem.x0, [term.zero for term in problem.terms]
 
     @property
     def settled(self) -> bool:
@@ -34,11 +35,13 @@ class Monitor:
 
     def is_due(self, iterate: Iterate) -> bool:
         """Take in an iterate, and return whether to compute its certificate."""
-        point, self.count, self.stalled = iterate.point, self.count + 1, False
+        point, self.count, self.stalled = iterate.point, self.count + 1, iterate.final
         self.farthest = max(self.farthest, norm(point.x))
         if self._mark is not None:
             self._path += norm(point.x - self._last.x)
         self._last = point
+        if iterate.final or iterate.ray is not None:
+            return True
         if self.count >= self._checkpoint:
             self._end_window(point)
             return True
@@ -60,6 +63,19 @@ class Monitor:
             self._proven_at = min(self._proven_at, max(self.count, _SHORTEST_WINDOW))
         if self._mark is None and self.count > 0:
             self._end_window(self._last)
+
+    def drift(self, iterate: Iterate, multipliers: list[Array]) -> Direction:
+        """Return how x or the multipliers have moved since they last doubled, if they have again.
+
+        Where there is no solution, those changes tend to a ray (Banjac and others, 2019).
+        """
+        x, ys = None, tuple[Array, ...]()
+        if norm(iterate.point.x) > 2 * norm(self._x):
+            x, self._x = iterate.point.x - self._x, iterate.point.x
+        if sum(map(norm, multipliers[1:])) > 2 * sum(map(norm, self._ys[1:])):
+            ys = tuple(y - old for y, old in zip(multipliers, self._ys, strict=True))
+            self._ys = multipliers
+        return Direction(x, ys)
 
     def _end_window(self, point: Point) -> None:
         """Noise makes the iterates jitter at a steady pace. A real slope, however slight, makes

@@ -64,13 +64,22 @@ class Problem:
     @cached_property
     def origin(self) -> "Point | None":
         """The point 0, if the loss is defined there."""
-        return self._probe(np.zeros_like(self.x0))
+        return self.probe(np.zeros_like(self.x0))
 
     @cached_property
     def anchor(self) -> "Point | None":
         """The point of ``g``'s set that is nearest to 0. It sets scales that x0 cannot change."""
         x = self.g.prox(np.zeros_like(self.x0), 1.0) if self.g.is_set else None
-        return self._probe(x) if x is not None and x.any() else self.origin
+        return self.probe(x) if x is not None and x.any() else self.origin
+
+    @cached_property
+    def reach(self) -> float:
+        """About how far from 0 the terms force x to be. It is a size that no run can inflate."""
+        return self.violation(np.zeros_like(self.x0))
+
+    def violation(self, x: Array) -> float:
+        """Return about how far x is from the farthest domain of a term."""
+        return max(t.distance(u := t.apply(x), t.into_domain(u)) for t in self.terms)
 
     def scaled_norm(self, gradient: Array) -> float:
         """Return the norm of a gradient in variables whose data are all of one size."""
@@ -97,7 +106,7 @@ class Problem:
         v = np.asarray(point.x - step * point.gradient)
         return norm(point.x - self.g.prox(v, step)) / step if np.isfinite(v).all() else inf
 
-    def _probe(self, x: Array) -> "Point | None":
+    def probe(self, x: Array) -> "Point | None":
         """Evaluate at a point that the run did not ask for, where the loss may be undefined."""
         point = self.start if np.array_equal(x, self.x0) else Point(self, x)
         try:
@@ -159,7 +168,7 @@ class Point:
         if self.x.any() and self._problem.f.smooth:
             draws = np.random.default_rng(1).uniform(-1, 1, self.x.shape)
             moved = np.asarray(self.x * (1 + _SPACING * (draws + np.sign(draws) / 2)))
-            if (nearby := self._problem._probe(moved)) is not None:
+            if (nearby := self._problem.probe(moved)) is not None:
                 return np.asarray((nearby.gradient - self.gradient) / _SPACING)
         return np.zeros_like(self.x)
 

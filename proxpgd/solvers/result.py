@@ -122,7 +122,8 @@ class Result(_StoredByFields):
     certificate: Certificate | None = None
     multipliers: list[Array] | None = None
 
-    # The multipliers of the terms that came out of the loss, for a warm start.
+    # For a warm start: a method's state, and the multipliers of the terms out of the loss.
+    _resume: ClassVar[object] = None
     _loss_multipliers: ClassVar[tuple[Array, ...]] = ()
 
     def __post_init__(self) -> None:

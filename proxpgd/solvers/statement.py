@@ -12,18 +12,20 @@ from numpy.typing import ArrayLike
 from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, norm
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
+from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
 from proxpgd.solvers.duals import fit_multipliers
-from proxpgd.solvers.problem import Problem
+from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.terms import Subgradient, Term
 
 Stated: TypeAlias = Operator | Composed
 Terms: TypeAlias = Stated | Sequence[Stated] | None
 # An operator, and the positions of the stated terms that it is the sum of.
 _Joined: TypeAlias = tuple[Any, tuple[int, ...]]
+_DOMINANT = 2.0**100
 
 
 @dataclass(frozen=True)
@@ -38,9 +40,17 @@ class Statement:
     stated: list[Any]
     count: int
     groups: list[tuple[int, ...]]
+    # The oracle of the whole loss, kinks included.
+    oracle: Oracle
 
     def term(self, position: int) -> Term:
         return _term(self.stated[position], self.problem.x0)
+
+    def intercept(self, point: Point) -> Array | None:
+        same = self.oracle is self.problem.oracle
+        return self.oracle.intercept(
+            point.x, point.predictor if same else self.oracle.predictor(point.x)
+        )
 
     def gather(self, multipliers: Sequence[Array | None]) -> tuple[Array | None, ...]:
         """Return the multipliers of the problem's terms, given those of the stated ones."""
@@ -51,6 +61,16 @@ class Statement:
     def scatter(self, x: Array, found: Sequence[Subgradient]) -> list[Array]:
         """Return the multipliers of the stated terms, given subgradients of the problem's."""
         ys = {i: self.stated[i].grad(x) for i in range(len(self.stated)) if self._is_added(i)}
+        return self._shared_out(found, ys)
+
+    def scatter_normals(self, found: Sequence[Subgradient]) -> list[Array]:
+        """Return normals of the domains of the terms of g, given those of the problem's terms."""
+        zeros = {i: self.term(i).zero for i in range(len(self.stated)) if self._is_added(i)}
+        # Penalties have no part in a normal, and lose it as the normal grows.
+        grown = [one._replace(y=one.y * _DOMINANT) for one in found]
+        return [y / _DOMINANT for y in self._shared_out(grown, zeros)[: self.count]]
+
+    def _shared_out(self, found: Sequence[Subgradient], ys: dict[int, Array]) -> list[Array]:
         for group, (z, y, *_) in zip(self.groups, found, strict=True):
             rest = [i for i in group if i not in ys]
             y = np.asarray(y - sum(ys[i] for i in group if i in ys))
@@ -87,7 +107,7 @@ def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks:
         absorbed = [i for i, term in enumerate(stated) if _is_smooth(term)]
         f = weighted_sum([(1.0, stated[i]) for i in absorbed] or [(1.0, NoLoss())])
     x = _start(f, stated, x0, name)
-    oracle = f._oracle(x.shape)
+    oracle = whole = f._oracle(x.shape)
     scales = _shares(oracle.column_norms())
     convex = all(_term(term, x).convex for term in stated)
     if split_kinks and convex and not f.smooth and (parts := _separated(f)) is not None:
@@ -104,7 +124,7 @@ def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks:
     if len(joined) > 1 and not convex:
         raise ValueError("several terms, or a Composed one, must all be convex")
     problem = Problem(f, oracle, tuple(_term(term, x) for term, _ in joined), x, scales)
-    return Statement(problem, stated, count, [group for _, group in joined])
+    return Statement(problem, stated, count, [group for _, group in joined], whole)
 
 
 def _term(term: Stated | None, x: Array) -> Term:

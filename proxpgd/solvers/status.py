@@ -1,6 +1,7 @@
 """How a run can end."""
 
 from enum import StrEnum
+from typing import Any
 
 
 class Status(StrEnum):
@@ -13,10 +14,11 @@ class Status(StrEnum):
     STALLED = "stalled"
     DIVERGED = "diverged"
     UNBOUNDED = "unbounded"
+    INFEASIBLE = "infeasible"
 
 
 class Ended(Exception):
-    """A run cannot go on."""
+    """A run cannot go on. If there is no solution, ``ray`` shows that."""
 
-    def __init__(self, status: Status, message: str) -> None:
-        self.status, self.message = status, message
+    def __init__(self, status: Status, message: str, ray: Any = None) -> None:
+        self.status, self.message, self.ray = status, message, ray

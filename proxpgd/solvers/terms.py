@@ -8,7 +8,9 @@ import numpy as np
 
 from proxpgd._arrays import Array, norm
 from proxpgd.linalg.maps import LinearMap
+from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
+from proxpgd.operators.conic import Form
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
 
@@ -39,40 +41,60 @@ class Term:
     """``g(Kx)`` on arrays like ``x``. No K is the identity, and no g is the function 0."""
 
     def __init__(self, g: Operator | None, K: LinearMap | None, x: Array) -> None:
-        self.g, self.K, self._shape = g, K, x.shape
-        self._view = x.shape if K is None else K.view(x.shape, "K")
+        self.g, self.K, self.shape = g, K, x.shape
+        self.view = x.shape if K is None else K.view(x.shape, "K")
         self.is_set = isinstance(g, Indicator)
         self.has_value = g is None or g._has_value
         self.convex = g is None or (g.convex and self.has_value)
         self.exact = g is None or g.exact
         self.separable = g is None or g.separable
         self.zero = np.broadcast_to(
-            x.dtype.type(0), x.shape if K is None else (K.rows, *self._view[1:])
+            x.dtype.type(0), x.shape if K is None else (K.rows, *self.view[1:])
         )
         if g is not None:
             self._stack_shape = g._stack(g._clean("x", self.zero)).shape
 
     def apply(self, x: Array) -> Array:
-        return x if self.K is None else self.K.apply(x.reshape(self._view))
+        return x if self.K is None else self.K.apply(x.reshape(self.view))
 
     def adjoint(self, y: Array) -> Array:
-        return y if self.K is None else self.K.adjoint(y).reshape(self._shape)
+        return y if self.K is None else self.K.adjoint(y).reshape(self.shape)
 
     @cached_property
     def squared_norm(self) -> float:
         """``‖K‖₂²``, or 1 if that is 0."""
         return 1.0 if self.K is None else self.K.squared_norm or 1.0
 
+    @cached_property
+    def squared_scale(self) -> float:
+        """The size of ``‖K‖₂²`` from below, by its rows and columns, which is cheap."""
+        if self.K is None or (rows := self.K.row_norms) is None:
+            return self.squared_norm
+        return float(max(rows.max(), self.K.column_norms.max())) ** 2 or 1.0
+
     def distance(self, a: Array, b: Array) -> float:
         """Return how far x would have to move, roughly, to take ``Kx`` from a to b."""
-        return norm(np.asarray((a - b) / self._row_norms))
+        return norm(np.asarray((a - b) / self.row_norms))
 
     @cached_property
-    def _row_norms(self) -> Any:
+    def row_norms(self) -> Any:
+        """The positive size of each row of K, in a shape that broadcasts to ``Kx``."""
         if self.K is None or (lengths := self.K.row_norms) is None:
             return sqrt(self.squared_norm)
-        lengths = np.where(lengths > 0, lengths, sqrt(self.squared_norm))
-        return lengths.reshape((-1,) + (1,) * (len(self._view) - 1))
+        lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
+        return lengths.reshape((-1,) + (1,) * (len(self.view) - 1))
+
+    def conic_form(self) -> Form | None:
+        """Return g as rows and cones on ``Kx`` flattened, if it offers that."""
+        if self.g is None:
+            return []
+        count, *shape = self._stack_shape
+        form, size = self.g._conic_form(tuple(shape)), self.zero.size
+        if count == 1:
+            return form
+        return conic.joined(
+            conic.selected(form, i, size) for i in np.arange(size).reshape(count, -1)
+        )
 
     def prox(self, v: Array, step: Any) -> Array:
         """Return the prox of g at a finite ``v``."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape, Tensor, namespace, norm
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
 from proxpgd.operators.batches import Axis, Layout, for_each, known_layout, lay_out
 from proxpgd.operators.calculus.derived import Derived, same_kind
@@ -167,6 +168,14 @@ class Along(Derived):
         names = "lower", "upper", "l1", "kink", "slope", "ridge"
         fields = {name: whole([getattr(part, name) for part in parts]) for name in names}
         return Pieces(**fields, rows=rows)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        layout = known_layout(shape, self.axis)
+        entries = layout.stack(conic.entries(shape).reshape(shape))
+        return conic.joined(
+            conic.selected(g._conic_form(layout.point), index.ravel(), prod(shape))
+            for g, index in zip(self._each_slice(layout), entries, strict=True)
+        )
 
     def _cvxpy(self, x: Expression) -> Model:
         layout = known_layout(x.shape, self.axis)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like, norms, restored
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import (
     Derived,
@@ -17,6 +18,7 @@ from proxpgd.operators.calculus.derived import (
     same_kind,
     value_near,
 )
+from proxpgd.operators.conic import Block
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces
@@ -97,6 +99,9 @@ class Scaled(Derived):
         c = self.factor
         return replace(p, l1=c * p.l1, slope=c * p.slope, ridge=c * p.ridge)
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.scaled(self.g._conic_form(shape), self.factor)
+
     def _cvxpy(self, x: Expression) -> Model:
         expression, constraints = self.g.to_cvxpy(x)
         return self.factor * expression, constraints
@@ -164,6 +169,9 @@ class Translated(Derived):
         pieces = self.g._pieces(shape)
         return pieces and pieces.shifted(self.offset, shape)
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.shifted(self.g._conic_form(shape), conic.spread(self.offset, shape))
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import constant
 
@@ -211,6 +219,10 @@ class Tilted(Derived):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(slope=self.slope).plus(self.g._pieces(shape), shape)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        own = conic.from_pieces(Pieces(slope=self.slope), shape)
+        return conic.joined([self.g._conic_form(shape), own])
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing
@@ -269,6 +281,12 @@ class Regularized(Derived):
     def _pieces(self, shape: Shape) -> Pieces | None:
         own = Pieces(slope=-self.weight * self.center, ridge=self.weight)
         return own.plus(self.g._pieces(shape), shape)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        own = Block(
+            conic.entries(shape), conic.spread(self.center, shape), softness=1 / self.weight
+        )
+        return conic.joined([self.g._conic_form(shape), [own]])
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

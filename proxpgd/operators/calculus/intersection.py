@@ -10,6 +10,7 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
 from proxpgd._warnings import ConvergenceWarning
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step, mathematics_of
 from proxpgd.operators.calculus.merging import merge
 from proxpgd.operators.convex_set import ConvexSet
@@ -253,6 +254,9 @@ class Intersection(ConvexSet):
         for member in self.sets:
             total = total and total.plus(member._pieces(shape), shape)
         return total
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.joined(member._conic_form(shape) for member in self.sets)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [constraint for member in self.sets for constraint in member.to_cvxpy(x)[1]]

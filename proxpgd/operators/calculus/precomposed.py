@@ -9,6 +9,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, norm, norms
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import LinearMap
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, same_kind, value_near
 from proxpgd.operators.indicator import Indicator
@@ -106,6 +107,10 @@ class Precomposed(Derived):
         z, error = self._forward(y) / self._gain, self._error(y, slack)
         values = conjugate_near(self.g, z, spread(error / sqrt(self._gain), z))
         return np.where(norms(self._unseen(y)) <= error, values, inf)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        form = self.g._conic_form((self._map.rows,)) if self._map.explicit else None
+        return form and conic.composed(form, self._map.by_rows)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import constant

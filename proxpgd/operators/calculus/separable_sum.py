@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, norm
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
 from proxpgd.operators.convex_set import ConvexSet
@@ -125,6 +126,12 @@ class SeparableSum(Derived):
                 return None
             total = total.plus(part.flat(index.shape).embedded(index.ravel(), prod(shape)), shape)
         return total
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.joined(
+            conic.selected(g._conic_form(index.shape), index.ravel(), prod(shape))
+            for g, index in zip(self.operators, self._indices, strict=True)
+        )
 
     def _cvxpy(self, x: Expression) -> Model:
         x = x.flatten(order="C")

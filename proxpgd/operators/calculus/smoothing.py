@@ -1,13 +1,15 @@
 """The Moreau envelope, and the distance to a set."""
 
-from math import inf, sqrt
+from math import inf, prod, sqrt
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, directions, norms, per_point
+from proxpgd._arrays import Array, Shape, directions, norms, per_point
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near
+from proxpgd.operators.conic import Block
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
@@ -52,6 +54,10 @@ class MoreauEnvelope(Derived):
 
     def _dual_scale(self, y: Array) -> float:
         return self.g._dual_scale(y)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        squares = [Block(conic.entries(shape), softness=self.smoothing)]
+        return conic.convolved(self.g._conic_form(shape), prod(shape), squares)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
@@ -99,6 +105,10 @@ class Distance(Derived):
     def _dual_scale(self, y: Array) -> float:
         longest = float(norms(y).max())
         return min(self.g._dual_scale(y), self.weight / longest if longest else 1.0)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        length = conic.norms(index := conic.entries(shape), 0 * index, np.array([self.weight]))
+        return conic.convolved(self.g._conic_form(shape), len(index), length)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -13,10 +13,20 @@ from proxpgd.operators.penalties.linear import Linear
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.equations import EMPTY
 
 
 def add(first: Any, second: Any) -> Operator | None:
     """Return ``first + second``, or None. Only some orders are known, so try both."""
+    try:
+        return _sum(first, second)
+    except ValueError as error:  # Kept apart, the two let a solver show why they do not meet.
+        if str(error).startswith(EMPTY):
+            return None
+        raise
+
+
+def _sum(first: Any, second: Any) -> Operator | None:
     # Matched by mathematics and not by isinstance, as a subclass may stand for another function.
     own, kind = mathematics_of(first), mathematics_of(second)
     if kind is Zero or (kind is SquaredL2Norm and second.smoothness == 0):

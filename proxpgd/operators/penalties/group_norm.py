@@ -10,8 +10,10 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, columns, flat, like, times
 from proxpgd._formula import soft, weighted
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.conic import Block
 from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups, Tree
 from proxpgd.operators.penalties.l2_norm import shortened
@@ -91,6 +93,16 @@ class _SumOfNorms(Compiled, abstract=True):
         if self._l1.any():
             total += flat(times(self._l1, np.abs(x))).sum(axis=1)
         return np.asarray(total)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        groups = self._groups.members(prod(shape))
+        labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        index, weights = (
+            np.concatenate([labels[:0], *groups]),
+            conic.spread(self.weight, (len(groups),)),
+        )
+        l1 = conic.spread(self._l1, shape)
+        return [*conic.norms(index, labels, weights), Block(conic.entries(shape), 0.0, -l1, l1)]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

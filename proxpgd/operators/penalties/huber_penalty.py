@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, times
+from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import soft, weighted, where
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.conic import Block
 from proxpgd.operators.penalties.separable import (
     above,
     largest_scale,
@@ -61,6 +63,11 @@ class HuberPenalty(Entrywise):
 
     def _dual_scale(self, y: Array) -> float:
         return largest_scale(np.abs(y), self.weight * self.delta)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        weight, index = conic.spread(self.weight, shape), conic.entries(shape)
+        slope, live = weight * conic.spread(self.delta, shape), weight > 0
+        return [Block(index[live], 0.0, -slope[live], slope[live], 1 / weight[live])]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

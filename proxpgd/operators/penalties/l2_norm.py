@@ -3,10 +3,13 @@
 from math import inf, prod
 from typing import TYPE_CHECKING, cast
 
+import numpy as np
+
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, directions, like, norms, times
 from proxpgd._formula import weighted, where
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.registry import register
@@ -54,6 +57,9 @@ class L2Norm(Accelerated):
 
     def _value(self, x: Array) -> Array:
         return times(self.weight, norms(x))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.norms(index := conic.entries(shape), 0 * index, np.array([self.weight]))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

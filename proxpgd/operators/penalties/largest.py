@@ -8,8 +8,10 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.conic import Block
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -62,6 +64,12 @@ class LinfNorm(Compiled):
         length = float(np.abs(flat(y)).sum(axis=1).max())
         return 1.0 if length <= self.weight else self.weight / length
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        index = conic.entries(shape)
+        if not 0 < self.weight < inf:
+            return [Block(index)] if self.weight else []
+        return [conic.cost(self.weight), *conic.under(index, np.ones((len(index), 1)))]
+
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
@@ -95,6 +103,10 @@ class Max(Compiled):
 
     def _value(self, x: Array) -> Array:
         return np.asarray(self.weight * x.max(axis=1))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        excess = Block(index := conic.entries(shape), least=0.0, B=-np.ones((len(index), 1)))
+        return [conic.cost(self.weight), excess] if self.weight else []
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
@@ -134,6 +146,13 @@ class SumLargest(Compiled):
 
     def _value(self, x: Array) -> Array:
         return np.asarray((self.weight * np.partition(x, -self.k)[:, -self.k :]).sum(axis=1))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        index, w = conic.entries(shape), self.weight
+        if self.k >= len(index) or w == 0:
+            return [Block(index, least=w, most=w)]
+        # The least k·t + Σ max(xᵢ − t, 0) over t (Rockafellar and Uryasev, 2000).
+        return [conic.cost(self.k * w), Block(index, 0.0, 0.0, w, B=-np.ones((len(index), 1)))]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

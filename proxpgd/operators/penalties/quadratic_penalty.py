@@ -10,11 +10,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, norms, peak
+from proxpgd._arrays import EPS, Array, Shape, norms, peak
 from proxpgd._validate import Matrix
 from proxpgd.linalg.semidefinite import repaired
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.calculus.spectral import check_matrix
+from proxpgd.operators.conic import Block
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 
@@ -75,6 +77,12 @@ class QuadraticPenalty(Operator):
         energy, outside = self._solver.invert(y - self._linear)
         return np.where(outside <= allowance(y, slack, peak(self._linear)), energy / 2, inf)
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        linear = Block(conic.entries(shape), least=self._linear, most=self._linear)
+        if not isinstance(self._solver, _Dense):
+            return None
+        return [linear, Block(self._solver.root(), softness=1.0)]
+
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
@@ -98,6 +106,10 @@ class _Dense:
             raise ValueError(f"{_INDEFINITE}, {values[0]:.3g}")
         self._values, self._null = np.maximum(values, 0.0), values <= error
         self.floor = max(float(values[0]) - error, 0.0)
+
+    def root(self) -> Array:
+        """Return B with ``BᴴB = Q``."""
+        return np.asarray((self._vectors * np.sqrt(self._values))[:, ~self._null].conj().T)
 
     def _coordinates(self, v: Array) -> Array:
         return np.asarray((v.conj() @ self._vectors).conj())

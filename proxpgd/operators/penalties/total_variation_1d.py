@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, double, flat, times
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.conic import Block
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
 
@@ -68,6 +70,10 @@ class _Chain(Compiled, abstract=True):
         ratios = flows / np.where(self._edges, self._edges, inf)
         scale = 1 / float(ratios.max(initial=1.0))
         return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        jumps = Block(conic.differences(prod(shape)), 0.0, -self._edges, self._edges)
+        return [jumps, Block(conic.entries(shape), 0.0, -self._l1, self._l1)]
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

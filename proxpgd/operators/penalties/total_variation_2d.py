@@ -4,11 +4,14 @@ from math import frexp, inf, sqrt
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, peak, times
 from proxpgd._warnings import ConvergenceWarning, warn
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.conic import Block
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.penalties import image_chains
 from proxpgd.operators.penalties.image_dual import (
@@ -240,6 +243,18 @@ class _ImageVariation(Operator, abstract=True):
         # The margin keeps rounding from hiding that the same flow serves the scaled point.
         scale = (1 - 1e-9) * self.weight / needed if needed > self.weight else 0.0
         return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        if self.channel_axis is not None:
+            return None
+        (m, n), index = shape, conic.entries(shape).reshape(shape)
+        down = sparse.kron(conic.differences(m), sparse.eye_array(n))
+        across = sparse.kron(sparse.eye_array(m), conic.differences(n))
+        gradients = sparse.csr_array(sparse.vstack([down, across]))
+        if not self._isotropic:
+            return [Block(gradients, 0.0, -self.weight, self.weight)]
+        pixels = np.append(index[:-1], index[:, :-1])
+        return conic.norms(gradients, pixels, np.full(m * n - 1, self.weight))
 
     def _cvxpy(self, x: Expression) -> Model:
         if self.channel_axis is None:

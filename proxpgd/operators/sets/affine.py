@@ -10,7 +10,9 @@ from scipy import sparse
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, directions, norms
 from proxpgd._validate import Matrix
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, Row, linear_rows
 from proxpgd.operators.registry import register
@@ -61,6 +63,9 @@ class Affine(ConvexSet):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return linear_rows(self.A, self.b, equation=True)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return [Block(self.A, self.b)]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant
@@ -141,6 +146,9 @@ class Span(ConvexSet):
 
     def _diameter(self, shape: Shape) -> float:
         return inf if abs(self.Q).sum() else 0.0
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return [Block(conic.entries(shape), B=-self.Q)]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

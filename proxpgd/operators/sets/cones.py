@@ -4,11 +4,14 @@ from math import inf, prod, sqrt
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from proxpgd._arrays import Array, Shape, flat, parts, signs
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 
@@ -90,6 +93,9 @@ class SecondOrderCone(_Cone):
         d = prod(shape)
         return cones.second_order_vector(v, out) if v.size == d else cones.second_order(v, out, d)
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return [Block(index := conic.entries(shape), cones=0 * index)]
+
     def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
         import cvxpy as cp
 
@@ -116,6 +122,11 @@ class RotatedCone(_Cone):
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.rotated(v, out, prod(shape))
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        size, turn = prod(shape), np.array([[1.0, 1.0], [1.0, -1.0]]) / sqrt(2)
+        rotation = sparse.block_diag([turn, sparse.eye_array(size - 2)], "csr")
+        return [Block(rotation, cones=np.zeros(size, int))]
+
     def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
         import cvxpy as cp
 
@@ -138,6 +149,11 @@ class L1Cone(_Cone):
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.l1(v, out, prod(shape))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        head, tail = np.split(conic.entries(shape), [1])
+        total = Block(head, most=0.0, B=-np.ones((1, len(tail))))
+        return [total, *conic.under(tail, sparse.eye_array(len(tail)))]
 
     def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
         import cvxpy as cp

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms, peak
 from proxpgd.linalg.semidefinite import repaired
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
 from proxpgd.operators.registry import register
@@ -120,6 +121,12 @@ class Ellipsoid(Ball):
         if not self._curved.all():
             return inf
         return float(2 * self.radius / self._unit / sqrt(self._curvatures.min()))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        axes = np.eye(len(self.Q)) if self._axes is None else self._axes
+        root = (axes[:, self._curved] * np.sqrt(self._curvatures)).T
+        center = 0.0 if self.center is None else root @ conic.spread(self.center, shape)
+        return conic.ball(root, center, self.radius / self._unit)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

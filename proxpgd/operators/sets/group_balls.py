@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from proxpgd._arrays import Array, Shape, Tensor, columns, headroom, like, peak, signs, times
 from proxpgd._formula import where
 from proxpgd.kernels.threshold import sort
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import Size, against, size_by_size, size_or_sizes
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.group_lengths import by_size, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups
@@ -64,6 +67,21 @@ class _GroupBall(ConvexSet, abstract=True):
 
     def _diameter(self, shape: Shape) -> float:
         return inf if self._free(prod(shape)).any() else float(2 * self.radius)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        labels, count = self._groups.labels(prod(shape)), self._groups.count(prod(shape))
+        index, sizes = np.flatnonzero(labels >= 0), sparse.eye_array(count, format="csr")
+        if not 0 < self.radius < inf:
+            return [] if self.radius else [Block(index)]
+        total = Block(None, self.radius, least=0.0, B=np.ones((1, count)))
+        if self._order == inf:
+            return [
+                total,
+                *conic.under(index, sizes[labels[index]]),
+                Block(None, most=0.0, B=sizes),
+            ]
+        heads = Block(None, B=sizes, cones=np.arange(count))
+        return [total, heads, Block(index, cones=labels[index])]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

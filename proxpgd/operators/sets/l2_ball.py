@@ -7,6 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape, directions, double, like, namespace, norms, per_point
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated
@@ -69,6 +70,10 @@ class L2Ball(Accelerated, Ball):
 
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        center = 0.0 if self.center is None else conic.spread(self.center, shape)
+        return conic.ball(conic.entries(shape), center, self.radius)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

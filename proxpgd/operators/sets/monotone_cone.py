@@ -7,8 +7,10 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 
@@ -43,6 +45,10 @@ class MonotoneCone(Compiled, ConvexSet):
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return pooling.monotone(v, out, prod(shape), 1.0 if self.increasing else -1.0)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        rises = conic.differences(prod(shape))
+        return [Block(rises if self.increasing else -rises, most=0.0)]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         if x.size == 1:

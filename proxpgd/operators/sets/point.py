@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, flat, like, namespace
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 
@@ -49,6 +51,9 @@ class Point(ConvexSet):
 
     def _diameter(self, shape: Shape) -> float:
         return 0.0
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return [Block(conic.entries(shape), conic.spread(self.location, shape))]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant

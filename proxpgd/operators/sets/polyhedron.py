@@ -10,7 +10,9 @@ from scipy import linalg, sparse
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, norms, peak
 from proxpgd._validate import Matrix
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, linear_rows
 from proxpgd.operators.registry import register
@@ -84,6 +86,9 @@ class Polyhedron(ConvexSet):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return linear_rows(*self._rows, equation=False)
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return [Block(self._normals, self._offsets, least=0.0)]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         A, b = self._rows

@@ -9,7 +9,9 @@ from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
@@ -241,6 +243,12 @@ class TransportPolytope(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         longest = min(map(norm, self._sums(shape))) if min(shape) > 1 else 0.0
         return float(np.ldexp(sqrt(2) * longest, self._exponent))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        m, n = shape
+        rows = Block(sparse.kron(sparse.eye_array(m), np.ones((1, n)), "csr"), self.row_sums)
+        columns = Block(sparse.kron(np.ones((1, m)), sparse.eye_array(n), "csr"), self.column_sums)
+        return [rows, columns, Block(conic.entries(shape), most=0.0)]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [x >= 0, x.sum(axis=1) == self.row_sums, x.sum(axis=0) == self.column_sums]

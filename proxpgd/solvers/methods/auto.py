@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from math import inf
 from typing import ClassVar
 
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods import admm, newton
+from proxpgd.solvers.methods import newton
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.fista import Fista
+from proxpgd.solvers.methods.interior.method import InteriorPoint
 from proxpgd.solvers.methods.pgd import ProximalGradient
 from proxpgd.solvers.methods.primal_dual import PrimalDual
 from proxpgd.solvers.methods.spg import Spectral
@@ -16,8 +18,8 @@ from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.problem import Point, Problem
 
-# A run that has not ended by then is likely ill-conditioned, and gets help from second derivatives.
-_STEPS_BEFORE_ADMM = 100
+# Splitting rarely ends in fewer steps than this.
+_FEWEST_STEPS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,15 +54,25 @@ class Auto(Fista):
 
 @dataclass(frozen=True, kw_only=True)
 class AutoSplitting(PrimalDual):
-    """The primal-dual method, with a stretch of ADMM for a small problem that is slow."""
+    """Interior-point steps where the problem allows them; else, and after them, splitting.
+
+    Splitting may end in less time than a large factorisation takes, so it first gets that time.
+    """
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
-        splitting = self.splitting(problem, start)
-        for latest in islice(splitting, _STEPS_BEFORE_ADMM + 1):
-            yield latest
-        if self.step is None and admm.applies(problem, latest.point):
-            resumed = latest
-            for resumed in admm.iterates(problem, latest):
-                yield resumed
-            splitting = islice(self.splitting(problem, resumed, latest.step), 1, None)
+        method = None if self.step else InteriorPoint.prepare(problem, start.point)
+        head_start = 0 if method is None else method.cost_in_gradient_steps()
+        if not problem.f.convex:
+            head_start = max(head_start, _FEWEST_STEPS)
+        if method is None or head_start >= _FEWEST_STEPS:
+            splitting = self.splitting(problem, start)
+            yield from islice(splitting, None if method is None else head_start)
+        else:
+            yield start._replace(residual=0.0 if start.multipliers else inf)
+            splitting = islice(self.splitting(problem, start), 1, None)
+        assert method is not None
+        for iterate in method.iterates(start):
+            yield iterate
+            if isinstance(iterate, Iterate) and iterate.final:
+                splitting = islice(self.splitting(problem, iterate), 1, None)
         yield from splitting

@@ -107,7 +107,7 @@ class PrimalDual(Method):
     def candidate(self, problem: Problem, latest: Iterate, output: Output) -> Iterate:
         """Give x the zeros that the other terms find, and bring it into all their domains."""
         x, zeros = latest.point.x, np.zeros(latest.point.x.shape, bool)
-        for term, y in zip(problem.terms[1:], latest.multipliers[1:], strict=True):
+        for term, y in zip(problem.terms[1:], latest.multipliers[1:], strict=False):
             if term.K is None and term.exact and y is not None:
                 zeros |= term.prox(np.asarray(x + latest.step * y), latest.step) == 0
         if any(term.K is None for term in problem.terms[1:]):

@@ -1,0 +1,219 @@
+"""Factorisations of ``[[P + diag(d), Kᵀ], [K, −D]]``, and the choice among them by their cost.
+
+P is a dense or sparse semidefinite matrix, or None. The matrix is quasi-definite, so it has an LDLᵀ
+factorisation in any order (Vanderbei, 1995), and no scaling of rows or columns changes that.
+"""
+
+from functools import cached_property
+from math import inf, sqrt
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from proxpgd._arrays import EPS, Array
+from proxpgd.linalg.cones import Cones, RowScaling
+from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
+from proxpgd.linalg.stacked import Stacked, dense
+
+# Costs are counted in multiplications of a sparse loop. BLAS does this many in the time of one.
+BLAS_SPEEDUP = 12
+# Setting up a sparse factorisation, spread over the steps of a run.
+_SPARSE_OVERHEAD = 2e5
+# Minimum degree may do this much less work than the envelope ordering, which bounds it. If that
+# could matter, and would be bearable, one factorisation shows how much.
+_ORDERING_GAIN, _LARGEST_TRIAL = 30, 5e9
+_FEWEST_BORDER_ROWS = 8
+
+
+class System(Protocol):
+    """``cost`` is an estimate for one factorisation, and infinite if that would not fit."""
+
+    @property
+    def cost(self) -> float: ...
+
+    def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
+        """Raise `numpy.linalg.LinAlgError` if the matrix is not quasi-definite."""
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]: ...
+
+
+def cheapest(P: Any, K: Stacked, cones: Cones) -> System:
+    """Return the system whose factorisation is expected to cost least."""
+    normal = Normal(K)
+    if normal.cost <= _SPARSE_OVERHEAD or isinstance(P, np.ndarray):
+        return normal
+    augmented = Augmented(P, K, cones)
+    augmented.estimate(normal.cost)
+    return normal if normal.cost <= augmented.cost else augmented
+
+
+class Normal:
+    """Eliminate the rows, and factorise ``P + diag(d) + KᵀD⁻¹K`` densely. For tall data."""
+
+    def __init__(self, K: Stacked) -> None:
+        self._K, n, (rows, width) = K, K.columns, K.dense.shape
+        products = np.square(K.lengths[rows:], dtype=float).sum() / 2
+        cost = (rows * width**2 / 2 + n**3 / 6) / BLAS_SPEEDUP + products + n * n
+        self.cost = cost if 2 * n * n <= max(LARGEST_FACTOR, K.dense.size) else inf
+
+    def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
+        H, self._inverse = np.diag(d), D.inverse()
+        if P is not None:
+            H[: P.shape[0], : P.shape[0]] += dense(P)
+        self._K.add_gram(self._inverse.diagonal, H)
+        if D.cones.count:
+            U = self._K.combine(D.eigenvectors(dense=D.cones.count <= _FEWEST_BORDER_ROWS))
+            H += (U.T * self._inverse.corrections) @ U
+        self._factor = _cholesky(H)
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        K, inverse = self._K, self._inverse
+        x = lapack.dpotrs(self._factor, a + K.adjoint(inverse.apply(b)), lower=True)[0]
+        return x, inverse.apply(K.apply(x) - b)
+
+
+class Augmented:
+    """Keep the rows, except that those with one entry go into the diagonal.
+
+    Short rows are factorised sparsely with the variables. Long ones form a border, whose Schur
+    complement is dense. That serves wide data, and keeps diagonal plus low rank as such.
+    """
+
+    def __init__(self, P: Any, K: Stacked, cones: Cones) -> None:
+        self._K = K
+        n, in_cone = K.columns, np.zeros(K.rows, bool)
+        in_cone[cones.rows] = True
+        rows, columns, values = K.singletons
+        self._single = tuple(part[~in_cone[rows]] for part in (rows, columns, values))
+        kept, long = (K.lengths != 1) | in_cone, K.lengths > max(n / 16, 4 * sqrt(n))
+        long[cones.rows] = (np.bincount(cones.labels, long[cones.rows]) > 0)[cones.labels]
+        is_diagonal = P is None and not (kept & ~long).any()
+        if not (is_diagonal or _FEWEST_BORDER_ROWS <= long.sum() <= n):
+            long[:] = False
+        self._long, self._short = np.flatnonzero(long), np.flatnonzero(kept & ~long)
+        self._has_long_cones = bool(long[cones.rows].any())
+        self._sparse = None if is_diagonal else _Sparse(P, K, self._short, cones)
+        k, inner = len(self._long), n + len(self._short)
+        self._size = k * (k + 2 * inner)
+        self.cost = inf
+        self._least_cost = (k * k * inner / 2 + k**3 / 6) / BLAS_SPEEDUP + k * inner
+        if self._sparse is not None:  # A row fills a triangle, if it is eliminated first.
+            self._least_cost += _SPARSE_OVERHEAD + 10 * float(K.lengths[self._short].sum())
+
+    def estimate(self, rival: float) -> None:
+        """Find the cost, unless it is clearly above that of a rival."""
+        size, cost = 0.0, 0.0
+        if self._sparse is not None and self._least_cost < rival:
+            size, cost = self._sparse.envelope()
+            if _SPARSE_OVERHEAD < cost / _ORDERING_GAIN < min(rival, _LARGEST_TRIAL):
+                size, cost = self._sparse.trial()
+        fits = self._size + size <= max(LARGEST_FACTOR, 4 * self._K.dense.size)
+        self.cost = self._least_cost + cost + size * len(self._long) / 2 if fits else inf
+
+    @cached_property
+    def _border(self) -> Array:
+        return np.asfortranarray(self._K.take_dense(self._long))
+
+    def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
+        rows, columns, values = self._single
+        self._weights = 1 / D.diagonal[rows]
+        self._diagonal = d + np.bincount(columns, values**2 * self._weights, len(d))
+        if self._sparse is not None:
+            self._sparse.factorise(P, self._diagonal, D)
+        if not len(self._long):
+            return
+        if self._sparse is None:
+            scaled = self._border / np.sqrt(self._diagonal)
+            S = scaled @ scaled.T
+        else:
+            S = self._sparse.ldl.inverse_form(self._border.T)
+        S.flat[:: len(S) + 1] += D.diagonal[self._long]
+        if self._has_long_cones:
+            Q = D.eigenvectors(dense=D.cones.count <= _FEWEST_BORDER_ROWS)[:, self._long]
+            S += dense(Q.T @ (Q * D.corrections[:, None]))
+        self._factor = _cholesky(S)
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        (rows, columns, values), y = self._single, np.empty(len(b))
+        own, short = b[rows], b[self._short]
+        a = a + np.bincount(columns, values * self._weights * own, len(a))
+        x, y[self._short] = self._inner(a, short)
+        if len(self._long):
+            long = lapack.dpotrs(self._factor, self._border @ x - b[self._long], lower=True)[0]
+            (x, y[self._short]), y[self._long] = self._inner(a - long @ self._border, short), long
+        y[rows] = self._weights * (values * x[columns] - own)
+        return x, y
+
+    def _inner(self, a: Array, b: Array) -> tuple[Array, Array]:
+        return (a / self._diagonal, b) if self._sparse is None else self._sparse.solve(a, b)
+
+
+class _Sparse:
+    """The variables and some rows, as one sparse matrix.
+
+    The rank 2 of each cone takes two more rows and columns (Domahidi, Chu and Boyd, 2013).
+    """
+
+    def __init__(self, P: Any, K: Stacked, rows: Array, cones: Cones) -> None:
+        self._P, self._K, self._rows, self._n = P, K, rows, K.columns
+        place = np.full(K.rows, -1)
+        place[rows] = self._n + np.arange(len(rows))
+        self._places = place[cones.pairs[1]]
+        self._inside = self._places >= 0
+        self._labels = cones.pairs[0][self._inside]
+        self._order = self._n + len(rows) + 2 * cones.count
+        self.ldl = LDL()
+
+    @cached_property
+    def _upper(self) -> tuple[Any, Array, Array]:
+        """The upper triangle, and the places in its data of the diagonal and of the cones."""
+        n, order, K = self._n, self._order, self._K.take(self._rows).tocoo()
+        P = sparse.triu(sparse.coo_array((n, n)) if self._P is None else self._P, 1)
+        first_cone, everything = n + len(self._rows), np.arange(order)
+        i = np.concatenate([everything, self._places[self._inside], P.row, K.col])
+        j = np.concatenate([everything, first_cone + self._labels, P.col, n + K.row])
+        upper = sparse.csc_array((np.arange(len(i)), (i, j)), (order, order))
+        changing, places = order + len(self._labels), np.empty(len(i), np.intp)
+        places[upper.data] = np.arange(len(i))
+        upper.data = np.concatenate([np.ones(changing), P.data, K.data])[upper.data]
+        return upper, places[:order], places[order:changing]
+
+    def envelope(self) -> tuple[float, float]:
+        return envelope(self._upper[0])
+
+    def trial(self) -> tuple[float, float]:
+        """Return the true size and cost, from a matrix of this pattern with a dominant diagonal."""
+        upper, diagonal, _ = self._upper
+        upper.data[diagonal] = 1e100
+        self.ldl.factorise(upper)
+        return self.ldl.size_and_cost()
+
+    def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
+        if P is not self._P:
+            self._P, self.ldl = P, LDL()
+            vars(self).pop("_upper", None)
+        upper, diagonal, cones = self._upper
+        if P is not None:
+            d = d + np.pad(P.diagonal(), (0, len(d) - P.shape[0]))
+        sizes = D.corrections
+        upper.data[cones] = D.entries[self._inside] * np.sqrt(np.abs(sizes))[self._labels]
+        upper.data[diagonal] = np.concatenate([d, -D.diagonal[self._rows], np.copysign(1, sizes)])
+        self.ldl.factorise(upper)
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        end = self._n + len(b)
+        both = self.ldl.solve(np.concatenate([a, b, np.zeros(self._order - end)]))
+        return both[: self._n], both[self._n : end]
+
+
+def _cholesky(H: Array) -> Array:
+    """Factorise from the upper triangle, with enough to outweigh rounding on the diagonal."""
+    diagonal = H.diagonal().copy()
+    for shift in 4 * EPS, 1e3 * EPS, 1e6 * EPS:
+        H.flat[:: len(H) + 1] = diagonal * (1 + shift)
+        factor, failed = lapack.dpotrf(H.T, lower=True, clean=False)
+        if not failed:
+            return np.asarray(factor)
+    raise np.linalg.LinAlgError("the matrix is not positive definite")

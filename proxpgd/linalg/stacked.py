@@ -1,0 +1,134 @@
+"""A matrix of dense rows above sparse ones, and the units that equilibrate it."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array
+from proxpgd.kernels import Lazy
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import gram
+else:
+    gram = Lazy("gram")
+
+# Scaled rows are multiplied in blocks of about this many entries, which stay in the cache.
+_BLOCK = 1 << 16
+_EQUILIBRATIONS = 4
+_NEGLIGIBLE = 1e-12
+
+
+class Stacked:
+    """``dense`` covers the first rows and columns, and ``rest``, in CSR form, the other rows."""
+
+    def __init__(self, dense: Array, rest: Any, columns: int) -> None:
+        self.dense, self.rest, (self._split, self._width) = dense, rest, dense.shape
+        self._transpose = None if rest is None else rest.T
+        self.rows, self.columns = len(dense) + (0 if rest is None else rest.shape[0]), columns
+
+    def apply(self, x: Array) -> Array:
+        if self.rest is None:
+            return np.asarray(self.dense @ x[: self._width])
+        if not self._split:
+            return np.asarray(self.rest @ x)
+        return np.concatenate([self.dense @ x[: self._width], self.rest @ x])
+
+    def adjoint(self, y: Array) -> Array:
+        rest = self._transpose
+        total = np.zeros(self.columns) if rest is None else np.asarray(rest @ y[self._split :])
+        if self._split:
+            total[: self._width] += y[: self._split] @ self.dense
+        return total
+
+    def combine(self, Q: Any) -> Array:
+        """Return Q times the matrix, densely."""
+        total = np.zeros((Q.shape[0], self.columns))
+        if self.rest is not None:
+            total += dense(Q[:, self._split :] @ self.rest)
+        total[:, : self._width] += Q[:, : self._split] @ self.dense
+        return total
+
+    def add_gram(self, weights: Array, H: Array) -> None:
+        """Add ``Kᵀ·diag(weights)·K`` to the upper triangle of H, at the least."""
+        width, roots = self._width, np.sqrt(weights[: self._split])
+        for start in range(0, self._split, step := max(_BLOCK // (width + 1), 4 * width)):
+            block = self.dense[start : start + step] * roots[start : start + step, None]
+            H[:width, :width] += block.T @ block
+        if (rest := self.rest) is not None:
+            gram.add_upper(rest.indptr, rest.indices, rest.data, weights[self._split :], H)
+
+    def take(self, rows: Array) -> Any:
+        """Return some rising rows, in CSR form."""
+        cut = np.searchsorted(rows, self._split)
+        top = sparse.csr_array(self.dense[rows[:cut]])
+        top.resize(cut, self.columns)
+        if cut == len(rows):
+            return top
+        bottom = self.rest[rows[cut:] - self._split]
+        return sparse.vstack([top, bottom], "csr") if cut else bottom
+
+    def take_dense(self, rows: Array) -> Array:
+        """Return some rising rows, as an array."""
+        cut, taken = np.searchsorted(rows, self._split), np.zeros((len(rows), self.columns))
+        taken[:cut, : self._width] = self.dense[rows[:cut]]
+        if cut < len(rows):
+            taken[cut:] = self.rest[rows[cut:] - self._split].toarray()
+        return taken
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of non-zeros in each row."""
+        top = np.count_nonzero(self.dense, axis=1)
+        return np.asarray(top if self.rest is None else np.append(top, np.diff(self.rest.indptr)))
+
+    @cached_property
+    def singletons(self) -> tuple[Array, Array, Array]:
+        """The rows with one non-zero, with its column and its value."""
+        rows = np.flatnonzero(self.lengths == 1)
+        cut = np.searchsorted(rows, self._split)
+        top = self.dense[rows[:cut]]
+        columns, values = np.nonzero(top)[1], top[top != 0]
+        if self.rest is not None:
+            places = self.rest.indptr[rows[cut:] - self._split]
+            columns = np.append(columns, self.rest.indices[places])
+            values = np.append(values, self.rest.data[places])
+        return rows, columns, values
+
+    @cached_property
+    def squares(self) -> "Stacked":
+        """The matrix of the squared entries."""
+        rest = None if self.rest is None else self.rest.power(2)
+        return Stacked(np.square(self.dense), rest, self.columns)
+
+    def equilibrate(self, curvatures: Array) -> tuple[Array, Array]:
+        """Return units for the variables and the rows, in which all have about one norm.
+
+        This is Ruiz's iteration in the 2-norm. The diagonal of a Hessian counts towards the
+        columns. Rows with one entry do not, as any unit would suit them.
+        """
+        squares, counted = self.squares, self.lengths > 1
+        columns, rows = np.ones(self.columns), counted + 0.0
+        for _ in range(_EQUILIBRATIONS):
+            sizes = _relative(columns * squares.adjoint(rows)) + _relative(columns * curvatures)
+            columns /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
+            sizes = rows * squares.apply(columns)
+            rows /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        sizes = squares.apply(columns)
+        return np.sqrt(columns), np.sqrt(np.where(sizes > 0, sizes, 1.0))
+
+
+def dense(matrix: Any) -> Array:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def typical(sizes: Array) -> float:
+    """Return the geometric mean of the finite entries that are more than rounding, or else 0."""
+    sizes = sizes[sizes < np.inf]
+    sizes = sizes[sizes > _NEGLIGIBLE * sizes.max(initial=0.0)]
+    return float(np.exp(np.log(sizes).sum() / sizes.size)) if sizes.size else 0.0
+
+
+def _relative(sizes: Array) -> Array:
+    return sizes / (typical(sizes) or 1.0)

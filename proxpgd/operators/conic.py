@@ -1,0 +1,221 @@
+"""`Block`: how an operator states itself in linear rows and second-order cones.
+
+A *conic form* is a list of blocks. The function is the least sum of their values over some
+auxiliary variables w, up to a constant. The rows are those of Aravkin, Burke and Pillonetto (2013).
+"""
+
+from collections.abc import Iterable
+from math import inf, prod
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array, Shape
+from proxpgd.operators.pieces import Entries, Pieces
+
+
+class Block(NamedTuple):
+    """The rows ``r = Ax + Bw − offset``, of value ``Σ max(y·r − softness·y²/2)`` over slopes y.
+
+    With the slopes from ``least`` to ``most``, that is ``r = 0`` for (−inf, inf), ``r <= 0`` for
+    (0, inf), ``r >= 0`` for (−inf, 0), ``|r|`` for (−1, 1), and ``c·r`` for (c, c). A softness
+    rounds the kink off, which gives the Huber function and the square.
+
+    Attributes
+    ----------
+    A
+        A matrix that acts on x flattened, a vector of indices that picks entries of it, or None.
+    offset, least, most, softness : float or ndarray
+        One for all rows, or one for each.
+    B
+        A matrix that acts on the auxiliary variables from number ``start`` on, or None.
+    start : int
+        See ``B``.
+    cones : ndarray, optional
+        A label for each row, in place of the slopes. The rows of a form that share a label lie in a
+        second-order cone: the first of them is at least the norm of the others.
+
+    Examples
+    --------
+    >>> differences = Block([[1.0, -1.0]], least=-1.0, most=1.0)  # |x₀ − x₁|
+    >>> differences.rows
+    1
+    """
+
+    A: Any
+    offset: Entries = 0.0
+    least: Entries = -inf
+    most: Entries = inf
+    softness: Entries = 0.0
+    B: Any = None
+    start: int = 0
+    cones: Array | None = None
+
+    @property
+    def rows(self) -> int:
+        """The number of rows."""
+        return int(np.shape(next(v for v in (self.A, self.B, self.cones) if v is not None))[0])
+
+
+Form: TypeAlias = list[Block]
+
+
+def entries(shape: Shape) -> Array:
+    """Return the indices that pick every entry."""
+    return np.arange(prod(shape))
+
+
+def spread(value: Any, shape: Shape) -> Array:
+    """Return a parameter with one value for each entry, flattened."""
+    return np.broadcast_to(value, shape).ravel()
+
+
+def auxiliaries(form: Form) -> int:
+    """Return the number of auxiliary variables."""
+    return max((b.start + np.shape(b.B)[1] for b in form if b.B is not None), default=0)
+
+
+def times(A: Any, x: Any) -> Any:
+    """Multiply a vector or a matrix by the ``A`` of a block."""
+    if np.ndim(A) == 2:
+        return (A if sparse.issparse(A) else np.asarray(A, float)) @ x
+    whole = len(A) == x.shape[0] and np.array_equal(A, np.arange(len(A)))
+    return x if whole else x[A]
+
+
+def adjoint(A: Any, y: Array, size: int) -> Array:
+    """Multiply by the transpose of the ``A`` of a block."""
+    return np.asarray(y @ A) if np.ndim(A) == 2 else np.bincount(A, y, size)
+
+
+# The calculus of forms. An absent form makes the result absent.
+
+
+def joined(forms: Iterable[Form | None]) -> Form | None:
+    """Return the sum of some functions, each with auxiliary variables and cones of its own."""
+    total: Form = []
+    start, label = 0, 0
+    for form in forms:
+        if form is None:
+            return None
+        total += [
+            b._replace(start=b.start + start, cones=None if b.cones is None else b.cones + label)
+            for b in form
+        ]
+        start += auxiliaries(form)
+        label += max((b.cones.max(initial=0) + 1 for b in form if b.cones is not None), default=0)
+    return total
+
+
+def scaled(form: Form | None, c: float) -> Form | None:
+    """Return ``c·g``."""
+    return form and [
+        b._replace(least=c * b.least, most=c * b.most, softness=b.softness / c) for b in form
+    ]
+
+
+def shifted(form: Form | None, offset: Array) -> Form | None:
+    """Return ``g(x − offset)``."""
+    return form and [
+        b if b.A is None else b._replace(offset=b.offset + times(b.A, offset)) for b in form
+    ]
+
+
+def composed(form: Form | None, K: Any) -> Form | None:
+    """Return ``g(Kx)``, for a dense or a CSR matrix."""
+    return form and [b if b.A is None else b._replace(A=times(b.A, K)) for b in form]
+
+
+def selected(form: Form | None, index: Array, size: int) -> Form | None:
+    """Return ``g(x[index])``, for an x of this size."""
+    picks = sparse.csr_array(
+        (np.ones(len(index)), index, range(len(index) + 1)), (len(index), size)
+    )
+    return form and [
+        b if b.A is None else b._replace(A=times(b.A, index if np.ndim(b.A) == 1 else picks))
+        for b in form
+    ]
+
+
+def convolved(form: Form | None, size: int, penalty: Form) -> Form | None:
+    """Return the least ``g(x − u) + penalty(u)`` over u, which is the infimal convolution."""
+    if (both := joined([form, penalty])) is None or form is None:
+        return None
+    width, identity, result = auxiliaries(both), sparse.eye_array(size, format="csr"), []
+    for i, b in enumerate(both):
+        B = sparse.csr_array((b.rows, width + size))
+        if b.B is not None:
+            B = sparse.csr_array(b.B) @ sparse.eye_array(np.shape(b.B)[1], width + size, k=b.start)
+        if b.A is not None:
+            on_u = sparse.csr_array(times(b.A, identity)) * (-1.0 if i < len(form) else 1.0)
+            B = B + on_u @ sparse.eye_array(size, width + size, k=width)
+        result.append(b._replace(A=b.A if i < len(form) else None, B=B, start=0))
+    return result
+
+
+# Forms that several operators share.
+
+
+def norms(A: Any, labels: Array, weights: Array) -> Form:
+    """Return ``Σ weightsₖ·‖(Ax)[labels == k]‖₂``. An infinite weight pins its rows to 0."""
+    live, own = np.flatnonzero((weights > 0) & (weights < inf)), weights[labels]
+    heads, tails = sparse.eye_array(len(live)), (own > 0) & (own < inf)
+    return [
+        Block(A[own == inf]),
+        Block(None, least=weights[live], most=weights[live], B=heads),
+        Block(None, B=heads, cones=live),
+        Block(A[tails], cones=labels[tails]),
+    ]
+
+
+def ball(A: Any, offset: Entries, radius: float) -> Form:
+    """Return the set ``‖Ax − offset‖₂ <= radius``."""
+    if not 0 < radius < inf:
+        return [] if radius else [Block(A, offset)]
+    labels = np.zeros(np.shape(A)[0], int)
+    return [Block(None, -radius, cones=np.zeros(1, int)), Block(A, offset, cones=labels)]
+
+
+def under(index: Array, B: Any, offset: Entries = 0.0) -> Form:
+    """Return the set ``|x[index] − offset| <= Bw``."""
+    return [Block(index, offset, least=0.0, B=-B), Block(index, offset, most=0.0, B=B)]
+
+
+def cost(weight: float) -> Block:
+    """Return the first auxiliary variable times a weight."""
+    return Block(None, least=weight, most=weight, B=np.ones((1, 1)))
+
+
+def differences(size: int) -> Any:
+    """Return the matrix of ``x[1:] − x[:-1]``."""
+    identity = sparse.eye_array(size, format="csr")
+    return identity[1:] - identity[:-1]
+
+
+def from_pieces(pieces: Pieces | None, shape: Shape) -> Form | None:
+    """Return the conic form of some pieces."""
+    if pieces is None:
+        return None
+    p, forms = pieces.flat(shape), []
+    lower, upper, l1, kink, slope, ridge = map(
+        np.asarray, (p.lower, p.upper, p.l1, p.kink, p.slope, p.ridge)
+    )
+    if (i := np.flatnonzero(fixed := lower == upper)).size:
+        forms.append([Block(i, lower[i])])
+    if (i := np.flatnonzero((lower > -inf) & ~fixed)).size:
+        forms.append([Block(i, lower[i], most=0.0)])
+    if (i := np.flatnonzero((upper < inf) & ~fixed)).size:
+        forms.append([Block(i, upper[i], least=0.0)])
+    if (i := np.flatnonzero((l1 > 0) | (slope != 0))).size:
+        forms.append([Block(i, kink[i], slope[i] - l1[i], slope[i] + l1[i])])
+    if (i := np.flatnonzero(ridge)).size:
+        forms.append([Block(i, softness=1 / ridge[i])])
+    for row in p.rows:
+        block = Block(np.asarray(row.a)[None], row.b, -inf if row.equation else 0.0)
+        if (i := np.flatnonzero(row.c)).size:
+            sizes = under(i, sparse.eye_array(i.size), kink[i])
+            forms.append([block._replace(B=np.asarray(row.c)[None, i]), *sizes])
+        else:
+            forms.append([block])
+    return joined(forms)

@@ -1,0 +1,90 @@
+"""The Hessian of the loss, in the parts that a KKT system takes."""
+
+from math import sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import EPS, Array, peak
+from proxpgd.linalg.hessians import Diagonal, Explicit, Gram, Hessian, HessianSum, Implicit
+from proxpgd.operators.conic import Block
+from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
+
+# Rows of data with no curvature get this much, so that each has a finite softness.
+_DAMPING = 1e-14
+# The largest order at which differences of gradients stand in for a Hessian.
+_LARGEST_DIFFERENCED = 200
+_LARGEST_FORMED = 3000
+
+
+class Curvature(NamedTuple):
+    """``diag(diagonal) + matrix``, plus the Hessian of some blocks of squares."""
+
+    diagonal: Array
+    matrix: Any
+    squares: list[Block]
+
+
+def curvature(problem: Problem, point: Point) -> Curvature | None:
+    """Return the Hessian at a point, unless it is too large to be had."""
+    n, hessian = point.x.size, point.hessian(_DAMPING)
+    if hessian is None and n <= _LARGEST_DIFFERENCED:
+        hessian = _by_differences(problem, point)
+    if hessian is None:
+        return None
+    diagonal, matrices, squares = np.zeros(n), [], []
+    for c, part in hessian.terms if isinstance(hessian, HessianSum) else [(1.0, hessian)]:
+        if c == 0:
+            continue
+        if isinstance(part, Diagonal):
+            diagonal += c * part.diagonal()
+        elif isinstance(part, Explicit):
+            matrices.append(c * compact(part.matrix))
+        elif isinstance(part, Gram) and (block := _as_squares(part, c)) is not None:
+            squares.append(block)
+        elif n <= (LARGEST_FACTORISED if isinstance(part, Implicit) else _LARGEST_FORMED):
+            matrices.append(c * part.dense())
+        else:
+            return None
+    return Curvature(diagonal, sum(matrices[1:], matrices[0]) if matrices else None, squares)
+
+
+def compact(matrix: Any) -> Any:
+    """Return a matrix as an array or in CSR form, whichever suits its share of non-zeros."""
+    size = matrix.shape[0] * matrix.shape[1]
+    if sparse.issparse(matrix):
+        return matrix.toarray() if matrix.nnz > size / 4 else sparse.csr_array(matrix)
+    is_sparse = size > 1e4 and np.count_nonzero(matrix) < size / 8
+    return sparse.csr_array(matrix) if is_sparse else matrix
+
+
+def _as_squares(gram: Gram, c: float) -> Block | None:
+    """Keep the rows of data, unless their Gram matrix is smaller. An intercept is auxiliary."""
+    A, W, outputs, centred = gram.factors
+    (m, n), size = A.shape, A.nnz if sparse.issparse(A) else A.size
+    if W.ndim > 1 or (n * outputs <= _LARGEST_FORMED and n * n * outputs <= size):
+        return None
+    ones: Any = np.ones((m, 1))
+    if outputs > 1:
+        A, ones = (sparse.kron(M, sparse.eye_array(outputs), "csr") for M in (A, ones))
+    softness = 1 / np.maximum(c * np.repeat(W, outputs), 1e-150)
+    return Block(A, softness=softness, B=ones if centred else None)
+
+
+def _by_differences(problem: Problem, point: Point) -> Hessian | None:
+    """Return forward differences of the gradient, less the negative eigenvalues of their noise."""
+    x, columns = point.x.ravel(), []
+    for j, h in enumerate(sqrt(EPS) * (np.abs(x) + (peak(x) or 1.0) / 100)):
+        moved = x.copy()
+        moved[j] += h
+        if (nearby := problem.probe(moved.reshape(point.x.shape))) is None:
+            return None
+        columns.append((nearby.gradient - point.gradient).ravel() / (moved[j] - x[j]))
+    H = (np.array(columns) + np.array(columns).T) / 2
+    if not np.isfinite(H).all():
+        return None
+    roots = np.sqrt(np.abs(H.diagonal())) + 1e-150
+    values, vectors = np.linalg.eigh(H / roots / roots[:, None])
+    vectors *= roots[:, None]
+    return Explicit((vectors * np.maximum(values, 0.0)) @ vectors.T)
