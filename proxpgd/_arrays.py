@@ -5,6 +5,7 @@ may be traced, so code that takes one neither branches on its entries nor writes
 """
 
 import sys
+from math import inf, sqrt
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -17,8 +18,10 @@ Shape: TypeAlias = tuple[int, ...]
 Tensor: TypeAlias = Any
 
 EPS = float(np.finfo(np.float64).eps)
+_DOUBLE = np.dtype(np.float64)
 # Squares of norms between these are sums that lose nothing to the ends of the exponent range.
 _SAFE_NORMS = 1e-140, 1e140
+_SAFE_SQUARES = 1e-280, 1e280
 
 
 def library(x: object) -> str | None:
@@ -92,6 +95,22 @@ def double(x: Array) -> Array:
 def norm(x: Array) -> float:
     """Return the Euclidean norm of a whole array of doubles."""
     return float((blas.dznrm2 if x.dtype.kind == "c" else blas.dnrm2)(x.ravel()))
+
+
+def squared_norm(x: Array) -> float:
+    """Return the sum of the squared moduli, which may overflow or underflow."""
+    return float(x.dot(x) if x.ndim == 1 and x.dtype is _DOUBLE else np.vdot(x, x).real)
+
+
+def rough_norm(x: Array) -> float:
+    """Return the norm several times sooner than `norm`, with the rounding of a plain sum."""
+    squares = squared_norm(x)
+    return sqrt(squares) if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1] else norm(x)
+
+
+def all_finite(x: Array) -> bool:
+    """Return whether every entry is finite. A finite sum of squares shows that soonest."""
+    return squared_norm(x) < inf or bool(np.isfinite(x).all())
 
 
 def inner(x: Array, y: Array) -> float:

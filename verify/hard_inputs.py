@@ -22,7 +22,8 @@ def sampled_positions(d):
     from proxpgd.kernels.threshold import sample
 
     n, room = linear.sample_size(d), np.empty(d)
-    sample.guess(np.arange(float(d)), None, True, 1.0, np.inf, 0.0, 0, n, room, None)
+    indices = np.arange(float(d))
+    sample.guess(indices, None, True, 1.0, np.inf, 0.0, 0, n, room, None, indices, 0.0)
     return room[n : 2 * n].astype(int)
 
 

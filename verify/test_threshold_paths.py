@@ -172,3 +172,41 @@ def test_simplex_masks(path):
         x = pp.Simplex(50).project(masked, axis=1)
         assert not x[np.isinf(masked)].any()
         assert_is_projection("simplex", v[:, kept], 50, x[:, kept])
+
+
+@pytest.mark.parametrize("d", [1, 7, 60, SHORTEST_LONG_ROW - 1, SHORTEST_LONG_ROW + 77, THREADED])
+@both_sets
+def test_projected_steps_are_right_whatever_came_before(name, d):
+    """Runs of like steps make the last threshold a guess, and the jumps between a wrong one."""
+    rng, radius = np.random.default_rng(0), 0.1 * d
+    steps = linear.ProjectedSteps(d, name == "simplex", radius)
+    for pattern in "gaussian", *rng.choice(list(PATTERNS), 3, replace=False):
+        x = PATTERNS[pattern](max(d, SHORTEST_LONG_ROW), rng)[:d] + rng.choice([0.0, 1e-3, 1e9])
+        gradient = rng.standard_normal(d)
+        for step in 1.0, 1.0, 1.0 + 1e-6, 1.0 + 2e-6, 1.1, 1e-3:
+            z, *norms = steps(x, gradient, step)
+            assert_is_projection(name, x - step * gradient, radius, z)
+            assert norms == pytest.approx([np.linalg.norm(a) for a in (z - x, z, gradient)])
+
+
+@pytest.mark.parametrize("d", [9, SHORTEST_LONG_ROW])
+@pytest.mark.parametrize("entry", [np.nan, np.inf, -np.inf, 1e305])
+@both_sets
+def test_projected_steps_decline_what_is_not_finite(name, d, entry):
+    steps, x, gradient = linear.ProjectedSteps(d, name == "simplex", 1.0), np.ones(d), np.ones(d)
+    assert steps(x, np.where(np.arange(d) == 3, entry, 1.0), 1e10) is None
+    assert steps(x, gradient, 0.5)[0] == pytest.approx(x / d)
+
+
+def test_projected_steps_stop_sampling_once_the_threshold_has_settled(monkeypatch):
+    samples, guess = [], linear.sample.guess
+    monkeypatch.setattr(linear.sample, "guess", lambda *a: samples.append(1) or guess(*a))
+    x, gradient = np.random.default_rng(0).standard_normal((2, THREADED))
+    results = []
+    for count in 1, 3:
+        pp.set_num_threads(count)
+        steps = linear.ProjectedSteps(THREADED, False, 1e4)
+        results.append([steps(x, gradient, 1 + 0.5**k) for k in range(10, 20)][-1])
+    assert len(samples) == 2 * 2
+    assert_array_equal(results[0][0], results[1][0])
+    assert results[0][1:] == results[1][1:]

@@ -19,8 +19,8 @@ _UNIT = 1 << 13
 # A longer loop is peeled up to the next cache line, so that no later store straddles two lines.
 _LEAST_ALIGNED = 512
 # A thread that works alone needs no counters, which take longer to make than a short loop to run.
-_NO_COUNTERS = np.empty(0, np.int64)
-_LEAST_SHARED = 2 * threads.BYTES_PER_THREAD
+NO_COUNTERS = np.empty(0, np.int64)
+LEAST_SHARED = 2 * threads.BYTES_PER_THREAD
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,7 +29,7 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @inlined
-def _next_units(counters: Array, first: int, last: int, units: int, leader: bool) -> Any:
+def next_units(counters: Array, first: int, last: int, units: int, leader: bool) -> Any:
     """Report a range of units as done, and return the next. It is empty at the end."""
     if counters.size == 0:
         return last, units
@@ -39,7 +39,7 @@ def _next_units(counters: Array, first: int, last: int, units: int, leader: bool
 
 
 @inlined
-def _report(counters: Array, finite: bool) -> bool:
+def report(counters: Array, finite: bool) -> bool:
     """Tell the other threads of a failure, and return whether none is known."""
     if counters.size == 0:
         return finite
@@ -69,9 +69,9 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
     def loop(v: Array, out: Array, d: int, parameters: Any, counters: Array, leader: bool) -> bool:
         first, last, finite = 0, 0, True
         while True:
-            first, last = _next_units(counters, first, last, v.size // _UNIT + 1, leader)
+            first, last = next_units(counters, first, last, v.size // _UNIT + 1, leader)
             if first == last:
-                return bool(_report(counters, finite))
+                return bool(report(counters, finite))
             start, end = first * _UNIT, min(last * _UNIT, v.size)
             while start < end:
                 column = start % d
@@ -85,13 +85,13 @@ def entrywise(formula: Callable[..., Any], cost: int = 1, selects: bool = False)
                     target[i] = formula(x, *simd.pick(parameters, column + i, x))
                     finite &= (abs(source[i]) < math.inf) & (abs(target[i]) < math.inf)
                 start += count
-            _report(counters, finite)
+            report(counters, finite)
 
     def run(v: Array, out: Array, d: int, *parameters: Any) -> bool:
         if d != v.size and np.ndarray not in map(type, parameters):
             d = v.size
-        if cost * v.nbytes < _LEAST_SHARED:
-            return bool(loop(v, out, d, parameters, _NO_COUNTERS, True))
+        if cost * v.nbytes < LEAST_SHARED:
+            return bool(loop(v, out, d, parameters, NO_COUNTERS, True))
 
         def task(counters: Array, leader: bool) -> bool:
             return bool(loop(v, out, d, parameters, counters, leader))
@@ -123,20 +123,20 @@ def rowwise(work_size: Callable[[int], int] = lambda d: 0, cost: int = 1) -> Cal
             unit = (_UNIT // d + 1) * d
             while True:
                 units = (v.size + unit - 1) // unit
-                first, last = _next_units(counters, first, last, units, leader)
+                first, last = next_units(counters, first, last, units, leader)
                 if first == last:
-                    return bool(_report(counters, finite))
+                    return bool(report(counters, finite))
                 for at in range(first * unit, min(last * unit, v.size), d):
                     row = simd.as_array(simd.address(v, at), d)
                     result = simd.as_array(simd.address(out, at), d)
                     space = simd.as_array(simd.address(work, 0), work.size)
                     if not function(row, result, space, *parameters):
                         finite = False
-                _report(counters, finite)
+                report(counters, finite)
 
         def run(v: Array, out: Array, d: int, *parameters: Any) -> bool:
-            if cost * v.nbytes < _LEAST_SHARED or v.size <= 4 * d:
-                return bool(loop(v, out, d, np.empty(work_size(d)), parameters, _NO_COUNTERS, True))
+            if cost * v.nbytes < LEAST_SHARED or v.size <= 4 * d:
+                return bool(loop(v, out, d, np.empty(work_size(d)), parameters, NO_COUNTERS, True))
 
             def task(counters: Array, leader: bool) -> bool:
                 return bool(loop(v, out, d, np.empty(work_size(d)), parameters, counters, leader))

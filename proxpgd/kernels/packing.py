@@ -14,7 +14,7 @@ _WORDS = ir.VectorType(ir.FloatType(), 8)
 def emit(e: Emitter, target: Any, capacity: Any, mask: Any, vector: Any) -> None:
     features = e.context.codegen().magic_tuple()[2]
     if "+avx512f" in features:
-        _by_compression(e, target, mask, vector)
+        _by_compression(e, target, capacity, mask, vector)
     elif "+avx2" in features:
         e.whole_or_part(
             capacity,
@@ -26,11 +26,16 @@ def emit(e: Emitter, target: Any, capacity: Any, mask: Any, vector: Any) -> None
         _by_lane(e, target, mask, vector)
 
 
-def _by_compression(e: Emitter, target: Any, mask: Any, vector: Any) -> None:
+def _by_compression(e: Emitter, target: Any, capacity: Any, mask: Any, vector: Any) -> None:
     """Compress in a register. Doing it straight to memory is several times slower on Zen 4."""
     name = f"llvm.x86.avx512.mask.compress.{suffix_of(vector.type)}"
     packed = e.call(name, vector.type, vector, vector, mask)
-    e.store_some(packed, target, e.first(e.count(mask), vector.type.count))
+    e.whole_or_part(
+        capacity,
+        vector.type.count,
+        lambda: e.ir.store(packed, e.ir.bitcast(target, packed.type.as_pointer()), align=1),
+        lambda _: e.store_some(packed, target, e.first(e.count(mask), vector.type.count)),
+    )
 
 
 def _by_table(e: Emitter, target: Any, mask: Any, vector: Any) -> None:

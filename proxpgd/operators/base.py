@@ -22,6 +22,8 @@ from proxpgd.operators.subclassing import adopt
 # cvxpy is optional, so its types cannot be named.
 Expression: TypeAlias = Any
 Model: TypeAlias = tuple[Expression, list[Any]]
+# steps(x, gradient, step) gives z = prox(x − step·gradient), ‖z − x‖, ‖z‖ and ‖gradient‖, or None.
+FusedSteps: TypeAlias = Callable[[Array, Array, float], tuple[Array, float, float, float] | None]
 
 _MOST_RESCALINGS = 30
 # The bisection for a dual scale θ works on log₂(θ / (1 − θ)), between minus this and this. That
@@ -229,6 +231,10 @@ class Operator(Contract):
         that is None. It stops at rounding or at its own limit, without a warning. ``warm`` is None,
         or that of an earlier result, and may affect only the speed.
         """
+        return None
+
+    def _fused_steps(self, shape: Shape) -> FusedSteps | None:
+        """Return a way to take the real gradient steps of one run in the passes of the prox."""
         return None
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:

@@ -70,14 +70,19 @@ class Contract(Immutable):
         """Take a shortcut for a plain one-dimensional ndarray, or return None to decline."""
         return None
 
+    def _prox_matrix(self, v: Array, step: float, axis: object) -> Array | None:
+        """Do the same for a two-dimensional one. ``axis`` is not checked yet."""
+        return None
+
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         raise NotImplementedError
 
     def _run(self, v: ArrayLike, step: Any, axis: Axis | None, out: Array | None) -> Array:
-        plain = axis is None and out is None and type(step) is float
-        if plain and type(v) is np.ndarray and v.ndim == 1 and self._per_point is None:
-            quick = self._prox_vector(v, step)
-            if quick is not None:
+        if type(v) is np.ndarray and out is None and type(step) is float and not self._per_point:
+            if v.ndim == 1:
+                if axis is None and (quick := self._prox_vector(v, step)) is not None:
+                    return quick
+            elif v.ndim == 2 and (quick := self._prox_matrix(v, step, axis)) is not None:
                 return quick
         if type(v) is not np.ndarray and library(v):
             return cast(Array, tensors.run(self, v, step, axis, out))

@@ -21,8 +21,10 @@ def rounding(x: Array, source: object = None) -> Array:
     if source is not None and library(source) and (half := _half_precision(source)):
         return np.asarray(float(half.eps) * np.abs(x) + float(half.tiny) * float(half.eps))
     info = np.finfo(x.dtype)
-    size: Array = np.abs(double(x) * (_STORAGE * float(info.eps)))
-    return size + _STORAGE * float(info.smallest_subnormal)
+    size = np.asarray(double(x) * (_STORAGE * float(info.eps)))
+    size = np.abs(size, out=None if size.dtype.kind == "c" else size)
+    size += _STORAGE * float(info.smallest_subnormal)
+    return np.asarray(size)
 
 
 def _half_precision(x: Tensor) -> Any:

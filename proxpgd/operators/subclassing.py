@@ -23,7 +23,7 @@ Method = Callable[..., Any]
 _PROX = frozenset({"prox", "project", "_prox", "_project", "_prox_stack", "_fill", "_formula"})
 _VALUE = frozenset({"__call__", "_value", "_value_stack", "_contains"})
 # Each hook for one point, and the methods for stacks that could bypass it.
-_PROX_PATHS = "_prox_stack", "_prox_raw", "_prox_vector"
+_PROX_PATHS = "_prox_stack", "_prox_raw", "_prox_vector", "_prox_matrix"
 _CONJUGATE_PATHS = "_conjugate_stack", "_dual_scale", "_conjugate_is_bound"
 _PATHS = {
     "_prox": _PROX_PATHS,
@@ -38,6 +38,7 @@ _CAPABILITIES = (
     *("_conjugate", "_support", "_pieces", "_conic_form", "_inexact_prox"),
     *("_symmetric", "_diameter"),
     *("_any_shape", "_prox_tensor", "_narrowed", "conjugate", "__mul__", "separable"),
+    "_fused_steps",
 )
 _TRAITS = "_modulus", "_homogeneous", "_symmetry", "_any_array"
 

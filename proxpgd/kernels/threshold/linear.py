@@ -1,12 +1,12 @@
 """Choose the kernels for a shape, and share the work among threads."""
 
 from functools import partial
-from math import inf
-from typing import TYPE_CHECKING
+from math import inf, sqrt
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy, threads
 from proxpgd.kernels.threshold import (
     ABOVE,
@@ -20,41 +20,58 @@ from proxpgd.kernels.threshold import (
 )
 
 if TYPE_CHECKING:
-    from proxpgd.kernels.threshold import rows, sample, stream
+    from proxpgd.kernels.threshold import descent, rows, sample, stream
 else:
-    rows, sample, stream = (Lazy(f"threshold.{name}") for name in ("rows", "sample", "stream"))
+    descent, rows, sample, stream = (
+        Lazy(f"threshold.{name}") for name in ("descent", "rows", "sample", "stream")
+    )
 
 # Between these radii no kernel's sums overflow or underflow, even in float32.
 SMALLEST_PLAIN_RADIUS, LARGEST_PLAIN_RADIUS = 1e-30, 1e30
 GUESSES = 3
 _SMALLEST_SAMPLE = 512
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_NO_RADII, _NO_COUNTERS = np.empty(0), np.empty(0, np.int64)
+# Sums of squares between these have lost nothing to the ends of the exponent range.
+_LEAST_SQUARES, _MOST_SQUARES = 1e-200, 1e200
+# θ is expected to change by at most this many times its last change.
+_DRIFT = 4.0
 
 
-def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) -> bool:
+def is_plain(radius: Any) -> bool:
+    """Return whether a radius, or each in a vector, keeps all sums in range."""
+    if type(radius) is np.ndarray:
+        return is_plain(radius.min()) and is_plain(radius.max())
+    return bool(SMALLEST_PLAIN_RADIUS < radius < LARGEST_PLAIN_RADIUS)
+
+
+def project(v: Array, w: Array | None, signed: bool, radius: Any, out: Array) -> bool:
     """Project each row of ``v`` into ``out``, and return whether every row was valid.
 
     The target is the simplex if ``signed``, else the ball ``Σ |x| / w <= radius``: ``w`` holds the
-    reciprocal weights, as doubles in ``[1e-40, 1e150]``. Arrays are contiguous, and float32 needs
-    a plain radius. ``out`` is ``v`` or apart from it. A row is invalid if the largest ``|v|·w``, or
-    ``v`` if ``signed``, is not finite.
+    reciprocal weights, as doubles in ``[1e-40, 1e150]``. The radius is a number, or a vector with
+    one for each row. Arrays are contiguous, and float32 needs a plain radius. ``out`` is ``v`` or
+    apart from it. A row is invalid if the largest ``|v|·w``, or ``v`` if ``signed``, is not finite.
     """
-    d = v.shape[1]
-    plain = SMALLEST_PLAIN_RADIUS < radius < LARGEST_PLAIN_RADIUS
+    count, d = v.shape
+    each = type(radius) is np.ndarray
     if d >= SHORTEST_LONG_ROW:
-        pairs = zip(v, out, strict=True)
-        return all(_project_long(row, w, signed, radius, x, out is v) for row, x in pairs)
+        work = zip(v, radius.tolist() if each else [radius] * count, out, strict=True)
+        return all(_project_long(row, w, signed, r, x, out is v) for row, r, x in work)
 
-    short = d <= LONGEST_SHORT_ROW and len(v) > 1 and w is None and plain
+    short = d <= LONGEST_SHORT_ROW and count > 1 and w is None and is_plain(radius)
+    size, radii = (0.0, radius) if each else (radius, _NO_RADII)
     source, target = v.ravel(), out.ravel()
 
     def task(counters: Array, leader: bool) -> bool:
         z = np.empty(d) if w is not None else np.empty(d, v.dtype) if out is v else target
         m = None if w is None else np.empty(d)
         return rows.project_rows(
-            source, w, d, signed, radius, target, z, m, short, counters, leader
+            source, w, d, signed, size, radii, target, z, m, short, counters, leader
         )
 
+    if v.nbytes < 2 * threads.BYTES_PER_THREAD:
+        return task(_NO_COUNTERS, True)
     return threads.share(task, v.nbytes)
 
 
@@ -67,10 +84,63 @@ def project_vector(v: Array, w: Array | None, signed: bool, radius: float) -> Ar
     if not (plain and d and flags.c_contiguous and flags.aligned):
         return None
     out = np.empty(d, dtype)
-    if d < SHORTEST_LONG_ROW:
-        z, m = (out, None) if w is None else (np.empty(d), np.empty(d))
-        return out if rows.project_row(v, w, signed, radius, out, z, m) else None
-    return out if _project_long(v, w, signed, radius, out, False) else None
+    if d >= SHORTEST_LONG_ROW:
+        return out if _project_long(v, w, signed, radius, out, False) else None
+    if w is None:
+        return out if rows.project_row(v, signed, radius, out) else None
+    valid = rows.project_weighted_row(v, w, signed, radius, out, np.empty(d), np.empty(d))
+    return out if valid else None
+
+
+class ProjectedSteps:
+    """The projections of one gradient step after another, on arrays of ``d`` doubles.
+
+    The step shares the projection's passes, and so do the norms that a solver needs. The last
+    threshold is the first guess at the next, which affects only the speed.
+    """
+
+    def __init__(self, d: int, signed: bool, radius: float) -> None:
+        self._d, self._signed, self._radius = d, signed, radius
+        self._levels = np.zeros(d + 1)  # Only the pages that are used take memory.
+        self._threshold, self._change, self._sampled_width = 0.0, inf, 0.0
+
+    def __call__(
+        self, x: Array, gradient: Array, step: float
+    ) -> tuple[Array, float, float, float] | None:
+        """Return the result and the norms of the move, of the result and of the gradient.
+
+        None declines a step with a number that is not finite, or is near the ends of the range.
+        """
+        out = np.empty(self._d)
+        if self._d < SHORTEST_LONG_ROW:
+            length, size, slope = descent.step_row(
+                x.ravel(), gradient.ravel(), step, self._signed, self._radius, out, self._levels
+            )
+        else:
+            length, size, slope = self._long(x.ravel(), gradient.ravel(), step, out)
+        if not (
+            _LEAST_SQUARES < size < _MOST_SQUARES
+            and _LEAST_SQUARES < slope < _MOST_SQUARES
+            and length + step * step * slope < _MOST_SQUARES
+        ):
+            return None
+        return out if x.ndim == 1 else out.reshape(x.shape), sqrt(length), sqrt(size), sqrt(slope)
+
+    def _long(self, x: Array, gradient: Array, step: float, out: Array) -> Any:
+        margin = _DRIFT * self._change + 4 * EPS * abs(self._threshold)
+        # Once θ has settled, its history gives a narrower bracket than a sample would.
+        settled = 2 * margin < self._sampled_width
+        first = (self._threshold - margin, self._threshold + margin) if settled else None
+        source = x, gradient, step
+        found = _sweeps(out, None, self._signed, self._radius, out, self._levels, source, first)
+        if found is None:
+            return inf, inf, inf
+        work, lo, hi = found
+        base, offset, *squares = work[:5].tolist()
+        self._threshold, self._change = base - offset, abs(base - offset - self._threshold)
+        if not settled:
+            self._sampled_width = hi - lo if hi < inf else self._threshold - lo
+        return squares
 
 
 def sample_size(d: int) -> int:
@@ -81,29 +151,44 @@ def sample_size(d: int) -> int:
 def _project_long(
     v: Array, w: Array | None, signed: bool, radius: float, out: Array, in_place: bool
 ) -> bool:
-    """Bracket θ from a sample, collect the levels inside the bracket, and solve there.
-
-    Each pass checks its bracket, so a bad sample costs time and never accuracy. After `GUESSES`
-    misses the bracket is what the passes have proved, which cannot miss.
-    """
-    d = v.size
     # Work space is the result itself where it can be. Only the pages that are used take memory.
-    z = np.empty(d) if w is not None else np.empty_like(v) if in_place else out
+    z = np.empty(v.size) if w is not None else np.empty_like(v) if in_place else out
+    return _sweeps(v, w, signed, radius, out, z, (v, v, 0.0), None) is not None
+
+
+def _sweeps(
+    v: Array,
+    w: Array | None,
+    signed: bool,
+    radius: float,
+    out: Array,
+    z: Array,
+    source: tuple[Array, Array, float],
+    first: tuple[float, float] | None,
+) -> tuple[Array, float, float] | None:
+    """Bracket θ, collect the levels inside the bracket, and solve there.
+
+    The bracket is ``first`` or comes from a sample. Each pass checks it, so a bad one costs time
+    and never accuracy. After `GUESSES` misses it is what the passes have proved, which cannot miss.
+    For ``source``, see `stream.sweep`. For a valid ``v``, return its work space and the bracket.
+    """
+    d, (x, gradient, step) = v.size, source
     m = None if w is None else np.empty(d)
     proved_lo, proved_hi = (-inf if signed else 0.0), inf
     known_level, known_excess, seed = inf, 0.0, 0
     for attempt in range(GUESSES + 1):
         lo, hi = proved_lo, proved_hi
         if attempt < GUESSES:
-            low, high = sample.guess(
-                v, w, signed, radius, known_level, known_excess, seed, sample_size(d), z, m
-            )
+            low, high = first or sample.guess(
+                x, w, signed, radius, known_level, known_excess, seed, sample_size(d), z, m,
+                gradient, step,
+            )  # fmt: skip
             lo = low if lo < low < hi else lo
             hi = high if lo <= high < hi and high > -inf else hi
         work = np.empty(d // TILE + SUMMARY * (d // CHUNK + 3))
         bounds = lo, hi, proved_lo, proved_hi
-        task = partial(stream.sweep, v, w, signed, radius, *bounds, out, z, m, work)
-        status, excess = threads.share(task, v.nbytes)
+        task = partial(stream.sweep, v, w, signed, radius, *bounds, out, z, m, work, *source)
+        status, excess = threads.share(task, 3 * v.nbytes if step else v.nbytes)
         if status == ABOVE:
             proved_lo = hi
         elif status == BELOW:
@@ -113,5 +198,5 @@ def _project_long(
         if hi < inf:
             known_level, known_excess = hi, excess
         # The next sample depends on the data, so no fixed pattern can mislead it as well.
-        seed = hash((attempt, excess, float(work[0]), float(work[1])))
-    return status == WRITTEN
+        first, seed = None, hash((attempt, excess, float(work[0]), float(work[1])))
+    return (work, lo, hi) if status == WRITTEN else None

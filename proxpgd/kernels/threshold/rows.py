@@ -3,8 +3,9 @@
 from math import inf
 
 from proxpgd._arrays import Array
-from proxpgd.kernels import scheduler, simd
+from proxpgd.kernels import simd
 from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.loops import next_units, report
 from proxpgd.kernels.simd import LANES, Pointer
 from proxpgd.kernels.threshold import CHUNK, LONGEST_SHORT_ROW
 from proxpgd.kernels.threshold.select import find, shrink
@@ -14,10 +15,19 @@ _one_per_row = simd.local(LANES)
 
 
 @kernel
-def project_row(
-    v: Array, w: Array | None, signed: bool, radius: float, out: Array, z: Array, m: Array | None
+def project_row(v: Array, signed: bool, radius: float, out: Array) -> bool:
+    """Project one row, and return whether it was valid. Few arguments make a quick call."""
+    row, target = simd.address(v, 0), simd.address(out, 0)
+    base, offset = find(row, None, v.size, signed, radius, target, None)
+    shrink(row, None, v.size, signed, base, offset, target, target)
+    return base == base
+
+
+@kernel
+def project_weighted_row(
+    v: Array, w: Array, signed: bool, radius: float, out: Array, z: Array, m: Array
 ) -> bool:
-    """Project one row, and return whether it was valid. ``z`` may be ``out``."""
+    """Do the same with weights, for which ``z`` and ``m`` are work space."""
     row, weights, target = simd.address(v, 0), simd.address(w, 0), simd.address(out, 0)
     levels = simd.address(z, 0)
     base, offset = find(row, weights, v.size, signed, radius, levels, simd.address(m, 0))
@@ -32,6 +42,7 @@ def project_rows(
     d: int,
     signed: bool,
     radius: float,
+    radii: Array,
     out: Array,
     z: Array,
     m: Array | None,
@@ -42,34 +53,43 @@ def project_rows(
     """Project many rows, and return whether all were valid.
 
     ``m`` holds one row. So does ``z``, or it is ``out``, whose cache lines then arrive early.
+    ``radii`` is empty, or has a radius for each row in place of ``radius``.
     """
     weights, masses = simd.address(w, 0), simd.address(m, 0)
-    shared = simd.address(counters, 0)
-    invalid_rows = simd.address(shared, scheduler.SIGNAL)
     unit = (CHUNK // d + 1) * d
-    first = last = 0
+    first, last, valid = 0, 0, True
     while True:
-        first, last = scheduler.claim(
-            shared, scheduler.FIRST_PHASE, last - first, v.size // unit + 1, leader
-        )
+        first, last = next_units(counters, first, last, v.size // unit + 1, leader)
         if first == last:
-            return bool(scheduler.read(invalid_rows) == 0)
+            return bool(report(counters, valid))
         start, end = first * unit, last * unit if last * unit < v.size else v.size
+        index = start // d
         while start < end:
             row, target = simd.address(v, start), simd.address(out, start)
             if short:
-                valid, start = _short_rows(row, (end - start) // d, d, signed, radius, target), end
+                count, own = (end - start) // d, simd.address(radii, index)
+                valid &= _short_rows(row, count, d, signed, radius, own, radii.size > 0, target)
+                start = end
             else:
                 levels = simd.address(z, start if z.size > d else 0)
-                base, offset = find(row, weights, d, signed, radius, levels, masses)
+                size = radii[index] if radii.size else radius
+                base, offset = find(row, weights, d, signed, size, levels, masses)
                 shrink(row, weights, d, signed, base, offset, levels, target)
-                valid, start = base == base, start + d
-            if not valid:
-                scheduler.add(invalid_rows, 1)
+                valid, start, index = valid and base == base, start + d, index + 1
+        report(counters, valid)
 
 
 @subroutine
-def _short_rows(v: Pointer, rows: int, d: int, signed: bool, radius: float, out: Pointer) -> bool:
+def _short_rows(
+    v: Pointer,
+    rows: int,
+    d: int,
+    signed: bool,
+    radius: float,
+    radii: Pointer,
+    each: bool,
+    out: Pointer,
+) -> bool:
     """Project eight short rows at a time, one in each lane, and return whether all were valid.
 
     Each row is shifted by its largest entry, which puts its support in ``(−radius, 0]``. The
@@ -78,8 +98,9 @@ def _short_rows(v: Pointer, rows: int, d: int, signed: bool, radius: float, out:
     columns, peak_of, threshold_of = _columns(), _one_per_row(), _one_per_row()
     end = d * LANES
     floor = -inf if signed else 0.0
-    start = 0
+    start = done = 0
     while rows > 0:
+        sizes = simd.load(radii, done, done + rows, 1.0) if each else simd.splat(radius)
         peaks, norms = simd.splat(floor), simd.splat(0.0)
         for j in range(d):
             level = simd.load_strided(simd.address(v, start + j), d, rows)
@@ -89,9 +110,9 @@ def _short_rows(v: Pointer, rows: int, d: int, signed: bool, radius: float, out:
         if simd.count((peaks > -inf) & (peaks < inf)) < LANES:
             return False
 
-        threshold = simd.maximum(floor - peaks, -radius)
+        threshold = simd.maximum(floor - peaks, 0.0 - sizes)
         while True:
-            sums, counts = simd.splat(-radius), simd.splat(0.0)
+            sums, counts = 0.0 - sizes, simd.splat(0.0)
             for j in range(d):
                 shifted = simd.load(columns, j * LANES, end, 0.0) - peaks
                 keep = shifted > threshold
@@ -102,8 +123,8 @@ def _short_rows(v: Pointer, rows: int, d: int, signed: bool, radius: float, out:
                 break
             threshold = simd.maximum(newton, threshold)
         if not signed:  # Rows inside the ball are copied exactly.
-            peaks = simd.where(norms > radius, peaks, 0.0)
-            threshold = simd.where(norms > radius, threshold, 0.0)
+            peaks = simd.where(norms > sizes, peaks, 0.0)
+            threshold = simd.where(norms > sizes, threshold, 0.0)
         simd.store(peak_of, 0, LANES, peaks)
         simd.store(threshold_of, 0, LANES, threshold)
 
@@ -115,5 +136,5 @@ def _short_rows(v: Pointer, rows: int, d: int, signed: bool, radius: float, out:
                 entry = simd.where(size > 0.0, simd.restore_sign(size, entry, signed), 0.0)
                 simd.store(out, i, start, entry)
                 i += LANES
-        rows -= LANES
+        rows, done = rows - LANES, done + LANES
     return True

@@ -28,11 +28,14 @@ def guess(
     n: int,
     z: Array,
     m: Array | None,
+    gradient: Array,
+    step: float,
 ) -> tuple[float, float]:
     """Return a bracket that probably holds θ, or twice the best guess if that would be wide.
 
     One entry is drawn from each of ``n`` strata. The excess at ``known_level`` is known, so the
     sample only has to estimate its change from there, which stays accurate under heavy tails.
+    If ``step`` is not 0, the row is ``v − step·gradient``.
     """
     sample, weights = simd.address(z, n), simd.address(m, n)
     levels, masses = simd.address(z, 0), simd.address(m, 0)
@@ -40,7 +43,7 @@ def guess(
     for j in range(n):
         seed = seed * 6364136223846793005 + 1442695040888963407  # Knuth's MMIX generator.
         at = int((j + ((seed >> 44) & 0xFFFFF) / 0x100000) * stratum)
-        sample[j] = v[at]
+        sample[j] = v[at] - step * gradient[at] if step else v[at]
         if w is not None:
             weights[j] = w[at]
 

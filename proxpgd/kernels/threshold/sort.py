@@ -1,16 +1,17 @@
 """The O(d log d) projection, for any array library. It shares no code with the linear one."""
 
 from math import inf, nan
+from typing import Any
 
 import numpy as np
 
 from proxpgd._arrays import Array, Tensor, double, like, namespace
 
 
-def project(v: Array, w: Array | None, signed: bool, radius: float, out: Array) -> bool:
+def project(v: Array, w: Array | None, signed: bool, radius: Any, out: Array) -> bool:
     """Project each row of ``v`` into ``out``, with the contract of `linear.project`."""
     with np.errstate(over="ignore", invalid="ignore"):
-        x = projected(double(v), w, signed, radius)
+        x = projected(double(v), w, signed, radius[:, None] if np.ndim(radius) else radius)
         if np.isnan(x[:, 0]).any():
             return False
         out[...] = x

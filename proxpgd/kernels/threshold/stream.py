@@ -6,19 +6,23 @@ level is too low to matter is not looked at twice.
 """
 
 from math import inf
+from typing import Any
 
 from proxpgd._arrays import Array
 from proxpgd.kernels import scheduler, simd
 from proxpgd.kernels.jit import kernel, subroutine
+from proxpgd.kernels.loops import inlined
 from proxpgd.kernels.simd import LANES, Pointer
 from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, SUMMARY, TILE, WRITTEN
+from proxpgd.kernels.threshold.descent import compare, forward
 from proxpgd.kernels.threshold.select import AHEAD, EPS, FLOAT32_EPS, below, shrink, solve
 
 # The fraction by which a bound is widened, so that no rounding can take a bound across θ.
 _SLACK = 0.01
 # A chunk's summary: the mass and the excess from hi up, the top level, a lower bound on θ, and
-# where its levels are packed, and how many.
-_MASS, _EXCESS, _TOP, _BOUND, _POSITION, _KEPT = range(SUMMARY)
+# where its levels are packed, and how many. In a gradient step, also the sums of squares of the
+# move, the result and the gradient.
+_MASS, _EXCESS, _TOP, _BOUND, _POSITION, _KEPT, _LENGTH, _SIZE, _SLOPE = range(SUMMARY)
 
 
 @subroutine
@@ -40,6 +44,34 @@ def _screen(v: Pointer, w: Pointer, signed: bool, radius: float, z: Pointer) -> 
     return top, simd.largest(bounds)
 
 
+@inlined
+def _collect(
+    v: Pointer, w: Pointer, n: int, signed: bool, lo: float, hi: float, z: Pointer, m: Pointer
+) -> Any:
+    """Pack a tile's levels that lie inside the bracket into ``z`` and ``m``.
+
+    Return the top level, the mass and the excess from ``hi`` up in each lane, and the count.
+    """
+    lanes, floor = simd.lanes_like(z), -inf if signed else 0.0
+    peaks = simd.splat_like(z, floor)
+    mass = excess = simd.splat_like(z, 0.0)
+    i = kept = 0
+    while i < n:
+        simd.prefetch(v, i + AHEAD * lanes)
+        weight = simd.load_like(w, i, n, 1.0, z)
+        level = simd.strip_sign(simd.load_like(v, i, n, floor, z), signed)
+        level, weight = level * weight, 1.0 / (weight * weight)
+        peaks = simd.maximum(simd.minimum(level, inf), peaks)  # NaN counts as infinity.
+        mass = simd.where(level >= hi, mass + weight, mass)
+        excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
+        keep = (level > lo) & (level < hi)
+        simd.pack(z, kept, n - i, keep, level)
+        simd.pack(m, kept, n - i, keep, weight)
+        kept += simd.count(keep)
+        i += lanes
+    return simd.largest(peaks), mass, excess, kept
+
+
 @subroutine
 def _scan(
     v: Pointer,
@@ -55,20 +87,25 @@ def _scan(
     m: Pointer,
     maxima: Pointer,
     summaries: Pointer,
+    x: Pointer,
+    gradient: Pointer,
+    step: float,
 ) -> None:
     """Read chunks ``first`` to ``last``, and record each tile's top level and each chunk's sums.
 
     Levels inside the bracket are packed into ``z`` and ``m``, from the first chunk's offset on.
     """
     levels, masses = simd.address(z, first * CHUNK), simd.address(m, first * CHUNK)
-    lanes = simd.lanes_like(z)
-    floor = top = -inf if signed else 0.0
+    top = -inf if signed else 0.0
     bound, kept = -inf, 0
     for chunk in range(first, last):
         chunk_mass = chunk_excess = simd.splat(0.0)
         before = kept
         end = (chunk + 1) * CHUNK if (chunk + 1) * CHUNK < d else d
-        screened = chunk * CHUNK
+        screened, summary = chunk * CHUNK, simd.address(summaries, SUMMARY * chunk)
+        if step:
+            sources = simd.address(x, screened), simd.address(gradient, screened)
+            summary[_SLOPE] = forward(*sources, end - screened, step, simd.address(v, screened))
         if hi == inf:  # The support is small, so most tiles can be ruled out at memory speed.
             while screened + TILE <= end:
                 tile, tile_weights = simd.address(v, screened), simd.address(w, screened)
@@ -81,28 +118,19 @@ def _scan(
         for start in range(chunk * CHUNK, end, TILE):
             if start < screened and maxima[start // TILE] < cutoff:
                 continue
-            stop = start + TILE if start + TILE < end else end
-            peaks = simd.splat_like(z, floor)
-            mass = excess = simd.splat_like(z, 0.0)
-            i = start
-            while i < stop:
-                simd.prefetch(v, i + AHEAD * lanes)
-                weight = simd.load_like(w, i, stop, 1.0, z)
-                level = simd.strip_sign(simd.load_like(v, i, stop, floor, z), signed)
-                level, weight = level * weight, 1.0 / (weight * weight)
-                peaks = simd.maximum(simd.minimum(level, inf), peaks)  # NaN counts as infinity.
-                mass = simd.where(level >= hi, mass + weight, mass)
-                excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
-                keep = (level > lo) & (level < hi)
-                simd.pack(levels, kept, stop - i, keep, level)
-                simd.pack(masses, kept, stop - i, keep, weight)
-                kept += simd.count(keep)
-                i += lanes
-            peak = maxima[start // TILE] = simd.largest(peaks)
+            tile, tile_weights = simd.address(v, start), simd.address(w, start)
+            free = simd.address(levels, kept), simd.address(masses, kept)
+            if start + TILE <= end:  # A constant length spares the loop all its checks.
+                peak, mass, excess, count = _collect(
+                    tile, tile_weights, TILE, signed, lo, hi, *free
+                )
+            else:
+                n = end - start
+                peak, mass, excess, count = _collect(tile, tile_weights, n, signed, lo, hi, *free)
+            maxima[start // TILE], kept = peak, kept + count
             top = peak if peak > top else top
             chunk_mass = chunk_mass + simd.widen(mass)
             chunk_excess = chunk_excess + simd.widen(excess)
-        summary = simd.address(summaries, SUMMARY * chunk)
         summary[_MASS], summary[_EXCESS] = simd.total(chunk_mass), simd.total(chunk_excess)
         summary[_TOP], summary[_BOUND] = top, bound
         summary[_POSITION], summary[_KEPT] = first * CHUNK + before, kept - before
@@ -194,12 +222,17 @@ def sweep(
     z: Array,
     m: Array | None,
     work: Array,
+    x: Array,
+    gradient: Array,
+    step: float,
     counters: Array,
     leader: bool,
 ) -> tuple[int, float]:
     """Scan ``v`` with the bracket ``(lo, hi)`` and, if that holds θ, write the projection.
 
     Return the status and the excess over ``hi``. An end that is a proved bound is not checked.
+    ``work`` begins with the base and the offset. If ``step`` is not 0, each chunk of ``v`` is first
+    set to ``x − step·gradient``, and the next three are the sums of squares of `descent.step_row`.
     """
     d, chunks = v.size, (v.size + CHUNK - 1) // CHUNK
     entries, weights, shared = simd.address(v, 0), simd.address(w, 0), simd.address(counters, 0)
@@ -226,6 +259,9 @@ def sweep(
             masses,
             maxima,
             summaries,
+            simd.address(x, 0),
+            simd.address(gradient, 0),
+            step,
         )
 
     mass = excess = 0.0
@@ -275,4 +311,14 @@ def sweep(
                 levels,
                 simd.address(out, 0),
             )
+            if step:
+                summary = simd.address(summaries, SUMMARY * (begin // CHUNK))
+                ends = simd.address(x, begin), simd.address(out, begin)
+                summary[_LENGTH], summary[_SIZE] = compare(*ends, end - begin)
+    if leader and step and status == WRITTEN:
+        for k in range(_LENGTH, SUMMARY):
+            total = 0.0
+            for chunk in range(chunks):
+                total += summaries[SUMMARY * chunk + k]
+            work[2 + k - _LENGTH] = total
     return status, excess

@@ -1,21 +1,33 @@
 """The ℓ1 ball, with weights and a centre."""
 
-from math import frexp, inf, ulp
+from math import frexp, inf, prod, ulp
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
-from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like, peak, signs, times
+from proxpgd._arrays import (
+    EPS,
+    Array,
+    Shape,
+    Tensor,
+    columns,
+    flat,
+    headroom,
+    like,
+    peak,
+    signs,
+    times,
+)
 from proxpgd._formula import where
 from proxpgd.kernels.threshold import linear, sort
-from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
-from proxpgd.operators.sets.thresholding import METHODS, threshold
+from proxpgd.operators.sets.thresholding import METHODS, threshold, threshold_matrix
 
 # The kernels square the weights, after dividing them by the largest.
 _WIDEST_WEIGHTS = 1e150
@@ -23,6 +35,8 @@ _WIDEST_WEIGHTS = 1e150
 _PLAIN = 1e-40, 1e40
 # Otherwise the data are scaled so that neither |v| / w nor the radius passes this exponent.
 _TOP_EXPONENT = 1020
+# A norm within this factor of the radius is well inside the allowance for rounding.
+_ROUNDED = 1 + 8 * EPS
 
 
 @register("l1_ball")
@@ -75,7 +89,9 @@ class L1Ball(Ball):
         state["method"] = (
             method if method == "auto" else _validate.choice("method", method, METHODS)
         )
-        if center is None:
+        if center is None and type(radius) is float and radius >= 0.0:
+            state["radius"], state["center"] = radius, None
+        elif center is None:
             state["radius"], state["center"] = size_or_sizes(self, "radius", radius), None
         else:
             super().__init__(radius, center=center)
@@ -109,6 +125,16 @@ class L1Ball(Ball):
         return linear.project_vector(
             v, None if w is None else self._reciprocals, False, self.radius
         )
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.weights is None and self.center is None and self.method != "sort"
+
+    def _prox_matrix(self, v: Array, step: float, axis: object) -> Array | None:
+        return threshold_matrix(v, False, self.radius, axis) if self._is_plain else None
+
+    def _fused_steps(self, shape: Shape) -> FusedSteps | None:
+        return linear.ProjectedSteps(prod(shape), False, self.radius) if self._is_plain else None
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         x = None
@@ -175,6 +201,15 @@ class L1Ball(Ball):
         if x is None:
             _validate.reject_non_finite("v", y)
         return x
+
+    def _contains(self, x: Array, slack: Array) -> Array:
+        # The excess of the norm bounds the distance, which most often spares the projection.
+        if (
+            self._is_plain
+            and (inside := flat(np.abs(x)).sum(axis=1) / _ROUNDED <= self.radius).all()
+        ):
+            return np.asarray(inside)
+        return super()._contains(x, slack)
 
     def _dual_norms(self, y: Array) -> Array:
         sizes = np.abs(y) if self.weights is None else times(1 / self.weights, np.abs(y))

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like
 from proxpgd.kernels.threshold import linear, sort
-from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
-from proxpgd.operators.sets.thresholding import METHODS, threshold
+from proxpgd.operators.sets.thresholding import METHODS, threshold, threshold_matrix
 
 
 @register("simplex")
@@ -54,7 +54,8 @@ class Simplex(ConvexSet):
 
     def __init__(self, total: ArrayLike = 1.0, *, method: str = "auto") -> None:
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
-        state["total"] = size_or_sizes(self, "total", total, allow_inf=False)
+        plain = type(total) is float and 0.0 <= total < inf
+        state["total"] = total if plain else size_or_sizes(self, "total", total, allow_inf=False)
         state["method"] = (
             method if method == "auto" else _validate.choice("method", method, METHODS)
         )
@@ -67,6 +68,14 @@ class Simplex(ConvexSet):
 
     def _prox_vector(self, v: Array, step: float) -> Array | None:
         return None if self.method == "sort" else linear.project_vector(v, None, True, self.total)
+
+    def _prox_matrix(self, v: Array, step: float, axis: object) -> Array | None:
+        return None if self.method == "sort" else threshold_matrix(v, True, self.total, axis)
+
+    def _fused_steps(self, shape: Shape) -> FusedSteps | None:
+        return (
+            None if self.method == "sort" else linear.ProjectedSteps(prod(shape), True, self.total)
+        )
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         x = threshold(self.method, v, None, True, self.total, out)

@@ -8,6 +8,22 @@ from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.batches import Size
 
 METHODS = {"auto": linear.project, "linear": linear.project, "sort": sort.project}
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def threshold_matrix(v: Array, signed: bool, radius: float, axis: object) -> Array | None:
+    """Project a matrix, its rows or its columns with the least overhead, or decline with None."""
+    if axis is None:
+        x = linear.project_vector(v.ravel(), None, signed, radius)
+        return None if x is None else x.reshape(v.shape)
+    plain = v.dtype is _FLOAT64 or (v.dtype is _FLOAT32 and linear.is_plain(radius))
+    if not (plain and type(axis) is int and -2 <= axis < 2 and v.size):
+        return None
+    if axis % 2 and v.flags.c_contiguous and v.flags.aligned:
+        x = np.empty(v.shape, v.dtype)
+        return x if linear.project(v, None, signed, radius, x) else None
+    x = v.copy() if axis % 2 else v.T.copy()
+    return (x if axis % 2 else x.T) if linear.project(x, None, signed, radius, x) else None
 
 
 def threshold(
@@ -17,10 +33,7 @@ def threshold(
 
     See `linear.project` for the arguments. ``out`` is written only if every point is valid.
     """
-    plain = (radius > linear.SMALLEST_PLAIN_RADIUS) & (radius < linear.LARGEST_PLAIN_RADIUS)
-    if isinstance(radius, np.ndarray):
-        method, plain, radius = "sort", plain.all(), radius.reshape(-1, 1)
-    if v.itemsize == 4 and not plain:
+    if v.itemsize == 4 and not linear.is_plain(radius):
         wide = threshold(method, double(v), w, signed, radius)
         return None if wide is None else _validate.result(wide, v)
     rows = flat(v)
