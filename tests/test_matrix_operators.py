@@ -115,3 +115,28 @@ def test_sparse_conjugate(rng):
 def test_bad_parameters(message, call):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-3, 1e200])
+@pytest.mark.parametrize(
+    "cls",
+    [pp.PSDCone, pp.Spectraplex, pp.NegativeLogDet, pp.NuclearNorm, pp.NuclearBall, pp.Stiefel],
+)
+def test_one_small_matrix_is_as_in_a_batch(cls, scale, rng):
+    v = scale * rng.standard_normal((2, 6, 6))
+    expected = cls().prox(v, 0.5)[0]
+    for matrix in v[0], np.asfortranarray(v[0]), np.repeat(v[0], 2, axis=1)[:, ::2]:
+        x = cls().prox(matrix, 0.5)
+        assert not np.shares_memory(x, matrix)
+        assert np.abs(x - expected).max() <= 1e-13 * np.abs(expected).max()
+
+
+def test_a_lift_obeys_a_subclass_on_a_small_matrix():
+    class Doubled(pp.L1Norm):
+        _symmetry = "signed"
+
+        def prox(self, v, step=1.0, axis=None, out=None):
+            return super().prox(v, 2 * step, axis, out)
+
+    x = pp.SingularValueLift(Doubled()).prox(np.diag([3.0, 1.0]))
+    assert np.abs(x - np.diag([1.0, 0.0])).max() <= 1e-15

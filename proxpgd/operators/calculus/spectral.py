@@ -3,6 +3,7 @@
 from math import inf
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from proxpgd._arrays import Array, Shape, norms
 from proxpgd.operators.base import Operator, Step
@@ -10,6 +11,9 @@ from proxpgd.operators.rounding import allowance, spread
 
 # A dense decomposition of this order takes hours and tens of gigabytes.
 LARGEST_DECOMPOSITION = 20_000
+# Up to this many entries, NumPy's wrappers and the handling of a stack cost as much as LAPACK does.
+_SMALL = 1024
+_FLOAT64 = np.dtype(np.float64)
 
 
 def adjoint(x: Array) -> Array:
@@ -55,6 +59,16 @@ def _rebuilt(v: Array, left: Array, before: Array, after: Array, right: Array) -
     return x
 
 
+def _is_small(v: Array) -> bool:
+    """Return whether a stack is one small real matrix, whose squares do not overflow."""
+    return len(v) == 1 and v.size <= _SMALL and v.dtype is _FLOAT64 and _has_room(v)
+
+
+def _has_room(x: Array) -> bool:
+    entries = x.ravel()
+    return bool(blas.ddot(entries, entries) < inf)
+
+
 class _Lifted(Operator, abstract=True):
     """``_inner`` applied to a spectrum. A subclass sets ``_inner`` and writes the cvxpy model."""
 
@@ -64,6 +78,26 @@ class _Lifted(Operator, abstract=True):
 
     def _spectrum(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def _prox_matrix(self, v: Array, step: float, axis: object) -> Array | None:
+        if axis is not None or not (v.size and _is_small(stack := v[None])):
+            return None
+        self._check_point(v.shape)
+        x = self._quiet_prox(stack, step)
+        return x[0] if _has_room(x) else None
+
+    @np.errstate(all="ignore")
+    def _quiet_prox(self, v: Array, step: float) -> Array:
+        return self._prox_stack(v, step)
+
+    def _moved(self, values: Array, step: Step) -> Array | None:
+        """Return the prox of one spectrum, or None if that stays as it is."""
+        g, moved = self._inner, None
+        if type(step) is float and not g._public_overrides:
+            moved = g._prox_vector(values, step)
+        if moved is None:
+            moved = g._prox_stack(values[None], step)[0]
+        return None if moved.tolist() == values.tolist() else moved
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         values = self._spectrum(x)
@@ -85,6 +119,14 @@ class OnEigenvalues(_Lifted, abstract=True):
         return _finite(np.linalg.eigvalsh(hermitian_part(x)))
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
+        if _is_small(v):
+            half = v[0] * 0.5
+            values, U, failed = lapack.dsyevd(x := half + half.T, 1, 1)
+            if not failed:
+                if (new := self._moved(values, step)) is not None:
+                    half = (U * (0.5 * new)).dot(U.T)
+                    x = half + half.T
+                return np.asarray(x[None])
         values, U = np.linalg.eigh(v := hermitian_part(v))
         moved = self._inner._prox_stack(_finite(values), step)
         return hermitian_part(_rebuilt(v, U, values, moved, adjoint(U)))
@@ -104,5 +146,10 @@ class OnSingularValues(_Lifted, abstract=True):
         return _finite(np.linalg.svd(x, compute_uv=False))
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
+        if _is_small(v):
+            U, values, Vh, failed = lapack.dgesdd(v[0], 1, 0)
+            if not failed:
+                new = self._moved(values, step)
+                return v.copy() if new is None else np.asarray((U * new).dot(Vh)[None])
         U, values, Vh = np.linalg.svd(v, full_matrices=False)
         return _rebuilt(v, U, values, self._inner._prox_stack(_finite(values), step), Vh)
