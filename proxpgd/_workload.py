@@ -82,4 +82,6 @@ def _solves() -> list[Array]:
         for g in pp.L1Norm(0.1), pp.L1Ball(), pp.NonNegative():
             results.append(pp.minimize(pp.LeastSquares(A, b), g).x)
         results.append(pp.minimize(pp.Logistic(A, b > 0), pp.L1Norm()).x)
+        steps = pp.minimize(pp.LeastSquares(A, b), pp.L1Ball(), method="pgd", tol=0, max_iter=3)
+        results.append(steps.x)
     return results

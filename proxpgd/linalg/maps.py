@@ -69,7 +69,7 @@ class LinearMap:
 
     def apply(self, x: Array) -> Array:
         """Return ``A x``."""
-        product: Array = self.matrix @ x if self.explicit else self._call(self.matrix.matvec, x)
+        product: Array = self.matrix.dot(x) if self.explicit else self._call(self.matrix.matvec, x)
         return product
 
     def adjoint(self, y: Array) -> Array:
@@ -77,7 +77,7 @@ class LinearMap:
         if not self.explicit:
             return self._call(self.matrix.rmatvec, y)
         product: Array = (
-            (self._transpose @ y.conj()).conj() if self.is_complex else self._transpose @ y
+            (self._transpose @ y.conj()).conj() if self.is_complex else self._transpose.dot(y)
         )
         return product
 

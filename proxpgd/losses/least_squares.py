@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, squared_norm
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel
 
@@ -58,6 +58,12 @@ class LeastSquares(LinearModel):
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         residual = z - target
         return 0.5 * (residual * residual.conj()).real, residual
+
+    def _total(self, z: Array, rows: Array | slice = slice(None)) -> tuple[float, Array]:
+        if self._weights is not None:
+            return super()._total(z, rows)
+        residual = z - self._target[rows]
+        return 0.5 * squared_norm(residual), residual
 
     def _curvature(self, z: Array, target: Array) -> Array:
         return np.ones(len(z))

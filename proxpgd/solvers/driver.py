@@ -243,4 +243,4 @@ class Run:
 
 
 def _has_escaped(point: Point) -> bool:
-    return norm(point.x) > _FAR or point.objective < _DEEP
+    return point.size > _FAR or point.objective < _DEEP

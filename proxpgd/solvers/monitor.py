@@ -2,7 +2,7 @@
 
 from math import inf
 
-from proxpgd._arrays import EPS, Array, norm
+from proxpgd._arrays import EPS, Array, norm, rough_norm
 from proxpgd.solvers.iterate import Direction, Iterate
 from proxpgd.solvers.problem import Point, Problem
 
@@ -36,9 +36,12 @@ class Monitor:
     def is_due(self, iterate: Iterate) -> bool:
         """Take in an iterate, and return whether to compute its certificate."""
         point, self.count, self.stalled = iterate.point, self.count + 1, iterate.final
-        self.farthest = max(self.farthest, norm(point.x))
+        self.farthest = max(self.farthest, point.size)
         if self._mark is not None:
-            self._path += norm(point.x - self._last.x)
+            known = iterate.origin is self._last  # A gradient step has measured its move.
+            self._path += (
+                iterate.residual * iterate.step if known else rough_norm(point.x - self._last.x)
+            )
         self._last = point
         if iterate.final or iterate.ray is not None:
             return True

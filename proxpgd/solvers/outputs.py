@@ -14,6 +14,8 @@ _WEIGHTS: dict[str, Callable[[int, int, float], float]] = {
     "weighted-average": lambda k, T, step: k,
     "tail-average": lambda k, T, step: step if 2 * k >= T else 0.0,
 }
+# Objectives this close, relatively, differ only by rounding.
+_TIE = 8 * EPS
 OUTPUTS = "best", "last", *_WEIGHTS
 
 
@@ -44,8 +46,11 @@ class Best:
         self._least = first.point.objective if first.point.finite else inf
 
     def add(self, iterate: Iterate) -> None:
-        if (objective := iterate.point.objective) <= self._least + 8 * EPS * abs(self._least):
-            self.iterate, self._least = iterate, min(self._least, objective)
+        objective, least = iterate.point.objective, self._least
+        if objective <= least:
+            self.iterate, self._least = iterate, objective
+        elif objective <= least + _TIE * abs(least):
+            self.iterate = iterate
 
 
 class Average:

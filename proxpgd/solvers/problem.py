@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, isfinite, sqrt
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
@@ -41,6 +41,11 @@ class Problem:
     @property
     def is_split(self) -> bool:
         return len(self.terms) > 1
+
+    @cached_property
+    def is_one_set(self) -> bool:
+        """Whether the terms add nothing to the objective of an iterate."""
+        return not self.is_split and (self.g.is_set or self.g.g is None)
 
     @cached_property
     def convex(self) -> bool:
@@ -115,6 +120,23 @@ class Problem:
             return None
 
 
+if TYPE_CHECKING:
+    _lazy = cached_property
+else:
+
+    class _lazy:
+        """`cached_property` without its checks and, in Python 3.11, one lock for all threads."""
+
+        def __init__(self, method):
+            self._method, self._name = method, method.__name__
+
+        def __get__(self, point, owner):
+            if point is None:
+                return self
+            setattr(point, self._name, value := self._method(point))
+            return value
+
+
 class Point:
     """An array, which nothing may change, and what has been computed there so far."""
 
@@ -123,46 +145,65 @@ class Point:
         if predictor is not None:
             self.predictor = predictor
 
-    @cached_property
+    @_lazy
     def predictor(self) -> Any:
         """The linear part of the loss, such as ``Ax``."""
         return self._oracle.predictor(self.x)
 
-    @cached_property
+    @_lazy
     def _value_and_derivative(self) -> tuple[float, Any]:
         return self._oracle.evaluate(self.x, self.predictor)
 
-    @property
+    @_lazy
     def loss(self) -> float:
         """``f(x)``."""
         return self._value_and_derivative[0]
 
-    @cached_property
+    def evaluate(self) -> float:
+        """Return `loss` at a new point, in less time than computing each part on demand takes."""
+        self.predictor = predictor = self._oracle.predictor(self.x)
+        self._value_and_derivative = found = self._oracle.evaluate(self.x, predictor)
+        self.loss = found[0]
+        if self._problem.is_one_set:
+            self.objective = found[0]
+        return found[0]
+
+    @_lazy
     def gradient(self) -> Array:
         """A gradient or subgradient of ``f``."""
         return self._oracle.gradient(self._value_and_derivative[1])
 
-    @cached_property
+    @_lazy
+    def size(self) -> float:
+        """``‖x‖``."""
+        return rough_norm(self.x)
+
+    @_lazy
+    def slope(self) -> float:
+        """The norm of the gradient."""
+        return rough_norm(self.gradient)
+
+    @_lazy
     def objective(self) -> float:
         """The loss plus the terms, for a point in the domain of the first."""
         return self.loss + self._problem.penalty(self.x)
 
-    @cached_property
+    @_lazy
     def finite(self) -> bool:
         """Whether the point is in the domain of ``f``, and nothing there has overflowed."""
-        return isfinite(self.loss) and bool(np.isfinite(self.gradient).all())
+        return isfinite(self.loss) and all_finite(self.gradient)
 
-    @cached_property
+    @_lazy
     def gradient_error(self) -> Array:
         """How much rounding the data could change each entry of the gradient."""
         return self._oracle.gradient_error(self.x, self._value_and_derivative[1])
 
-    @cached_property
+    @_lazy
     def loss_error(self) -> float:
         """How much rounding the data could change the loss."""
         return inner(self.gradient_error, np.abs(self.x))
 
-    @cached_property
+    @_lazy
     def sensitivity(self) -> Array:
         """The change in a smooth loss's gradient, as each entry of x changes in its own units."""
         if self.x.any() and self._problem.f.smooth:
@@ -183,8 +224,8 @@ class Point:
         predictor = self.predictor + self._oracle.predictor(step)
         return Point(self._problem, np.asarray(self.x + step), predictor)
 
-    def gradient_change(self, other: "Point", change: Array) -> float:
-        """Return ``<∇f(self) − ∇f(other), change>``, where change is a multiple of the move."""
-        share = norm(change) / norm(self.x - other.x)
+    def curvature(self, other: "Point", length: float) -> float:
+        """Return the mean second derivative of ``f`` on the way from a point at this distance."""
         derivative = self._value_and_derivative[1] - other._value_and_derivative[1]
-        return self._oracle.pairing(derivative, change, share * (self.predictor - other.predictor))
+        unit, predictor = (self.x - other.x) / length, (self.predictor - other.predictor) / length
+        return self._oracle.pairing(derivative, unit, predictor) / length

@@ -55,16 +55,15 @@ class GradientMethod(Method):
         residual = inf
         if problem.exact and problem.g.value(point.x) < inf:
             residual = problem.mapping_norm(point, steps.step)
-        yield Iterate(point, steps.step, residual=residual, gradient_norm=norm(point.gradient))
+        yield Iterate(point, steps.step, residual=residual, gradient_norm=point.slope)
         yield from self.descend(problem, point, steps, prox)
 
     def descend(self, problem: Problem, start: Point, steps: Steps, prox: WarmProx) -> Iterates:
         first, error = 0.0, 0.0
-        for origin, point, step in self.moves(problem, start, steps):
-            length = norm(point.x - origin.x)
-            idle = length <= _ROUNDING * norm(point.x) + error + prox.error
+        for origin, point, step, length in self.moves(problem, start, steps):
+            idle = length <= _ROUNDING * point.size + error + prox.error
             first, error = first or length / step, prox.error
-            gradient_norm = max(norm(origin.gradient), first)
+            gradient_norm = origin.slope if origin.slope > first else first
             yield Iterate(
                 point, step, (), None, (prox.warm,), length / step, gradient_norm, idle, origin
             )

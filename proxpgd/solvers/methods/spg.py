@@ -4,7 +4,6 @@ from collections import deque
 from dataclasses import dataclass
 
 from proxpgd import _validate
-from proxpgd._arrays import norm
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.pgd import ProximalGradient
@@ -38,8 +37,7 @@ class _SpectralSteps(Backtracking):
         self._recent: deque[float] = deque(maxlen=_MEMORY)
 
     def _accepts(self, move: Move, ratio: float) -> bool:
-        length = norm(move.point.x - move.origin.x)
-        decrease = _SUFFICIENT * length / move.step * length
+        decrease = _SUFFICIENT * move.length / move.step * move.length
         below = bool(self._recent) and move.point.objective <= max(self._recent) - decrease
         return below or super()._accepts(move, ratio)
 

@@ -1,14 +1,15 @@
 """How long a step is: as given, or by backtracking."""
 
 from collections.abc import Callable
-from math import inf, isfinite
+from math import inf, isfinite, nan
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
 from proxpgd.solvers.methods.base import Schedule
+from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.status import Ended, Status
 
@@ -33,17 +34,34 @@ STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"
 
 
 class Move(NamedTuple):
-    """One proximal-gradient step."""
+    """One proximal-gradient step. `Steps` give the ``length`` of the move too."""
 
     origin: Point
     point: Point
     step: float
+    length: float = nan
 
 
 class Steps:
     """A rule for the step length."""
 
     step: float  # The last length used or, before the first step, the next.
+
+    def _prepare(self, problem: Problem, prox: Prox) -> None:
+        self._problem, self._prox = problem, prox
+        self._fused = prox.fused if isinstance(prox, WarmProx) else None
+
+    def _attempt(self, start: Point, step: float) -> Move | None:
+        """Take a step of this length, or return None if it overflows or leaves the domain of f."""
+        if self._fused and (found := self._fused(start.x, start.gradient, step)):
+            point: Point | None
+            point = Point(self._problem, found[0])
+            _, length, point.size, start.slope = found
+        elif point := forward_backward(self._problem, self._prox, start.x, start.gradient, step):
+            length = rough_norm(point.x - start.x)
+        else:
+            return None
+        return Move(start, point, step, length) if isfinite(point.evaluate()) else None
 
     def length(self, point: Point, slope: Array) -> float:
         """Return the next length, for a method that takes it on trust."""
@@ -59,42 +77,43 @@ def forward_backward(
 ) -> Point | None:
     """Take the proximal-gradient step, or return None if it overflows."""
     forward = np.asarray(x - step * gradient)
-    return Point(problem, prox(forward, step)) if np.isfinite(forward).all() else None
+    return Point(problem, prox(forward, step)) if all_finite(forward) else None
 
 
 def curvature(move: Move) -> float:
     """Return the mean second derivative of ``f`` along a move."""
-    change = move.point.x - move.origin.x
-    if (length := norm(change)) <= 2 * EPS * norm(move.point.x):
-        return 0.0
-    return move.point.gradient_change(move.origin, change / length) / length
+    origin, point, _, length = move
+    length = length if length >= 0 else rough_norm(point.x - origin.x)
+    return 0.0 if length <= 2 * EPS * point.size else point.curvature(origin, length)
 
 
 class Given(Steps):
     """Steps that follow a schedule, whatever comes of them."""
 
     def __init__(self, problem: Problem, prox: Prox, schedule: Schedule) -> None:
-        self._problem, self._prox, self._schedule = problem, prox, schedule
-        self._taken = 0
+        self._prepare(problem, prox)
+        self._schedule, self._taken = schedule, 0
         self._last: Move | None = None
         self.step = _validate.positive("step(1)", schedule(1))
 
     def length(self, point: Point, slope: Array) -> float:
         self._taken += 1
         if self._taken > 1:
-            self.step = _validate.positive(f"step({self._taken})", self._schedule(self._taken))
+            step = self._schedule(self._taken)
+            if type(step) is not float or not 0.0 < step < inf:
+                step = _validate.positive(f"step({self._taken})", step)
+            self.step = step
         return self.step
 
     def take(self, origin: Origin) -> Move:
         start = origin(1.0)
         step = self.length(start, start.gradient)
-        point = forward_backward(self._problem, self._prox, start.x, start.gradient, step)
-        if point is None or not isfinite(point.loss):
+        if (move := self._attempt(start, step)) is None:
             fault = self._last and step_fault(self._last)
             fault = fault or f"The step {step:.3g} may be too long: {STEP_TOO_LONG}."
             raise Ended(Status.DIVERGED, f"The loss or its gradient is no longer finite. {fault}")
-        self._last = Move(start, point, step)
-        return self._last
+        self._last = move
+        return move
 
 
 def step_fault(move: Move) -> str | None:
@@ -112,17 +131,14 @@ class Backtracking(Steps):
     def __init__(
         self, problem: Problem, prox: Prox, start: Point, first: float | None = None
     ) -> None:
-        self._problem, self._prox = problem, prox
+        self._prepare(problem, prox)
         self.step = self._trial = first or first_step(problem, start)
 
     def take(self, origin: Origin) -> Move:
         step = self._trial
         for _ in range(_MOST_TRIALS):
-            start = origin(self.step / step)
-            point = forward_backward(self._problem, self._prox, start.x, start.gradient, step)
             ratio = inf  # The step as a share of the longest that the curvature allows.
-            if point is not None and isfinite(point.loss):
-                move = Move(start, point, step)
+            if (move := self._attempt(origin(self.step / step), step)) is not None:
                 ratio = curvature(move) * step
                 if self._accepts(move, ratio):
                     self.step, self._trial = step, self._next_trial(move, ratio)
@@ -139,23 +155,21 @@ class Backtracking(Steps):
     def _accepts(self, move: Move, ratio: float) -> bool:
         if not ratio <= 1 + 4 * EPS:
             return False
-        start, point, step = move
-        change = point.x - start.x
-        length = norm(change)
-        model = inner(start.gradient, change) + length / step * length / 2
+        start, point, step, length = move
+        model = inner(start.gradient, point.x - start.x) + length / step * length / 2
         if point.loss - start.loss <= model + 8 * EPS * (abs(point.loss) + abs(start.loss)):
             return True
         # Values can lose every digit of a small change, where gradients keep them. For convex f,
         # half the allowed curvature implies the bound.
-        return ratio <= 0.5 and (length <= _SHORT * norm(point.x) or self._problem.f.convex)
+        return ratio <= 0.5 and (length <= _SHORT * point.size or self._problem.f.convex)
 
     def _next_trial(self, move: Move, ratio: float) -> float:
         growth = 1.0 if ratio > 0.7 else 1.1 if ratio > 0.05 else 2.0
         return min(growth * move.step, self._longest(move))
 
     def _longest(self, move: Move) -> float:
-        slope = norm(move.origin.gradient)
-        longest = _LONGEST_MOVE * norm(move.point.x) / slope if slope > 0 else inf
+        slope = move.origin.slope
+        longest = _LONGEST_MOVE * move.point.size / slope if slope > 0 else inf
         return min(max(longest, move.step), _LONGEST_STEP)
 
 

@@ -21,6 +21,8 @@ class WarmProx:
         self._loosest = 0.0
         self.warm: WarmStart | None = None
         self.error = 0.0
+        real = term.g is not None and term.K is None and term.zero.dtype == float
+        self.fused = term.g._fused_steps(term.zero.shape) if real and term.g else None
 
     def __call__(self, v: Array, step: Any) -> Array:
         term, last, accuracy = self._term, self.warm, None
