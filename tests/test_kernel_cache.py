@@ -91,6 +91,18 @@ def test_large_work_is_compiled_at_once_and_then_loaded(start, builds, monkeypat
     assert len(builds) == 1
 
 
+def test_a_sample_of_large_data_is_small_work(start, builds):
+    start("auto")
+
+    @jit.sampler("n")
+    def head(x, n):
+        return x[n - 1]
+
+    head.allowance, x = 1.0, np.arange(1e6)
+    assert (head(x, 3), len(builds)) == (2, 0)
+    assert (head(x, x.size), len(builds)) == (x.size - 1, 1)
+
+
 def test_a_new_signature_starts_in_the_interpreter(start, builds):
     update = start("auto")
     update.allowance = 60.0

@@ -33,7 +33,8 @@ class Dispatcher(CPUDispatcher):  # type: ignore[misc]
     def __init__(self, function: Any, entries: Entries, missing: Callable[..., Any]) -> None:
         # Symbols are named after the function, and those of two cached kernels must not clash.
         function.__qualname__ = entries.name
-        super().__init__(function, targetoptions={**linking.OPTIONS, "nogil": True})
+        options = {**linking.OPTIONS, "nogil": True}
+        super().__init__(function, targetoptions=options, pipeline_class=linking.Pipeline)
         self._entries, self._missing = entries, missing
 
     def _compile_for_args(self, *_: Any) -> Callable[..., Any]:

@@ -26,11 +26,11 @@ class OutOfTime(Exception):
 _clock = threading.local()
 
 
-def run(function: Any, arguments: tuple[Any, ...], seconds: float = math.inf) -> Any:
-    """Call a kernel. If it fails or takes longer than ``seconds``, undo its writes and raise."""
-    saved = [
-        (a, a.copy()) for a in arrays_in(arguments) if a.flags.writeable and seconds < math.inf
-    ]
+def run(
+    function: Any, arguments: tuple[Any, ...], seconds: float = math.inf, undo: bool = False
+) -> Any:
+    """Call a kernel. If it fails or outlasts ``seconds``, raise, and if asked undo its writes."""
+    saved = [(a, a.copy()) for a in arrays_in(arguments) if undo and a.flags.writeable]
     _clock.deadline = perf_counter() + seconds
     try:
         with np.errstate(all="ignore"):

@@ -4,6 +4,7 @@ A kernel in the cache is loaded. Any other is interpreted, with the same result,
 a fraction of what compiling it would. So small work never waits for Numba, or even imports it.
 """
 
+import gc
 import inspect
 import os
 from collections.abc import Callable, Iterator
@@ -37,6 +38,20 @@ _mode: str | None = None
 def kernel(function: F) -> F:
     """Mark a function that Python calls. Compiled, it releases the GIL and is cached on disk."""
     return cast(F, Kernel(function))
+
+
+def sampler(size: str) -> Callable[[F], F]:
+    """Mark a kernel that reads only as many entries of its arrays as its argument ``size`` says.
+
+    It may write only to work space, so an interpreted call that is stopped has nothing to undo.
+    """
+
+    def mark(function: F) -> F:
+        marked = Kernel(function)
+        marked.sample_size_at = list(inspect.signature(function).parameters).index(size)
+        return cast(F, marked)
+
+    return mark
 
 
 def subroutine(function: F) -> F:
@@ -78,6 +93,18 @@ def compiling(when: str) -> Iterator[None]:
         switch(before)
 
 
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Numba makes so many objects that looking for cycles would take a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class Kernel(partial[Any]):
     """A function that is interpreted or compiled.
 
@@ -87,6 +114,7 @@ class Kernel(partial[Any]):
     function: Any
     allowance: float
     dispatcher: Any
+    sample_size_at: int | None = None
 
     def __new__(cls, function: Any) -> "Kernel":
         self = super().__new__(cls, function)
@@ -122,7 +150,8 @@ class Kernel(partial[Any]):
         if when == "auto" and self._is_small(arguments) and not self._load(arguments):
             start = perf_counter()
             with suppress(Exception):  # Whatever stopped the interpreter, its writes are undone.
-                result = interpreter.run(self.function, arguments, self.allowance)
+                undo = self.sample_size_at is None
+                result = interpreter.run(self.function, arguments, self.allowance, undo)
                 self.allowance -= perf_counter() - start
                 return result
             self.allowance = 0.0
@@ -131,7 +160,10 @@ class Kernel(partial[Any]):
         return self._compile(arguments)(*arguments)
 
     def _is_small(self, arguments: tuple[Any, ...]) -> bool:
-        entries = max((array.size for array in interpreter.arrays_in(arguments)), default=0)
+        if self.sample_size_at is None:
+            entries = max((array.size for array in interpreter.arrays_in(arguments)), default=0)
+        else:
+            entries = arguments[self.sample_size_at]
         # Workers could join in if another thread compiled the kernel meanwhile.
         return entries * _LEAST_PER_ENTRY < self.allowance and not threads.role.has_workers
 
@@ -144,7 +176,7 @@ class Kernel(partial[Any]):
             return bool(dispatcher.load(dispatcher.signature_of(arguments)))
 
     def _compile(self, arguments: tuple[Any, ...]) -> Any:
-        with loading:
+        with loading, _no_garbage_collection():
             dispatcher = self._dispatcher()
             if not dispatcher.load(signature := dispatcher.signature_of(arguments)):
                 dispatcher.build(signature)

@@ -13,7 +13,9 @@ from numba import types
 from numba.core import codegen, compiler
 from numba.core.registry import cpu_target
 from numba.core.targetconfig import ConfigStack
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.typing.templates import AbstractTemplate
+from numba.core.untyped_passes import InlineClosureLikes
 
 from proxpgd.kernels import instructions
 from proxpgd.kernels.functions import Primitive, body_of, callees
@@ -24,11 +26,36 @@ OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _declared: set[Any] = set()
 
 
-class _Library(codegen.JITCodeLibrary):  # type: ignore[misc]
+class _KernelLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Code that LLVM optimises once, when it is whole, and not also function by function."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _Library(_KernelLibrary):
     """Code that is only ever linked into a kernel."""
+
+    def _optimize_final_module(self) -> None:
+        pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
+
+
+class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    """Numba's passes, without those for closures and array expressions, which kernels avoid."""
+
+    def define_pipelines(self) -> list[Any]:
+        state = self.state
+        if state.library is None:
+            state.library = _KernelLibrary(state.targetctx.codegen(), state.func_id.func_qualname)
+            state.library.enable_object_caching()
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(state)
+        unused = InlineClosureLikes, NopythonRewrites
+        manager.passes = [entry for entry in manager.passes if entry[0] not in unused]
+        manager.finalize()
+        return [manager]
 
 
 @cache
@@ -79,6 +106,8 @@ def _compile(function: Any, kinds: tuple[Any, ...], inline: bool) -> Any:
     cpu_target.options.parse_as_flags(flags, OPTIONS | {"forceinline": inline})
     flags.no_compile = flags.no_cpython_wrapper = True
     library = _Library(target.codegen(), function.__qualname__)
-    result = compiler.compile_extra(typing, target, function, kinds, None, flags, {}, library)
+    result = compiler.compile_extra(
+        typing, target, function, kinds, None, flags, {}, library, Pipeline
+    )
     target.insert_user_function(result.fndesc, result.fndesc, [library])
     return result

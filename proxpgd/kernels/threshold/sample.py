@@ -4,7 +4,7 @@ from math import inf, sqrt
 
 from proxpgd._arrays import Array
 from proxpgd.kernels import simd
-from proxpgd.kernels.jit import kernel
+from proxpgd.kernels.jit import sampler
 from proxpgd.kernels.simd import LANES
 from proxpgd.kernels.threshold.select import FLOAT32_EPS, below, find
 
@@ -16,7 +16,7 @@ _MOST_COLLECTED = 0.3
 _FEWEST_IN_SUPPORT = 16
 
 
-@kernel
+@sampler("n")
 def guess(
     v: Array,
     w: Array | None,
