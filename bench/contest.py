@@ -39,6 +39,19 @@ def _data(contest):
     return contest.data()
 
 
+def _time(call, benchmark, budget):
+    """Time one call, and then further rounds if it was short enough to afford them."""
+    benchmark.pedantic(call)
+    if benchmark.disabled:
+        return
+    (seconds,) = benchmark.stats.stats.data
+    iterations = int(SHORTEST_ROUND / seconds) + 1
+    fewest = 5 if seconds < 0.1 else 3 if seconds < 1.5 else 1
+    further = max(int(budget / (seconds * iterations)), fewest) - 1
+    for total in timeit.repeat(call, "gc.enable()", repeat=further, number=iterations):
+        benchmark.stats.update(total / iterations)
+
+
 def races(contests):
     """Return the test function that runs these contests."""
     heats = [
@@ -78,11 +91,6 @@ def races(contests):
             notes["accurate"] = bool(notes["error"] <= contest.tolerance)
             assert notes["accurate"] or name != OURS
         del answer
-        seconds = timeit.timeit(call, number=1)
-        iterations = int(SHORTEST_ROUND / seconds) + 1
-        rounds = max(
-            int(budget / (seconds * iterations)), 5 if seconds < 0.1 else 3 if seconds < 1.5 else 1
-        )
-        benchmark.pedantic(call, rounds=rounds, iterations=iterations)
+        _time(call, benchmark, budget)
 
     return test

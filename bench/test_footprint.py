@@ -27,6 +27,8 @@ def python(code, **environment):
     if "ru_maxrss" in code:  # A child inherits its parent's peak, so a small process goes between.
         relay = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:]))"
         command = [sys.executable, "-c", relay, *command]
+    # Without bytecode, as pip would leave it, every import would be timed compiling its source.
+    environment["PYTHONDONTWRITEBYTECODE"] = ""
     return subprocess.check_output(command, env=os.environ | environment, text=True)
 
 

@@ -1,7 +1,7 @@
 """Whole scripts in a fresh process, with an empty cache of kernels."""
 
 import tempfile
-from importlib import import_module
+from importlib.util import find_spec
 
 from bench.contest import OURS, Contest, races
 from bench.test_footprint import python
@@ -32,15 +32,17 @@ LASSO = """
 A, b, radius = regression({}, {})
 assert pp.minimize(pp.LeastSquares(A, b), pp.{}, method="{}").success
 """
+DEVIATIONS = """
+A, b, _ = regression(2000, 50)
+assert pp.minimize(pp.AbsoluteDeviation(A, b), pp.L1Norm()).success
+"""
 # The large cases are those whose kernels take longest to compile.
 FIRST_CALLS = {
-    "empty cache, d = 100": "pp.L1Ball().project(np.arange(100.0))",
-    "empty cache, d = 1e6": "pp.L1Ball().project(np.arange(1e6))",
-    "sorted norm, d = 100": "pp.SortedL1Norm(np.linspace(2, 1, 100)).prox(rng.random(100))",
+    "ℓ1 ball, d = 100": "pp.L1Ball().project(np.arange(100.0))",
+    "ℓ1 ball, d = 1e6": "pp.L1Ball().project(np.arange(1e6))",
     "sorted norm, d = 1e6": "pp.SortedL1Norm(np.linspace(2, 1, 10**6)).prox(rng.random(10**6))",
-    "total variation, d = 1e6": "pp.TotalVariation1D().prox(rng.random(10**6))",
     "FISTA, 80 × 200": LASSO.format(80, 200, "L1Ball(radius)", "fista"),
-    "Lasso, 80 × 200": LASSO.format(80, 200, "L1Norm(5.0)", "auto"),
+    "least absolute deviations, 2000 × 50": DEVIATIONS,
     "Lasso over the ℓ1 ball, 500 × 5000": LASSO.format(500, 5000, "L1Ball(radius)", "auto"),
 }
 
@@ -55,7 +57,8 @@ def cold(code):
 
 def peer(module, code):
     def enter(_):
-        import_module(module)
+        if not find_spec(module):
+            raise ImportError(module)
         return lambda: python(code)
 
     return enter
