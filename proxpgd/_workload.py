@@ -25,7 +25,7 @@ def workload() -> dict[str, Work]:
     for op in _operators():
         grouped.setdefault(type(op).__name__, []).append(op)
     calls: dict[str, Work] = {name: partial(_proxes, ops) for name, ops in grouped.items()}
-    return calls | {"minimize": _solves}
+    return calls | {"minimize": lambda: _solves() + _interior_solves()}
 
 
 def _operators() -> Iterator[pp.Operator]:
@@ -70,6 +70,20 @@ def _shapes(op: pp.Operator) -> list[tuple[int, ...]]:
             continue
         shapes += [(length,), (2, length)] if length <= _LENGTH else [(length,)]
     return shapes
+
+
+def _interior_solves() -> list[Array]:
+    """Solve with cones, and with a sparse system that has a border of dense rows."""
+    rng, n = np.random.default_rng(0), 300
+    deviations = pp.AbsoluteDeviation(rng.standard_normal((12, 6)), rng.standard_normal(12))
+    identity = sparse.eye_array(n, format="csr")
+    differences = pp.Composed(pp.NonNegative(), identity[1:] - identity[:-1])
+    smoothing = pp.LeastSquares(identity, np.arange(n) + rng.standard_normal(n))
+    problems: list[Any] = [
+        (deviations, pp.GroupNorm(3)),
+        (smoothing, [differences, pp.Composed(pp.L1Norm(), rng.random((8, n)))]),
+    ]
+    return [pp.minimize(*problem).x for problem in problems]
 
 
 def _solves() -> list[Array]:

@@ -57,15 +57,29 @@ def test_the_usual_calls_reach_every_kernel(monkeypatch):
     for module in pkgutil.walk_packages(kernels.__path__, f"{kernels.__name__}."):
         importlib.import_module(module.name)
     called, run = set(), interpreter.run
-    monkeypatch.setattr(interpreter, "run", lambda f, *rest: called.add(f) or run(f, *rest))
+
+    def noted(function, *rest):
+        called.add(function)
+        return run(function, *rest)
+
+    monkeypatch.setattr(interpreter, "run", noted)
     with jit.compiling("never"):
         for call in workload().values():
             call()
-    # Loops over formulas are made on demand, by other tests too.
-    missed = [
-        f"{kernel.__module__}.{kernel.__qualname__}"
-        for kernel in jit.kernels
-        if kernel.function not in called and "formula" not in kernel.function.__code__.co_freevars
-        if kernel.__module__.startswith("proxpgd.")
-    ]
-    assert not missed, "add a call to proxpgd/_workload.py"
+        usual = set(called)
+        # A loop over a formula is made on demand, so only a call of its operator brings it out.
+        for name in pp.registry:
+
+            @settings(max_examples=2)
+            @given(cases(STRATEGIES[name]))
+            def apply(case):
+                case.op.prox(case.v, case.step)
+
+            apply()
+    named = {k.function for k in jit.kernels if "formula" not in k.function.__code__.co_freevars}
+    missed = sorted(
+        f"{function.__module__}.{function.__qualname__}"
+        for function in (named | called) - usual
+        if function.__module__.startswith("proxpgd.")
+    )
+    assert not missed, f"add calls to proxpgd/_workload.py that reach {', '.join(missed)}"
