@@ -1,7 +1,5 @@
 """Sphinx settings. The site needs no network: mathematics is MathML, and examples run at build."""
 
-import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +11,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))  # The dashboard is no part o
 
 project = "proxpgd"
 copyright = "The proxpgd developers"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"
@@ -24,29 +27,20 @@ napoleon_use_rtype = False
 html_theme = "furo"
 html_title = "proxpgd"
 html_math_renderer = "mathml"
-
-
-class Example(SphinxDirective):
-    """Run a script of docs/examples, and show its pictures, its source and what it prints."""
-
-    required_arguments = 1
-
-    def run(self):
-        script = Path(self.env.srcdir, "examples", self.arguments[0])
-        self.env.note_dependency(str(script))
-        folder = Path(self.env.doctreedir).parent / "pictures" / script.stem
-        folder.mkdir(parents=True, exist_ok=True)
-        environment = os.environ | {"MPLBACKEND": "agg", "PYTHONUTF8": "1"}
-        printed = subprocess.check_output(
-            [sys.executable, script], cwd=folder, env=environment
-        ).decode()
-        source = script.read_text(encoding="utf-8")
-        paths = (os.path.relpath(path, self.env.srcdir) for path in sorted(folder.glob("*.png")))
-        return [
-            *(nodes.image(uri=f"/{path}", alt=script.stem) for path in paths),
-            nodes.literal_block(source, source, language="python"),
-            nodes.literal_block(printed, printed, language="text"),
-        ]
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "generated/examples",
+    "backreferences_dir": "generated/backreferences",
+    "filename_pattern": ".",  # Every example runs, and so checks itself.
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "min_reported_time": float("inf"),
+    "remove_config_comments": True,
+    "show_signature": False,
+}
+# gallery.md arranges the thumbnails by subject, in place of the generated index.
+exclude_patterns = ["examples", "generated/examples/index.rst"]
 
 
 class Dashboard(SphinxDirective):
@@ -69,6 +63,5 @@ def mathml(display):
 
 
 def setup(app):
-    app.add_directive("example", Example)
     app.add_directive("dashboard", Dashboard)
     app.add_html_math_renderer("mathml", mathml("inline"), mathml("block"))

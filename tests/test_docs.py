@@ -3,6 +3,7 @@
 import re
 import runpy
 
+import matplotlib.pyplot as plt
 import pytest
 
 from tests.conftest import ROOT
@@ -15,10 +16,13 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
     "script", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda p: p.stem
 )
 def test_example(script, capsys, tmp_path, monkeypatch):
-    assert f"{{example}} {script.name}" in (ROOT / "docs" / "gallery.md").read_text()
+    assert f"examples/{script.name}" in (ROOT / "docs" / "gallery.md").read_text()
     assert "\nassert " in script.read_text(), "an example checks its own answer"
+    shown = []
+    monkeypatch.setattr(plt, "show", lambda: shown.extend(plt.get_fignums()))
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")
+    assert shown, "an example shows a picture, which is its thumbnail"
     assert capsys.readouterr().out
 
 

@@ -1,9 +1,14 @@
-"""The Lasso as a constraint: least squares over an ℓ1 ball, on the diabetes data.
+"""
+The Lasso on the diabetes data
+==============================
+
+The Lasso as a constraint: least squares over an ℓ1 ball.
 
 The data are those of Efron, Hastie, Johnstone and Tibshirani (2004), as scikit-learn ships them.
 """
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 from sklearn.datasets import load_diabetes
 
@@ -22,6 +27,13 @@ print(f"\nobjective          {result.fun:.5f}")
 print(f"proven gap         {result.gap:.1e}")
 print(f"optimality         {result.optimality:.1e}")
 
+figure, ax = plt.subplots(layout="constrained")
+ax.bar(diabetes.feature_names, np.linalg.lstsq(A, b)[0], color="0.8", label="least squares")
+ax.bar(diabetes.feature_names, result.x, width=0.5, label="Lasso")
+ax.set(ylabel="coefficient")
+ax.legend()
+
+# %%
 # The same problem in cvxpy, in units of the radius, where its solver is most accurate.
 z = cp.Variable(A.shape[1])
 problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ z - b / radius)), [cp.norm1(z) <= 1])
@@ -31,3 +43,4 @@ print(f"distance to cvxpy  {distance:.1e}")
 
 assert result.success
 assert distance < 1e-4
+plt.show()

@@ -1,5 +1,11 @@
-"""Descend on −‖Ax‖²/‖x‖². Each eigenvector of AᵀA is stationary; perturbations leave saddles."""
+"""
+The leading eigenvector
+=======================
 
+Descend on −‖Ax‖²/‖x‖². Each eigenvector of AᵀA is stationary; perturbations leave saddles.
+"""
+
+import matplotlib.pyplot as plt
 import numpy as np
 
 import proxpgd as pp
@@ -17,13 +23,24 @@ def negative_quotient(x):
 f = pp.Function(negative_quotient, grad=True)
 pp.check_gradient(f, rng.standard_normal(8))
 
-random = pp.minimize(f, x0=rng.standard_normal(8))
+random = pp.minimize(f, x0=rng.standard_normal(8), history=True)
 stuck = pp.minimize(f, x0=vectors[:, -2])
-perturbed = pp.minimize(f, x0=vectors[:, -2], perturbation=1e-3, rng=0)
+perturbed = pp.minimize(f, x0=vectors[:, -2], perturbation=1e-3, rng=0, history=True)
 print(f"The two largest eigenvalues are {values[-1]:.6f} and {values[-2]:.6f}.")
 print(f"From a random start: {-random.fun:.6f}")
 print(f"From the second eigenvector: {-stuck.fun:.6f}, and perturbed {-perturbed.fun:.6f}")
 print(stuck.message)
 
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(-random.history.fun, label="from a random start")
+ax.plot(-perturbed.history.fun, label="from the second eigenvector, perturbed")
+for value in values[-2:]:
+    ax.axhline(value, color="black", linestyle=":")
+ax.set(xlabel="step", ylabel="‖Ax‖²/‖x‖²")
+ax.legend()
+
+# %%
+# The runs end at eigenvalues.
 assert np.allclose([-random.fun, -stuck.fun, -perturbed.fun], values[[-1, -2, -1]])
 assert np.isclose(abs(perturbed.x @ vectors[:, -1]), np.linalg.norm(perturbed.x))
+plt.show()

@@ -1,4 +1,9 @@
-"""Warm-started paths: the Lasso on the diabetes data, and a long-only efficient frontier."""
+"""
+A Lasso path and a frontier
+===========================
+
+Warm-started paths: the Lasso on the diabetes data, and a long-only efficient frontier.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -28,11 +33,12 @@ right.plot([np.sqrt(result.fun) for result in frontier], [means @ result.x for r
 right.plot(np.sqrt(np.diag(covariance)), means, "o", markersize=3, label="single assets")
 right.set(title="Efficient frontier", xlabel="standard deviation", ylabel="mean return")
 right.legend()
-figure.savefig("paths.png")
 print(
     f"{len(lasso + frontier)} solves took {sum(result.nit for result in lasso + frontier)} steps."
 )
 
+# %%
+# Least-angle regression gives the exact path.
 alphas, _, exact = lars_path(
     diabetes.data, diabetes.target - diabetes.target.mean(), method="lasso"
 )
@@ -40,3 +46,4 @@ knots = 442 * alphas[::-1]
 expected = np.array([np.interp(weights, knots, row[::-1]) for row in exact]).T
 assert np.allclose([result.x for result in lasso], expected, atol=1e-6)
 assert all(result.gap <= 1e-6 * result.fun for result in frontier)
+plt.show()

@@ -1,4 +1,9 @@
-"""Three theorems at work on Nesterov's worst-case quadratic, each under its bound."""
+"""
+Three rates of convergence
+==========================
+
+Three theorems at work on Nesterov's worst-case quadratic, each under its bound.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -24,7 +29,9 @@ for theorem in theorems:
     print(f"{options['method']:>12}: error {errors[-1]:.1e}, bound {theorem.error(T):.1e}")
 print(f"No method can beat {theorems[-1].lower_bound(T):.1e}.")
 ax.legend(loc="upper right", fontsize="small")
-figure.savefig("rates.png")
 
+# %%
+# Each error lies between its theorem's bound and the lower bound.
 assert all(error <= theorem.error(T) for error, theorem in zip(errors, theorems, strict=True))
 assert min(errors) >= theorems[-1].lower_bound(T)
+plt.show()

@@ -1,4 +1,9 @@
-"""Ridge and Lasso as constraints: projected gradient descent from an infeasible start."""
+"""
+Ridge and Lasso trajectories
+============================
+
+Ridge and Lasso as constraints: projected gradient descent from an infeasible start.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,7 +21,9 @@ for ax, (name, ball) in zip(
     plot.trajectory(f, ball, result, ax=ax).set_title(name)
     answers[name] = result.x
     print(f"{name}: {result.x.round(6)} after {result.nit} steps")
-figure.savefig("ridge_and_lasso.png")
 
+# %%
+# Both answers are known.
 assert np.allclose(answers["ridge"], [0.86270563, 0.50570644])
 assert np.allclose(answers["Lasso"], [1, 0])
+plt.show()
