@@ -38,7 +38,9 @@ bench-check: .venv-bench/ready
 bench-record: .venv-bench/ready
 	.venv-bench/bin/python -m bench.dashboard record $(FILES) -- $(ARGS)
 
+# adelie pins an old NumPy, so it comes without its dependencies; the benchmarks run without it too.
 .venv-%/ready: pyproject.toml
 	$(if $(filter bench,$*),$(BENCH_PYTHON),$(PYTHON)) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(if $(filter bench,$*),-.venv-bench/bin/python -m pip install --quiet --no-deps adelie)
 	touch $@

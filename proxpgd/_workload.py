@@ -98,4 +98,8 @@ def _solves() -> list[Array]:
         results.append(pp.minimize(pp.Logistic(A, b > 0), pp.L1Norm()).x)
         steps = pp.minimize(pp.LeastSquares(A, b), pp.L1Ball(), method="pgd", tol=0, max_iter=3)
         results.append(steps.x)
+        for penalty in pp.GroupNorm(3, 3.0), pp.MCP(3.0), pp.SCAD(3.0):
+            results.append(pp.minimize(pp.LeastSquares(A, b), penalty).x)
+    wide = pp.Logistic(dense[:20], np.arange(20) % 2)
+    results.append(pp.path(wide, pp.L1Norm, weights=2, ratio=0.9)[-1].x)
     return results

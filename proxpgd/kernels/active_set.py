@@ -112,8 +112,8 @@ def descend(
     n_free: int,
     k: int,
     budget: int,
-) -> bool:
-    """Move ``d`` from face to face, keeping ``q`` as the gradient. Return whether it is optimal.
+) -> int:
+    """Move ``d`` from face to face, keeping ``q`` as the gradient. Return the last k.
 
     ``free[:n_free]`` are the variables inside a piece, and ``factor`` is the Cholesky factor for
     the first k of them. The Gram matrix of the equations is added to H, as in an augmented
@@ -223,6 +223,6 @@ def descend(
                 if d[i] > pieces[0, i] and slope + under * l1_weight > max(steepest, least):
                     entered, steepest, entering_side = i, slope + under * l1_weight, under
         if entered < 0:
-            return True
+            break
         free[k], side[entered], state[entered], n_free = entered, entering_side, 1.0, k + 1
-    return False
+    return k

@@ -1,6 +1,7 @@
 """Second derivatives that losses offer to the solvers. They act on the flattened ``x``."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations_with_replacement
 from math import prod
@@ -13,6 +14,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, double
 from proxpgd._validate import Matrix
 from proxpgd.kernels import Lazy
+from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.maps import BLOCK, column_squares
 
 if TYPE_CHECKING:
@@ -29,6 +31,8 @@ _CANCELLED = 1e-14
 _DIAGONAL_PROBES = 4
 # A block of this many entries stays in the cache between its scaling and its product.
 _CACHED = 1 << 15
+# Up to this order, a Gram matrix of tall data costs less to form than the passes that it saves.
+_LARGEST_GRAM = 1500
 
 
 class Hessian:
@@ -53,6 +57,10 @@ class Hessian:
         """Return B with ``BᵀB`` equal to the matrix, if it is known to more digits than that."""
         return None
 
+    def columns(self) -> Columns | None:
+        """Return the matrix for coordinate descent, if there is a better way than `dense`."""
+        return None
+
 
 class Diagonal(Hessian):
     """A diagonal matrix."""
@@ -75,6 +83,9 @@ class Diagonal(Hessian):
     def root(self) -> Array:
         return np.diag(np.sqrt(self._entries))
 
+    def columns(self) -> Columns:
+        return Columns(sparse.csr_array((len(self._entries), 1)), True, ridge=self._entries)
+
 
 class Explicit(Hessian):
     """A dense or sparse matrix."""
@@ -93,6 +104,10 @@ class Explicit(Hessian):
 
     def dense(self) -> Array:
         return np.asarray(self.matrix.toarray() if sparse.issparse(self.matrix) else self.matrix)
+
+    def columns(self) -> Columns:
+        H = self.matrix
+        return Columns(sparse.csr_array(H) if sparse.issparse(H) else H, False)
 
 
 class Implicit(Hessian):
@@ -168,6 +183,16 @@ class HessianSum(Hessian):
         known = [np.sqrt(c) * B for c, B in roots if B is not None]
         return np.vstack(known) if len(known) == len(roots) else None
 
+    def columns(self) -> Columns | None:
+        rest = [(c, H) for c, H in self.terms if not isinstance(H, Diagonal)]
+        ridge = sum(c * H.diagonal() for c, H in self.terms if isinstance(H, Diagonal))
+        if not rest:
+            return Diagonal(np.asarray(ridge)).columns()
+        if len(rest) > 1 or (found := rest[0][1].columns()) is None:
+            return None
+        scaled: Columns = found.scaled(rest[0][0])
+        return replace(scaled, ridge=scaled.ridge + ridge)
+
 
 class Gram(Hessian):
     """``AᵀWA``, for a linear model with ``outputs`` predictions a row.
@@ -219,6 +244,23 @@ class Gram(Hessian):
         B = B - self._inverse_total * (self._W @ B) if self._centred else B
         return np.asarray(np.sqrt(self._W)[:, None] * B)
 
+    def columns(self) -> Columns | None:
+        A, w, k, n = self._A, self._W, self._outputs, self._A.shape[1]
+        if w.ndim > 1 or w.min() < 0:
+            return None
+        kept = None if isinstance(self._kept, slice) else self._kept
+        if is_tall(A):
+            H = self._dense if k == 1 else Gram(A, w, 1, self._centred).dense()
+            return Columns(H, False, None, k, kept)
+        if not sparse.issparse(A):
+            B = A.T - (self._inverse_total * (w @ A))[:, None] if self._centred else A.T
+            return Columns(np.multiply(B, np.sqrt(w), order="C"), True, None, k, kept)
+        B = A.tocsc().T
+        means = np.sqrt(self._inverse_total) * (B @ w) if self._centred else None
+        if (w != 1).any():
+            B = sparse.csr_array((B.data * np.sqrt(w)[B.indices], B.indices, B.indptr), (n, len(w)))
+        return Columns(B, True, means, k, kept)
+
     @cached_property
     def _transpose(self) -> Matrix:
         return self._A.T
@@ -252,6 +294,11 @@ class Gram(Hessian):
         return H if k == 1 else H[self._kept][:, self._kept]
 
 
+def is_tall(A: Matrix) -> bool:
+    """Return whether the Gram matrix is quicker to work with than the data."""
+    return bool(A.shape[1] <= _LARGEST_GRAM and 2 * A.shape[1] ** 2 <= A.size)
+
+
 def _eliminate(H: Array, explained: Array) -> Array:
     """Subtract what the intercept explains, but leave each variable its rounding as curvature."""
     rest = H - explained
@@ -274,8 +321,10 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
     sign = -1.0 if w.sum() < 0 else 1.0  # The weights have one sign.
     for start in range(0, m, step := min(max(_CACHED // n, 4 * n), BLOCK // n) + 1):
         block, roots = A[start : start + step], np.sqrt(sign * w[start : start + step])
-        block = (block.toarray() if sparse.issparse(block) else block) - means
-        block *= roots[:, None]
+        block = block.toarray() if sparse.issparse(block) else block
+        if centred or (roots != 1).any():
+            block = block - means
+            block *= roots[:, None]
         H += block.T @ block
-        sums += roots @ block
+        sums += roots @ block if centred else 0.0
     return (H, sums) if sign > 0 else (-H, -sums)

@@ -93,6 +93,16 @@ class LinearMap:
             return np.asarray(abs(self.matrix).T @ np.abs(y))
         return np.asarray(np.multiply.outer(self.column_norms, np.linalg.norm(y, axis=0)))
 
+    def products(self, vectors: list[Array], *, adjoint: bool = False) -> list[Array]:
+        """Return `apply` or `adjoint` of each, in one pass over a real matrix."""
+        real = type(self) is LinearMap and self.explicit and not self.is_complex
+        if not real or len(vectors) < 3 or vectors[0].ndim > 1:
+            return [self.adjoint(v) if adjoint else self.apply(v) for v in vectors]
+        A = self._transpose if adjoint else self.matrix
+        if isinstance(A, np.ndarray):
+            return list(np.array(vectors) @ A.T)
+        return list(np.ascontiguousarray((A @ np.stack(vectors, axis=1)).T))
+
     @cached_property
     def squared_norm(self) -> float:
         """An upper bound on ``‖A‖₂²``: exact if a side is short, else at most about 1% above."""

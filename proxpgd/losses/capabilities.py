@@ -57,5 +57,8 @@ class StatedFormOracle(FormOracle):
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         return super().hessian(x, predictor, damping) or self._own.hessian(x, None, damping)
 
+    def restrict(self, index: Array, shape: Shape) -> Oracle | None:
+        return None if self._form.curvature is None else super().restrict(index, shape)
+
     def intercept(self, x: Array, predictor: Any) -> Array | None:
         return self._own.intercept(x, None)

@@ -234,13 +234,15 @@ class _ModelOracle(FormOracle):
         f, A = self._model, self._map
         if not (f.smooth and A.explicit) or predictor.dtype.kind == "c":
             return None
-        if f._constant_hessian is not None:
+        constant = self.quadratic and A is f._map  # A restricted oracle has a map of its own.
+        if constant and f._constant_hessian is not None:
             return f._constant_hessian
         z = self._predictions(predictor)
         W = f._weighted_curvature(z, 0.0 if self.quadratic else damping)
         diagonal = isinstance(A, Identity) and W.size == x.size and not f._centred
         hessian = Diagonal(W) if diagonal else Gram(A.matrix, W, prod(self._view[1:]), f._centred)
-        f._constant_hessian = hessian if self.quadratic else None
+        if constant:
+            f._constant_hessian = hessian
         return hessian
 
     def tangent_error(self, predictor: Array) -> float:

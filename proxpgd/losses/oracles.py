@@ -5,16 +5,18 @@ a combination of points is free. The *derivative* is that of the loss in its pre
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, Shape, inner
 from proxpgd._validate import Matrix
-from proxpgd.linalg.hessians import Gram, Hessian, HessianSum, as_hessian
-from proxpgd.linalg.maps import LinearMap
+from proxpgd.linalg.hessians import Gram, Hessian, HessianSum, as_hessian, is_tall
+from proxpgd.linalg.maps import Identity, LinearMap
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,21 @@ class Oracle:
         gradient: Array = derivative
         return gradient
 
+    def predictors(self, xs: list[Array]) -> list[Any]:
+        """Return several predictors, which may share one pass over the data."""
+        return [self.predictor(x) for x in xs]
+
+    def gradients(self, derivatives: list[Any]) -> list[Array]:
+        """Return several gradients, which may share one pass over the data."""
+        return [self.gradient(derivative) for derivative in derivatives]
+
+    def restrict(self, index: Array, shape: Shape) -> "Oracle | None":
+        """Return the loss as a function of some whole rows of x, flattened, with the others at 0.
+
+        It has the same predictor. None means that it would cost no less to evaluate.
+        """
+        return None
+
     def pairing(self, derivative: Any, x: Array, predictor: Any) -> float:
         """Return ``<gradient(derivative), x>``, without a product with the adjoint."""
         return inner(self.gradient(derivative), x)
@@ -118,6 +135,24 @@ class FormOracle(Oracle):
 
     def gradient(self, derivative: Array) -> Array:
         return self._map.adjoint(derivative).reshape(self._shape)
+
+    def predictors(self, xs: list[Array]) -> list[Any]:
+        return self._map.products([x.reshape(self._view) for x in xs])
+
+    def gradients(self, derivatives: list[Any]) -> list[Array]:
+        return [one.reshape(self._shape) for one in self._map.products(derivatives, adjoint=True)]
+
+    def restrict(self, index: Array, shape: Shape) -> Oracle | None:
+        outputs = prod(self._view[1:])
+        if not self._map.explicit or isinstance(self._map, Identity):
+            return None
+        part, columns = copy(self), index[::outputs] // outputs
+        if len(columns) < self._map.columns:
+            A = self._map.matrix[:, columns]
+            A = A.tocsc() if sparse.issparse(A) and not is_tall(A) else A
+            part._map = LinearMap("A", A, allow_complex=True)
+        part._view, part._shape = (len(columns), *self._view[1:]), index.shape
+        return part
 
     def pairing(self, derivative: Array, x: Array, predictor: Array) -> float:
         return inner(derivative, predictor)
@@ -172,6 +207,22 @@ class SumOracle(Oracle):
     def gradient(self, derivative: Array) -> Array:
         return np.asarray(sum(c * f.gradient(u) for c, f, u in self._with(derivative)))
 
+    def predictors(self, xs: list[Array]) -> list[Any]:
+        return [
+            _items(row) for row in zip(*(f.predictors(xs) for _, f in self._terms), strict=True)
+        ]
+
+    def gradients(self, derivatives: list[Any]) -> list[Array]:
+        parts = [f.gradients([u[j] for u in derivatives]) for j, (_, f) in enumerate(self._terms)]
+        rows = zip(*parts, strict=True)
+        return [np.asarray(sum(c * one for c, _, one in self._with(row))) for row in rows]
+
+    def restrict(self, index: Array, shape: Shape) -> Oracle | None:
+        parts = [(c, f, f.restrict(index, shape)) for c, f in self._terms]
+        if all(part is None for *_, part in parts):
+            return None
+        return SumOracle([(c, part or Embedded(f, index, shape)) for c, f, part in parts])
+
     def pairing(self, derivative: Array, x: Array, predictor: Array) -> float:
         return float(
             sum(c * f.pairing(u, x, z) for c, f, u, z in self._with(derivative, predictor))
@@ -198,11 +249,37 @@ class SumOracle(Oracle):
     def sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
         return np.asarray(sum(c * f.sample_gradient(x, size, rng) for c, f in self._terms))
 
-    def _with(self, *items: Array) -> list[tuple[Any, ...]]:
+    def _with(self, *items: Any) -> list[tuple[Any, ...]]:
         return [(*term, *parts) for term, *parts in zip(self._terms, *items, strict=True)]
 
 
-def _items(parts: list[Any]) -> Array:
+class Embedded(Oracle):
+    """A loss as a function of some entries, with the others at 0, at the cost of the whole."""
+
+    def __init__(self, whole: Oracle, index: Array, shape: Shape) -> None:
+        self._whole, self._index, self._shape = whole, index, shape
+        self.quadratic = whole.quadratic
+
+    def _embed(self, x: Array) -> Array:
+        whole = np.zeros(self._shape)
+        whole.flat[self._index] = x
+        return whole
+
+    def predictor(self, x: Array) -> Any:
+        return self._whole.predictor(self._embed(x))
+
+    def evaluate(self, x: Array, predictor: Any) -> tuple[float, Any]:
+        return self._whole.evaluate(self._embed(x), predictor)
+
+    def gradient(self, derivative: Any) -> Array:
+        return np.asarray(self._whole.gradient(derivative).ravel()[self._index])
+
+    def hessian(self, x: Array, predictor: Any, damping: float) -> Hessian | None:
+        whole = self._whole.hessian(self._embed(x), predictor, damping)
+        return None if whole is None else whole.restrict(self._index)
+
+
+def _items(parts: Any) -> Array:
     """Return an array of objects, which adds and scales item by item."""
     items = np.empty(len(parts), object)
     for i, part in enumerate(parts):

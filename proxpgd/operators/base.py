@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
 from proxpgd.operators.batches import Axis
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.conic import Form, from_pieces
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
@@ -220,6 +221,10 @@ class Operator(Contract):
     def _conic_form(self, shape: Shape) -> Form | None:
         """Describe the function on real points by rows and cones, for interior-point steps."""
         return from_pieces(self._pieces(shape), shape)
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        """Describe a sum over entries or groups, which a solver can then take a few at a time."""
+        return None
 
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any

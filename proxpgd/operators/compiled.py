@@ -10,6 +10,7 @@ import numpy as np
 from proxpgd._arrays import Array, Shape, Tensor, like, signs
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Operator, Step
+from proxpgd.operators.blocks import Blocks
 
 if TYPE_CHECKING:
     from proxpgd.kernels import loops as loops
@@ -104,6 +105,9 @@ class Entrywise(Compiled, abstract=True):
             return loop(v, out, v.size, step, *numbers)
         values = [for_kernel(getattr(self, name), shape) for name in self._entrywise]
         return loop(v, out, prod(shape), for_kernel(step, shape), *values)
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        return Blocks(type(self)._formula, tuple(getattr(self, name) for name in self._entrywise))
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         return type(self)._formula(v, step, *(like(getattr(self, n), v) for n in self._entrywise))

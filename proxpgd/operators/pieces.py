@@ -77,8 +77,9 @@ class Pieces:
 
     def flat(self, shape: Shape) -> "Pieces":
         """Return the same with vectors for fields, and with infinite weights turned into bounds."""
-        infinite = np.isinf(self.l1) | sum(np.isinf(row.c) for row in self.rows)
-        pieces = self
+        infinite, pieces, size = np.isinf(self.l1), self, prod(shape)
+        for row in self.rows:
+            infinite = infinite | np.isinf(row.c)
         if infinite.any():
             rows = tuple(row._replace(c=np.where(infinite, 0.0, row.c)) for row in self.rows)
             lower, upper = (np.where(infinite, self.kink, end) for end in (self.lower, self.upper))
@@ -86,9 +87,9 @@ class Pieces:
             pieces = replace(self, lower=lower, upper=upper, l1=l1, rows=rows)
 
         def spread(value: Entries) -> Array:  # A number takes no memory.
-            if np.ndim(value) == 0 or np.size(value) == prod(shape):
-                return np.broadcast_to(np.ravel(value), prod(shape))
-            return np.broadcast_to(value, shape).ravel()
+            if (value := np.asarray(value, float)).size == 1:
+                return np.ndarray(size, float, value.tobytes(), strides=(0,))
+            return (value if value.size == size else np.broadcast_to(value, shape)).ravel()
 
         return pieces.map(spread)
 

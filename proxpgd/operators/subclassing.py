@@ -38,7 +38,7 @@ _CAPABILITIES = (
     *("_conjugate", "_support", "_pieces", "_conic_form", "_inexact_prox"),
     *("_symmetric", "_diameter"),
     *("_any_shape", "_prox_tensor", "_narrowed", "conjugate", "__mul__", "separable"),
-    "_fused_steps",
+    *("_fused_steps", "_blocks"),
 )
 _TRAITS = "_modulus", "_homogeneous", "_symmetry", "_any_array"
 

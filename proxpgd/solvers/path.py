@@ -10,8 +10,8 @@ from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.solvers.continuation import continuation
 from proxpgd.solvers.grid import Family, grid
-from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.observers import progress_bar
 from proxpgd.solvers.result import Result
 
@@ -82,8 +82,8 @@ def path(
     else:
         total = len(operators) if isinstance(operators, Sized) else 0
     with progress_bar(progress, total or None, "path", "point") as tick:
-        for g in operators:
-            results.append(minimize(f, g, results[-1] if results else x0, **options))
+        for result in continuation(f, operators, x0, options):
+            results.append(result)
             tick()
     return results
 

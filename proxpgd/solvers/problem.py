@@ -18,6 +18,7 @@ from proxpgd.solvers.terms import Term
 LARGEST_FACTORISED = 800
 # The relative spacing of a forward difference, which balances rounding against truncation.
 _SPACING = sqrt(EPS)
+_OF_THE_LOSS = "_value_and_derivative", "gradient", "finite", "gradient_error", "sensitivity"
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +145,28 @@ class Point:
         self._problem, self._oracle, self.x = problem, problem.oracle, x
         if predictor is not None:
             self.predictor = predictor
+
+    @property
+    def problem(self) -> Problem:
+        return self._problem
+
+    def within(self, problem: Problem) -> "Point":
+        """Return this point of another problem with the same loss, with what is known of that."""
+        point = Point(problem, self.x, self.predictor)
+        vars(point).update({name: getattr(self, name) for name in _OF_THE_LOSS})
+        return point
+
+    @staticmethod
+    def differentiate(points: "list[Point]") -> None:
+        """Give some points of one loss their gradients, in one pass over the data.
+
+        Their sensitivities would take two more. They are set to 0, which can only make a
+        certificate stricter.
+        """
+        derivatives = [point._value_and_derivative[1] for point in points]
+        zero = np.zeros_like(points[0].x)
+        for point, gradient in zip(points, points[0]._oracle.gradients(derivatives), strict=True):
+            point.gradient, point.sensitivity = gradient, zero
 
     @_lazy
     def predictor(self) -> Any:

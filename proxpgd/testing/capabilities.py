@@ -6,6 +6,8 @@ from math import inf, isfinite
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._formula import soft
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces
 from proxpgd.testing.cases import ITERATION, Case, require
@@ -55,6 +57,44 @@ def pieces_describe_the_function(case: Case, tally: Tally) -> None:
         error = abs(op(x) - _piecewise_value(pieces, x.ravel()) - constant)
         holds = error <= case.tolerance * (1 + abs(op(x)) + abs(op(p)))
         require(holds, "the pieces have other values than the function", case, point=x, p=p)
+
+
+def _prox_of_blocks(b: Blocks, v: Array, step: float) -> Array:
+    assert b.formula is not None
+    own = np.broadcast_to(step / (1 + step * b.ridge), v.shape).ravel()
+    shrunk = soft(own * np.ravel(v / step - b.slope), np.ravel(own.reshape(v.shape) * b.l1))
+    if b.labels is None:
+        values = (np.broadcast_to(value, v.shape).ravel() for value in b.parameters)
+        entries = zip(shrunk, b.factor * own, *values, strict=True)
+        return np.array([b.formula(*arguments) for arguments in entries], float)
+    for label in np.unique(b.labels[b.labels >= 0]):
+        if (length := np.float64(norm(shrunk[members := b.labels == label]))) > 0:
+            chosen = (np.ravel(value)[label if np.size(value) > 1 else 0] for value in b.parameters)
+            shrunk[members] *= b.formula(length, b.factor * own[members][0], *chosen) / length
+    return np.asarray(shrunk)
+
+
+def blocks_describe_the_prox(case: Case, tally: Tally) -> None:
+    """No block's prox depends on another block, and the formula gives it."""
+    op, v = case.op, case.v
+    if v.dtype.kind == "c" or not op.exact or (blocks := op._blocks(v.shape)) is None:
+        return
+    labels = np.full(v.size, -1) if blocks.labels is None else blocks.labels
+    require(labels.shape == (v.size,), "the labels must be a vector, one for each entry", case)
+    p = op.prox(v, case.step).ravel()
+    for kept in (np.where(labels < 0, np.arange(v.size), labels) % 2 == odd for odd in (0, 1)):
+        mixed = op.prox(np.where(kept.reshape(v.shape), v, case.other), case.step).ravel()
+        holds = norm(np.where(kept, mixed - p, 0.0)) <= case.tolerance
+        require(holds, "the prox of a block depends on another", case, labels=labels)
+    if blocks.formula is not None:
+        with np.errstate(all="ignore"):
+            found = _prox_of_blocks(blocks, v, case.step).reshape(v.shape)
+            values = [
+                op(x) + norm(x - v) ** 2 / (2 * case.step) for x in (found, p.reshape(v.shape))
+            ]
+        tied = not op.convex and values[0] <= values[1] * (1 + 64 * EPS)
+        holds = norm(found.ravel() - p) <= case.tolerance or tied
+        require(holds, "the formula of the blocks gives another prox", case, found=found)
 
 
 def dual_point_bounds_the_conjugate(case: Case, tally: Tally) -> None:
@@ -122,6 +162,7 @@ def tensors_agree(case: Case, tally: Tally) -> None:
 
 CHECKS = (
     pieces_describe_the_function,
+    blocks_describe_the_prox,
     dual_point_bounds_the_conjugate,
     inexact_prox_is_bounded,
     homogeneity_is_true,

@@ -1,5 +1,6 @@
 """An operator on each slice of an array."""
 
+from dataclasses import replace
 from math import inf, prod
 from typing import Any
 
@@ -9,6 +10,7 @@ from proxpgd._arrays import Array, Shape, Tensor, namespace, norm
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
 from proxpgd.operators.batches import Axis, Layout, for_each, known_layout, lay_out
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, same_kind
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.indicator import Indicator
@@ -176,6 +178,24 @@ class Along(Derived):
             conic.selected(g._conic_form(layout.point), index.ravel(), prod(shape))
             for g, index in zip(self._each_slice(layout), entries, strict=True)
         )
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        layout = known_layout(shape, self.axis)
+        if (b := self.g._blocks(layout.point)) is None:
+            return None
+
+        def whole(values: Any) -> Any:
+            if np.ndim(values) == 0:
+                return values
+            return layout.restore(np.broadcast_to(values, (layout.points, *layout.point)))
+
+        b = replace(b, l1=whole(b.l1), slope=whole(b.slope), ridge=whole(b.ridge))
+        if b.labels is None:
+            return replace(b, parameters=tuple(map(whole, b.parameters)))
+        count = max([int(b.labels.max()) + 1, *map(np.size, b.parameters)])
+        labels = np.where(b.labels < 0, -1, b.labels + count * np.arange(layout.points)[:, None])
+        values = tuple(np.tile(v, layout.points) if np.size(v) > 1 else v for v in b.parameters)
+        return replace(b, parameters=values, labels=layout.restore(labels).ravel())
 
     def _cvxpy(self, x: Expression) -> Model:
         layout = known_layout(x.shape, self.axis)

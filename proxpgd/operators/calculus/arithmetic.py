@@ -11,6 +11,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like, norms, restored
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import (
     Derived,
     conjugate_near,
@@ -101,6 +102,12 @@ class Scaled(Derived):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.scaled(self.g._conic_form(shape), self.factor)
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        b, c = self.g._blocks(shape), self.factor
+        return b and replace(
+            b, factor=c * b.factor, l1=c * b.l1, slope=c * b.slope, ridge=c * b.ridge
+        )
 
     def _cvxpy(self, x: Expression) -> Model:
         expression, constraints = self.g.to_cvxpy(x)
@@ -224,6 +231,10 @@ class Tilted(Derived):
         own = conic.from_pieces(Pieces(slope=self.slope), shape)
         return conic.joined([self.g._conic_form(shape), own])
 
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        b = self.g._blocks(shape)
+        return b and replace(b, slope=b.slope + self.slope)
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing
 
@@ -287,6 +298,10 @@ class Regularized(Derived):
             conic.entries(shape), conic.spread(self.center, shape), softness=1 / self.weight
         )
         return conic.joined([self.g._conic_form(shape), [own]])
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        b, w = self.g._blocks(shape), self.weight
+        return b and replace(b, slope=b.slope - w * self.center, ridge=b.ridge + w)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

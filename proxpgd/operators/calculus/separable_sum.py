@@ -11,6 +11,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, norm
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
@@ -132,6 +133,16 @@ class SeparableSum(Derived):
             conic.selected(g._conic_form(index.shape), index.ravel(), prod(shape))
             for g, index in zip(self.operators, self._indices, strict=True)
         )
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        labels = np.full(prod(shape), -1)
+        for g, index in zip(self.operators, self._indices, strict=True):
+            own, first = g._blocks(index.shape), labels.max() + 1
+            if own is not None and own.labels is not None:
+                labels[index.ravel()] = np.where(own.labels < 0, -1, first + own.labels)
+            elif own is None and not g.separable:
+                labels[index] = first
+        return Blocks(labels=labels)
 
     def _cvxpy(self, x: Expression) -> Model:
         x = x.flatten(order="C")

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, flat
 from proxpgd.operators.base import Operator, Step
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.group_lengths import group_lengths
 from proxpgd.operators.groups import Groups
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
@@ -59,6 +60,10 @@ class _OfGroupNorms(Operator, abstract=True):
 
     def _value(self, x: Array) -> Array:
         return self._penalty._value(self._lengths(x))
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        labels = self._groups.labels(prod(shape))
+        return Blocks(self._kind._formula, (self.weight, self.gamma), labels)
 
 
 @register("group_mcp")

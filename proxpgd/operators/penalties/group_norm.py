@@ -12,10 +12,12 @@ from proxpgd._formula import soft, weighted
 from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
 from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups, Tree
+from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.l2_norm import shortened
 from proxpgd.operators.registry import register
 
@@ -84,6 +86,15 @@ class _SumOfNorms(Compiled, abstract=True):
         lengths, units = group_polar(rows, self._groups)
         weights = np.append(np.broadcast_to(self._weights, count), 0.0)[labels]  # 0 for `FREE`.
         return shortened(rows, columns(lengths, labels), units, weighted(step, like(weights, v)))
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        labels, _ = self._forest(prod(shape))
+        if isinstance(self._groups, Groups):
+            return Blocks(L1Norm._formula, (self.weight,), labels, l1=self._l1)
+        roots = np.append(np.arange(self._parents.size), FREE)
+        for node in np.flatnonzero(self._parents != FREE)[::-1]:  # Parents come after children.
+            roots[node] = roots[self._parents[node]]
+        return Blocks(labels=roots[labels])
 
     def _lengths(self, x: Array) -> Array:
         return group_lengths(x, *self._forest(x[0].size), self._parents)

@@ -11,7 +11,9 @@ from proxpgd._formula import weighted, where
 from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Accelerated
+from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -60,6 +62,9 @@ class L2Norm(Accelerated):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.norms(index := conic.entries(shape), 0 * index, np.array([self.weight]))
+
+    def _blocks(self, shape: Shape) -> Blocks | None:
+        return Blocks(L1Norm._formula, (self.weight,), np.zeros(shape, np.intp).ravel())
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

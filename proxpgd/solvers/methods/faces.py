@@ -60,105 +60,120 @@ def _subdifferential(pieces: Any, x: Array, multipliers: Array) -> tuple[Array, 
     return least, most
 
 
-def solve(
-    pieces: Any,
-    hessian: Hessian,
-    x: Array,
-    gradient: Array,
-    error: Array,
-    rows: tuple[Array, Array],
-    by_qr: bool,
-) -> tuple[Array, Array, Array]:
-    """Minimise the model at ``x`` plus the pieces, given the rows' `row_residuals`.
+class ActiveSet:
+    """Minimises models that share a Hessian. It keeps that scaled, and the factor of the last face.
 
-    Return the new point, the step to it (which keeps digits that the point cannot) and the rows'
-    multipliers. Variables are scaled to unit curvature, and each inequality gains a slack variable.
-    If ``by_qr``, the first face is factorised by QR, which keeps twice the digits.
+    Variables are scaled to unit curvature, and each inequality gains a slack variable. If
+    ``by_qr``, the first face is factorised by QR, which keeps twice the digits.
     """
-    n, inequality = len(x), np.array([not row.equation for row in pieces.rows], bool)
-    size = n + int(inequality.sum())
-    H = hessian.dense()
-    diagonal = H.diagonal() + pieces.ridge
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-    # As one block, these stay with the allocator between solves, which saves faulting them in.
-    M, factor = np.empty((2, size, size))
-    M[n:] = M[:, n:] = 0.0
-    active_set.rescale(np.ascontiguousarray(H), scale, M)
-    M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
 
-    A, C = np.zeros((2, len(inequality), size))
-    for r, row in enumerate(pieces.rows):
-        A[r, :n], C[r, :n] = row.a * scale, row.c * scale
-    lengths = (np.abs(A) + C).max(axis=1)
-    lengths[lengths == 0] = 1.0
-    A, C = A / lengths[:, None], C / lengths[:, None]
-    A[inequality, range(n, size)] = 1.0
-    slack = np.where(inequality & (rows[0] > rows[1]), rows[0], 0.0)
+    def __init__(self, hessian: Hessian, by_qr: bool = False) -> None:
+        self._hessian, self._by_qr = hessian, by_qr
+        self._ridge, self._face = np.empty(0), np.empty(0, np.intp)
+        self._M = self._factor = np.empty((0, 0))
 
-    table = np.zeros((4, size))
-    kinks = np.where(pieces.kinked, pieces.kink, np.nan)
-    table[:, :n] = (
-        (pieces.lower - x) / scale,
-        (pieces.upper - x) / scale,
-        pieces.l1 * scale,
-        (kinks - x) / scale,
-    )
-    table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[inequality], inf, np.nan
-    q, noise, d = np.zeros((3, size))
-    q[:n], noise[:n] = (gradient + pieces.slope + pieces.ridge * x) * scale, error * scale / 4
-    root = hessian.root() if by_qr and len(A) == 0 else None
-    if root is not None:
-        root = np.vstack([root, np.diag(np.sqrt(pieces.ridge))]) * scale
-    residuals = (rows[0] - slack) / lengths
-    multipliers = _descend(M, factor, root, q, table, A, C, residuals, noise, d) / lengths
-    multipliers[inequality] = np.where(
-        d[n:] > table[0, n:], 0.0, np.maximum(multipliers[inequality], 0.0)
-    )
+    def _prepare(self, ridge: Array, size: int) -> None:
+        if size == len(self._M) and np.array_equal(ridge, self._ridge):
+            return
+        H, n = self._hessian.dense(), len(ridge)
+        diagonal = H.diagonal() + ridge
+        self.scale = scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+        # As one block, these stay with the allocator between solves, which saves faulting them in.
+        M, self._factor = np.empty((2, size, size))
+        M[n:] = M[:, n:] = 0.0
+        active_set.rescale(np.ascontiguousarray(H), scale, M)
+        M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
+        room = size * size // 10 if size > _MANY else 0
+        listed = np.empty(size + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
+        if room and not active_set.list_non_zeros(M, listed):
+            listed = listed[0], listed[1][:0], listed[2]
+        self._M, self._listed, self._ridge, self._face = M, listed, ridge, self._face[:0]
 
-    step = scale * d[:n]
-    new = np.clip(x + step, pieces.lower, pieces.upper)
-    for end, place in (pieces.lower, table[0]), (pieces.upper, table[1]), (kinks, table[3]):
-        np.copyto(new, end, where=d[:n] == place[:n])
-    return new, step, multipliers
+    def solve(
+        self, pieces: Any, x: Array, gradient: Array, error: Any, rows: tuple[Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        """Minimise the model at ``x`` plus the pieces, given the rows' `row_residuals`.
+
+        Return the new point, the step to it (which keeps digits that the point cannot) and the
+        rows' multipliers. ``error`` bounds the rounding of the gradient.
+        """
+        n, inequality = len(x), np.array([not row.equation for row in pieces.rows], bool)
+        size = n + int(inequality.sum())
+        self._prepare(pieces.ridge, size)
+        scale, table = self.scale, np.zeros((4, size))
+        kinks = np.where(pieces.kinked, pieces.kink, np.nan)
+        table[:, :n] = (
+            (pieces.lower - x) / scale,
+            (pieces.upper - x) / scale,
+            pieces.l1 * scale,
+            (kinks - x) / scale,
+        )
+        q, noise, d = np.zeros((3, size))
+        q[:n], noise[:n] = (gradient + pieces.slope + pieces.ridge * x) * scale, error * scale / 4
+        A, C = np.zeros((2, len(inequality), size))
+        if not pieces.rows:
+            multipliers = self._descend(q, table, A, C, np.empty(0), noise, d)
+        else:
+            for r, row in enumerate(pieces.rows):
+                A[r, :n], C[r, :n] = row.a * scale, row.c * scale
+            lengths = (np.abs(A) + C).max(axis=1)
+            lengths[lengths == 0] = 1.0
+            A, C = A / lengths[:, None], C / lengths[:, None]
+            A[inequality, range(n, size)] = 1.0
+            slack = np.where(inequality & (rows[0] > rows[1]), rows[0], 0.0)
+            table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[inequality], inf, np.nan
+            residuals = (rows[0] - slack) / lengths
+            multipliers = self._descend(q, table, A, C, residuals, noise, d) / lengths
+            multipliers[inequality] = np.where(
+                d[n:] > table[0, n:], 0.0, np.maximum(multipliers[inequality], 0.0)
+            )
+
+        step = scale * d[:n]
+        new = np.minimum(np.maximum(x + step, pieces.lower), pieces.upper)
+        for end, place in (pieces.lower, table[0]), (pieces.upper, table[1]), (kinks, table[3]):
+            np.copyto(new, end, where=d[:n] == place[:n])
+        return new, step, multipliers
+
+    def _descend(
+        self, q: Array, table: Array, A: Array, C: Array, residuals: Array, noise: Array, d: Array
+    ) -> Array:
+        M, listed, factor, n = self._M, self._listed, self._factor, len(q)
+        root = self._hessian.root() if self._by_qr and len(A) == 0 else None
+        known, chosen = len(self._face), _within(table, d)
+        if known and np.count_nonzero(chosen) == known and chosen[self._face].all():
+            face = self._face
+        else:
+            if n > _MANY and len(A) == 0 and root is None:
+                # Spend about as long as on a factorisation.
+                active_set.sweep(M, listed, q, table, d, min(n**3 // 30, _BUDGET))
+            face = np.flatnonzero(_within(table, d))
+            if listed[1].size:  # Short rows first keep the factor sparse.
+                face = face[np.argsort(np.diff(listed[0])[face], kind="stable")]
+            if root is not None:
+                root = np.vstack([root, np.diag(np.sqrt(self._ridge))]) * self.scale
+                known = _factorise_root(root[:, face], factor)
+            else:
+                known = _factorise(M, face, factor)
+                known = 0 if len(A) else known  # The kernel's factor includes the rows.
+        free, multipliers = np.zeros(n, np.intp), np.zeros(len(A))
+        free[: len(face)] = face
+        arrays = M, listed, q, table, A, C, residuals, noise, d, multipliers, factor, free
+        known = active_set.descend(*arrays, len(face), known, min(_BUDGET, 400 * n**3 + 100_000))
+        self._face = free[: 0 if len(A) else known]
+        return multipliers
 
 
-def _descend(
-    M: Array,
-    factor: Array,
-    root: Array | None,
-    q: Array,
-    table: Array,
-    A: Array,
-    C: Array,
-    residuals: Array,
-    noise: Array,
-    d: Array,
-) -> Array:
-    n, multipliers = len(q), np.zeros(len(A))
-    room = n * n // 10 if n > _MANY else 0
-    listed = np.empty(n + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
-    if room and not active_set.list_non_zeros(M, listed):
-        listed = listed[0], listed[1][:0], listed[2]
-    if n > _MANY and len(A) == 0 and root is None:  # Spend about as long as on a factorisation.
-        active_set.sweep(M, listed, q, table, d, min(n**3 // 30, _BUDGET))
+def _within(table: Array, d: Array) -> Array:
+    return np.asarray((d > table[0]) & (d < table[1]) & (d != table[3]))
 
-    free = np.zeros(n, np.intp)
-    chosen = np.flatnonzero((d > table[0]) & (d < table[1]) & (d != table[3]))
-    if listed[1].size:  # Short rows first keep the factor sparse.
-        chosen = chosen[np.argsort(np.diff(listed[0])[chosen], kind="stable")]
-    free[: len(chosen)], known = chosen, 0
-    if root is not None:
-        known, R = len(chosen), np.asarray(np.linalg.qr(root[:, chosen], mode="r"))
-        if (dependent := np.abs(R.diagonal()) < _DEPENDENT).any():
-            floors = sqrt(active_set.PIVOT_FLOOR) * np.eye(known)[dependent]
-            R = np.asarray(np.linalg.qr(np.vstack([R, floors]), mode="r"))
-        factor[:known, :known] = R
-    else:
-        known = _factorise(M, chosen, factor)
-        known = 0 if len(A) else known  # The kernel's factor includes the rows.
-    arrays = M, listed, q, table, A, C, residuals, noise, d, multipliers, factor, free
-    active_set.descend(*arrays, len(chosen), known, min(_BUDGET, 400 * n**3 + 100_000))
-    return multipliers
+
+def _factorise_root(B: Array, factor: Array) -> int:
+    known, R = B.shape[1], np.asarray(np.linalg.qr(B, mode="r"))
+    if (dependent := np.abs(R.diagonal()) < _DEPENDENT).any():
+        floors = sqrt(active_set.PIVOT_FLOOR) * np.eye(known)[dependent]
+        R = np.asarray(np.linalg.qr(np.vstack([R, floors]), mode="r"))
+    factor[:known, :known] = R
+    return int(known)
 
 
 def _factorise(M: Array, chosen: Array, factor: Array) -> int:

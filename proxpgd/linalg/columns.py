@@ -1,0 +1,99 @@
+"""A Hessian laid out for coordinate descent, which works with one variable at a time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import sqrt
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array
+from proxpgd._validate import Matrix
+
+_NO_ROWS, _NO_STARTS, _NO_MEANS = np.empty(0, np.int32), np.empty(0, np.intp), np.empty(0)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """``B``, or ``BBᵀ − means·meansᵀ`` if ``squared``, for each of some outputs, plus a diagonal.
+
+    B is dense or CSR, with a row for each column of the data. Variable i belongs to the row
+    ``kept[i] // outputs`` and the output ``kept[i] % outputs``. Only a sparse B has ``means``.
+    """
+
+    B: Matrix
+    squared: bool
+    means: Array | None = None
+    outputs: int = 1
+    kept: Array | None = None
+    ridge: Any = 0.0
+
+    def scaled(self, factor: float) -> "Columns":
+        if factor == 1:
+            return self
+        c = sqrt(factor) if self.squared else factor
+        means = None if self.means is None else c * self.means
+        return replace(self, B=c * self.B, means=means, ridge=factor * self.ridge)
+
+    @cached_property
+    def _places(self) -> tuple[Array, Array]:
+        kept = np.arange(self.B.shape[0] * self.outputs) if self.kept is None else self.kept
+        return np.divmod(kept, self.outputs)
+
+    @cached_property
+    def state_size(self) -> int:
+        """Each output has a vector of B's width in the state, and a number for the means."""
+        return int(self.outputs * (self.B.shape[1] + 1))
+
+    @cached_property
+    def cost(self) -> int:
+        """The multiplications in one pass over the variables."""
+        return int(self.B.size * self.outputs + self.state_size)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        B = self.B
+        if not self.squared:
+            own = B.diagonal()
+        elif sparse.issparse(B):
+            own = np.zeros(B.shape[0])
+            filled = np.flatnonzero(np.diff(B.indptr))
+            own[filled] = np.add.reduceat(B.data * B.data, B.indptr[filled])
+            if self.means is not None:  # What cancels is rounding, which is left as curvature.
+                own = np.maximum(own - self.means**2, 1e-14 * own)
+        else:
+            own = np.vecdot(B, B)
+        return np.asarray(own[self._places[0]] + self.ridge)
+
+    @cached_property
+    def arrays(self) -> tuple[Any, ...]:
+        """What `kernels.columns` takes."""
+        B, (rows, outputs) = self.B, self._places
+        places = np.empty(2 * len(rows), np.intp)
+        places[::2], places[1::2] = rows, outputs * (B.shape[1] + 1)
+        if isinstance(B, np.ndarray):
+            parts = np.require(B, float, ("C", "W")).ravel(), _NO_ROWS, _NO_STARTS, _NO_MEANS
+        else:
+            means = np.zeros(B.shape[0]) if self.means is None else self.means
+            data, indices = (
+                np.require(B.data, float, ("C", "W")),
+                np.require(B.indices, np.int32, ("C", "W")),
+            )
+            parts = data, indices, B.indptr.astype(np.intp), means
+        return (*parts, places, int(B.shape[1]), self.squared)
+
+    def apply(self, v: Array) -> Array:
+        """Return the product with a vector, if all the variables are kept."""
+        V = v.reshape(-1, self.outputs) if self.outputs > 1 else v
+        product = self.B @ (self.B.T @ V if self.squared else V)
+        if self.means is not None:
+            product -= np.multiply.outer(self.means, self.means @ V)
+        return np.asarray(product.ravel() + self.ridge * v)
+
+    def energy(self, step: Array, state: Array) -> float:
+        """Return ``<step, H·step>``, given the state that the kernels keep for the step."""
+        u, own = state.reshape(self.outputs, -1), float(np.sum(self.ridge * step * step))
+        if self.squared:
+            return own + float(np.vdot(u[:, :-1], u[:, :-1]) - u[:, -1] @ u[:, -1])
+        return own + float(step @ u[self._places[::-1]])
