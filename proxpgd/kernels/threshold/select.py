@@ -10,7 +10,7 @@ the lowest level in the support, and an *offset*, ``base − θ``. ``F(base)`` a
 relative to the radius at any scale of input.
 """
 
-from math import inf, nan
+from math import inf, nan, sqrt
 
 from proxpgd.kernels import simd
 from proxpgd.kernels.jit import subroutine
@@ -22,6 +22,13 @@ TINY = 5e-324
 NEWTON_PASSES = 6
 # How many cache lines ahead to prefetch.
 AHEAD = 48
+# The fraction by which a bound is widened, so that no rounding can take a bound across θ.
+SLACK = 0.01
+# `narrow` pays from this many candidates on. It makes at most so many passes, and aims to leave so
+# many candidates.
+_MANY, _MOST_TRIALS, _FEW = 96, 5, 24
+# An excess is summed in blocks of this many levels, as the rounding errors of equal terms add up.
+_BLOCK = 64 * LANES
 
 
 @subroutine
@@ -36,11 +43,14 @@ def measure(z: Pointer, m: Pointer, n: int, t: float) -> tuple[float, float]:
     mass = excess = simd.splat(0.0)
     i = 0
     while i < n:
-        level = simd.load(z, i, n, -inf)
-        weight = simd.load(m, i, n, 1.0)
-        mass = simd.where(level >= t, mass + weight, mass)
-        excess = excess + weight * simd.maximum(level - t, 0.0)
-        i += LANES
+        part, stop = simd.splat(0.0), i + _BLOCK if i + _BLOCK < n else n
+        while i < stop:
+            level = simd.load(z, i, stop, -inf)
+            weight = simd.load(m, i, stop, 1.0)
+            mass = mass + simd.where(level >= t, weight, 0.0)
+            part = part + weight * simd.maximum(level - t, 0.0)
+            i += LANES
+        excess = excess + part
     return simd.total(mass), simd.total(excess)
 
 
@@ -66,10 +76,10 @@ def solve(
             level = simd.load(z, i, n, -inf)
             weight = simd.load(m, i, n, 1.0)
             keep = (level > lo) & (level < hi)
-            masses = simd.where(keep, masses + weight, masses)
-            excesses = simd.where(keep, excesses + weight * (level - lo), excesses)
-            lows = simd.where(keep, simd.minimum(level, lows), lows)
-            highs = simd.where(keep, simd.maximum(level, highs), highs)
+            masses = masses + simd.where(keep, weight, 0.0)
+            excesses = excesses + simd.where(keep, weight * (level - lo), 0.0)
+            lows = simd.minimum(simd.where(keep, level, hi), lows)
+            highs = simd.maximum(simd.where(keep, level, lo), highs)
             simd.pack(z, kept, n - i, keep, level)
             simd.pack(m, kept, n - i, keep, weight)
             kept += simd.count(keep)
@@ -106,6 +116,39 @@ def solve(
 
 
 @subroutine
+def narrow(
+    z: Pointer, m: Pointer, n: int, radius: float, lo: float
+) -> tuple[float, float, float, float]:
+    """Return the last four arguments of `solve`, from a few passes that only read the levels.
+
+    Newton's iteration on F crawls down a tail that falls exponentially. On a high root of F, which
+    is nearly straight there, it needs two or three steps. Each trial is measured before it becomes
+    a bound, so other data cost only time.
+    """
+    hi, hi_mass, hi_excess, t, whole = inf, 0.0, 0.0, lo, 0.0
+    for trial in range(_MOST_TRIALS):
+        mass, excess = measure(z, m, n, t)
+        if not mass > 0.0:
+            break
+        step = 16 * excess / mass * (1.0 - sqrt(sqrt(sqrt(sqrt(radius / excess)))))
+        if trial == 0:  # The first bound may lie far under all levels, where F is straight.
+            step, whole = (excess - radius) / mass, mass
+        elif excess > radius:
+            lo, step = t, 1.125 * step  # It aims past θ, as only an upper bound drops the support.
+        else:
+            hi, hi_mass, hi_excess = t, mass, excess
+            tangent = below(t - (1 + SLACK) * (radius - excess) / mass)
+            lo = tangent if tangent > lo else lo
+            if n * (mass / whole) * (radius - excess) < _FEW * excess:
+                break
+        # A trial may end as the base, so it must be exact in the precision of z.
+        t = simd.largest(simd.splat_like(z, t + step))
+        if not lo < t < hi:
+            break
+    return lo, hi, hi_mass, hi_excess
+
+
+@subroutine
 def find(
     v: Pointer, w: Pointer, n: int, signed: bool, radius: float, z: Pointer, m: Pointer
 ) -> tuple[float, float]:
@@ -121,9 +164,11 @@ def find(
         level = simd.minimum(simd.strip_sign(simd.load(v, i, n, floor), signed) * weight, inf)
         simd.prefetch(v, i + n)  # The next row arrives while this one is worked on.
         peaks = simd.maximum(level, peaks)
-        # The threshold of one entry alone is a lower bound.
-        bounds = simd.maximum(level - radius * (1.0 + 8 * EPS) * weight * weight, bounds)
+        if w is not None:  # The threshold of one entry alone is a lower bound.
+            bounds = simd.maximum(level - radius * (1.0 + 8 * EPS) * weight * weight, bounds)
         i += LANES
+    if w is None:
+        bounds = peaks - radius * (1.0 + 8 * EPS)
     if not abs(simd.largest(peaks)) < inf:
         return nan, nan
     lo = below(simd.largest(bounds))
@@ -143,7 +188,10 @@ def find(
     if m is not None:
         for j in range(kept):
             m[j] = 1.0 / m[j]
-    base, offset = solve(z, m, kept, radius, lo, inf, 0.0, 0.0)
+    hi, mass, excess = inf, 0.0, 0.0
+    if kept >= _MANY:
+        lo, hi, mass, excess = narrow(z, m, kept, radius, lo)
+    base, offset = solve(z, m, kept, radius, lo, hi, mass, excess)
     if signed or offset < base:
         return base, offset
     return 0.0, 0.0

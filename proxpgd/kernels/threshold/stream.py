@@ -15,10 +15,8 @@ from proxpgd.kernels.loops import inlined
 from proxpgd.kernels.simd import LANES, Pointer
 from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, SUMMARY, TILE, WRITTEN
 from proxpgd.kernels.threshold.descent import compare, forward
-from proxpgd.kernels.threshold.select import AHEAD, EPS, FLOAT32_EPS, below, shrink, solve
+from proxpgd.kernels.threshold.select import AHEAD, EPS, FLOAT32_EPS, SLACK, below, shrink, solve
 
-# The fraction by which a bound is widened, so that no rounding can take a bound across θ.
-_SLACK = 0.01
 # A chunk's summary: the mass and the excess from hi up, the top level, a lower bound on θ, and
 # where its levels are packed, and how many. In a gradient step, also the sums of squares of the
 # move, the result and the gradient.
@@ -154,8 +152,8 @@ def _solve_in_bracket(
     Under ``hi`` the excess has a slope between ``mass`` and ``mass + candidates``.
     """
     if mass > 0.0:
-        least = below(hi - (1 + _SLACK) * (radius - excess) / mass)
-        most = hi - (1 - _SLACK) * (radius - excess) / (mass + candidates)
+        least = below(hi - (1 + SLACK) * (radius - excess) / mass)
+        most = hi - (1 - SLACK) * (radius - excess) / (mass + candidates)
         most = most if most > lo else lo
         # It may end as the base, so it is rounded to the precision of z, and upwards.
         most = simd.largest(simd.splat_like(z, -below(-most - abs(most) * FLOAT32_EPS)))
