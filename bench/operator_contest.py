@@ -16,7 +16,7 @@ def gaussian(shape):
 
 
 def against_fastprox(
-    name, shape, ours, theirs, *, axis=None, data=gaussian, tolerance=1e-10, exact=None
+    name, shape, ours, theirs, *, axis=None, data=gaussian, tolerance=1e-10, exact=None, target=0.8
 ):
     """Time `ours().prox` beside `theirs(fastprox, v)`, which must agree to the tolerance.
 
@@ -36,7 +36,7 @@ def against_fastprox(
 
     case = f"{name}, {' × '.join(map(str, shape))}"
     entrants = {OURS: enter_ours, "fastprox": enter_theirs}
-    options = {"targets": {"fastprox": 0.8}}
+    options = {"targets": {"fastprox": target}}
     return Contest("Operators", case, partial(data, shape), entrants, error, tolerance, **options)
 
 

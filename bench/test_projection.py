@@ -14,6 +14,9 @@ SETS = {"ℓ1 ball": False, "simplex": True}
 TYPES = "float64", "float32"
 RADII = {"radius 1": None, "radius 10%": 0.1, "radius 90%": 0.9}
 TOLERANCES = {"float64": 1e-11, "float32": 1e-5}
+# Targets, by the power of ten of the length.
+OVER_FASTPROX = {2: 1.5, 3: 1.5, 4: 1.0}
+BESIDE_COPY = {6: 1 / 3, 7: 1 / 2}
 
 
 def work(shape, simplex, dtype, share, axis=None, pattern="gaussian", weighted=False):
@@ -39,7 +42,7 @@ def by_size():
             f"{series}, d = 1e{power}",
             partial(work, (d,), SETS[name], dtype, RADII[radius]),
             dtype,
-            {"fastprox": 2.0 if power >= 5 else 1.0, "copy": 0.5 if power >= 6 else None},
+            {"fastprox": OVER_FASTPROX.get(power, 3.0), "copy": BESIDE_COPY.get(power)},
             peers.slow_peers(SETS[name]) if everyone else (),
             series=series,
             entries=d,

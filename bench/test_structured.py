@@ -63,7 +63,7 @@ def on_vectors(shape):
     return [against_fastprox(name, shape, *pair, axis=-1) for name, pair in entrants.items()]
 
 
-def on_matrices(shape):
+def on_matrices(shape, **options):
     entrants = {
         "PSDCone": (pp.PSDCone, lambda fp, v: fp.PSD().prox(v)),
         "NuclearNorm": (lambda: pp.NuclearNorm(2.0), lambda fp, v: fp.NuclearNorm(2.0).prox(v)),
@@ -72,7 +72,7 @@ def on_matrices(shape):
             lambda fp, v: fp.SpectralNormBall(2.0).prox(v),
         ),
     }
-    return [against_fastprox(name, shape, *pair) for name, pair in entrants.items()]
+    return [against_fastprox(name, shape, *pair, **options) for name, pair in entrants.items()]
 
 
 VECTOR_OPERATORS = {
@@ -101,6 +101,8 @@ test_structured_races = races(
             lambda: pp.GroupNorm(10, 3.0),
             lambda fp, v: fp.group_soft_threshold(v, 3.0),
         ),
+        *on_matrices((5, 5), target=1.0),
+        *on_matrices((30, 30), target=1.0),
         *on_matrices(MATRIX),
         *on_matrices(MATRICES),
         *(

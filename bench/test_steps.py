@@ -1,0 +1,82 @@
+"""What the solver adds to a projected gradient step, beside the loop that anyone could write."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+from scipy import sparse
+
+import proxpgd as pp
+from bench.contest import OURS, Contest, races
+
+PLAIN = "plain loop"
+
+
+@dataclass
+class Lasso:
+    """Least squares over an ℓ1 ball, for a number of steps that ends short of the solution."""
+
+    A: object
+    b: np.ndarray
+    radius: float
+    steps: int
+
+    @cached_property
+    def loss(self):
+        return pp.LeastSquares(self.A, self.b)
+
+    @cached_property
+    def step(self):
+        return 1 / self.loss.smoothness
+
+    @cached_property
+    def reference(self):
+        return plain_loop(self, "sort")()
+
+    def error(self, x):
+        return np.abs(x - self.reference).max() / np.abs(self.reference).max()
+
+
+def lasso(rows, columns, entries, steps):
+    rng = np.random.default_rng(0)
+    if entries is None:
+        A = rng.standard_normal((rows, columns))
+    else:
+        places = rng.integers((rows, columns), size=(entries, 2), dtype=np.int32).T
+        A = sparse.csr_array((rng.standard_normal(entries), tuple(places)), (rows, columns))
+    x = np.zeros(columns)
+    x[: rows // 4] = rng.standard_normal(rows // 4)
+    return Lasso(A, A @ x + 0.1 * rng.standard_normal(rows), float(np.abs(x).sum()), steps)
+
+
+def solver(problem):
+    """The whole call is timed, with its setup and the certificate of its answer."""
+    f, ball = problem.loss, pp.L1Ball(problem.radius)
+    options = {"method": "pgd", "step": problem.step, "tol": 0, "max_iter": problem.steps}
+    return lambda: pp.minimize(f, ball, **options).x
+
+
+def plain_loop(problem, method="auto"):
+    A, b, t, ball = problem.A, problem.b, problem.step, pp.L1Ball(problem.radius, method=method)
+
+    def run():
+        x = np.zeros(A.shape[1])
+        for _ in range(problem.steps):
+            x = ball.project(x - t * (A.T @ (A @ x - b)))
+        return x
+
+    return run
+
+
+def contest(case, target, *sizes, quick=False):
+    entrants = {OURS: solver, PLAIN: plain_loop}
+    checks = Lasso.error, 1e-11, (PLAIN,), {PLAIN: target}
+    return Contest("Gradient steps", case, partial(lasso, *sizes), entrants, *checks, quick=quick)
+
+
+test_step_races = races(
+    [
+        contest("1000 steps, dense 40 × 60", 0.5, 40, 60, None, 1000, quick=True),
+        contest("50 steps, sparse 2e4 × 1e6", 1.0, 20_000, 10**6, 2 * 10**6, 50),
+    ]
+)
