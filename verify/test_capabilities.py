@@ -87,6 +87,16 @@ class StopsOutside(pp.L2Ball):
         return InexactProx(v, np.zeros_like(v), 0.0, None)
 
 
+class WrongSplit(Absolute):
+    def _split_form(self, shape):
+        return [pp.Composed(pp.L1Norm(), 1.001 * np.eye(*shape))]
+
+
+class InexactSplit(Absolute):
+    def _split_form(self, shape):
+        return [pp.Composed(Absolute(), np.eye(*shape))]
+
+
 class WideDualBall(Absolute):
     def _conjugate(self, y):
         return 0.0 if np.abs(y).max() <= 1.01 else np.inf
@@ -134,6 +144,8 @@ WRONG = [
     (IgnoresAccuracy(), "accuracy is not met"),
     (CallsItselfExact(), "exact = False"),
     (StopsOutside(), "leaves the domain"),
+    (WrongSplit(), "split form has other values"),
+    (InexactSplit(), "not exact"),
     (WideDualBall(), "dual point is too low"),
     (LowConjugate(), "dual point is too low"),
     (NegativeAtZero(), "too low"),
@@ -169,4 +181,4 @@ TV = pp.TotalVariation2D(0.5, tol=1e-7)
 )
 def test_rules_pass_the_inexact_prox_through(op, shape):
     assert op._inexact_prox(np.ones(shape), 1.0, 1e-3, None) is not None
-    run(op, [capabilities.inexact_prox_is_bounded], shape)
+    run(op, [capabilities.inexact_prox_is_bounded, capabilities.split_form_adds_up], shape)

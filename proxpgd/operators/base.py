@@ -242,6 +242,13 @@ class Operator(Contract):
         """Return a way to take the real gradient steps of one run in the passes of the prox."""
         return None
 
+    def _split_form(self, shape: Shape) -> list[Any] | None:
+        """Return terms with exact proxes that add up to this function, if its own prox is not.
+
+        Each is a `Composed` term ``h(Kx)`` or an operator. ``shape`` is that of the whole ``x``.
+        """
+        return None
+
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         """Return the prox of a real stack of tensors, laid out as for `_prox`, and unchecked."""
         if self._batched:

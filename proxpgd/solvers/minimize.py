@@ -149,7 +149,8 @@ def minimize(
     split_kinks = method == "auto" and step is None and output is None and target is None
     with np.errstate(all="ignore"):  # Trial points may overflow; the solver checks for that.
         x = x0.x if isinstance(x0, Result) else x0
-        statement = state(f, g, x, "x0", split_kinks=split_kinks)
+        split_proxes = split_kinks and restart is None and perturbation is None
+        statement = state(f, g, x, "x0", split_kinks=split_kinks, split_proxes=split_proxes)
         problem = statement.problem
         chosen = _method(
             method,

@@ -1,7 +1,7 @@
 """A problem as the caller states it, and the way to and from the form that the methods solve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import permutations
 from math import prod
 from typing import Any, TypeAlias
@@ -30,10 +30,10 @@ _DOMINANT = 2.0**100
 
 @dataclass(frozen=True)
 class Statement:
-    """``stated`` holds the ``count`` terms of g, and then those that came out of f.
+    """``stated`` holds the ``count`` terms of g, and then those that came out of f or of them.
 
     Term j of the problem is the sum of the stated terms at the positions ``groups[j]``. Those in no
-    group have gone into the loss.
+    group have gone into the loss, or have been replaced by their split forms.
     """
 
     problem: Problem
@@ -42,6 +42,8 @@ class Statement:
     groups: list[tuple[int, ...]]
     # The oracle of the whole loss, kinks included.
     oracle: Oracle
+    # For each term that has been replaced by its split form, the positions of the parts.
+    forms: dict[int, range] = field(default_factory=dict)
 
     def term(self, position: int) -> Term:
         return _term(self.stated[position], self.problem.x0)
@@ -78,6 +80,8 @@ class Statement:
                 [y] if len(rest) < 2 else fit_multipliers([*map(self.term, rest)], z, -y, norm(y))
             )
             ys.update(zip(rest, shares, strict=False))
+        for i, parts in self.forms.items():
+            ys[i] = np.asarray(sum(self.term(j).adjoint(ys[j]) for j in parts))
         return [np.array(ys[i]) for i in range(len(self.stated))]
 
     def _is_added(self, position: int) -> bool:
@@ -85,10 +89,19 @@ class Statement:
         return _is_smooth(self.stated[position]) and (position,) not in self.groups
 
 
-def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks: bool) -> Statement:
+def state(
+    f: object,
+    g: object,
+    x0: ArrayLike | None,
+    name: str,
+    *,
+    split_kinks: bool,
+    split_proxes: bool = False,
+) -> Statement:
     """Check the arguments, and join the terms into one operator as far as that is exact.
 
-    With ``split_kinks``, the kinks of a loss that offers them become terms too.
+    With ``split_kinks``, the kinks of a loss that offers them become terms too. With
+    ``split_proxes``, a term with an iterative prox gives way to its split form, if it has one.
     """
     if not (g is None or isinstance(g, Operator | Composed | list | tuple)):
         raise TypeError(f"g must be an operator, such as L1Ball(1.0), or None, got {g!r}")
@@ -114,8 +127,14 @@ def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks:
         f, stated = parts[0], stated + parts[1]
         oracle = f._oracle(x.shape)
 
-    kept = [(term, (i,)) for i, term in enumerate(stated) if i not in absorbed]
-    plain = _in_order(_join(_in_order([one for one in kept if isinstance(one[0], Operator)])))
+    forms: dict[int, range] = {}
+    if split_proxes and convex and f.smooth and not _suits_a_prox(f, stated):
+        for i, term in enumerate(list(stated)):
+            if form := _split_form(term, x):
+                forms[i], stated = range(len(stated), len(stated) + len(form)), stated + form
+
+    kept = [(term, (i,)) for i, term in enumerate(stated) if i not in (*absorbed, *forms)]
+    plain = _in_order(_join(_in_order([one for one in kept if isinstance(one[0], Operator)]), x))
     if len(plain) > 1 and (smooth := [(1.0, g) for g, _ in plain if _is_smooth(g)]):
         # A smooth term that has no prox in common with the others needs no splitting.
         f, plain = weighted_sum([(1.0, f), *smooth]), [g for g in plain if not _is_smooth(g[0])]
@@ -124,7 +143,7 @@ def state(f: object, g: object, x0: ArrayLike | None, name: str, *, split_kinks:
     if len(joined) > 1 and not convex:
         raise ValueError("several terms, or a Composed one, must all be convex")
     problem = Problem(f, oracle, tuple(_term(term, x) for term, _ in joined), x, scales)
-    return Statement(problem, stated, count, [group for _, group in joined], whole)
+    return Statement(problem, stated, count, [group for _, group in joined], whole, forms)
 
 
 def _term(term: Stated | None, x: Array) -> Term:
@@ -134,6 +153,25 @@ def _term(term: Stated | None, x: Array) -> Term:
 def _is_smooth(term: object) -> bool:
     """Return whether an operator is a loss too, with the same mathematics."""
     return isinstance(term, Operator) and "_evaluate" in vars(mathematics_of(term))
+
+
+def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
+    """Return whether proximal steps would serve at least as well as splitting.
+
+    They do if every prox is exact. With one term, they do in denoising, where a single prox is the
+    answer, and under a nonconvex loss, where only they are sure to descend.
+    """
+    rough = [term for term in stated if not _is_smooth(term)]
+    if all(isinstance(g, Composed) or g.exact for g in rough):
+        return True
+    if len(rough) > 1 or isinstance(g := rough[0], Composed):
+        return False
+    modulus = f.strong_convexity
+    return not f.convex or (modulus + g._modulus > 0 and f.smoothness == modulus)
+
+
+def _split_form(term: Stated, x: Array) -> list[Stated] | None:
+    return None if isinstance(term, Composed) or term.exact else term._split_form(x.shape)
 
 
 def _shares(lengths: Array | None) -> Array | float:
@@ -158,11 +196,11 @@ def _in_order(operators: list[_Joined]) -> list[_Joined]:
     return sorted(operators, key=lambda g: (not isinstance(g[0], Indicator), type(g[0]).__name__))
 
 
-def _join(operators: list[_Joined]) -> list[_Joined]:
+def _join(operators: list[_Joined], x: Array) -> list[_Joined]:
     for i, j in permutations(range(len(operators)), 2):
-        if (both := add(operators[i][0], operators[j][0])) is not None:
+        if (both := add(operators[i][0], operators[j][0], x)) is not None:
             rest = [g for k, g in enumerate(operators) if k not in (i, j)]
-            return _join([(both, operators[i][1] + operators[j][1]), *rest])
+            return _join([(both, operators[i][1] + operators[j][1]), *rest], x)
     return operators
 
 

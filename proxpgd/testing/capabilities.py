@@ -8,6 +8,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd._formula import soft
 from proxpgd.operators.blocks import Blocks
+from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces
 from proxpgd.testing.cases import ITERATION, Case, require
@@ -141,6 +142,22 @@ def inexact_prox_is_bounded(case: Case, tally: Tally) -> None:
     require(same, "a warm start was changed by a later call", case)
 
 
+def split_form_adds_up(case: Case, tally: Tally) -> None:
+    """The terms of the split form are convex, have exact proxes, and add up to the function."""
+    op = case.op
+    if (form := op._split_form(case.v.shape)) is None:
+        return
+    require(not op.exact, "an operator with a split form must set exact = False", case)
+    for h in (term.g if isinstance(term, Composed) else term for term in form):
+        require(h.exact and h.convex, "a term of the split form is not exact and convex", case, h=h)
+    for x in case.v, case.other, op.prox(case.v, case.step):
+        total, value = sum(term(x) for term in form), op(x)
+        holds = total == value or abs(total - value) <= case.tolerance * (
+            1 + min(abs(total), abs(value))
+        )
+        require(holds, "the split form has other values than the function", case, x=x, total=total)
+
+
 def homogeneity_is_true(case: Case, tally: Tally) -> None:
     """``g(2x) = 2·g(x)``, and the prox doubles with its point and its step."""
     op, p = case.op, case.op.prox(case.v, case.step)
@@ -165,5 +182,6 @@ CHECKS = (
     blocks_describe_the_prox,
     dual_point_bounds_the_conjugate,
     inexact_prox_is_bounded,
+    split_form_adds_up,
     homogeneity_is_true,
 )

@@ -12,6 +12,7 @@ from proxpgd.operators.base import Expression, Model, Operator, Step, mathematic
 from proxpgd.operators.batches import Axis, Layout, for_each, known_layout, lay_out
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, same_kind
+from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx, for_each_point
@@ -196,6 +197,13 @@ class Along(Derived):
         labels = np.where(b.labels < 0, -1, b.labels + count * np.arange(layout.points)[:, None])
         values = tuple(np.tile(v, layout.points) if np.size(v) > 1 else v for v in b.parameters)
         return replace(b, parameters=values, labels=layout.restore(labels).ravel())
+
+    def _split_form(self, shape: Shape) -> SplitForm | None:
+        if self.exact:
+            return None
+        layout = known_layout(shape, self.axis)
+        entries = layout.stack(conic.entries(shape).reshape(shape))
+        return side_by_side(zip(self._each_slice(layout), entries, strict=True), prod(shape))
 
     def _cvxpy(self, x: Expression) -> Model:
         layout = known_layout(x.shape, self.axis)

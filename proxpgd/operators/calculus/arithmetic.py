@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like, norms, restored
+from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.blocks import Blocks
@@ -19,9 +20,12 @@ from proxpgd.operators.calculus.derived import (
     same_kind,
     value_near,
 )
+from proxpgd.operators.calculus.split_forms import SplitForm, mapped
 from proxpgd.operators.conic import Block
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
+from proxpgd.operators.penalties.linear import Linear
+from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
@@ -109,6 +113,9 @@ class Scaled(Derived):
             b, factor=c * b.factor, l1=c * b.l1, slope=c * b.slope, ridge=c * b.ridge
         )
 
+    def _split_form(self, shape: Shape) -> SplitForm | None:
+        return mapped(self.g._split_form(shape), lambda h, K: self.factor * h)
+
     def _cvxpy(self, x: Expression) -> Model:
         expression, constraints = self.g.to_cvxpy(x)
         return self.factor * expression, constraints
@@ -179,6 +186,15 @@ class Translated(Derived):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.shifted(self.g._conic_form(shape), conic.spread(self.offset, shape))
 
+    def _split_form(self, shape: Shape) -> SplitForm | None:
+        def moved(h: Operator, K: LinearMap | None) -> Operator:
+            offset = np.broadcast_to(self.offset, shape)
+            return Translated(
+                h, self.offset if K is None else K.apply(offset.reshape(K.view(shape)))
+            )
+
+        return mapped(self.g._split_form(shape), moved)
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import constant
 
@@ -234,6 +250,10 @@ class Tilted(Derived):
     def _blocks(self, shape: Shape) -> Blocks | None:
         b = self.g._blocks(shape)
         return b and replace(b, slope=b.slope + self.slope)
+
+    def _split_form(self, shape: Shape) -> SplitForm | None:
+        form = self.g._split_form(shape)
+        return form and [*form, Linear(self.slope)]
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing
@@ -302,6 +322,10 @@ class Regularized(Derived):
     def _blocks(self, shape: Shape) -> Blocks | None:
         b, w = self.g._blocks(shape), self.weight
         return b and replace(b, slope=b.slope - w * self.center, ridge=b.ridge + w)
+
+    def _split_form(self, shape: Shape) -> SplitForm | None:
+        form = self.g._split_form(shape)
+        return form and [*form, Regularized(Zero(), self.weight, center=self.center)]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -13,6 +13,7 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
+from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx, bounded_prox
@@ -143,6 +144,10 @@ class SeparableSum(Derived):
             elif own is None and not g.separable:
                 labels[index] = first
         return Blocks(labels=labels)
+
+    def _split_form(self, shape: Shape) -> SplitForm | None:
+        blocks = zip(self.operators, self._indices, strict=True)
+        return None if self.exact else side_by_side(blocks, prod(shape))
 
     def _cvxpy(self, x: Expression) -> Model:
         x = x.flatten(order="C")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from proxpgd._arrays import Array
 from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Regularized, Tilted
 from proxpgd.operators.calculus.intersection import Intersection
@@ -16,10 +17,13 @@ from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.equations import EMPTY
 
 
-def add(first: Any, second: Any) -> Operator | None:
-    """Return ``first + second``, or None. Only some orders are known, so try both."""
+def add(first: Any, second: Any, x: Array | None = None) -> Operator | None:
+    """Return ``first + second`` for points like x, or None. Not all orders are known: try both."""
     try:
-        return _sum(first, second)
+        both = _sum(first, second)
+        if x is not None and isinstance(both, Intersection):  # A projection shows if it is empty.
+            both._prox_stack(both._stack(both._clean("x", x)), 1.0)
+        return both
     except ValueError as error:  # Kept apart, the two let a solver show why they do not meet.
         if str(error).startswith(EMPTY):
             return None

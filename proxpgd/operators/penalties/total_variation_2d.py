@@ -9,8 +9,10 @@ from scipy import sparse
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, peak, times
 from proxpgd._warnings import ConvergenceWarning, warn
+from proxpgd.linalg.differences import Differences
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator
+from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.conic import Block
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.penalties import image_chains
@@ -22,6 +24,7 @@ from proxpgd.operators.penalties.image_dual import (
     gradient,
     iterate,
 )
+from proxpgd.operators.penalties.lengths import Lengths
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
@@ -243,6 +246,12 @@ class _ImageVariation(Operator, abstract=True):
         # The margin keeps rounding from hiding that the same flow serves the scaled point.
         scale = (1 - 1e-9) * self.weight / needed if needed > self.weight else 0.0
         return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
+
+    def _split_form(self, shape: Shape) -> list[Any] | None:
+        channels = None if self.channel_axis is None else self.channel_axis % len(shape)
+        axes = tuple(axis for axis in range(len(shape)) if axis != channels)[-2:]
+        h = Lengths(self.weight, (2, *shape), (0,) if self._isotropic else ())
+        return [Composed(h, Differences(shape, axes))]
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         if self.channel_axis is not None:

@@ -118,8 +118,10 @@ class PrimalDual(Method):
         return _restored(problem, output.iterate, False) or output.iterate
 
     def advice(self, problem: Problem, latest: Iterate) -> str:
+        if not 0 < (distance := latest.residual * latest.step) < inf:
+            return super().advice(problem, latest)
         return (
-            f"The terms still disagree by {latest.residual * latest.step:.1e}. Raise max_iter or "
+            f"The terms still disagree by {distance:.1e}. Raise max_iter or "
             "tol; if that figure does not fall, the constraints have no common point."
         )
 
