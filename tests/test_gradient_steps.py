@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import proxpgd as pp
+from proxpgd.kernels.threshold import linear
 
 
 def iterates(f, g, x0, **options):
@@ -41,3 +42,11 @@ def test_a_subclass_with_its_own_projection_is_not_bypassed(hook, rng):
     ball = type("Positive", (pp.L1Ball,), {hook: positive_part})(2.0)
     f = pp.LeastSquares(np.eye(3), [3.0, -4.0, 2.0])
     assert_allclose(iterates(f, ball, None, method="pgd")[-1], [1.5, 0, 0.5])
+
+
+def test_the_last_thresholds_spare_a_long_row_its_samples(rng, monkeypatch):
+    A = sparse.random_array((400, 40_000), density=0.005, rng=rng).tocsr()
+    f, samples, guess = pp.LeastSquares(A, rng.standard_normal(400)), [], linear.sample.guess
+    monkeypatch.setattr(linear.sample, "guess", lambda *a: samples.append(a[-1]) or guess(*a))
+    pp.minimize(f, pp.L1Ball(50.0), method="pgd", tol=0, max_iter=100)
+    assert 0 < np.count_nonzero(samples) < 25

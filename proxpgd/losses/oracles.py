@@ -128,13 +128,14 @@ class FormOracle(Oracle):
         self.rows = A.rows if form.row_derivative is not None and A.explicit else None
 
     def predictor(self, x: Array) -> Array:
-        return self._map.apply(x.reshape(self._view))
+        return self._map.apply(x if x.shape == self._view else x.reshape(self._view))
 
     def evaluate(self, x: Array, predictor: Array) -> tuple[float, Array]:
         return self._form.value_and_derivative(predictor)
 
     def gradient(self, derivative: Array) -> Array:
-        return self._map.adjoint(derivative).reshape(self._shape)
+        gradient = self._map.adjoint(derivative)
+        return gradient if gradient.shape == self._shape else gradient.reshape(self._shape)
 
     def predictors(self, xs: list[Array]) -> list[Any]:
         return self._map.products([x.reshape(self._view) for x in xs])

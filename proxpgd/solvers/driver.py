@@ -95,17 +95,13 @@ class Run:
 
     def _descend(self, first: Iterate, iterates: Iterator[Iterate | InnerIterate]) -> Checked:
         """Return an iterate that passes, or raise `Ended`."""
-        settings, iterate, idle = self._settings, first, 0
-        monitor = Monitor(self._problem, settings.tolerances.residual)
+        tests, iterate, idle = self._settings.tests, first, 0
+        monitor = Monitor(self._problem, self._settings.tolerances.residual)
         while True:
-            if (
-                settings.tests
-                and monitor.is_due(iterate)
-                and (found := self._test(iterate, monitor))
-            ):
+            if tests and monitor.is_due(iterate) and (found := self._test(iterate, monitor)):
                 return found
             idle = idle + 1 if iterate.idle else 0
-            if idle > _MOST_IDLE_STEPS and settings.tests:
+            if idle > _MOST_IDLE_STEPS and tests:
                 raise Ended(
                     Status.STALLED,
                     "The steps are lost in the rounding of x before the optimality test passes. "

@@ -56,8 +56,8 @@ def step_row(
         level = simd.minimum(simd.strip_sign(simd.load(v, i, n, floor), signed), inf)
         simd.store(levels, i, n, level)
         peaks = simd.maximum(level, peaks)
-        masses = simd.where(level > guess, masses + 1.0, masses)
-        excesses = simd.where(level > guess, excesses + (level - guess), excesses)
+        masses = masses + simd.where(level > guess, 1.0, 0.0)
+        excesses = excesses + simd.maximum(level - guess, 0.0)
         i += LANES
     top = simd.largest(peaks)
     if not abs(top) < inf:

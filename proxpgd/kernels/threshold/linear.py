@@ -34,8 +34,8 @@ _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _NO_RADII, _NO_COUNTERS = np.empty(0), np.empty(0, np.int64)
 # Sums of squares between these have lost nothing to the ends of the exponent range.
 _LEAST_SQUARES, _MOST_SQUARES = 1e-200, 1e200
-# θ is expected to change by at most this many times its last change.
-_DRIFT = 4.0
+# The forecast of θ is expected to err by at most this many times its recent error.
+_DRIFT = 3.0
 
 
 def is_plain(radius: Any) -> bool:
@@ -96,13 +96,13 @@ class ProjectedSteps:
     """The projections of one gradient step after another, on arrays of ``d`` doubles.
 
     The step shares the projection's passes, and so do the norms that a solver needs. The last
-    threshold is the first guess at the next, which affects only the speed.
+    thresholds give the first guess at the next, which affects only the speed.
     """
 
     def __init__(self, d: int, signed: bool, radius: float) -> None:
         self._d, self._signed, self._radius = d, signed, radius
         self._levels = np.zeros(d + 1)  # Only the pages that are used take memory.
-        self._threshold, self._change, self._sampled_width = 0.0, inf, 0.0
+        self._threshold = self._change = self._error = self._sampled_width = 0.0
 
     def __call__(
         self, x: Array, gradient: Array, step: float
@@ -127,17 +127,19 @@ class ProjectedSteps:
         return out if x.ndim == 1 else out.reshape(x.shape), sqrt(length), sqrt(size), sqrt(slope)
 
     def _long(self, x: Array, gradient: Array, step: float, out: Array) -> Any:
-        margin = _DRIFT * self._change + 4 * EPS * abs(self._threshold)
-        # Once θ has settled, its history gives a narrower bracket than a sample would.
+        forecast = self._threshold + self._change
+        margin = _DRIFT * self._error + 4 * EPS * abs(forecast)
+        # Once θ moves smoothly, its history gives a narrower bracket than a sample would.
         settled = 2 * margin < self._sampled_width
-        first = (self._threshold - margin, self._threshold + margin) if settled else None
+        first = (forecast - margin, forecast + margin) if settled else None
         source = x, gradient, step
         found = _sweeps(out, None, self._signed, self._radius, out, self._levels, source, first)
         if found is None:
             return inf, inf, inf
         work, lo, hi = found
         base, offset, *squares = work[:5].tolist()
-        self._threshold, self._change = base - offset, abs(base - offset - self._threshold)
+        self._threshold, self._change = base - offset, base - offset - self._threshold
+        self._error = max(abs(self._threshold - forecast), self._error / 2)
         if not settled:
             self._sampled_width = hi - lo if hi < inf else self._threshold - lo
         return squares

@@ -63,10 +63,8 @@ class GradientMethod(Method):
         for origin, point, step, length in self.moves(problem, start, steps):
             idle = length <= _ROUNDING * point.size + error + prox.error
             first, error = first or length / step, prox.error
-            gradient_norm = origin.slope if origin.slope > first else first
-            yield Iterate(
-                point, step, (), None, (prox.warm,), length / step, gradient_norm, idle, origin
-            )
+            slope = slope if (slope := origin.slope) > first else first
+            yield Iterate(point, step, (), None, (prox.warm,), length / step, slope, idle, origin)
 
     def advice(self, problem: Problem, latest: Iterate) -> str:
         fault = latest.origin and step_fault(Move(latest.origin, latest.point, latest.step))
