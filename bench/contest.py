@@ -4,6 +4,7 @@ import timeit
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
+from statistics import median
 
 import pytest
 
@@ -31,6 +32,8 @@ class Contest:
     entries: int | None = None
     # Whether the call returns its own cost, in bytes, instead of being timed.
     in_bytes: bool = False
+    # Whether the call times a part of itself, and returns its answer and those seconds.
+    self_timed: bool = False
     quick: bool = False
 
 
@@ -86,11 +89,17 @@ def races(contests):
             return
 
         answer = call()  # This also warms kernels and caches.
+        answer = answer[0] if contest.self_timed else answer
         if contest.error and name not in contest.yardsticks:
             notes["error"] = float(contest.error(data, answer))
             notes["accurate"] = bool(notes["error"] <= contest.tolerance)
             assert notes["accurate"] or name != OURS
         del answer
-        _time(call, benchmark, budget)
+        if contest.self_timed:
+            parts = []
+            _time(lambda: parts.append(call()[1]), benchmark, budget)
+            notes["seconds"] = median(parts)
+        else:
+            _time(call, benchmark, budget)
 
     return test

@@ -136,7 +136,7 @@ def _saved(name, saved):
         curve = {"series": notes["series"], "size": notes["entries"]}
         found = case(notes, benchmark.get("fullname", ""), in_bytes="bytes" in notes, **curve)
         found.entries[notes["peer"]] = Entry(
-            cost=float(notes.get("bytes", benchmark["stats"]["median"])),
+            cost=float(notes.get("bytes", notes.get("seconds", benchmark["stats"]["median"]))),
             error=notes.get("error"),
             accurate=notes.get("accurate", True),
             target=notes["target"],
