@@ -21,6 +21,7 @@ LONG = np.arange(1000.0)
         (pp.L1Norm([-0.0, 1]), pp.L1Norm([0, 1])),
         (pp.Affine(sparse.csr_array(A), [1]), pp.Affine(sparse.csc_array(A), [1])),
         (pp.Along(pp.Simplex([[1], [2]]), [1]), pp.Along(pp.Simplex([[1], [2]]), (1,))),
+        (pp.Composed(pp.L1Norm(), A), pp.Composed(pp.L1Norm(1), A.tolist())),
         (2 * pp.L2Norm(), pp.Scaled(pp.L2Norm(1), 2.0)),
         (pp.GroupNorm([[0, 1], [2]]), pp.GroupNorm(((0, 1), (2,)))),
     ],
@@ -41,6 +42,8 @@ def test_equal(a, b):
         (pp.L1Norm([1, 2]), pp.L1Norm([[1], [2]])),
         (pp.L1Norm(LONG), pp.L1Norm(LONG + (LONG == 501))),  # They print alike.
         (pp.Affine(sparse.csr_array(A), [1]), pp.Affine(sparse.csr_array(2 * A), [1])),
+        (pp.Composed(pp.L1Norm(), A), pp.Composed(pp.L1Norm(), 2 * A)),
+        (pp.Composed(pp.L1Norm(), A), pp.Composed(pp.L1Norm(2), A)),
         (pp.Along(pp.Simplex(), 0), pp.Along(pp.Simplex(), 1)),
         tuple(pp.Precomposed(pp.L1Norm(), aslinearoperator(c * np.eye(2))) for c in (1, 2)),
     ],

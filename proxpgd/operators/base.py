@@ -124,7 +124,7 @@ class Operator(Contract):
         if type(step) is not float or not 0.0 < step < inf:
             if library(v) and library(step):
                 return self._run(v, step, axis, out)
-            step = self._clean_step(step)
+            step = self._clean_step(step, v)
         return self._run(v, step, axis, out)
 
     def __call__(self, x: ArrayLike) -> float:

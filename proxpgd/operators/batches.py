@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from proxpgd import _validate
+from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, Tensor, namespace, per_point
 from proxpgd._stored import is_exported
 
@@ -82,7 +82,7 @@ def size_or_sizes(g: Any, name: str, value: Any, *, allow_inf: bool = True) -> S
         )
     sizes = _validate.parameter(name, value, allow_inf=allow_inf)
     _validate.radius(name, sizes.min(initial=0.0))
-    vars(g)["_per_point"] = name
+    vars(g).update(_per_point=name, _indexes=_labels.check({name: value}))
     return sizes
 
 

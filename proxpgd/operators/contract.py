@@ -155,7 +155,7 @@ class Contract(Immutable):
                 f"{name} is complex, but {type(self).__name__} is defined on real input"
             )
 
-    def _clean_step(self, step: ArrayLike) -> Step:
+    def _clean_step(self, step: ArrayLike, v: object = None) -> Step:
         steps = _validate.finite_array("step", step)
         if steps.size == 1:
             return _validate.positive("step", steps)
@@ -165,6 +165,8 @@ class Contract(Immutable):
                 f"got shape {steps.shape}"
             )
         _validate.positive("step", steps.min(initial=1.0))
+        if _labels.is_labelled(step):
+            _labels.check({"g": self, "v": v, "step": step})
         return steps
 
     def _clean_axis(self, axis: object) -> Axis:

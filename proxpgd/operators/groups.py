@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from proxpgd import _validate
+from proxpgd import _foreign, _validate
 from proxpgd._arrays import Array
 
 FREE = -1
@@ -26,6 +26,7 @@ class Groups:
         if not np.iterable(groups):
             self.given = _validate.integer("groups", np.asarray(groups).item(), 1)
             return
+        _foreign.require_complete("groups", groups)
         if not isinstance(groups, np.ndarray):
             groups = list(groups)
         if len(groups) and not np.iterable(groups[0]):

@@ -35,7 +35,7 @@ class Indicator(Operator, abstract=True):
         if type(step) is not float or not 0.0 < step < inf:
             if library(v) and library(step):
                 return self._run(v, step, axis, out)
-            step = self._clean_step(step)
+            step = self._clean_step(step, v)
             if isinstance(step, np.ndarray) and "project" not in self._public_overrides:
                 return self._run(v, step, axis, out)
         return self.project(v, axis, out)

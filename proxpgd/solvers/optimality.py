@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, norm
+from proxpgd._labels import is_labelled
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
 from proxpgd.solvers import certificate
@@ -50,7 +51,8 @@ def certify(
     [0.0, 0.5]
     """
     with np.errstate(all="ignore"):
-        statement = state(f, g, _validate.floating("x", x), "x", split_kinks=True)
+        x = x if is_labelled(x) else _validate.floating("x", x)
+        statement = state(f, g, x, "x", split_kinks=True)
         problem = statement.problem
         point, terms = problem.start, problem.terms
         if not point.finite:

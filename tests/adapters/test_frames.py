@@ -38,6 +38,10 @@ def smooth():
         lambda s: pp.Composed(pp.Box(upper=s), ROWS),
         lambda s: pp.L1Norm(ONES).prox(s),
         lambda s: pp.L1Ball(center=ONES).contains(s),
+        lambda s: pp.L1Norm().prox(ONES, s),
+        lambda s: pp.Simplex(s.to_frame()).project(ROWS, axis=1),
+        lambda s: pp.L1Ball(s.to_frame(), weights=[1, 2]).project(ROWS, axis=1),
+        lambda s: pp.certify(smooth(), pp.L1Norm(), s),
         lambda s: smooth().grad(s),
         lambda s: smooth() + pp.LeastSquares(None, s),
         lambda s: pp.minimize(smooth(), pp.Box(0, s)),
@@ -92,6 +96,13 @@ def test_nan_is_named_too():
 
 MASKED = np.ma.masked_equal([1.0, -999, 0, 1], -999)
 MASKED_TABLE = np.ma.column_stack([MASKED, MASKED])
+
+
+def test_groups_must_be_complete():
+    with pytest.raises(ValueError, match="groups has a missing value at row 'B'"):
+        pp.GroupNorm(pd.Series([0, None, 1], ABC, "Int64"))
+    with pytest.raises(TypeError, match="groups has masked entries"):
+        pp.GroupNorm(MASKED.astype(int))
 
 
 def test_masks_in_lists_are_refused():

@@ -9,6 +9,7 @@ from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import as_map
 from proxpgd.operators.base import Operator
+from proxpgd.operators.immutable import same
 
 
 class Composed:
@@ -41,6 +42,15 @@ class Composed:
         """Return ``g(Kx)``."""
         point = _validate.finite_array("x", x, allow_complex=True)
         return self.g(self._map.apply(point.reshape(self._map.view(point.shape, "K"))))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Composed):
+            return NotImplemented
+        alike = type(self) is type(other) is Composed and self.g == other.g
+        return self is other or (alike and same(self._map.matrix, other._map.matrix))
+
+    def __hash__(self) -> int:
+        return hash((type(self.g), self._map.rows, self._map.columns))
 
     def __reduce__(self) -> Any:
         return stored_as("Composed", self.g, self._map.matrix)

@@ -100,7 +100,7 @@ class L1Ball(Ball):
             return
 
         w = state["weights"] = _validate.parameter("weights", weights, allow_inf=True)
-        state["_indexes"] = _labels.check({"weights": weights, "center": center})
+        state["_indexes"] = _labels.check({"radius": radius, "weights": weights, "center": center})
         lightest, heaviest = float(w.min(initial=inf)), float(w.max(initial=0.0))
         plain = (_PLAIN[0] < self.radius) & (self.radius < _PLAIN[1])
         plain = plain.all() if self._per_point else plain
