@@ -181,6 +181,18 @@ def graph_fused_lasso(rows, nodes, seed=0):
     return lambda: (pp.LeastSquares(A, b), [pp.L1Norm(2.0), pp.Composed(pp.L1Norm(5.0), D)]), model
 
 
+def quadratic_program(P, q, A, lower, upper):
+    def model():
+        x, rows = cp.Variable(len(q)), A.tocsr()
+        equal = lower == upper
+        above, below = (lower > -np.inf) & ~equal, (upper < np.inf) & ~equal
+        limits = [rows[equal] @ x == lower[equal], rows[above] @ x >= lower[above]]
+        limits.append(rows[below] @ x <= upper[below])
+        return x, cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x, [one for one in limits if one.size]
+
+    return lambda: (pp.Quadratic(P, q), pp.Composed(pp.Box(lower, upper), A)), model
+
+
 PROBLEMS = {
     "least absolute deviations, diabetes": lambda: deviations(*diabetes()),
     "SVM, breast cancer": lambda: svm(*breast_cancer()),

@@ -188,5 +188,5 @@ def test_a_stationary_origin_does_not_tighten_it(method):
 
 
 def test_a_wrong_gradient_is_no_success(method):
-    f = pp.Function(lambda x: x @ x, lambda x: -2 * x)
-    assert failed(None, f, None, [1.0], method=method, max_iter=500).fun <= 1 + 1e-12
+    f = pp.Function(lambda x: (x - 3) @ (x - 3), lambda x: -2 * (x - 3))
+    assert failed(None, f, None, [4.0], method=method, max_iter=500).fun <= 1 + 1e-12

@@ -6,8 +6,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import proxpgd as pp
-from proxpgd.capabilities import InexactProx, Pieces, Row
-from proxpgd.testing import capabilities, properties
+from proxpgd.capabilities import Block, InexactProx, Pieces, Row
+from proxpgd.testing import against_cvxpy, capabilities, properties
 from proxpgd.testing.cases import Subject, cases
 from proxpgd.testing.reference import Tally
 
@@ -161,6 +161,25 @@ CHECKS = *capabilities.CHECKS, properties.traits_are_true
 def test_is_caught(op, claim):
     with pytest.raises(AssertionError, match=claim):
         run(op, CHECKS)
+
+
+ALL = np.arange(3)
+
+
+@pytest.mark.parametrize(
+    ("parent", "form"),
+    [
+        (pp.L1Norm, [Block(ALL, least=-1.0, most=1.01)]),
+        (pp.SquaredL2Norm, [Block(ALL, softness=1.01)]),
+        (pp.NonNegative, [Block(ALL, least=0.0)]),
+        (pp.L2Ball, [Block(None, -1.01, cones=0 * ALL[:1]), Block(ALL, cones=0 * ALL)]),
+    ],
+)
+def test_a_wrong_conic_form_is_caught(parent, form):
+    run(parent(), [against_cvxpy.conic_form_has_the_prox])
+    wrong = type("WrongForm", (parent,), {"_conic_form": lambda self, shape: form})()
+    with pytest.raises(AssertionError, match="conic form"):
+        run(wrong, [against_cvxpy.conic_form_has_the_prox])
 
 
 LENS = pp.Intersection(pp.L2Ball(), pp.L2Ball(center=0.5))

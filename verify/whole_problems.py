@@ -98,7 +98,7 @@ class Whole:
     seed: int
     duals: list = field(default_factory=list, repr=False)
 
-    def _pairs(self, unit):
+    def pairs(self, unit):
         rng = np.random.default_rng([self.seed, 1])
         return [TERMS[name](rng, unit) for name in self.terms]
 
@@ -113,14 +113,14 @@ class Whole:
 
     @cached_property
     def g(self):
-        return [op if K is None else pp.Composed(op, K) for op, K in self._pairs(self.unit)]
+        return [op if K is None else pp.Composed(op, K) for op, K in self.pairs(self.unit)]
 
     @cached_property
     def optimum(self):
         """Return the minimum and its error: +inf if infeasible, and -inf if unbounded."""
         x = cp.Variable(SHAPE)
         objective, constraints, links = self._loss(x.flatten("C"))[1], [], []
-        for op, K in self._pairs(1.0):
+        for op, K in self.pairs(1.0):
             Kx = x if K is None else K @ x.flatten("C")
             z = cp.Variable(Kx.shape)
             expression, more = op.to_cvxpy(z)
@@ -129,12 +129,15 @@ class Whole:
         if (found := solve(objective, constraints + links, Tally())) is not None:
             self.duals = [self.unit * link.dual_value for link in links]
             return Optimum(self.unit * found.value, self.unit * found.error)
-        problem = cp.Problem(cp.Minimize(objective), constraints + links)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The status says the same.
-            problem.solve(cp.CLARABEL)
-        assert problem.status.startswith(("infeasible", "unbounded")), "the reference solve failed"
-        return Optimum(problem.value, 0.0)
+        # Feasibility comes first, as Clarabel may call an infeasible problem with a ray unbounded.
+        for goal, status in (0, "infeasible"), (objective, "unbounded"):
+            problem = cp.Problem(cp.Minimize(goal), constraints + links)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # The status says the same.
+                problem.solve(cp.CLARABEL)
+            if problem.status.startswith(status):
+                return Optimum(problem.value, 0.0)
+        raise AssertionError("the reference solve failed")
 
     def minimize(self, **options):
         with warnings.catch_warnings():

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from math import sqrt
+from math import inf, sqrt
 from typing import Literal, NamedTuple
 
 from proxpgd._arrays import EPS, norm
@@ -12,6 +12,7 @@ from proxpgd.solvers.certificate import Evidence, certify
 from proxpgd.solvers.duals import refine
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Method
+from proxpgd.solvers.methods.interior.method import InteriorPoint
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
 from proxpgd.solvers.problem import Point, Problem
@@ -25,6 +26,8 @@ _LOWER = sqrt(EPS) / 100
 _MOST_IDLE_STEPS = 200
 # A run has escaped once it sets a record this far out, or this far down.
 _FAR, _DEEP = 1e200, -1e300
+# The first step at which a ray is solved for, and about how many factorisations that takes.
+_FIRST_SEARCH, _SEARCH_FACTORISATIONS = 1000.0, 40
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Settings:
     @property
     def tests(self) -> bool:
         """Whether any point could succeed."""
-        return self.tolerances.gap > 0 or self.tolerances.target > -float("inf")
+        return self.tolerances.gap > 0 or self.tolerances.target > -inf
 
 
 class Checked(NamedTuple):
@@ -79,7 +82,7 @@ class Run:
             iterates = settings.history == "full"
             self._recorder = Recorder(problem, first.point, first.step, iterates=iterates)
         self._inner: InnerIterate | None = None
-        self._nit, self._next_refinement = 0, 0.0
+        self._nit, self._next_refinement, self._next_search = 0, 0.0, _FIRST_SEARCH
 
     def finish(self) -> Outcome:
         """Run to the end."""
@@ -120,9 +123,13 @@ class Run:
             iterate = next(iterates)
             self._nit += 1
             self._tick()
+            if isinstance(iterate, InnerIterate) and settings.tolerances.would_take(iterate.error):
+                iterate = iterate.whole()._replace(residual=0.0)
             if isinstance(iterate, Iterate):
                 self._latest, self._inner = iterate, None
                 self._keep(iterate)
+                if self._method.descends and self._output.iterate is iterate:
+                    _end_on_escape(iterate.point)
                 return iterate
             self._inner = iterate
             if self._recorder is not None or settings.callback is not None:
@@ -140,13 +147,6 @@ class Run:
                 raise Ended(
                     Status.STOPPED, "The callback stopped the run. Pass the result as x0 to go on."
                 ) from None
-        if self._method.descends and self._output.iterate is iterate and _has_escaped(point):
-            raise Ended(
-                Status.UNBOUNDED,
-                "The objective keeps falling as x grows, so it seems to have no minimum. "
-                "Add a constraint or a penalty.",
-                point.x / norm(point.x),
-            )
 
     def _test(self, iterate: Iterate, monitor: Monitor) -> Checked | None:
         problem, tol, tolerances = self._problem, self._settings.tol, self._settings.tolerances
@@ -165,9 +165,25 @@ class Run:
             return found
         if problem.convex and iterate.point.finite:
             ys = [one.y for one in found.evidence.subgradients]
-            self._end_on_ray(found, iterate.ray or monitor.drift(iterate, ys))
+            self._end_on_ray(found, guess := iterate.ray or monitor.drift(iterate, ys))
+            adrift = guess.x is not None or guess.multipliers or found.evidence.objective == inf
+            if iterate.ray is None and adrift:
+                self._search_for_ray(iterate)
         monitor.failed(proven=terminate(found.evidence, tolerances.settled()) == "gap")
         return None
+
+    def _search_for_ray(self, iterate: Iterate) -> None:
+        """A drift may be too noisy to pass as a ray. Solve for one, once a run is long enough."""
+        if self._nit < self._next_search:
+            return
+        method, self._next_search = InteriorPoint.prepare(self._problem, iterate.point), inf
+        if method is None:
+            return
+        if self._nit < (cost := _SEARCH_FACTORISATIONS * method.cost_in_gradient_steps()):
+            self._next_search = cost
+            return
+        for offer in method.rays(iterate):
+            self._end_on_ray(self._check(offer, Tolerances.for_gap(0.0)), offer.ray or Direction())
 
     def _end_on_ray(self, found: Checked, guess: Direction) -> None:
         problem, x = self._problem, found.iterate.point.x
@@ -221,8 +237,7 @@ class Run:
     def _fall_back(self, end: Ended) -> Checked:
         """Return the best of the work done. If no more can be done, a proof alone is a success."""
         if self._inner is not None:
-            point, step, multipliers = self._inner
-            self._output.add(Iterate(point(), step, multipliers()))
+            self._output.add(self._inner.whole())
         iterate = self._method.fallback(self._problem, self._latest, self._output)
         tolerances, self._next_refinement = self._settings.tolerances.settled(), 0.0
         if end.status is Status.STALLED:
@@ -238,5 +253,11 @@ class Run:
         return f"The optimality test did not pass in {self._nit} steps. {advice}"
 
 
-def _has_escaped(point: Point) -> bool:
-    return point.size > _FAR or point.objective < _DEEP
+def _end_on_escape(best: Point) -> None:
+    if best.size > _FAR or best.objective < _DEEP:
+        raise Ended(
+            Status.UNBOUNDED,
+            "The objective keeps falling as x grows, so it seems to have no minimum. "
+            "Add a constraint or a penalty.",
+            best.x / best.size,
+        )

@@ -54,8 +54,8 @@ class Minorant(NamedTuple):
 class Direction(NamedTuple):
     """A guess at a ray: of x, along which the objective falls, or of the multipliers."""
 
-    x: Array | None
-    multipliers: tuple[Array | None, ...]
+    x: Array | None = None
+    multipliers: tuple[Array | None, ...] = ()
 
 
 class Iterate(NamedTuple):
@@ -104,3 +104,8 @@ class InnerIterate(NamedTuple):
     point: Callable[[], Point]
     step: float
     multipliers: Callable[[], tuple[Array | None, ...]] = tuple
+    # The method's own estimate of the relative error of the objective.
+    error: float = inf
+
+    def whole(self) -> Iterate:
+        return Iterate(self.point(), self.step, self.multipliers())

@@ -81,7 +81,10 @@ class Problem:
     @cached_property
     def reach(self) -> float:
         """About how far from 0 the terms force x to be. It is a size that no run can inflate."""
-        return self.violation(np.zeros_like(self.x0))
+        outside = (t for t in self.terms if t.value(t.zero) == inf)
+        return max(
+            (t.distance(t.zero, t.into_domain(np.array(t.zero))) for t in outside), default=0
+        )
 
     def violation(self, x: Array) -> float:
         """Return about how far x is from the farthest domain of a term."""

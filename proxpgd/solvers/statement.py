@@ -14,6 +14,7 @@ from proxpgd._arrays import Array, Shape, norm
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
 from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.base import Operator, mathematics_of
+from proxpgd.operators.calculus.arithmetic import Scaled
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
@@ -62,7 +63,8 @@ class Statement:
 
     def scatter(self, x: Array, found: Sequence[Subgradient]) -> list[Array]:
         """Return the multipliers of the stated terms, given subgradients of the problem's."""
-        ys = {i: self.stated[i].grad(x) for i in range(len(self.stated)) if self._is_added(i)}
+        added = {i: _factored(g) for i, g in enumerate(self.stated) if self._is_added(i)}
+        ys = {i: c * g.grad(x) for i, (c, g) in added.items()}
         return self._shared_out(found, ys)
 
     def scatter_normals(self, found: Sequence[Subgradient]) -> list[Array]:
@@ -118,7 +120,7 @@ def state(
             )
         stated += [] if f is None else [f]
         absorbed = [i for i, term in enumerate(stated) if _is_smooth(term)]
-        f = weighted_sum([(1.0, stated[i]) for i in absorbed] or [(1.0, NoLoss())])
+        f = weighted_sum([_factored(stated[i]) for i in absorbed] or [(1.0, NoLoss())])
     x = _start(f, stated, x0, name)
     oracle = whole = f._oracle(x.shape)
     scales = _shares(oracle.column_norms())
@@ -135,7 +137,7 @@ def state(
 
     kept = [(term, (i,)) for i, term in enumerate(stated) if i not in (*absorbed, *forms)]
     plain = _in_order(_join(_in_order([one for one in kept if isinstance(one[0], Operator)]), x))
-    if len(plain) > 1 and (smooth := [(1.0, g) for g, _ in plain if _is_smooth(g)]):
+    if len(plain) > 1 and (smooth := [_factored(g) for g, _ in plain if _is_smooth(g)]):
         # A smooth term that has no prox in common with the others needs no splitting.
         f, plain = weighted_sum([(1.0, f), *smooth]), [g for g in plain if not _is_smooth(g[0])]
         oracle = f._oracle(x.shape)
@@ -151,8 +153,13 @@ def _term(term: Stated | None, x: Array) -> Term:
 
 
 def _is_smooth(term: object) -> bool:
-    """Return whether an operator is a loss too, with the same mathematics."""
-    return isinstance(term, Operator) and "_evaluate" in vars(mathematics_of(term))
+    """Return whether an operator is a multiple of a loss, with the same mathematics."""
+    g = _factored(term)[1]
+    return isinstance(g, Operator) and "_evaluate" in vars(mathematics_of(g))
+
+
+def _factored(term: Any) -> tuple[float, Any]:
+    return (term.factor, term.g) if type(term) is Scaled else (1.0, term)
 
 
 def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:

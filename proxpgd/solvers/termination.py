@@ -27,6 +27,10 @@ class Tolerances(NamedTuple):
     def for_gap(cls, tol: float) -> "Tolerances":
         return cls(tol, inf, -inf)
 
+    def would_take(self, error: float) -> bool:
+        """Return whether a point with this relative error could pass on its gap alone."""
+        return self.residual == inf and error <= self.gap
+
     def settled(self) -> "Tolerances":
         """Let a proof suffice, as x gains no more digits."""
         return self._replace(residual=inf)

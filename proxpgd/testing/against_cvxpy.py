@@ -15,6 +15,7 @@ from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.cvxpy_terms import constant, vector
 from proxpgd.solvers.optimality import gradient_mapping
 from proxpgd.testing.cases import Case, require
+from proxpgd.testing.conic_model import conic_model
 from proxpgd.testing.reference import Tally, model_at, solve, variable_like
 
 # A point that violates the model by this much is outside the domain, whatever the rounding.
@@ -111,5 +112,24 @@ def support_matches_reference(case: Case, tally: Tally) -> None:
         require(close, "the support is not attained at the projection", case, support=found)
 
 
+def conic_form_has_the_prox(case: Case, tally: Tally) -> None:
+    """The prox of the function that the conic form states, as cvxpy finds it, is the operator's."""
+    op, v = case.op, case.v
+    if v.dtype.kind == "c" or (form := op._conic_form(op._stack(v).shape[1:])) is None:
+        return
+    x = cp.Variable(v.size)
+    g, constraints = conic_model(form, x)
+    objective = case.step * g + cp.sum_squares(x - v.ravel()) / 2
+    if (optimum := solve(objective, constraints, tally)) is not None:
+        distance = norm(op.prox(v, case.step).ravel() - x.value)
+        close = distance <= sqrt(2 * (optimum.error + case.tolerance))
+        require(close, "the conic form has another prox", case, cvxpy=x.value)
+
+
 CHECKS = (matches_reference,)
-FURTHER_CHECKS = value_matches_model, mapping_detects_optimum, support_matches_reference
+FURTHER_CHECKS = (
+    value_matches_model,
+    mapping_detects_optimum,
+    support_matches_reference,
+    conic_form_has_the_prox,
+)

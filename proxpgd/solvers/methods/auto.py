@@ -1,6 +1,6 @@
 """The default: which methods run, and in which order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 from math import inf
@@ -16,15 +16,20 @@ from proxpgd.solvers.methods.primal_dual import PrimalDual
 from proxpgd.solvers.methods.spg import Spectral
 from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 
 # Splitting rarely ends in fewer steps than this.
 _FEWEST_STEPS = 100
+# Steps that go on beyond the first count are slow. They then get as much more time as the
+# second count of factorisations would take, which is about one interior-point run.
+_SLOW, _FACTORISATIONS = 500, 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Fista):
     """Newton steps while the problem offers them and they help; then FISTA with steps that adapt.
+
+    If that is slow too, interior-point steps take over.
 
     A given ``step`` asks for gradient steps. Momentum has no proof under a nonconvex g, so that
     gets spectral steps, or plain ones if it has no value to search on.
@@ -43,13 +48,27 @@ class Auto(Fista):
         return moves(problem, start, steps)
 
     def descend(self, problem: Problem, start: Point, steps: Steps, prox: WarmProx) -> Iterates:
-        if self.step is None and newton.applies(problem, start):
-            for iterate in islice(
-                newton.Newton().iterates(problem, Iterate(start, steps.step)), 1, None
-            ):
-                start = iterate.point if isinstance(iterate, Iterate) else start
+        def gradient_steps(iterate: Iterate) -> Iterates:
+            return Fista.descend(self, problem, iterate.point, steps, prox)
+
+        def own_steps() -> Iterates:
+            if self.step is None and newton.applies(problem, start):
+                yield from islice(newton.Newton().iterates(problem, latest), 1, None)
+            yield from gradient_steps(latest)
+
+        latest, ongoing, count = Iterate(start, steps.step), own_steps(), 0
+        while self.step is None and count < _SLOW:
+            iterate = next(ongoing)
+            yield iterate
+            latest = iterate if isinstance(iterate, Iterate) else latest
+            # The inner steps of a large problem are on a working set, and so cheap.
+            count += iterate is latest or start.x.size <= LARGEST_FACTORISED
+        if self.step is None and (method := InteriorPoint.prepare(problem, latest.point)):
+            for iterate in islice(ongoing, _FACTORISATIONS * method.cost_in_gradient_steps()):
                 yield iterate
-        yield from super().descend(problem, start, steps, prox)
+                latest = iterate if isinstance(iterate, Iterate) else latest
+            yield from _take_over(method, latest, ongoing, gradient_steps)
+        yield from ongoing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,8 +90,17 @@ class AutoSplitting(PrimalDual):
             yield start._replace(residual=0.0 if start.multipliers else inf)
             splitting = islice(self.splitting(problem, start), 1, None)
         assert method is not None
-        for iterate in method.iterates(start):
-            yield iterate
-            if isinstance(iterate, Iterate) and iterate.final:
-                splitting = islice(self.splitting(problem, iterate), 1, None)
-        yield from splitting
+        yield from _take_over(
+            method, start, splitting, lambda last: islice(self.splitting(problem, last), 1, None)
+        )
+
+
+def _take_over(
+    method: InteriorPoint, start: Iterate, ongoing: Iterates, restart: Callable[[Iterate], Iterates]
+) -> Iterates:
+    """Yield interior-point steps, and then first-order ones from their solution if there is one."""
+    for iterate in method.iterates(start):
+        yield iterate
+        if isinstance(iterate, Iterate) and iterate.final:
+            ongoing = restart(iterate)
+    yield from ongoing

@@ -25,6 +25,8 @@ _PATIENCE, _PATIENCE_AT_END = 25, 4
 # The error at which the finish is first tried, and the gain before each further try.
 _FIRST_FINISH, _NEXT_FINISH = 1e-6, 1e-2
 _MOST_FINISHING_STEPS = 5
+# A warm start knows most of the active rows, but lies off the centre, which blocks its steps.
+_FIRST_WARM_FINISH, _WARM_CORRECTORS = 1e-4, 3
 # A finish counts as exact under the first, and a point on the path as solved under the second.
 _EXACT, _SOLVED = 1e-13, 1e-10
 # Variables that grow by this factor suggest a ray, and so do multipliers if x is not feasible.
@@ -63,22 +65,29 @@ class InteriorPoint:
 
     def iterates(self, start: Iterate) -> Iterates:
         """Yield the steps from an earlier solution, if there is one, and then from nothing."""
-        program, resume, searched = self.equations.program, start.resume, False
+        program, resume = self.equations.program, start.resume
         if isinstance(resume, _Resume) and program.fits(*resume.solution[:2]):
-            program.least_sizes, path = resume.least_sizes, CentralPath(self.equations)
+            program.least_sizes = resume.least_sizes
+            path = CentralPath(self.equations, _WARM_CORRECTORS)
             if (point := program.point(resume.solution.x)).finite:
                 starts.warm(path, *resume.solution[:2], point)
-                for found in _follow(path, _PATIENCE_AT_END):
-                    yield self._report(path, found, start.step)
-        path, first = CentralPath(self.equations), None
+                for found in _follow(path, _PATIENCE_AT_END, _FIRST_WARM_FINISH):
+                    yield self._report(path, found, start)
+        path, first, searched = CentralPath(self.equations), None, not self.problem.convex
         for found in _solve(path, self._entry(start.point)):
-            yield self._report(path, found, start.step)
+            yield self._report(path, found, start)
             first = first or path.sizes
             grown = [now > _SUSPICIOUS * then for now, then in zip(path.sizes, first, strict=True)]
             if not searched and (grown[0] or (grown[1] and path.residuals[0] > _NEARLY_FEASIBLE)):
                 searched = True
                 yield from self._rays(start, unbounded=grown[0])
-        yield from self._rays(start, unbounded=True)
+        if self.problem.convex:
+            yield from self._rays(start, unbounded=True)
+
+    def rays(self, start: Iterate) -> list[Iterate]:
+        """Return the guesses at a ray, each with a point to check it at."""
+        steps = self._rays(start, unbounded=True)
+        return [iterate for iterate in steps if isinstance(iterate, Iterate)]
 
     def _entry(self, start: Point) -> Point:
         """Return the origin, which sets no wrong scale, unless x0 may be needed for the loss."""
@@ -107,17 +116,24 @@ class InteriorPoint:
                 yield iterate._replace(ray=Direction(program.point(found.x).x, ()))
 
     def _report(
-        self, path: CentralPath, found: Solution | None, step: float
+        self, path: CentralPath, found: Solution | None, start: Iterate
     ) -> Iterate | InnerIterate:
-        program, (x, y) = path.program, (found or path.at)[:2]
+        program, (x, y), step = path.program, (found or path.at)[:2], start.step
 
         def multipliers() -> tuple[Array | None, ...]:
             return None, *program.multipliers(y)[1:]
 
-        if found is None:
-            return InnerIterate(lambda: self._iterate(x, step).point, step, multipliers)
+        if found is None or self._has_climbed(x, start):
+            return InnerIterate(lambda: self._iterate(x, step).point, step, multipliers, path.error)
         resume = _Resume(found, program.least_sizes)
         return self._iterate(x, step)._replace(multipliers=multipliers(), final=True, resume=resume)
+
+    def _has_climbed(self, x: Array, start: Iterate) -> bool:
+        """Newton's steps may end on a saddle that lies above the descent which they took over."""
+        if self.problem.convex or self.problem.is_split:
+            return False
+        highest = start.point.objective + start.point.loss_error
+        return not self._iterate(x, start.step).point.objective <= highest
 
     def _iterate(self, x: Array, step: float) -> Iterate:
         point, g = self.equations.program.point(x), self.problem.g
@@ -147,12 +163,12 @@ def _settle(program: Program, point: Point, best: list[Solution]) -> Iterator[No
 def _solve(path: CentralPath, point: Point) -> Iterator[Solution | None]:
     with suppress(np.linalg.LinAlgError):
         starts.cold(path, point)
-        yield from _follow(path, _PATIENCE)
+        yield from _follow(path, _PATIENCE, _FIRST_FINISH)
 
 
-def _follow(path: CentralPath, patience: int) -> Iterator[Solution | None]:
+def _follow(path: CentralPath, patience: int, finish_at: float) -> Iterator[Solution | None]:
     """Yield None after each factorisation, or in its place a solution that is worth checking."""
-    finish_at, least, least_infeasibility, waited = _FIRST_FINISH, inf, inf, 0
+    least, least_infeasibility, waited = inf, inf, 0
     with suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_STEPS):
             path.step()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.cones import RowScaling
 from proxpgd.solvers.methods.interior.newton import Equations
@@ -30,6 +30,8 @@ _DELICATE, _CHECK_EVERY = 1e-4, 3
 # After a predictor step shorter than this, its second-order term is trusted only in proportion.
 _SHORT = 1 / 3
 _MOST_HALVINGS = 60
+# The rounding of a difference of gradients, relative to them.
+_ROUNDING = 16 * EPS
 
 
 class Variables(NamedTuple):
@@ -50,8 +52,9 @@ class CentralPath:
 
     scaling: RowScaling
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, correctors: int = 0) -> None:
         self.equations, self.program = equations, (p := equations.program)
+        self._correctors = correctors
         upper, lower = np.flatnonzero((p.most < inf) & ~p.in_cone), np.flatnonzero(p.least > -inf)
         self.rows, self.plain = (
             np.concatenate([upper, lower, p.cones.rows]),
@@ -70,8 +73,8 @@ class CentralPath:
             barrier.scatter(s, self.rows, -self.signs, -r),
         )
         self._gap, violation = float(s @ z), float(y @ self._primal)
-        loss = point.loss if p.has_loss else float(x @ self.equations.hessian_times(x))
-        objective = loss + float(p.cost @ x + y @ (r + p.softness_of_value * y / 2)) - violation
+        rest = float(p.cost @ x + y @ (r + p.softness_of_value * y / 2))
+        objective = p.loss(point) + rest - violation
         size, slope = barrier.peaks(x, gradient, variables)
         primal, dual_size = barrier.peaks(self._primal, y, rows)
         size, dual_size = max(size, p.least_sizes[0]), max(slope, dual_size, p.least_sizes[1])
@@ -86,9 +89,9 @@ class CentralPath:
         (x, y, s, z), p, eq = self.at, self.program, self.equations
         p.update_hessian(self.point)
         diagonal, axis, values = barrier.scaling(s, z, self.rows, self._starts, p.K.rows)
-        self.scaling, target = RowScaling(diagonal, p.cones, axis, values), -s
+        self.scaling, target, mu = RowScaling(diagonal, p.cones, axis, values), -s, 0.0
         eq.factorise(self.scaling)
-        if self.degree:
+        if self._gap > 0:
             (_, _, ds, dz), primal, dual = self._direction(target, 1.0, inf)
             shrink = max(float((s + primal * ds) @ (z + dual * dz)) / self._gap, 0.0)
             mu = min(shrink, 1.0) ** 3 * self._gap / self.degree
@@ -99,7 +102,7 @@ class CentralPath:
             residual = eq.scaled(self._dual, self._primal)
             floor = _ACCURACY * min(self.error, 1.0) * self.sizes[0]
             enough = _ACCURACY * max(sqrt(residual @ residual), floor)
-        (dx, dy, ds, dz), primal, dual = self._direction(target, _TO_BOUNDARY, enough)
+        (dx, dy, ds, dz), primal, dual = self._centred(target, mu, enough)
         if enough < inf:
             self._unchecked = _CHECK_EVERY if eq.first_error < _ACCURACY * enough else 0
         if eq.error > enough / _ACCURACY and min(primal, dual) < 0.1 and eq.stabilise(10.0):
@@ -107,6 +110,23 @@ class CentralPath:
         share, point = self.damped(x, self.point, self._dual, primal * dx)
         primal, dual = share * primal, share * dual
         self.move(Variables(x + primal * dx, y + dual * dy, s + primal * ds, z + dual * dz), point)
+
+    def _centred(self, target: Array, mu: float, enough: float) -> tuple[Variables, float, float]:
+        """Lengthen a step by drawing the products that block it towards mu (Gondzio, 1996)."""
+        (_, _, s, z), k = self.at, self.plain
+        step, primal, dual = self._direction(target, _TO_BOUNDARY, enough)
+        for _ in range(self._correctors):
+            if min(primal, dual) > 0.95:
+                break
+            s_aim = s[:k] + min(1.0, 1.5 * primal + 0.2) * step.s[:k]
+            products = s_aim * (z[:k] + min(1.0, 1.5 * dual + 0.2) * step.z[:k])
+            target = target.copy()
+            target[:k] += np.maximum(products.clip(mu / 10, 10 * mu) - products, -10 * mu) / z[:k]
+            other = self._direction(target, _TO_BOUNDARY, enough)
+            if other[1] + other[2] < 1.01 * (primal + dual):
+                break
+            step, primal, dual = other
+        return step, primal, dual
 
     def _direction(
         self, target: Array, share: float, enough: float
@@ -129,11 +149,12 @@ class CentralPath:
         p, eq, share = self.program, self.equations, 1.0
         if p.is_quadratic:
             return share, p.point(x + dx)
+        if not np.isfinite(dx).all():
+            raise np.linalg.LinAlgError
         change, D = p.K.apply(dx), eq.D.diagonal
         model = float(dx @ eq.hessian_times(dx) + change @ np.where(D > 0, change / D, 0.0))
-        allowed = 1.5 * max(model, abs(float(slope @ dx))) + start.gradient_error.ravel() @ abs(
-            dx[: p.n]
-        )
+        noise = (start.gradient_error + _ROUNDING * np.abs(start.gradient)).ravel()
+        allowed = 1.5 * max(model, abs(float(slope @ dx))) + noise @ abs(dx[: p.n])
         for _ in range(_MOST_HALVINGS):
             point = p.point(x + share * dx)
             if point.finite and (point.gradient - start.gradient).ravel() @ dx[: p.n] <= allowed:

@@ -99,10 +99,14 @@ class Program:
         r[self.ignored] = 0.0
         return np.asarray(r)
 
+    def loss(self, point: Point) -> float:
+        x = point.x.ravel()
+        return point.loss if self.has_loss else float(x @ (self.hessian.diagonal * x)) / 2
+
     def gradient(self, point: Point) -> Array:
         total = self.cost.copy()
-        if self.has_loss:
-            total[: self.n] += point.gradient.ravel()
+        slope = point.gradient if self.has_loss else self.hessian.diagonal * point.x.ravel()
+        total[: self.n] += slope.ravel()
         return total
 
     def update_hessian(self, point: Point) -> None:

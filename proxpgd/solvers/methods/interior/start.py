@@ -12,6 +12,8 @@ from proxpgd.solvers.problem import Point
 
 # Variables and multipliers under this share of their typical sizes are measured as that large.
 _LEAST_SIZE = 1e-3
+# A warm start lies this share of its error inside, within these limits.
+_DEPTH, _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1e-8, 0.1
 
 
 def cold(path: CentralPath, point: Point) -> None:
@@ -47,39 +49,40 @@ def cold(path: CentralPath, point: Point) -> None:
 
 
 def warm(path: CentralPath, x: Array, y: Array, point: Point) -> None:
-    """Begin at the point of the path whose gap is about the error of an earlier solution."""
+    """Begin near the solution of a similar problem, the further inside the worse it fits."""
+    _smooth(path, x, y, point, _LEAST_DEPTH)
+    _smooth(path, x, y, point, min(max(_DEPTH * path.error, _LEAST_DEPTH), _MOST_DEPTH))
+
+
+def _smooth(path: CentralPath, x: Array, y: Array, point: Point, depth: float) -> None:
+    """Move to slacks and slopes whose products are ``depth`` times that of their typical sizes.
+
+    This is the smoothed projection of Chen, Harker, Kanzow and Smale, applied to ``s − κz``.
+    """
     p, sides, k = path.program, path.rows, path.plain
-    y, ends, (_, rows) = (
-        np.clip(y, np.where(p.in_cone, -inf, p.least), np.where(p.in_cone, inf, p.most)),
-        _ends(path),
-        p.units,
-    )
+    y = np.where(p.in_cone, y, np.clip(y, p.least, p.most))
     y[p.ignored] = 0.0
-    r = p.residual(x, y)
-    s, z = path.signs * r[sides], path.signs * (ends - y[sides])
-    units = rows[sides]
-    s, z = s / units, z * units
+    r, ends, units = path.signs * p.residual(x, y)[sides], _ends(path), p.units[1][sides]
     two = ((p.least > -inf) & (p.most < inf))[sides]
-    s[two] = np.maximum(s[two], 0.0)
+    s, z = np.where(two, np.maximum(r, 0.0), r) / units, path.signs * (ends - y[sides]) * units
     size, dual_size = _mean(s[s > 0]) or p.least_sizes[0], _mean(z[z > 0]) or p.least_sizes[1]
-    mu, ratio = 1e-3 * size * dual_size, size / dual_size
-    v = s - ratio * z
+    mu, kappa = depth * size * dual_size, size / dual_size
 
     def root(v: Array) -> Array:
-        return np.asarray((v + np.sqrt(v * v + 4 * mu * ratio)) / 2)
+        length = np.sqrt(v * v + 4 * mu * kappa) + np.abs(v)
+        return np.asarray(np.where(v > 0, length / 2, 2 * mu * kappa / length))
 
-    s, z = root(v), root(-v) / ratio
+    v = s - kappa * z
+    s, z = root(v), root(-v)
     if p.cones.count:
         plus, minus, axis = p.cones.eigenvalues(v[k:])
         s[k:] = p.cones.compose(root(plus), root(minus), axis)
-        z[k:] = p.cones.compose(root(-plus), root(-minus), axis) / ratio
-    s, z = s * units, z / units
-    # A kink has one slope for both its sides.
-    width = (p.most - p.least)[sides[two]]
-    near = np.minimum(np.maximum(z[two], 0), width)
-    total = np.bincount(sides[two], near, p.K.rows)[sides[two]]
-    z[two] = near / total * width
-    s[two] = np.maximum(mu / z[two], np.maximum(path.signs * r[sides], 0.0)[two])
+        z[k:] = p.cones.compose(root(-plus), root(-minus), axis)
+    s, z = s * units, z / kappa / units
+    # The two sides of a kink share one slope.
+    total = np.bincount(sides[two], z[two], p.K.rows)[sides[two]]
+    z[two] *= (p.most - p.least)[sides[two]] / total
+    s[two] = np.maximum(mu / z[two], r[two])
     y[sides] = ends - path.signs * z
     path.move(Variables(x, y, s, z), point)
 

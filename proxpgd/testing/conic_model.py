@@ -1,0 +1,39 @@
+"""A conic form as a cvxpy model, written from the definition of `Block` and not from the solver."""
+
+from math import inf
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from proxpgd.operators import conic
+from proxpgd.operators.base import Expression, Model
+
+
+def conic_model(form: conic.Form, x: Expression) -> Model:
+    """Return the function of the vector x, up to a constant, and its constraints."""
+    w = cp.Variable(conic.auxiliaries(form) + 1)
+    total, constraints = cp.Constant(0.0), list[Any]()
+    cones: dict[int, list[Expression]] = {}
+    for block in (block for block in form if block.rows):
+        offset, least, most, softness = (np.broadcast_to(v, block.rows) for v in block[1:5])
+        r = cp.Constant(-offset)
+        if block.A is not None:
+            r = r + conic.times(block.A, x)
+        if block.B is not None:
+            r = r + conic.times(block.B, w[block.start : block.start + np.shape(block.B)[1]])
+        if block.cones is not None:
+            for i, label in enumerate(block.cones):
+                cones.setdefault(label, []).append(r[i])
+            continue
+        # r = up − down + √softness·rest, at the prices most, −least and ½‖rest‖².
+        up, down = (cp.Variable(block.rows, nonneg=True) for _ in range(2))
+        rest, soft = cp.Variable(block.rows), softness < inf
+        has_most, has_least = most < inf, least > -inf
+        parts = cp.multiply(1.0 * has_most, up) - cp.multiply(1.0 * has_least, down)
+        parts += cp.multiply(np.sqrt(np.where(soft, softness, 0.0)), rest)
+        constraints.append(cp.multiply(1.0 * soft, r - parts) == 0)
+        total += np.where(has_most, most, 0.0) @ up - np.where(has_least, least, 0.0) @ down
+        total += cp.sum_squares(rest) / 2
+    constraints += [cp.norm2(cp.hstack([0.0, *tail])) <= head for head, *tail in cones.values()]
+    return total, constraints

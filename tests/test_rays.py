@@ -1,0 +1,93 @@
+"""Problems with no solution end with a ray that shows it, and those that barely have one do not."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import proxpgd as pp
+
+METHODS = ["auto", "pgd", "fista", "spg"]
+WINDOW = np.array([[1, 2, -1, 3], [-2, 1, 2, 0], [3, -1, 1, 2]]) / 100
+ROWS = np.array([[1.0, 2.0], [1.0, 0.0], [0.0, 1.0]])
+SPLITTING = pytest.mark.parametrize("options", [{}, {"step": 0.5}], ids=["interior", "splitting"])
+
+
+def ends(status, *args, **options):
+    with pytest.warns(pp.ConvergenceWarning):
+        result = pp.minimize(*args, **options)
+    assert (result.status, result.certificate.kind, result.gap) == (status, status, None)
+    assert not result.success
+    return result
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_singular_covariance_is_unbounded(method, unit):
+    Q, c = unit * np.cov(WINDOW.T), -unit * WINDOW.mean(axis=0)
+    result = ends("unbounded", pp.Quadratic(Q, c), pp.Hyperplane(np.ones(4), 1), method=method)
+    ray = result.certificate.ray
+    assert_allclose(np.append(Q @ ray / unit, ray.sum()), 0, atol=1e-12)
+    assert c @ ray < 0
+
+
+@SPLITTING
+@pytest.mark.parametrize("units", [(1, 1, 1), (1e-6, 1e6, 1)])
+def test_rows_with_no_common_point(options, units):
+    K, lower = ROWS * np.c_[list(units)], np.array([3, 2, 1]) * units
+    rows = pp.Composed(pp.Box(lower, [lower[0], np.inf, np.inf]), K)
+    result = ends("infeasible", pp.SquaredL2Norm(), rows, **options)
+    (y,) = result.certificate.ray
+    assert_allclose(y * units / abs(y[0] * units[0]), [1, -1, -2])
+    assert options or result.nit <= 30
+
+
+@SPLITTING
+def test_a_risk_under_the_least_is_infeasible(options):
+    def terms(radius):
+        return [pp.Simplex(), pp.Ellipsoid(np.diag([0.04, 0.09, 0.16]), radius)]
+
+    f = pp.LeastSquares(None, np.zeros(3))
+    for radius in 0.1, 0.1536:
+        assert options or ends("infeasible", f, terms(radius)).nit <= 60
+    normals = ends("infeasible", f, terms(0.1), **options).certificate.ray
+    assert_allclose(sum(normals), 0, atol=1e-10 * np.abs(normals).max())
+    assert sum(g.support(y) for g, y in zip(terms(0.1), normals, strict=True)) < 0
+    assert pp.minimize(f, terms(0.1537)).success
+
+
+def test_unbounded_along_a_curve():
+    S, W = np.array([[96.0, 12], [12, -61]]), 0.1 * (1 - np.eye(2))
+    ray = ends("unbounded", None, [pp.Linear(S), pp.NegativeLogDet(), pp.L1Norm(W)]).certificate.ray
+    assert np.linalg.eigvalsh(ray)[0] >= -1e-12
+    assert (S * ray + W * np.abs(ray)).sum() < 0
+
+
+@pytest.mark.parametrize("room", [1e-3, 1e-7, 0.0])
+def test_a_barely_feasible_problem_is_solved(room):
+    rows = pp.Composed(pp.Box([4 + room, 2, 1], [4 + room, np.inf, np.inf]), ROWS)
+    assert_allclose(pp.minimize(pp.SquaredL2Norm(), rows).x, [2, 1 + room / 2], rtol=1e-9)
+
+
+def wedge(far):
+    return pp.Linear([-1.0, 0.0]), pp.Composed(pp.Box(upper=[0, 1]), [[1, -1], [-1, 1 + 1 / far]])
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6])
+def test_the_tip_of_a_narrow_wedge_is_found(far):
+    assert pp.minimize(*wedge(far)).fun == pytest.approx(-far, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
+@pytest.mark.parametrize("far", [1e8, 1e9, 1e11])
+def test_a_wedge_too_narrow_to_factorise_gets_no_false_verdict(far):
+    result = pp.minimize(*wedge(far), max_iter=500)
+    assert result.status != "unbounded"
+    assert not result.success or result.fun == pytest.approx(-far, rel=1e-4)
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e9])
+def test_a_far_but_bounded_problem_is_solved(far):
+    flat = pp.Quadratic(np.diag([1.0, 1 / far]), [0.0, -1.0])
+    assert pp.minimize(flat, pp.NonNegative()).fun == pytest.approx(-far / 2)
+    distant = pp.Composed(pp.Box(lower=1.0), [[1 / far, 0.0]])
+    assert_allclose(pp.minimize(pp.SquaredL2Norm(), distant).x, [far, 0], rtol=1e-9)
