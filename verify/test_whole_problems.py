@@ -7,7 +7,6 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
-import proxpgd as pp
 from proxpgd.solvers import certificate, driver, rays
 from proxpgd.solvers.terms import Term
 from verify.whole_problems import (
