@@ -157,3 +157,22 @@ def test_a_wrong_proposal_is_never_returned(fault, monkeypatch):
     monkeypatch.setattr(continuation, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
     assert [result.fun for result in pp.path(f, operators)] == pytest.approx(right, rel=1e-9)
     assert len(runs) > 6
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-3, 1e-7])
+@pytest.mark.parametrize("offset", [0.0, 30.0, 1e6])
+@pytest.mark.parametrize("outputs", [(), (2,)])
+def test_a_path_on_tall_data_reports_what_the_data_say(noise, offset, outputs):
+    """The Gram matrix stands in for the data only while it has the digits."""
+    rng = np.random.default_rng(0)
+    A, weights = rng.standard_normal((200, 8)), rng.uniform(0, 3, 200)
+    b = A @ rng.standard_normal((8, *outputs)) + noise * rng.standard_normal((200, *outputs))
+    f = pp.LeastSquares(A + offset, b + 5, weights=weights, intercept=True)
+    results = pp.path(f, pp.L1Norm, weights=12, ratio=1e-9)
+    for weight, result in zip(results.weights, results, strict=True):
+        g = pp.L1Norm(weight)
+        alone = pp.minimize(f, g)
+        assert result.success
+        assert result.fun == pytest.approx(f(result.x) + g(result.x), rel=1e-10, abs=0)
+        assert result.fun - result.gap <= alone.fun * (1 + 1e-13)
+        assert result.intercept == pytest.approx(alone.intercept, rel=1e-7)

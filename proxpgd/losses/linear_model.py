@@ -10,11 +10,12 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, inner, norm
 from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
-from proxpgd.linalg.hessians import Diagonal, Gram, Hessian
+from proxpgd.linalg.hessians import Diagonal, Gram, Hessian, is_tall
 from proxpgd.linalg.maps import Identity, LinearMap, as_map
 from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss
-from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle
+from proxpgd.losses.normal_equations import NormalEquations
+from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle, product_rounding
 from proxpgd.losses.row_blocks import BlockLoss
 
 
@@ -244,6 +245,29 @@ class _ModelOracle(FormOracle):
         if constant:
             f._constant_hessian = hessian
         return hessian
+
+    def condensed(self) -> Oracle | None:
+        A, zero, weights = self._map, np.zeros(self._shape), self._model._row_weights
+        if not (
+            self.quadratic and A.explicit and not isinstance(A, Identity) and is_tall(A.matrix)
+        ):
+            return None
+        predictor = np.zeros((A.rows, *self._view[1:]))
+        value, derivative = self.evaluate(zero, predictor)
+        if derivative.dtype.kind == "c" or A.is_complex:
+            return None
+        hessian, first = self.hessian(zero, predictor, 0.0), self.intercept(zero, predictor)
+        assert hessian is not None
+        means = None if first is None else weights @ A.matrix / weights.sum()
+        if self._model._means is not None:
+            means = means + self._model._means
+
+        def intercept(x: Array) -> Array | None:
+            return None if means is None else np.asarray(first - means @ x.reshape(self._view))
+
+        lengths = sqrt(weights.max()) * self.column_norms()
+        parts = value, self.gradient(derivative), hessian.dense(), lengths
+        return NormalEquations(*parts, product_rounding(A.rows), intercept)
 
     def tangent_error(self, predictor: Array) -> float:
         f = self._model

@@ -87,6 +87,10 @@ class Oracle:
         """
         return None
 
+    def condensed(self) -> "Oracle | None":
+        """Return the same loss in a form that costs a Hessian to set up, and then far less."""
+        return None
+
     def pairing(self, derivative: Any, x: Array, predictor: Any) -> float:
         """Return ``<gradient(derivative), x>``, without a product with the adjoint."""
         return inner(self.gradient(derivative), x)
@@ -186,7 +190,12 @@ def adjoint_error(A: LinearMap, lengths: Array) -> Array:
     A sum of m products has an error of about ``√m·eps`` times the norms of its two factors (Higham
     and Mary, 2019). The rest allows for the rounding of u itself.
     """
-    return np.asarray((32 + 4 * sqrt(A.rows)) * EPS * np.multiply.outer(A.column_norms, lengths))
+    return np.asarray(np.multiply.outer(A.column_norms, product_rounding(A.rows) * lengths))
+
+
+def product_rounding(length: int) -> float:
+    """Return the error of an inner product, relative to the norms of its factors."""
+    return (32 + 4 * sqrt(length)) * EPS
 
 
 class SumOracle(Oracle):
@@ -223,6 +232,12 @@ class SumOracle(Oracle):
         if all(part is None for *_, part in parts):
             return None
         return SumOracle([(c, part or Embedded(f, index, shape)) for c, f, part in parts])
+
+    def condensed(self) -> Oracle | None:
+        parts = [(c, f, f.condensed()) for c, f in self._terms]
+        if all(part is None for *_, part in parts):
+            return None
+        return SumOracle([(c, part or f) for c, f, part in parts])
 
     def pairing(self, derivative: Array, x: Array, predictor: Array) -> float:
         return float(

@@ -286,7 +286,7 @@ class Operator(Contract):
         try:
             with np.errstate(all="ignore"):
                 scale = float(self._dual_scale(y))
-                value = float(self._conjugate_stack(scale * y, rounding(scale * y)).sum())
+                value = float(self._conjugate_stack(y := scale * y, rounding(y)).sum())
         except NotImplementedError:
             return None
         return (scale, value) if isfinite(value) else None

@@ -1,6 +1,7 @@
 """`Pieces`: how an operator tells a solver that its faces are flat, and where they are."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import inf, prod
 from typing import Any, NamedTuple, TypeAlias
 
@@ -72,8 +73,9 @@ class Pieces:
     def map(self, change: Any) -> "Pieces":
         """Apply a function to every field that has a value for each entry."""
         rows = tuple(row._replace(a=change(row.a), c=change(row.c)) for row in self.rows)
-        names = "lower", "upper", "l1", "kink", "slope", "ridge"
-        return Pieces(**{name: change(getattr(self, name)) for name in names}, rows=rows)
+        fields = self.lower, self.upper, self.l1, self.kink, self.slope, self.ridge
+        lower, upper, l1, kink, slope, ridge = map(change, fields)
+        return Pieces(lower, upper, l1, kink, slope, ridge, rows)
 
     def flat(self, shape: Shape) -> "Pieces":
         """Return the same with vectors for fields, and with infinite weights turned into bounds."""
@@ -86,9 +88,11 @@ class Pieces:
             l1 = np.where(infinite, 0.0, self.l1)
             pieces = replace(self, lower=lower, upper=upper, l1=l1, rows=rows)
 
-        def spread(value: Entries) -> Array:  # A number takes no memory.
+        def spread(value: Entries) -> Array:
+            if type(value) is float:
+                return _repeated(value, size)
             if (value := np.asarray(value, float)).size == 1:
-                return np.ndarray(size, float, value.tobytes(), strides=(0,))
+                return _repeated(value.item(), size)
             return (value if value.size == size else np.broadcast_to(value, shape)).ravel()
 
         return pieces.map(spread)
@@ -132,6 +136,12 @@ class Pieces:
     def kinked(self) -> Array:
         """Which entries have a kink."""
         return np.asarray(self.l1 + sum(row.c for row in self.rows)) > 0
+
+
+@lru_cache(maxsize=32)
+def _repeated(value: float, size: int) -> Array:
+    """Return a read-only vector of one number, which takes no memory."""
+    return np.ndarray(size, float, np.float64(value).tobytes(), strides=(0,))
 
 
 def linear_rows(A: Any, b: Array, *, equation: bool) -> Pieces | None:

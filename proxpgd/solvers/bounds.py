@@ -39,11 +39,17 @@ def minorant_of(term: Term, x: Array, found: Subgradient) -> Minorant:
 def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -> Iterator[float]:
     """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN."""
     x, terms = iterate.point.x, problem.terms
-    parts = [minorant_of(term, x, one) for term, one in zip(terms, found, strict=True)]
     losses = [Minorant.tangent(problem, iterate.point), *(iterate.minorants or tuple)()]
+    parts: dict[int, Minorant] = {}
+
+    def part(j: int) -> Minorant:
+        if j not in parts:
+            parts[j] = minorant_of(terms[j], x, found[j])
+        return parts[j]
 
     def all_but(j: int) -> list[Minorant]:
-        return [reduce(Minorant.plus, parts[:j] + parts[j + 1 :], loss) for loss in losses]
+        others = [part(i) for i in range(len(terms)) if i != j]
+        return [reduce(Minorant.plus, others, loss) for loss in losses]
 
     for j, term in enumerate(terms):
         if term.K is None:
@@ -54,10 +60,10 @@ def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -
         y = -rest.slope if guess is None else guess
         # With this step the prox returns y to its own precision, whatever the size of x.
         step = norm(rest.center) / norm(y) if y.any() and rest.center.any() else iterate.step
-        yield _by_rounding(_with_first(problem, rest, y, step, parts[0]), iterate.point.objective)
+        yield _by_rounding(_with_first(problem, rest, y, step, part(0)), iterate.point.objective)
     if (modulus := problem.f.strong_convexity) > 0:
         for rest in all_but(0):
-            _, value, slope, error = _with_first(problem, rest, -rest.slope, 1 / modulus, parts[0])
+            _, value, slope, error = _with_first(problem, rest, -rest.slope, 1 / modulus, part(0))
             yield value - (norm(slope) + norm(error)) / modulus * (norm(slope) + norm(error)) / 2
 
 
@@ -77,8 +83,9 @@ def _by_conjugate(term: Term, rest: Minorant, floor: float) -> float:
     if share == 0:
         return -inf
     bound = share * (value - inner(slope, center)) - conjugate
-    sizes = share * (abs(value) + inner(np.abs(slope), np.abs(center))) + abs(conjugate)
-    rounding = _ROUNDING * sizes + share * inner(error, np.abs(center)) / 32
+    extent = np.abs(center)
+    sizes = share * (abs(value) + inner(np.abs(slope), extent)) + abs(conjugate)
+    rounding = _ROUNDING * sizes + share * inner(error, extent) / 32
     return bound + ((1 - share) * floor if share < 1 else 0.0) - rounding
 
 

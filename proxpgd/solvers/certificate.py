@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import EPS, inner, norm
+from proxpgd._arrays import EPS, inner, norm, rough_norm
 from proxpgd.solvers.bounds import lower_bounds
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
+from proxpgd.solvers.problem import GRADIENT_ROUNDING, LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.terms import Subgradient
 
-# The rounding of a gradient, relative to its terms, and that of a prox, for each √entry.
-_GRADIENT_ROUNDING, _PROX_ROUNDING = 8 * EPS, 32 * EPS
+# The rounding of a prox, for each √entry.
+_PROX_ROUNDING = 32 * EPS
 # Predictions that are right to this share fit the data exactly. A smooth loss is then off by its
 # square, and a function with kinks by the share itself.
 _EXACT_FIT = 1e-12
@@ -40,11 +40,12 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
     if not point.finite:
         unknown = tuple(Subgradient(term.zero, term.zero, inf) for term in problem.terms)
         return Evidence(Certificate(kind, None, inf, inf), point.objective, 0.0, unknown, inf)
-    x, size = point.x, norm(point.x)
+    x, size = point.x, point.size
     found, step, dual_size = _subgradients(problem, iterate)
     split = [(t, t.apply(x), s) for t, s in zip(problem.terms[1:], found[1:], strict=True)]
     distances, objective = [term.distance(Kx, one.z) for term, Kx, one in split], point.objective
-    if g.exact and not isfinite(g.value(x, size)):
+    doubtful = g.is_set or not isfinite(objective)  # A finite penalty shows x to be in its domain.
+    if g.exact and doubtful and not isfinite(g.value(x, size)):
         distances, objective = [*distances, norm(x - g.into_domain(x))], inf
     rounding = _PROX_ROUNDING * sqrt(x.size)
     primal = _relative(max(distances, default=0.0), size or step * dual_size, rounding)
@@ -54,25 +55,29 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
     # What the prox cannot resolve counts against the point, and only the rounding that the anchor
     # has too counts for it. So a runaway x excuses nothing.
     unresolved = (EPS * size + found[0].error) / step
-    noise = min(_noise(problem, point), _noise(problem, problem.anchor or point))
-    excess = problem.scaled_norm(residual) + unresolved - noise - _GRADIENT_ROUNDING * dual_size
+    noise = min(point.gradient_noise, (problem.anchor or point).gradient_noise)
+    excess = problem.scaled_norm(residual) + unresolved - noise - GRADIENT_ROUNDING * dual_size
     dual = _relative(excess, _gradient_scale(problem, point) or dual_size, rounding)
 
     gap = inf
     if problem.convex and isfinite(objective):
         # Where Kx is not its term's own point, the objective may be too low by this much.
         too_low = sum(abs(inner(one.y, Kx - one.z)) for _, Kx, one in split)
-        gap = objective - problem.oracle.floor - sum(term.floor for term in problem.terms)
-        gap, small = max(gap, 0.0) + too_low, problem.pieces is not None and problem.exact
-        if small and x.size <= LARGEST_FACTORISED and point.hessian() is not None:
-            kind = "gap"  # A Newton step on the face gives one.
         for bound in filter(isfinite, lower_bounds(problem, iterate, found)):
             # A bound above the objective shows an error of that size, as when a claim is wrong.
             kind, gap = "gap", min(gap, abs(objective - bound) + too_low)
             if gap <= enough * (abs(objective) - gap):
                 break
+        else:
+            floor = problem.oracle.floor + sum(term.floor for term in problem.terms)
+            gap = min(gap, max(objective - floor, 0.0) + too_low)
+        small = problem.exact and x.size <= LARGEST_FACTORISED
+        if kind != "gap" and small and problem.pieces is not None and point.hessian() is not None:
+            kind = "gap"  # A Newton step on the face gives one.
     certificate = Certificate(kind, gap if gap < inf else None, primal, dual)
-    return Evidence(certificate, objective, _zero(problem, point), tuple(found), norm(residual))
+    return Evidence(
+        certificate, objective, _zero(problem, point), tuple(found), rough_norm(residual)
+    )
 
 
 def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient], float, float]:
@@ -84,16 +89,16 @@ def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient]
     )
     # The step comes from the problem, so no method passes by a vanishing or a huge one. Only the
     # fixed points of a nonconvex or an iterative prox depend on the step, which then has to stay.
-    slope, step = max(norm(point.gradient), norm(point.sensitivity), dual_size), iterate.step
+    slope, step = max(point.slope, rough_norm(point.sensitivity), dual_size), iterate.step
     if g.convex and g.exact and slope > 0:
-        step = norm(point.x) / slope or min(step, first_step(problem, point))
+        step = point.size / slope or min(step, first_step(problem, point))
     found, gradient = [], point.gradient
     for term, y, own in rest:
         guess = term.zero if y is None else y
         found.append(term.subgradient(term.apply(point.x), guess, term.squared_scale * step, own))
         gradient = gradient + term.adjoint(found[-1].y)
     first = g.subgradient(point.x, -gradient, step, warm)
-    return [first, *found], step if warm is None else warm.step, max(dual_size, norm(first.y))
+    return [first, *found], step if warm is None else warm.step, max(dual_size, rough_norm(first.y))
 
 
 def _gradient_scale(problem: Problem, point: Point) -> float:
@@ -104,17 +109,9 @@ def _gradient_scale(problem: Problem, point: Point) -> float:
     """
     cap, anchor = inf, problem.anchor
     if anchor is not None:
-        chord = abs(point.loss - anchor.loss) / (norm(point.x - anchor.x) or inf)
-        cap = max(problem.scaled_norm(anchor.gradient), chord)
-    return max(
-        problem.scaled_norm(point.gradient), min(cap, problem.scaled_norm(point.sensitivity))
-    )
-
-
-def _noise(problem: Problem, point: Point) -> float:
-    """Return the error in the gradient that comes from rounding the data and x."""
-    errors = point.gradient_error + _GRADIENT_ROUNDING * np.abs(point.sensitivity)
-    return problem.scaled_norm(errors)
+        chord = abs(point.loss - anchor.loss) / (rough_norm(point.x - anchor.x) or inf)
+        cap = max(anchor.scaled_slope, chord)
+    return max(point.scaled_slope, min(cap, problem.scaled_norm(point.sensitivity)))
 
 
 def _zero(problem: Problem, point: Point) -> float:

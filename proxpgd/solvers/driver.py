@@ -205,21 +205,11 @@ class Run:
                 )
 
     def _check(self, iterate: Iterate, tolerances: Tolerances) -> Checked:
-        """Certify an iterate, with a better dual point if only a gap is lacking."""
-        evidence = certify(self._problem, iterate, tolerances.gap)
-        kind, c = terminate(evidence, tolerances), evidence.certificate
-        near = max(c.primal_residual, c.dual_residual) <= tolerances.residual
-        wanted = kind == "residuals" or (
-            kind is None and near and self._nit >= self._next_refinement
-        )
-        if wanted and tolerances.gap > 0 and iterate.minorants is None:
+        patient = self._nit >= self._next_refinement
+        found, refined = check(self._problem, iterate, tolerances, patient)
+        if refined:
             self._next_refinement = 1.5 * self._nit
-            if (refined := refine(self._problem, iterate, evidence)) is not None:
-                evidence = certify(self._problem, refined, tolerances.gap)
-                kind, c = terminate(evidence, tolerances), evidence.certificate
-        if kind is not None or c.gap is None:
-            c = replace(c, kind=kind or ("residuals" if self._problem.convex else "stationary"))
-        return Checked(iterate, evidence._replace(certificate=c), kind is not None)
+        return found
 
     def _explore(self, found: Checked) -> Checked:
         """Perturb a stationary point and descend again, for as long as that leads lower."""
@@ -251,6 +241,27 @@ class Run:
             return f"All {self._nit} steps were run, as tol=0 asks."
         advice = self._method.advice(self._problem, self._latest)
         return f"The optimality test did not pass in {self._nit} steps. {advice}"
+
+
+def check(
+    problem: Problem, iterate: Iterate, tolerances: Tolerances, patient: bool = True
+) -> tuple[Checked, bool]:
+    """Certify an iterate, with a better dual point if only a gap is lacking. Say if one was sought.
+
+    Unless ``patient``, it is sought only for a point that passes without it.
+    """
+    evidence = certify(problem, iterate, tolerances.gap)
+    kind, c = terminate(evidence, tolerances), evidence.certificate
+    near = max(c.primal_residual, c.dual_residual) <= tolerances.residual
+    wanted = kind == "residuals" or (kind is None and near and patient)
+    wanted = wanted and tolerances.gap > 0 and iterate.minorants is None
+    if wanted and (refined := refine(problem, iterate, evidence)) is not None:
+        evidence = certify(problem, refined, tolerances.gap)
+        kind, c = terminate(evidence, tolerances), evidence.certificate
+    verdict = kind or ("residuals" if problem.convex else "stationary")
+    if (kind is not None or c.gap is None) and c.kind != verdict:
+        evidence = evidence._replace(certificate=replace(c, kind=verdict))
+    return Checked(iterate, evidence, kind is not None), wanted
 
 
 def _end_on_escape(best: Point) -> None:

@@ -18,7 +18,12 @@ from proxpgd.solvers.terms import Term
 LARGEST_FACTORISED = 800
 # The relative spacing of a forward difference, which balances rounding against truncation.
 _SPACING = sqrt(EPS)
-_OF_THE_LOSS = "_value_and_derivative", "gradient", "finite", "gradient_error", "sensitivity"
+# The rounding of a gradient, relative to its terms.
+GRADIENT_ROUNDING = 8 * EPS
+_OF_THE_LOSS = (
+    *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "sensitivity"),
+    *("scaled_slope", "gradient_noise"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +97,7 @@ class Problem:
 
     def scaled_norm(self, gradient: Array) -> float:
         """Return the norm of a gradient in variables whose data are all of one size."""
-        return norm(np.asarray(gradient / self.scales))
+        return rough_norm(np.asarray(gradient / self.scales))
 
     def penalty(self, x: Array) -> float:
         """Return the sum of the terms, for an x in the domain of the first."""
@@ -123,6 +128,15 @@ class Problem:
         except (ValueError, ArithmeticError):
             return None
 
+
+def _factors(size: int) -> Array:
+    """Return random numbers that differ from 1 by about the spacing."""
+    draws = np.random.default_rng(1).uniform(-1, 1, size)
+    return np.asarray(1 + _SPACING * (draws + np.sign(draws) / 2))
+
+
+# To seed a generator takes longer than a small gradient does.
+_FIRST_FACTORS = _factors(LARGEST_FACTORISED)
 
 if TYPE_CHECKING:
     _lazy = cached_property
@@ -210,6 +224,17 @@ class Point:
         return rough_norm(self.gradient)
 
     @_lazy
+    def scaled_slope(self) -> float:
+        """The `Problem.scaled_norm` of the gradient."""
+        return self._problem.scaled_norm(self.gradient)
+
+    @_lazy
+    def gradient_noise(self) -> float:
+        """The scaled error in the gradient that comes from rounding the data and x."""
+        errors = self.gradient_error + GRADIENT_ROUNDING * np.abs(self.sensitivity)
+        return self._problem.scaled_norm(errors)
+
+    @_lazy
     def objective(self) -> float:
         """The loss plus the terms, for a point in the domain of the first."""
         return self.loss + self._problem.penalty(self.x)
@@ -233,8 +258,9 @@ class Point:
     def sensitivity(self) -> Array:
         """The change in a smooth loss's gradient, as each entry of x changes in its own units."""
         if self.x.any() and self._problem.f.smooth:
-            draws = np.random.default_rng(1).uniform(-1, 1, self.x.shape)
-            moved = np.asarray(self.x * (1 + _SPACING * (draws + np.sign(draws) / 2)))
+            size = self.x.size
+            factors = _FIRST_FACTORS[:size] if size <= len(_FIRST_FACTORS) else _factors(size)
+            moved = np.asarray(self.x * factors.reshape(self.x.shape))
             if (nearby := self._problem.probe(moved)) is not None:
                 return np.asarray((nearby.gradient - self.gradient) / _SPACING)
         return np.zeros_like(self.x)

@@ -26,9 +26,8 @@ _DEPENDENT = 1e-13
 
 def inside(pieces: Any, x: Array) -> Array:
     """Return which entries are at no bound and no kink."""
-    return np.asarray(
-        (x > pieces.lower) & (x < pieces.upper) & ~(pieces.kinked & (x == pieces.kink))
-    )
+    p = pieces.map(_compact)
+    return np.asarray((x > p.lower) & (x < p.upper) & ((x != p.kink) | ~p.kinked))
 
 
 def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
@@ -52,12 +51,19 @@ def nearest_subgradient(pieces: Any, x: Array, gradient: Array, multipliers: Arr
 
 def _subdifferential(pieces: Any, x: Array, multipliers: Array) -> tuple[Array, Array]:
     """Return the least and the greatest slope of each entry, given the multipliers of the rows."""
-    slope, jump = pieces.slope + pieces.ridge * x, pieces.l1
-    for row, multiplier in zip(pieces.rows, multipliers, strict=True):
+    p = pieces.map(_compact)
+    slope, jump = p.slope + p.ridge * x if np.any(p.ridge) else p.slope, p.l1
+    for row, multiplier in zip(p.rows, multipliers, strict=True):
         slope, jump = slope + multiplier * row.a, jump + multiplier * row.c
-    least = np.where(x > pieces.lower, slope + np.where(x > pieces.kink, jump, -jump), -inf)
-    most = np.where(x < pieces.upper, slope + np.where(x >= pieces.kink, jump, -jump), inf)
+    under, above = slope - jump, slope + jump
+    least, most = np.where(x > p.kink, above, under), np.where(x >= p.kink, above, under)
+    least[x <= p.lower], most[x >= p.upper] = -inf, inf
     return least, most
+
+
+def _compact(field: Array) -> Any:
+    """Return the number that a field repeats, with which NumPy is quicker, or else the field."""
+    return field if field.strides[0] else field[0]
 
 
 class ActiveSet:

@@ -92,8 +92,12 @@ class Lookahead:
         Point.differentiate(points)
         return [(point, one[2], one[3]) for point, one in zip(points, found, strict=True)]
 
+    def step_back(self) -> None:
+        """Note that a proposal has failed, so the answers after it say nothing of the trend."""
+        self._before = None
+
     def forget(self) -> None:
-        """Start afresh, after a proposal has failed."""
+        """Start afresh, after proposals have failed twice."""
         self._before, self._exact, self._columns = None, None, None
 
     def _screen(self, separations: list[Separation], last: Point) -> list[Separation]:
