@@ -142,7 +142,7 @@ WRONG = [
     (TrustsItsWarmStart(), "ε-subgradient"),
     (ChangesItsWarmStart(), "warm start was changed"),
     (IgnoresAccuracy(), "accuracy is not met"),
-    (CallsItselfExact(), "exact = False"),
+    (CallsItselfExact(), "dual point is too low"),
     (StopsOutside(), "leaves the domain"),
     (WrongSplit(), "split form has other values"),
     (InexactSplit(), "not exact"),

@@ -1,9 +1,11 @@
 """The squared error."""
 
+from math import isfinite
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, squared_norm
+from proxpgd._arrays import Array, inner, squared_norm
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel
 
@@ -60,10 +62,13 @@ class LeastSquares(LinearModel):
         return 0.5 * (residual * residual.conj()).real, residual
 
     def _total(self, z: Array, rows: Array | slice = slice(None)) -> tuple[float, Array]:
-        if self._weights is not None:
-            return super()._total(z, rows)
         residual = z - self._target[rows]
-        return 0.5 * squared_norm(residual), residual
+        if self._weights is None:
+            return 0.5 * squared_norm(residual), residual
+        slopes = (residual.T * self._weights[rows]).T
+        if isfinite(value := 0.5 * inner(slopes, residual)):
+            return value, slopes
+        return super()._total(z, rows)  # A row of weight 0 may have overflowed.
 
     def _curvature(self, z: Array, target: Array) -> Array:
         return np.ones(len(z))

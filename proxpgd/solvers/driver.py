@@ -129,7 +129,7 @@ class Run:
                 self._latest, self._inner = iterate, None
                 self._keep(iterate)
                 if self._method.descends and self._output.iterate is iterate:
-                    _end_on_escape(iterate.point)
+                    _end_on_escape(iterate)
                 return iterate
             self._inner = iterate
             if self._recorder is not None or settings.callback is not None:
@@ -264,8 +264,9 @@ def check(
     return Checked(iterate, evidence, kind is not None), wanted
 
 
-def _end_on_escape(best: Point) -> None:
-    if best.size > _FAR or best.objective < _DEEP:
+def _end_on_escape(iterate: Iterate) -> None:
+    best = iterate.point
+    if best.size > _FAR or (iterate.objective or best.objective) < _DEEP:
         raise Ended(
             Status.UNBOUNDED,
             "The objective keeps falling as x grows, so it seems to have no minimum. "

@@ -82,6 +82,8 @@ class Iterate(NamedTuple):
         A direction to check, if the method suspects that there is no solution.
     resume
         The method's own state, from which it can begin on a problem with other data.
+    objective
+        The method's own value, if it has one for free. It only ranks the iterates.
     """
 
     point: Point
@@ -96,6 +98,7 @@ class Iterate(NamedTuple):
     final: bool = False
     ray: Direction | None = None
     resume: object = None
+    objective: float | None = None
 
 
 class InnerIterate(NamedTuple):

@@ -46,7 +46,7 @@ class Best:
         self._least = first.point.objective if first.point.finite else inf
 
     def add(self, iterate: Iterate) -> None:
-        objective, least = iterate.point.objective, self._least
+        objective, least = iterate.objective or iterate.point.objective, self._least
         if objective <= least:
             self.iterate, self._least = iterate, objective
         elif objective <= least + _TIE * abs(least):

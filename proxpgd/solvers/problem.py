@@ -279,5 +279,8 @@ class Point:
     def curvature(self, other: "Point", length: float) -> float:
         """Return the mean second derivative of ``f`` on the way from a point at this distance."""
         derivative = self._value_and_derivative[1] - other._value_and_derivative[1]
-        unit, predictor = (self.x - other.x) / length, (self.predictor - other.predictor) / length
-        return self._oracle.pairing(derivative, unit, predictor) / length
+        move, predictor = self.x - other.x, self.predictor - other.predictor
+        pairing = self._oracle.pairing(derivative, move, predictor)
+        if not 1e-200 < abs(pairing) < inf:  # The products may have left the range of doubles.
+            return self._oracle.pairing(derivative, move / length, predictor / length) / length
+        return pairing / length / length

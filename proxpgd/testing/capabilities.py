@@ -119,7 +119,6 @@ def inexact_prox_is_bounded(case: Case, tally: Tally) -> None:
     op, v, step = case.op, case.v, case.step
     if (stale := op._inexact_prox(case.other, 3 * step, 1e-2, None)) is None:
         return
-    require(not op.exact, "an operator with an inexact prox must set exact = False", case)
 
     def solve(accuracy: float, warm: object) -> InexactProx:
         result = op._inexact_prox(v.copy(), step, accuracy, warm)

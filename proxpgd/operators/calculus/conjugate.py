@@ -83,6 +83,8 @@ class Conjugate(Derived):
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any
     ) -> InexactProx | None:
+        if self.exact:  # A partial prox may have a good point and a poor subgradient.
+            return None
         # z is an ε-subgradient of g* at x exactly when x is one of g at z, and the gaps agree.
         dual = self.g._inexact_prox(v / step, 1 / step, accuracy, warm)
         return dual and dual._replace(x=dual.subgradient, subgradient=dual.x)

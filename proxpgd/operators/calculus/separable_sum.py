@@ -89,15 +89,18 @@ class SeparableSum(Derived):
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any
     ) -> InexactProx | None:
-        if self.exact:
-            return None
         count = len(self.operators)
         starts = warm if isinstance(warm, tuple) and len(warm) == count else [None] * count
-        share = accuracy and accuracy / sum(not g.exact for g in self.operators)
+        share = accuracy and accuracy / count
+        blocks = [v.take(index) for index in self._indices]
+        parts = zip(self.operators, blocks, starts, strict=True)
+        found = [g._inexact_prox(block, step, share, start) for g, block, start in parts]
+        if not any(found):
+            return None
         x, subgradient = np.empty((2, v.size), v.dtype)
         excess, warms = 0.0, []
-        for g, index, start in zip(self.operators, self._indices, starts, strict=True):
-            if (p := bounded_prox(g, v.take(index), step, share, start)) is None:
+        for g, index, block, p in zip(self.operators, self._indices, blocks, found, strict=True):
+            if (p := p or bounded_prox(g, block, step, share, None)) is None:
                 return None
             x[index], subgradient[index], excess = p.x, p.subgradient, excess + p.excess
             warms.append(p.warm)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from proxpgd._arrays import Array, Shape, norms
+from proxpgd.linalg import low_rank
 from proxpgd.operators.base import Operator, Step
 from proxpgd.operators.rounding import allowance, spread
 
@@ -127,6 +128,9 @@ class OnEigenvalues(_Lifted, abstract=True):
                     half = (U * (0.5 * new)).dot(U.T)
                     x = half + half.T
                 return np.asarray(x[None])
+        if not v.any():  # Solvers ask for this to set their scales.
+            moved = self._inner._prox_stack(np.zeros(v.shape[:2]), step)
+            return np.asarray(moved[:, None] * np.eye(v.shape[1], dtype=v.dtype))
         values, U = np.linalg.eigh(v := hermitian_part(v))
         moved = self._inner._prox_stack(_finite(values), step)
         return hermitian_part(_rebuilt(v, U, values, moved, adjoint(U)))
@@ -143,7 +147,18 @@ class OnSingularValues(_Lifted, abstract=True):
         self._inner._check_point((min(shape),))
 
     def _spectrum(self, x: Array) -> Array:
+        if len(x) == 1 and not x.any():
+            return np.zeros((1, min(x.shape[1:])))
+        worth = len(x) == 1 and low_rank.is_worth_trying(x[0])
+        if worth and (values := low_rank.singular_values(x[0])) is not None:
+            return values[None]
         return _finite(np.linalg.svd(x, compute_uv=False))
+
+    def _largest(self, x: Array) -> Array:
+        """Return the first column of `_spectrum`."""
+        if len(x) == 1 and low_rank.is_worth_trying(x[0]):
+            return np.array([[low_rank.largest_singular_value(x[0])]])
+        return self._spectrum(x)[:, :1]
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
         if _is_small(v):
@@ -151,5 +166,7 @@ class OnSingularValues(_Lifted, abstract=True):
             if not failed:
                 new = self._moved(values, step)
                 return v.copy() if new is None else np.asarray((U * new).dot(Vh)[None])
+        if not v.any() and self._inner.convex:  # By symmetry, the prox of 0 is 0.
+            return np.zeros_like(v)
         U, values, Vh = np.linalg.svd(v, full_matrices=False)
         return _rebuilt(v, U, values, self._inner._prox_stack(_finite(values), step), Vh)

@@ -1,17 +1,22 @@
 """The nuclear norm."""
 
+import sys
 from math import inf
+
+import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
+from proxpgd.linalg import low_rank
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.calculus.spectral import OnSingularValues
+from proxpgd.operators.calculus.spectral_threshold import SingularValueThresholding
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.registry import register
+from proxpgd.operators.rounding import allowance
 
 
 @register("nuclear_norm")
-class NuclearNorm(OnSingularValues):
+class NuclearNorm(SingularValueThresholding):
     """The function ``weight·(the sum of the singular values)`` of a real or complex matrix.
 
     :Algorithm: soft threshold of the singular values (Cai, Candès and Shen, 2010)
@@ -31,7 +36,16 @@ class NuclearNorm(OnSingularValues):
         self._inner = L1Norm(self.weight)
 
     def _dual_scale(self, y: Array) -> float:
-        return self._inner._dual_scale(self._spectrum(y))
+        return self._inner._dual_scale(self._largest(y))
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        if len(y) == 1 and low_rank.is_worth_trying(y[0]):
+            bound = self.weight + float(allowance(y, slack)[0])
+            return np.array([0.0 if low_rank.singular_values_are_under(y[0], bound) else inf])
+        return super()._conjugate_stack(y, slack)
+
+    def _threshold(self, values: Array, moved: Array, step: float) -> float:
+        return min(step * self.weight, sys.float_info.max)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

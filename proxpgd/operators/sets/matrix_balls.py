@@ -3,12 +3,14 @@
 from math import inf, sqrt
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Shape
+from proxpgd._arrays import Array, Shape
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.calculus.spectral import OnSingularValues
+from proxpgd.operators.calculus.spectral_threshold import SingularValueThresholding
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.l1_ball import L1Ball
@@ -16,7 +18,7 @@ from proxpgd.operators.sets.linf_ball import LinfBall
 
 
 @register("nuclear_ball")
-class NuclearBall(OnSingularValues, ConvexSet):
+class NuclearBall(SingularValueThresholding, ConvexSet):
     """The set of matrices whose singular values sum to at most ``radius``, real or complex.
 
     :Algorithm: the singular values go to the ℓ1 ball (Lewis, 1995)
@@ -35,6 +37,10 @@ class NuclearBall(OnSingularValues, ConvexSet):
     def __init__(self, radius: ArrayLike = 1.0) -> None:
         self.radius = size_or_sizes(self, "radius", radius)
         self._inner = L1Ball(self.radius)
+
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        largest = self._largest(y)
+        return self._inner._conjugate_stack(largest, np.zeros_like(largest))
 
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius)

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd.operators.base import Expression
-from proxpgd.operators.calculus.spectral import OnEigenvalues
+from proxpgd.operators.calculus.spectral_threshold import EigenvalueThresholding
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
@@ -15,7 +15,7 @@ from proxpgd.operators.sets.box import NonNegative
 
 
 @register("psd_cone")
-class PSDCone(OnEigenvalues, ConvexSet):
+class PSDCone(EigenvalueThresholding, ConvexSet):
     """The set of Hermitian positive semidefinite matrices, real or complex.
 
     :Algorithm: the negative eigenvalues of the Hermitian part go to 0 (Higham, 1988)
@@ -36,6 +36,9 @@ class PSDCone(OnEigenvalues, ConvexSet):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return np.where(self._spectrum(y)[:, -1] <= allowance(y, slack), 0.0, inf)
+
+    def _threshold(self, values: Array, moved: Array, step: float) -> float:
+        return 0.0
 
     def _diameter(self, shape: Shape) -> float:
         return inf

@@ -7,14 +7,14 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Shape
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import size_or_sizes
-from proxpgd.operators.calculus.spectral import OnEigenvalues
+from proxpgd.operators.calculus.spectral_threshold import EigenvalueThresholding
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.simplex import Simplex
 
 
 @register("spectraplex")
-class Spectraplex(OnEigenvalues, ConvexSet):
+class Spectraplex(EigenvalueThresholding, ConvexSet):
     """The set of Hermitian positive semidefinite matrices of trace ``total``, real or complex.
 
     :Algorithm: the eigenvalues of the Hermitian part go to the simplex

@@ -7,7 +7,7 @@ from math import inf
 from typing import ClassVar
 
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods import newton
+from proxpgd.solvers.methods import admm, newton
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.fista import Fista
 from proxpgd.solvers.methods.interior.method import InteriorPoint
@@ -80,6 +80,10 @@ class AutoSplitting(PrimalDual):
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
         method = None if self.step else InteriorPoint.prepare(problem, start.point)
+        if method is None and self.step is None and admm.applies(problem):
+            for latest in admm.iterates(problem, start):
+                yield latest
+            yield from islice(self.splitting(problem, latest, latest.step), 1, None)
         head_start = 0 if method is None else method.cost_in_gradient_steps()
         if not problem.f.convex:
             head_start = max(head_start, _FEWEST_STEPS)

@@ -50,10 +50,11 @@ class GradientMethod(Method):
         raise NotImplementedError
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
-        point, prox = start.point, WarmProx(problem.g)
+        point = start.point
+        prox = WarmProx(problem.g, point.x if self._adaptive else None)
         steps = self.steps(problem, point, prox)
         residual = inf
-        if problem.exact and problem.g.value(point.x) < inf:
+        if problem.exact and not prox.partial and problem.g.value(point.x) < inf:
             residual = problem.mapping_norm(point, steps.step)
         yield Iterate(point, steps.step, residual=residual, gradient_norm=point.slope)
         yield from self.descend(problem, point, steps, prox)
@@ -64,7 +65,10 @@ class GradientMethod(Method):
             idle = length <= _ROUNDING * point.size + error + prox.error
             first, error = first or length / step, prox.error
             slope = slope if (slope := origin.slope) > first else first
-            yield Iterate(point, step, (), None, (prox.warm,), length / step, slope, idle, origin)
+            found = Iterate(point, step, (), None, (prox.warm,), length / step, slope, idle, origin)
+            yield (
+                found._replace(objective=prox.objective(problem, point)) if prox.partial else found
+            )
 
     def advice(self, problem: Problem, latest: Iterate) -> str:
         fault = latest.origin and step_fault(Move(latest.origin, latest.point, latest.step))

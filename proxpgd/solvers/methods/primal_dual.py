@@ -50,7 +50,7 @@ class PrimalDual(Method):
     ) -> Iterator[Iterate]:
         """Yield the start, and then the iterates. The balancing begins at a given ``step``."""
         terms, point, schedule = problem.terms[1:], start.point, self.step
-        first, *proxes = map(WarmProx, problem.terms)
+        first, *proxes = (WarmProx(term, point.x) for term in problem.terms)
         given = [y for _, y in zip_longest(terms, start.multipliers[1:])]
         ys = [term.zero if y is None else y for term, y in zip(terms, given, strict=True)]
         L = problem.f.smoothness

@@ -3,6 +3,8 @@
 from typing import Any
 
 from proxpgd._arrays import Array, norm
+from proxpgd.solvers.methods.partial_prox import PartialProx
+from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.terms import Term, WarmStart
 
 # The error of call k is kept under this share of the change in the input, divided by k, so that
@@ -15,7 +17,9 @@ _TIGHTENING = 10.0
 class WarmProx:
     """Call it like a prox. ``error`` bounds the distance of the last result from the true one."""
 
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: Term, start: Array | None = None) -> None:
+        """Given the ``start`` of the run, even an exact prox may be cut short."""
+        self.partial = None if start is None else PartialProx.offered(term, start)
         self._term, self._calls, self._input = term, 0, term.zero
         # The duality gap that the operator's own tolerance gives, which no call exceeds.
         self._loosest = 0.0
@@ -24,8 +28,17 @@ class WarmProx:
         real = term.g is not None and term.K is None and term.zero.dtype == float
         self.fused = term.g._fused_steps(term.zero.shape) if real and term.g else None
 
+    def objective(self, problem: Problem, point: Point) -> float | None:
+        """Return the objective at the last result for the first term, if that saves work."""
+        if self.partial is None or (value := self.partial.value) is None:
+            return None
+        rest = (term.value(term.apply(point.x), point.size) for term in problem.terms[1:])
+        return point.loss + value + sum(rest)
+
     def __call__(self, v: Array, step: Any) -> Array:
         term, last, accuracy = self._term, self.warm, None
+        if self.partial and isinstance(step, float):
+            return self.partial(v, step)
         if term.exact or not isinstance(step, float):
             return term.prox(v, step)
         self._calls += 1

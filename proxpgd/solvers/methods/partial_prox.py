@@ -1,0 +1,54 @@
+"""An exact prox over a run, which takes the cheaper, inexact form that its operator offers."""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import Array, inner, rough_norm
+from proxpgd.operators.base import Operator
+from proxpgd.solvers.terms import Term
+
+# The error of call k is kept under a share of the change in the input, which falls as 1/k² to the
+# least. So the first steps from 0 need not resolve a rank that the answer does not have.
+_FIRST_SHARE, _LEAST_SHARE = 50.0, 0.2
+# To prove a bound takes longer than to improve the prox, so it is asked for once in so many calls.
+_PERIOD = 4
+
+
+class PartialProx:
+    """Call it like a prox. The certificate takes the exact one, so no error has to be handed on.
+
+    ``value`` is that of the operator at the last result, where that comes for free.
+    """
+
+    def __init__(self, g: Operator, cold: bool) -> None:
+        self._g, self._calls = g, 0
+        self._first_share = _FIRST_SHARE if cold else 0.0
+        self._input: Array | None = None
+        self._warm: Any = None
+        self.value: float | None = None
+
+    @classmethod
+    def offered(cls, term: Term, start: Array) -> "PartialProx | None":
+        """Return the prox for a run from this start, if the term has such a form."""
+        if (
+            term.g is None
+            or not term.exact
+            or term.g._inexact_prox(term.zero, 1.0, inf, None) is None
+        ):
+            return None
+        return cls(term.g, not start.any())
+
+    def __call__(self, v: Array, step: float) -> Array:
+        self._calls, self.value = self._calls + 1, None
+        if self._input is None:  # Any other start than 0 may be close, and must not be spoilt.
+            error = inf if self._first_share else 0.0
+        else:
+            share = max(self._first_share / self._calls**2, _LEAST_SHARE)
+            error = inf if self._calls % _PERIOD else share * rough_norm(v - self._input)
+        found = self._g._inexact_prox(v, step, error / (2 * step) * error, self._warm)
+        if found is None:
+            return self._g._prox_stack(self._g._stack(v), step).reshape(v.shape)
+        self._warm, self._input = found.warm, v
+        if self._g._homogeneous:  # Euler's identity saves a decomposition.
+            self.value = inner(found.subgradient, found.x)
+        return found.x
