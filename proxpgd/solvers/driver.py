@@ -15,7 +15,7 @@ from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.interior.method import InteriorPoint
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.problem import Problem
 from proxpgd.solvers.result import History, State
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.termination import Tolerances, terminate
