@@ -48,9 +48,7 @@ def pytest_collection_modifyitems(config, items):
             raise pytest.UsageError(f"two contests are named {key}, so one would hide the other")
     if config.getoption("--quick"):
         items[:] = [
-            item
-            for item in items
-            if not item.originalname.endswith("_races") or item.get_closest_marker("quick")
+            item for item in items if _entrant(item)[0] is None or item.get_closest_marker("quick")
         ]
     for item in items:
         item.add_marker(pytest.mark.filterwarnings("ignore"))  # Peers warn as they please.

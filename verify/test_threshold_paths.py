@@ -210,3 +210,16 @@ def test_projected_steps_stop_sampling_once_the_threshold_has_settled(monkeypatc
     assert len(samples) == 2 * 2
     assert_array_equal(results[0][0], results[1][0])
     assert results[0][1:] == results[1][1:]
+
+
+@both_types
+@pytest.mark.parametrize("share", [1e-6, 0.5])
+@pytest.mark.parametrize("entry", [np.nan, np.inf])
+@both_sets
+def test_a_long_row_is_refused_wherever_its_bad_entry_is(name, entry, share, dtype):
+    v = np.random.default_rng(0).standard_normal(SHORTEST_LONG_ROW + 77).astype(dtype)
+    for place in 0, 9001, v.size - 1:
+        bad = v.copy()
+        bad[place] = entry
+        with pytest.raises(ValueError, match="finite"):
+            pp.registry[name](share * v.size).project(bad)

@@ -1,7 +1,7 @@
 """Choose the kernels for a shape, and share the work among threads."""
 
 from functools import partial
-from math import inf, sqrt
+from math import inf, isnan, nan, sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,7 +34,7 @@ _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _NO_RADII, _NO_COUNTERS = np.empty(0), np.empty(0, np.int64)
 # Sums of squares between these have lost nothing to the ends of the exponent range.
 _LEAST_SQUARES, _MOST_SQUARES = 1e-200, 1e200
-# The forecast of θ is expected to err by at most this many times its recent error.
+# The forecast of θ is expected to err by at most this many times its last error.
 _DRIFT = 3.0
 
 
@@ -102,7 +102,7 @@ class ProjectedSteps:
     def __init__(self, d: int, signed: bool, radius: float) -> None:
         self._d, self._signed, self._radius = d, signed, radius
         self._levels = np.zeros(d + 1)  # Only the pages that are used take memory.
-        self._threshold = self._change = self._error = self._sampled_width = 0.0
+        self._threshold, self._change, self._error, self._sampled_width = nan, 0.0, nan, 0.0
 
     def __call__(
         self, x: Array, gradient: Array, step: float
@@ -131,6 +131,8 @@ class ProjectedSteps:
         margin = _DRIFT * self._error + 4 * EPS * abs(forecast)
         # Once θ moves smoothly, its history gives a narrower bracket than a sample would.
         settled = 2 * margin < self._sampled_width
+        # A miss costs a whole pass and width costs little, so a lucky forecast is not trusted.
+        margin = min(margin + _DRIFT * abs(self._change), self._sampled_width / 2)
         first = (forecast - margin, forecast + margin) if settled else None
         source = x, gradient, step
         found = _sweeps(out, None, self._signed, self._radius, out, self._levels, source, first)
@@ -138,8 +140,8 @@ class ProjectedSteps:
             return inf, inf, inf
         work, lo, hi = found
         base, offset, *squares = work[:5].tolist()
-        self._threshold, self._change = base - offset, base - offset - self._threshold
-        self._error = max(abs(self._threshold - forecast), self._error / 2)
+        self._change = 0.0 if isnan(forecast) else base - offset - self._threshold
+        self._threshold, self._error = base - offset, abs(base - offset - forecast)
         if not settled:
             self._sampled_width = hi - lo if hi < inf else self._threshold - lo
         return squares

@@ -49,6 +49,7 @@ def _collect(
     """Pack a tile's levels that lie inside the bracket into ``z`` and ``m``.
 
     Return the top level, the mass and the excess from ``hi`` up in each lane, and the count.
+    A level that is NaN makes the excess so.
     """
     lanes, floor = simd.lanes_like(z), -inf if signed else 0.0
     peaks = simd.splat_like(z, floor)
@@ -59,10 +60,10 @@ def _collect(
         weight = simd.load_like(w, i, n, 1.0, z)
         level = simd.strip_sign(simd.load_like(v, i, n, floor, z), signed)
         level, weight = level * weight, 1.0 / (weight * weight)
-        peaks = simd.maximum(simd.minimum(level, inf), peaks)  # NaN counts as infinity.
-        mass = simd.where(level >= hi, mass + weight, mass)
-        excess = simd.where(level >= hi, excess + weight * (level - hi), excess)
-        keep = (level > lo) & (level < hi)
+        peaks, under = simd.maximum(level, peaks), level < hi  # Comparisons limit this loop.
+        mass = mass + simd.where(under, 0.0, weight)
+        excess = excess + simd.where(under, 0.0, weight * (level - hi))
+        keep = (level > lo) & under
         simd.pack(z, kept, n - i, keep, level)
         simd.pack(m, kept, n - i, keep, weight)
         kept += simd.count(keep)
@@ -167,9 +168,10 @@ def _solve_in_bracket(
         stop = i + int(summaries[SUMMARY * chunk + _KEPT])
         while i < stop:
             level, weight = simd.load(z, i, stop, -inf), simd.load(m, i, stop, 1.0)
-            masses = simd.where(level >= hi, masses + weight, masses)
-            excesses = simd.where(level >= hi, excesses + weight * (level - hi), excesses)
-            keep = (level > lo) & (level < hi)
+            under = level < hi
+            masses = masses + simd.where(under, 0.0, weight)
+            excesses = excesses + simd.where(under, 0.0, weight * (level - hi))
+            keep = (level > lo) & under
             simd.pack(z, kept, stop - i, keep, level)
             simd.pack(m, kept, stop - i, keep, weight)
             kept += simd.count(keep)
@@ -272,7 +274,7 @@ def sweep(
             bound = summary[_BOUND] if summary[_BOUND] > bound else bound
             kept += summary[_KEPT]
         status, base, offset = WRITTEN, hi, 0.0
-        if not abs(top) < inf:
+        if not abs(top) < inf or excess != excess:
             status = INVALID
         elif excess <= radius:
             bound = below(bound)
