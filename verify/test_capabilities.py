@@ -11,11 +11,11 @@ from proxpgd.testing import against_cvxpy, capabilities, properties
 from proxpgd.testing.cases import Subject, cases
 from proxpgd.testing.reference import Tally
 
-UNSHRUNK = settings(max_examples=60, phases=[Phase.generate], derandomize=True, database=None)
+UNSHRUNK = settings(phases=[Phase.generate], derandomize=True, database=None)
 
 
-def run(op, checks, shape=(3,)):
-    @UNSHRUNK
+def run(op, checks, shape=(3,), examples=60):
+    @settings(UNSHRUNK, max_examples=examples)
     @given(cases(st.just(Subject(op, shape))))
     def check(case):
         for one in checks:
@@ -200,4 +200,6 @@ TV = pp.TotalVariation2D(0.5, tol=1e-7)
 )
 def test_rules_pass_the_inexact_prox_through(op, shape):
     assert op._inexact_prox(np.ones(shape), 1.0, 1e-3, None) is not None
-    run(op, [capabilities.inexact_prox_is_bounded, capabilities.split_form_adds_up], shape)
+    checks = capabilities.inexact_prox_is_bounded, capabilities.split_form_adds_up
+    nested = isinstance(op, pp.Intersection)  # Each of its iterations is a Newton solve.
+    run(op, checks, shape, examples=5 if nested else 60)

@@ -31,6 +31,8 @@ _FIRST_WARM_FINISH, _WARM_CORRECTORS = 1e-4, 3
 _EXACT, _SOLVED = 1e-13, 1e-10
 # Variables that grow by this factor suggest a ray, and so do multipliers if x is not feasible.
 _SUSPICIOUS, _NEARLY_FEASIBLE = 1e4, 1e-6
+# The first step may have run along a ray already, so its sizes count up to this many least ones.
+_FARTHEST_FIRST = 1e8
 # What any step costs in Python, counted in multiplications.
 _STEP_OVERHEAD = 2e5
 
@@ -76,7 +78,10 @@ class InteriorPoint:
         path, first, searched = CentralPath(self.equations), None, not self.problem.convex
         for found in _solve(path, self._entry(start.point)):
             yield self._report(path, found, start)
-            first = first or path.sizes
+            first = (
+                first
+                or np.minimum(path.sizes, _FARTHEST_FIRST * np.array(program.least_sizes)).tolist()
+            )
             grown = [now > _SUSPICIOUS * then for now, then in zip(path.sizes, first, strict=True)]
             if not searched and (grown[0] or (grown[1] and path.residuals[0] > _NEARLY_FEASIBLE)):
                 searched = True
@@ -99,16 +104,17 @@ class InteriorPoint:
     def _rays(self, start: Iterate, *, unbounded: bool) -> Iterates:
         """Find the point nearest to feasible, then the steepest ray. Each may prove something."""
         program, idle = self.equations.program, InnerIterate(lambda: start.point, start.step)
-        entry, nearest = self._entry(start.point), list[Solution]()
-        yield from (idle for _ in _settle(program.nearest_to_feasible(), entry, nearest))
-        if not nearest:
-            return
-        iterate = self._iterate(nearest[-1].x, start.step)
-        yield iterate._replace(
-            ray=Direction(None, program.multipliers(nearest[-1].y, slopes=False))
-        )
+        origin, nearest = self.problem.origin or start.point, list[Solution]()
+        iterate = Iterate(origin, start.step)
+        if self.problem.origin is None or self.problem.reach > 0:
+            entry = self._entry(start.point)
+            yield from (idle for _ in _settle(program.nearest_to_feasible(), entry, nearest))
+            if not nearest:
+                return
+            iterate, y = self._iterate(nearest[-1].x, start.step), nearest[-1].y
+            yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
         if unbounded:
-            origin, steepest = self.problem.origin or start.point, list[Solution]()
+            steepest = list[Solution]()
             yield from (
                 idle for _ in _settle(program.steepest_ray(origin.gradient), origin, steepest)
             )
