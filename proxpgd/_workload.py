@@ -25,7 +25,7 @@ def workload() -> dict[str, Work]:
     for op in _operators():
         grouped.setdefault(type(op).__name__, []).append(op)
     calls: dict[str, Work] = {name: partial(_proxes, ops) for name, ops in grouped.items()}
-    return calls | {"minimize": lambda: _solves() + _interior_solves()}
+    return calls | {"minimize": lambda: _solves() + _interior_solves() + _image_solves()}
 
 
 def _operators() -> Iterator[pp.Operator]:
@@ -84,6 +84,12 @@ def _interior_solves() -> list[Array]:
         (smoothing, [differences, pp.Composed(pp.L1Norm(), rng.random((8, n)))]),
     ]
     return [pp.minimize(*problem).x for problem in problems]
+
+
+def _image_solves() -> list[Array]:
+    image = np.random.default_rng(0).random((26, 26))
+    f, g = pp.LeastSquares(None, image), [pp.TotalVariation2D(0.1), pp.Box(0.0, 0.5)]
+    return [pp.minimize(f, g, tol=0, max_iter=1).x]
 
 
 def _solves() -> list[Array]:

@@ -36,6 +36,16 @@ def minorant_of(term: Term, x: Array, found: Subgradient) -> Minorant:
     return Minorant(x, value, term.adjoint(y), error)
 
 
+def minorant_of_multiplier(term: Term, x: Array, y: Array) -> tuple[float, Minorant]:
+    """Return the share of y at which the conjugate of a term is finite, and the minorant there."""
+    assert term.K is not None
+    share, conjugate = term.dual_point(y) or (0.0, inf)
+    slope = share * term.adjoint(y)
+    error = adjoint_error(term.K, np.linalg.norm(y, axis=0)).reshape(x.shape)
+    rounding = _ROUNDING * abs(conjugate) + inner(error, np.abs(x)) / 32
+    return share, Minorant(x, inner(slope, x) - conjugate - rounding, slope, error)
+
+
 def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -> Iterator[float]:
     """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN."""
     x, terms = iterate.point.x, problem.terms
@@ -54,13 +64,13 @@ def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -
     for j, term in enumerate(terms):
         if term.K is None:
             floor = problem.oracle.floor + sum(other.floor for other in terms if other is not term)
-            yield from (_by_conjugate(term, rest, floor) for rest in all_but(j))
+            yield from (by_conjugate(term, rest, floor) for rest in all_but(j))
     guess = next(iter(iterate.multipliers), None)
     for rest in all_but(0):
         y = -rest.slope if guess is None else guess
         # With this step the prox returns y to its own precision, whatever the size of x.
         step = norm(rest.center) / norm(y) if y.any() and rest.center.any() else iterate.step
-        yield _by_rounding(_with_first(problem, rest, y, step, part(0)), iterate.point.objective)
+        yield by_rounding(_with_first(problem, rest, y, step, part(0)), iterate.point.objective)
     if (modulus := problem.f.strong_convexity) > 0:
         for rest in all_but(0):
             _, value, slope, error = _with_first(problem, rest, -rest.slope, 1 / modulus, part(0))
@@ -73,7 +83,7 @@ def _with_first(problem: Problem, rest: Minorant, y: Array, step: float, own: Mi
     return rest.plus(minorant_of(g, x, g.subgradient(x, y, step, None)) if g.exact else own)
 
 
-def _by_conjugate(term: Term, rest: Minorant, floor: float) -> float:
+def by_conjugate(term: Term, rest: Minorant, floor: float) -> float:
     """Minimise the minorant plus the term itself, which is Fenchel duality.
 
     A slope too steep for the term is blended with the flat minorant that ``floor`` gives.
@@ -89,7 +99,7 @@ def _by_conjugate(term: Term, rest: Minorant, floor: float) -> float:
     return bound + ((1 - share) * floor if share < 1 else 0.0) - rounding
 
 
-def _by_rounding(total: Minorant, objective: float) -> float:
+def by_rounding(total: Minorant, objective: float) -> float:
     """Drop a slope that is within its rounding: it is 0 for data that differ by their rounding.
 
     That change of the data moves the objective by the slope times x. The error bound is some 32

@@ -1,6 +1,6 @@
 """How well a point solves a problem: a function of the two and of the multipliers, and no more."""
 
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.problem import GRADIENT_ROUNDING, LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.terms import Subgradient
+from proxpgd.solvers.variation import flow_bounds
 
 # The rounding of a prox, for each √entry.
 _PROX_ROUNDING = 32 * EPS
@@ -61,9 +62,11 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
 
     gap = inf
     if problem.convex and isfinite(objective):
-        # Where Kx is not its term's own point, the objective may be too low by this much.
-        too_low = sum(abs(inner(one.y, Kx - one.z)) for _, Kx, one in split)
-        for bound in filter(isfinite, lower_bounds(problem, iterate, found)):
+        # Where Kx may be just outside its term's domain, the objective may be too low by this much.
+        outside = [(Kx, one) for term, Kx, one in split if term.is_set or term.value(Kx) == inf]
+        too_low = sum(abs(inner(one.y, Kx - one.z)) for Kx, one in outside)
+        flows = flow_bounds(problem, iterate, found, enough * abs(objective))
+        for bound in filter(isfinite, chain(flows, lower_bounds(problem, iterate, found))):
             # A bound above the objective shows an error of that size, as when a claim is wrong.
             kind, gap = "gap", min(gap, abs(objective - bound) + too_low)
             if gap <= enough * (abs(objective) - gap):

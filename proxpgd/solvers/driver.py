@@ -167,9 +167,11 @@ class Run:
             ys = [one.y for one in found.evidence.subgradients]
             self._end_on_ray(found, guess := iterate.ray or monitor.drift(iterate, ys))
             adrift = guess.x is not None or guess.multipliers or found.evidence.objective == inf
-            if iterate.ray is None and adrift:
+            if iterate.ray is None and adrift and found.evidence.certificate.gap is None:
                 self._search_for_ray(iterate)
-        monitor.failed(proven=terminate(found.evidence, tolerances.settled()) == "gap")
+        gap, wanted = found.evidence.certificate.gap, tolerances.gap * abs(found.evidence.objective)
+        proven = terminate(found.evidence, tolerances.settled()) == "gap"
+        monitor.failed(proven=proven, shortfall=gap / wanted if gap and wanted else 1.0)
         return None
 
     def _search_for_ray(self, iterate: Iterate) -> None:

@@ -1,6 +1,6 @@
 """When a certificate is worth its cost, and whether a run still makes progress."""
 
-from math import inf
+from math import inf, sqrt
 
 from proxpgd._arrays import EPS, Array, norm, rough_norm
 from proxpgd.solvers.iterate import Direction, Iterate
@@ -13,6 +13,10 @@ _FIRST_CHECKPOINT, _SHORTEST_WINDOW = 128, 20
 # A gap shrinks like the square of the error in x, so under linear convergence x has the digits that
 # tol asks for by this many times the steps to a proof. If it does not, it is not worth the wait.
 _PATIENCE = 3
+# Where a gap alone decides, the limits on how far it should have fallen between two certificates.
+_LEAST_FALL, _MOST_FALL = 2.0, 1e3
+# Residuals oscillate, so the steps may grow by no more than this power of that fall.
+_WAIT = 1 / 7
 
 
 class Monitor:
@@ -22,6 +26,7 @@ class Monitor:
         self._problem, self._tol = problem, tol
         self.count, self._earliest = -1, 0.0
         self._scale: float | None = None
+        self._residual = self._awaited = self._latest = inf
         self._checkpoint, self._proven_at = _FIRST_CHECKPOINT, inf
         self._mark: tuple[Point, int] | None = None
         self._last, self._path, self._pace = problem.start, 0.0, inf
@@ -42,16 +47,19 @@ class Monitor:
             self._path += (
                 iterate.residual * iterate.step if known else rough_norm(point.x - self._last.x)
             )
-        self._last = point
+        self._last, self._residual = point, iterate.residual
         if iterate.final or iterate.ray is not None:
             return True
         if self.count >= self._checkpoint:
             self._end_window(point)
-            return True
+            if self.stalled or self._tol < inf or self.count >= _FIRST_CHECKPOINT:
+                return True
         if iterate.residual == 0 and not iterate.idle:
             return True
         if self.count < self._earliest or iterate.residual == inf:
             return False
+        if self._tol == inf:
+            return iterate.idle or iterate.residual <= self._awaited or self.count >= self._latest
         if self._scale is None:
             anchor = self._problem.anchor
             self._scale = 0.0 if anchor is None else norm(anchor.gradient)
@@ -59,8 +67,14 @@ class Monitor:
             self._scale, iterate.gradient_norm
         )
 
-    def failed(self, *, proven: bool) -> None:
-        """Note a certificate that did not pass, and whether it lacked only the residuals."""
+    def failed(self, *, proven: bool, shortfall: float = 1.0) -> None:
+        """Note a certificate that did not pass, and whether it lacked only the residuals.
+
+        Its gap was too wide by the factor ``shortfall``, and falls at most as the residual squared.
+        """
+        fall = min(max(shortfall, _LEAST_FALL), _MOST_FALL)
+        self._awaited = self._residual / sqrt(fall) or inf
+        self._latest = max(self.count, _SHORTEST_WINDOW) * fall**_WAIT
         self._earliest = (1 + _SPACING) * self.count
         if proven:
             self._proven_at = min(self._proven_at, max(self.count, _SHORTEST_WINDOW))

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import partial
-from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy, threads
+from proxpgd.operators.penalties.grid_sweeps import aligned_zeros
 
 if TYPE_CHECKING:
     from proxpgd.kernels import image_flow
@@ -60,7 +60,7 @@ class Workspace:
             self._regions = np.empty(v.size, np.intp), np.empty(2 * v.size)
 
     def new_state(self) -> Array:
-        state = _aligned_zeros((len(self._v) + 2, image_flow.PLANES, self.stride))
+        state = aligned_zeros((len(self._v) + 2, image_flow.PLANES, self.stride))
         state[1:-1, image_flow.DATA, : self._v.shape[1]] = self._v
         return state
 
@@ -100,7 +100,7 @@ def iterate(
     if start is not None:
         yield workspace.resume(state, *start)
     spare = workspace.new_state() if bands > 1 else state
-    rooms = [_aligned_zeros((image_flow.ROOM, workspace.stride)) for _ in range(max(bands, 1))]
+    rooms = [aligned_zeros((image_flow.ROOM, workspace.stride)) for _ in range(max(bands, 1))]
     against = np.zeros(len(v) + 1)
 
     # All that changes is bound to the task, as a helper thread may start it late.
@@ -147,9 +147,3 @@ def carrying_weight(v: Array, isotropic: bool) -> float:
     across = np.abs((v - means[:, None]).cumsum(axis=1)[:, :-1]).max(initial=0.0)
     down = np.abs((means - means.mean()).cumsum()[:-1]).max(initial=0.0)
     return float(np.hypot(across, down) if isotropic else max(across, down))
-
-
-def _aligned_zeros(shape: Shape) -> Array:
-    memory = np.zeros(prod(shape) + _LINE)
-    start = -memory.ctypes.data // memory.itemsize % _LINE
-    return memory[start : start + prod(shape)].reshape(shape)

@@ -1,6 +1,7 @@
 """The norm that total variation takes of its differences."""
 
 from math import inf, prod
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class Lengths(Operator):
     def __init__(self, weight: Array | float, shape: Shape, axes: tuple[int, ...]) -> None:
         self.weight, self.shape, self.axes = weight, shape, axes
         self._shape = (prod(shape),)
+
+    def __mul__(self, factor: Any) -> Operator:
+        """Stay a `Lengths`, which solvers know."""
+        return Lengths(factor * self.weight, self.shape, self.axes)
 
     def lengths(self, z: Array) -> Array:
         """Return the norm of each group, in an array that has length 1 along the axes."""

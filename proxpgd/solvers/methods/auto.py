@@ -7,7 +7,7 @@ from math import inf
 from typing import ClassVar
 
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods import admm, newton
+from proxpgd.solvers.methods import admm, newton, sliding
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.fista import Fista
 from proxpgd.solvers.methods.interior.method import InteriorPoint
@@ -79,6 +79,14 @@ class AutoSplitting(PrimalDual):
     """
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
+        if self.step or not (first := sliding.head_start(problem)):
+            yield from self._by_cost(problem, start)
+            return
+        yield from islice(steps := self.splitting(problem, start), first)
+        method = InteriorPoint.prepare(problem, start.point)
+        yield from steps if method is None else _take_over(method, start, steps, lambda _: steps)
+
+    def _by_cost(self, problem: Problem, start: Iterate) -> Iterates:
         method = None if self.step else InteriorPoint.prepare(problem, start.point)
         if method is None and self.step is None and admm.applies(problem):
             for latest in admm.iterates(problem, start):

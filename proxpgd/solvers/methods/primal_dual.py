@@ -10,6 +10,7 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, norm
 from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods import sliding
 from proxpgd.solvers.methods.base import Iterates, Method
 from proxpgd.solvers.methods.steps import (
     STEP_TOO_LONG,
@@ -49,6 +50,11 @@ class PrimalDual(Method):
         self, problem: Problem, start: Iterate, step: float | None = None
     ) -> Iterator[Iterate]:
         """Yield the start, and then the iterates. The balancing begins at a given ``step``."""
+        if self.step is None and sliding.applies(problem):
+            return sliding.iterates(problem, start)
+        return self._pd3o(problem, start, step)
+
+    def _pd3o(self, problem: Problem, start: Iterate, step: float | None) -> Iterator[Iterate]:
         terms, point, schedule = problem.terms[1:], start.point, self.step
         first, *proxes = (WarmProx(term, point.x) for term in problem.terms)
         given = [y for _, y in zip_longest(terms, start.multipliers[1:])]

@@ -1,0 +1,164 @@
+"""Gradient sliding (Lan, 2016), for a smooth loss and total variation between bounds.
+
+A gradient costs far more than a primal-dual sweep over the differences, so each one serves for a
+set number of sweeps. No tolerance is involved, and the flow carries over from step to step. The
+gradients are taken with FISTA's momentum and restarts, in a diagonal metric.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+from math import exp, inf, prod, sqrt
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
+from proxpgd.operators.penalties.grid_sweeps import GridSweeps
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.steps import first_step
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.variation import Variation
+
+# Momentum adds up the errors of the sweeps, so their number grows: a little with every step, and
+# by a factor whenever the objective rises.
+_FEWEST_SWEEPS, _MOST_SWEEPS, _STEADY_GROWTH, _GROWTH = 16, 256, 0.1, 1.5
+# The primal steps of one gradient's sweeps add up to this many gradient steps. The image then
+# covers all but exp(−5.6) of its way, and the dual steps are as long as that allows.
+_RELAXATION = 5.6
+# No entry of the metric is under this share of the typical one, as a pixel may have no data.
+_LEAST_SHARE = 0.1
+# A move this small beside x measures the rounding in the gradient, not the curvature.
+_UNRESOLVED = 8e3 * EPS
+_SPACING = 1e-6
+_MOST_TRIALS, _LENGTHENING = 200, 1.1
+# A grid that is no wider than this has a cheap factorisation. Any other is rarely worth one.
+_NARROW, _HEAD_START = 24, 2000
+
+
+def applies(problem: Problem) -> bool:
+    """Return whether the terms are total variation and at most a box, under a convex loss."""
+    variation = Variation.of(problem) if len(problem.terms) == 2 and problem.convex else None
+    return variation is not None and variation.pieces is not None
+
+
+def head_start(problem: Problem) -> int:
+    """Return how many steps to take before an interior-point method is even set up."""
+    if not applies(problem) or (variation := Variation.of(problem)) is None:
+        return 0
+    sides = sorted(variation.K.shape[axis] for axis in variation.K.axes)
+    return _HEAD_START if prod(sides[:-1]) > _NARROW else 0
+
+
+def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
+    """Yield the start, and then the iterates."""
+    y = start.multipliers[1] if len(start.multipliers) > 1 else None
+    yield Iterate(start.point, start.step, (None, y), residual=inf if y is None else 0.0)
+    steps, point = _Steps(problem, start.point, y), start.point
+    before, weight, least, next_metric = point, 0.0, inf, 0
+    for k in count():
+        next_weight = (1 + sqrt(1 + 4 * weight**2)) / 2
+        origin = steps.ahead(point, before, (weight - 1) / next_weight) if weight > 1 else point
+        if k == next_metric:
+            steps.measure(point)
+            next_metric = -1 if problem.oracle.quadratic else 2 * k + 2
+        before, weight = point, next_weight
+        point, mapping = steps.take(origin, before)
+        uphill = inner(mapping, point.x - before.x) > 0
+        idle = not (uphill or point.objective < least)
+        steps.count = min(steps.count * (_GROWTH if idle else 1) + _STEADY_GROWTH, _MOST_SWEEPS)
+        least, weight = point.objective, 0.0 if uphill or idle else weight
+        residual = max(rough_norm(mapping), 5e-324)
+        multipliers = None, steps.flow()
+        yield Iterate(point, steps.step, multipliers, None, (), residual, origin.slope, idle)
+
+
+class _Steps:
+    """Steps on the model ``<∇f, d> + factor·Σ metric·d²/2``, backtracking on the factor."""
+
+    def __init__(self, problem: Problem, start: Point, y: Array | None) -> None:
+        variation = Variation.of(problem)
+        assert variation is not None
+        assert variation.pieces is not None
+        self._problem, self._weight, self._pieces = problem, variation.weight, variation.pieces
+        self._sweeps = GridSweeps(variation.h, variation.K, start.x.dtype)
+        self._sweeps.bound(self._pieces.lower, self._pieces.upper)
+        if y is not None:
+            self._sweeps.set_flow(y, self._weight)
+        self.count, self._factor = float(_FEWEST_SWEEPS), 1.0
+        self._metric: Array | float = 1.0
+        self._typical = 0.0
+
+    @property
+    def step(self) -> float:
+        """The length of a gradient step at a typical entry."""
+        return 1 / (self._factor * self._typical)
+
+    def flow(self) -> Array:
+        return self._sweeps.flow(self._weight)
+
+    def measure(self, point: Point) -> None:
+        """Take the row sums of the Hessian as the metric. They bound it if no entry is negative.
+
+        That holds for blurs, projections and masks. Otherwise the metric is a single number.
+        """
+        x, size = point.x, (norm(point.x) or abs(point.loss) / (point.slope or inf) or 1.0)
+        spacing = _SPACING * size / sqrt(x.size)
+        sums = (point.displaced(np.full_like(x, spacing)).gradient - point.gradient).real / spacing
+        noise = norm(point.gradient_error) / sqrt(x.size) / spacing
+        if sums.min() >= -noise and (seen := sums[sums > noise]).size and sums.max() < inf:
+            self._metric = np.maximum(sums, _LEAST_SHARE * np.median(seen))
+            self._typical = exp(np.log(self._metric).mean())
+        elif not self._typical:
+            step = first_step(self._problem, point) if point.slope else self._longest(point) or 1.0
+            self._metric = self._typical = 1 / step
+
+    def ahead(self, point: Point, before: Point, momentum: float) -> Point:
+        """Extrapolate, within the domain of the loss."""
+        x = point.x + momentum * (point.x - before.x)
+        predictor = point.predictor + momentum * (point.predictor - before.predictor)
+        if (ahead := Point(self._problem, x, predictor)).finite:
+            return ahead
+        ahead = Point(self._problem, self._problem.g.into_domain(x))
+        return ahead if ahead.finite else point
+
+    def take(self, origin: Point, fallback: Point) -> tuple[Point, Array]:
+        """Return the next point and the gradient mapping."""
+        for _ in range(_MOST_TRIALS):
+            metric = self._factor * self._metric
+            point = Point(self._problem, self._slide(origin, metric))
+            mapping = metric * (move := origin.x - point.x)
+            if not (length := rough_norm(move)) < inf or not point.evaluate() < inf:
+                self._factor, origin = 4 * self._factor, fallback
+                continue
+            if length <= _UNRESOLVED * point.size:
+                return point, mapping
+            ratio = point.curvature(origin, length) * length / inner(mapping, move / length)
+            if ratio <= 1 + _SPACING:
+                if ratio > 0.05:
+                    self._factor /= _LENGTHENING if ratio < 0.7 else 1.0
+                elif self.step < self._longest(point):
+                    self._factor /= 1.5
+                return point, mapping
+            self._factor *= min(max(1.5, ratio), 10.0)
+        raise Ended(
+            Status.STALLED,
+            "The line search found no step that lowers the loss. "
+            "Check the gradient, and that the loss is finite where g is.",
+        )
+
+    def _slide(self, origin: Point, metric: Array | float) -> Array:
+        weight, pieces, count = self._weight, self._pieces, int(self.count)
+        linear = metric * origin.x
+        linear -= origin.gradient
+        linear -= pieces.slope
+        linear /= weight
+        self._sweeps.start(origin.x, linear)
+        del linear
+        step = _RELAXATION / count * weight / (1 / self.step + float(np.mean(pieces.ridge)))
+        self._sweeps.run(count, step, (metric + pieces.ridge) / weight)
+        return self._sweeps.image().reshape(origin.x.shape)
+
+    def _longest(self, point: Point) -> float:
+        """Return the step in which the flow can move a pixel by the contrast of the image."""
+        x = self._problem.g.into_domain(point.x)
+        return norm(x - x.mean()) / sqrt(x.size) / self._weight
