@@ -25,7 +25,9 @@ def workload() -> dict[str, Work]:
     for op in _operators():
         grouped.setdefault(type(op).__name__, []).append(op)
     calls: dict[str, Work] = {name: partial(_proxes, ops) for name, ops in grouped.items()}
-    return calls | {"minimize": lambda: _solves() + _interior_solves() + _image_solves()}
+    return calls | {
+        "minimize": lambda: _solves() + _interior_solves() + _image_solves() + _matrix_solves()
+    }
 
 
 def _operators() -> Iterator[pp.Operator]:
@@ -90,6 +92,16 @@ def _image_solves() -> list[Array]:
     image = np.random.default_rng(0).random((26, 26))
     f, g = pp.LeastSquares(None, image), [pp.TotalVariation2D(0.1), pp.Box(0.0, 0.5)]
     return [pp.minimize(f, g, tol=0, max_iter=1).x]
+
+
+def _matrix_solves() -> list[Array]:
+    """Solve for several right-hand sides, and a graphical lasso."""
+    A = np.random.default_rng(0).standard_normal((60, 16))
+    problems: list[Any] = [
+        (pp.LeastSquares(A[:, :4], A[:, 4:7]), pp.NonNegative()),
+        (pp.Linear(np.cov(A.T)), [pp.NegativeLogDet(), pp.L1Norm(0.01)]),
+    ]
+    return [pp.minimize(*problem).x for problem in problems]
 
 
 def _solves() -> list[Array]:

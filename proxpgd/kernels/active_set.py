@@ -226,3 +226,31 @@ def descend(
             break
         free[k], side[entered], state[entered], n_free = entered, entering_side, 1.0, k + 1
     return k
+
+
+@kernel
+def descend_each(
+    H: Array,
+    csr: CSR,
+    factor: Array,
+    budget: int,
+    q: Array,
+    pieces: Array,
+    A: Array,
+    C: Array,
+    residual: Array,
+    gradient_error: Array,
+    d: Array,
+    multipliers: Array,
+) -> None:
+    """Run `descend` on problems that share H, and are counted by the first axis of the rest."""
+    free = np.empty(len(H), np.intp)
+    for j in range(len(q)):
+        own, n_free = pieces[j], 0
+        for i in range(len(H)):
+            if own[0, i] < d[j, i] < own[1, i] and d[j, i] != own[3, i]:
+                free[n_free] = i
+                n_free += 1
+        data = q[j], own, A[j], C[j], residual[j], gradient_error[j], d[j], multipliers[j]
+        # A literal 0 would have `descend` compiled a second time.
+        descend(H, csr, *data, factor, free, n_free, min(n_free, 0), budget)

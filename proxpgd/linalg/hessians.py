@@ -57,6 +57,10 @@ class Hessian:
         """Return B with ``BᵀB`` equal to the matrix, if it is known to more digits than that."""
         return None
 
+    def shared_block(self, columns: int) -> "Hessian | None":
+        """Return B, if the matrix acts as ``X ↦ BX`` on an X with this many columns."""
+        return None
+
     def columns(self) -> Columns | None:
         """Return the matrix for coordinate descent, if there is a better way than `dense`."""
         return None
@@ -82,6 +86,10 @@ class Diagonal(Hessian):
 
     def root(self) -> Array:
         return np.diag(np.sqrt(self._entries))
+
+    def shared_block(self, columns: int) -> Hessian | None:
+        entries = self._entries.reshape(-1, columns)
+        return Diagonal(entries[:, 0]) if (entries == entries[:, :1]).all() else None
 
     def columns(self) -> Columns:
         return Columns(sparse.csr_array((len(self._entries), 1)), True, ridge=self._entries)
@@ -183,6 +191,13 @@ class HessianSum(Hessian):
         known = [np.sqrt(c) * B for c, B in roots if B is not None]
         return np.vstack(known) if len(known) == len(roots) else None
 
+    def shared_block(self, columns: int) -> Hessian | None:
+        blocks = [(c, H.shared_block(columns)) for c, H in self.terms]
+        if any(B is None for _, B in blocks):
+            return None
+        total = HessianSum(blocks)
+        return Diagonal(total.diagonal()) if all(type(B) is Diagonal for _, B in blocks) else total
+
     def columns(self) -> Columns | None:
         rest = [(c, H) for c, H in self.terms if not isinstance(H, Diagonal)]
         ridge = sum(c * H.diagonal() for c, H in self.terms if isinstance(H, Diagonal))
@@ -260,6 +275,14 @@ class Gram(Hessian):
         if (w != 1).any():
             B = sparse.csr_array((B.data * np.sqrt(w)[B.indices], B.indices, B.indptr), (n, len(w)))
         return Columns(B, True, means, k, kept)
+
+    def shared_block(self, columns: int) -> Hessian | None:
+        shared = columns == self._outputs and self._W.ndim == 1 and isinstance(self._kept, slice)
+        return self._block if shared else None
+
+    @cached_property
+    def _block(self) -> Hessian:
+        return Gram(self._A, self._W, 1, self._centred)
 
     @cached_property
     def _transpose(self) -> Matrix:

@@ -218,6 +218,14 @@ class Operator(Contract):
         """Describe a piecewise linear or quadratic function, whose faces a solver can then walk."""
         return None
 
+    def _column_pieces(self, shape: Shape) -> Pieces | None:
+        """Describe one column, if the function of a matrix is the same sum over each of them."""
+        return None
+
+    def _log_det_weight(self) -> float | None:
+        """Return w, if the function is ``−w·log det X``, whose Hessian a solver can then use."""
+        return None
+
     def _conic_form(self, shape: Shape) -> Form | None:
         """Describe the function on real points by rows and cones, for interior-point steps."""
         return from_pieces(self._pieces(shape), shape)

@@ -98,6 +98,32 @@ def blocks_describe_the_prox(case: Case, tally: Tally) -> None:
         require(holds, "the formula of the blocks gives another prox", case, found=found)
 
 
+def column_pieces_describe_the_function(case: Case, tally: Tally) -> None:
+    """The pieces of a column give the function, and so its prox treats each column alike."""
+    op, shape = case.op, case.v.shape
+    if case.v.dtype.kind == "c" or len(shape) != 2 or (offered := op._column_pieces(shape)) is None:
+        return
+    pieces, p = offered.flat(shape[:1]), op.prox(case.v, case.step)
+    q, mixed = op.prox(case.other, case.step), case.other.copy()
+    mixed[:, -1] = case.v[:, 0]
+    holds = norm(op.prox(mixed, case.step)[:, -1] - p[:, 0]) <= case.tolerance
+    require(holds, "the columns are not independent and alike", case, p=p)
+    holds = max(max(_violations(pieces, x)) for x in (*p.T, *q.T)) <= case.tolerance
+    require(holds, "the pieces of a column exclude a point of the domain", case, p=p, q=q)
+    rest = [op(x) - sum(_piecewise_value(pieces, column) for column in x.T) for x in (p, q)]
+    holds = abs(rest[0] - rest[1]) <= case.tolerance * (1 + abs(op(p)) + abs(op(q)))
+    require(holds, "the pieces of a column have other values than the function", case, p=p, q=q)
+
+
+def log_det_weight_is_true(case: Case, tally: Tally) -> None:
+    """The function is that multiple of ``−log det``."""
+    if (weight := case.op._log_det_weight()) is not None:
+        x = case.v @ case.v.conj().T + (1 + norm(case.v) ** 2) * np.eye(len(case.v))
+        expected = -weight * float(np.linalg.slogdet(x)[1])
+        holds = abs(case.op(x) - expected) <= case.tolerance * (1 + abs(expected))
+        require(holds, "the function is not that multiple of −log det", case, weight=weight)
+
+
 def dual_point_bounds_the_conjugate(case: Case, tally: Tally) -> None:
     """``g*(θy) >= <θy, x> − g(x)`` for the factor θ and the value that a proof would use."""
     op, p = case.op, case.op.prox(case.v, case.step)
@@ -179,6 +205,8 @@ def tensors_agree(case: Case, tally: Tally) -> None:
 CHECKS = (
     pieces_describe_the_function,
     blocks_describe_the_prox,
+    column_pieces_describe_the_function,
+    log_det_weight_is_true,
     dual_point_bounds_the_conjugate,
     inexact_prox_is_bounded,
     split_form_adds_up,

@@ -172,6 +172,10 @@ class Along(Derived):
         fields = {name: whole([getattr(part, name) for part in parts]) for name in names}
         return Pieces(**fields, rows=rows)
 
+    def _column_pieces(self, shape: Shape) -> Pieces | None:
+        by_column = len(shape) == 2 and known_layout(shape, self.axis).axes == (0,)
+        return self.g._pieces(shape[:1]) if by_column and self.g._per_point is None else None
+
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         layout = known_layout(shape, self.axis)
         entries = layout.stack(conic.entries(shape).reshape(shape))

@@ -104,6 +104,10 @@ class Scaled(Derived):
         c = self.factor
         return replace(p, l1=c * p.l1, slope=c * p.slope, ridge=c * p.ridge)
 
+    def _log_det_weight(self) -> float | None:
+        weight = self.g._log_det_weight()
+        return weight and self.factor * weight
+
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.scaled(self.g._conic_form(shape), self.factor)
 

@@ -48,6 +48,9 @@ class NegativeLogDet(OnEigenvalues):
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.where(is_hermitian(x, slack), -self.weight * _log_dets(hermitian_part(x)), inf)
 
+    def _log_det_weight(self) -> float | None:
+        return self.weight
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_matrix_terms import log_det
         from proxpgd.operators.cvxpy_terms import positive_semidefinite

@@ -11,6 +11,7 @@ from proxpgd.solvers.methods import admm, newton, sliding
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.fista import Fista
 from proxpgd.solvers.methods.interior.method import InteriorPoint
+from proxpgd.solvers.methods.log_det import LogDetNewton
 from proxpgd.solvers.methods.pgd import ProximalGradient
 from proxpgd.solvers.methods.primal_dual import PrimalDual
 from proxpgd.solvers.methods.spg import Spectral
@@ -87,6 +88,9 @@ class AutoSplitting(PrimalDual):
         yield from steps if method is None else _take_over(method, start, steps, lambda _: steps)
 
     def _by_cost(self, problem: Problem, start: Iterate) -> Iterates:
+        if self.step is None and (newton := LogDetNewton.prepare(problem)):
+            yield start._replace(residual=0.0 if start.multipliers else inf)
+            yield from newton.iterates(start.point)
         method = None if self.step else InteriorPoint.prepare(problem, start.point)
         if method is None and self.step is None and admm.applies(problem):
             for latest in admm.iterates(problem, start):

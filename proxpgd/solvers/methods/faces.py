@@ -33,9 +33,9 @@ def inside(pieces: Any, x: Array) -> Array:
 def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
     """Return how far each row is under its bound, and the rounding error of that."""
     terms = [row.a * x + row.c * np.abs(x - pieces.kink) for row in pieces.rows]
-    bounds = np.array([row.b for row in pieces.rows])
-    sizes = np.array([np.abs(row).sum() for row in terms])
-    return bounds - np.array([row.sum() for row in terms]), 16 * EPS * (np.abs(bounds) + sizes)
+    pairs = list(zip(pieces.rows, terms, strict=True))
+    sizes = np.array([abs(row.b) + np.abs(own).sum(axis=-1) for row, own in pairs])
+    return np.array([row.b - own.sum(axis=-1) for row, own in pairs]), 16 * EPS * sizes
 
 
 def descents(pieces: Any, x: Array, gradient: Array, multipliers: Array) -> Array:
@@ -101,44 +101,52 @@ class ActiveSet:
         """Minimise the model at ``x`` plus the pieces, given the rows' `row_residuals`.
 
         Return the new point, the step to it (which keeps digits that the point cannot) and the
-        rows' multipliers. ``error`` bounds the rounding of the gradient.
+        rows' multipliers. ``error`` bounds the rounding of the gradient. For a subclass that
+        solves several models at once, x may have a row for each.
         """
-        n, inequality = len(x), np.array([not row.equation for row in pieces.rows], bool)
+        n, inequality = x.shape[-1], np.array([not row.equation for row in pieces.rows], bool)
         size = n + int(inequality.sum())
-        self._prepare(pieces.ridge, size)
-        scale, table = self.scale, np.zeros((4, size))
+        self._prepare(pieces.ridge if x.ndim == 1 else pieces.ridge[0], size)
+        scale, shape = self.scale, (*x.shape[:-1], size)
+        table = np.zeros((4, *shape))
         kinks = np.where(pieces.kinked, pieces.kink, np.nan)
-        table[:, :n] = (
+        table[..., :n] = (
             (pieces.lower - x) / scale,
             (pieces.upper - x) / scale,
             pieces.l1 * scale,
             (kinks - x) / scale,
         )
-        q, noise, d = np.zeros((3, size))
-        q[:n], noise[:n] = (gradient + pieces.slope + pieces.ridge * x) * scale, error * scale / 4
-        A, C = np.zeros((2, len(inequality), size))
+        q, noise, d = np.zeros((3, *shape))
+        q[..., :n] = (gradient + pieces.slope + pieces.ridge * x) * scale
+        noise[..., :n] = error * scale / 4
+        A, C = np.zeros((2, len(inequality), *shape))
         if not pieces.rows:
             multipliers = self._descend(q, table, A, C, np.empty(0), noise, d)
         else:
             for r, row in enumerate(pieces.rows):
-                A[r, :n], C[r, :n] = row.a * scale, row.c * scale
-            lengths = (np.abs(A) + C).max(axis=1)
+                A[r, ..., :n], C[r, ..., :n] = row.a * scale, row.c * scale
+            lengths = (np.abs(A) + C).max(axis=-1)
             lengths[lengths == 0] = 1.0
-            A, C = A / lengths[:, None], C / lengths[:, None]
-            A[inequality, range(n, size)] = 1.0
-            slack = np.where(inequality & (rows[0] > rows[1]), rows[0], 0.0)
-            table[0, n:], table[1, n:], table[3, n:] = -(slack / lengths)[inequality], inf, np.nan
+            A, C = A / lengths[..., None], C / lengths[..., None]
+            A[inequality, ..., range(n, size)] = 1.0
+            slack = np.where((inequality & (rows[0] > rows[1]).T).T, rows[0], 0.0)
+            table[0, ..., n:] = -(slack / lengths)[inequality].T
+            table[1, ..., n:], table[3, ..., n:] = inf, np.nan
             residuals = (rows[0] - slack) / lengths
             multipliers = self._descend(q, table, A, C, residuals, noise, d) / lengths
             multipliers[inequality] = np.where(
-                d[n:] > table[0, n:], 0.0, np.maximum(multipliers[inequality], 0.0)
+                (d > table[0])[..., n:].T, 0.0, np.maximum(multipliers[inequality], 0.0)
             )
 
-        step = scale * d[:n]
+        step = scale * d[..., :n]
         new = np.minimum(np.maximum(x + step, pieces.lower), pieces.upper)
         for end, place in (pieces.lower, table[0]), (pieces.upper, table[1]), (kinks, table[3]):
-            np.copyto(new, end, where=d[:n] == place[:n])
+            np.copyto(new, end, where=(d == place)[..., :n])
         return new, step, multipliers
+
+    def damp_if_singular(self) -> None:
+        """Make every face safe to factorise."""
+        _factorise(self._M, np.arange(len(self._ridge)), self._factor)
 
     def _descend(
         self, q: Array, table: Array, A: Array, C: Array, residuals: Array, noise: Array, d: Array

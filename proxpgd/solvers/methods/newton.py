@@ -15,6 +15,7 @@ from proxpgd.linalg.hessians import Explicit, Hessian
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods import faces
 from proxpgd.solvers.methods.base import Iterates, Method
+from proxpgd.solvers.methods.independent import IndependentColumns
 from proxpgd.solvers.methods.steps import Backtracking
 from proxpgd.solvers.methods.subproblems import FIRST_WORKING_SET, Proposal, Subproblems
 from proxpgd.solvers.methods.warm_prox import WarmProx
@@ -39,6 +40,13 @@ def applies(problem: Problem, start: Point) -> bool:
         suits = problem.f.convex and problem.g.has_value and separation.has_formula
     else:
         suits = start.x.size <= LARGEST_FACTORISED or (problem.f.convex and bool(separation))
+    if (
+        not suits
+        and start.x.ndim == 2
+        and problem.g.g
+        and problem.g.g._column_pieces(start.x.shape)
+    ):
+        return IndependentColumns.of(problem, start.hessian()) is not None
     return suits and start.hessian() is not None
 
 

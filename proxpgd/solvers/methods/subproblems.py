@@ -12,6 +12,7 @@ from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.solvers.iterate import InnerIterate
 from proxpgd.solvers.methods import coordinates, faces, models
+from proxpgd.solvers.methods.independent import IndependentColumns
 from proxpgd.solvers.methods.row_prox import RowProx
 from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.methods.working_sets import Separation, bounded_soft
@@ -72,6 +73,9 @@ class Subproblems:
     def solve(self, point: Point, hessian: Hessian) -> Shown[Proposal | None]:
         """Minimise the model at a point, or return None if there is no way to."""
         problem, pieces, shape = self._problem, self._pieces, point.x.shape
+        if columns := IndependentColumns.of(problem, hessian):
+            ends = columns.solve(point, hessian)
+            return ends and Proposal(Point(problem, ends[0]), [ends[1]])
         x, gradient = point.x.ravel(), point.gradient.ravel()
         small, index, share = x.size <= LARGEST_FACTORISED, np.arange(x.size), _FINE
         descends = self._separation.has_formula and problem.f.convex and not self._factorising
