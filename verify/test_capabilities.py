@@ -203,3 +203,18 @@ def test_rules_pass_the_inexact_prox_through(op, shape):
     checks = capabilities.inexact_prox_is_bounded, capabilities.split_form_adds_up
     nested = isinstance(op, pp.Intersection)  # Each of its iterations is a Newton solve.
     run(op, checks, shape, examples=5 if nested else 60)
+
+
+@pytest.mark.parametrize(
+    ("parent", "hook", "offered", "claim"),
+    [
+        (pp.L1Ball, "_column_pieces", Pieces(rows=(Row(0.0, 1.0, False, 1.0),)), "independent"),
+        (pp.NonNegative, "_column_pieces", Pieces(lower=0.01), "exclude a point"),
+        (pp.L1Norm, "_column_pieces", Pieces(l1=1.01), "other values"),
+        (pp.NegativeLogDet, "_log_det_weight", 1.01, "that multiple"),
+    ],
+)
+def test_a_wrong_claim_about_matrices_is_caught(parent, hook, offered, claim):
+    op = type("Wrong", (parent,), {hook: lambda self, *shape: offered})()
+    with pytest.raises(AssertionError, match=claim):
+        run(op, CHECKS, shape=(3, 3))
