@@ -147,7 +147,7 @@ def norms(stack: Array) -> Array:
     with np.errstate(over="ignore", under="ignore"):
         result: Array = np.sqrt(np.vecdot(rows, rows))
         unsafe = (result < _SAFE_NORMS[0]) | (result > _SAFE_NORMS[1])
-        if unsafe.any():
+        if unsafe.any() and rows[unsafe].any():
             scaled, exponents = _near_one(rows[unsafe])
             result[unsafe] = np.ldexp(np.sqrt(np.vecdot(scaled, scaled)), exponents)
     return result

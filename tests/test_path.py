@@ -78,3 +78,25 @@ def test_one_bar_counts_the_points(capsys):
     shown = capsys.readouterr().err
     assert "7/7" in shown
     assert "minimize" not in shown
+
+
+def test_the_first_weight_under_a_kinked_loss_is_not_that_of_any_subgradient():
+    """At 0 the larger class is all tied, and the first rows among those are far out."""
+    rng = np.random.default_rng(0)
+    y = np.arange(60) < 50
+    A = (y + 0.5 * rng.standard_normal(60) + 20 * (np.arange(60) < 10))[:, None]
+    results = pp.path(pp.Hinge(A, y, intercept=True), pp.L1Norm, weights=2, ratio=0.9)
+    assert [bool(result.x.any()) for result in results] == [False, True]
+
+
+def test_a_nonconvex_path_leaves_a_valley_that_has_become_poor():
+    """An option that watches the steps gives plain warm starts, to compare with."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 400)) + 2 * rng.standard_normal((30, 1))
+    f = pp.LeastSquares(A / np.linalg.norm(A, axis=0), A[:, :8] @ rng.standard_normal(8))
+    results = pp.path(f, pp.MCP, weights=33)
+    plain = pp.path(f, pp.MCP, weights=33, time_limit=60)
+    assert all(result.success for result in results)
+    for weight, result in zip(results.weights, results, strict=True):
+        assert result.fun == pytest.approx(f(result.x) + pp.MCP(weight)(result.x))
+    assert np.mean([a.fun / b.fun for a, b in zip(results, plain, strict=True)]) < 0.995

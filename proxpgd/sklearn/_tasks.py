@@ -18,7 +18,7 @@ from proxpgd._validate import Matrix
 from proxpgd.losses.base import Loss
 from proxpgd.losses.least_squares import LeastSquares
 from proxpgd.losses.logistic import Logistic, Multinomial
-from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge
+from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, Quantile
 from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.losses.tweedie import Tweedie
@@ -48,10 +48,13 @@ class Regression(RegressorMixin, LinearModel):  # type: ignore[misc]
         return np.exp(linear) if self.loss in _LOG_LINK else linear
 
     def _kind(self) -> Callable[..., Loss]:
+        if self.loss == "quantile" and not 0 < _validate.number("quantile", self.quantile) < 1:
+            raise ValueError(f"quantile must lie strictly between 0 and 1, got {self.quantile!r}")
         kinds: dict[str, Callable[..., Loss]] = {
             "squared_error": LeastSquares,
             "huber": partial(Huber, delta=self.delta),
             "absolute_error": AbsoluteDeviation,
+            "quantile": partial(Quantile, q=self.quantile),
             "poisson": Poisson,
             "gamma": partial(Tweedie, power=2.0),
             "tweedie": partial(Tweedie, power=self.power),

@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import islice, takewhile
 from math import inf
 from typing import Any
@@ -14,12 +13,13 @@ from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
 from proxpgd.solvers.driver import Outcome, check
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods import lookahead
+from proxpgd.solvers.methods import lookahead, newton
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.minimize import _result, _tolerances, minimize
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point
+from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.statement import Statement, state
+from proxpgd.solvers.termination import Tolerances
 from proxpgd.solvers.terms import Term
 
 # Any other option watches or steers the steps, so each problem then gets a run of its own.
@@ -29,60 +29,61 @@ _FIRST_BATCH, _LARGEST_BATCH = 8, 32
 _MOST_ENTRIES = 1 << 22
 # A condensed loss serves while the bound on its rounding is under this share of the objective.
 _ROUGHEST = 1e-9
+# A nonconvex path can be caught in a poor valley, so a rough run from 0 vies with it this often.
+_RESTART_SPACING = 8
 
 
-def continuation(f: Any, operators: Iterable[Any], x0: Any, options: Any) -> Iterator[Result]:
-    """Yield the result for each g in turn."""
-    operators, last = iter(operators), x0
+def continuation(
+    f: Any, operators: Iterable[Any], x0: Any, options: Any, results: list[Result]
+) -> Iterator[None]:
+    """Append the result for each g in turn, and yield once for each."""
+    operators = iter(operators)
     given = {name: value for name, value in options.items() if value is not None}
     passive = given.keys() - _PASSIVE <= {"method"} and given.get("method", "auto") == "auto"
     for g in operators:
-        yield (last := minimize(f, g, last, **options))
-        if passive and isinstance(f, Loss) and last.x.dtype.kind == "f" and given.get("tol") != 0:
-            yield from _Carrier(f, last, given).follow(operators)
+        results.append(x0 := minimize(f, g, x0, **options))
+        yield
+        if passive and isinstance(f, Loss) and x0.x.dtype.kind == "f" and given.get("tol") != 0:
+            yield from _Carrier(f, results, given).follow(operators)
 
 
 class _Carrier:
     """Follows a path from its first result."""
 
-    def __init__(self, f: Loss, first: Result, options: dict[str, Any]) -> None:
-        self._f, self._options, self._last = f, options, first
+    def __init__(self, f: Loss, results: list[Result], options: dict[str, Any]) -> None:
+        self._f, self._options, self._results = f, options, results
         self._on_data = self._alone = self._stated(None).problem
-        if first.x.size <= LARGEST_FACTORISED and (oracle := self._alone.oracle.condensed()):
-            self._alone = replace(self._alone, oracle=oracle)
-        tol, gap_tol = map(options.get, ("tol", "gap_tol"))
-        self._tolerances = partial(
-            _tolerances, method=Method(), auto=True, tol=tol, gap_tol=gap_tol
-        )
+        self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
         self._ahead: lookahead.Lookahead | None = None
         # The latest point whose gradient is known, and whether it is a proposal that failed.
         self._point: Point | None = None
         self._failed = False
         self._waiting: deque[tuple[Any, Statement | None]] = deque()
+        # The nonconvex problems behind the latest results, back to the last restart.
+        self._recent: list[Statement] = []
 
-    def follow(self, operators: Iterator[Any]) -> Iterator[Result]:
-        waiting = self._waiting
-        largest = min(_LARGEST_BATCH, _MOST_ENTRIES // self._last.x.size + 1)
+    def follow(self, operators: Iterator[Any]) -> Iterator[None]:
+        waiting, results = self._waiting, self._results
+        largest = min(_LARGEST_BATCH, _MOST_ENTRIES // self._alone.x0.size + 1)
         size = min(_FIRST_BATCH, largest)
         while True:
             more = islice(operators, max(size - len(waiting), 0))
-            waiting.extend((g, self._suitable(g)) for g in more)
+            waiting.extend([(g, self._suitable(g)) for g in more])
             if not waiting:
                 return
-            statements: Any = takewhile(bool, (one for _, one in islice(waiting, size)))
-            retry = self._failed
-            results = self._offer(list(statements))
-            for result in results:
+            retry, count = self._failed, self._advance(size)
+            for _ in range(count):
                 waiting.popleft()
-                yield result
-            size = max(size // 2, 1) if self._failed or not results else 2 * len(results)
-            size = min(size, largest)
+                yield
+            size = min(max(size // 2, 1) if self._failed or not count else 2 * count, largest)
             # A proposal that fails shows the columns that screening missed, so it gets another try.
-            if not results and (retry or not self._failed):
-                self._last = minimize(self._f, waiting.popleft()[0], self._last, **self._options)
-                self._point, self._failed = None, False
-                self._start_afresh()
-                yield self._last
+            if not count and (retry or not self._failed):
+                g, statement = waiting.popleft()
+                results.append(minimize(self._f, g, results[-1], **self._options))
+                self._point, self._failed, self._recent = None, False, []
+                if statement is not None:
+                    self._start_afresh()
+                yield
 
     def _start_afresh(self) -> None:
         """Drop what may have made proposals fail: the factors, and a condensed loss."""
@@ -94,22 +95,34 @@ class _Carrier:
             self._ahead.forget()
 
     @np.errstate(all="ignore")
-    def _offer(self, statements: list[Statement]) -> list[Result]:
-        """Return the results for the first few problems, as far as their proposals pass."""
-        if not (statements and self._last.success):
-            return []
-        problems = [statement.problem for statement in statements]
+    def _advance(self, size: int) -> int:
+        """Append the results of the next problems as far as their proposals pass; count them."""
+        statements: Any = list(takewhile(bool, (one for _, one in islice(self._waiting, size))))
+        if not (statements and self._results[-1].success):
+            return 0
+        if statements[0].problem.convex:
+            found, self._recent = self._certified(statements), []
+        else:
+            found = self._certified(statements[: _RESTART_SPACING - len(self._recent)])
+            self._recent += statements[: len(found)]
+        self._results += found
+        if len(self._recent) == _RESTART_SPACING:
+            self._restart()
+        return len(found)
+
+    def _certified(self, statements: list[Statement]) -> list[Result]:
+        problems, results = [statement.problem for statement in statements], []
         if self._ahead is None:
-            _, first = self._tolerances(problems[0])
+            first = self._tolerances(problems[0])
             needed = min(first.gap, first.residual) if problems[0].convex else first.unproven
             self._ahead = lookahead.Lookahead(needed / 10)
-        results: list[Result] = []
-        proposals = self._ahead.propose(problems, self._point or Point(problems[0], self._last.x))
+        last = self._point or Point(problems[0], self._results[-1].x)
+        proposals = self._ahead.propose(problems, last)
         for statement, (point, step, count) in zip(statements, proposals, strict=False):
             problem = statement.problem
             if problem.g.is_set and problem.g.value(point.x) == inf:
                 point = problem.feasible(point, step)
-            _, tolerances = self._tolerances(problem)
+            tolerances = self._tolerances(problem)
             found, _ = check(problem, Iterate(point, step), tolerances)
             self._failed = not found.passed or count > self._options.get("max_iter", inf)
             if problem.oracle is not self._on_data.oracle:
@@ -118,13 +131,27 @@ class _Carrier:
             if self._failed:
                 self._ahead.step_back()
                 break
-            self._last = _result(statement, Outcome(found, None, count, None), tolerances)
-            results.append(self._last)
+            results.append(_result(statement, Outcome(found, None, count, None), tolerances))
         return results
+
+    def _tolerances(self, problem: Problem) -> Tolerances:
+        tol, gap_tol = map(self._options.get, ("tol", "gap_tol"))
+        return _tolerances(problem, Method(), True, tol, gap_tol)[1]
+
+    def _restart(self) -> None:
+        """If a run from 0 ends under the last result, follow its valley back, and then go on."""
+        recent, self._recent = self._recent[::-1], []
+        point = newton.restart(recent[0].problem)
+        if point and point.objective < self._results[-1].fun - _ROUGHEST * abs(point.objective):
+            self._point = point
+            for back, result in enumerate(self._certified(recent), 1):
+                if result.fun < self._results[-back].fun:
+                    self._results[-back] = result
+            self._point, self._failed = point, False
 
     @np.errstate(all="ignore")
     def _stated(self, g: Any) -> Statement:
-        return state(self._f, g, np.zeros_like(self._last.x), "x0", split_kinks=False)
+        return state(self._f, g, np.zeros_like(self._results[-1].x), "x0", split_kinks=False)
 
     @np.errstate(all="ignore")
     def _suitable(self, g: Any) -> Statement | None:
@@ -135,12 +162,17 @@ class _Carrier:
             statement = Statement(problem, [plain], 1, [(0,)], alone.oracle)
         else:
             statement = self._stated(g)
-            if statement.problem.f is not alone.f:  # It has taken in a term, or lost one.
+            if statement.problem.f is not alone.f:  # It has taken in one of the terms.
                 return None
             problem = replace(alone, terms=statement.problem.terms)
             statement = replace(statement, problem=problem, oracle=alone.oracle)
-        if not lookahead.applies(statement.problem):
+        if not lookahead.applies(problem):
             return None
+        if self._may_condense:
+            self._may_condense = False
+            if (oracle := alone.oracle.condensed()) is not None:
+                self._alone = replace(alone, oracle=oracle)
+                return self._suitable(g)
         if alone.origin is not None:
-            vars(statement.problem)["origin"] = alone.origin.within(statement.problem)
+            vars(problem)["origin"] = alone.origin.within(problem)
         return statement

@@ -22,6 +22,8 @@ _HUGE = 1e100
 _SHARE_LEFT = 1e-3
 _ACCURACY = 1e-9
 _MOST_ROUNDS = 20
+# Where each trial is a solve: the accuracy of the weight, and the fall that shows x to have moved.
+_COARSE, _UNSEEN = 0.05, 1e-9
 
 
 def grid(f: Any, family: Family, count: int, ratio: float, x0: Any = None) -> Array:
@@ -57,7 +59,20 @@ def largest_weight(f: Any, family: Family, x0: Any = None) -> float:
                 break
             weight = 2 * found
             point = Point(problem, minimize(f, family(weight), point.x).x)
-    return found
+    return found if problem.f.smooth or not problem.convex else _by_solving(f, family, found, limit)
+
+
+def _by_solving(f: Any, family: Family, top: float, limit: Array) -> float:
+    """Lower a weight that came from one of many subgradients, which may be far too high."""
+    level = minimize(f, family(top), limit).fun
+
+    def pinned(weight: float) -> bool:
+        return minimize(f, family(weight), limit).fun >= level - _UNSEEN * abs(level)
+
+    for halvings in range(_MOST_ROUNDS):
+        if not pinned(low := top / 2 ** (halvings + 1)):
+            return _bisect(pinned, low, _COARSE, 2 * low)
+    return top
 
 
 def _threshold(prox: Callable[..., Array], v: Array, step: float, limit: Array) -> float:

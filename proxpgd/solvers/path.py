@@ -82,8 +82,7 @@ def path(
     else:
         total = len(operators) if isinstance(operators, Sized) else 0
     with progress_bar(progress, total or None, "path", "point") as tick:
-        for result in continuation(f, operators, x0, options):
-            results.append(result)
+        for _ in continuation(f, operators, x0, options, results):
             tick()
     return results
 

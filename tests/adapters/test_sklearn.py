@@ -19,7 +19,7 @@ from sklearn.feature_selection import SelectFromModel  # noqa: E402
 from sklearn.model_selection import GridSearchCV  # noqa: E402
 from sklearn.pipeline import make_pipeline  # noqa: E402
 from sklearn.preprocessing import StandardScaler  # noqa: E402
-from sklearn.svm import LinearSVC  # noqa: E402
+from sklearn.svm import SVC, LinearSVC  # noqa: E402
 from sklearn.utils.estimator_checks import estimator_checks_generator  # noqa: E402
 
 from proxpgd.sklearn import (  # noqa: E402
@@ -80,6 +80,30 @@ def test_regressors_agree(options, peer, target, intercept, form):
     peer.set_params(fit_intercept=intercept, tol=1e-12).fit(X, target, sample_weight=W)
     assert_allclose(ours.coef_, peer.coef_, atol=1e-6)
     assert_allclose(ours.predict(form(X)), peer.predict(X), atol=1e-6)
+    assert 0 <= ours.gap_ < 1e-6
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(
+    ("options", "quantile", "factor"),
+    [({"loss": "quantile", "quantile": 0.2}, 0.2, 1), ({"loss": "absolute_error"}, 0.5, 2)],
+)
+def test_quantile_regression_agrees(options, quantile, factor, intercept, form):
+    ours = ProximalRegressor("l1", alpha=0.05 * factor, fit_intercept=intercept, **options)
+    peer = lm.QuantileRegressor(quantile=quantile, alpha=0.05, fit_intercept=intercept).fit(X, y, W)
+    assert_allclose(ours.fit(form(X), y, W).coef_, peer.coef_, atol=1e-7)
+    assert_allclose(ours.intercept_, peer.intercept_, atol=1e-7)
+    assert np.array_equal(ours.coef_ == 0, peer.coef_ == 0)
+    assert 0 <= ours.gap_ < 1e-6
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_the_hinge_gives_a_support_vector_machine_for_each_class(form):
+    ours = ProximalClassifier(alpha=0.05, loss="hinge").fit(form(X), LABELS, W)
+    for k in range(3):
+        peer = SVC(C=1 / (0.05 * W.sum()), kernel="linear", tol=1e-9).fit(X, k == LABELS, W)
+        assert_allclose(ours.decision_function(X)[:, k], peer.decision_function(X), atol=1e-4)
     assert 0 <= ours.gap_ < 1e-6
 
 

@@ -57,6 +57,8 @@ def test_several_targets_share_alpha():
         ({"penalty": "l1"}, np.where(LABELS == 0, "a", "b"), "neg_log_loss", True),
         ({"penalty": "l2", "loss": "squared_hinge"}, LABELS + 5, "accuracy", False),
         ({"penalty": pp.Composed(pp.L1Norm(), D)}, y, "r2", False),
+        ({"penalty": "l2", "loss": "hinge"}, LABELS == 0, "accuracy", False),
+        ({"loss": "absolute_error", "penalty": "l2"}, y, "neg_mean_absolute_error", True),
         ({"penalty": "l2", "loss": "poisson"}, abs(y), "neg_mean_poisson_deviance", False),
     ],
 )
@@ -107,6 +109,7 @@ def test_a_class_that_a_fold_has_not_seen(rare):
         ({"penalty": pp.L1Ball()}, "penalty__radius"),
         ({"penalty": pp.Composed(pp.L1Norm(), D)}, r"alphas=\[...\]"),
         ({"alphas": []}, "a count or a vector"),
+        ({"loss": "quantile", "quantile": 1}, "quantile must"),
         ({"alphas": 0}, "at least 1"),
         ({"alphas": [1, -1]}, "negative"),
         ({"eps": 2}, "at most 1"),

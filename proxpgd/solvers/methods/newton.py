@@ -6,6 +6,7 @@ most want to be. `subproblems` chooses how.
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -31,6 +32,7 @@ _UNSEEN = 1e-13
 _LEAST_GAIN = 1e-10
 # Where the loss may be concave, each curvature is raised to at least this share of the largest.
 _LEAST_CURVATURE = 1e-10
+_FEW, _ROUGH_STEPS, _ROUGH_GAIN = 10, 20, 1e-3
 
 
 def applies(problem: Problem, start: Point) -> bool:
@@ -50,22 +52,39 @@ def applies(problem: Problem, start: Point) -> bool:
     return suits and start.hessian() is not None
 
 
+def restart(problem: Problem) -> Point | None:
+    """Return a rough minimiser from 0, for a nonconvex penalty.
+
+    Few entries come in at a time, so they can outgrow the penalty's slope before others share their
+    work. That leads to another valley than a path does, and often to a lower one.
+    """
+    if (point := problem.origin) is not None:
+        steps = Newton(entering=_FEW).iterates(problem, Iterate(point, 1.0))
+        for iterate in islice((one for one in steps if isinstance(one, Iterate)), 1, _ROUGH_STEPS):
+            before, point = point, iterate.point
+            if point.objective > before.objective - _ROUGH_GAIN * abs(before.objective):
+                break
+    return point
+
+
 @dataclass(frozen=True, kw_only=True)
 class Newton(Method):
-    """Its iterates end once they no longer lead down."""
+    """Its iterates end once they no longer lead down. A working set gains ``entering`` or more."""
+
+    entering: int | None = None
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
         yield start
-        yield from _Run(problem, start.step).iterates(start.point)
+        yield from _Run(problem, start.step, self.entering).iterates(start.point)
 
 
 class _Run:
     """The state of one run."""
 
-    def __init__(self, problem: Problem, step: float) -> None:
+    def __init__(self, problem: Problem, step: float, entering: int | None) -> None:
         self._problem, self._step, self._pieces = problem, step, problem.pieces
         self._prox = WarmProx(problem.g)
-        self._damping, self._models = 0.0, Subproblems(problem, self._prox, step)
+        self._damping, self._models = 0.0, Subproblems(problem, self._prox, step, entering)
 
     def iterates(self, start: Point) -> Iterates:
         problem, point, idle = self._problem, self._first(start), 0

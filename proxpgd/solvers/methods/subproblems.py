@@ -59,7 +59,8 @@ class Subproblems:
     gradient step of length ``step``.
     """
 
-    def __init__(self, problem: Problem, prox: WarmProx, step: float) -> None:
+    def __init__(self, problem: Problem, prox: WarmProx, step: float, entering: int | None) -> None:
+        self._entering = entering
         self._problem, self._prox, self.step = problem, prox, step
         self._separation, self._pieces = Separation(problem), problem.pieces
         self._lengths: Array | None = None
@@ -122,11 +123,14 @@ class Subproblems:
             self._lengths = lengths_of(hessian)
         scores = self._separation.scores(x, gradient, self._lengths, self.multipliers)
         count, wanted = int(np.count_nonzero(scores == inf)), int(np.count_nonzero(scores > 0))
-        size = count + max(FIRST_WORKING_SET, min(count, wanted - count + count // 4))
+        least = self._entering or FIRST_WORKING_SET
+        size = count + max(least, min(count, wanted - count + count // 4))
         if self._factorising and count < 0.9 * LARGEST_DENSE:
             size = min(size, LARGEST_DENSE)
         changing = 50 * (wanted - count) > count and wanted > count
-        return self._separation.best(scores, size), _ROUGH if changing else _FINE
+        # An exact model on a set that looks final is worth solving to the end.
+        final = wanted == count and self._problem.oracle.quadratic and self._separation.has_formula
+        return self._separation.best(scores, size), _ROUGH if changing else _FINE ** (1 + final)
 
     def _iterate(
         self, hessian: Hessian, x: Array, gradient: Array, index: Array, share: float, dense: bool
