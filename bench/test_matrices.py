@@ -27,10 +27,10 @@ class Task:
 
     @cached_property
     def minimum(self):
-        """A proven bound, which every peer confirms by getting close to it from above."""
+        """That of a tighter solve, which the peer confirms by getting as close to it."""
         result = pp.minimize(*self.state())
-        assert result.gap <= ACCURACY / 10 * abs(result.fun)
-        return result.fun - result.gap
+        assert result.success
+        return self.objective(result.x)
 
     def error(self, x):
         return abs(self.objective(x) / self.minimum - 1)

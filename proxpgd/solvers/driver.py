@@ -99,7 +99,7 @@ class Run:
     def _descend(self, first: Iterate, iterates: Iterator[Iterate | InnerIterate]) -> Checked:
         """Return an iterate that passes, or raise `Ended`."""
         tests, iterate, idle = self._settings.tests, first, 0
-        monitor = Monitor(self._problem, self._settings.tolerances.residual)
+        monitor = Monitor(self._problem, self._settings.tolerances)
         while True:
             if tests and monitor.is_due(iterate) and (found := self._test(iterate, monitor)):
                 return found

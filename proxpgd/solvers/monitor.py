@@ -5,6 +5,7 @@ from math import inf, sqrt
 from proxpgd._arrays import EPS, Array, norm, rough_norm
 from proxpgd.solvers.iterate import Direction, Iterate
 from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.termination import Tolerances
 
 # Certificates come at most once in this share of the steps so far.
 _SPACING = 0.05
@@ -17,13 +18,18 @@ _PATIENCE = 3
 _LEAST_FALL, _MOST_FALL = 2.0, 1e3
 # Residuals oscillate, so the steps may grow by no more than this power of that fall.
 _WAIT = 1 / 7
+# Beside a partial prox, a certificate costs many steps. It then waits for a relative residual of
+# this share of the gap that is wanted.
+_COSTLY = 0.1
 
 
 class Monitor:
     """Watches the iterates of one run. It can hasten or delay a verdict, but gives none."""
 
-    def __init__(self, problem: Problem, tol: float) -> None:
-        self._problem, self._tol = problem, tol
+    def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
+        self._problem, self._tol = problem, tolerances.residual
+        if self._tol == inf and any(term.has_partial_prox for term in problem.terms):
+            self._tol = _COSTLY * tolerances.gap
         self.count, self._earliest = -1, 0.0
         self._scale: float | None = None
         self._residual = self._awaited = self._latest = inf

@@ -137,6 +137,12 @@ class Term:
             return 0.0
         return -self.g._conjugate_at_zero(np.zeros(self._stack_shape, self.zero.dtype))
 
+    @cached_property
+    def has_partial_prox(self) -> bool:
+        """Whether g is exact, and offers a cheaper form of its prox for methods to step with."""
+        g = self.g
+        return g is not None and g.exact and g._inexact_prox(self.zero, 1.0, inf, None) is not None
+
     def inexact_prox(self, v: Array, warm: WarmStart) -> tuple[Subgradient, Any] | None:
         """Return the prox with its error bound, and its state, if g offers that."""
         if self.g is None or self.exact:

@@ -30,13 +30,7 @@ class PartialProx:
     @classmethod
     def offered(cls, term: Term, start: Array) -> "PartialProx | None":
         """Return the prox for a run from this start, if the term has such a form."""
-        if (
-            term.g is None
-            or not term.exact
-            or term.g._inexact_prox(term.zero, 1.0, inf, None) is None
-        ):
-            return None
-        return cls(term.g, not start.any())
+        return cls(term.g, not start.any()) if term.g and term.has_partial_prox else None
 
     def __call__(self, v: Array, step: float) -> Array:
         self._calls, self.value = self._calls + 1, None
