@@ -20,6 +20,8 @@ _PROX_ROUNDING = 32 * EPS
 # Predictions that are right to this share fit the data exactly. A smooth loss is then off by its
 # square, and a function with kinks by the share itself.
 _EXACT_FIT = 1e-12
+# A multiplier moves its term's argument by at least this share of the way from 0 to the kinks.
+_SHORTEST = 1e-5
 
 
 class Evidence(NamedTuple):
@@ -98,7 +100,10 @@ def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient]
     found, gradient = [], point.gradient
     for term, y, own in rest:
         guess = term.zero if y is None else y
-        found.append(term.subgradient(term.apply(point.x), guess, term.squared_scale * step, own))
+        # Beside an x near 0, a kink far from 0 would round the guess away.
+        least = _SHORTEST * term.height / (length := norm(guess) or inf) / length
+        own_step = max(term.squared_scale * step, least)
+        found.append(term.subgradient(term.apply(point.x), guess, own_step, own))
         gradient = gradient + term.adjoint(found[-1].y)
     first = g.subgradient(point.x, -gradient, step, warm)
     return [first, *found], step if warm is None else warm.step, max(dual_size, rough_norm(first.y))
@@ -122,7 +127,7 @@ def _zero(problem: Problem, point: Point) -> float:
     loss = 0.0 if problem.origin is None else abs(problem.origin.loss)
     if problem.oracle.floor == -inf:  # An unknown function may be astronomical at the origin.
         loss = min(loss, norm(point.sensitivity) * norm(point.x))
-    kinks = sum(filter(isfinite, (abs(term.value(term.zero)) for term in problem.terms[1:])))
+    kinks = sum(term.height for term in problem.terms[1:])
     # The rounding of the loss counts only as far out as the constraints force x to be.
     near = problem.is_split and norm(point.x) <= 10 * problem.reach
     return near * point.loss_error + _EXACT_FIT * (

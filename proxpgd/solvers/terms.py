@@ -131,6 +131,11 @@ class Term:
         return self.g._dual_point(y.reshape(self._stack_shape))
 
     @cached_property
+    def height(self) -> float:
+        """``|g(0)|``, or 0 if that is not finite."""
+        return size if (size := abs(self.value(self.zero))) < inf else 0.0
+
+    @cached_property
     def floor(self) -> float:
         """A number that g never falls under."""
         if self.g is None or self.is_set:
