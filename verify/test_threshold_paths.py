@@ -132,6 +132,14 @@ def test_simplex_with_a_crowd_at_the_threshold(jitter, dtype):
         assert_is_projection("simplex", v, scale * radius, pp.Simplex(scale * radius).project(v))
 
 
+def test_simplex_sums_a_crowd_of_ties_at_the_second_pass(monkeypatch):
+    calls, sweep = [], linear.stream.sweep
+    monkeypatch.setattr(linear.stream, "sweep", lambda *a: calls.append(a[-1]) or sweep(*a))
+    v, radius = newton_worst_case(10**5)
+    pp.Simplex(radius).project(v)
+    assert sum(calls) == 2
+
+
 @pytest.mark.parametrize("d", [100, 3000])
 def test_simplex_selection_fallback(d):
     from proxpgd.kernels.threshold.select import NEWTON_PASSES

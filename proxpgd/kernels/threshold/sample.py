@@ -61,7 +61,7 @@ def guess(
         sample, weights, n, signed, sample_radius if sample_radius > 0 else 0.0, levels, masses
     )
     middle = base - offset
-    squares, support = simd.splat(0.0), 0
+    squares, lows, support = simd.splat(0.0), simd.splat(inf), 0
     for i in range(0, n, LANES):
         weight = simd.load(weights, i, n, 1.0)
         level = simd.strip_sign(simd.load(sample, i, n, floor), signed) * weight
@@ -69,7 +69,8 @@ def guess(
         change = change / (weight * weight * radius)
         squares = squares + change * change
         support += simd.count(level >= base)
-    margin = _STANDARD_ERRORS * sqrt(simd.total(squares)) * radius
+        lows = simd.minimum(simd.where(level >= base, level, inf), lows)
+    margin, lowest = _STANDARD_ERRORS * sqrt(simd.total(squares)) * radius, simd.smallest(lows)
 
     if support < _FEWEST_IN_SUPPORT or not (margin < inf and sample_radius > 0):
         lo, hi = simd.smallest(maxima), inf  # Some twenty sampled entries lie above this.
@@ -90,8 +91,8 @@ def guess(
         collected += simd.count(inside & (level > known_level))
     if collected > _MOST_COLLECTED * n and known_level == inf:
         lo = hi = middle
-    elif collected > 2 * _MOST_COLLECTED * n and lo < base < hi:
-        hi = base  # Many near ties lie from here up. They need only be summed, not collected.
+    elif collected > 2 * _MOST_COLLECTED * n and lo < lowest < hi:
+        hi = lowest  # Many near ties lie from here up. They need only be summed, not collected.
 
     # The scan compares in the precision of z, so round to that, and lo downwards.
     if lo < hi or signed:

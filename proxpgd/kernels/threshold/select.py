@@ -5,9 +5,9 @@ level ``z = |v|·w`` and the mass ``m = 1/w²``. The excess
 ``F(t) = Σ m·max(z − t, 0)`` is convex and falls, and the threshold θ solves ``F(θ) = radius``.
 
 θ is never formed, because ``z − θ`` cancels when z dwarfs the radius. It is held as a *base*,
-the lowest level in the support, and an *offset*, ``base − θ``. ``F(base)`` and
-``(z − base) + offset`` are sums of non-negative terms that the radius bounds, so they are accurate
-relative to the radius at any scale of input.
+which lies between θ and the lowest level in the support, and an *offset*, ``base − θ``.
+``F(base)`` and ``(z − base) + offset`` are sums of non-negative terms that the radius bounds, so
+they are accurate relative to the radius at any scale of input.
 """
 
 from math import inf, nan, sqrt
