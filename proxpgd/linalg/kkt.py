@@ -107,7 +107,8 @@ class Augmented:
         size, cost = 0.0, 0.0
         if self._sparse is not None and self._least_cost < rival:
             size, cost = self._sparse.envelope()
-            if _SPARSE_OVERHEAD < cost / _ORDERING_GAIN < min(rival, _LARGEST_TRIAL):
+            matters = self._least_cost + cost > rival or cost > _ORDERING_GAIN * _SPARSE_OVERHEAD
+            if matters and cost / _ORDERING_GAIN < min(rival, _LARGEST_TRIAL):
                 size, cost = self._sparse.trial()
         fits = self._size + size <= max(LARGEST_FACTOR, 4 * self._K.dense.size)
         self.cost = self._least_cost + cost + size * len(self._long) / 2 if fits else inf

@@ -73,6 +73,8 @@ class Quadratic(Loss):
     @property
     def strong_convexity(self) -> float:
         """The smallest eigenvalue of ``Q``, if that is known to be positive."""
+        if self._map.explicit and self._map.matrix.diagonal().min() <= 0:
+            return 0.0
         return 0.0 if self._spectrum is None else max(0.0, maps.floor_of(self._spectrum))
 
     @cached_property

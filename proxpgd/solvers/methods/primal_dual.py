@@ -155,15 +155,16 @@ def _is_stable(old: Point, new: Point | None, step: float, adaptive: bool) -> bo
 def _restored(problem: Problem, iterate: Iterate, zeros: Array | bool) -> Iterate | None:
     """Move x into the domain of every term without a matrix, by alternating projections."""
     plain = [term for term in problem.terms if term.K is None]
-    x, moved = iterate.point.x, inf
+    x, apart = iterate.point.x, inf
     for _ in range(_MOST_ALTERNATIONS):
-        before = x = np.where(zeros, 0.0, x)
+        x = np.where(zeros, 0.0, x)
         if not (unmet := [term for term in plain if term.value(x) == inf]):
             same = np.array_equal(x, iterate.point.x)
             return iterate if same else iterate._replace(point=Point(problem, x))
+        apart, last = 0.0, apart
         for term in reversed(unmet):
-            x = term.into_domain(x)
-        last, moved = moved, norm(x - before)
-        if moved == last:  # The sets do not meet here.
+            x, before = term.into_domain(x), x
+            apart += norm(x - before)
+        if abs(apart - last) <= apart / _MOST_ALTERNATIONS:  # The sets do not meet near here.
             break
     return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, peak
+from proxpgd._arrays import EPS, Array, norm, peak
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.solvers.methods.interior.newton import Equations
 
@@ -48,9 +48,14 @@ def exact_steps(eq: Equations, x: Array, y: Array, scaling: Array) -> Iterator[S
             r[rows] += p.softness[rows] * (y[rows] + z) - s
             D.diagonal[rows] = values[2, cones.labels]
         p.update_hessian(point)
-        eq.factorise(D, np.where(off, stiff, soft), np.flatnonzero(off))
         size = peak(x / variables) + eq.ratio * peak(y * units)
-        dx, dy = eq.solve(-p.gradient(point) - p.K.adjoint(new), -r, EPS * size, _MOST_CORRECTIONS)
+        a = -p.gradient(point) - p.K.adjoint(new)
+        while True:
+            eq.factorise(D, np.where(off, stiff, soft), np.flatnonzero(off))
+            dx, dy = eq.solve(a, -r, EPS * size, _MOST_CORRECTIONS)
+            # A solution that is worse than none shows that rounding has spoilt the factors.
+            if eq.first_error <= norm(eq.scaled(a, r)) + 1e3 * EPS * size or not eq.stabilise():
+                break
         dy[p.ignored] = 0.0
         x, y = x + dx, new + dy
         rows, columns, values = p.K.singletons

@@ -27,6 +27,8 @@ _FIRST_FINISH, _NEXT_FINISH = 1e-6, 1e-2
 _MOST_FINISHING_STEPS = 5
 # A warm start knows most of the active rows, but lies off the centre, which blocks its steps.
 _FIRST_WARM_FINISH, _WARM_CORRECTORS = 1e-4, 3
+# The correctors of each restart from the best point, and the error under which that is tried.
+_RESTARTS, _WORTH_A_RESTART = (0, 2, 0), 1e-2
 # A finish counts as exact under the first, and a point on the path as solved under the second.
 _EXACT, _SOLVED = 1e-13, 1e-10
 # Variables that grow by this factor suggest a ray, and so do multipliers if x is not feasible.
@@ -71,10 +73,7 @@ class InteriorPoint:
         if isinstance(resume, _Resume) and program.fits(*resume.solution[:2]):
             program.least_sizes = resume.least_sizes
             path = CentralPath(self.equations, _WARM_CORRECTORS)
-            if (point := program.point(resume.solution.x)).finite:
-                starts.warm(path, *resume.solution[:2], point)
-                for found in _follow(path, _PATIENCE_AT_END, _FIRST_WARM_FINISH):
-                    yield self._report(path, found, start)
+            yield from self._from_near(path, resume.solution, start, _PATIENCE_AT_END)
         path, first, searched = CentralPath(self.equations), None, not self.problem.convex
         for found in _solve(path, self._entry(start.point)):
             yield self._report(path, found, start)
@@ -86,8 +85,23 @@ class InteriorPoint:
             if not searched and (grown[0] or (grown[1] and path.residuals[0] > _NEARLY_FEASIBLE)):
                 searched = True
                 yield from self._rays(start, unbounded=grown[0])
+        # A run that stalls near its end has lost its centre, or the balance of its proximal terms.
+        for correctors in _RESTARTS:
+            if path.best is None or path.best.error > _WORTH_A_RESTART:
+                break
+            self.equations.reset()
+            best, path = path.best, CentralPath(self.equations, correctors)
+            yield from self._from_near(path, best, start, _PATIENCE)
         if self.problem.convex:
             yield from self._rays(start, unbounded=True)
+
+    def _from_near(
+        self, path: CentralPath, near: Solution, start: Iterate, patience: int
+    ) -> Iterates:
+        if (point := path.program.point(near.x)).finite:
+            starts.warm(path, near.x, near.y, point)
+            for found in _follow(path, patience, _FIRST_WARM_FINISH):
+                yield self._report(path, found, start)
 
     def rays(self, start: Iterate) -> list[Iterate]:
         """Return the guesses at a ray, each with a point to check it at."""
@@ -196,8 +210,10 @@ def _follow(path: CentralPath, patience: int, finish_at: float) -> Iterator[Solu
 
 def _finish(path: CentralPath) -> Iterator[Solution | None]:
     steps, last = exact_steps(path.equations, *path.at[:2], path.scaling.diagonal), inf
+    weights = path.equations.weights
     for found in islice(steps, _MOST_FINISHING_STEPS):
         yield found if found.error <= _EXACT else None
         if found.error > last / 2:
-            return
+            break
         last = found.error
+    path.equations.weights = weights

@@ -48,6 +48,9 @@ class Equations:
                 if not self.stabilise():
                     raise
 
+    def reset(self) -> None:
+        self.weights = np.full(2, _FIRST)
+
     def stabilise(self, factor: float = 100.0) -> bool:
         """Raise the proximal weights, unless they are at their limit."""
         before, self.weights = self.weights, np.minimum(factor * self.weights, _LARGEST)

@@ -14,6 +14,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.cones import RowScaling
+from proxpgd.solvers.methods.interior.finish import Solution
 from proxpgd.solvers.methods.interior.newton import Equations
 from proxpgd.solvers.problem import Point
 
@@ -55,6 +56,7 @@ class CentralPath:
     def __init__(self, equations: Equations, correctors: int = 0) -> None:
         self.equations, self.program = equations, (p := equations.program)
         self._correctors = correctors
+        self.best: Solution | None = None
         upper, lower = np.flatnonzero((p.most < inf) & ~p.in_cone), np.flatnonzero(p.least > -inf)
         self.rows, self.plain = (
             np.concatenate([upper, lower, p.cones.rows]),
@@ -84,6 +86,8 @@ class CentralPath:
         self.infeasibility = max(self.residuals)
         gap = self._gap + abs(violation) + abs(float(x @ self._dual))
         self.error = max(gap / max(abs(objective), 1e-9 * size * dual_size), self.infeasibility)
+        if self.best is None or self.error < self.best.error:
+            self.best = Solution(x, y, self.error)
 
     def step(self) -> None:
         (x, y, s, z), p, eq = self.at, self.program, self.equations
