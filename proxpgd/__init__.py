@@ -32,6 +32,7 @@ from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
+from proxpgd.operators.penalties.graph_total_variation import GraphTotalVariation
 from proxpgd.operators.penalties.group_concave import GroupMCP, GroupSCAD
 from proxpgd.operators.penalties.group_norm import GroupNorm, SparseGroupNorm, TreeNorm
 from proxpgd.operators.penalties.huber_penalty import HuberPenalty
@@ -50,6 +51,7 @@ from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.operators.penalties.quadratic_penalty import QuadraticPenalty
 from proxpgd.operators.penalties.sorted_l1_norm import SortedL1Norm
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
+from proxpgd.operators.penalties.total_variation import TotalVariation
 from proxpgd.operators.penalties.total_variation_1d import FusedLasso, TotalVariation1D
 from proxpgd.operators.penalties.total_variation_2d import (
     AnisotropicTotalVariation2D,
@@ -113,6 +115,7 @@ __all__ = [
     "ExponentialCone",
     "Function",
     "FusedLasso",
+    "GraphTotalVariation",
     "GroupL1Ball",
     "GroupMCP",
     "GroupNorm",
@@ -187,6 +190,7 @@ __all__ = [
     "Stiefel",
     "SumLargest",
     "Tilted",
+    "TotalVariation",
     "TotalVariation1D",
     "TotalVariation2D",
     "Translated",

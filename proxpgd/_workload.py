@@ -46,6 +46,7 @@ def _operators() -> Iterator[pp.Operator]:
     yield from (pp.GroupNorm(groups), pp.GroupNorm(3), pp.SparseGroupNorm(groups))
     yield from (pp.GroupL1Ball(groups), pp.SumLargest(2), pp.SortedL1Norm(each))
     yield pp.TotalVariation1D(each[1:])
+    yield pp.GraphTotalVariation([(0, 1), (1, 2), (2, 0)])
 
 
 def _proxes(operators: list[pp.Operator]) -> list[Array]:
@@ -91,7 +92,8 @@ def _interior_solves() -> list[Array]:
 def _image_solves() -> list[Array]:
     image = np.random.default_rng(0).random((26, 26))
     f, g = pp.LeastSquares(None, image), [pp.TotalVariation2D(0.1), pp.Box(0.0, 0.5)]
-    return [pp.minimize(f, g, tol=0, max_iter=1).x]
+    volume = pp.TotalVariation(0.1, tol=0.1).prox(image[:2, :8].reshape(2, 2, 4))
+    return [pp.minimize(f, g, tol=0, max_iter=1).x, volume]
 
 
 def _matrix_solves() -> list[Array]:

@@ -20,6 +20,12 @@ VARIATIONS = {
     "anisotropic": lambda w: (pp.AnisotropicTotalVariation2D(w), (6, 4)),
     "scaled": lambda w: (2 * pp.TotalVariation2D(w / 2), (4, 6)),
     "separate channels": lambda w: (pp.TotalVariation2D(w, channel_axis=1), (3, 2, 4)),
+    "colour": lambda w: (pp.TotalVariation(w, channel_axis=-1), (4, 2, 3)),
+    "volume": lambda w: (pp.TotalVariation(w), (2, 4, 3)),
+    "channels of a volume": lambda w: (
+        pp.TotalVariation(w, isotropic=False, channel_axis=0),
+        (2, 2, 3, 2),
+    ),
 }
 OTHERS = {
     "free": lambda shape, unit: [],
@@ -54,6 +60,12 @@ def counts(rng, x):
     return pp.Poisson(A, y, link="identity", offset=0.5), model
 
 
+def with_intercept(rng, x):
+    """Constant images make no difference to this loss."""
+    b = rng.uniform(-0.2, 1, SIZE)
+    return pp.LeastSquares(None, b, intercept=True), cp.sum_squares(x + cp.Variable() - b) / 2
+
+
 def opaque(rng, x):
     f, model = squares(blur(rng), rng, x)
     grad = lambda v: f.grad(v.ravel()).reshape(v.shape)  # noqa: E731
@@ -66,6 +78,7 @@ LOSSES = {
     "mask": masked,
     "counts": counts,
     "function": opaque,
+    "intercept": with_intercept,
 }
 
 

@@ -47,6 +47,11 @@ def bounds(lower: Array | float, upper: Array | float, x: Expression) -> list[Ex
     return [*constraints, x[above] <= high[above]] if above.any() else constraints
 
 
+def column_norms(x: Expression) -> Expression:
+    """Return the Euclidean norm of each column of a real or complex matrix."""
+    return cp.norm(cp.vstack([cp.real(x), cp.imag(x)]) if x.is_complex() else x, 2, axis=0)
+
+
 def real_form(x: Expression) -> Expression:
     """Return a real matrix as it is, else the real one with each of its eigenvalues twice."""
     if not x.is_complex():

@@ -104,13 +104,13 @@ class _Dual:
                     return
         carried = term.adjoint(y)
         step = norm(point.x) / (norm(carried) or inf) or 1.0
-        first = minorant_of(
-            g, point.x, g.subgradient(point.x, -self._rest.slope - carried, step, None)
-        )
-        if (shifted := self._levelled(sum((m.slope for m in self._others), first.slope))) is None:
+        own = g.subgradient(point.x, -self._rest.slope - carried, step, None)
+        if (shifted := self._levelled(sum((m.slope for m in self._others), own.y))) is None:
             return
         self._rest = self._with_others(shifted)
-        rest = self._rest.plus(first)
+        if g.is_set and self._variation.pieces is not None:
+            own = own._replace(y=self._shortened(own.y))
+        rest = self._rest.plus(minorant_of(g, point.x, own))
         y = y - self._variation.K.preimage(rest.slope + carried)
         yield by_rounding(self._with_flow(rest, y, self.floor), point.objective)
 
@@ -128,6 +128,14 @@ class _Dual:
         sweeps.start(0.0, (self._rest.slope + pieces.slope + pieces.ridge * x) / -weight)
         sweeps.run(_REROUTING_SWEEPS, _REROUTING_STEP, 1.0)
         return sweeps.flow(weight)
+
+    def _shortened(self, normal: Array) -> Array:
+        """Shorten entries of a box's normal, to cancel a sum that the loss has no curvature for."""
+        axes = self._variation.K.axes
+        excess = (self._rest.slope + normal).sum(axes, keepdims=True)
+        alike = np.where(np.sign(normal) == np.sign(excess), normal, 0.0)
+        shares = np.fmin(np.abs(excess / alike.sum(axes, keepdims=True)), 1.0)
+        return np.asarray(normal - shares * alike)
 
     def _with_others(self, point: Point) -> Minorant:
         return reduce(Minorant.plus, self._others, Minorant.tangent(self._problem, point))

@@ -40,3 +40,21 @@ def total_variation_2d(draw):
 def anisotropic_total_variation_2d(draw):
     weight = draw(IMAGE_WEIGHTS)
     return lambda s: pp.AnisotropicTotalVariation2D(s * weight), draw(IMAGES)
+
+
+@strategy("total_variation")
+def total_variation(draw):
+    weight, isotropic = draw(IMAGE_WEIGHTS), draw(st.booleans())
+    shape = draw(st.sampled_from([(1,), (5,), (3, 2), (1, 4), (2, 2, 2), (2, 3, 2), (2, 1, 2, 2)]))
+    axis = draw(st.sampled_from([None, 0, -1, 1])) if len(shape) > 1 else None
+    return lambda s: pp.TotalVariation(s * weight, isotropic=isotropic, channel_axis=axis), shape
+
+
+@strategy("graph_total_variation")
+def graph_total_variation(draw):
+    """The graphs may have loops, repeated edges and several components."""
+    nodes = st.integers(0, (count := draw(st.integers(2, 6))) - 1)
+    pairs = draw(st.lists(st.tuples(nodes, nodes), min_size=1, max_size=9))
+    weight = draw(entrywise((len(pairs),), IMAGE_WEIGHTS))
+    shape = (count, *draw(st.sampled_from([(), (), (1,), (2,)])))
+    return lambda s: pp.GraphTotalVariation(pairs, s * weight), shape

@@ -4,16 +4,13 @@ from math import frexp, inf, sqrt
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, peak, times
-from proxpgd._warnings import ConvergenceWarning, warn
+from proxpgd._warnings import warn
 from proxpgd.linalg.differences import Differences
-from proxpgd.operators import conic
-from proxpgd.operators.base import Expression, Model, Operator
-from proxpgd.operators.calculus.composed import Composed
-from proxpgd.operators.conic import Block
+from proxpgd.linalg.maps import LinearMap
+from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.penalties import image_chains
 from proxpgd.operators.penalties.image_dual import (
@@ -25,28 +22,25 @@ from proxpgd.operators.penalties.image_dual import (
     iterate,
 )
 from proxpgd.operators.penalties.lengths import Lengths
+from proxpgd.operators.penalties.norm_of_differences import (
+    AT_REST,
+    CHEAP_WORK,
+    LEAST_SEARCH,
+    NEGLIGIBLE,
+    Variation,
+)
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
 
-# Without a tolerance, the iteration goes on towards rounding for this many updates of a pixel.
-_CHEAP_WORK = 1 << 22
-# It ends sooner if the image moves by less than this, relatively, between two reports.
-_AT_REST = 1e-13
-# The iterations spent on whether a large image is in the domain of the conjugate.
-_LEAST_SEARCH = 512
-# A weight this far under the data moves no pixel visibly, and its square would soon underflow.
-_NEGLIGIBLE = 1e-100
 # The numbers of channels in RGB and RGBA.
 _COLOURS = 3, 4
 
 
-class _ImageVariation(Operator, abstract=True):
+class _ImageVariation(Variation, abstract=True):
     """What the two forms share, which is all but the length of a gradient."""
 
-    exact = False
     _ndim: int | None = 2
-    _homogeneous = True
     _isotropic: ClassVar[bool]
     _default_tol: ClassVar[float]
 
@@ -59,8 +53,7 @@ class _ImageVariation(Operator, abstract=True):
         channel_axis: int | None = None,
     ) -> None:
         self.weight = _validate.non_negative("weight", weight, allow_inf=True)
-        self.tol = None if tol is None else _validate.positive("tol", tol)
-        self.max_iter = _validate.integer("max_iter", max_iter, minimum=1)
+        self._limit(tol, max_iter)
         self.channel_axis = (
             None if channel_axis is None else _validate.integer("channel_axis", channel_axis)
         )
@@ -110,18 +103,13 @@ class _ImageVariation(Operator, abstract=True):
             return np.transpose(self._image_prox(v.T, step))
         centred, mean, exponent = _normalised(v)
         weight = step * float(np.ldexp(self.weight, -exponent))
-        if weight < _NEGLIGIBLE:
+        if weight < NEGLIGIBLE:
             return v
         if weight >= carrying_weight(centred, self._isotropic):
             return np.full(v.shape, np.ldexp(mean, exponent))
         progress, enough = self._denoise(centred, weight)
         if not progress.gap <= enough:
-            warn(
-                f"{type(self).__name__} stopped at max_iter={self.max_iter} with a relative error "
-                f"of at most {sqrt(2 * progress.gap) / norm(centred):.1e}, short of "
-                f"{self.tol or self._default_tol:.1e}; raise max_iter or tol",
-                ConvergenceWarning,
-            )
+            self._warn_unmet(sqrt(2 * progress.gap) / norm(centred), self.tol or self._default_tol)
         return np.asarray(np.ldexp(progress.guess + mean, exponent))
 
     def _inexact_prox(
@@ -144,9 +132,9 @@ class _ImageVariation(Operator, abstract=True):
             return p._replace(x=p.x.T, subgradient=p.subgradient.T)
         centred, mean, exponent = _normalised(v)
         weight = step * float(np.ldexp(self.weight, -exponent))
-        if weight < _NEGLIGIBLE:
+        if weight < NEGLIGIBLE:
             x, flow = v.copy(), gradient(centred)
-            flow /= np.maximum(self._lengths(flow), _NEGLIGIBLE)
+            flow /= np.maximum(self._lengths(flow), NEGLIGIBLE)
         elif weight >= carrying_weight(centred, self._isotropic):
             level = np.full(v.shape, np.ldexp(mean, exponent))
             return InexactProx(level, np.ldexp(centred, exponent) / step, 0.0, None)
@@ -182,7 +170,7 @@ class _ImageVariation(Operator, abstract=True):
         size, tol = norm(v), self.tol or self._default_tol
         noise = 2 * EPS * weight * float(np.abs(v).sum())  # The rounding of the gap itself.
         enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
-        cheap = 0 if self.tol or goal is not None else _CHEAP_WORK // max(v.size, 64)
+        cheap = 0 if self.tol or goal is not None else CHEAP_WORK // max(v.size, 64)
         before, reports = v, iterate(v, weight, self._isotropic, self.max_iter, start)
         if not self._isotropic and image_chains.suits(v, weight):
             reports = image_chains.iterate(v, weight, self.max_iter, enough, start)
@@ -193,7 +181,7 @@ class _ImageVariation(Operator, abstract=True):
                     break
             elif progress.gap <= noise:
                 # The gap is quadratic in the error, so it certifies only half the digits.
-                if norm(progress.guess - before) <= _AT_REST * size:
+                if norm(progress.guess - before) <= AT_REST * size:
                     break
                 before = progress.guess.copy()
         return progress, enough
@@ -230,9 +218,9 @@ class _ImageVariation(Operator, abstract=True):
             return False
         if norm(centred) <= allowed or weight >= carrying_weight(centred, self._isotropic):
             return True
-        if weight < _NEGLIGIBLE:
+        if weight < NEGLIGIBLE:
             return False
-        budget = max(_LEAST_SEARCH, _CHEAP_WORK // max(y.size, 64))
+        budget = max(LEAST_SEARCH, CHEAP_WORK // max(y.size, 64))
         for _, _, gap, residual, _ in iterate(centred, weight, self._isotropic, budget):
             # The second test shows that the prox of y is too far from 0 for any flow to serve.
             if residual <= allowed or residual / 2 - sqrt(2 * abs(gap)) > allowed:
@@ -247,23 +235,11 @@ class _ImageVariation(Operator, abstract=True):
         scale = (1 - 1e-9) * self.weight / needed if needed > self.weight else 0.0
         return scale if self._conjugate_stack(scale * y, rounding(scale * y)).sum() < inf else 0.0
 
-    def _split_form(self, shape: Shape) -> list[Any] | None:
+    def _form(self, shape: Shape) -> tuple[Lengths, LinearMap]:
         channels = None if self.channel_axis is None else self.channel_axis % len(shape)
         axes = tuple(axis for axis in range(len(shape)) if axis != channels)[-2:]
         h = Lengths(self.weight, (2, *shape), (0,) if self._isotropic else ())
-        return [Composed(h, Differences(shape, axes))]
-
-    def _conic_form(self, shape: Shape) -> conic.Form | None:
-        if self.channel_axis is not None:
-            return None
-        (m, n), index = shape, conic.entries(shape).reshape(shape)
-        down = sparse.kron(conic.differences(m), sparse.eye_array(n))
-        across = sparse.kron(sparse.eye_array(m), conic.differences(n))
-        gradients = sparse.csr_array(sparse.vstack([down, across]))
-        if not self._isotropic:
-            return [Block(gradients, 0.0, -self.weight, self.weight)]
-        pixels = np.append(index[:-1], index[:, :-1])
-        return conic.norms(gradients, pixels, np.full(m * n - 1, self.weight))
+        return h, Differences(shape, axes)
 
     def _cvxpy(self, x: Expression) -> Model:
         if self.channel_axis is None:
@@ -306,7 +282,8 @@ class TotalVariation2D(_ImageVariation):
 
     This is the isotropic total variation of real images, on the last two axes. A difference across
     the border is 0. For colour, ``channel_axis`` names the axis of the channels, such as -1 for the
-    shape (H, W, 3). Each channel is then an image of its own, and their values add up.
+    shape (H, W, 3). Each channel is then an image of its own, and their values add up;
+    in `TotalVariation` the channels share their edges.
 
     The prox stops once its duality gap proves an error of at most ``tol·‖v − mean(v)‖``, or is
     lost in rounding, which happens near ``tol=1e-7``. After ``max_iter`` iterations it warns. The
