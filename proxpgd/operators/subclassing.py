@@ -24,7 +24,7 @@ _PROX = frozenset({"prox", "project", "_prox", "_project", "_prox_stack", "_fill
 _VALUE = frozenset({"__call__", "_value", "_value_stack", "_contains"})
 # Each hook for one point, and the methods for stacks that could bypass it.
 _PROX_PATHS = "_prox_stack", "_prox_raw", "_prox_vector", "_prox_matrix"
-_CONJUGATE_PATHS = "_conjugate_stack", "_dual_scale", "_conjugate_is_bound"
+_CONJUGATE_PATHS = "_conjugate_stack", "_dual_scale", "_dual_point", "_conjugate_is_bound"
 _PATHS = {
     "_prox": _PROX_PATHS,
     "_project": (*_PROX_PATHS, "_prox"),

@@ -6,7 +6,7 @@ the tail is above the threshold, which a Cholesky factor proves, then thresholdi
 exact prox of ``v − coupling``. So the subgradient is exact, and the coupling bounds the error.
 """
 
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ from proxpgd.operators.inexact import InexactProx
 _BUDGET = 3.5
 # Each proof about the tail takes this share of that time.
 _PROOF = 0.1
+# The shares of the error that the two may take. They are orthogonal, so their squares add.
+_COUPLING, _TAIL = 0.8, 0.6
 
 
 class _Start(NamedTuple):
@@ -74,10 +76,8 @@ class _Thresholding(_Lifted, abstract=True):
     ) -> InexactProx | None:
         """Return the prox to within a distance, or None if the whole decomposition is quicker."""
         n, size = min(A.shape), rough_norm(A)
-        widest, whole = (
-            min(low_rank.widest_block(A), int(self._widest * n)),
-            _BUDGET * self._widest * n,
-        )
+        widest = min(low_rank.widest_block(A), int(self._widest * n))
+        whole = _BUDGET * self._widest * n
         error = max(error, low_rank.ROUNDING * size)
         basis = low_rank.gaussian(A.shape[1], 0, FIRST_BLOCK) if basis is None else basis
         product, direction, budget, before = A @ basis, None, whole, inf
@@ -88,15 +88,17 @@ class _Thresholding(_Lifted, abstract=True):
             threshold, k = self._threshold(values, moved, step), len(values)
             r, budget = int(np.count_nonzero(moved)), budget - k
             coupling = self._sides * rough_norm(ritz.residual(r)) if r else 0.0
-            # To drop the tail needs no proof. The whole of it then counts as error.
-            dropped = self._dropped(size, values[:r], threshold, n) <= error
+            # To drop the tail needs no proof. The whole of it then counts as error. If the block is
+            # too narrow, a norm is thresholded at its last value. That is continuation (Toh and
+            # Yun, 2010): it has the same subgradient, and keeps out directions that are only noise.
+            lowered = float(moved[-1]) if self._homogeneous else 0.0
+            tail = self._dropped(size, values[:r], threshold, n)
+            dropped = hypot(tail, sqrt(k) * lowered) <= error
             full = r + OVERSAMPLING // 2 > k
-            if dropped or (coupling <= 0.8 * error and not full):
-                slack = inf if dropped else 0.6 * error
-                if found := self._assembled(A, ritz, moved[:r], threshold, slack):
-                    x, slope = found
-                    slope /= step
-                    return InexactProx(x, slope, 0.0, _Start(basis[:, : _block(r)].copy()))
+            if dropped or (coupling <= _COUPLING * error and not full):
+                slack = inf if dropped else _TAIL * error
+                if found := self._assembled(A, ritz, moved[:r] - lowered, threshold, slack, step):
+                    return InexactProx(*found, 0.0, _Start(basis[:, : _block(r)].copy()))
                 budget -= _PROOF * whole
             if full:
                 if k >= widest or self._least_rank(size, values, threshold, n) > widest:
@@ -136,9 +138,9 @@ class _Thresholding(_Lifted, abstract=True):
         return 0.0
 
     def _assembled(
-        self, A: Array, ritz: Ritz, moved: Array, threshold: float, slack: float
+        self, A: Array, ritz: Ritz, moved: Array, threshold: float, slack: float, step: float
     ) -> tuple[Array, Array] | None:
-        """Return the prox and the step times its subgradient, if the tail is proved to be low.
+        """Return the prox and its subgradient, if the tail is proved to be low.
 
         The tail may be lowered, by a distance of ``slack``, to get it under the threshold.
         """
@@ -179,18 +181,18 @@ class SingularValueThresholding(_Thresholding, OnSingularValues, abstract=True):
         return len(values) + rest / max(float(values[-1]) ** 2, low_rank.ROUNDING * size * size) / 4
 
     def _assembled(
-        self, A: Array, ritz: Ritz, moved: Array, threshold: float, slack: float
+        self, A: Array, ritz: Ritz, moved: Array, threshold: float, slack: float, step: float
     ) -> tuple[Array, Array] | None:
         r = len(moved)
         U, Vh = ritz.left[:, :r], ritz.right[:, :r].conj().T
-        slope = (U * threshold) @ Vh
+        slope = (U * (threshold / step)) @ Vh
         if slack < inf:
             tail = ritz.product[:, :r] @ Vh
             np.subtract(A, tail, out=tail)
             tail *= 1 - slack / max(rough_norm(tail), slack)
             if not low_rank.singular_values_are_under(tail, threshold):
                 return None
-            slope += tail
+            slope += tail / step
         return (U * moved) @ Vh, slope
 
 
@@ -214,16 +216,16 @@ class EigenvalueThresholding(_Thresholding, OnEigenvalues, abstract=True):
         return low_rank.hermitian_step(A, basis, product, direction)
 
     def _assembled(
-        self, A: Array, ritz: Ritz, moved: Array, threshold: float, slack: float
+        self, A: Array, ritz: Ritz, moved: Array, threshold: float, slack: float, step: float
     ) -> tuple[Array, Array] | None:
         r, n = len(moved), len(A)
         U, shift = ritz.left[:, :r], slack / sqrt(n)
         Uh = U.conj().T
         if slack == inf:
-            return hermitian_part((U * moved) @ Uh), threshold * np.eye(n, dtype=A.dtype)
+            return hermitian_part((U * moved) @ Uh), threshold / step * np.eye(n, dtype=A.dtype)
         # This has the threshold for its eigenvalue along U, and is the lowered tail elsewhere.
         slope = A - hermitian_part((2 * ritz.residual(r) + U * (moved - shift)) @ Uh)
         slope.flat[:: n + 1] -= shift
         if not low_rank.eigenvalues_are_under(slope - (U * rough_norm(A)) @ Uh, threshold):
             return None
-        return hermitian_part((U * moved) @ Uh), slope
+        return hermitian_part((U * moved) @ Uh), slope / step

@@ -38,6 +38,10 @@ class NuclearNorm(SingularValueThresholding):
     def _dual_scale(self, y: Array) -> float:
         return self._inner._dual_scale(self._largest(y))
 
+    def _dual_point(self, y: Array) -> tuple[float, float] | None:
+        with np.errstate(all="ignore"):
+            return self._dual_scale(y), 0.0
+
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         if len(y) == 1 and low_rank.is_worth_trying(y[0]):
             bound = self.weight + float(allowance(y, slack)[0])

@@ -27,6 +27,8 @@ else:
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SWEEPS = 200, 50, 2000
 # Up to this many entries, active sets are quicker than coordinate descent.
 _SMALL = 100
+# Above this residual the gap is open, and a certificate would cost several steps.
+_NEAR = 1e-3
 # Under this Newton decrement a full step is safe, as the function is self-concordant.
 _SAFE = 0.2
 # The most and the least of its residual that a model is left with by coordinate descent.
@@ -145,7 +147,7 @@ class LogDetNewton:
             point,
             norm(X) / size,
             multipliers,
-            residual=residual * size,
+            residual=residual * size if residual <= _NEAR else inf,
             gradient_norm=size,
             ray=ray,
         )
