@@ -1,5 +1,6 @@
 import pytest
 
+from bench.contest import Contest
 from bench.dashboard.recording import measured_commit
 from bench.dashboard.runs import FORMAT, OURS
 
@@ -21,7 +22,9 @@ def pytest_configure(config):
 def _entrant(item):
     """Return the contest and the entrant of a test, or None for each if it is no race."""
     params = item.callspec.params if hasattr(item, "callspec") else {}
-    return (params["contest"], params["name"]) if "contest" in params else (None, None)
+    # Without its data a file may have no contests, and pytest then passes a placeholder.
+    is_race = isinstance(params.get("contest"), Contest)
+    return (params["contest"], params["name"]) if is_race else (None, None)
 
 
 def pytest_itemcollected(item):

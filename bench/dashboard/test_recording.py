@@ -15,6 +15,7 @@ def contest(case, ours):
     return Contest(__name__, case, tuple, entrants, lambda _, answer: answer)
 
 test_new_races = races([contest("right", 0), contest("other", ANSWER)])
+test_races_that_lack_their_data = races([])
 """
 
 
