@@ -28,7 +28,7 @@ _MOST_STEPS, _MOST_HALVINGS, _MOST_SWEEPS = 200, 50, 2000
 # Up to this many entries, active sets are quicker than coordinate descent.
 _SMALL = 100
 # Above this residual the gap is open, and a certificate would cost several steps.
-_NEAR = 1e-3
+_NEAR = 1e-4
 # Under this Newton decrement a full step is safe, as the function is self-concordant.
 _SAFE = 0.2
 # The most and the least of its residual that a model is left with by coordinate descent.
