@@ -11,6 +11,7 @@ from scipy import sparse
 import proxpgd as pp
 from proxpgd._arrays import Array
 from proxpgd.kernels.threshold import SHORTEST_LONG_ROW
+from proxpgd.operators.derivatives.linearized import Linearized
 
 # Rows of this length are too long for the kernels that take several rows at once.
 _LENGTH = 36
@@ -56,6 +57,8 @@ def _proxes(operators: list[pp.Operator]) -> list[Array]:
         shapes = _shapes(op)
         for v in (rng.standard_normal(shape).astype(kind) for shape in shapes for kind in _DTYPES):
             x = op.prox(v, axis=-1) if v.ndim > 1 and op._ndim != 2 else op.prox(v)
+            if type(op) in (pp.L1Ball, pp.Simplex) and v.ndim == 1:
+                results.append(Linearized(op, v[None], 1.0, x=x[None]).jacobian(v[None]))
             results += x, np.asarray(op(x) if v.ndim == 1 else 0.0)
     return results
 

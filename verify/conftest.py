@@ -14,7 +14,7 @@ from proxpgd.testing.suite import bounded_shrinking
 HERE = Path(__file__).resolve().parent
 # The direct checks of operators, by how soon they find a wrong answer. Other tests follow them.
 FILE_ORDER = {"test_exact.py": 0, "test_operators.py": 1, "test_threshold_paths.py": 2}
-GROUP_ORDER = {"properties": 0, "reference": 1, "optimality": 2, "contract": 3}
+GROUP_ORDER = {"properties": 0, "reference": 1, "optimality": 2, "contract": 3, "derivatives": 4}
 
 
 def runs_alone(config):

@@ -28,9 +28,9 @@ def subjects(name):
     ],
 )
 def test_operator(name, group, tally):
-    # These two groups make many calls, or several solves, for each case.
+    # These groups make many calls, or several solves, for each case.
     fewer = settings(max_examples=max(20, settings().max_examples // 10))
-    suite.run(group, subjects(name), tally, fewer if group in ("optimality", "contract") else None)
+    suite.run(group, subjects(name), tally, None if group in ("properties", "reference") else fewer)
 
 
 @every_operator

@@ -1,20 +1,23 @@
 """`Operator`: the public methods, and the hooks that a subclass writes or refines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from math import inf, isfinite
 from numbers import Real
 from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
-from proxpgd.operators.batches import Axis
+from proxpgd.operators.batches import Axis, known_layout
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.conic import Form, from_pieces
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Link, Product
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import allowance, rounding
@@ -78,6 +81,11 @@ class Operator(Contract):
     # Whether an entry of -inf is valid input.
     _takes_masks: bool = False
 
+    # The rule for each parameter that the prox has a derivative in. See `derivatives.partials`.
+    _partials: ClassVar[Mapping[str, partials.Rule]] = {}
+    # Whether `_jacobian_stack` is right for a point and a prox that are in single precision.
+    _reads_singles: bool = False
+
     # Kept by `subclassing.adopt`.
     _generic_base = True
     _mathematics: ClassVar[type]
@@ -126,6 +134,51 @@ class Operator(Contract):
                 return self._run(v, step, axis, out)
             step = self._clean_step(step, v)
         return self._run(v, step, axis, out)
+
+    def jacobian(self, v: ArrayLike, step: ArrayLike = 1.0, axis: Axis | None = None) -> Any:
+        """Return the derivative of ``prox(v, step, axis)`` in a real ``v``.
+
+        At a kink it is a generalised Jacobian: that of a piece which meets there. It is symmetric,
+        and for a convex function its eigenvalues lie in [0, 1]. An iterative operator gives it at
+        its approximate prox.
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+            On ``v`` flattened in C order, in double precision. It keeps its own copy of ``v``.
+
+        Examples
+        --------
+        >>> import proxpgd as pp
+        >>> pp.Simplex().jacobian([1.0, 0.5, -1.0]) @ np.eye(3)
+        array([[ 0.5, -0.5,  0. ],
+               [-0.5,  0.5,  0. ],
+               [ 0. ,  0. ,  0. ]])
+        """
+        point, step = self._clean("v", v), self._clean_step(step)
+        if point.dtype.kind == "c":
+            raise TypeError(
+                "jacobian takes real points and parameters: a prox of complex numbers is not "
+                "differentiable over them"
+            )
+        layout = known_layout(point.shape, self._point_axes(point.shape, axis))
+        stack = np.array(layout.stack(point), np.float64, order="C")
+        g, apply = self._checked_for(layout, step), IDENTITY.push
+        if stack.size:
+            x = g._prox_raw(stack, step, None)  # This also checks the entries.
+            with np.errstate(all="ignore"):
+                apply = Linearized(g, stack, step, x=x).jacobian
+
+        def product(u: Array) -> Array:
+            if u.dtype.kind == "c":
+                return product(u.real) + 1j * product(u.imag)
+            with np.errstate(all="ignore"):
+                moved = layout.restore(
+                    apply(layout.stack(double(np.asarray(u)).reshape(layout.shape)))
+                )
+            return np.asarray(moved.flatten() if np.may_share_memory(moved, u) else moved.ravel())
+
+        return LinearOperator((point.size, point.size), product, product, dtype=np.float64)
 
     def __call__(self, x: ArrayLike) -> float:
         """Return ``g(x)``, which is infinite if ``x`` is outside the domain beyond rounding."""
@@ -233,6 +286,34 @@ class Operator(Contract):
     def _blocks(self, shape: Shape) -> Blocks | None:
         """Describe a sum over entries or groups, which a solver can then take a few at a time."""
         return None
+
+    def _jacobian(self, v: Array, step: Any) -> Any:
+        """Return the Jacobian of the prox at one point: a matrix, LinearOperator or diagonal."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no Jacobian; define _jacobian(v, step)"
+        )
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        """Return the Jacobian at a real stack, from the first of the hooks that is offered."""
+        if type(self)._jacobian is Operator._jacobian:
+            if at.links:
+                return jacobians.chained(at.links)
+            if (pieces := self._pieces(at.v.shape[1:])) is not None:
+                return jacobians.on_face(at, pieces)
+        v, step = (flat(at.v) if self._ndim == 1 else at.v).view(), at.step
+        v.flags.writeable = False
+        if self._ndim == 1 and isinstance(step, np.ndarray):
+            step = np.broadcast_to(step, at.v.shape[1:]).ravel()
+        return jacobians.point_by_point([jacobians.from_hook(self._jacobian, z, step) for z in v])
+
+    def _links(self, at: Linearized) -> Sequence[Link]:
+        """State the prox through those of other operators, to which the chain rule applies."""
+        return ()
+
+    @property
+    def _has_jacobian(self) -> bool:
+        hooks = "_jacobian", "_jacobian_stack", "_links", "_pieces"
+        return any(getattr(type(self), name) is not getattr(Operator, name) for name in hooks)
 
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any

@@ -11,6 +11,9 @@ from proxpgd._arrays import Array, Shape, Tensor, like, signs
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Operator, Step
 from proxpgd.operators.blocks import Blocks
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.dual_numbers import derivative
+from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, scaling
 
 if TYPE_CHECKING:
     from proxpgd.kernels import loops as loops
@@ -111,6 +114,19 @@ class Entrywise(Compiled, abstract=True):
 
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         return type(self)._formula(v, step, *(like(getattr(self, n), v) for n in self._entrywise))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.diagonal(_slopes(at, 0))
+
+
+def by_formula(at: Linearized, name: str) -> Map:
+    """Return the derivative in a parameter of an `Entrywise` operator, from its formula."""
+    return scaling(_slopes(at, 2 + at.g._entrywise.index(name))) @ at.spread(name)
+
+
+def _slopes(at: Linearized, position: int) -> Array:
+    parameters = [getattr(at.g, name) for name in at.g._entrywise]
+    return derivative(type(at.g)._formula, [at.v, at.step, *parameters], position)
 
 
 def for_kernel(value: Array | float, shape: Shape) -> Array | float:

@@ -25,6 +25,7 @@ _VALUE = frozenset({"__call__", "_value", "_value_stack", "_contains"})
 # Each hook for one point, and the methods for stacks that could bypass it.
 _PROX_PATHS = "_prox_stack", "_prox_raw", "_prox_vector", "_prox_matrix"
 _CONJUGATE_PATHS = "_conjugate_stack", "_dual_scale", "_dual_point", "_conjugate_is_bound"
+_JACOBIAN_PATHS = "_jacobian_stack", "_has_jacobian", "_reads_singles"
 _PATHS = {
     "_prox": _PROX_PATHS,
     "_project": (*_PROX_PATHS, "_prox"),
@@ -39,6 +40,7 @@ _CAPABILITIES = (
     *("_split_form", "_symmetric", "_diameter"),
     *("_any_shape", "_prox_tensor", "_narrowed", "conjugate", "__mul__", "separable"),
     *("_fused_steps", "_blocks", "_column_pieces", "_log_det_weight"),
+    *(*_JACOBIAN_PATHS, "_jacobian", "_links", "_partials"),
 )
 _TRAITS = "_modulus", "_homogeneous", "_symmetry", "_any_array"
 
@@ -106,6 +108,8 @@ def _reset(cls: type, names: Any, written: set[str]) -> None:
 def _obey_hooks(cls: Any, written: set[str]) -> None:
     for hook in _PATHS.keys() & written:
         _reset(cls, _PATHS[hook], written)
+    if "_jacobian" in written:
+        _reset(cls, _JACOBIAN_PATHS, written)
     if "_project" in written and "_prox" not in written:
         cls._prox = lambda self, v, step: self._project(v)
         # An ancestor's own `_prox` ends in `self._project`, which must not run this one again.

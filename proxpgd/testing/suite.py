@@ -12,6 +12,7 @@ from proxpgd.testing import (
     against_cvxpy,
     against_enumeration,
     contract,
+    derivatives,
     nonconvex_properties,
     properties,
 )
@@ -25,12 +26,14 @@ GROUPS: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
     "optimality": against_cvxpy.FURTHER_CHECKS,
     "properties": properties.CHECKS,
     "contract": contract.CHECKS,
+    "derivatives": derivatives.CHECKS,
 }
 # What stands in for each group when the trait ``convex`` is false.
 _NONCONVEX: dict[str, Sequence[Callable[[Case, Tally], None]]] = {
     "reference": against_enumeration.CHECKS,
     "properties": nonconvex_properties.CHECKS,
     "contract": contract.CHECKS,
+    "derivatives": derivatives.CHECKS,
 }
 
 

@@ -14,6 +14,7 @@ from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, same_kind
 from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.derivatives.linearized import Joined, Linearized, Link, Map
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx, for_each_point
 from proxpgd.operators.pieces import MOST_ROWS, Pieces
@@ -208,6 +209,21 @@ class Along(Derived):
         layout = known_layout(shape, self.axis)
         entries = layout.stack(conic.entries(shape).reshape(shape))
         return side_by_side(zip(self._each_slice(layout), entries, strict=True), prod(shape))
+
+    @property
+    def _reads_singles(self) -> bool:  # type: ignore[override]
+        return self.g._reads_singles
+
+    def _links(self, at: Linearized) -> list[Link]:
+        _, layout = self._slices(at.v.shape)
+        slices, whole = layout.stack(at.v), Map(layout.restore, layout.stack)
+        x = None if at.known is None else layout.stack(at.known)
+        if isinstance(self.g, Indicator) or not isinstance(at.step, np.ndarray):
+            step = 1.0 if isinstance(self.g, Indicator) else at.step
+            return [Link(("g",), Linearized(self.g, slices, step, layout, x), whole, layout.stack)]
+        steps = layout.stack(np.broadcast_to(at.step, at.v.shape))
+        each = [Linearized(self.g, v[None], step) for v, step in zip(slices, steps, strict=True)]
+        return [Link(("g",), Joined(each), whole, layout.stack)]
 
     def _cvxpy(self, x: Expression) -> Model:
         layout = known_layout(x.shape, self.axis)

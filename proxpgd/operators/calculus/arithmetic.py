@@ -22,6 +22,8 @@ from proxpgd.operators.calculus.derived import (
 )
 from proxpgd.operators.calculus.split_forms import SplitForm, mapped
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Link, Map
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.penalties.linear import Linear
@@ -41,6 +43,11 @@ def _shifted_traits(g: Operator, shift: Array) -> dict[str, Any]:
     }
 
 
+def _by_ridge(at: Linearized, name: str) -> Map:
+    slope = at.x - at.g.center if name == "weight" else -at.g.weight
+    return at.along_slope(slope) @ at.spread(name)
+
+
 @register("scaled")
 class Scaled(Derived):
     """The function ``factor·g(x)``, for a positive factor. ``factor * g`` builds it.
@@ -56,6 +63,7 @@ class Scaled(Derived):
     """
 
     _any_array = True
+    _partials = {"factor": partials.factor}
 
     def __init__(self, g: Operator, factor: float) -> None:
         self._inherit(g)
@@ -120,6 +128,13 @@ class Scaled(Derived):
     def _split_form(self, shape: Shape) -> SplitForm | None:
         return mapped(self.g._split_form(shape), lambda h, K: self.factor * h)
 
+    @property
+    def _reads_singles(self) -> bool:  # type: ignore[override]
+        return self.g._reads_singles
+
+    def _links(self, at: Linearized) -> list[Link]:
+        return [Link(("g",), Linearized(self.g, at.v, self._step(at.step), x=at.known))]
+
     def _cvxpy(self, x: Expression) -> Model:
         expression, constraints = self.g.to_cvxpy(x)
         return self.factor * expression, constraints
@@ -141,6 +156,7 @@ class Translated(Derived):
 
     _any_array = True
     _entrywise = ("offset",)
+    _partials = {"offset": partials.shift}
 
     def __init__(self, g: Operator, offset: ArrayLike) -> None:
         self.offset = _validate.parameter("offset", offset, allow_complex=True)
@@ -199,6 +215,9 @@ class Translated(Derived):
 
         return mapped(self.g._split_form(shape), moved)
 
+    def _links(self, at: Linearized) -> list[Link]:
+        return [Link(("g",), Linearized(self.g, at.v - self.offset, at.step))]
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import constant
 
@@ -220,6 +239,7 @@ class Tilted(Derived):
     """
 
     _entrywise = ("slope",)
+    _partials = {"slope": partials.slope}
 
     def __init__(self, g: Operator, slope: ArrayLike) -> None:
         self.slope = _validate.parameter("slope", slope, allow_complex=True)
@@ -259,6 +279,9 @@ class Tilted(Derived):
         form = self.g._split_form(shape)
         return form and [*form, Linear(self.slope)]
 
+    def _links(self, at: Linearized) -> list[Link]:
+        return [Link(("g",), Linearized(self.g, at.v - at.step * self.slope, at.step, x=at.known))]
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing
 
@@ -281,6 +304,7 @@ class Regularized(Derived):
     """
 
     _entrywise = ("center",)
+    _partials = {"weight": _by_ridge, "center": _by_ridge}
 
     def __init__(self, g: Operator, weight: float = 1.0, *, center: ArrayLike = 0.0) -> None:
         self.weight = _validate.positive("weight", weight)
@@ -330,6 +354,12 @@ class Regularized(Derived):
     def _split_form(self, shape: Shape) -> SplitForm | None:
         form = self.g._split_form(shape)
         return form and [*form, Regularized(Zero(), self.weight, center=self.center)]
+
+    def _links(self, at: Linearized) -> list[Link]:
+        keep = 1 / (1 + at.step * self.weight)
+        blend = keep * at.v + at.step * self.weight * keep * self.center
+        inner = Linearized(self.g, blend, keep * at.step, x=at.known)
+        return [Link(("g",), inner, before=jacobians.diagonal(keep))]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -9,6 +9,8 @@ from proxpgd._arrays import EPS, Array, norms, per_point
 from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, value_near
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Link, scaling
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.penalties.l1_norm import L1Norm
@@ -106,6 +108,11 @@ class Conjugate(Derived):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return value_near(self.g, y, slack)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        step = 1.0 if self.g._homogeneous else at.step
+        inner = Linearized(self.g, at.v / step, 1 / step)
+        return [Link(("g",), inner, scaling(-step), jacobians.diagonal(1 / step), IDENTITY.push)]
 
     def _cvxpy(self, x: Expression) -> Model:
         """The support function of the epigraph, which cvxpy derives by conic duality."""

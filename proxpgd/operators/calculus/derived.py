@@ -63,6 +63,10 @@ class Derived(Operator, abstract=True):
         self.g._check_point(shape)
         super()._check_point(shape)
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return self.g._has_jacobian
+
 
 @cache
 def _as_set(rule: type, kind: type) -> type:

@@ -10,10 +10,14 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
 from proxpgd._warnings import ConvergenceWarning
+from proxpgd.linalg.hessians import Diagonal
+from proxpgd.linalg.sensitivity import Coupling, Sensitivity
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step, mathematics_of
 from proxpgd.operators.calculus.merging import merge
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.inexact import InexactProx, bounded_prox, fits, for_each_point, snapshot
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -257,6 +261,28 @@ class Intersection(ConvexSet):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.joined(member._conic_form(shape) for member in self.sets)
+
+    @property
+    def _has_jacobian(self) -> bool:
+        return all(member._has_jacobian for member in self.sets)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        if len(self._members) == 1:
+            return Linearized(self._members[0], at.v, 1.0, x=at.known).jacobian
+        return jacobians.point_by_point([self._jacobian_by_members(point[None]) for point in at.v])
+
+    def _jacobian_by_members(self, v: Array) -> Product:
+        """Differentiate the conditions of the nearest point, in which each set has a normal."""
+        x, duals, _, _ = self._ascend(v, _project_silently, self.max_iter)
+
+        def coupling(member: ConvexSet, normal: Array) -> Coupling:
+            jacobian = Linearized(member, x + normal, 1.0).jacobian
+            return Coupling(None, lambda u: jacobian(u.reshape(v.shape)).ravel(), 1.0)
+
+        normals = duals / len(duals)
+        terms = list(map(coupling, self._members, [*normals, v - x - normals.sum(axis=0)]))
+        system = Sensitivity(Diagonal(np.ones(v.size)), terms, v.size)
+        return lambda u: system.solve(u.ravel())[0]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [constraint for member in self.sets for constraint in member.to_cvxpy(x)[1]]

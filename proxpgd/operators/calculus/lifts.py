@@ -7,6 +7,7 @@ import numpy as np
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.calculus.derived import Derived, same_kind
 from proxpgd.operators.calculus.spectral import OnEigenvalues, OnSingularValues
+from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 
@@ -72,6 +73,9 @@ class EigenvalueLift(OnEigenvalues, _Lift):
 
     _needs = "permutation", "signed"
 
+    def _links(self, at: Linearized) -> list[Link]:
+        return [link._replace(path=("g",)) for link in super()._links(at)]
+
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import hermitian, real_trace
 
@@ -97,6 +101,9 @@ class SingularValueLift(OnSingularValues, _Lift):
     """
 
     _needs = ("signed",)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        return [link._replace(path=("g",)) for link in super()._links(at)]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

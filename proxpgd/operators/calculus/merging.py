@@ -10,6 +10,7 @@ from proxpgd._arrays import Array, Shape
 from proxpgd._validate import Matrix
 from proxpgd.operators.base import Step, mathematics_of
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
@@ -101,3 +102,8 @@ class _Cap(ConvexSet):
 
     def _diameter(self, shape: Shape) -> float:
         return self._ball._diameter(shape)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        cone = Linearized(self._cone, at.v, 1.0)
+        first, second = cone.jacobian, Linearized(self._ball, cone.x, 1.0).jacobian
+        return lambda u: second(first(u))

@@ -12,6 +12,7 @@ from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, same_kind, value_near
+from proxpgd.operators.derivatives.linearized import Linearized, Link, Map
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
 from proxpgd.operators.registry import register
@@ -111,6 +112,18 @@ class Precomposed(Derived):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         form = self.g._conic_form((self._map.rows,)) if self._map.explicit else None
         return form and conic.composed(form, self._map.by_rows)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        def forward(u: Array) -> Array:
+            return self._map.apply(flat(u).T).T
+
+        def unseen(u: Array) -> Array:
+            return np.asarray(u - back.push(forward(u)))
+
+        back = Map(lambda z: self._back(z).reshape(at.v.shape), lambda u: forward(u) / self._gain)
+        inner = Linearized(self.g, self._forward(at.v), self._gain * at.step)
+        square = self._map.rows == self._map.columns
+        return [Link(("g",), inner, back, forward, None if square else unseen)]
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import constant

@@ -15,6 +15,8 @@ from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
 from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Link, Map, Product
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx, bounded_prox
 from proxpgd.operators.pieces import Pieces
@@ -151,6 +153,37 @@ class SeparableSum(Derived):
     def _split_form(self, shape: Shape) -> SplitForm | None:
         blocks = zip(self.operators, self._indices, strict=True)
         return None if self.exact else side_by_side(blocks, prod(shape))
+
+    @property
+    def _has_jacobian(self) -> bool:
+        return all(g._has_jacobian for g in self.operators)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        steps = np.broadcast_to(at.step, at.v.shape[1:]).ravel()
+
+        def link(k: int, g: Operator, index: Array) -> Link:
+            def place(block: Array) -> Array:
+                whole = np.zeros(flat(at.v).shape)
+                whole[:, index] = block
+                return whole.reshape(at.v.shape)
+
+            own = Map(place, lambda u: flat(u).take(index, axis=1))
+            inner = Linearized(g, own.pull(at.v), steps[index] if np.ndim(at.step) else at.step)
+            return Link(("operators", k), inner, own, own.pull)
+
+        return list(map(link, range(len(self._indices)), self.operators, self._indices))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        # The chain rule would add up one whole stack for each block.
+        blocks = [(link.inner.jacobian, i) for link, i in zip(at.links, self._indices, strict=True)]
+
+        def product(u: Array) -> Array:
+            result = np.empty(u.shape)
+            for jacobian, index in blocks:
+                result[:, index] = jacobian(u.take(index, axis=1))
+            return result
+
+        return jacobians.on_rows(product)
 
     def _cvxpy(self, x: Expression) -> Model:
         x = x.flatten(order="C")

@@ -10,9 +10,12 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Link, scaling, symmetric
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
+from proxpgd.operators.sets.l2_ball import L2Ball
 
 
 def _copy_of(x: Expression) -> Expression:
@@ -59,6 +62,11 @@ class MoreauEnvelope(Derived):
         squares = [Block(conic.entries(shape), softness=self.smoothing)]
         return conic.convolved(self.g._conic_form(shape), prod(shape), squares)
 
+    def _links(self, at: Linearized) -> list[Link]:
+        total = at.step + self.smoothing
+        inner, rest = Linearized(self.g, at.v, total), jacobians.diagonal(self.smoothing / total)
+        return [Link(("g",), inner, scaling(at.step / total), direct=rest)]
+
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
@@ -81,6 +89,8 @@ class Distance(Derived):
     >>> Distance(pp.L2Ball(1.0)).prox([0.0, 5.0])
     array([0., 4.])
     """
+
+    _partials = {"weight": partials.factor}
 
     def __init__(self, g: Indicator, weight: float = 1.0) -> None:
         if not isinstance(g, Indicator):
@@ -109,6 +119,12 @@ class Distance(Derived):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         length = conic.norms(index := conic.entries(shape), 0 * index, np.array([self.weight]))
         return conic.convolved(self.g._conic_form(shape), len(index), length)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        # x is v less the projection of v − nearest onto a ball.
+        nearest = Linearized(self.g, at.v, 1.0)
+        ball = Linearized(L2Ball(at.step * self.weight), at.v - nearest.x, 1.0).jacobian
+        return [Link(("g",), nearest, symmetric(ball), direct=lambda u: u - ball(u))]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -8,6 +8,8 @@ from scipy.linalg import blas, lapack
 from proxpgd._arrays import Array, Shape, norms
 from proxpgd.linalg import low_rank
 from proxpgd.operators.base import Operator, Step
+from proxpgd.operators.derivatives.linearized import Linearized, Link
+from proxpgd.operators.derivatives.spectral import on_eigenvalues, on_singular_values
 from proxpgd.operators.rounding import allowance, spread
 
 # A dense decomposition of this order takes hours and tens of gigabytes.
@@ -138,6 +140,9 @@ class OnEigenvalues(_Lifted, abstract=True):
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.where(is_hermitian(x, slack), super()._value_stack(x, slack), inf)
 
+    def _links(self, at: Linearized) -> list[Link]:
+        return [on_eigenvalues(at.v, at.step, self._inner)]
+
 
 class OnSingularValues(_Lifted, abstract=True):
     """A function of the singular values that ignores their order and their signs."""
@@ -170,3 +175,6 @@ class OnSingularValues(_Lifted, abstract=True):
             return np.zeros_like(v)
         U, values, Vh = np.linalg.svd(v, full_matrices=False)
         return _rebuilt(v, U, values, self._inner._prox_stack(_finite(values), step), Vh)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        return [on_singular_values(at.v, at.step, self._inner)]

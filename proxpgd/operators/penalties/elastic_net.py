@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.penalties.separable import largest_scale, require_broadcast, sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -31,6 +31,7 @@ class ElasticNet(Entrywise):
     accepts_complex = True
     _symmetry = "signed"
     _entrywise = ("l1", "l2")
+    _partials = {"l1": by_formula, "l2": by_formula}
 
     def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
         self.l1, self.l2 = weights("l1", l1), weights("l2", l2)

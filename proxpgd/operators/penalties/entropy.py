@@ -11,6 +11,7 @@ from proxpgd._arrays import Array, times
 from proxpgd._formula import clip, exp, log, log1p, maximum, minimum, where
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import require_broadcast, sums, weights
 from proxpgd.operators.registry import register
 
@@ -64,6 +65,7 @@ class NegativeEntropy(Entrywise):
     _symmetry = "permutation"
     _entrywise = ("weight",)
     _cost = 32
+    _partials = {"weight": partials.factor}
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = weights("weight", weight, allow_inf=False)
@@ -108,6 +110,7 @@ class KLDivergence(Entrywise):
     _symmetry = "permutation"
     _entrywise = ("reference", "weight")
     _cost = 32
+    _partials = {"weight": partials.factor}
 
     def __init__(self, reference: ArrayLike, weight: ArrayLike = 1.0) -> None:
         self.reference = weights("reference", reference, allow_inf=False)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, times
 from proxpgd._formula import geometric_mean, soft, weighted, where
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.penalties.separable import above, require_broadcast, sums, weights
 from proxpgd.operators.registry import register
 
@@ -33,6 +33,7 @@ class MCP(Entrywise):
     _symmetry = "signed"
     _entrywise = ("weight", "gamma")
     _cost = 2
+    _partials = {"weight": by_formula, "gamma": by_formula}
 
     def __init__(self, weight: ArrayLike = 1.0, gamma: ArrayLike = 3.0) -> None:
         self.weight, self.gamma = weights("weight", weight), above("gamma", gamma, 0)
@@ -71,6 +72,7 @@ class SCAD(Entrywise):
     _symmetry = "signed"
     _entrywise = ("weight", "gamma")
     _cost = 2
+    _partials = {"weight": by_formula, "gamma": by_formula}
 
     def __init__(self, weight: ArrayLike = 1.0, gamma: ArrayLike = 3.7) -> None:
         self.weight, self.gamma = weights("weight", weight), above("gamma", gamma, 1)

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, Shape, flat
 from proxpgd.operators.base import Operator, Step
 from proxpgd.operators.blocks import Blocks
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.group_lengths import group_lengths
 from proxpgd.operators.groups import Groups
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
@@ -25,6 +27,7 @@ class _OfGroupNorms(Operator, abstract=True):
     _batched = True
     _ndim = None
     _kind: ClassVar[type[MCP | SCAD]]
+    _partials = {"weight": partials.inner, "gamma": partials.inner}
 
     def __init__(self, groups: Any, weight: ArrayLike, gamma: ArrayLike) -> None:
         self._groups, self._penalty = Groups(groups), self._kind(weight, gamma)
@@ -64,6 +67,10 @@ class _OfGroupNorms(Operator, abstract=True):
     def _blocks(self, shape: Shape) -> Blocks | None:
         labels = self._groups.labels(prod(shape))
         return Blocks(self._kind._formula, (self.weight, self.gamma), labels)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        labels = self._groups.labels(at.v[0].size)
+        return [jacobians.radial(at, self._penalty, self._lengths(at.v), labels)]
 
 
 @register("group_mcp")

@@ -15,6 +15,15 @@ from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives.forest import Forest
+from proxpgd.operators.derivatives.linearized import (
+    Linearized,
+    Map,
+    Product,
+    broadcasting,
+    gathering,
+    reshaping,
+)
 from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups, Tree
 from proxpgd.operators.penalties.l1_norm import L1Norm
@@ -27,12 +36,28 @@ else:
     kernels = Lazy("groups")
 
 
+def _by_weight(at: Linearized, name: str) -> Map:
+    g, (_, count) = at.g, at.g._forest(at.v[0].size)
+    if isinstance(g._groups, Tree):  # Groups that are equal share a node.
+        nodes = g._groups.nodes
+        weights = gathering(nodes, count).T @ broadcasting(g.weight.shape, (len(at.v), len(nodes)))
+    else:
+        weights = broadcasting(g.weight.shape, (len(at.v), count))
+    slopes: Map = reshaping(flat(at.v).shape, at.v.shape) @ g._linearized_forest(at).slopes()
+    return at.along_slope(1.0) @ slopes @ weights
+
+
+def _by_l1(at: Linearized, name: str) -> Map:
+    return at.along_slope(np.sign(at.x)) @ at.spread(name)
+
+
 class _SumOfNorms(Compiled, abstract=True):
     """``Σ w_g·‖x_g‖₂ + Σ l1ᵢ·|xᵢ|``, over groups that are nested or disjoint."""
 
     accepts_complex = True
     _homogeneous = True
     _ndim = None
+    _partials = {"weight": _by_weight, "l1": _by_l1}
 
     def __init__(self, groups: Groups | Tree, weight: ArrayLike, l1: ArrayLike = 0.0) -> None:
         self._groups, self.groups = groups, groups.given
@@ -114,6 +139,18 @@ class _SumOfNorms(Compiled, abstract=True):
         )
         l1 = conic.spread(self._l1, shape)
         return [*conic.norms(index, labels, weights), Block(conic.entries(shape), 0.0, -l1, l1)]
+
+    def _linearized_forest(self, at: Linearized) -> Forest:
+        labels, count = self._forest(at.v[0].size)
+        parents = self._parents if self._parents.size else np.full(count, FREE)
+        return Forest(at, labels, parents, self._weights)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        groups = self._linearized_forest(at).jacobian()
+        if not self._l1.any():
+            return groups
+        moving = Linearized(L1Norm(self._l1), at.v, at.step).jacobian
+        return lambda u: groups(moving(u))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

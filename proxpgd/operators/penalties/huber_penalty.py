@@ -10,7 +10,7 @@ from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import soft, weighted, where
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.conic import Block
 from proxpgd.operators.penalties.separable import (
     above,
@@ -40,6 +40,7 @@ class HuberPenalty(Entrywise):
     accepts_complex = True
     _symmetry = "signed"
     _entrywise = ("delta", "weight")
+    _partials = {"delta": by_formula, "weight": by_formula}
 
     def __init__(self, delta: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
         self.delta, self.weight = above("delta", delta, 0), weights("weight", weight)

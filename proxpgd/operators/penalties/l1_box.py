@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import clip, soft, weighted
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.penalties.separable import largest_scale, require_broadcast, sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -32,6 +32,7 @@ class L1Box(Entrywise):
     """
 
     _entrywise = ("weight", "lower", "upper")
+    _partials = {"weight": by_formula, "lower": by_formula, "upper": by_formula}
 
     def __init__(
         self, weight: ArrayLike = 1.0, lower: ArrayLike = -inf, upper: ArrayLike = inf

@@ -9,7 +9,9 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
@@ -31,6 +33,8 @@ class L1Norm(Entrywise):
     _homogeneous = True
     _symmetry = "signed"
     _entrywise = ("weight",)
+    _partials = {"weight": by_formula}
+    _reads_singles = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = _validate.parameter("weight", weight, allow_inf=True, non_negative=True)
@@ -50,6 +54,10 @@ class L1Norm(Entrywise):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(l1=self.weight)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        moving = at.x != 0
+        return jacobians.diagonal(moving if self.weight.all() else moving | (self.weight == 0))
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

@@ -13,6 +13,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Accelerated
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.registry import register
 
@@ -45,6 +47,7 @@ class L2Norm(Accelerated):
     _any_array = True
     _homogeneous = True
     _symmetry = "signed"
+    _partials = {"weight": partials.inner}
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.non_negative("weight", weight, allow_inf=True)
@@ -65,6 +68,9 @@ class L2Norm(Accelerated):
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         return Blocks(L1Norm._formula, (self.weight,), np.zeros(shape, np.intp).ravel())
+
+    def _links(self, at: Linearized) -> list[Link]:
+        return [jacobians.radial(at, L1Norm(self.weight), norms(at.v)[:, None])]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

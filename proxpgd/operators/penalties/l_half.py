@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, times
 from proxpgd._formula import minimum, sqrt, where
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import sums, weights
 from proxpgd.operators.registry import register
 
@@ -46,6 +47,7 @@ class LHalf(Entrywise):
     _symmetry = "signed"
     _entrywise = ("weight",)
     _cost = 8
+    _partials = {"weight": partials.factor}
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = weights("weight", weight)

@@ -12,6 +12,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -31,6 +33,13 @@ def _lower(v: Array, out: Array, d: int, k: int, signed: bool, cut: float) -> bo
     return largest.lower_top(v, out, d, k, cut)
 
 
+def _pooled_at(level: Array, sizes: Array, cut: float) -> Array:
+    """Label the entries of each row that are at a level as one pool, and the others apart."""
+    labels = np.arange(sizes.size).reshape(sizes.shape)
+    tied = (sizes == level[:, None]) & (cut > 0)
+    return np.where(tied, labels[:, :1] + tied.argmax(axis=1)[:, None], labels)
+
+
 @register("linf_norm")
 class LinfNorm(Compiled):
     """The function ``weight·max |xᵢ|``.
@@ -47,6 +56,7 @@ class LinfNorm(Compiled):
     accepts_complex = True
     _homogeneous = True
     _symmetry = "signed"
+    _partials = {"weight": partials.factor}
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.non_negative("weight", weight, allow_inf=True)
@@ -69,6 +79,13 @@ class LinfNorm(Compiled):
         if not 0 < self.weight < inf:
             return [Block(index)] if self.weight else []
         return [conic.cost(self.weight), *conic.under(index, np.ones((len(index), 1)))]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        x = flat(at.x)
+        tops = np.abs(x).max(axis=1)
+        labels = _pooled_at(tops, np.abs(x), self.weight)
+        labels[(tops == 0) & (self.weight > 0)] = -1
+        return jacobians.pooled(labels, np.where(at.x < 0, -1.0, 1.0))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
@@ -93,6 +110,7 @@ class Max(Compiled):
 
     _homogeneous = True
     _symmetry = "permutation"
+    _partials = {"weight": partials.factor}
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.non_negative("weight", weight)
@@ -107,6 +125,10 @@ class Max(Compiled):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         excess = Block(index := conic.entries(shape), least=0.0, B=-np.ones((len(index), 1)))
         return [conic.cost(self.weight), excess] if self.weight else []
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        x = flat(at.x)
+        return jacobians.pooled(_pooled_at(x.max(axis=1), x, self.weight))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
@@ -131,6 +153,7 @@ class SumLargest(Compiled):
 
     _homogeneous = True
     _symmetry = "permutation"
+    _partials = {"weight": partials.factor}
 
     def __init__(self, k: int, weight: float = 1.0) -> None:
         self.k = _validate.integer("k", k, 1)
@@ -153,6 +176,13 @@ class SumLargest(Compiled):
             return [Block(index, least=w, most=w)]
         # The least k·t + Σ max(xᵢ − t, 0) over t (Rockafellar and Uryasev, 2000).
         return [conic.cost(self.k * w), Block(index, 0.0, 0.0, w, B=-np.ones((len(index), 1)))]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        x = flat(at.x)
+        level = np.partition(x, -self.k)[:, -self.k]
+        # Entries that tie within the k largest are no pool.
+        shared = (x >= level[:, None]).sum(axis=1) > self.k
+        return jacobians.pooled(_pooled_at(np.where(shared, level, np.nan), x, self.weight))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -10,6 +10,7 @@ from proxpgd._arrays import Array, Shape, inner
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import sums
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -33,6 +34,7 @@ class Linear(Entrywise, Loss):  # type: ignore[misc]  # A multiple of it is an o
     _homogeneous = True
     _symmetry = "permutation"
     _entrywise = ("c",)
+    _partials = {"c": partials.slope}
 
     def __init__(self, c: ArrayLike) -> None:
         self.c = _validate.parameter("c", c, allow_complex=True)

@@ -11,6 +11,7 @@ from proxpgd._arrays import Array, Shape, Tensor, like, namespace
 from proxpgd._formula import maximum, minimum, sqrt, where
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise, for_kernel, loops
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import sums, weights
 from proxpgd.operators.registry import register
 
@@ -38,6 +39,7 @@ class LogBarrier(Entrywise):
     _symmetry = "permutation"
     _entrywise = ("weight",)
     _cost = 4
+    _partials = {"weight": partials.factor}
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = weights("weight", weight, allow_inf=False)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, times
 from proxpgd._formula import log, log1p, maximum, sqrt, where
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import above, require_broadcast, sums, weights
 from proxpgd.operators.registry import register
 
@@ -40,6 +41,7 @@ class LogSum(Entrywise):
     _symmetry = "signed"
     _entrywise = ("weight", "epsilon")
     _cost = 8
+    _partials = {"weight": partials.factor, "epsilon": by_formula}
 
     def __init__(self, weight: ArrayLike = 1.0, epsilon: ArrayLike = 1.0) -> None:
         self.weight, self.epsilon = weights("weight", weight), above("epsilon", epsilon, 0)

@@ -8,6 +8,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, double
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.calculus.spectral import OnEigenvalues, hermitian_part, is_hermitian
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.log_barrier import LogBarrier
 from proxpgd.operators.registry import register
 
@@ -33,6 +34,8 @@ class NegativeLogDet(OnEigenvalues):
     array([[2., 0.],
            [0., 1.]])
     """
+
+    _partials = {"weight": partials.inner}
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.positive("weight", weight)

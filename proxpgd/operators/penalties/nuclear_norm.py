@@ -10,6 +10,7 @@ from proxpgd._arrays import Array
 from proxpgd.linalg import low_rank
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.calculus.spectral_threshold import SingularValueThresholding
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
@@ -30,6 +31,7 @@ class NuclearNorm(SingularValueThresholding):
     """
 
     _homogeneous = True
+    _partials = {"weight": partials.inner}
 
     def __init__(self, weight: float = 1.0) -> None:
         self.weight = _validate.non_negative("weight", weight, allow_inf=True)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, Shape
 from proxpgd._formula import clip, weighted
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.penalties.separable import largest_scale, sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -31,6 +31,7 @@ class PositivePart(Entrywise):
     _homogeneous = True
     _symmetry = "permutation"
     _entrywise = ("weight",)
+    _partials = {"weight": by_formula}
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         self.weight = weights("weight", weight)

@@ -17,6 +17,14 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import (
+    Linearized,
+    Map,
+    Product,
+    broadcasting,
+    reshaping,
+)
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 
@@ -27,6 +35,11 @@ _SEMIDEFINITE = 1e-12
 _REFINEMENTS = 3
 
 _INDEFINITE = "Q must be positive semidefinite, but it has a negative eigenvalue"
+
+
+def _by_c(at: Linearized, name: str) -> Map:
+    shape = at.v.shape
+    return at.along_slope(1.0) @ broadcasting(shape[1:], shape) @ reshaping(at.g._shape, shape[1:])
 
 
 @register("quadratic_penalty")
@@ -48,6 +61,7 @@ class QuadraticPenalty(Operator):
 
     accepts_complex = True
     _batched = True
+    _partials = {"c": _by_c}
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
         self.Q = Q = repaired(_validate.matrix("Q", Q, allow_complex=True, copy=True), Q)
@@ -82,6 +96,9 @@ class QuadraticPenalty(Operator):
         if not isinstance(self._solver, _Dense):
             return None
         return [linear, Block(self._solver.root(), softness=1.0)]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(lambda u: self._solver.resolve(u, at.step))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -11,12 +11,28 @@ from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import (
+    Linearized,
+    Map,
+    Product,
+    broadcasting,
+    gathering,
+    reshaping,
+)
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
     from proxpgd.kernels import pooling
 else:
     pooling = Lazy("pooling")
+
+
+def _by_weights(at: Linearized, name: str) -> Map:
+    v = flat(at.v)
+    ranks = np.argsort(np.argsort(-np.abs(v)))
+    weights = gathering(ranks, v.shape[1]) @ broadcasting(v.shape[1:], v.shape)
+    return at.along_slope(np.sign(at.x)) @ reshaping(v.shape, at.v.shape) @ weights
 
 
 @register("sorted_l1_norm")
@@ -38,6 +54,7 @@ class SortedL1Norm(Compiled):
     accepts_complex = True
     _homogeneous = True
     _symmetry = "signed"
+    _partials = {"weights": _by_weights}
 
     def __init__(self, weights: ArrayLike) -> None:
         w = _validate.parameter("weights", weights, allow_inf=True, non_negative=True)
@@ -59,6 +76,18 @@ class SortedL1Norm(Compiled):
     def _dual_scale(self, y: Array) -> float:
         totals = np.sort(np.abs(flat(y)))[:, ::-1].cumsum(axis=1)
         return 1 / float(times(1 / self.weights.cumsum(), totals).max(initial=1.0))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        order = np.argsort(-np.abs(flat(at.x)))
+        sizes = np.abs(np.take_along_axis(flat(at.x), order, 1))
+        ties = jacobians.runs(sizes[:, 1:] == sizes[:, :-1])
+        counts, weights = np.bincount(ties.ravel()), np.tile(self.weights, len(ties))
+        first, last = weights[counts.cumsum() - counts][ties], weights[counts.cumsum() - 1][ties]
+        # Entries that tie are a pool only if their weights differ.
+        pools = jacobians.runs((ties[:, 1:] == ties[:, :-1]) & (first > last)[:, 1:])
+        labels = np.empty_like(pools)
+        np.put_along_axis(labels, order, np.where((sizes == 0) & (first > 0), -1, pools), 1)
+        return jacobians.pooled(labels, np.where(at.x < 0, -1.0, 1.0))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

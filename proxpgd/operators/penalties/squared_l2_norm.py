@@ -9,9 +9,14 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, inner, like, norm, norms, times
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.derivatives.linearized import Linearized, Map
 from proxpgd.operators.penalties.separable import sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
+
+
+def _by_weight(at: Linearized, name: str) -> Map:
+    return at.along_slope(at.x) @ at.spread(name)
 
 
 @register("squared_l2_norm")
@@ -41,6 +46,7 @@ class SquaredL2Norm(Operator, Loss):
     _batched = True
     _ndim = None
     _entrywise = ("weight",)
+    _partials = {"weight": _by_weight}
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         w = weights("weight", weight, allow_inf=False)

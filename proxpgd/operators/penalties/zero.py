@@ -4,6 +4,7 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Product
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
@@ -37,6 +38,9 @@ class Zero(Operator):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces()
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return IDENTITY.push
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -14,6 +14,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Map, Product
 from proxpgd.operators.pieces import Pieces, Row, linear_rows
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import Equations, refined
@@ -21,6 +23,10 @@ from proxpgd.operators.sets.planes import BetweenPlanes
 
 # A unit vector with no more than this inside a subspace counts as orthogonal to it.
 _ORTHOGONAL = 1e-11
+
+
+def _by_level(at: Linearized, name: str) -> Map:
+    return partials.right_side(at, at.g.A, np.ones((1, len(at.g.b)), bool))
 
 
 @register("affine")
@@ -42,6 +48,7 @@ class Affine(ConvexSet):
     accepts_complex = True
     _any_array = True
     _batched = True
+    _partials = {"b": _by_level}
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         self.A = _validate.matrix("A", A, allow_complex=True, copy=True)
@@ -66,6 +73,9 @@ class Affine(ConvexSet):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return [Block(self.A, self.b)]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(lambda u: u - self._equations.row_part(u))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant
@@ -149,6 +159,9 @@ class Span(ConvexSet):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return [Block(conic.entries(shape), B=-self.Q)]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(self._inside)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -10,6 +10,7 @@ from proxpgd._arrays import Array, Tensor, flat, like, namespace, peak, restored
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import Size, size_by_size, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import partials
 
 # Entries up to this can be subtracted, and their moduli taken, without overflow.
 _ROOMY = 2.0**1021
@@ -26,6 +27,7 @@ class Ball(ConvexSet, abstract=True):
 
     radius: Size
     center: Array | None
+    _partials = {"radius": partials.size, "center": partials.shift}
 
     def __init__(self, radius: ArrayLike = 1.0, *, center: ArrayLike | None = None) -> None:
         self.radius = size_or_sizes(self, "radius", radius)
@@ -50,6 +52,9 @@ class Ball(ConvexSet, abstract=True):
     def _symmetric(self) -> str | None:
         symmetry = super()._symmetric()
         return "permutation" if symmetry and self._magnitude > 0 else symmetry
+
+    def _centred(self, x: Array) -> Array:
+        return x if self.center is None else x - self.center
 
     def _cvxpy_offset(self, x: Expression) -> Expression:
         from proxpgd.operators.cvxpy_terms import constant

@@ -10,8 +10,10 @@ from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, per_point, times
 from proxpgd._formula import clip
 from proxpgd.operators.base import Expression
-from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
@@ -32,6 +34,8 @@ class Box(Entrywise, ConvexSet):
     _symmetry = "permutation"
     _entrywise = ("lower", "upper")
     _selects = True
+    _partials = {"lower": by_formula, "upper": by_formula}
+    _reads_singles = True
 
     def __init__(self, lower: ArrayLike = -inf, upper: ArrayLike = inf) -> None:
         self.lower = low = _validate.parameter("lower", lower, allow_inf=True)
@@ -70,6 +74,9 @@ class Box(Entrywise, ConvexSet):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(self.lower, self.upper)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.diagonal((at.v > self.lower) & (at.v < self.upper))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import bounds

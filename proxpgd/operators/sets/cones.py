@@ -13,6 +13,9 @@ from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import cones as cone_jacobians
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -96,6 +99,9 @@ class SecondOrderCone(_Cone):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return [Block(index := conic.entries(shape), cones=0 * index)]
 
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(cone_jacobians.second_order(flat(at.v)))
+
     def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
         import cvxpy as cp
 
@@ -127,6 +133,9 @@ class RotatedCone(_Cone):
         rotation = sparse.block_diag([turn, sparse.eye_array(size - 2)], "csr")
         return [Block(rotation, cones=np.zeros(size, int))]
 
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(cone_jacobians.rotated(flat(at.v)))
+
     def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
         import cvxpy as cp
 
@@ -154,6 +163,9 @@ class L1Cone(_Cone):
         head, tail = np.split(conic.entries(shape), [1])
         total = Block(head, most=0.0, B=-np.ones((1, len(tail))))
         return [total, *conic.under(tail, sparse.eye_array(len(tail)))]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(cone_jacobians.l1(flat(at.v), flat(at.x)))
 
     def _cvxpy_cone(self, head: Expression, tail: Expression) -> list[Any]:
         import cvxpy as cp
@@ -184,6 +196,9 @@ class ExponentialCone(_Cone):
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.exponential(v, out, 3)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(cone_jacobians.exponential(flat(at.v), flat(at.x)))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -11,9 +11,13 @@ from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Map
+from proxpgd.operators.derivatives.spectral import on_eigenvalues
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
+from proxpgd.operators.sets.box import NonNegative
 from proxpgd.operators.sets.dual_newton import conjugate_gradients, line_search, warn_unfinished
 
 # Input so large that any point of the set would meet the tolerance is scaled down to this.
@@ -132,6 +136,17 @@ class CorrelationMatrices(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         # Each has a norm of at most n, and their inner product is not negative.
         return sqrt(2) * shape[0] if shape[0] > 1 else 0.0
+
+    def _jacobian(self, v: Array, step: float) -> Any:
+        """Take that of the semidefinite cone at the shifted matrix, with the diagonal held."""
+        G = _off_diagonal(hermitian_part(v))
+        G = G / (reduction := _reduction(G, self.tol))
+        point, _ = self._solve(G, self.tol * _size(G), None)
+        cone = jacobians.chained(
+            [on_eigenvalues((G + np.diag(point.shift))[None], 1.0, NonNegative())]
+        )
+        held = jacobians.restricted(lambda u: cone(u[None])[0], Map(np.diag, np.diag), len(v))
+        return jacobians.as_operator(lambda u: held(u) / reduction, v.shape)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

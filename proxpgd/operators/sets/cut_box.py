@@ -13,6 +13,8 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import partials
+from proxpgd.operators.derivatives.linearized import Linearized, Map, scaling
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.box import Box
@@ -35,11 +37,28 @@ _HEADROOMS = 2.0**-64, 2.0**-400, 2.0**-730
 _LANES = 8
 
 
+def _raising(at: Linearized) -> Map:
+    """Return a move of the free entries that raises ``Σ a·x``."""
+    return partials.level(at.g.a * ((at.x > at.g.lower) & (at.x < at.g.upper)))
+
+
+def _by_level(at: Linearized, name: str) -> Map:
+    return partials.of_face(at, _raising(at) @ partials.each(at))
+
+
+def _by_bound(at: Linearized, name: str) -> Map:
+    """The entries at the bound follow it, and the free ones make up for that."""
+    held = (at.x == at.g.upper) if name == "upper" else (at.x == at.g.lower) & (at.x < at.g.upper)
+    balance = _raising(at) @ partials.outer(at.g.a * held).T
+    return partials.of_face(at, (scaling(held) - balance) @ at.spread(name))
+
+
 class _CutBox(Compiled, ConvexSet, abstract=True):
     _one_sided: ClassVar[bool]
     _ndim = None
     _entrywise = ("a", "lower", "upper")
     _symmetry = "permutation"
+    _partials = {"b": _by_level, "lower": _by_bound, "upper": _by_bound}
 
     def __init__(self, a: ArrayLike, b: float, lower: ArrayLike, upper: ArrayLike) -> None:
         self.a = _validate.parameter("a", a)

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms, peak
+from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms, peak, times
 from proxpgd.linalg.semidefinite import repaired
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 
@@ -127,6 +129,19 @@ class Ellipsoid(Ball):
         root = (axes[:, self._curved] * np.sqrt(self._curvatures)).T
         center = 0.0 if self.center is None else root @ conic.spread(self.center, shape)
         return conic.ball(root, center, self.radius / self._unit)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        y = flat(self._centred(at.v))
+        x, q = self._shrink_each(y, self.radius), np.zeros(len(self.Q))
+        q[self._curved] = self._curvatures
+        normals = q * self._coordinates(x) * (x != y).any(axis=1, keepdims=True)
+        multiplier = np.nan_to_num(norms(y - x) / norms(normals), posinf=inf)
+        multiplier = np.where(self.radius == 0, inf, multiplier)[:, None]
+        slopes = jacobians.diagonal(1 / (1 + times(multiplier, q)))
+        along_axes, axes = jacobians.constrained(slopes, normals), self._axes
+        return jacobians.on_rows(
+            along_axes if axes is None else lambda u: along_axes(u @ axes) @ axes.T
+        )
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

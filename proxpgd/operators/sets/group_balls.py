@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from proxpgd._arrays import Array, Shape, Tensor, columns, headroom, like, peak, signs, times
+from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like, peak, signs, times
 from proxpgd._formula import where
 from proxpgd.kernels.threshold import sort
 from proxpgd.operators import conic
@@ -15,6 +15,8 @@ from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import Size, against, size_by_size, size_or_sizes
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Link, Product, gathering
 from proxpgd.operators.group_lengths import by_size, group_lengths, group_polar
 from proxpgd.operators.groups import FREE, Groups
 from proxpgd.operators.registry import register
@@ -30,6 +32,7 @@ class _GroupBall(ConvexSet, abstract=True):
     accepts_complex = True
     _batched = True
     _order: float
+    _partials = {"radius": partials.size}
 
     def __init__(self, groups: Any, radius: ArrayLike = 1.0) -> None:
         self._groups = Groups(groups)
@@ -139,6 +142,11 @@ class GroupL1Ball(_GroupBall):
         stays = inside | (like(labels, v) == FREE)
         return where(stays, v, columns(after / scale, labels) * units)
 
+    def _links(self, at: Linearized) -> list[Link]:
+        v = flat(at.v)
+        ball = L1Ball(self.radius if np.size(self.radius) > 1 else float(np.sum(self.radius)))
+        return [jacobians.radial(at, ball, self._dual_norms(v), self._groups.labels(v.shape[1]))]
+
 
 @register("l1_inf_ball")
 class L1InfBall(_GroupBall):
@@ -172,6 +180,22 @@ class L1InfBall(_GroupBall):
             caps[:, table] = cap[..., None]
         caps[inside] = inf
         return np.where(sizes <= caps, v, caps * signs(v) + 0.0)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        """The capped entries of a group move together, and the caps keep their sum."""
+        v, x = flat(at.v), flat(at.x)
+        groups, count = self._groups.labels(v.shape[1]), self._groups.count(v.shape[1])
+        members, rows = gathering(groups, count), np.arange(len(v))[:, None]
+        outside = (x != v).any(axis=1, keepdims=True) | (np.reshape(self.radius, (-1, 1)) == 0)
+        caps = np.zeros(v.shape)
+        for table in by_size(self._groups, v.shape[1]):
+            caps[:, table] = np.abs(x[:, table]).max(axis=2, keepdims=True)
+        capped = outside & (groups != FREE) & (np.abs(x) == caps)
+        labels = np.where(capped, v.shape[1] + groups, np.arange(v.shape[1]))
+        labels = np.where(capped & (caps == 0), -1, labels + rows * (v.shape[1] + count))
+        normals = capped * np.sign(x) / np.maximum(members.push(members.pull(1.0 * capped)), 1)
+        together = jacobians.pooled(labels, np.where(x < 0, -1.0, 1.0))
+        return jacobians.on_rows(jacobians.constrained(together, normals))
 
 
 def _caps(rising: list[Array], radius: float) -> list[Array]:

@@ -17,6 +17,7 @@ from proxpgd._arrays import (
     headroom,
     like,
     peak,
+    per_point,
     signs,
     times,
 )
@@ -24,10 +25,12 @@ from proxpgd._formula import where
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, scaling, symmetric
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
-from proxpgd.operators.sets.thresholding import METHODS, threshold, threshold_matrix
+from proxpgd.operators.sets.thresholding import METHODS, onto_face, threshold, threshold_matrix
 
 # The kernels square the weights, after dividing them by the largest.
 _WIDEST_WEIGHTS = 1e150
@@ -37,6 +40,15 @@ _PLAIN = 1e-40, 1e40
 _TOP_EXPONENT = 1020
 # A norm within this factor of the radius is well inside the allowance for rounding.
 _ROUNDED = 1 + 8 * EPS
+
+
+def _by_weights(at: Linearized, name: str) -> Map:
+    """The threshold of each entry changes, and so does the norm that x has."""
+    x = at.g._centred(at.x)
+    move = partials.level(times(at.g.weights, np.sign(x)))
+    threshold = per_point(move.pull(at.v - at.x), x)
+    thresholds = symmetric(at.jacobian) @ scaling(-threshold * np.sign(x))
+    return (thresholds - partials.of_face(at, move @ partials.outer(np.abs(x)).T)) @ at.spread(name)
 
 
 @register("l1_ball")
@@ -76,6 +88,7 @@ class L1Ball(Ball):
     weights: Array | None
     method: str
     _indexes = ()
+    _partials = {"radius": partials.size, "center": partials.shift, "weights": _by_weights}
 
     def __init__(
         self,
@@ -231,6 +244,20 @@ class L1Ball(Ball):
         row = Row(0.0, self.radius, False, 1.0 if self.weights is None else self.weights)
         kink = 0.0 if self.center is None else self.center
         return Pieces(kink=kink, rows=(row,)) if self.radius < inf else None
+
+    @property
+    def _reads_singles(self) -> bool:  # type: ignore[override]
+        return self.weights is None and self.center is None and bool(np.all(self.radius))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        if self._reads_singles:
+            return onto_face(at, solid=True)
+        y, w = self._centred(at.v), 1.0 if self.weights is None else self.weights
+        x = at.x if self.center is None else self._shrink_each(y, self.radius)
+        inside = flat((x == y) | (w == inf)).all(axis=1) & (self.radius > 0)
+        inside = per_point(inside, y)
+        free = (x != 0) | (w == 0) | (inside & (w < inf))
+        return jacobians.constrained(jacobians.diagonal(free), times(w, np.sign(x) * ~inside))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

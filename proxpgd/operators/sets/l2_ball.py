@@ -11,6 +11,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 
@@ -74,6 +76,15 @@ class L2Ball(Accelerated, Ball):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         center = 0.0 if self.center is None else conic.spread(self.center, shape)
         return conic.ball(conic.entries(shape), center, self.radius)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        y = self._centred(at.v)
+        lengths = norms(y)
+        inside = lengths < self.radius
+        factors = np.where(inside, 1.0, self.radius / np.where(lengths > 0, lengths, np.inf))
+        return jacobians.constrained(
+            jacobians.diagonal(per_point(factors, y)), y * per_point(~inside, y)
+        )
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

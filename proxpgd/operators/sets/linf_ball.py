@@ -9,6 +9,8 @@ from proxpgd._arrays import Array, Shape, Tensor, flat, like, signs
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated, loops
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
@@ -63,6 +65,9 @@ class LinfBall(Accelerated, Ball):
     def _pieces(self, shape: Shape) -> Pieces | None:
         center = 0.0 if self.center is None else self.center
         return Pieces(center - self.radius, center + self.radius)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.diagonal(np.abs(self._centred(at.v)) < against(self.radius, at.v))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

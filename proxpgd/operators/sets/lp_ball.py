@@ -11,6 +11,8 @@ from proxpgd._arrays import Array, Shape, flat, signs
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 from proxpgd.operators.sets.l1_ball import L1Ball
@@ -88,6 +90,21 @@ class LpBall(Ball):
 
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius * prod(shape) ** max(0.5 - 1 / self.p, 0.0))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        if self._same is not None:
+            return self._same._jacobian_stack(at)
+        y = flat(self._centred(at.v))
+        x, p = self._shrink_each(y, self.radius), self.p
+        top = np.abs(x).max(axis=1, keepdims=True)
+        shares = np.abs(x) / np.where(top > 0, top, 1.0)
+        outside = (x != y).any(axis=1, keepdims=True)
+        normals = outside * np.sign(x) * shares ** (p - 1)
+        # y − x is a multiple of the normal, which curves by (p − 1)·normal / x along each axis.
+        multiple = np.abs(y - x).max(axis=1, keepdims=True) / top
+        slopes = np.where(outside, 1 / (1 + (p - 1) * multiple * shares ** (p - 2)), 1.0)
+        slopes = np.where(np.reshape(self.radius, (-1, 1)) > 0, np.nan_to_num(slopes), 0.0)
+        return jacobians.on_rows(jacobians.constrained(jacobians.diagonal(slopes), normals))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -12,6 +12,7 @@ from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.calculus.spectral import OnSingularValues
 from proxpgd.operators.calculus.spectral_threshold import SingularValueThresholding
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.l1_ball import L1Ball
 from proxpgd.operators.sets.linf_ball import LinfBall
@@ -33,6 +34,7 @@ class NuclearBall(SingularValueThresholding, ConvexSet):
 
     _inner: L1Ball
     _any_shape = (1, 1)
+    _partials = {"radius": partials.size}
 
     def __init__(self, radius: ArrayLike = 1.0) -> None:
         self.radius = size_or_sizes(self, "radius", radius)
@@ -68,6 +70,7 @@ class SpectralBall(OnSingularValues, ConvexSet):
     """
 
     _inner: LinfBall
+    _partials = {"radius": partials.size}
 
     def __init__(self, radius: ArrayLike = 1.0) -> None:
         self.radius = size_or_sizes(self, "radius", radius)

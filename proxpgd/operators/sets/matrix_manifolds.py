@@ -5,8 +5,11 @@ import numpy as np
 from proxpgd._arrays import Array, Shape, directions, flat
 from proxpgd.operators.base import Step
 from proxpgd.operators.calculus.spectral import OnSingularValues, check_matrix
+from proxpgd.operators.derivatives.linearized import Linearized, Link
+from proxpgd.operators.derivatives.spectral import on_singular_values
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
+from proxpgd.operators.sets.point import Point
 from proxpgd.operators.sets.sparse import L0Ball, count
 
 
@@ -87,3 +90,6 @@ class Stiefel(Indicator):
     def _project(self, v: Array) -> Array:
         U, _, Vh = _decompose(directions(v))  # The scale does not matter, and could overflow.
         return np.asarray(U @ Vh)
+
+    def _links(self, at: Linearized) -> list[Link]:
+        return [on_singular_values(at.v, 1.0, Point(1.0), convex=False)]

@@ -5,13 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import Array, Shape, flat
 from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -49,6 +51,10 @@ class MonotoneCone(Compiled, ConvexSet):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         rises = conic.differences(prod(shape))
         return [Block(rises if self.increasing else -rises, most=0.0)]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        x = flat(at.x)
+        return jacobians.pooled(jacobians.runs(x[:, 1:] == x[:, :-1]))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         if x.size == 1:

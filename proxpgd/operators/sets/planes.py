@@ -5,12 +5,25 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, Tensor, directions, headroom, like, namespace, norms
+from proxpgd._arrays import (
+    Array,
+    Shape,
+    Tensor,
+    directions,
+    flat,
+    headroom,
+    like,
+    namespace,
+    norms,
+    per_point,
+)
 from proxpgd._formula import where
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Step
 from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Map, Product
 from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows
 
 if TYPE_CHECKING:
@@ -26,6 +39,14 @@ _PLAIN = 1e-100, 1e100
 _PARALLEL = 1e-11
 
 
+def _by_level(at: Linearized, name: str) -> Map:
+    normals = np.broadcast_to(at.g.a.reshape(at.v.shape[1:]), at.v.shape)
+    if name != "b":  # Of a slab's two planes, only the one that v lies beyond counts.
+        below = flat(at.v) @ at.g._normal < at.g._lower
+        normals = normals * per_point(below == (name == "lower"), normals)
+    return partials.of_face(at, partials.level(normals) @ partials.each(at))
+
+
 class BetweenPlanes(Accelerated, ConvexSet, abstract=True):
     """The set ``lower <= Σ aᵢ·xᵢ <= upper``. If anything is complex, the bounds are equal.
 
@@ -34,6 +55,7 @@ class BetweenPlanes(Accelerated, ConvexSet, abstract=True):
 
     _any_array = True
     _shape: Shape
+    _partials = {"b": _by_level, "lower": _by_level, "upper": _by_level}
 
     def _place(self, a: Array, lower: Any, upper: Any) -> None:
         """Keep the unit normal, and the bounds on the height along it."""
@@ -101,3 +123,8 @@ class BetweenPlanes(Accelerated, ConvexSet, abstract=True):
 
     def _diameter(self, shape: Shape) -> float:
         return float(abs(self._upper - self._lower)) if self._normal.size == 1 else inf
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        height = flat(at.v) @ self._normal
+        outside = ~((self._lower < height) & (height < self._upper))
+        return jacobians.constrained(IDENTITY.push, outside[:, None] * self._normal)

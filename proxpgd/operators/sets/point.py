@@ -11,6 +11,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 
@@ -35,6 +37,7 @@ class Point(ConvexSet):
     _entrywise = ("location",)
     _symmetry = "permutation"
     _any_shape = (1,)
+    _partials = {"location": partials.shift}
 
     def __init__(self, location: ArrayLike) -> None:
         self.location = _validate.parameter("location", location, allow_complex=True)
@@ -54,6 +57,9 @@ class Point(ConvexSet):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return [Block(conic.entries(shape), conic.spread(self.location, shape))]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.diagonal(0.0)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant

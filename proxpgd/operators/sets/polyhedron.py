@@ -8,18 +8,24 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, Shape, flat, norm, norms, peak
+from proxpgd._arrays import EPS, Array, Shape, directions, flat, norm, norms, peak
 from proxpgd._validate import Matrix
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Map, Product
 from proxpgd.operators.pieces import Pieces, linear_rows
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows, upper_bound
 
 # Where many faces meet, rounding in their data leaves some violated by up to this, relatively.
 _DEGENERATE = 1e-12
+
+
+def _by_level(at: Linearized, name: str) -> Map:
+    return partials.right_side(at, at.g.A, at.g._tight(flat(at.x)))
 
 
 @register("polyhedron")
@@ -36,6 +42,8 @@ class Polyhedron(ConvexSet):
     >>> Polyhedron([[1, 1], [-1, 0]], [1, 0]).project([-1.0, 3.0]).round(12) + 0
     array([0., 1.])
     """
+
+    _partials = {"b": _by_level}
 
     def __init__(self, A: Matrix, b: ArrayLike) -> None:
         self.A = _validate.matrix("A", A, copy=True)
@@ -89,6 +97,21 @@ class Polyhedron(ConvexSet):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return [Block(self._normals, self._offsets, least=0.0)]
+
+    def _tight(self, x: Array) -> Array:
+        """Say which rows hold with equality at each point."""
+        lengths = np.asarray(abs(self.A).sum(axis=1))
+        room = self.b - (self.A @ x.T).T
+        return np.asarray(room <= jacobians.TIGHT * lengths * np.abs(x).max(axis=1, keepdims=True))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        def along_faces(tight: Array) -> Product:
+            if not tight.any():
+                return IDENTITY.push
+            basis = jacobians.row_space(directions(jacobians.dense_rows(self.A, tight)))
+            return lambda u: u.ravel() - (basis @ u.ravel()) @ basis
+
+        return jacobians.point_by_point([along_faces(rows) for rows in self._tight(flat(at.x))])
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         A, b = self._rows

@@ -12,9 +12,11 @@ from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import partials
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
-from proxpgd.operators.sets.thresholding import METHODS, threshold, threshold_matrix
+from proxpgd.operators.sets.thresholding import METHODS, onto_face, threshold, threshold_matrix
 
 
 @register("simplex")
@@ -51,6 +53,8 @@ class Simplex(ConvexSet):
 
     total: Size
     method: str
+    _partials = {"total": partials.size}
+    _reads_singles = True
 
     def __init__(self, total: ArrayLike = 1.0, *, method: str = "auto") -> None:
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
@@ -98,6 +102,9 @@ class Simplex(ConvexSet):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(lower=0.0, rows=(Row(1.0, self.total, True),))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return onto_face(at, solid=False)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [x >= 0, x.sum() == self.total]

@@ -6,6 +6,8 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.simplex import Simplex
@@ -64,6 +66,9 @@ class L0Ball(Indicator):
     def _contains(self, x: Array, slack: Array) -> Array:
         return np.asarray(flat(np.abs(x) > slack).sum(axis=1) <= self.k)
 
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(jacobians.diagonal(_largest(np.abs(flat(at.v)), self.k)))
+
 
 @register("sparse_simplex")
 class SparseSimplex(Indicator):
@@ -83,6 +88,7 @@ class SparseSimplex(Indicator):
     convex = False
     _symmetry = "permutation"
     _batched = True
+    _partials = {"total": partials.size}
 
     def __init__(self, k: int, total: float = 1.0) -> None:
         self._simplex = Simplex(_validate.radius("total", total, allow_inf=False))
@@ -98,3 +104,6 @@ class SparseSimplex(Indicator):
             kept = np.flatnonzero(_largest(v, self.k))
             x[kept] = self._simplex._project(v.ravel()[kept].reshape(len(v), -1)).ravel()
         return x.reshape(v.shape)
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return self._simplex._jacobian_stack(at)

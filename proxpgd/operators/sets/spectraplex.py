@@ -9,6 +9,7 @@ from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.calculus.spectral_threshold import EigenvalueThresholding
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.simplex import Simplex
 
@@ -29,6 +30,7 @@ class Spectraplex(EigenvalueThresholding, ConvexSet):
 
     _inner: Simplex
     _any_shape = (2, 2)
+    _partials = {"total": partials.size}
 
     def __init__(self, total: ArrayLike = 1.0) -> None:
         self.total = size_or_sizes(self, "total", total, allow_inf=False)

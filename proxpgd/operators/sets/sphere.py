@@ -3,11 +3,15 @@
 from math import prod
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, directions
+from proxpgd._arrays import Array, Shape, directions, norms, per_point
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Step
 from proxpgd.operators.compiled import Accelerated
+from proxpgd.operators.derivatives import jacobians, partials
+from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 
@@ -38,6 +42,7 @@ class Sphere(Accelerated, Indicator):
     convex = False
     accepts_complex = True
     _symmetry = "signed"
+    _partials = {"radius": partials.size}
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = _validate.radius("radius", radius, allow_inf=False)
@@ -56,3 +61,8 @@ class Sphere(Accelerated, Indicator):
         units = directions(v)
         units[~units.any(axis=1), 0] = 1.0
         return self.radius * units
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        lengths = per_point(norms(at.v), at.v)
+        factors = self.radius / np.where(lengths > 0, lengths, np.inf)
+        return jacobians.constrained(jacobians.diagonal(factors), at.v)

@@ -1,11 +1,20 @@
 """What the ℓ1 ball and the simplex share: the choice of a thresholding kernel."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, double, flat
+from proxpgd.kernels import Lazy
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.batches import Size
+from proxpgd.operators.derivatives.linearized import Linearized, Product
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import tangent
+else:
+    tangent = Lazy("tangent")
 
 METHODS = {"auto": linear.project, "linear": linear.project, "sort": sort.project}
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -48,3 +57,21 @@ def threshold(
         METHODS[method](rows, w, signed, radius, rows if out is v else flat(out))
         return out
     return target.reshape(v.shape) if METHODS[method](rows, w, signed, radius, target) else None
+
+
+def onto_face(at: Linearized, *, solid: bool) -> Product:
+    """Return the Jacobian for the simplex, or for the ℓ1 ball, which is ``solid``."""
+    kind = at.x.dtype
+
+    def plain(z: Array) -> Array:
+        return np.require(z, kind, ("C", "A")).ravel()
+
+    x = plain(at.x)
+    v = plain(at.v) if solid else x
+
+    def product(u: Array) -> Array:
+        out = np.empty(u.shape, kind)
+        tangent.project(v, x, plain(u), out.ravel(), u[0].size, solid)
+        return out
+
+    return product

@@ -13,6 +13,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Map
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
@@ -249,6 +251,18 @@ class TransportPolytope(ConvexSet):
         rows = Block(sparse.kron(sparse.eye_array(m), np.ones((1, n)), "csr"), self.row_sums)
         columns = Block(sparse.kron(np.ones((1, m)), sparse.eye_array(n), "csr"), self.column_sums)
         return [rows, columns, Block(conic.entries(shape), most=0.0)]
+
+    def _jacobian(self, v: Array, step: float) -> Any:
+        """Keep to the support, with the sums held."""
+        (m, n), (rows, columns) = v.shape, self._sums(v.shape)
+        support = np.zeros(v.shape, bool)
+        if (point := self._solve(v, None, None)[2]) is not None:
+            support[np.ix_(rows > 0, columns > 0)] = point.X > 0
+        sums = Map(
+            lambda u: np.append(u.sum(axis=1), u.sum(axis=0)), lambda y: np.add.outer(y[:m], y[m:])
+        )
+        held = jacobians.restricted(jacobians.diagonal(support), sums, m + n)
+        return jacobians.as_operator(held, v.shape)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         return [x >= 0, x.sum(axis=1) == self.row_sums, x.sum(axis=0) == self.column_sums]

@@ -1,0 +1,278 @@
+"""The optimality conditions of ``f(x) + Σ gⱼ(Kⱼx)``, linearised at a solution.
+
+They are ``∇f(x) + Σ Kᵀy = 0`` and, for any step t, ``Kx = prox(Kx + t·y)``. With the Hessian H, the
+Jacobian J of each prox and ``m = (I − J)·w``, a change of the data leads to the symmetric system
+
+    H·dx + Σ Kᵀm = r,        (I − J)·(K·dx − t·J·w − p) = 0.
+
+An eigenvector of J with the eigenvalue λ < 1 is one row ``K·dx − t·λ/(1 − λ)·m = p``. Redundant
+rows make the system singular but leave dx unique. It is inconsistent for a general r exactly when
+the objective is flat along some feasible direction.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, minres, splu
+
+from proxpgd._arrays import Array, norm
+from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum
+from proxpgd.linalg.maps import LinearMap
+
+Solution: TypeAlias = tuple[Array, list[Array]]
+
+# An eigenvalue of a Jacobian this near to 1 puts no condition on x.
+_FREE = 1e-11
+# Beyond these, the system is solved by its products alone: the rows of one Jacobian that is not
+# diagonal, and the order of a dense factorisation.
+_MOST_ROWS, _LARGEST_DENSE = 400, 4000
+# A sparse system up to this order is factorised as a dense one.
+_SMALL = 150
+# Added to the diagonal of the equilibrated system. Refinement removes its bias.
+_REGULARISATION = 1e-13
+_MOST_REFINEMENTS = 40
+# The relative residuals at which refinement ends, and up to which a system counts as solved.
+_SETTLED, _SOLVED = 1e-12, 1e-6
+
+
+class Coupling(NamedTuple):
+    """One term. K, which is None for the identity, and the Jacobian act on flat arrays."""
+
+    K: LinearMap | None
+    jacobian: Callable[[Array], Array]
+    step: float
+
+    def apply(self, x: Array) -> Array:
+        return x if self.K is None else self.K.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return y if self.K is None else self.K.adjoint(y)
+
+
+class Sensitivity:
+    """The system for one solution, prepared for many right sides."""
+
+    def __init__(self, H: Hessian, terms: Sequence[Coupling], order: int) -> None:
+        self._H, self._terms, self._order = H, terms, order
+        self._sizes = [order if term.K is None else term.K.rows for term in terms]
+        self._rng = np.random.default_rng(0)
+        self._solver = self._factorised() or self._iterate
+
+    def solve(self, r: Array, shifts: Sequence[Array] | None = None) -> Solution:
+        """Return dx and each m, or raise LinAlgError. ``shifts`` holds each p, by default 0."""
+        return self._solver(r, shifts or [np.zeros(size) for size in self._sizes])
+
+    def is_regular(self) -> bool:
+        """Return whether the system determines dx."""
+        sizes = np.sqrt(np.abs(self._H.diagonal()))
+        try:
+            self.solve(self._rng.standard_normal(self._order) * (sizes if sizes.all() else 1.0))
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def _factorised(self) -> Callable[..., Solution] | None:
+        """Eliminate the entries that terms pin, and factorise the rest if that is affordable."""
+        owners, found = np.full(self._order, -1), []
+        for j, (term, size) in enumerate(zip(self._terms, self._sizes, strict=True)):
+            rows = self._rows(term, size) if term.K is None or term.K.explicit else None
+            if rows is None:
+                return None
+            if term.K is None:
+                pinned = rows.eigenvalues[: len(rows.index)] == 0
+                owners[rows.index[pinned]] = j
+                rows = rows.without(pinned)
+            found.append(rows)
+        free = np.flatnonzero(owners < 0)
+        blocks = [rows.times(term.K, free) for rows, term in zip(found, self._terms, strict=True)]
+        softness = [t.step * rows.softness for rows, t in zip(found, self._terms, strict=True)]
+        if (inverse := _kkt_inverse(self._H, free, blocks, softness)) is None:
+            return None
+        ends = np.cumsum([len(free), *map(len, softness)])[:-1]
+
+        def solve(r: Array, shifts: Sequence[Array]) -> Solution:
+            dx = np.zeros(self._order)
+            for j, p in enumerate(shifts):
+                if self._terms[j].K is None:
+                    dx[owners == j] = p[owners == j]
+            parts = zip(found, self._terms, shifts, strict=True)
+            sides = [rows.coordinates(p - term.apply(dx)) for rows, term, p in parts]
+            left = r - self._H.apply(dx) if dx.any() else r
+            dx[free], *rest = np.split(inverse(np.concatenate([left[free], *sides])), ends)
+            ms = [rows.combine(m) for rows, m in zip(found, rest, strict=True)]
+            if len(free) < self._order:
+                left = r - self._H.apply(dx) - sum(map(Coupling.adjoint, self._terms, ms))
+                for j in np.unique(owners[owners >= 0]):
+                    ms[j][owners == j] += left[owners == j]
+            return dx, ms
+
+        return solve
+
+    def _rows(self, term: Coupling, size: int) -> "_Rows | None":
+        """Find the eigenvectors of J that are not free, from products with random vectors."""
+        probes = self._rng.uniform(1.0, 2.0, (2, size))
+        slopes, again = (term.jacobian(z) / z for z in probes)
+        alone = np.abs(slopes - again) <= 1e-14  # These entries are eigenvectors by themselves.
+        index = np.flatnonzero(alone & (slopes < 1 - _FREE))
+        values, coupled = np.maximum(slopes[index], 0.0), np.flatnonzero(~alone)
+
+        def across(z: Array) -> Array:
+            whole = np.zeros(size)
+            whole[coupled] = z
+            return np.asarray(z - term.jacobian(whole)[coupled])
+
+        basis = np.zeros((0, len(coupled)))
+        while len(basis) < len(coupled):
+            z = self._rng.standard_normal(len(coupled))
+            z = across(z - (basis @ z) @ basis)
+            for _ in range(2):  # Twice is enough (Kahan).
+                z -= (basis @ z) @ basis
+            if (length := norm(z)) <= _FREE * len(coupled) ** 0.5:
+                break
+            if len(basis) == _MOST_ROWS:
+                return None
+            basis = np.vstack([basis, z / length])
+        if len(basis):
+            rests, turn = np.linalg.eigh(basis @ np.array([across(z) for z in basis]).T)
+            basis, rests = turn[:, rests > _FREE].T @ basis, rests[rests > _FREE]
+            values = np.append(values, np.where(rests > 1 - _FREE, 0.0, 1 - rests))
+        return _Rows(size, index, coupled, basis, values)
+
+    def _iterate(self, r: Array, shifts: Sequence[Array]) -> Solution:
+        """Solve for dx and each w by MINRES (Paige and Saunders, 1975)."""
+        terms, ends = self._terms, np.cumsum([self._order, *self._sizes])[:-1]
+        unit = float(np.abs(self._H.diagonal()).mean()) or 1.0
+        lengths = [1.0 if t.K is None else t.K.squared_norm**0.5 or 1.0 for t in terms]
+        blocks = [unit**-0.5, *(unit**0.5 / length for length in lengths)]
+        scales = np.repeat(blocks, [self._order, *self._sizes])
+
+        def product(z: Array) -> Array:
+            dx, *ws = np.split(scales * z, ends)
+            top, rest = self._H.apply(dx), []
+            for term, w in zip(terms, ws, strict=True):
+                moved = term.jacobian(w)
+                top = top + term.adjoint(w - moved)
+                rest.append((e := term.apply(dx) - term.step * moved) - term.jacobian(e))
+            return np.asarray(scales * np.concatenate([top, *rest]))
+
+        sides = [p - term.jacobian(p) for term, p in zip(terms, shifts, strict=True)]
+        system = LinearOperator((len(scales),) * 2, product, dtype=float)
+
+        def roughly(b: Array) -> Array:
+            return np.asarray(minres(system, b, rtol=1e-11, maxiter=min(20 * len(b), 20_000))[0])
+
+        z = _refined(product, roughly, scales * np.concatenate([r, *sides]))
+        dx, *ws = np.split(scales * z, ends)
+        return dx, [w - term.jacobian(w) for term, w in zip(terms, ws, strict=True)]
+
+
+class _Rows(NamedTuple):
+    """Eigenvectors: unit vectors at ``index``, then ``basis`` on the coupled entries."""
+
+    size: int
+    index: Array  # type: ignore[assignment]
+    coupled: Array
+    basis: Array
+    eigenvalues: Array
+
+    @property
+    def softness(self) -> Array:
+        return np.asarray(self.eigenvalues / (1 - self.eigenvalues))
+
+    def without(self, units: Array) -> "_Rows":
+        values = np.delete(self.eigenvalues, np.flatnonzero(units))
+        return self._replace(index=self.index[~units], eigenvalues=values)
+
+    def coordinates(self, z: Array) -> Array:
+        return np.concatenate([z[self.index], self.basis @ z[self.coupled]])
+
+    def combine(self, coordinates: Array) -> Array:
+        z = np.zeros(self.size)
+        z[self.index] = coordinates[: len(self.index)]
+        z[self.coupled] = coordinates[len(self.index) :] @ self.basis
+        return z
+
+    def times(self, K: LinearMap | None, columns: Array) -> list[Any]:
+        """Return the product with some columns of K, as a list of blocks of rows."""
+        if K is not None:
+            A = K.by_rows
+            return [A[self.index][:, columns], (self.basis @ A[self.coupled])[:, columns]]
+        whole = np.zeros((len(self.basis), self.size))
+        whole[:, self.coupled] = self.basis
+        if not len(self.index):
+            return [whole[:, columns]]
+        return [
+            sparse.eye_array(self.size, format="csr")[self.index][:, columns],
+            whole[:, columns],
+        ]
+
+
+def _sparse_form(H: Hessian) -> Any:
+    """Return a Hessian as a sparse matrix, or None if it is not held as one."""
+    if isinstance(H, HessianSum):
+        parts = [(c, _sparse_form(part)) for c, part in H.terms]
+        return None if any(M is None for _, M in parts) else sum(c * M for c, M in parts)
+    if isinstance(H, Diagonal):
+        return sparse.diags_array(H.diagonal())
+    return H.matrix if isinstance(H, Explicit) and sparse.issparse(H.matrix) else None
+
+
+def _kkt_inverse(
+    H: Hessian, free: Array, blocks: list[list[Any]], softness: list[Array]
+) -> Callable[[Array], Array] | None:
+    """Factorise ``[[H, Bᵀ], [B, −S]]`` on the free entries, or return None if it is too large."""
+    rows, S, n = [B for block in blocks for B in block], np.concatenate([[], *softness]), len(free)
+    if not n:  # The pinned entries take up whatever the other rows would.
+        return np.zeros_like
+    H, order = H.restrict(free), n + len(S)
+    if order > _SMALL and (G := _sparse_form(H)) is not None:
+        B = sparse.vstack([sparse.csr_array((0, n)), *map(sparse.csr_array, rows)], "csr")
+        M = sparse.block_array([[G, B.T], [B, -sparse.diags_array(S)]], format="csc")
+    elif order <= _LARGEST_DENSE:
+        B = np.vstack([np.zeros((0, n)), *(B.toarray() if sparse.issparse(B) else B for B in rows)])
+        M = np.diag(np.append(np.zeros(n), -S))
+        M[:n, :n], M[n:, :n], M[:n, n:] = H.dense(), B, B.T
+    else:
+        return None
+    # Scale the variables to unit curvature, or to the mean where they have none, and then the rows.
+    curvature, squares = np.abs(M.diagonal()[:n]), B * B
+    if not curvature.all():
+        curvature = curvature + (1 / np.where(S > 0, S, np.inf)) @ squares
+        curvature[curvature == 0] = curvature.mean() or 1.0
+    lengths = squares @ (1 / curvature) + S
+    scales = 1 / np.sqrt(np.append(curvature, np.where(lengths > 0, lengths, 1.0)))
+    M, shift = (
+        M * scales * scales[:, None],
+        np.repeat([_REGULARISATION, -_REGULARISATION], [n, len(S)]),
+    )
+    if sparse.issparse(M):
+        roughly = splu(sparse.csc_array(M + sparse.diags_array(shift))).solve
+    else:
+        lu, pivots, _ = lapack.dgetrf(M + np.diag(shift))
+
+        def roughly(b: Array) -> Any:
+            return lapack.dgetrs(lu, pivots, b)[0]
+
+    return lambda b: scales * _refined(M.dot, roughly, scales * b)
+
+
+def _refined(
+    product: Callable[[Array], Array], roughly: Callable[[Array], Array], b: Array
+) -> Array:
+    """Refine a solution until that gains nothing, and raise LinAlgError if it is still poor."""
+    z, residual, size = np.zeros_like(b), b, norm(b)
+    error = size
+    for _ in range(_MOST_REFINEMENTS):
+        if error <= _SETTLED * size:
+            break
+        trial = z + roughly(residual)
+        residual = b - product(trial)
+        if not norm(residual) < 0.8 * error:
+            break
+        z, error = trial, norm(residual)
+    if not error <= _SOLVED * size:
+        raise np.linalg.LinAlgError("the linearised optimality conditions have no solution")
+    return z

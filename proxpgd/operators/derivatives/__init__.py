@@ -1,0 +1,1 @@
+"""The derivatives of a prox: in its point, its step and the parameters of its operator."""
