@@ -1,9 +1,10 @@
 """A contest: one piece of work, done by proxpgd and by its peers, with every answer checked."""
 
 import timeit
+import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from statistics import median
 
 import pytest
@@ -35,6 +36,34 @@ class Contest:
     # Whether the call times a part of itself, and returns its answer and those seconds.
     self_timed: bool = False
     quick: bool = False
+
+
+def traced(call):
+    """Return a call that gives the most bytes that this one allocates, once it is warm."""
+    call()
+
+    def peak():
+        tracemalloc.start()
+        try:
+            call()
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    return peak
+
+
+def tenfold(case, enter, size, failed, slower=15, larger=15):
+    """Yield the contests of the call ``enter(size)`` with itself at a tenth of the size."""
+    peer = "a tenth of the size"
+    for measure, most, wrap in ("time", slower, partial), ("memory", larger, traced):
+        entrants = {
+            name: lambda _, n=n, wrap=wrap: wrap(enter(n))
+            for name, n in ((OURS, size), (peer, size // 10))
+        }
+        checks = lambda _, answer: float(failed(answer)), 0.0, (peer,), {peer: 1 / most}
+        suite = f"Growth of a solve's {measure}"
+        yield Contest(suite, case, tuple, entrants, *checks, in_bytes=wrap is traced)
 
 
 @lru_cache(maxsize=1)

@@ -1,6 +1,5 @@
 """Kinks and general constraints: from raw arrays to success, with the default options."""
 
-import tracemalloc
 import warnings
 from functools import partial
 
@@ -10,7 +9,7 @@ import proxpgd as pp
 from bench import constrained_peers as peers
 from bench import constrained_problems as problems
 from bench import datasets
-from bench.contest import OURS, Contest, races
+from bench.contest import OURS, Contest, races, tenfold
 
 ACCURACY = 1e-6
 TIGHT = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)
@@ -162,29 +161,10 @@ def warm_start(case, build, arrays):
 
 
 def growth(case, build, size):
-    def timed(size, _):
+    def enter(size):
         return partial(solved, build(size)[0])
 
-    def weighed(size, _):
-        arguments = build(size)[0]
-
-        def call():
-            tracemalloc.start()
-            solved(arguments)
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            return peak
-
-        return call
-
-    peer, failure = "a tenth of the size", lambda _, value: float(value == np.inf)
-    for suite, enter in (
-        ("Growth of a solve's time", timed),
-        ("Growth of a solve's memory", weighed),
-    ):
-        entrants = {OURS: partial(enter, size), peer: partial(enter, size // 10)}
-        options = {"targets": {peer: 1 / 15}, "in_bytes": enter is weighed}
-        yield Contest(suite, case, tuple, entrants, failure, 0.0, (peer,), **options)
+    return tenfold(case, enter, size, lambda value: value == np.inf)
 
 
 def quantile(A, b):
