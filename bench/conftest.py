@@ -1,3 +1,5 @@
+from time import monotonic
+
 import pytest
 
 from bench.contest import Contest
@@ -8,11 +10,13 @@ MISSING = set()
 FAILED = []
 # For each file, the tests of our own entries that have neither passed nor failed.
 UNFINISHED = {}
+BEGUN, START = set(), monotonic()
 
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="run a few small cases, briefly")
     parser.addoption("--budget", type=float, help="the seconds to spend on timing one entrant")
+    parser.addoption("--minutes", type=float, help="start no further contest after this long")
 
 
 def pytest_configure(config):
@@ -30,6 +34,14 @@ def _entrant(item):
 def pytest_itemcollected(item):
     if _entrant(item)[1] == OURS:
         UNFINISHED.setdefault(item.path.name, set()).add(item.nodeid)
+
+
+def pytest_runtest_setup(item):
+    contest, minutes = _entrant(item)[0], item.config.getoption("--minutes")
+    late = minutes is not None and monotonic() > START + 60 * minutes
+    if late and BEGUN and contest not in BEGUN:
+        pytest.skip("the time that --minutes allows is over")
+    BEGUN.add(contest)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -78,7 +78,7 @@ def _time(call, benchmark, budget):
         return
     (seconds,) = benchmark.stats.stats.data
     iterations = int(SHORTEST_ROUND / seconds) + 1
-    fewest = 5 if seconds < 0.1 else 3 if seconds < 1.5 else 1
+    fewest = 5 if seconds < 0.1 else 3 if seconds < 0.7 else 1
     further = max(int(budget / (seconds * iterations)), fewest) - 1
     for total in timeit.repeat(call, "gc.enable()", repeat=further, number=iterations):
         benchmark.stats.update(total / iterations)

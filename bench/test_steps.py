@@ -1,7 +1,7 @@
 """What the solver adds to a projected gradient step, beside the loop that anyone could write."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from time import perf_counter
 
 import numpy as np
@@ -38,6 +38,7 @@ class Lasso:
         return np.abs(x - self.reference).max() / np.abs(self.reference).max()
 
 
+@cache
 def lasso(rows, columns, entries, steps):
     rng = np.random.default_rng(0)
     if entries is None:

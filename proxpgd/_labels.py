@@ -44,8 +44,11 @@ def keeping_labels(init: _Init) -> _Init:
 
     @wraps(init)
     def method(self: Any, /, *args: Any, **options: Any) -> None:
+        unchecked = "pandas" in sys.modules and "_indexes" not in vars(self)
+        if labelled := unchecked and any(map(_has_labels, (*args, *options.values()))):
+            vars(self)["_indexes"] = ()  # So a base class does not warn again, under other names.
         init(self, *args, **options)
-        if "pandas" in sys.modules and any(map(_has_labels, (*args, *options.values()))):
+        if labelled:
             given = inspect.signature(init).bind(self, *args, **options).arguments
             vars(self)["_indexes"] = check(dict(list(given.items())[1:]))
 

@@ -51,6 +51,13 @@ def test_new_contests_are_recorded_in_parts(record, tmp_path, monkeypatch):
     assert recording.due([replace(run, commit="1")]) == [tmp_path / "test_c.py"]
 
 
+def test_a_file_that_runs_out_of_time_keeps_its_whole_contests(record):
+    assert record("test_a.py", "--", "--minutes", "0") == 0
+    (run,) = runs.load_all("record")
+    assert [list(case.entries) for case in run.cases.values()] == [[runs.OURS, "rival"]]
+    assert not run.whole_files
+
+
 def test_two_contests_cannot_share_a_name(record, tmp_path, capfd):
     source = CONTESTS.replace("ANSWER", "0").replace("other", "right")
     (tmp_path / "test_a.py").write_text(source)

@@ -58,6 +58,12 @@ def test_labels_in_another_order_warn(call):
     assert {warning.filename for warning in caught} == {__file__}
 
 
+def test_a_base_class_does_not_warn_again():
+    with pytest.warns(UserWarning, match="the rows of A and b have") as caught:
+        pp.LeastSquares(ROWS, pd.Series(1.0, CBA))
+    assert len(caught) == 1
+
+
 def test_entries_go_by_position():
     with pytest.warns(UserWarning, match="the rows of Q and c"):
         f = pp.Quadratic(COV, pd.Series([1.0, 2, 3], CBA))
