@@ -127,6 +127,16 @@ def test_the_verdict():
     assert [row[:4] for row in tables["Targets missed"].rows] == [["s: lost", "b", "0.5×", "2×"]]
 
 
+def test_a_large_suite_does_not_hide_the_losses_of_another():
+    def lost(suite, cost):
+        entries = {runs.OURS: runs.Entry(cost, 0.0), "peer": runs.Entry(1.0, 0.0, target=1)}
+        return standings.Figure(runs.Case(suite, str(cost), entries), runs.load(STORED), None)
+
+    tables = standings.verdict([lost("a", 8), lost("a", 9), lost("b", 2)])
+    for title in "Where we lose", "Targets missed":
+        assert [row[0] for row in tables[title].rows] == ["a: 9", "b: 2", "a: 8"]
+
+
 def test_recording_rewrites_the_manual(tmp_path, capsys):
     target = tmp_path / "performance.md"
     target.write_text(f"before\n{manual.START}stale\n{manual.END}after\n", encoding="utf-8")

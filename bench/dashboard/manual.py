@@ -11,11 +11,15 @@ _MOST_LISTED = 16
 
 
 def updated(text, runs):
-    """Return the page with the figures of these runs. With no run, it stays as it is."""
+    """Return the page with the figures of these runs."""
     if text.count(START) != 1 or text.count(END) != 1:
         raise ValueError(f"the page must have each of the lines {START!r} and {END!r} once")
-    if not (figures := standings.latest(runs)):
-        return text
+    figures = standings.latest(runs)
+    body = "\n\n".join(_blocks(figures)) if figures else standings.NO_RUN
+    return f"{text.partition(START)[0]}{START}\n{body}\n\n{END}{text.partition(END)[2]}"
+
+
+def _blocks(figures):
     blocks = ["## Verdict", f"**{standings.headline(figures)}**", standings.LEGEND]
     for title, (header, rows) in standings.verdict(figures).items():
         blocks += [f"### {title}", _table(header, rows[:_MOST_LISTED]) if rows else "None."]
@@ -26,8 +30,7 @@ def updated(text, runs):
         table = standings.summary if len(members) > _MOST_LISTED else standings.contests
         note = f"At {standings.commits(members)}. {standings.means(members)}".strip()
         blocks += [f"### {_escaped(suite)}", _escaped(note), _table(*table(members))]
-    body = "\n\n".join(blocks)
-    return f"{text.partition(START)[0]}{START}\n{body}\n\n{END}{text.partition(END)[2]}"
+    return blocks
 
 
 def _table(header, rows):

@@ -65,7 +65,7 @@ def render(runs):
 def fragment(runs):
     """Return the latest figure of each contest, and the history of them all."""
     if not (figures := standings.latest(runs)):
-        return tag("p", "No run has been recorded yet.")
+        return tag("p", standings.NO_RUN)
     body = [
         tag("style", Markup(CSS)),
         *_verdict(figures),

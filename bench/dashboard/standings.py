@@ -3,6 +3,7 @@
 The page and the manual show the same tables, so these are plain rows of text.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 from statistics import geometric_mean
 from typing import NamedTuple
@@ -16,8 +17,10 @@ LEVEL = 1.1
 LEGEND = (
     "A ratio is a peer's cost divided by ours in the same run, so above 1 we are ahead. The "
     f"best peer is the cheapest with an accurate answer. Within {LEVEL}× is level. "
-    f"A contest has regressed if its ratios fell {REGRESSION}-fold from its run before."
+    f"A contest has regressed if its ratios fell {REGRESSION}-fold from its run before. "
+    "Losses and misses are listed with the worst of each suite first."
 )
+NO_RUN = "No run has been recorded yet."
 
 
 class Table(NamedTuple):
@@ -133,11 +136,12 @@ def verdict(figures):
         case, title, commit = figure.case, figure.title, figure.run.commit
         if figure.lead and figure.lead < 1 / LEVEL:
             slower = f"{ratio(1 / figure.lead)} {'larger' if case.in_bytes else 'slower'}"
-            lost.append((figure.lead, [title, _named(case, case.best_peer), slower, commit]))
+            row = [title, _named(case, case.best_peer), slower, commit]
+            lost.append((figure.lead, case.suite, row))
         for peer in (peer for peer, met in case.targets.items() if not met):
             found, target = case.speedups[peer], case.entries[peer].target
             row = [title, _named(case, peer), ratio(found), ratio(target), commit]
-            missed.append((found / target, row))
+            missed.append((found / target, case.suite, row))
         if figure.regressed:
             regressed.append(
                 (-figure.slowdown, [title, f"{ratio(figure.slowdown)} slower", commit])
@@ -145,15 +149,23 @@ def verdict(figures):
         failed += [(peer != OURS, [title, peer, commit]) for peer in case.failed]
     tables = {
         "Where we lead": (["suite", "geometric mean", "least", "contests won"], suites),
-        "Where we lose": (["contest", "best peer", "we are", "commit"], lost),
+        "Where we lose": (["contest", "best peer", "we are", "commit"], _in_turns(lost)),
         "What regressed": (["contest", "change", "commit"], regressed),
-        "Targets missed": (["contest", "peer", "ratio", "target", "commit"], missed),
+        "Targets missed": (["contest", "peer", "ratio", "target", "commit"], _in_turns(missed)),
         "What failed": (["contest", "entrant", "commit"], failed),
     }
     return {
         title: Table(head, [row for _, row in sorted(rows)])
         for title, (head, rows) in tables.items()
     }
+
+
+def _in_turns(rows):
+    """Key each row by its rank in its suite, so that a large suite cannot crowd out the others."""
+    ranks = Counter()
+    for key, suite, row in sorted(rows):
+        ranks[suite] += 1
+        yield (ranks[suite], key), row
 
 
 def _named(case, peer):
