@@ -15,10 +15,12 @@ from scipy.linalg import lapack
 from proxpgd._arrays import EPS, Array
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
-from proxpgd.linalg.stacked import Stacked, dense
+from proxpgd.linalg.stacked import Stacked, dense, weighted_gram
 
 # Costs are counted in multiplications of a sparse loop. BLAS does this many in the time of one.
 BLAS_SPEEDUP = 12
+# A substitution with many right-hand sides at once does this many.
+_SUBSTITUTION_SPEEDUP = 2
 # Setting up a sparse factorisation, spread over the steps of a run.
 _SPARSE_OVERHEAD = 2e5
 # Minimum degree may do this much less work than the envelope ordering, which bounds it. If that
@@ -105,13 +107,17 @@ class Augmented:
     def estimate(self, rival: float) -> None:
         """Find the cost, unless it is clearly above that of a rival."""
         size, cost = 0.0, 0.0
+
+        def total() -> float:
+            return self._least_cost + cost + size * len(self._long) / _SUBSTITUTION_SPEEDUP
+
         if self._sparse is not None and self._least_cost < rival:
             size, cost = self._sparse.envelope()
-            matters = self._least_cost + cost > rival or cost > _ORDERING_GAIN * _SPARSE_OVERHEAD
+            matters = total() > rival or cost > _ORDERING_GAIN * _SPARSE_OVERHEAD
             if matters and cost / _ORDERING_GAIN < min(rival, _LARGEST_TRIAL):
                 size, cost = self._sparse.trial()
         fits = self._size + size <= max(LARGEST_FACTOR, 4 * self._K.dense.size)
-        self.cost = self._least_cost + cost + size * len(self._long) / 2 if fits else inf
+        self.cost = total() if fits else inf
 
     @cached_property
     def _border(self) -> Array:
@@ -126,8 +132,7 @@ class Augmented:
         if not len(self._long):
             return
         if self._sparse is None:
-            scaled = self._border / np.sqrt(self._diagonal)
-            S = scaled @ scaled.T
+            S = weighted_gram(self._border.T, 1 / self._diagonal)
         else:
             S = self._sparse.ldl.inverse_form(self._border.T)
         S.flat[:: len(S) + 1] += D.diagonal[self._long]

@@ -1,6 +1,7 @@
 """A matrix of dense rows above sparse ones, and the units that equilibrate it."""
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -52,10 +53,8 @@ class Stacked:
 
     def add_gram(self, weights: Array, H: Array) -> None:
         """Add ``Kᵀ·diag(weights)·K`` to the upper triangle of H, at the least."""
-        width, roots = self._width, np.sqrt(weights[: self._split])
-        for start in range(0, self._split, step := max(_BLOCK // (width + 1), 4 * width)):
-            block = self.dense[start : start + step] * roots[start : start + step, None]
-            H[:width, :width] += block.T @ block
+        if self._split:
+            H[: self._width, : self._width] += weighted_gram(self.dense, weights[: self._split])
         if (rest := self.rest) is not None:
             gram.add_upper(rest.indptr, rest.indices, rest.data, weights[self._split :], H)
 
@@ -121,6 +120,13 @@ class Stacked:
 
 def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def weighted_gram(A: Array, weights: Array) -> Array:
+    """Return ``Aᵀ·diag(weights)·A``, for weights that are not negative."""
+    roots, step = np.sqrt(weights)[:, None], max(_BLOCK // (A.shape[1] + 1), 2 * A.shape[1])
+    blocks = (A[i : i + step] * roots[i : i + step] for i in range(0, len(A), step))
+    return reduce(iadd, (block.T @ block for block in blocks))
 
 
 def typical(sizes: Array) -> float:

@@ -230,7 +230,9 @@ class Run:
         """Return the best of the work done. If no more can be done, a proof alone is a success."""
         if self._inner is not None:
             self._output.add(self._inner.whole())
-        iterate = self._method.fallback(self._problem, self._latest, self._output)
+        iterate = self._output.iterate
+        if end.status is not Status.INFEASIBLE:
+            iterate = self._method.fallback(self._problem, self._latest, self._output)
         tolerances, self._next_refinement = self._settings.tolerances.settled(), 0.0
         if end.status is Status.STALLED:
             tolerances = self._settings.tolerances.stalled(self._settings.tol)

@@ -103,7 +103,8 @@ class AutoSplitting(PrimalDual):
             splitting = self.splitting(problem, start)
             yield from islice(splitting, None if method is None else head_start)
         else:
-            yield start._replace(residual=0.0 if start.multipliers else inf)
+            may_be_solved = start.multipliers and start.point.objective < inf
+            yield start._replace(residual=0.0 if may_be_solved else inf)
             splitting = islice(self.splitting(problem, start), 1, None)
         assert method is not None
         yield from _take_over(

@@ -8,7 +8,7 @@ from math import inf, sqrt
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, norm
+from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods import sliding
 from proxpgd.solvers.methods.base import Iterates, Method
@@ -29,7 +29,9 @@ _FIRST_BALANCING = 10
 _SHORTEST = 1e-8
 # A move this small beside x measures the rounding in the gradient, not the curvature.
 _UNRESOLVED = 8e3 * EPS
-_MOST_ALTERNATIONS = 1000
+_MOST_ALTERNATIONS = 100
+# Two moves whose cosine is this near 1 count as terms of one geometric series.
+_PARALLEL = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +114,8 @@ class PrimalDual(Method):
 
     def candidate(self, problem: Problem, latest: Iterate, output: Output) -> Iterate:
         """Give x the zeros that the other terms find, and bring it into all their domains."""
+        if latest.ray is not None and latest.ray.multipliers:  # They may have no common point.
+            return latest
         x, zeros = latest.point.x, np.zeros(latest.point.x.shape, bool)
         for term, y in zip(problem.terms[1:], latest.multipliers[1:], strict=False):
             if term.K is None and term.exact and y is not None:
@@ -153,18 +157,29 @@ def _is_stable(old: Point, new: Point | None, step: float, adaptive: bool) -> bo
 
 
 def _restored(problem: Problem, iterate: Iterate, zeros: Array | bool) -> Iterate | None:
-    """Move x into the domain of every term without a matrix, by alternating projections."""
+    """Move x into the domain of every term without a matrix, by alternating projections.
+
+    They creep where sets meet at a small angle, so their moves are summed as a series (Aitken).
+    """
     plain = [term for term in problem.terms if term.K is None]
-    x, apart = iterate.point.x, inf
+    x, last = np.where(zeros, 0.0, iterate.point.x), None
     for _ in range(_MOST_ALTERNATIONS):
-        x = np.where(zeros, 0.0, x)
-        if not (unmet := [term for term in plain if term.value(x) == inf]):
+        if all(term.value(x) < inf for term in plain):
             same = np.array_equal(x, iterate.point.x)
             return iterate if same else iterate._replace(point=Point(problem, x))
-        apart, last = 0.0, apart
-        for term in reversed(unmet):
-            x, before = term.into_domain(x), x
-            apart += norm(x - before)
-        if abs(apart - last) <= apart / _MOST_ALTERNATIONS:  # The sets do not meet near here.
-            break
+        before, apart = x, 0.0
+        for term in reversed(plain):
+            if term.value(x) == inf:
+                x, outside = term.into_domain(x), x
+                apart += norm(x - outside)
+        x = np.where(zeros, 0.0, x)
+        if (length := norm(move := x - before)) <= _PARALLEL * apart:
+            break  # The sets do not meet near here.
+        if (
+            last is not None
+            and inner(move, last) > (1 - _PARALLEL) * length * norm(last) > length**2
+        ):
+            x, last = x + length / (norm(last) - length) * move, None
+        else:
+            last = move
     return None
