@@ -2,6 +2,7 @@
 
 import errno
 import importlib.util
+import itertools
 import shutil
 import sys
 from pathlib import Path
@@ -121,6 +122,13 @@ def test_repeated_small_work_is_compiled_in_the_end(start, builds):
     while not builds:
         calls += 1
         assert update(x) == calls
+
+
+def test_time_lost_to_other_programs_does_not_count(start, builds, monkeypatch):
+    monkeypatch.setattr(interpreter, "perf_counter", itertools.count(step=1000).__next__)
+    update = start("auto")
+    update.allowance = 60.0
+    assert (update(np.zeros(3), 5), builds) == (5, [])
 
 
 def test_a_call_that_runs_out_of_time_starts_afresh(start, builds):

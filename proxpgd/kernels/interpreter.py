@@ -9,7 +9,7 @@ import math
 import threading
 from collections.abc import Callable, Iterator
 from functools import cache
-from time import perf_counter
+from time import perf_counter, thread_time
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -29,9 +29,12 @@ _clock = threading.local()
 def run(
     function: Any, arguments: tuple[Any, ...], seconds: float = math.inf, undo: bool = False
 ) -> Any:
-    """Call a kernel. If it fails or outlasts ``seconds``, raise, and if asked undo its writes."""
+    """Call a kernel. If it fails or outlasts ``seconds``, raise, and if asked undo its writes.
+
+    Only the thread's own processor time counts: a busy machine slows the compiler just as much.
+    """
     saved = [(a, a.copy()) for a in arrays_in(arguments) if undo and a.flags.writeable]
-    _clock.deadline = perf_counter() + seconds
+    _clock.deadline, _clock.next_reading = thread_time() + seconds, perf_counter() + seconds
     try:
         with np.errstate(all="ignore"):
             return _as_python(_translated(function)(*_as_numpy(arguments)))
@@ -67,8 +70,10 @@ def _as_python(value: Any) -> Any:
 
 def _timed(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if perf_counter() > _clock.deadline:
-            raise OutOfTime
+        if perf_counter() > _clock.next_reading:  # This clock is the cheaper one, and runs ahead.
+            if (left := _clock.deadline - thread_time()) <= 0:
+                raise OutOfTime
+            _clock.next_reading = perf_counter() + left
         return function(*arguments, **keywords)
 
     return call

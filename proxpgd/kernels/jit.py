@@ -10,7 +10,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial, update_wrapper
-from time import perf_counter
+from time import thread_time
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 from weakref import WeakSet
 
@@ -26,10 +26,10 @@ else:
 F = TypeVar("F", bound=Callable[..., Any])
 
 MODES = "auto", "always", "never"
-# The seconds that a kernel may spend in the interpreter, over all its calls.
-ALLOWANCE = 0.5
-# The interpreter takes at least about this many seconds for each entry of the largest argument.
-_LEAST_PER_ENTRY = 2e-6
+# The processor seconds that a kernel may spend in the interpreter, over all its calls.
+ALLOWANCE = 1.0
+# The interpreter takes about this many seconds for each entry of the largest argument.
+_PER_ENTRY = 4e-6
 
 kernels: "WeakSet[Kernel]" = WeakSet()
 _mode: str | None = None
@@ -148,11 +148,11 @@ class Kernel(partial[Any]):
             arguments = bound.args
         when = mode()
         if when == "auto" and self._is_small(arguments) and not self._load(arguments):
-            start = perf_counter()
+            start = thread_time()
             with suppress(Exception):  # Whatever stopped the interpreter, its writes are undone.
                 undo = self.sample_size_at is None
                 result = interpreter.run(self.function, arguments, self.allowance, undo)
-                self.allowance -= perf_counter() - start
+                self.allowance -= thread_time() - start
                 return result
             self.allowance = 0.0
         if when == "never" or compiler.is_disabled():
@@ -165,7 +165,7 @@ class Kernel(partial[Any]):
         else:
             entries = arguments[self.sample_size_at]
         # Workers could join in if another thread compiled the kernel meanwhile.
-        return entries * _LEAST_PER_ENTRY < self.allowance and not threads.role.has_workers
+        return entries * _PER_ENTRY < self.allowance and not threads.role.has_workers
 
     def _load(self, arguments: tuple[Any, ...]) -> bool:
         """Say whether machine code exists for these arguments, and if so load it."""

@@ -59,6 +59,9 @@ def project(v: Array, w: Array | None, signed: bool, radius: Any, out: Array) ->
         work = zip(v, radius.tolist() if each else [radius] * count, out, strict=True)
         return all(_project_long(row, w, signed, r, x, out is v) for row, r, x in work)
 
+    if count == 1 and w is None and not each and out is not v:  # Half as much to compile.
+        return rows.project_row(v.ravel(), signed, radius, out.ravel())
+
     short = d <= LONGEST_SHORT_ROW and count > 1 and w is None and is_plain(radius)
     size, radii = (0.0, radius) if each else (radius, _NO_RADII)
     source, target = v.ravel(), out.ravel()
