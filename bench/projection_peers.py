@@ -20,17 +20,19 @@ class Work:
     def reference(self):
         """The textbook formula in extended precision, which shares no code with any entrant."""
         v = np.moveaxis(self.v, self.axis or 0, -1)
-        w = np.ones(v.shape[-1]) if self.weights is None else self.weights
-        levels = (v if self.simplex else np.abs(v)) / w
+        w = 1.0 if self.weights is None else self.weights
+        levels = np.divide(v if self.simplex else np.abs(v), w, dtype=float)
         if self.weights is None:
-            falling, mass = np.sort(levels)[..., ::-1], w
+            terms, masses = np.sort(levels)[..., ::-1], np.arange(1, v.shape[-1] + 1)
         else:
             order = np.argsort(levels)[::-1]
-            falling, mass = levels[order], w[order] ** 2
-        mass = mass.astype(np.longdouble)
-        thresholds = (np.cumsum(mass * falling, axis=-1) - self.radius) / np.cumsum(mass)
+            mass = w[order].astype(np.longdouble) ** 2
+            terms, masses = mass * levels[order], np.cumsum(mass)
+        thresholds = np.cumsum(terms, axis=-1, dtype=np.longdouble)
+        thresholds -= self.radius
+        thresholds /= masses
         threshold = thresholds.max(axis=-1, keepdims=True, initial=-np.inf if self.simplex else 0)
-        x = (w * np.maximum(levels - threshold, 0)).astype(float)
+        x = w * np.maximum(levels - threshold.astype(float), 0)
         return np.moveaxis(x if self.simplex else np.sign(v) * x, -1, self.axis or 0)
 
     def error(self, x):

@@ -36,7 +36,7 @@ def contest(suite, case, data, dtype, targets, more=(), **options):
 def by_size():
     for name, dtype, radius, power in product(SETS, TYPES, RADII, range(2, 8)):
         series, d = f"{name}, {dtype}, {radius}", 10**power
-        everyone = (dtype, radius) == ("float64", "radius 10%")
+        everyone = (dtype, radius) == ("float64", "radius 10%") and power <= 6  # Some take seconds.
         yield contest(
             "One vector",
             f"{series}, d = 1e{power}",
