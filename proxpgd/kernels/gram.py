@@ -10,11 +10,19 @@ from proxpgd.kernels.jit import kernel
 def add_upper(starts: Array, columns: Array, entries: Array, weights: Array, H: Array) -> None:
     """Add the outer products of some CSR rows, whose columns rise, to the upper triangle of H."""
     for row in range(starts.size - 1):
-        stop = np.uintp(starts[row + 1])  # Unsigned indices need no test for wrapping around.
-        for a in range(np.uintp(starts[row]), stop):
-            i, scaled = np.uintp(columns[a]), weights[row] * entries[a]
-            for b in range(a, stop):
-                H[i, np.uintp(columns[b])] += scaled * entries[b]
+        first, stop = starts[row], starts[row + 1]
+        # Two rows of H at a time share their loads, and halve the loops of uneven length.
+        for a in range(first, stop - 1, 2):
+            i, k = np.uintp(columns[a]), np.uintp(columns[a + 1])  # These cannot wrap around.
+            u, v = weights[row] * entries[a], weights[row] * entries[a + 1]
+            H[i, i] += u * entries[a]
+            for b in range(np.uintp(a + 1), np.uintp(stop)):
+                j, value = np.uintp(columns[b]), entries[b]
+                H[i, j] += u * value
+                H[k, j] += v * value
+        if (stop - first) & 1:
+            last = stop - 1
+            H[columns[last], columns[last]] += weights[row] * entries[last] * entries[last]
 
 
 @kernel

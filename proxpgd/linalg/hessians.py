@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 else:
     gram = Lazy("gram")
 
-# Above this share of non-zeros, dense arithmetic is the quicker way to a Gram matrix.
-_DENSE_ENOUGH = 0.2
+# A sparse row with r non-zeros adds to a Gram matrix in the time r². In those units, to make it
+# dense takes this long for each column, and its product this long for each pair of them.
+_DENSE_COLUMN, _DENSE_PAIR = 15.0, 0.04
 # The most entries that are worth a QR factorisation.
 _LARGEST_ROOT = 10**7
 # What rounding leaves of a column's squares, when centring cancels them.
@@ -333,7 +334,7 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
     """Return ``BᵀWB`` and ``Bᵀw``, where B is A or, if that can do no harm, A less its means."""
     m, n = A.shape
     H, sums = np.zeros((n, n)), np.zeros(n)
-    if sparse.issparse(A) and A.nnz < _DENSE_ENOUGH * m * n:
+    if sparse.issparse(A) and (A.nnz / m) ** 2 < n * (_DENSE_COLUMN + _DENSE_PAIR * n):
         A = A.tocsr()
         for start in range(0, m, step := 500 * BLOCK * m // (A.nnz * n + 1) + 1):
             gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)

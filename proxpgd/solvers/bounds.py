@@ -49,7 +49,7 @@ def minorant_of_multiplier(term: Term, x: Array, y: Array) -> tuple[float, Minor
 def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -> Iterator[float]:
     """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN."""
     x, terms = iterate.point.x, problem.terms
-    losses = [Minorant.tangent(problem, iterate.point), *(iterate.minorants or tuple)()]
+    tangent, offered = Minorant.tangent(problem, iterate.point), list[Minorant]()
     parts: dict[int, Minorant] = {}
 
     def part(j: int) -> Minorant:
@@ -57,9 +57,12 @@ def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -
             parts[j] = minorant_of(terms[j], x, found[j])
         return parts[j]
 
-    def all_but(j: int) -> list[Minorant]:
+    def all_but(j: int) -> Iterator[Minorant]:
         others = [part(i) for i in range(len(terms)) if i != j]
-        return [reduce(Minorant.plus, others, loss) for loss in losses]
+        yield reduce(Minorant.plus, others, tangent)
+        if iterate.minorants and not offered:  # Each may cost a gradient.
+            offered.extend(iterate.minorants())
+        yield from (reduce(Minorant.plus, others, loss) for loss in offered)
 
     for j, term in enumerate(terms):
         if term.K is None:

@@ -110,6 +110,8 @@ class Problem:
         """Return the point itself if it is in the domain of ``g``, else its prox."""
         if not self.g.is_set and isfinite(self.g.value(point.x)):
             return point
+        if self.g.is_set and not point.x.any() and (anchor := self.anchor) is not None:
+            return anchor if anchor.x.any() else point
         x = self.g.prox(point.x, step)
         return point if np.array_equal(x, point.x) else Point(self, x)
 

@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
 from proxpgd._formula import clip
 from proxpgd.linalg.hessians import Explicit, Hessian
 from proxpgd.solvers.iterate import Iterate, Minorant
@@ -32,6 +32,8 @@ _UNSEEN = 1e-13
 _LEAST_GAIN = 1e-10
 # Where the loss may be concave, each curvature is raised to at least this share of the largest.
 _LEAST_CURVATURE = 1e-10
+# A full step that is this much shorter than the last leaves the Hessian fit for one more.
+_SHORTER = 0.02
 _FEW, _ROUGH_STEPS, _ROUGH_GAIN = 10, 20, 1e-3
 
 
@@ -89,15 +91,19 @@ class _Run:
     def iterates(self, start: Point) -> Iterates:
         problem, point, idle = self._problem, self._first(start), 0
         patience = _PATIENCE[problem.oracle.quadratic and start.x.size <= LARGEST_FACTORISED]
+        kept, length = None, 0.0
         for count in range(_MOST_STEPS if point.finite else 0):
             old = point
-            if (hessian := self._hessian(old)) is None:
+            if (hessian := kept or self._hessian(old)) is None:
                 return
             if (proposal := (yield from self._models.solve(old, hessian))) is None:
                 return
             point = self._search(old, proposal.point)
             fell = point.objective < old.objective - _LEAST_GAIN * abs(old.objective)
             idle = 0 if fell else idle + 1
+            before, length = length, rough_norm(point.x - old.x)
+            converging = point is proposal.point and length < _SHORTER * before
+            kept = hessian if converging and kept is None else None
             iterate = self._iterate(old, point, proposal)._replace(idle=idle > 1)
             if proposal.exact and (not fell or count >= patience) and not self._models.by_qr:
                 self._models.by_qr = not self._meets_conditions(point)
