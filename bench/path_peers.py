@@ -22,6 +22,8 @@ class Path:
     penalty: object
     shares: np.ndarray
     group: int = 1
+    # Whether each weight is a solve of its own, from 0.
+    cold: bool = False
 
     @cached_property
     def f(self):
@@ -77,7 +79,10 @@ class Path:
 def proxpgd(task, **options):
     def solve():
         f = task.loss(task.A, task.b)
-        results = pp.path(f, task.penalty, weights=task.weights, **options)
+        if task.cold:
+            results = [pp.minimize(f, task.penalty(w), **options) for w in task.weights]
+        else:
+            results = pp.path(f, task.penalty, weights=task.weights, **options)
         assert all(result.success for result in results)
         return [result.x for result in results]
 
@@ -191,5 +196,7 @@ def skglm(task, tol):
         ]
     assert g.factor == m, "the penalty must stand beside the mean of the loss"
     kind = penalties.MCPenalty if isinstance(g.g, pp.MCP) else penalties.SCAD
+    solver = solvers.AndersonCD(**options)
     parts = datafits.Quadratic(), kind(1.0, float(g.g.gamma))
-    return solvers.AndersonCD(**options).path(A, b, *parts, task.weights)[1].T
+    runs = np.split(task.weights, len(task.weights) if task.cold else 1)
+    return np.vstack([solver.path(A, b, *parts, weights)[1].T for weights in runs])

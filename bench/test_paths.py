@@ -57,11 +57,11 @@ def tasks():
 
 def contest(case, data, rivals, loss=pp.LeastSquares, penalty=pp.L1Norm, shares=WHOLE, **options):
     """`rivals` maps each peer to the decade at which the search for its tolerance begins."""
-    group = options.pop("group", 1)
+    layout = options.pop("group", 1), options.pop("cold", False)
 
     def task():
         A, b = data()
-        return Path(loss, A, np.sign(b) if loss is pp.Logistic else b, penalty, shares, group)
+        return Path(loss, A, np.sign(b) if loss is pp.Logistic else b, penalty, shares, *layout)
 
     entrants = {OURS: peers.proxpgd}
     if penalty(1.0).convex:
@@ -112,7 +112,15 @@ CONTESTS = [
         shares=ONE,
         group=5,
     ),
-    contest("MCP, one weight", golub, {"skglm": 4}, penalty=concave(pp.MCP, 3.0), shares=ONE),
+    # Which valley one solve ends in is chance, so objectives are compared in the mean over ten.
+    contest(
+        "MCP, ten weights, each from 0",
+        golub,
+        {"skglm": 4},
+        penalty=concave(pp.MCP, 3.0),
+        shares=WHOLE[9::10],
+        cold=True,
+    ),
     contest("MCP, Golub", golub, {"skglm": 3}, penalty=concave(pp.MCP, 3.0)),
     contest("SCAD, Golub", golub, {"skglm": 5}, penalty=concave(pp.SCAD, 3.7)),
 ]

@@ -100,3 +100,13 @@ def test_a_nonconvex_path_leaves_a_valley_that_has_become_poor():
     for weight, result in zip(results.weights, results, strict=True):
         assert result.fun == pytest.approx(f(result.x) + pp.MCP(weight)(result.x))
     assert np.mean([a.fun / b.fun for a, b in zip(results, plain, strict=True)]) < 0.995
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_newton_steps_solve_mcp_where_entries_pass_its_knee(seed):
+    """Correlated columns carry entries to where the penalty is flat, and no longer concave."""
+    rng = np.random.default_rng(seed)
+    A = 0.6 * rng.standard_normal((100, 600)) + 0.8 * rng.standard_normal((100, 1))
+    f = pp.LeastSquares(A, A[:, :12] @ rng.standard_normal(12) + rng.standard_normal(100))
+    for weight in 0.02, 0.05, 0.1:
+        assert pp.minimize(f, 100 * pp.MCP(weight), max_iter=150).success

@@ -211,10 +211,10 @@ def search(
                 growth = 2 * radius * along + squares
                 along = growth / (radius + sqrt(radius * radius + growth))
             slope, second = blocks[FIRST, b], blocks[SECOND, b]
-            if second < 0.0 and slope * (slope + second * along) < 0.0:  # It levels off there.
-                along = -slope / second
-            fall -= along * (slope + second * along / 2)
             work[ACROSS, first] = slope + second * along
+            if second < 0.0 and slope * work[ACROSS, first] <= 0.0:  # It levels off on the way.
+                along, work[ACROSS, first] = -slope / second, 0.0
+            fall -= along * (slope + second * along / 2)
         ridge = simd.address(table, RIDGE * width)
         _multiply(H, simd.address(scratch, 0), scratch.size, index, ridge, change, w, n)
         fall -= dot(simd.address(work, GRADIENT * width), change, n) + dot(change, w, n) / 2
@@ -223,6 +223,8 @@ def search(
             for f in range(found):
                 b, first = face[2, f], face[1, f]
                 blocks[FIRST, b] = work[ACROSS, first]
+                if blocks[FIRST, b] == 0.0:
+                    blocks[SECOND, b] = max(blocks[SECOND, b], 0.0)
                 for j in range(first, face[1, f + 1]):
                     i = index[j]
                     end = _reach(table, width, i, change[j])

@@ -34,7 +34,7 @@ _LEAST_GAIN = 1e-10
 _LEAST_CURVATURE = 1e-10
 # A full step that is this much shorter than the last leaves the Hessian fit for one more.
 _SHORTER = 0.02
-_FEW, _ROUGH_STEPS, _ROUGH_GAIN = 10, 20, 1e-3
+_ROUGH_STEPS, _ROUGH_GAIN = 20, 1e-3
 
 
 def applies(problem: Problem, start: Point) -> bool:
@@ -55,13 +55,9 @@ def applies(problem: Problem, start: Point) -> bool:
 
 
 def restart(problem: Problem) -> Point | None:
-    """Return a rough minimiser from 0, for a nonconvex penalty.
-
-    Few entries come in at a time, so they can outgrow the penalty's slope before others share their
-    work. That leads to another valley than a path does, and often to a lower one.
-    """
+    """Return a rough minimiser from 0. If nonconvex, it is often in a lower valley than a path."""
     if (point := problem.origin) is not None:
-        steps = Newton(entering=_FEW).iterates(problem, Iterate(point, 1.0))
+        steps = Newton().iterates(problem, Iterate(point, 1.0))
         for iterate in islice((one for one in steps if isinstance(one, Iterate)), 1, _ROUGH_STEPS):
             before, point = point, iterate.point
             if point.objective > before.objective - _ROUGH_GAIN * abs(before.objective):
@@ -71,22 +67,20 @@ def restart(problem: Problem) -> Point | None:
 
 @dataclass(frozen=True, kw_only=True)
 class Newton(Method):
-    """Its iterates end once they no longer lead down. A working set gains ``entering`` or more."""
-
-    entering: int | None = None
+    """Its iterates end once they no longer lead down."""
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
         yield start
-        yield from _Run(problem, start.step, self.entering).iterates(start.point)
+        yield from _Run(problem, start.step).iterates(start.point)
 
 
 class _Run:
     """The state of one run."""
 
-    def __init__(self, problem: Problem, step: float, entering: int | None) -> None:
+    def __init__(self, problem: Problem, step: float) -> None:
         self._problem, self._step, self._pieces = problem, step, problem.pieces
         self._prox = WarmProx(problem.g)
-        self._damping, self._models = 0.0, Subproblems(problem, self._prox, step, entering)
+        self._damping, self._models = 0.0, Subproblems(problem, self._prox, step)
 
     def iterates(self, start: Point) -> Iterates:
         problem, point, idle = self._problem, self._first(start), 0

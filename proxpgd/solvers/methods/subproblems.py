@@ -22,6 +22,9 @@ T = TypeVar("T")
 Shown: TypeAlias = Generator[InnerIterate, None, T]
 
 FIRST_WORKING_SET = 100
+# Under a nonconvex penalty few entries come in at a time. They can then outgrow its slope before
+# others share their work, which leads to a lower valley.
+_FEW = 5
 # Active sets are quickest up to the first order, and affordable up to the second.
 SMALL, LARGEST_DENSE = 300, 3000
 # The share of its residual that a model is left with, while the working set changes and after.
@@ -59,8 +62,7 @@ class Subproblems:
     gradient step of length ``step``.
     """
 
-    def __init__(self, problem: Problem, prox: WarmProx, step: float, entering: int | None) -> None:
-        self._entering = entering
+    def __init__(self, problem: Problem, prox: WarmProx, step: float) -> None:
         self._problem, self._prox, self.step = problem, prox, step
         self._separation, self._pieces = Separation(problem), problem.pieces
         self._lengths: Array | None = None
@@ -123,7 +125,7 @@ class Subproblems:
             self._lengths = lengths_of(hessian)
         scores = self._separation.scores(x, gradient, self._lengths, self.multipliers)
         count, wanted = int(np.count_nonzero(scores == inf)), int(np.count_nonzero(scores > 0))
-        least = self._entering or FIRST_WORKING_SET
+        least = FIRST_WORKING_SET if self._problem.g.convex else _FEW
         size = count + max(least, min(count, wanted - count + count // 4))
         if self._factorising and count < 0.9 * LARGEST_DENSE:
             size = min(size, LARGEST_DENSE)
