@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
+from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import proxpgd as pp
@@ -131,3 +132,22 @@ def test_bad_input(error, message, call):
 def test_nan_in_the_matrix(form):
     with pytest.raises(ValueError, match="A must be finite"):
         pp.LeastSquares(form(np.array([[1, np.nan]])), [1])
+
+
+@pytest.mark.parametrize("spread", [1e-3, 1.0, 30.0, 1e4])
+@pytest.mark.parametrize("margin", [-50.0, 0.0, 50.0, 1e3])
+def test_the_logistic_intercept_balances_the_classes(spread, margin):
+    rng = np.random.default_rng(0)
+    y, weights = np.where(np.arange(40) < 7, 1, -1), np.append(rng.uniform(0.1, 3, 39), 0.0)
+    z = spread * rng.standard_normal(40) + margin * y + 5
+
+    def plain(shift):
+        return weights @ np.logaddexp(0, -y * (z + shift))
+
+    least = minimize_scalar(plain, bounds=(-1e5, 1e5), options={"xatol": 1e-10}).fun
+    f = pp.Logistic(None, y, weights=weights, intercept=True)
+    result = pp.minimize(f, pp.Box(z, z), z)
+    assert result.fun == pytest.approx(plain(result.intercept), rel=1e-12, abs=0)
+    assert result.fun <= least * (1 + 1e-12)
+    z[0] += 1  # The caller may change a point in place.
+    assert f(z) == pp.Logistic(None, y, weights=weights, intercept=True)(z)

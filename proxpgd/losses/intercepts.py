@@ -1,7 +1,7 @@
 """The best shift of a model's predictions, and the centring of its data that this allows."""
 
 from collections.abc import Callable
-from math import inf
+from math import inf, log
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,11 @@ from scipy import sparse
 from proxpgd._arrays import EPS, Array, inner, peak
 from proxpgd._validate import Matrix
 
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_ODDS_STEPS = 200, 12
+# A Newton step this short leaves an error of its square, which is rounding.
+_LAST_STEP = 1e-8
+# A smaller sum of probabilities may have lost terms to underflow.
+_LEAST_SUM = 1e-250
 # Data are centred in a copy if a column lies this many times its spread from 0.
 _FAR_OFF_CENTRE = 1e3
 
@@ -60,10 +64,10 @@ def by_newton(
     value, slopes = total(z + shift)
     radius = max(1.0, peak(z + shift))
     for _ in range(_MOST_STEPS):
-        slope, curvature = slopes.sum(axis=0), curvatures(z + shift).sum(axis=0)
+        slope = slopes.sum(axis=0)
         if (np.abs(slope) <= 4 * EPS * np.abs(slopes).sum(axis=0)).all():
             break
-        if np.ndim(curvature) == 0:
+        if np.ndim(curvature := curvatures(z + shift).sum(axis=0)) == 0:
             step = -slope / np.maximum(curvature, np.abs(slope) / radius)
         else:
             floor = max(peak(slope) / radius, 1e-13 * peak(curvature))
@@ -78,6 +82,33 @@ def by_newton(
         else:
             radius = peak(step) / 4
     return shift
+
+
+@np.errstate(all="ignore")
+def by_odds(zs: list[Array], weights: list[Array]) -> Array | None:
+    """Return the best shift of logistic scores, given for the labels +1 and −1, or else None.
+
+    There the weighted probabilities of the wrong label have equal sums in both classes. The log of
+    their ratio is nearly linear in the shift, and Newton's method on it needs only one `exp` a row.
+    """
+    if not min(totals := [float(w.sum()) for w in weights]) > _LEAST_SUM:
+        return None
+    start = log(totals[0]) - log(totals[1]) - sum(map(inner, weights, zs)) / sum(totals)
+    odds, shift = (np.exp(zs[0] + start), np.exp(-start - zs[1])), 0.0
+    for _ in range(_MOST_ODDS_STEPS):
+        ratio, rate = 1.0, 0.0
+        for sign, own, w in zip((1, -1), odds, weights, strict=True):
+            wrong = 1 / (1 + own * np.exp(sign * shift))
+            if not (total := inner(w, wrong)) > _LEAST_SUM:
+                return None
+            ratio *= total**sign
+            rate += inner(w * wrong, 1 - wrong) / total
+        if not rate > 0:
+            return None
+        shift += (step := log(ratio) / rate)
+        if abs(step) < _LAST_STEP:
+            return np.asarray(start + shift)
+    return None
 
 
 def by_quantile(kinks: Array, weights: Array, start: float) -> tuple[Array, Array]:

@@ -42,6 +42,8 @@ class LinearModel(Loss):
     _uncentred: Matrix = None
     # What is added to Ax, in the shape of the target.
     _offset: Array | None = None
+    # The latest predictions whose best intercept was asked for, and that intercept.
+    _latest: tuple[Array, Array] | None = None
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         A = args[0] if args else options.get("A")
@@ -166,6 +168,12 @@ class LinearModel(Loss):
         """Return the intercept that minimises the loss of the predictions ``z``."""
         return intercepts.by_newton(z, self._total, self._weighted_curvature, self._row_weights)
 
+    def _shift(self, z: Array) -> Array:
+        """Return `_best_shift`, which the value, the Hessian and the gap of a point all ask for."""
+        if (latest := self._latest) is None or not np.array_equal(latest[0], z):
+            self._latest = latest = z.copy(), self._best_shift(z)
+        return latest[1]
+
     @property
     def _row_weights(self) -> Array:
         return np.ones(self._map.rows) if self._weights is None else self._weights
@@ -198,7 +206,7 @@ class LinearModel(Loss):
     def _at_best_shift(self, z: Array) -> tuple[float, Array]:
         if not np.isfinite(z).all():
             return np.inf, z
-        value, slopes = self._total(z + self._best_shift(z))
+        value, slopes = self._total(z + self._shift(z))
         # The slopes sum to 0 but for rounding, which a column with a large mean would magnify.
         shares = np.abs(slopes) / (np.abs(slopes).sum(axis=0) + 1e-300)
         return value, slopes - shares * slopes.sum(axis=0)
@@ -229,7 +237,7 @@ class _ModelOracle(FormOracle):
 
     def _predictions(self, predictor: Array) -> Array:
         z = self._model._with_offset(predictor)
-        return z + self._model._best_shift(z) if self._model._centred else z
+        return z + self._model._shift(z) if self._model._centred else z
 
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         f, A = self._model, self._map
@@ -284,7 +292,7 @@ class _ModelOracle(FormOracle):
         if not f._centred:
             return None
         mean = 0.0 if f._means is None else f._means @ x.reshape(self._view)
-        return np.asarray(f._best_shift(f._with_offset(predictor)) - mean)
+        return np.asarray(f._shift(f._with_offset(predictor)) - mean)
 
 
 def _weigh(weights: Array, rows: Array) -> Array:

@@ -1,5 +1,6 @@
 """The logistic loss, for two classes or several."""
 
+from functools import cached_property
 from math import sqrt
 
 import numpy as np
@@ -9,6 +10,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import Identity
+from proxpgd.losses import intercepts
 from proxpgd.losses.linear_model import LinearModel, signed_labels
 
 
@@ -61,6 +63,18 @@ class Logistic(LinearModel):
     def _curvature(self, z: Array, target: Array) -> Array:
         small = np.exp(-np.abs(z))
         return np.asarray(small / (1 + small) ** 2)
+
+    @cached_property
+    def _classes(self) -> tuple[list[Array], list[Array]]:
+        """The rows that count, of each label, and their weights as shares of the largest."""
+        weights = self._row_weights / self._row_weights.max()
+        rows = [np.flatnonzero((self._target == y) & (self._row_weights > 0)) for y in (1, -1)]
+        return rows, [weights[own] for own in rows]
+
+    def _best_shift(self, z: Array) -> Array:
+        rows, weights = self._classes
+        found = intercepts.by_odds([z[own] for own in rows], weights)
+        return super()._best_shift(z) if found is None else found
 
 
 class Multinomial(LinearModel):

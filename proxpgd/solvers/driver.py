@@ -196,7 +196,8 @@ class Run:
                 "for those that conflict: loosen one of them.",
                 normals,
             )
-        if guess.x is not None and -inf in (one.floor for one in (problem.oracle, *problem.terms)):
+        floors = (term.floor for term in problem.terms)
+        if guess.x is not None and sum(floors, problem.oracle.floor) == -inf:
             ray = rays.unboundedness(problem, x, guess.x, found.evidence.subgradients)
             if ray is not None:
                 raise Ended(

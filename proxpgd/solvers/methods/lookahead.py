@@ -54,7 +54,8 @@ class Lookahead:
     def __init__(self, accuracy: float) -> None:
         self._accuracy, self._index = accuracy, np.empty(0, np.intp)
         self._lengths: Any = None
-        self._before: Array | None = None
+        # The answers before the latest one, from the most recent back.
+        self._earlier: list[Array] = []
         self._oracle: Any = None
         self._columns: Any = None
         self._exact: faces.ActiveSet | None = None
@@ -75,15 +76,15 @@ class Lookahead:
         index, shape, found = self._index, last.x.shape, []
         zeros, x = np.zeros(last.x.size), last.x.ravel()[index]
         self._reference = x, last.gradient.ravel()[index]
-        before = x if self._before is None else self._before[index]
+        earlier = [one[index] for one in self._earlier]
         for problem, separation in zip(problems, separations, strict=False):
-            if (solved := self._solve(problem, separation, x, before)) is None:
+            if (solved := self._solve(problem, separation, x, earlier)) is None:
                 break
-            before, (x, step, count) = x, solved
+            earlier, (x, step, count) = [x, *earlier[:1]], solved
             found.append((x, problem, step, count))
         if not found:
             return []
-        self._before = embed(zeros, index, before)
+        self._earlier = [embed(zeros, index, one) for one in earlier]
         predictors = self._oracle.predictors([x for x, *_ in found])
         points = [
             Point(problem, embed(zeros, index, x).reshape(shape), predictor)
@@ -94,11 +95,11 @@ class Lookahead:
 
     def step_back(self) -> None:
         """Note that a proposal has failed, so the answers after it say nothing of the trend."""
-        self._before = None
+        self._earlier = []
 
     def forget(self) -> None:
         """Start afresh, after proposals have failed twice."""
-        self._before, self._exact, self._columns = None, None, None
+        self._earlier, self._exact, self._columns = [], None, None
 
     def _screen(self, separations: list[Separation], last: Point) -> list[Separation]:
         """Keep the columns that the last of these would take in, or that fewer of them would."""
@@ -147,14 +148,14 @@ class Lookahead:
         return True
 
     def _solve(
-        self, problem: Problem, separation: Separation, x: Array, before: Array
+        self, problem: Problem, separation: Separation, x: Array, earlier: list[Array]
     ) -> tuple[Array, float, int] | None:
         """Take full Newton steps, for as long as they converge."""
         index, oracle, pieces = self._index, self._oracle, separation.pieces
         own = None if pieces is None else pieces.map(lambda field: field[index])
         rows = own is not None and bool(own.rows)
         if problem.g.convex and not rows and not (oracle.quadratic and self._exact):
-            x = np.where(x * (2 * x - before) > 0, 2 * x - before, 0.0)
+            x = _extrapolated(x, earlier)
         if own is not None:
             x = np.minimum(np.maximum(x, own.lower), own.upper)
         zeros, part, step, last = np.zeros(problem.x0.size), None, 1.0, inf
@@ -204,6 +205,16 @@ class Lookahead:
                 self._columns = None
             last = residual
         return None
+
+
+def _extrapolated(x: Array, earlier: list[Array]) -> Array:
+    """Continue a line or, while the signs last, a parabola. No entry crosses 0."""
+    if not earlier:
+        return x
+    new = 2 * x - earlier[0]
+    if len(earlier) > 1 and np.array_equal(np.sign(x), np.sign(earlier[1])):
+        new += x - 2 * earlier[0] + earlier[1]
+    return np.where(x * new > 0, new, 0.0)
 
 
 def _whole_rows(separation: Separation, index: Array, shape: Shape) -> Array:
