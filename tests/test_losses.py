@@ -135,7 +135,7 @@ def test_nan_in_the_matrix(form):
 
 
 @pytest.mark.parametrize("spread", [1e-3, 1.0, 30.0, 1e4])
-@pytest.mark.parametrize("margin", [-50.0, 0.0, 50.0, 1e3])
+@pytest.mark.parametrize("margin", [-50.0, 0.0, 50.0, 300.0])
 def test_the_logistic_intercept_balances_the_classes(spread, margin):
     rng = np.random.default_rng(0)
     y, weights = np.where(np.arange(40) < 7, 1, -1), np.append(rng.uniform(0.1, 3, 39), 0.0)

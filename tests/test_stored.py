@@ -23,6 +23,10 @@ def assert_same(found, expected):
 def test_version_1_opens_and_can_be_stored_again(name):
     stored, expected = STORED[name]
     thing = pickle.loads(stored)
+    if name.endswith("multinomial"):
+        # The loss determines only differences of intercepts. Rounding set their level in version 1.
+        level = (objects.use(thing)[-1] - expected[-1]).mean()
+        expected = [*expected[:-1], expected[-1] + level]
     assert_same(objects.use(thing), expected)
     assert repr(thing)
     assert_same(objects.use(pickle.loads(pickle.dumps(thing))), expected)

@@ -129,6 +129,11 @@ class Multinomial(LinearModel):
     def _arguments(self) -> tuple[Array, ...]:
         return (self._target.argmax(axis=1),)
 
+    def _best_shift(self, z: Array) -> Array:
+        """The loss is flat in a shift of all classes, so that is set to centre the scores."""
+        shift, weights = super()._best_shift(z), self._row_weights
+        return np.asarray(shift - np.mean(shift + weights @ z / weights.sum()))
+
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         # Summing the other classes alone keeps the digits of a confident, right prediction.
         leads = z - (z * target).sum(axis=1, keepdims=True)
