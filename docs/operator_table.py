@@ -14,10 +14,11 @@ INTRODUCTION = """# Operator table
 There are {count} operators. `d` counts the entries of a point. Arguments after a `*` are
 keyword-only. Docstrings have the details and the limits.
 An *iterative* operator stops on a bound of its error, and warns if it cannot reach it.
-*Any array* is the trait `any_array`: the operator takes real arrays of
-[PyTorch and JAX](integrations/pytorch-and-jax.md). Only the CPU was tested.
+Every operator takes real arrays of [PyTorch and JAX](integrations/pytorch-and-jax.md), and
+*learns* names the parameters that it then has derivatives in. A rule passes on those of its parts.
+A *tensor formula* adds second derivatives, and stays on other devices than the CPU.
 """
-HEADER = "call", "definition", "algorithm", "cost", "exact", "complex", "any array"
+HEADER = "call", "definition", "algorithm", "cost", "exact", "complex", "learns", "tensor formula"
 
 
 def family(cls):
@@ -54,6 +55,7 @@ def row(cls):
         definition.replace("``", "`"),
         *fields,
         *traits,
+        ", ".join(f"`{name}`" for name in arguments(cls).parameters if name in cls._partials),
         tensors if cls._any_array else "no",
     ]
 

@@ -34,6 +34,18 @@ def is_dask(value: object) -> bool:
     return type(value).__module__.startswith("dask.array")
 
 
+def is_live(value: Any) -> bool:
+    """Return whether a value is a tensor that is traced, batched or carries a derivative."""
+    if (name := library(value)) != "torch":
+        return name is not None and isinstance(value, sys.modules["jax"].core.Tracer)
+    torch = sys.modules["torch"]
+    return bool(
+        value.requires_grad
+        or torch._C._functorch.is_functorch_wrapped_tensor(value)
+        or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    )
+
+
 def require_complete(name: str, value: Any) -> None:
     """Raise if entries are masked, or are marked as missing by pandas."""
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
@@ -76,8 +88,8 @@ def _entries(name: str, tensor: Any) -> Array:
     """Return the entries of a tensor, unless a derivative would be lost."""
     refusal = TypeError(
         f"{name} is read as plain numbers, but this tensor is traced, has a gradient or is not "
-        "dense; only v and step in prox and project can be differentiated, each as one tensor. "
-        "Pass a detached, dense tensor, outside jit, grad and vmap"
+        "dense; derivatives pass only through prox, project and solve, with each argument as one "
+        "tensor. Pass a detached, dense tensor, outside jit, grad and vmap"
     )
     try:
         if library(tensor) == "jax":

@@ -1,4 +1,4 @@
-"""Losses whose gradients come from JAX."""
+"""Losses whose gradients come from JAX, and solves that JAX can differentiate."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._extras import require
+from proxpgd._layers import solve as _layer
 from proxpgd.losses.function import Function
 
-__all__ = ["loss"]
+__all__ = ["loss", "solve"]
 
 
 def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
@@ -58,3 +59,33 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
             return np.asarray(value), np.asarray(gradient).conj()
 
     return Function(value_and_grad, True, **constants)
+
+
+def solve(build: Callable[..., Any], *parameters: Any, **options: Any) -> Any:
+    """Return the minimiser of ``f + g``, as an array that is differentiable in the parameters.
+
+    The derivative comes from the optimality conditions at the answer, so its cost and its memory
+    do not depend on the steps that the solve took. It is of first order, forward or reverse.
+
+    Parameters
+    ----------
+    build
+        ``build(*parameters)`` returns the pair ``(f, g)``, as `minimize` takes them. The problem
+        must be real and convex, and the loss smooth.
+    *parameters
+        Anything that ``build`` takes.
+    **options
+        Those of `minimize`. ``x0`` may be an array of this library too.
+
+    Raises
+    ------
+    RuntimeError
+        If the solve ends without success or, when a derivative is taken, if the minimiser is not
+        unique.
+    TypeError
+        If a derivative is asked of a parameter that has none.
+    """
+    jax = require("jax", "jax")
+    losses, terms = _layer.stated(build, parameters)
+    default = jax.numpy.zeros(0, float)
+    return _layer.solve(losses, terms, jax.tree.leaves(parameters), default, options)

@@ -1,13 +1,16 @@
-"""Losses whose gradients come from PyTorch."""
+"""Losses whose gradients come from PyTorch, and solves that PyTorch can differentiate."""
 
 from collections.abc import Callable
 from typing import Any
 
 from proxpgd._arrays import Array
 from proxpgd._extras import require
+from proxpgd._foreign import is_live
+from proxpgd._layers import solve as _layer
+from proxpgd._layers.entry import untraced
 from proxpgd.losses.function import Function
 
-__all__ = ["loss"]
+__all__ = ["loss", "solve"]
 
 
 def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
@@ -49,4 +52,44 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
                 )
         return value.detach(), gradient
 
-    return Function(value_and_grad, True, **constants)
+    f = Function(value_and_grad, True, **constants)
+    vars(f)["_tensor_code"] = fun
+    return f
+
+
+@untraced
+def solve(build: Callable[..., Any], *parameters: Any, **options: Any) -> Any:
+    """Return the minimiser of ``f + g``, as an array that is differentiable in the parameters.
+
+    The derivative comes from the optimality conditions at the answer, so its cost and its memory
+    do not depend on the steps that the solve took. It is of first order, forward or reverse.
+
+    Parameters
+    ----------
+    build
+        ``build(*parameters)`` returns the pair ``(f, g)``, as `minimize` takes them. The problem
+        must be real and convex, and the loss smooth.
+    *parameters
+        Anything that ``build`` takes.
+    **options
+        Those of `minimize`. ``x0`` may be an array of this library too.
+
+    Raises
+    ------
+    RuntimeError
+        If the solve ends without success or, when a derivative is taken, if the minimiser is not
+        unique.
+    TypeError
+        If a derivative is asked of a parameter that has none.
+    """
+    torch = require("torch", "torch")
+    losses, terms = _layer.stated(build, parameters)
+    x = _layer.solve(losses, terms, parameters, torch.zeros(0, dtype=torch.float64), options)
+    for f in _layer.inner_losses(losses):
+        fun = getattr(f, "_tensor_code", None)
+        if fun is not None and is_live(fun(torch.zeros(x.shape, dtype=torch.float64))):
+            raise TypeError(
+                "a solve has no derivative in the tensors that the function of a loss reads; "
+                "detach them, or state the loss by LeastSquares, Quadratic or Logistic"
+            )
+    return x

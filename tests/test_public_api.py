@@ -78,7 +78,7 @@ def test_the_api_is_as_pinned():
 def test_the_autodiff_adapters_are_as_pinned():
     """Their libraries may be missing, so this reads the source."""
     for library in "jax", "torch":
-        assert '__all__ = ["loss"]' in (ROOT / "proxpgd" / f"{library}.py").read_text(
+        assert '__all__ = ["loss", "solve"]' in (ROOT / "proxpgd" / f"{library}.py").read_text(
             encoding="utf-8"
         )
 

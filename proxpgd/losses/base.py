@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
-from proxpgd._arrays import Array, Shape, double
+from proxpgd._arrays import Array, Shape, double, library
+from proxpgd._layers.deferred import Deferred, deferrable, multiple
 from proxpgd._stored import is_exported, stored_as
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
@@ -53,7 +54,8 @@ class Loss:
 
     def __init_subclass__(cls, **options: Any) -> None:
         if is_exported(cls) and "__init__" in vars(cls):
-            cls.__init__ = _labels.keeping_labels(cls.__init__)  # type: ignore[method-assign]
+            init = deferrable(_labels.keeping_labels(cls.__init__))
+            cls.__init__ = init  # type: ignore[method-assign]
         own: dict[str, Any] = dict(vars(cls))
         source = next(base for base in cls.__mro__ if "value_and_grad" in vars(base))
         if not issubclass(source, Loss):  # It comes from a mixin.
@@ -116,7 +118,7 @@ class Loss:
     def __add__(self, other: "Loss") -> "Loss":
         if isinstance(other, Loss):
             return _Sum((1.0, self), (1.0, other))
-        if hasattr(other, "prox"):
+        if hasattr(other, "prox") and not isinstance(other, Deferred):
             raise TypeError(f"{other!r} is not a loss; pass it to minimize as g")
         return NotImplemented
 
@@ -125,14 +127,16 @@ class Loss:
 
     def __mul__(self, factor: Any) -> "Loss":
         if not isinstance(factor, numbers.Real | np.ndarray):
-            return NotImplemented
+            return multiple(self, factor) if library(factor) else NotImplemented
         return _Sum((_validate.non_negative("the factor", factor), self))
 
     def __rmul__(self, factor: Any) -> "Loss":
         return self.__mul__(factor)
 
     def __truediv__(self, divisor: float) -> "Loss":
-        return self * (1 / _validate.positive("the divisor", divisor))
+        if not library(divisor):
+            divisor = _validate.positive("the divisor", divisor)
+        return self * (1 / divisor)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}{'' if self.shape is None else f' of shape {self.shape}'}>"

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
+from proxpgd._layers.deferred import multiple
 from proxpgd.operators.batches import Axis, known_layout
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.conic import Form, from_pieces
@@ -99,6 +100,11 @@ class Operator(Contract):
     @property
     def any_array(self) -> bool:
         """Whether `prox` takes real arrays of PyTorch and JAX, and returns the same kind."""
+        return (self._any_array or self._has_jacobian) and not self._is_complex
+
+    @property
+    def _has_formula(self) -> bool:
+        """Whether the prox is also tensor code, for other devices and for second derivatives."""
         return self._any_array and not self._is_complex
 
     def prox(
@@ -206,7 +212,7 @@ class Operator(Contract):
     def __mul__(self, factor: Any) -> "Operator":
         """Return ``factor·g``, for a positive factor. See `Scaled`."""
         if not isinstance(factor, Real | np.ndarray):
-            return NotImplemented
+            return multiple(self, factor) if library(factor) else NotImplemented
         return cast(Operator, registered["scaled"](self, factor))
 
     def __rmul__(self, factor: Any) -> "Operator":

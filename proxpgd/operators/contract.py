@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, Tensor, library
+from proxpgd._layers import deferred, entry
 from proxpgd._stored import is_exported
 from proxpgd.operators import tensors
 from proxpgd.operators.batches import (
@@ -52,7 +53,7 @@ class Contract(Immutable):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if is_exported(cls) and "__init__" in vars(cls) and "_indexes" not in vars(cls):
-            init = tensors.untraced(_labels.keeping_labels(cls.__init__))
+            init = deferred.deferrable(_labels.keeping_labels(cls.__init__))
             cls.__init__ = init  # type: ignore[method-assign]
 
     def _check_point(self, shape: Shape) -> None:
@@ -85,7 +86,7 @@ class Contract(Immutable):
             elif v.ndim == 2 and (quick := self._prox_matrix(v, step, axis)) is not None:
                 return quick
         if type(v) is not np.ndarray and library(v):
-            return cast(Array, tensors.run(self, v, step, axis, out))
+            return cast(Array, entry.run(self, v, step, axis, out))
         v = self._clean("v", v)
         layout = known_layout(v.shape, self._point_axes(v.shape, axis))
         g, stack = self._checked_for(layout, step), layout.stack(v)
@@ -104,11 +105,13 @@ class Contract(Immutable):
             out[...] = layout.restore(x)
         return out
 
-    def _run_tensor(self, v: Tensor, step: Any, axis: Axis | None, out: object) -> Tensor:
-        v, step, dtype = tensors.clean(self, v, step, out)
+    def _run_tensor(self, v: Tensor, step: Any, axis: Axis | None) -> Tensor:
+        """Return the prox by the tensor formula."""
         layout = lay_out(tuple(v.shape), self._point_axes(v.shape, axis))
-        g = self._checked_for(layout, step)
-        return layout.restore(tensors.guarded(g, layout.stack(v), step, dtype))
+        g, dtype = self._checked_for(layout, step), tensors.result_type(v)
+        with tensors.lenient(v):
+            v, step = tensors.in_widest(v, step)
+            return layout.restore(tensors.guarded(g, layout.stack(v), step, dtype))
 
     def _checked_for(self, layout: Layout, step: Any) -> Self:
         """Check that the points and the step fit, and return the operator for their stack."""

@@ -1,9 +1,8 @@
 """The input contract for the arrays of PyTorch and JAX, whose entries cannot be inspected."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import wraps
 from math import inf, nan, prod
 from typing import Any
 
@@ -13,74 +12,60 @@ from proxpgd._arrays import Tensor, flat, library, like, namespace, per_point
 def require_support(g: Any, name: str, x: Tensor) -> None:
     """Raise TypeError unless the operator takes tensors."""
     if not g.any_array:
+        reason = "has a complex parameter" if g._is_complex else "has no _jacobian(v, step)"
         raise TypeError(
-            f"this {type(g).__name__} needs NumPy arrays (its any_array is False), but {name} is "
+            f"this {type(g).__name__} needs NumPy arrays, as it {reason}, but {name} is "
             f"a {library(x)} array; convert it yourself, which gives up its gradient"
         )
 
 
-def run(g: Any, v: Tensor, step: Any, axis: Any, out: object) -> Tensor:
-    """Return the prox of a tensor, under whatever mode its library is in."""
-    if library(v) == "jax":
-        with _lenient_jax():
-            x = g._run_tensor(v, step, axis, out)
-        # With jax_debug_nans, this operation reports the NaN of an invalid point.
-        return x * 1 if sys.modules["jax"].config.jax_debug_nans else x
-    if out is None and sys.modules["torch"].compiler.is_dynamo_compiling():
-        from proxpgd.operators import torch_graph
-
-        return torch_graph.prox(g, v, step, axis)
-    return g._run_tensor(v, step, axis, out)
-
-
-def untraced(init: Callable[..., None]) -> Callable[..., None]:
-    """Keep `torch.compile` out of a constructor, whose NumPy code it would turn into PyTorch's."""
-
-    @wraps(init)
-    def method(*args: Any, **options: Any) -> None:
-        # The compiler also steps into the calls of a function that it has itself passed over.
-        if "torch._dynamo" in sys.modules:
-            from proxpgd.operators import torch_graph
-
-            torch_graph.build(init, args, options)
-        else:
-            init(*args, **options)
-
-    return method
-
-
 @contextmanager
-def _lenient_jax() -> Iterator[None]:
+def lenient(v: Tensor) -> Iterator[None]:
     """Formulas broadcast their parameters, and compute NaN or ∞ on branches that they discard."""
+    if library(v) != "jax":
+        yield
+        return
     jax = sys.modules["jax"]
     with jax.numpy_rank_promotion("allow"), jax.debug_nans(False), jax.debug_infs(False):
         yield
 
 
-def clean(g: Any, v: Tensor, step: Any, out: object) -> tuple[Tensor, Tensor, Any]:
-    """Return ``v`` and the step in the widest precision at hand, and the type of the result."""
-    require_support(g, "v", v)
+def checked(g: Any, v: Tensor, step: Any, out: object) -> tuple[Any, Any]:
+    """Return the step and the type of the result. ``g`` is None if it is not built yet."""
     if out is not None:
         raise TypeError(f"out is for NumPy input, but v is a {library(v)} array; use the result")
-    xp, wide = namespace(v), _widest(v)
+    xp = namespace(v)
     if xp.isdtype(v.dtype, "complex floating"):
         raise TypeError(f"v is a complex {library(v)} array, but complex input needs NumPy")
-    kept = v.dtype in (xp.float32, xp.float16, xp.bfloat16)
-    dtype, v = v.dtype if kept else wide, xp.astype(v, wide, copy=False)
     if library(step) is None:
-        return v, like(step, v), dtype
+        return step, result_type(v)
     if library(step) != library(v):
         raise TypeError(f"v is a {library(v)} array, but step is a {library(step)} array")
     if xp.isdtype(step.dtype, "complex floating"):
         raise TypeError("step must be real, got complex values")
     if prod(step.shape) == 1:
         step = step.reshape(())
-    elif not g.separable:
+    elif g is not None and not (g.separable or g._takes_step_arrays):
         raise ValueError(
             f"step must be a single number, as {type(g).__name__} is not separable; "
             f"got shape {tuple(step.shape)}"
         )
-    return v, step.to(v) if library(v) == "torch" else xp.astype(step, wide), dtype
+    return step, result_type(v)
+
+
+def result_type(v: Tensor) -> Any:
+    """Return the type of ``v`` if that is single or half precision, and else the widest."""
+    xp = namespace(v)
+    return v.dtype if v.dtype in (xp.float32, xp.float16, xp.bfloat16) else _widest(v)
+
+
+def in_widest(v: Tensor, step: Any) -> tuple[Tensor, Tensor]:
+    """Return ``v`` and the step in the widest precision at hand."""
+    xp, wide = namespace(v), _widest(v)
+    v = xp.astype(v, wide, copy=False)
+    if library(step) is None:
+        return v, like(step, v)
+    return v, step.to(v) if library(v) == "torch" else xp.astype(step, wide)
 
 
 def guarded(g: Any, v: Tensor, step: Tensor, dtype: Any) -> Tensor:

@@ -197,9 +197,10 @@ def tensors_agree(case: Case, tally: Tally) -> None:
     """A tensor of PyTorch gives the result of NumPy. This runs only if PyTorch is imported."""
     op, v = case.op, np.array(case.v.real)
     if op.any_array and (torch := sys.modules.get("torch")) is not None:
-        found = np.asarray(op.prox(torch.asarray(v), case.step))
-        holds = norm(found - op.prox(v, case.step)) <= case.tolerance
-        require(holds, "the prox of a tensor differs", case, found=found)
+        for prox in [op.prox, op._run_tensor][: 1 + op._has_formula]:
+            found = np.asarray(prox(torch.asarray(v), case.step, None))
+            holds = norm(found - op.prox(v, case.step)) <= case.tolerance
+            require(holds, "the prox of a tensor differs", case, found=found)
 
 
 CHECKS = (

@@ -5,9 +5,9 @@ from math import inf, nan
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from scipy import sparse
 
 import proxpgd as pp
+from proxpgd._layers import routes
 from proxpgd.testing.cases import cases
 from verify.strategies import STRATEGIES
 
@@ -47,6 +47,15 @@ every_operator = pytest.mark.parametrize("g", OPERATORS, ids=lambda g: type(g)._
 both = pytest.mark.parametrize("array", [torch.tensor, jnp.asarray], ids=["torch", "jax"])
 
 
+@pytest.fixture(params=["kernels", "formula"])
+def route(request, monkeypatch):
+    """Run a test as on the CPU, and as on another device."""
+    if request.param == "formula":
+        for bridge in map(routes.bridge_to, ("torch", "jax")):
+            monkeypatch.setattr(bridge, "prefers_formula", lambda v: True)
+    return request.param
+
+
 @pytest.fixture(autouse=True)
 def double_precision():
     with jax.enable_x64(True):
@@ -61,23 +70,28 @@ def jacobian(g, v):
     return torch.autograd.functional.jacobian(g.prox, torch.tensor(np.array(v, float))).numpy()
 
 
-@pytest.mark.parametrize("name", sorted(n for n, cls in pp.registry.items() if cls._any_array))
+@pytest.mark.parametrize("name", sorted(pp.registry))
 def test_agrees_with_numpy_on_the_strategies(name):
-    @settings(max_examples=settings().max_examples // 2)
+    @settings(max_examples=settings().max_examples // (2 if pp.registry[name]._any_array else 10))
     @given(cases(STRATEGIES[name]))
     def check(case):
         g, v = case.op, case.v.real
-        if g.any_array:
-            close(g.prox(torch.tensor(v), case.step), g.prox(v, case.step))
-        else:
+        if g._is_complex:
             with pytest.raises(TypeError, match="needs NumPy"):
                 g.prox(torch.tensor(v), case.step)
+            return
+        x, back = torch.func.vjp(lambda v: g.prox(v, case.step), torch.tensor(v))
+        close(x, g.prox(v, case.step))
+        u = np.array(case.other.real)
+        close(back(torch.tensor(u))[0].ravel(), g.jacobian(v, case.step) @ u.ravel())
+        if g._has_formula:
+            close(g._run_tensor(torch.tensor(v), case.step, None), x)
 
     check()
 
 
 @every_operator
-def test_torch(g):
+def test_torch(g, route):
     v, step = torch.tensor(ROWS, requires_grad=True), torch.tensor(np.array(0.7))
     expected = g.prox(ROWS, 0.7, axis=1)
     close(g.prox(v.detach().T, step, axis=0).T, expected)
@@ -98,7 +112,7 @@ def test_torch(g):
 
 
 @every_operator
-def test_jax_under_jit_and_vmap(g):
+def test_jax_under_jit_and_vmap(g, route):
     def with_gradients(v, step):
         x, back = jax.vjp(g.prox, v, step)
         return x, back(jnp.asarray(CENTER))
@@ -114,11 +128,14 @@ def test_jax_under_jit_and_vmap(g):
     close(np.asarray(by_v)[0] @ e + np.asarray(by_step)[0], change @ CENTER / (2 * h), 1e-7)
 
 
-def test_jax_in_single_precision():
+def test_jax_in_single_precision(route):
     with jax.enable_x64(False):
         results = jax.jit(lambda v: [g.prox(v, 0.7, 1) for g in OPERATORS])(ROWS)
-        with pytest.raises(ValueError, match="cannot hold"):
-            pp.Box(1e50, 2e50).project(jnp.ones(2))
+        if route == "formula":
+            with pytest.raises(ValueError, match="cannot hold"):
+                pp.Box(1e50, 2e50).project(jnp.ones(2))
+        else:
+            assert np.isnan(pp.Box(1e50, 2e50).project(jnp.ones(2))).all()
     for g, x in zip(OPERATORS, results, strict=True):
         assert x.dtype == np.float32
         close(x, g.prox(ROWS, 0.7, 1), 1e-5)
@@ -129,7 +146,7 @@ def test_jax_checks_the_gradients_of_sparsemax():
 
 
 @both
-def test_hard_cases(array):
+def test_hard_cases(array, route):
     for g, v in [
         (pp.L1Ball(), [1e17, 1e17, 0]),
         (pp.Simplex(), [1e17, 1e17, -inf]),
@@ -149,7 +166,7 @@ def test_hard_cases(array):
 
 
 @pytest.mark.parametrize("g", [pp.Hyperplane([1, 1], 1), pp.HalfSpace([1, 1], 1)], ids=repr)
-def test_flat_sets_repeat_until_nothing_cancels(g):
+def test_flat_sets_repeat_until_nothing_cancels(g, route):
     rows = np.array([[3e200, 3e200], [1e17, 1e17], [2, 2]])
     close(g.project(torch.tensor(rows), axis=1), 0.5)
     close(torch.vmap(g.project)(torch.tensor(rows)), 0.5)
@@ -160,7 +177,7 @@ def test_flat_sets_repeat_until_nothing_cancels(g):
     close(jax.jit(jax.vmap(jax.jacfwd(g.project)))(rows), slopes)
 
 
-def test_derivatives_at_ties_zeros_and_masks():
+def test_derivatives_at_ties_zeros_and_masks(route):
     close(jacobian(pp.Simplex(), [1, 1, -inf, -inf]), np.pad(np.eye(2) - 0.5, (0, 2)))
     for g in pp.L1Ball(), pp.L2Ball(), pp.L2Ball(inf), pp.GroupL1Ball(2), pp.L2Norm(0):
         close(jacobian(g, [0, 0]), np.eye(2))
@@ -171,7 +188,7 @@ def test_derivatives_at_ties_zeros_and_masks():
 
 
 @both
-def test_the_contract(array):
+def test_the_contract(array, route):
     v, g = array([3, -1]), pp.L1Ball()
     assert type(g.project(v)) is type(v)
     assert np.asarray(g.project(v)).dtype == np.float64
@@ -229,8 +246,7 @@ def test_other_operators_need_numpy():
         def _project(self, v):
             return super()._project(v)
 
-    large = pp.Affine(sparse.eye_array(1100), np.ones(1100))
-    for g in Mine(), large, pp.NuclearNorm(), 2 * pp.LinfNorm(), pp.L2Ball(center=1j):
+    for g in Mine(), 2 * Mine(), pp.L2Ball(center=1j):
         assert not g.any_array
         for call in g, g.prox:
             with pytest.raises(TypeError, match="needs NumPy"):
@@ -238,7 +254,14 @@ def test_other_operators_need_numpy():
 
 
 @pytest.mark.parametrize(
-    "call", [pp.L1Norm(), pp.L1Ball().contains, pp.L1Ball, lambda t: pp.L1Norm().prox([1.0], t)]
+    "call",
+    [
+        pp.L1Norm(),
+        pp.L1Ball().contains,
+        lambda t: pp.L1Norm().prox([1.0], t),
+        lambda t: pp.L1Norm(t)([1.0]),
+        lambda t: pp.L1Ball(t).contains([1.0]),
+    ],
 )
 def test_no_gradient_is_dropped(call):
     with pytest.raises(TypeError, match="plain numbers"):
@@ -261,7 +284,7 @@ def test_no_gradient_is_dropped(call):
         lambda radius: pp.GroupL1Ball(2, radius),
     ],
 )
-def test_a_size_for_each_point_along_a_tuple_of_axes(build, array):
+def test_a_size_for_each_point_along_a_tuple_of_axes(build, array, route):
     g, v = build([[0.0], [1.0], [50.0]]), ROWS.reshape(2, 3, 3)
     expected = g.project(v, axis=(2, 0))
     close(g.project(array(v), axis=(2, 0)), expected)
@@ -269,7 +292,7 @@ def test_a_size_for_each_point_along_a_tuple_of_axes(build, array):
 
 
 @both
-def test_along_takes_a_step_for_each_entry(array):
+def test_along_takes_a_step_for_each_entry(array, route):
     steps = np.abs(ROWS.T)
     for g in pp.L1Norm(WEIGHTS), 2 * pp.L1Norm(WEIGHTS):
         along = pp.Along(g, 0)

@@ -110,6 +110,7 @@ def test_operators_that_compiled_code_builds(compiled):
     "call",
     [
         lambda t: pp.L1Norm([t, t]),
+        lambda t: pp.L1Ball(t, weights=[t, t]),
         lambda t: pp.Affine([[t, 1.0]], [1.0]),
         lambda t: pp.L1Norm().prox([t, t]),
         lambda t: pp.L1Norm().prox(torch.ones(2), (t, t)),

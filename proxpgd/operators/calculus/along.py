@@ -51,7 +51,7 @@ class Along(Derived):
         self._inherit(g, batch=True, _ndim=None, _shape=None, _symmetry=None)
         self.axis = g._clean_axis(axis)
         self._declare(_homogeneous=g._homogeneous, _takes_masks=g._takes_masks)
-        self._declare(_any_array=g.any_array)
+        self._declare(_any_array=g._has_formula)
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:

@@ -69,7 +69,7 @@ class Scaled(Derived):
         self._inherit(g)
         self.factor = _validate.positive("the factor", factor)
         self._declare(_homogeneous=g._homogeneous, _modulus=self.factor * g._modulus)
-        self._declare(_any_array=g.any_array, _takes_masks=g._takes_masks)
+        self._declare(_any_array=g._has_formula, _takes_masks=g._takes_masks)
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:
@@ -161,7 +161,7 @@ class Translated(Derived):
     def __init__(self, g: Operator, offset: ArrayLike) -> None:
         self.offset = _validate.parameter("offset", offset, allow_complex=True)
         self._inherit(g, **_shifted_traits(g, self.offset))
-        self._declare(_any_array=g.any_array)
+        self._declare(_any_array=g._has_formula)
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:

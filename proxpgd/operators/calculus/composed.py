@@ -5,6 +5,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
+from proxpgd._layers.deferred import deferrable
 from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import as_map
@@ -32,6 +33,7 @@ class Composed:
 
     _indexes: _labels.Labels = ()
 
+    @deferrable
     @_labels.keeping_labels
     def __init__(self, g: Operator, K: Matrix) -> None:
         if not isinstance(g, Operator):

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, inner, like, norm, norms, times
+from proxpgd._arrays import Array, Shape, inner, library, like, norm, norms, times
+from proxpgd._layers.deferred import multiple
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.derivatives.linearized import Linearized, Map
@@ -64,6 +65,8 @@ class SquaredL2Norm(Operator, Loss):
         return self._modulus
 
     def __mul__(self, factor: Any) -> "SquaredL2Norm":
+        if library(factor):
+            return cast(SquaredL2Norm, multiple(self, factor))
         return SquaredL2Norm(_validate.non_negative("the factor", factor) * self.weight)
 
     def __rmul__(self, factor: Any) -> "SquaredL2Norm":

@@ -22,6 +22,7 @@ from proxpgd._arrays import (
     times,
 )
 from proxpgd._formula import where
+from proxpgd._layers.deferred import took_over
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
@@ -98,6 +99,9 @@ class L1Ball(Ball):
         center: ArrayLike | None = None,
         method: str = "auto",
     ) -> None:
+        plain: Any = type(radius) is float and weights is None and center is None
+        if not plain and took_over(self, radius, weights=weights, center=center, method=method):
+            return
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
         state["method"] = (
             method if method == "auto" else _validate.choice("method", method, METHODS)

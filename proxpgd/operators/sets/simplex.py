@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like
+from proxpgd._layers.deferred import took_over
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
@@ -59,6 +60,8 @@ class Simplex(ConvexSet):
     def __init__(self, total: ArrayLike = 1.0, *, method: str = "auto") -> None:
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
         plain = type(total) is float and 0.0 <= total < inf
+        if not plain and took_over(self, total, method=method):
+            return
         state["total"] = total if plain else size_or_sizes(self, "total", total, allow_inf=False)
         state["method"] = (
             method if method == "auto" else _validate.choice("method", method, METHODS)

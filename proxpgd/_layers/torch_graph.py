@@ -1,9 +1,11 @@
 """A prox inside a graph of `torch.compile`.
 
 Its front end cannot follow the NumPy code that prepares an operator's constants. It is told to
-record the call instead, which the back end then traces as ordinary tensor code.
+record the call instead, which the back end then traces as one custom operator, or as the
+operator's tensor formula.
 """
 
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -11,6 +13,7 @@ import torch
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from proxpgd._arrays import Tensor
+from proxpgd._layers import routes
 from proxpgd.operators import repetition
 from proxpgd.operators.immutable import Immutable
 
@@ -20,19 +23,19 @@ _operators: WeakValueDictionary[int, Any] = WeakValueDictionary()
 _assembled: list[Any] = []
 
 
-def prox(g: Any, v: Tensor, step: Any, axis: Any) -> Tensor:
+def prox(g: Any, v: Tensor, step: Any, axis: Any, parameters: Sequence[Tensor]) -> Tensor:
     """Return ``g.prox(v, step, axis)``, in code that is being compiled."""
     if isinstance(step, float):  # As a tensor, it can change without a new graph.
         step = torch.ones((), dtype=torch.float64) * step
-    return _prox(_key(g), v, torch.as_tensor(step), axis)
+    return _prox(_key(g), v, None if step is None else torch.as_tensor(step), axis, *parameters)
 
 
 @torch.compiler.disable(  # type: ignore[untyped-decorator]
     reason="build this operator outside the compiled function, and use it inside"
 )
-def build(init: Any, args: tuple[Any, ...], options: dict[str, Any]) -> None:
-    """Run a constructor between two graphs."""
-    init(*args, **options)
+def between_graphs(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Run a constructor or a solve between two graphs."""
+    return function(*args, **options)
 
 
 def _key(g: Any) -> int:
@@ -66,9 +69,9 @@ def _assemble(cls: type, plain: dict[str, Any], parts: dict[str, int]) -> int:
 
 
 @torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
-def _prox(key: int, v: Tensor, step: Tensor, axis: Any) -> Tensor:
+def _prox(key: int, v: Tensor, step: Tensor, axis: Any, *parameters: Tensor) -> Tensor:
     with repetition.skipped_loops() as skipped:
-        x = _operators[key]._run_tensor(v, step, axis, None)
+        x = routes.prox(_operators[key], v, step, axis, None, parameters)
     if not skipped:
         return x
     # A traced graph has no loop that depends on the data. Such loops only remove rounding, so the
@@ -82,7 +85,7 @@ def _untraced_prox(
     key: int, v: torch.Tensor, step: torch.Tensor, axes: list[int] | None
 ) -> torch.Tensor:
     axis = None if axes is None else axes[0] if len(axes) == 1 else tuple(axes)
-    return _operators[key]._run_tensor(v, step, axis, None).contiguous()
+    return _operators[key]._run_tensor(v, step, axis).contiguous()
 
 
 @_untraced_prox.register_fake  # type: ignore[untyped-decorator]

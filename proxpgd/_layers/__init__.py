@@ -1,0 +1,1 @@
+"""Proxes and solves as layers of PyTorch and JAX: NumPy code with derivatives of its own."""

@@ -1,0 +1,206 @@
+"""`minimize` as a `Layer`, whose inputs are the tensors in the loss and in the terms."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+from typing import Any, cast
+
+import numpy as np
+
+from proxpgd import _validate
+from proxpgd._arrays import Array, Shape, Tensor, detached, library, namespace
+from proxpgd._layers import data, routes
+from proxpgd._layers.deferred import Deferred, summands
+from proxpgd._layers.layer import Flags, Layer, Spec
+from proxpgd._layers.optimality import Conditions, Effect
+from proxpgd._layers.recipe import Recipe, built, filled, public, require_derivatives, slots
+from proxpgd.linalg.hessians import HessianSum
+from proxpgd.linalg.maps import as_map
+from proxpgd.losses.base import Loss, NoLoss, weighted_sum
+from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.derivatives.linearized import Map, Path, scaling
+from proxpgd.operators.tensors import result_type
+from proxpgd.solvers.minimize import minimize
+from proxpgd.solvers.result import Result
+from proxpgd.solvers.statement import _shape, _term
+
+# Doubles pass from the solve to its derivative as pairs of these, since JAX may have no doubles.
+_HALVES = np.dtype(np.int32)
+
+
+def stated(build: Callable[..., Any], parameters: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Call ``build``, and return the summands of the loss and the terms."""
+    if not callable(build):
+        raise TypeError(f"build must be callable, got {build!r}")
+    if not (isinstance(problem := build(*parameters), tuple | list) and len(problem) == 2):
+        raise TypeError(f"build must return the pair (f, g), got {problem!r}")
+    f, g = problem
+    losses: list[Any] = []
+    terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    if not all(issubclass(_kind(term), Operator | Composed) for term in terms):
+        raise TypeError(f"each term must be an operator or Composed, got {g!r}")
+    for part in [] if f is None else summands(f):
+        if not issubclass(kind := _kind(part), Loss | Operator | Composed):
+            raise TypeError(f"f must be a loss, an operator or None, got {f!r}")
+        (terms if issubclass(kind, Operator | Composed) else losses).append(part)
+    return losses, terms
+
+
+def inner_losses(losses: list[Any]) -> Iterator[Loss]:
+    """Yield the summands that hold no tensors themselves."""
+    for part in losses:
+        if isinstance(f := _unscaled(getattr(part, "recipe", part))[1], Loss):
+            yield from (one for _, one in f._summands())
+
+
+def solve(
+    losses: list[Any], terms: list[Any], given: Sequence[Any], default: Tensor, options: Any
+) -> Tensor:
+    """Return the minimiser in the widest type of the tensors, or else in that of ``default``."""
+    parts = [*losses, *terms]
+    inputs = [x for part in parts if isinstance(part, Deferred) for x in part.tensors]
+    if library(options.get("x0")):  # The minimiser does not depend on it.
+        inputs.append(detached(options.pop("x0")))
+    tensors, xp = [*inputs, *filter(library, given)], namespace(default)
+    name = routes.common_library([default, *tensors])
+    real = [result_type(x) for x in tensors if xp.isdtype(x.dtype, "real floating")]
+    dtype = reduce(xp.result_type, real) if real else default.dtype
+    recipes = [part.recipe if isinstance(part, Deferred) else part for part in parts]
+    kind = np.dtype(np.float64 if dtype == xp.float64 else np.float32)
+    layer = Solve(recipes[: len(losses)], recipes[len(losses) :], options, kind)
+    x = routes.bridge_to(name).apply(layer, [routes.widened(x) for x in inputs])
+    return xp.astype(x, dtype, copy=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Solve(Layer):
+    """The inputs fill the slots of the losses and then of the terms. One more input is x0.
+
+    The second output holds x and the multipliers in double precision.
+    """
+
+    losses: list[Any]
+    terms: list[Any]
+    options: dict[str, Any]
+    dtype: np.dtype[Any]
+    outputs = 2
+
+    def specs(self, inputs: Sequence[Spec]) -> list[Spec]:
+        parts, start = self._filled([np.broadcast_to(1.0, x.shape) for x in inputs])
+        if start is None:
+            shape = _likely_shape(parts[: len(self.losses)], parts[len(self.losses) :])
+        else:
+            shape = np.shape(start.x if isinstance(start, Result) else start)
+        size = prod(shape) + sum(_rows(term, shape) for term in parts[len(self.losses) :])
+        return [Spec(shape, self.dtype), Spec((2 * size,), _HALVES)]
+
+    def evaluate(self, inputs: Sequence[Array]) -> list[Array]:
+        losses, terms, start = self._built(inputs)
+        f = weighted_sum([(prod(factors), f) for factors, f in losses]) if losses else None
+        _require_suitable(f, terms)
+        result = minimize(f, terms, **{**self.options, "x0": start})
+        if not result.success:
+            raise RuntimeError(f"the solve failed ({result.status}). {result.message}")
+        if result.x.dtype.kind == "c":
+            raise TypeError("solve takes real problems; use minimize for a complex one")
+        state = np.concatenate([result.x, *(result.multipliers or [])], axis=None)
+        return [result.x.astype(self.dtype), state.view(_HALVES)]
+
+    def linearize(self, inputs: Sequence[Array], outputs: Sequence[Array], wanted: Flags) -> Map:
+        (losses, terms, _), shape = self._built(inputs), outputs[0].shape
+        state = np.array(outputs[1], order="C").view(np.float64)
+        x = state[: prod(shape)].reshape(shape)
+        terms = [_term(term, x) for term in terms]
+        ys = np.split(state, np.cumsum([x.size, *(term.zero.size for term in terms)]))[1:-1]
+        ys = [y.reshape(term.zero.shape) for y, term in zip(ys, terms, strict=True)]
+        parts = [(prod(factors) * c, one) for factors, f in losses for c, one in f._summands()]
+        H = HessianSum([(c, data.hessian(one, x)) for c, one in parts or [(1.0, NoLoss())]])
+        conditions, effects = Conditions(H, terms, x, ys), []
+        for (j, path), given, asked in zip(self._slots(), inputs, wanted, strict=False):
+            if not asked:
+                continue
+            if j < len(losses):
+                factors, f = losses[j]
+                effects.append(Effect(scaling(-1.0) @ _of_loss(factors, f, x, path, given.shape)))
+            else:
+                effects.append(conditions.effect(j - len(losses), path, given.shape))
+        return conditions.derivative(effects)
+
+    def require_derivatives(self, wanted: Flags) -> None:
+        require_derivatives([*self.losses, *self.terms], wanted[: len(list(self._slots()))])
+
+    def _slots(self) -> Iterator[tuple[int, Path]]:
+        for j, part in enumerate([*self.losses, *self.terms]):
+            yield from ((j, path) for path, _ in slots(part))
+
+    def _filled(self, inputs: Sequence[Array]) -> tuple[list[Any], Any]:
+        """Return the recipes with their entries, and x0."""
+        values = iter(inputs)
+        parts = [filled(part, values) for part in (*self.losses, *self.terms)]
+        return parts, next(values, self.options.get("x0"))
+
+    def _built(self, inputs: Sequence[Array]) -> tuple[list[Any], list[Any], Any]:
+        """Return each loss with its factors from the outside in, the terms, and x0."""
+        parts, start = self._filled(inputs)
+        losses = []
+        for factors, f in map(_unscaled, parts[: len(self.losses)]):
+            losses.append(([_validate.non_negative("the factor", c) for c in factors], built(f)))
+        return losses, list(map(built, parts[len(self.losses) :])), start
+
+
+def _unscaled(part: Any) -> tuple[list[Any], Any]:
+    factors: list[Any] = []
+    while isinstance(part, Recipe) and part.name == "Scaled":
+        factors, part = [*factors, part["factor"]], part["g"]
+    return factors, part
+
+
+def _kind(part: Any) -> type:
+    """Return the class of what a part is, or is a multiple of."""
+    inner = _unscaled(part.recipe if isinstance(part, Deferred) else part)[1]
+    return cast(type, public(inner.name)) if isinstance(inner, Recipe) else type(inner)
+
+
+def _require_suitable(f: Loss | None, terms: list[Any]) -> None:
+    if f is not None and not f.smooth:
+        raise TypeError(
+            f"solve needs a smooth loss, got {f!r}; state its kinks as a Composed term of g"
+        )
+    for part in [f or NoLoss()] + [t.g if isinstance(t, Composed) else t for t in terms]:
+        if not part.convex:
+            raise ValueError(
+                f"solve needs a convex problem, whose minimiser can be told from other stationary "
+                f"points, but {part!r} is not known to be convex"
+            )
+
+
+def _of_loss(factors: list[float], f: Loss, x: Array, path: Path, shape: Shape) -> Map:
+    """Return the derivative of the gradient of a multiple of f, in a factor or in its data."""
+    if path[-1] != "factor":
+        return scaling(prod(factors)) @ data.gradient_partial(f, x, str(path[-1]), shape)
+    others = prod(factors[: len(path) - 1] + factors[len(path) :])
+    gradient = others * f._oracle(x.shape).value_and_grad(x)[1].ravel()
+    return Map(lambda d: d.item() * gradient, lambda u: np.reshape(u @ gradient, shape))
+
+
+def _likely_shape(losses: list[Any], terms: list[Any]) -> Shape:
+    """Return the shape that `minimize` will choose, from parts that hold ones for their tensors."""
+
+    def samples(parts: Any) -> Iterator[Any]:
+        for part in parts:
+            with suppress(ValueError):  # Ones may be invalid, and another part may know the shape.
+                yield built(part)
+
+    found = [(1.0, f) for f in samples(_unscaled(part)[1] for part in losses)]
+    return _shape(weighted_sum(found or [(1.0, NoLoss())]), list(samples(terms)), "x0")
+
+
+def _rows(term: Any, shape: Shape) -> int:
+    """Return the size of a term's multiplier."""
+    if not issubclass(_kind(term), Composed):
+        return prod(shape)
+    K = as_map("K", term["K"], allow_complex=True) if isinstance(term, Recipe) else term._map
+    return K.rows * prod(K.view(shape, "K")[1:])
