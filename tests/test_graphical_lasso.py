@@ -43,6 +43,13 @@ def test_fewer_samples_than_variables(rng, scale):
     assert pp.minimize(pp.Linear(S), g, result).nit == 0
 
 
+def test_a_dense_answer_takes_few_sweeps(rng):
+    S, weights = np.cov(rng.standard_normal((50, 60))), 0.01 * off_diagonal(50)
+    result = pp.minimize(pp.Linear(S), [pp.NegativeLogDet(), pp.L1Norm(weights)])
+    assert_optimal(S, weights, result)
+    assert result.nit < 400
+
+
 BAND = np.where(np.abs(np.subtract.outer(range(4), range(4))) <= 1, np.inf, 0.0)
 TERMS = {
     "scaled": [3 * pp.NegativeLogDet(), 0.2 * pp.L1Norm()],

@@ -1,9 +1,12 @@
 """The Hessian of ``−log det`` on the symmetric matrices."""
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from proxpgd._arrays import Array
 from proxpgd.linalg.hessians import Hessian
+
+_ROUNDING = 1e-12
 
 
 class Congruence(Hessian):
@@ -20,10 +23,24 @@ class Congruence(Hessian):
     def restrict(self, index: Array) -> "Congruence":
         return Congruence(self.W, self.entries[0][index], self.entries[1][index])
 
-    def apply(self, v: Array) -> Array:
+    def half_product(self, v: Array) -> Array:
+        """Return ``DW``."""
         D, (i, j) = np.zeros_like(self.W), self.entries
         D[i, j] = D[j, i] = v
-        return np.asarray(self._counts * (self.W @ D @ self.W)[i, j])
+        return np.asarray(D @ self.W)
+
+    def apply(self, v: Array) -> Array:
+        return np.asarray(self._counts * (self.W @ self.half_product(v))[self.entries])
+
+    def solve_roughly(self, b: Array, ridge: Array, inverse: Array, steps: int) -> Array:
+        """Take steps of conjugate gradients, given the ``inverse`` of W.
+
+        With no ridge and all the entries, the preconditioner would be the exact inverse.
+        """
+        other, counts, shape = Congruence(inverse, *self.entries), self._counts, (len(b), len(b))
+        H = LinearOperator(shape, lambda v: self.apply(v) + ridge * v, dtype=float)
+        M = LinearOperator(shape, lambda r: other.apply(r / counts) / counts, dtype=float)
+        return np.asarray(cg(H, b, rtol=_ROUNDING, maxiter=steps, M=M)[0])
 
     def dense(self) -> Array:
         (i, j), counts = self.entries, self._counts

@@ -1,7 +1,8 @@
 """Proximal Newton steps for ``<C, X> − w·log det X`` plus entrywise pieces: the graphical lasso.
 
-They follow QUIC (Hsieh, Sustik, Dhillon and Ravikumar, 2014), but solve a stiff model exactly. The
-variables are the upper triangle. No step depends on the units of the rows and columns.
+They follow QUIC (Hsieh, Sustik, Dhillon and Ravikumar, 2014), with conjugate gradients between
+the sweeps, and solve a stiff model exactly. The variables are the upper triangle. No step depends
+on the units of the rows and columns.
 """
 
 from dataclasses import replace
@@ -27,6 +28,7 @@ else:
 _MOST_STEPS, _MOST_HALVINGS, _MOST_SWEEPS = 200, 50, 2000
 # Up to this many entries, active sets are quicker than coordinate descent.
 _SMALL = 100
+_FEWEST_SWEEPS, _CG_STEPS, _FACE_HALVINGS = 8, 8, 4
 # Above this residual the gap is open, and a certificate would cost several steps.
 _NEAR = 1e-4
 # Under this Newton decrement a full step is safe, as the function is self-concordant.
@@ -170,13 +172,38 @@ class LogDetNewton:
             goal, sweeps = None, _MOST_SWEEPS
             if n <= LARGEST_DENSE:  # As many as take the time of a factorisation.
                 sweeps = min(sweeps, n * (n + 500) // (20 * self._order + 1000))
-            for _ in range(sweeps):
+            # Sweeps find the face, and share the time with conjugate gradients on it.
+            interval = _FEWEST_SWEEPS + _CG_STEPS * self._order**2 // (6 * n)
+            for count in range(1, sweeps + 1):
                 moved = congruence.sweep(hessian.W, *hessian.entries, table, new, DW)
                 goal = goal or min(max(residual, _FINE), _ROUGH) ** 2 * moved
                 if moved <= max(goal, n * EPS**2):
                     return new
+                if count % interval == 0:
+                    new = _along_face(hessian, shown.point.x, p, u, gradient, new)
+                    DW = hessian.half_product(new - u)
                 yield InnerIterate(lambda: shown.point, shown.step, lambda: shown.multipliers)
             if n > LARGEST_DENSE:
                 return new
             self._factorising = True
         return faces.ActiveSet(hessian).solve(p, u, gradient, error, faces.row_residuals(p, u))[0]
+
+
+def _along_face(
+    hessian: Congruence, X: Array, p: Any, u: Array, gradient: Array, v: Array
+) -> Array:
+    """Return a point of the face of v at which the model around u is lower, or else v."""
+    if not (free := np.flatnonzero(faces.inside(p, v))).size:
+        return v
+    side = np.where(p.kinked, np.sign(v - p.kink), 0.0)
+    slope = (gradient + hessian.apply(v - u) + p.slope + p.ridge * v + p.l1 * side)[free]
+    lower = np.where(side > 0, np.maximum(p.lower, p.kink), p.lower)[free]
+    upper = np.where(side < 0, np.minimum(p.upper, p.kink), p.upper)[free]
+    face, ridge, new = hessian.restrict(free), p.ridge[free], v.copy()
+    direction = face.solve_roughly(-slope, ridge, X, _CG_STEPS)
+    for halvings in range(_FACE_HALVINGS):
+        new[free] = np.clip(v[free] + direction / 2**halvings, lower, upper)
+        move = (new - v)[free]
+        if inner(slope + (face.apply(move) + ridge * move) / 2, move) < 0:
+            return new
+    return v
