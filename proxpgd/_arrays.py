@@ -165,8 +165,17 @@ def directions(stack: Array) -> Array:
 
 def signs(x: Array) -> Array:
     """Return ``x / |x|`` entry by entry, and zero for zero."""
-    result: Array = directions(x.reshape(-1, 1)) if x.dtype.kind == "c" else np.sign(x)
-    return result.reshape(x.shape)
+    if x.dtype.kind != "c":
+        return np.asarray(np.sign(x))
+    entries = x.reshape(-1, 1)
+    with np.errstate(all="ignore"):
+        sizes = np.abs(entries)
+        units = np.asarray(parts(entries) / np.where(sizes > 0, sizes, 1)).view(x.dtype)
+    # A size that is subnormal has lost digits, and one that has overflowed has none.
+    unsafe = ((sizes > 0) & (sizes < np.finfo(sizes.dtype).tiny) | (sizes == np.inf)).ravel()
+    if unsafe.any():
+        units[unsafe] = directions(entries[unsafe])
+    return units.reshape(x.shape)
 
 
 def times(weights: Array | float, sizes: Array) -> Array:

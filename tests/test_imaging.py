@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator
 
 import proxpgd as pp
+from proxpgd._arrays import signs
 from proxpgd.operators.penalties import grid_sweeps
 
 TV, GRAPH = pp.TotalVariation, pp.GraphTotalVariation
@@ -155,3 +156,24 @@ def test_photon_counts_with_no_background():
     result = pp.minimize(f, g, np.ones((30, 30)), gap_tol=1e-5)
     assert result.success
     assert result.nit < 1000
+
+
+def test_a_large_image_waits_for_its_residuals_only_if_asked():
+    f = pp.LeastSquares(A := blur((26, 26)), A @ noisy((26, 26)).ravel())
+    quick, slow = (pp.minimize(f, TV(0.01), np.zeros((26, 26)), tol=tol) for tol in (None, 1e-9))
+    assert quick.success
+    assert slow.success
+    assert quick.gap <= 1e-6 * quick.fun
+    assert quick.nit < slow.nit
+
+
+def test_certificates_leave_the_iterates_as_they_are():
+    f, runs = pp.LeastSquares(A := blur((26, 26)), A @ noisy((26, 26)).ravel()), []
+    for options in {"gap_tol": 1e-3}, {"tol": 0, "max_iter": 20}:
+        runs.append(pp.minimize(f, TV(0.01), np.zeros((26, 26)), history=True, **options))
+    assert_array_equal(runs[0].history.fun[:21], runs[1].history.fun)
+
+
+def test_the_phases_of_extreme_entries():
+    v = np.array([0, 3 + 4j, 1.5e308 * (1 + 1j), 5e-324 * (1 - 1j)])
+    assert_allclose(signs(v), [0, 0.6 + 0.8j, np.sqrt(1j), np.sqrt(-1j)], rtol=1e-15)

@@ -212,6 +212,12 @@ class Identity(LinearMap):
     def adjoint(self, y: Array) -> Array:
         return y
 
+    def bound(self, x: Array) -> Array:
+        return np.abs(x)
+
+    def bound_adjoint(self, y: Array) -> Array:
+        return np.abs(y)
+
 
 def _squares(x: Array) -> Array:
     return np.asarray(np.abs(x) ** 2 if x.dtype.kind == "c" else np.square(x))

@@ -163,7 +163,7 @@ class Run:
                 return offer
         if found.passed:
             return found
-        if problem.convex and iterate.point.finite:
+        if problem.convex and iterate.point.finite and not _has_a_minimum(problem, found):
             ys = [one.y for one in found.evidence.subgradients]
             self._end_on_ray(found, guess := iterate.ray or monitor.drift(iterate, ys))
             adrift = guess.x is not None or guess.multipliers or found.evidence.objective == inf
@@ -267,6 +267,14 @@ def check(
     if (kind is not None or c.gap is None) and c.kind != verdict:
         evidence = evidence._replace(certificate=replace(c, kind=verdict))
     return Checked(iterate, evidence, kind is not None), wanted
+
+
+def _has_a_minimum(problem: Problem, found: Checked) -> bool:
+    """Return whether a point in every domain and a lower bound rule out both kinds of ray."""
+    x, bounded = found.iterate.point.x, found.evidence.certificate.gap is not None
+    if found.iterate.ray is not None or not bounded:
+        return False
+    return all(not t.is_set and t.value(t.apply(x)) < inf for t in problem.terms[1:])
 
 
 def _end_on_escape(iterate: Iterate) -> None:

@@ -84,6 +84,8 @@ class Iterate(NamedTuple):
         The method's own state, from which it can begin on a problem with other data.
     objective
         The method's own value, if it has one for free. It only ranks the iterates.
+    polished
+        Gives an iterate nearby that is likely to prove more, for the price of a step.
     """
 
     point: Point
@@ -99,6 +101,7 @@ class Iterate(NamedTuple):
     ray: Direction | None = None
     resume: object = None
     objective: float | None = None
+    polished: "Callable[[], Iterate] | None" = None
 
 
 class InnerIterate(NamedTuple):

@@ -208,13 +208,16 @@ def _tolerances(
             tol = Tolerances.for_residuals(_DEFAULT_TOL, 1.0).gap if auto else method.default_tol
         target = -inf if method.target is None else _validate.number("target", method.target)
         return tol, Tolerances.for_gap(gap_tol or tol)._replace(target=target)
+    settled = tol is None and method.stops_at_a_proof(problem)
     if tol is None:
         tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
     # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
     # its gap sees only the square of its error.
     power = 2 / 3 if not problem.exact else 1.5 if auto or problem.convex else 1.0
     tolerances = Tolerances.for_residuals(tol, power)
-    return tol, tolerances if gap_tol is None else tolerances.settled()._replace(gap=gap_tol)
+    if gap_tol is not None:
+        return tol, tolerances.settled()._replace(gap=gap_tol)
+    return tol, tolerances.settled() if settled else tolerances
 
 
 def _start(problem: Problem) -> Point:

@@ -81,7 +81,8 @@ class Term:
         """The positive size of each row of K, in a shape that broadcasts to ``Kx``."""
         if self.K is None or (lengths := self.K.row_norms) is None:
             return sqrt(self.squared_norm)
-        lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
+        if not lengths.min() > 0:
+            lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
         return lengths.reshape((-1,) + (1,) * (len(self.view) - 1))
 
     def conic_form(self) -> Form | None:

@@ -87,6 +87,10 @@ class AutoSplitting(PrimalDual):
         method = InteriorPoint.prepare(problem, start.point)
         yield from steps if method is None else _take_over(method, start, steps, lambda _: steps)
 
+    def stops_at_a_proof(self, problem: Problem) -> bool:
+        """On a large image, the residuals would take several times as long as the gap."""
+        return sliding.head_start(problem) > 0
+
     def _by_cost(self, problem: Problem, start: Iterate) -> Iterates:
         if self.step is None and (newton := LogDetNewton.prepare(problem)):
             yield start._replace(residual=0.0 if start.multipliers else inf)

@@ -31,6 +31,10 @@ class Method:
         """Yield the start with the first step length, and then iterates until the driver stops."""
         raise NotImplementedError
 
+    def stops_at_a_proof(self, problem: Problem) -> bool:
+        """Return whether the further digits of x cost too much to be sought by default."""
+        return False
+
     def output(self, problem: Problem, first: Iterate, horizon: int) -> outputs.Output:
         """Return what keeps the point to report without success."""
         return outputs.output("best", problem, first, horizon)

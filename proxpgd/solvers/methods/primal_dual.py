@@ -116,6 +116,8 @@ class PrimalDual(Method):
         """Give x the zeros that the other terms find, and bring it into all their domains."""
         if latest.ray is not None and latest.ray.multipliers:  # They may have no common point.
             return latest
+        if latest.polished is not None:
+            return latest.polished()
         x, zeros = latest.point.x, np.zeros(latest.point.x.shape, bool)
         for term, y in zip(problem.terms[1:], latest.multipliers[1:], strict=False):
             if term.K is None and term.exact and y is not None:

@@ -6,6 +6,8 @@ gradients are taken with FISTA's momentum and restarts, in a diagonal metric.
 """
 
 from collections.abc import Iterator
+from copy import copy
+from functools import partial
 from itertools import count
 from math import exp, inf, prod, sqrt
 
@@ -23,8 +25,8 @@ from proxpgd.solvers.variation import Variation
 # by a factor whenever the objective rises.
 _FEWEST_SWEEPS, _MOST_SWEEPS, _STEADY_GROWTH, _GROWTH = 16, 256, 0.1, 1.5
 # The primal steps of one gradient's sweeps add up to this many gradient steps. The image then
-# covers all but exp(−5.6) of its way, and the dual steps are as long as that allows.
-_RELAXATION = 5.6
+# covers all but exp(−3) of its way, and the dual steps are as long as that allows.
+_RELAXATION = 3.0
 # No entry of the metric is under this share of the typical one, as a pixel may have no data.
 _LEAST_SHARE = 0.1
 # A move this small beside x measures the rounding in the gradient, not the curvature.
@@ -68,8 +70,10 @@ def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
         steps.count = min(steps.count * (_GROWTH if idle else 1) + _STEADY_GROWTH, _MOST_SWEEPS)
         least, weight = point.objective, 0.0 if uphill or idle else weight
         residual = max(rough_norm(mapping), 5e-324)
-        multipliers = None, steps.flow()
-        yield Iterate(point, steps.step, multipliers, None, (), residual, origin.slope, idle)
+        found = Iterate(
+            point, steps.step, (None, steps.flow()), None, (), residual, origin.slope, idle
+        )
+        yield found._replace(polished=partial(steps.polish, found))
 
 
 class _Steps:
@@ -80,13 +84,11 @@ class _Steps:
         assert variation is not None
         assert variation.pieces is not None
         self._problem, self._weight, self._pieces = problem, variation.weight, variation.pieces
-        self._sweeps = GridSweeps(variation.h, variation.K, start.x.dtype)
-        self._sweeps.bound(self._pieces.lower, self._pieces.upper)
-        if y is not None:
-            self._sweeps.set_flow(y, self._weight)
+        self._form = variation.h, variation.K, start.x.dtype
+        self._begin_sweeps(y)
         self.count, self._factor = float(_FEWEST_SWEEPS), 1.0
         self._metric: Array | float = 1.0
-        self._typical = 0.0
+        self._typical = self._steepest = 0.0
 
     @property
     def step(self) -> float:
@@ -102,7 +104,7 @@ class _Steps:
         That holds for blurs, projections and masks. Otherwise the metric is a single number.
         """
         x, size = point.x, (norm(point.x) or abs(point.loss) / (point.slope or inf) or 1.0)
-        spacing = _SPACING * size / sqrt(x.size)
+        spacing, self._steepest = _SPACING * size / sqrt(x.size), 0.0
         sums = (point.displaced(np.full_like(x, spacing)).gradient - point.gradient).real / spacing
         noise = norm(point.gradient_error) / sqrt(x.size) / spacing
         if sums.min() >= -noise and (seen := sums[sums > noise]).size and sums.max() < inf:
@@ -133,6 +135,7 @@ class _Steps:
             if length <= _UNRESOLVED * point.size:
                 return point, mapping
             ratio = point.curvature(origin, length) * length / inner(mapping, move / length)
+            self._steepest = max(self._steepest, ratio * self._factor)
             if ratio <= 1 + _SPACING:
                 if ratio > 0.05:
                     self._factor /= _LENGTHENING if ratio < 0.7 else 1.0
@@ -145,6 +148,24 @@ class _Steps:
             "The line search found no step that lowers the loss. "
             "Check the gradient, and that the loss is finite where g is.",
         )
+
+    def polish(self, iterate: Iterate) -> Iterate:
+        """Return the result of one short step without momentum, and leave the run as it was.
+
+        Long steps let the steepest modes oscillate. The objective hardly shows that, but the gap is
+        linear in the gradient, and this step narrows it several times.
+        """
+        other = copy(self)
+        other._factor = max(self._factor, self._steepest)
+        other._begin_sweeps(iterate.multipliers[1])
+        point = other.take(iterate.point, iterate.point)[0]
+        return iterate._replace(point=point, multipliers=(None, other.flow()))
+
+    def _begin_sweeps(self, y: Array | None) -> None:
+        self._sweeps = GridSweeps(*self._form)
+        self._sweeps.bound(self._pieces.lower, self._pieces.upper)
+        if y is not None:
+            self._sweeps.set_flow(y, self._weight)
 
     def _slide(self, origin: Point, metric: Array | float) -> Array:
         weight, pieces, count = self._weight, self._pieces, int(self.count)
