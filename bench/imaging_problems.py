@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import xlogy
 
 import proxpgd as pp
 
@@ -37,6 +38,12 @@ def projector(n, views):
     return sparse.csr_array((np.append(1 - share, share), where), (views * width, n * n))
 
 
+def variation(x):
+    """Isotropic total variation in plain NumPy."""
+    steps = (np.diff(x, axis=axis, append=x.take([-1], axis)) for axis in range(x.ndim))
+    return np.sqrt(sum(step**2 for step in steps)).sum()
+
+
 @dataclass
 class Reconstruction:
     """A loss on ``Ax``, plus total variation, within bounds. With no ``A``, a mask."""
@@ -55,11 +62,37 @@ class Reconstruction:
         return pp.Poisson(self.A, self.b, link="identity", offset=self.background)
 
     def terms(self):
-        return [pp.TotalVariation2D(self.weight), pp.Box(0, self.upper)]
+        return [pp.TotalVariation(self.weight), pp.Box(0, self.upper)]
 
     def solve(self, **options):
         x0 = np.zeros(self.shape) if sparse.issparse(self.A) else None
         return pp.minimize(self.loss(), self.terms(), x0, **options)
+
+    def objective(self, x):
+        if not 0 <= x.min() <= x.max() <= self.upper:
+            return np.inf
+        x, b = x.ravel(), self.b.ravel()
+        z = self.mask.ravel() * x if self.A is None else self.A @ x
+        if self.background is None:
+            loss = np.sum((z - b) ** 2) / 2
+        else:
+            loss = np.sum(z + self.background - xlogy(b, z + self.background))
+        return loss + self.weight * variation(x.reshape(self.shape))
+
+
+@dataclass
+class SparseWavelets:
+    """Least squares plus an ℓ1 norm, over wavelet coefficients."""
+
+    A: object
+    b: np.ndarray
+    weight: float
+
+    def solve(self, **options):
+        return pp.minimize(pp.LeastSquares(self.A, self.b), pp.L1Norm(self.weight), **options)
+
+    def objective(self, x):
+        return np.linalg.norm(self.A @ x.ravel() - self.b) ** 2 / 2 + self.weight * np.abs(x).sum()
 
 
 def deblurring(n):
@@ -83,3 +116,17 @@ def photon_counts(n):
     A = blur(n)
     counts = np.random.default_rng(0).poisson(A @ (30 * picture("cell", n)) + 1.0)
     return Reconstruction(A, counts.astype(float), 0.1, np.inf, (n, n), background=1.0)
+
+
+def magnetic_resonance(n):
+    """A phantom with a smooth phase, from some 30% of the rows of its spectrum."""
+    import pylops
+
+    rng, ramp = np.random.default_rng(1), np.linspace(-1, 1, n)
+    image = picture("shepp_logan_phantom", n) * np.exp(1j * np.add.outer(ramp**2, ramp / 2))
+    rows = np.flatnonzero(rng.random(n) < 0.15 + np.exp(-((12 * np.fft.fftfreq(n)) ** 2)))
+    F = pylops.signalprocessing.FFT2D((n, n), norm="ortho", engine="scipy")
+    A = pylops.Restriction((n, n), rows, axis=0, dtype=complex) @ F
+    W = pylops.signalprocessing.DWT2D((n, n), wavelet="db4", level=3, dtype=complex)
+    b = A @ image.ravel() + 0.01 * (noise((A.shape[0], 2)) @ [1, 1j])
+    return SparseWavelets(A @ W.H, b, 0.005)
