@@ -24,10 +24,12 @@ class Path:
     group: int = 1
     # Whether each weight is a solve of its own, from 0.
     cold: bool = False
+    # Only adelie is entered with an intercept. Its answers are scored at their best one.
+    intercept: bool = False
 
     @cached_property
     def f(self):
-        return self.loss(self.A, self.b)
+        return self.loss(self.A, self.b, intercept=self.intercept)
 
     @cached_property
     def weights(self):
@@ -78,7 +80,7 @@ class Path:
 
 def proxpgd(task, **options):
     def solve():
-        f = task.loss(task.A, task.b)
+        f = task.loss(task.A, task.b, intercept=task.intercept)
         if task.cold:
             results = [pp.minimize(f, task.penalty(w), **options) for w in task.weights]
         else:
@@ -146,7 +148,7 @@ def adelie(task, tol):
     if sparse.issparse(A):
         A = adelie.matrix.sparse(A, method="naive")
     options = {"groups": groups, "penalty": np.ones(len(groups)), "tol": tol, "irls_tol": tol}
-    options |= {"intercept": False, "early_exit": False, "progress_bar": False}
+    options |= {"intercept": task.intercept, "early_exit": False, "progress_bar": False}
     return adelie.grpnet(A, glm(b), lmda_path=task.alphas / scale, **options).betas
 
 

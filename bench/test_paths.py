@@ -57,11 +57,11 @@ def tasks():
 
 def contest(case, data, rivals, loss=pp.LeastSquares, penalty=pp.L1Norm, shares=WHOLE, **options):
     """`rivals` maps each peer to the decade at which the search for its tolerance begins."""
-    layout = options.pop("group", 1), options.pop("cold", False)
+    layout = {name: options.pop(name) for name in options.keys() & {"group", "cold", "intercept"}}
 
     def task():
         A, b = data()
-        return Path(loss, A, np.sign(b) if loss is pp.Logistic else b, penalty, shares, *layout)
+        return Path(loss, A, np.sign(b) if loss is pp.Logistic else b, penalty, shares, **layout)
 
     entrants = {OURS: peers.proxpgd}
     if penalty(1.0).convex:
@@ -95,6 +95,7 @@ CONTESTS = [
     contest("Lasso, wide 200 × 5000", partial(correlated, 200, 5000, 20), {"adelie": 12}),
     contest("logistic, Golub", golub, {"adelie": 9, "celer": 5}, pp.Logistic),
     contest("logistic, a1a.t", adult, {"adelie": 8}, pp.Logistic),
+    contest("logistic with an intercept, a1a.t", adult, {"adelie": 8}, pp.Logistic, intercept=True),
     contest("group Lasso, Golub", golub, {"adelie": 11}, penalty=partial(pp.GroupNorm, 5), group=5),
     cross_validation("cross-validated Lasso, Golub", golub, {"adelie": 11, "celer": 6}),
     contest(

@@ -152,7 +152,7 @@ def test_a_wrong_proposal_is_never_returned(fault, monkeypatch):
         keep = lookahead.Lookahead._keep
         monkeypatch.setattr(lookahead.Lookahead, "_keep", lambda s, i, x: keep(s, i[:2], x))
     else:
-        monkeypatch.setattr(lookahead.Lookahead, "_solve", lambda s, p, g, x, _: (x, 1.0, 1))
+        monkeypatch.setattr(lookahead.Lookahead, "_solve", lambda s, g, x, _: (x, 1.0, 1))
     runs = []
     monkeypatch.setattr(continuation, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
     assert [result.fun for result in pp.path(f, operators)] == pytest.approx(right, rel=1e-9)

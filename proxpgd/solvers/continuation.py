@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice, takewhile
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from proxpgd.solvers.driver import Outcome, check
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods import lookahead, newton
 from proxpgd.solvers.methods.base import Method
+from proxpgd.solvers.methods.working_sets import Separation
 from proxpgd.solvers.minimize import _result, _tolerances, minimize
 from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Result
@@ -47,6 +48,13 @@ def continuation(
             yield from _Carrier(f, results, given).follow(operators)
 
 
+class _Planned(NamedTuple):
+    """A problem that can be solved ahead."""
+
+    statement: Statement
+    separation: Separation
+
+
 class _Carrier:
     """Follows a path from its first result."""
 
@@ -58,9 +66,9 @@ class _Carrier:
         # The latest point whose gradient is known, and whether it is a proposal that failed.
         self._point: Point | None = None
         self._failed = False
-        self._waiting: deque[tuple[Any, Statement | None]] = deque()
+        self._waiting: deque[tuple[Any, _Planned | None]] = deque()
         # The nonconvex problems behind the latest results, back to the last restart.
-        self._recent: list[Statement] = []
+        self._recent: list[_Planned] = []
 
     def follow(self, operators: Iterator[Any]) -> Iterator[None]:
         waiting, results = self._waiting, self._results
@@ -78,10 +86,10 @@ class _Carrier:
             size = min(max(size // 2, 1) if self._failed or not count else 2 * count, largest)
             # A proposal that fails shows the columns that screening missed, so it gets another try.
             if not count and (retry or not self._failed):
-                g, statement = waiting.popleft()
+                g, planned = waiting.popleft()
                 results.append(minimize(self._f, g, results[-1], **self._options))
                 self._point, self._failed, self._recent = None, False, []
-                if statement is not None:
+                if planned is not None:
                     self._start_afresh()
                 yield
 
@@ -97,33 +105,33 @@ class _Carrier:
     @np.errstate(all="ignore")
     def _advance(self, size: int) -> int:
         """Append the results of the next problems as far as their proposals pass; count them."""
-        statements: Any = list(takewhile(bool, (one for _, one in islice(self._waiting, size))))
-        if not (statements and self._results[-1].success):
+        plans: Any = list(takewhile(bool, (one for _, one in islice(self._waiting, size))))
+        if not (plans and self._results[-1].success):
             return 0
-        if statements[0].problem.convex:
-            found, self._recent = self._certified(statements), []
+        if plans[0].statement.problem.convex:
+            found, self._recent = self._certified(plans), []
         else:
-            found = self._certified(statements[: _RESTART_SPACING - len(self._recent)])
-            self._recent += statements[: len(found)]
+            found = self._certified(plans[: _RESTART_SPACING - len(self._recent)])
+            self._recent += plans[: len(found)]
         self._results += found
         if len(self._recent) == _RESTART_SPACING:
             self._restart()
         return len(found)
 
-    def _certified(self, statements: list[Statement]) -> list[Result]:
-        problems, results = [statement.problem for statement in statements], []
+    def _certified(self, plans: list[_Planned]) -> list[Result]:
+        problem, results = plans[0].statement.problem, []
         if self._ahead is None:
-            first = self._tolerances(problems[0])
-            needed = min(first.gap, first.residual) if problems[0].convex else first.unproven
+            first = self._tolerances(problem)
+            needed = min(first.gap, first.residual) if problem.convex else first.unproven
             self._ahead = lookahead.Lookahead(needed / 10)
-        last = self._point or Point(problems[0], self._results[-1].x)
-        proposals = self._ahead.propose(problems, last)
-        for statement, (point, step, count) in zip(statements, proposals, strict=False):
+        last = self._point or Point(problem, self._results[-1].x)
+        proposals = self._ahead.propose([plan.separation for plan in plans], last)
+        for (statement, _), (point, step, count) in zip(plans, proposals, strict=False):
             problem = statement.problem
             if problem.g.is_set and problem.g.value(point.x) == inf:
                 point = problem.feasible(point, step)
             tolerances = self._tolerances(problem)
-            found, _ = check(problem, Iterate(point, step), tolerances)
+            found = check(problem, Iterate(point, step), tolerances)[0]
             self._failed = not found.passed or count > self._options.get("max_iter", inf)
             if problem.oracle is not self._on_data.oracle:
                 self._failed |= point.loss_error > _ROUGHEST * abs(point.objective)
@@ -141,7 +149,7 @@ class _Carrier:
     def _restart(self) -> None:
         """If a run from 0 ends under the last result, follow its valley back, and then go on."""
         recent, self._recent = self._recent[::-1], []
-        point = newton.restart(recent[0].problem)
+        point = newton.restart(recent[0].statement.problem)
         if point and point.objective < self._results[-1].fun - _ROUGHEST * abs(point.objective):
             self._point = point
             for back, result in enumerate(self._certified(recent), 1):
@@ -154,7 +162,7 @@ class _Carrier:
         return state(self._f, g, np.zeros_like(self._results[-1].x), "x0", split_kinks=False)
 
     @np.errstate(all="ignore")
-    def _suitable(self, g: Any) -> Statement | None:
+    def _suitable(self, g: Any) -> _Planned | None:
         """State a problem that can be solved ahead, with what is known of the loss at 0."""
         alone, plain = self._alone, g[0] if isinstance(g, list | tuple) and len(g) == 1 else g
         if isinstance(plain, Operator) and not plain._is_complex:
@@ -166,7 +174,7 @@ class _Carrier:
                 return None
             problem = replace(alone, terms=statement.problem.terms)
             statement = replace(statement, problem=problem, oracle=alone.oracle)
-        if not lookahead.applies(problem):
+        if not lookahead.applies(separation := Separation(problem)):
             return None
         if self._may_condense:
             self._may_condense = False
@@ -175,4 +183,4 @@ class _Carrier:
                 return self._suitable(g)
         if alone.origin is not None:
             vars(problem)["origin"] = alone.origin.within(problem)
-        return statement
+        return _Planned(statement, separation)

@@ -22,7 +22,7 @@ from proxpgd.solvers.methods.subproblems import (
     lengths_of,
 )
 from proxpgd.solvers.methods.working_sets import Separation
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.problem import Point
 
 T = TypeVar("T")
 
@@ -41,9 +41,9 @@ _ROUNDING = 64 * EPS
 _NO_ROWS = np.empty(0), np.empty(0)
 
 
-def applies(problem: Problem) -> bool:
-    """Return whether a problem could be solved ahead."""
-    separation = Separation(problem)
+def applies(separation: Separation) -> bool:
+    """Return whether its problem could be solved ahead."""
+    problem = separation.problem
     real = problem.x0.dtype.kind == "f" and problem.f.convex and problem.f.smooth
     return real and problem.g.has_value and (separation.has_formula or problem.pieces is not None)
 
@@ -61,7 +61,7 @@ class Lookahead:
         self._exact: faces.ActiveSet | None = None
         self._multipliers = np.empty(0)
 
-    def propose(self, problems: list[Problem], last: Point) -> list[tuple[Point, float, int]]:
+    def propose(self, separations: list[Separation], last: Point) -> list[tuple[Point, float, int]]:
         """Return a point, a step length and the steps taken, for as many problems as it can.
 
         They share their loss, and ``last`` answers the problem before them.
@@ -70,18 +70,18 @@ class Lookahead:
             if (hessian := last.hessian()) is None:
                 return []
             self._lengths = lengths_of(hessian)
-        separations = self._screen([Separation(problem) for problem in problems], last)
+        separations = self._screen(separations, last)
         if not separations:
             return []
         index, shape, found = self._index, last.x.shape, []
         zeros, x = np.zeros(last.x.size), last.x.ravel()[index]
         self._reference = x, last.gradient.ravel()[index]
         earlier = [one[index] for one in self._earlier]
-        for problem, separation in zip(problems, separations, strict=False):
-            if (solved := self._solve(problem, separation, x, earlier)) is None:
+        for separation in separations:
+            if (solved := self._solve(separation, x, earlier)) is None:
                 break
             earlier, (x, step, count) = [x, *earlier[:1]], solved
-            found.append((x, problem, step, count))
+            found.append((x, separation.problem, step, count))
         if not found:
             return []
         self._earlier = [embed(zeros, index, one) for one in earlier]
@@ -148,10 +148,11 @@ class Lookahead:
         return True
 
     def _solve(
-        self, problem: Problem, separation: Separation, x: Array, earlier: list[Array]
+        self, separation: Separation, x: Array, earlier: list[Array]
     ) -> tuple[Array, float, int] | None:
         """Take full Newton steps, for as long as they converge."""
-        index, oracle, pieces = self._index, self._oracle, separation.pieces
+        index, oracle = self._index, self._oracle
+        problem, pieces = separation.problem, separation.pieces
         own = None if pieces is None else pieces.map(lambda field: field[index])
         rows = own is not None and bool(own.rows)
         if problem.g.convex and not rows and not (oracle.quadratic and self._exact):

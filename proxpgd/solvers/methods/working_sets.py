@@ -24,6 +24,7 @@ class Separation:
 
     def __init__(self, problem: Problem) -> None:
         self._g, self._shape, self.pieces = problem.g, problem.x0.shape or (1,), problem.pieces
+        self.problem = problem
         self.blocks: Any = None
         if self.pieces is None and problem.exact and not problem.is_split and problem.g.g:
             self.blocks = problem.g.g._blocks(self._shape)
