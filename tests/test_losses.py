@@ -151,3 +151,15 @@ def test_the_logistic_intercept_balances_the_classes(spread, margin):
     assert result.fun <= least * (1 + 1e-12)
     z[0] += 1  # The caller may change a point in place.
     assert f(z) == pp.Logistic(None, y, weights=weights, intercept=True)(z)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("intercept", [False, True])
+def test_coordinate_descent_sees_the_multinomial_hessian(form, intercept):
+    rng = np.random.default_rng(0)
+    A, x, kept = rng.standard_normal((9, 8)), rng.standard_normal((8, 3)), np.arange(1, 24, 2)
+    f = pp.Multinomial(form(A), np.arange(9) % 3, weights=np.arange(9.0), intercept=intercept)
+    oracle = f._oracle(x.shape)
+    hessian = oracle.hessian(x, oracle.predictor(x), 0.0).restrict(kept)
+    root = hessian.columns().B
+    assert_allclose(root @ root.T, hessian.dense(), atol=1e-12)

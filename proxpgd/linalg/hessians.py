@@ -262,7 +262,9 @@ class Gram(Hessian):
 
     def columns(self) -> Columns | None:
         A, w, k, n = self._A, self._W, self._outputs, self._A.shape[1]
-        if w.ndim > 1 or w.min() < 0:
+        if w.ndim > 1:
+            return self._coupled_columns()
+        if w.min() < 0:
             return None
         kept = None if isinstance(self._kept, slice) else self._kept
         if is_tall(A):
@@ -276,6 +278,25 @@ class Gram(Hessian):
         if (w != 1).any():
             B = sparse.csr_array((B.data * np.sqrt(w)[B.indices], B.indices, B.indptr), (n, len(w)))
         return Columns(B, True, means, k, kept)
+
+    def _coupled_columns(self) -> Columns | None:
+        """Return a root with a row for each variable, if that is not much wider than it is long."""
+        (m, n), k = self._A.shape, self._outputs
+        columns, outputs = np.divmod(np.arange(n * k)[self._kept], k)
+        if m * k > 4 * len(columns) or m * k * len(columns) > 3 * _LARGEST_ROOT:
+            return None
+        if not np.isfinite(self._W).all():
+            return None
+        values, vectors = np.linalg.eigh(self._W)
+        roots = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]).transpose(1, 2, 0).copy()
+        data = self._A.T.toarray() if sparse.issparse(self._A) else self._A.T
+        B, intercepts = np.empty((len(columns), k * m)), roots.reshape(k, -1)
+        for start in range(0, len(B), step := _CACHED // (k * m) + 1):
+            block = B[rows := slice(start, start + step)]
+            np.multiply(roots[outputs[rows]], data[columns[rows], None], block.reshape(-1, k, m))
+            if self._centred:
+                block -= block @ intercepts.T @ self._inverse_total @ intercepts
+        return Columns(B, True)
 
     def shared_block(self, columns: int) -> Hessian | None:
         shared = columns == self._outputs and self._W.ndim == 1 and isinstance(self._kept, slice)
