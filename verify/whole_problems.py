@@ -70,6 +70,9 @@ TERMS = {
     "hyperplane": lambda rng, unit: (pp.Hyperplane(rng.uniform(0.5, 2, SHAPE), 1.0), None),
     "l1 ball": lambda rng, unit: (pp.L1Ball(rng.uniform(1.1, 3)), None),
     "l2 ball": lambda rng, unit: (pp.L2Ball(rng.uniform(0.5, 2)), None),
+    "sorted norm": lambda rng, unit: (pp.SortedL1Norm(unit * np.linspace(2, 0.2, SIZE)), None),
+    "nuclear norm": lambda rng, unit: (pp.NuclearNorm(unit * rng.uniform(0.2, 3)), None),
+    "entropy": lambda rng, unit: (pp.NegativeEntropy(unit * rng.uniform(0.2, 3)), None),
     "inexact": lambda rng, unit: (pp.TotalVariation2D(unit * rng.uniform(0.1, 1), tol=1e-2), None),
     "inequalities": lambda rng, unit: (
         pp.Box(upper=rng.uniform(-0.3, 0.3, 3)),

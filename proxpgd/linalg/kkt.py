@@ -68,7 +68,7 @@ class Normal:
         if D.cones.count:
             U = self._K.combine(D.eigenvectors(dense=D.cones.count <= _FEWEST_BORDER_ROWS))
             H += (U.T * self._inverse.corrections) @ U
-        self._factor = _cholesky(H)
+        self._factor = cholesky(H)
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         K, inverse = self._K, self._inverse
@@ -139,7 +139,7 @@ class Augmented:
         if self._has_long_cones:
             Q = D.eigenvectors(dense=D.cones.count <= _FEWEST_BORDER_ROWS)[:, self._long]
             S += dense(Q.T @ (Q * D.corrections[:, None]))
-        self._factor = _cholesky(S)
+        self._factor = cholesky(S)
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         (rows, columns, values), y = self._single, np.empty(len(b))
@@ -214,7 +214,7 @@ class _Sparse:
         return both[: self._n], both[self._n : end]
 
 
-def _cholesky(H: Array) -> Array:
+def cholesky(H: Array) -> Array:
     """Factorise from the upper triangle, with enough to outweigh rounding on the diagonal."""
     diagonal = H.diagonal().copy()
     for shift in 4 * EPS, 1e3 * EPS, 1e6 * EPS:

@@ -1,6 +1,7 @@
 """The kinks of a loss as an operator on its predictions, so that they can be split off."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,10 @@ class PiecewiseLinear(Operator):
     def _prox(self, v: Array, step: float) -> Array:
         y = self._nearest_slopes(np.clip((v - self.kink) / step, -1e300, 1e300))
         return np.asarray(v - step * y)
+
+    def _jacobian(self, v: Array, step: float) -> Any:
+        y = (v - self.kink) / step
+        return 1.0 * ((y <= self.left) | (y >= self.right))
 
     def _value(self, x: Array) -> float:
         return self._sum(x - self.kink)
@@ -62,6 +67,10 @@ class BestShift(PiecewiseLinear):
         # The intercept takes up most of y, and the projection would round away the rest.
         return self._slopes.project(y + self._shift(y))
 
+    def _jacobian(self, v: Array, step: float) -> Any:
+        y = (v - self.kink) / step
+        return _complement(self._slopes.jacobian(y + self._shift(y)))
+
     def _shift(self, r: Array) -> Array:
         return intercepts.by_quantile(-r, self.right - self.left, -float(self.left.sum()))[0]
 
@@ -81,9 +90,13 @@ class LargestExcess(PiecewiseLinear):
 
     def __init__(self, kink: Array) -> None:
         super().__init__(kink, np.zeros(len(kink)), np.ones(len(kink)))
+        self._slopes = BoxHalfSpace(1.0, 1.0, 0.0, np.inf)
 
     def _nearest_slopes(self, y: Array) -> Array:
-        return BoxHalfSpace(1.0, 1.0, 0.0, np.inf).project(y)
+        return self._slopes.project(y)
+
+    def _jacobian(self, v: Array, step: float) -> Any:
+        return _complement(self._slopes.jacobian((v - self.kink) / step))
 
     def _sum(self, r: Array) -> float:
         return float(r.max(initial=0.0))
@@ -95,3 +108,10 @@ class LargestExcess(PiecewiseLinear):
         ones = np.ones((len(self.kink), 1))
         excess = Block(conic.entries(shape), self.kink, least=0.0, B=-ones)
         return [excess, Block(None, most=1.0, B=ones[:1])]
+
+
+def _complement(jacobian: Any) -> Any:
+    """Return the Jacobian of a prox, given that of its conjugate's (Moreau)."""
+    from scipy.sparse.linalg import LinearOperator
+
+    return LinearOperator(jacobian.shape, lambda u: u - jacobian @ u, dtype=float)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from math import inf
 from typing import ClassVar
@@ -14,6 +15,7 @@ from proxpgd.solvers.methods.interior.method import InteriorPoint
 from proxpgd.solvers.methods.log_det import LogDetNewton
 from proxpgd.solvers.methods.pgd import ProximalGradient
 from proxpgd.solvers.methods.primal_dual import PrimalDual
+from proxpgd.solvers.methods.semismooth import SemismoothNewton
 from proxpgd.solvers.methods.spg import Spectral
 from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.methods.warm_prox import WarmProx
@@ -24,6 +26,8 @@ _FEWEST_STEPS = 100
 # Steps that go on beyond the first count are slow. They then get as much more time as the
 # second count of factorisations would take, which is about one interior-point run.
 _SLOW, _FACTORISATIONS = 500, 20
+# Splitting gets the time of this many semismooth Newton steps, and finds the scales for them.
+_NEWTON_STEPS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +78,7 @@ class Auto(Fista):
 
 @dataclass(frozen=True, kw_only=True)
 class AutoSplitting(PrimalDual):
-    """Interior-point steps where the problem allows them; else, and after them, splitting.
+    """Interior-point steps where the problem allows them; else semismooth Newton, or splitting.
 
     Splitting may end in less time than a large factorisation takes, so it first gets that time.
     """
@@ -96,30 +100,44 @@ class AutoSplitting(PrimalDual):
             yield start._replace(residual=0.0 if start.multipliers else inf)
             yield from newton.iterates(start.point)
         method = None if self.step else InteriorPoint.prepare(problem, start.point)
-        if method is None and self.step is None and admm.applies(problem):
-            for latest in admm.iterates(problem, start):
-                yield latest
-            yield from islice(self.splitting(problem, latest, latest.step), 1, None)
-        head_start = 0 if method is None else method.cost_in_gradient_steps()
+        if method is None:
+            yield from self._without_conic_form(problem, start)
+            return
+        head_start = method.cost_in_gradient_steps()
         if not problem.f.convex:
             head_start = max(head_start, _FEWEST_STEPS)
-        if method is None or head_start >= _FEWEST_STEPS:
+        if head_start >= _FEWEST_STEPS:
             splitting = self.splitting(problem, start)
-            yield from islice(splitting, None if method is None else head_start)
+            yield from islice(splitting, head_start)
         else:
-            may_be_solved = start.multipliers and start.point.objective < inf
-            yield start._replace(residual=0.0 if may_be_solved else inf)
+            feasible = start.multipliers and problem.g.value(start.point.x) < inf
+            yield start._replace(residual=0.0 if feasible and start.point.objective < inf else inf)
             splitting = islice(self.splitting(problem, start), 1, None)
-        assert method is not None
-        yield from _take_over(
-            method, start, splitting, lambda last: islice(self.splitting(problem, last), 1, None)
-        )
+        yield from _take_over(method, start, splitting, partial(self._go_on, problem))
+
+    def _without_conic_form(self, problem: Problem, start: Iterate) -> Iterates:
+        latest, steps = start, self.splitting(problem, start)
+        if self.step is None and admm.applies(problem):
+            for latest in admm.iterates(problem, start):
+                yield latest
+            steps = islice(self.splitting(problem, latest, latest.step), 1, None)
+        if self.step is None and (method := SemismoothNewton.prepare(problem)):
+            for latest in islice(steps, _NEWTON_STEPS * method.cost_in_gradient_steps()):
+                yield latest
+            yield from _take_over(method, latest, steps, partial(self._go_on, problem))
+        yield from steps
+
+    def _go_on(self, problem: Problem, last: Iterate) -> Iterates:
+        return islice(self.splitting(problem, last), 1, None)
 
 
 def _take_over(
-    method: InteriorPoint, start: Iterate, ongoing: Iterates, restart: Callable[[Iterate], Iterates]
+    method: InteriorPoint | SemismoothNewton,
+    start: Iterate,
+    ongoing: Iterates,
+    restart: Callable[[Iterate], Iterates],
 ) -> Iterates:
-    """Yield interior-point steps, and then first-order ones from their solution if there is one."""
+    """Yield second-order steps, and then first-order ones from their solution if there is one."""
     for iterate in method.iterates(start):
         yield iterate
         if isinstance(iterate, Iterate) and iterate.final:

@@ -26,11 +26,17 @@ class Curvature(NamedTuple):
     squares: list[Block]
 
 
+def hessian_at(problem: Problem, point: Point) -> Hessian | None:
+    """Return the Hessian that the loss offers or, for a small x, one from differences."""
+    hessian = point.hessian(_DAMPING)
+    if hessian is None and point.x.size <= _LARGEST_DIFFERENCED:
+        return _by_differences(problem, point)
+    return hessian
+
+
 def curvature(problem: Problem, point: Point) -> Curvature | None:
     """Return the Hessian at a point, unless it is too large to be had."""
-    n, hessian = point.x.size, point.hessian(_DAMPING)
-    if hessian is None and n <= _LARGEST_DIFFERENCED:
-        hessian = _by_differences(problem, point)
+    n, hessian = point.x.size, hessian_at(problem, point)
     if hessian is None:
         return None
     diagonal, matrices, squares = np.zeros(n), [], []

@@ -36,7 +36,7 @@ _SUSPICIOUS, _NEARLY_FEASIBLE = 1e4, 1e-6
 # The first step may have run along a ray already, so its sizes count up to this many least ones.
 _FARTHEST_FIRST = 1e8
 # What any step costs in Python, counted in multiplications.
-_STEP_OVERHEAD = 2e5
+STEP_OVERHEAD = 2e5
 
 
 class _Resume(NamedTuple):
@@ -64,7 +64,7 @@ class InteriorPoint:
     def cost_in_gradient_steps(self) -> int:
         """Return about how many steps of a first-order method take as long as a factorisation."""
         program = self.equations.program
-        step = _STEP_OVERHEAD + 30 * (program.size + program.K.rows) + program.K.lengths.sum() / 2
+        step = STEP_OVERHEAD + 30 * (program.size + program.K.rows) + program.K.lengths.sum() / 2
         return int(self.equations.system.cost / step)
 
     def iterates(self, start: Iterate) -> Iterates:

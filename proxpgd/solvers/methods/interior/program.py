@@ -190,7 +190,7 @@ def formulate(problem: Problem, point: Point) -> Program | None:
     if point.x.dtype.kind == "c" or not all(term.convex for term in problem.terms):
         return None
     forms = [term.conic_form() for term in problem.terms]
-    maps = [_matrix(term) for term in problem.terms]
+    maps = [matrix_of(term) for term in problem.terms]
     if None in forms or any(K is NotImplemented for K in maps):
         return None
     if (hessian := curvature(problem, point)) is None:
@@ -210,11 +210,11 @@ def formulate(problem: Problem, point: Point) -> Program | None:
     return Program(problem, parts, hessian)
 
 
-def _matrix(term: Term) -> Any:
+def matrix_of(term: Term, largest: float = _LARGEST_PROBED) -> Any:
     """Return the matrix of a term on x flattened, None for the identity, or NotImplemented."""
     if (K := term.K) is None:
         return None
-    if not K.explicit and K.rows * K.columns > _LARGEST_PROBED:
+    if not K.explicit and K.rows * K.columns > largest:
         return NotImplemented
     matrix, columns = (
         K.by_rows if K.explicit else K.apply(np.eye(K.columns)),
