@@ -181,6 +181,24 @@ def graph_fused_lasso(rows, nodes, seed=0):
     return lambda: (pp.LeastSquares(A, b), [pp.L1Norm(2.0), pp.Composed(pp.L1Norm(5.0), D)]), model
 
 
+def growth_optimal(R):
+    def model():
+        x = cp.Variable(R.shape[1])
+        return x, -cp.sum(cp.log((1 + R) @ x)), [x >= 0, x.sum() == 1]
+
+    return lambda: (None, [pp.Simplex(), pp.Composed(pp.LogBarrier(), 1 + R)]), model
+
+
+def deviations_with_sorted_l1(A, b):
+    weights = np.linspace(10, 1, A.shape[1])
+
+    def model():
+        x = cp.Variable(A.shape[1])
+        return x, cp.norm1(A @ x - b) + cp.dotsort(cp.abs(x), weights), []
+
+    return lambda: (pp.AbsoluteDeviation(A, b), pp.SortedL1Norm(weights)), model
+
+
 def quadratic_program(P, q, A, lower, upper):
     def model():
         x, rows = cp.Variable(len(q)), A.tocsr()
@@ -206,6 +224,10 @@ PROBLEMS = {
     "basis pursuit, 200 × 1000": lambda: basis_pursuit(*measurements(200, 1000, 0.0)),
     "basis pursuit denoising, 200 × 1000": lambda: basis_pursuit(*measurements(200, 1000, 0.01)),
     "graph-fused Lasso, 200 × 1000": lambda: graph_fused_lasso(200, 1000),
+}
+WITHOUT_CONIC_FORM = {
+    "growth-optimal portfolio, 500 × 30": lambda: growth_optimal(returns(500, 30)),
+    "deviations with sorted ℓ1, 200 × 30": lambda: deviations_with_sorted_l1(*regression_data(200)),
 }
 
 

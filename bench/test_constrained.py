@@ -24,7 +24,7 @@ def error(data, value):
     return abs(value / data[-1] - 1)
 
 
-def beside_cvxpy(case, build):
+def beside_cvxpy(suite, case, build):
     def data():
         ours, model = build()
         return ours, model, problems.by_cvxpy(model, **TIGHT)[1]
@@ -33,7 +33,7 @@ def beside_cvxpy(case, build):
         OURS: lambda data: partial(solved, data[0]),
         "cvxpy": lambda data: lambda: problems.by_cvxpy(data[1])[1],
     }
-    suite, quick = "Kinks and constraints", "diabetes" in case
+    quick = "diabetes" in case
     return Contest(suite, case, data, entrants, error, ACCURACY, targets={"cvxpy": 1}, quick=quick)
 
 
@@ -173,7 +173,11 @@ def quantile(A, b):
 
 test_constrained_races = races(
     [
-        *(beside_cvxpy(case, build) for case, build in problems.PROBLEMS.items()),
+        *(beside_cvxpy("Kinks and constraints", *one) for one in problems.PROBLEMS.items()),
+        *(
+            beside_cvxpy("Terms with no conic form", *one)
+            for one in problems.WITHOUT_CONIC_FORM.items()
+        ),
         *(beside_specialists(case, *rest) for case, rest in SPECIALISTS.items()),
         beside_a_twin("a risk under the least", "infeasible", at_a_risk, 0.5, 1.0),
         beside_a_twin("a fit within too narrow a band", "infeasible", within_a_band, 1.0, 20.0),

@@ -82,3 +82,36 @@ def test_splitting_runs_where_there_is_no_matrix_to_factorise(rng):
     D = aslinearoperator(sparse.eye_array(799, 800, k=1) - sparse.eye_array(799, 800))
     result = pp.minimize(pp.LeastSquares(None, y), pp.Composed(pp.L1Norm(0.2), D))
     assert_allclose(result.x, pp.TotalVariation1D(0.2).prox(y), atol=1e-6)
+
+
+def growth_optimal_portfolio(rng):
+    return None, [pp.Simplex(), pp.Composed(pp.LogBarrier(), rng.normal(1.005, 0.05, (200, 12)))]
+
+
+def analytic_centre(rng):
+    A = rng.standard_normal((60, 8)) * np.geomspace(0.1, 100, 8)
+    return None, pp.Composed(pp.Translated(pp.LogBarrier(), -rng.uniform(0.1, 1, 60)), A)
+
+
+def sorted_norm_beside(loss, **options):
+    def build(rng):
+        A, b = problems.regression_data(80, columns=12)
+        return loss(A, b, **options), pp.SortedL1Norm(np.linspace(0.1, 0.01, 12))
+
+    return build
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        growth_optimal_portfolio,
+        analytic_centre,
+        sorted_norm_beside(pp.AbsoluteDeviation),
+        sorted_norm_beside(pp.Quantile, q=0.8, intercept=True),
+        sorted_norm_beside(pp.MaxViolation),
+    ],
+)
+def test_terms_with_no_conic_form_take_few_steps(build, rng):
+    result = pp.minimize(*build(rng))
+    assert result.certificate.kind == "gap"
+    assert result.nit <= 250

@@ -126,7 +126,7 @@ def weighted_gram(A: Array, weights: Array) -> Array:
     """Return ``Aᵀ·diag(weights)·A``, for weights that are not negative."""
     roots, step = np.sqrt(weights)[:, None], max(_BLOCK // (A.shape[1] + 1), 2 * A.shape[1])
     blocks = (A[i : i + step] * roots[i : i + step] for i in range(0, len(A), step))
-    return reduce(iadd, (block.T @ block for block in blocks))
+    return np.asarray(reduce(iadd, (block.T @ block for block in blocks)))
 
 
 def typical(sizes: Array) -> float:

@@ -51,6 +51,9 @@ class Lengths(Operator):
         shares = np.fmax(1 - step * self.weight / self.lengths(v), 0.0)
         return np.asarray(v.reshape(self.shape) * shares).ravel()
 
+    def _jacobian(self, v: Array, step: Step) -> Any:
+        return GroupNorm(*self._groups()).jacobian(v, step)
+
     def _value(self, x: Array) -> float:
         return float(times(self.weight, self.lengths(x)).sum())
 

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg.kkt import BLAS_SPEEDUP, cholesky
 from proxpgd.linalg.stacked import dense
-from proxpgd.solvers.iterate import InnerIterate, Iterate
+from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.interior.curvature import hessian_at
 from proxpgd.solvers.methods.interior.method import STEP_OVERHEAD
@@ -121,11 +121,13 @@ class SemismoothNewton:
                 norm(lagrangian.pull(at.point.x)) / (dual_size or inf),
             )
             waited = 0 if error < least / 2 or (error > _NEAR and settled) else waited + 1
+            # Where the terms have no common point, the error stays and the moves tend to a ray.
+            ray = Direction(None, tuple(moves)) if _NEAR < 0.9 * least < error else None
             least = min(least, error)
             # Newton's own multipliers cancel the gradient to rounding, however short the step.
             guesses = tuple(y + dy for y, dy in zip(before.ys, dys, strict=True))
             final = error <= _SOLVED
-            yield Iterate(self._feasible(at), start.step, guesses, final=final)
+            yield Iterate(self._feasible(at), start.step, guesses, final=final, ray=ray)
             if waited >= _PATIENCE or error <= EPS:
                 return
             point, ys, shortest = at.point, at.ys, min(_SHORTEST * size / (dual_size or inf), step)
