@@ -7,6 +7,9 @@ BENCH_PYTHON ?= $(or $(shell for p in $(CANDIDATES); do \
 	done),$(PYTHON))
 # FILES names benchmark files to run, and ARGS goes to pytest.
 
+# Packages are installed without bytecode, so each new process would compile them again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-adapters docs lint bench bench-check bench-record
 .PRECIOUS: .venv-%/ready
 

@@ -1,6 +1,7 @@
 """Hypothesis profiles (`quick`, and `--hypothesis-profile=thorough`), and `--no-skips`."""
 
 import os
+from importlib.util import find_spec
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -9,6 +10,16 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # The workers fill the cores already.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Test data is small, and would rarely reach machine code. Tests of the interpreter ask for it.
 os.environ.setdefault("PROXPGD_COMPILE", "always")
+
+# These import a library of the adapters, or a test file that is skipped without it.
+NEEDS = {
+    "jax": ["proxpgd/_layers/*jax*", "tests/adapters/test_layers.py"],
+    "torch": ["proxpgd/_layers/*torch*", "tests/adapters/test_solve.py", "*/test_tensor_modes.py"],
+    "pandas": ["tests/adapters/test_sklearn_cv.py"],
+}
+collect_ignore_glob = [
+    p for library, paths in NEEDS.items() if not find_spec(library) for p in paths
+]
 
 COMMON = {
     "deadline": None,
