@@ -24,10 +24,6 @@ def golub():
     return A[:, :7125].copy(), b
 
 
-def adult():
-    return datasets.libsvm("a1a.t")
-
-
 def planted(A, count, rng, outputs=(), noise=1 / 3):
     x = np.zeros((A.shape[1], *outputs))
     x[rng.choice(len(x), count, replace=False)] = rng.standard_normal((count, *outputs))
@@ -87,15 +83,11 @@ def concave(kind, gamma):
 
 CONTESTS = [
     contest("Lasso, Golub", golub, {"adelie": 11, "celer": 6, "sklearn": 6}, quick=True),
-    contest("Lasso, a1a.t", adult, {"adelie": 8, "glum": 4, "sklearn": 4}),
-    contest("Lasso, sparse 1e4 × 3.6e4", scattered, {"adelie": 10, "sklearn": 4}),
     contest(
         "Lasso, tall 1e4 × 500", partial(correlated, 10_000, 500, 50), {"adelie": 9, "sklearn": 4}
     ),
     contest("Lasso, wide 200 × 5000", partial(correlated, 200, 5000, 20), {"adelie": 12}),
     contest("logistic, Golub", golub, {"adelie": 9, "celer": 5}, pp.Logistic),
-    contest("logistic, a1a.t", adult, {"adelie": 8}, pp.Logistic),
-    contest("logistic with an intercept, a1a.t", adult, {"adelie": 8}, pp.Logistic, intercept=True),
     contest("group Lasso, Golub", golub, {"adelie": 11}, penalty=partial(pp.GroupNorm, 5), group=5),
     cross_validation("cross-validated Lasso, Golub", golub, {"adelie": 11, "celer": 6}),
     contest(

@@ -1,14 +1,19 @@
-"""The Lasso on sparse data, in its three forms: how a solve grows, and the memory that it takes."""
+"""Sparse data: paths beside the specialists, and the growth and memory of the Lasso's forms."""
 
 from functools import partial
 
 import numpy as np
 
 import proxpgd as pp
+from bench import datasets
 from bench.contest import OURS, Contest, races, tenfold, traced
-from bench.test_paths import scattered
+from bench.test_paths import contest, scattered
 
 ROWS = 20_000
+
+
+def adult():
+    return datasets.libsvm("a1a.t")
 
 
 def lasso(form, rows):
@@ -61,8 +66,14 @@ def held(results):
     return sum(result.x.nbytes + result.multipliers[0].nbytes for result in results)
 
 
-test_sparse_growth_races = races(
+test_sparse_data_races = races(
     [
+        contest("Lasso, a1a.t", adult, {"adelie": 8, "glum": 4, "sklearn": 4}),
+        contest("Lasso, sparse 1e4 × 3.6e4", scattered, {"adelie": 10, "sklearn": 4}),
+        contest("logistic, a1a.t", adult, {"adelie": 8}, pp.Logistic),
+        contest(
+            "logistic with an intercept, a1a.t", adult, {"adelie": 8}, pp.Logistic, intercept=True
+        ),
         *(one for form in ("penalised", "ℓ1 ball", "simplex") for one in contests(form)),
         memory("1e4 × 3.6e4, path, beside its 100 results", scattered, path, held),
         memory("2e3 × 2e4, penalised", partial(lasso, "penalised", ROWS // 10), solved, quick=True),
