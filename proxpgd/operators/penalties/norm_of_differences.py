@@ -14,6 +14,9 @@ from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, broadcasting
+from proxpgd.operators.derivatives.plateaus import Plateaus
 from proxpgd.operators.inexact import InexactProx, fits, snapshot
 from proxpgd.operators.penalties.lengths import Lengths
 from proxpgd.operators.rounding import allowance, rounding
@@ -33,6 +36,20 @@ NEGLIGIBLE = 1e-100
 # (Chambolle and Pock, 2011). A restart comes once the gap has fallen by the factor.
 _STEP, _RESTART = 4.0, 1e-4
 _FIRST_STAGE, _LONGEST_STAGE = 12, 1 << 27
+# A difference under this share of the error that a prox allows each entry counts as 0.
+# No gap proves less than the second number, as it is lost in rounding.
+_FLAT, _FINEST = 0.03, 1e-7
+
+
+def _by_weight(at: Linearized, name: str) -> Map:
+    each = [plateaus.slopes() for plateaus in at.g._plateaus(at)]
+    slopes = Map(
+        lambda d: np.reshape([one.push(d.ravel()) for one in each], at.v.shape),
+        lambda u: sum(one.pull(point) for one, point in zip(each, u, strict=True)),
+    )
+    h, _ = at.g._form(at.v.shape[1:])
+    count = h.lengths(np.zeros(h.shape)).size
+    return at.along_slope(1.0) @ slopes @ broadcasting(np.shape(at.g.weight), (count,))
 
 
 class Variation(Operator, abstract=True):
@@ -40,6 +57,7 @@ class Variation(Operator, abstract=True):
 
     exact = False
     _homogeneous = True
+    _partials = {"weight": _by_weight}
 
     def _limit(self, tol: float | None, max_iter: int) -> None:
         self.tol = None if tol is None else _validate.positive("tol", tol)
@@ -56,6 +74,25 @@ class Variation(Operator, abstract=True):
         columns = sparse.eye_array(int(np.prod(K.view(shape)[1:])))
         matrix = sparse.kron(K.matrix, columns, "csr")
         return conic.composed(h._conic_form((matrix.shape[0],)), matrix)
+
+    def _tolerance(self, v: Array) -> float:
+        """Return the relative error that the prox of a point is proved to."""
+        raise NotImplementedError
+
+    def _plateaus(self, at: Linearized) -> Iterator[Plateaus]:
+        h, K = self._form(shape := at.v.shape[1:])
+        matrix = sparse.kron(K.matrix, sparse.eye_array(int(np.prod(K.view(shape)[1:]))), "csr")
+        matrix.eliminate_zeros()
+        layout = h.lengths(np.zeros(h.shape)).shape
+        groups = np.broadcast_to(np.arange(np.prod(layout)).reshape(layout), h.shape).ravel()
+        cuts = np.broadcast_to(at.step * h.weight, layout).ravel()
+        for v, x in zip(at.v, at.x, strict=True):
+            noise = _FLAT * max(self._tolerance(v), _FINEST) * norm(v - v.mean()) / sqrt(v.size)
+            yield Plateaus(x.ravel(), matrix, groups, cuts, max(noise, 8 * EPS * peak(x)))
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        tolerance = self._tolerance(at.v[0])
+        return jacobians.point_by_point([one.jacobian(tolerance) for one in self._plateaus(at)])
 
     def _warn_unmet(self, error: float, tol: float) -> None:
         warn(
@@ -105,6 +142,9 @@ class SweptVariation(Variation, abstract=True):
     def _default_tol(self, v: Array) -> float:
         return 1e-3
 
+    def _tolerance(self, v: Array) -> float:
+        return self.tol or self._default_tol(v)
+
     def _value_stack(self, x: Array, slack: Array) -> Array:
         h, K = self._form(x.shape[1:])
         view, values = K.view(x.shape[1:]), []
@@ -116,7 +156,7 @@ class SweptVariation(Variation, abstract=True):
         return np.array(values)
 
     def _prox(self, v: Array, step: float) -> Array:
-        problem, tol = self._scaled(v, step), self.tol or self._default_tol(v)
+        problem, tol = self._scaled(v, step), self._tolerance(v)
         report, enough = self._denoise(problem, tol, None, None)
         if not report.gap <= enough:
             self._warn_unmet(sqrt(2 * report.gap) / norm(problem.v), tol)
@@ -135,7 +175,7 @@ class SweptVariation(Variation, abstract=True):
             flow = problem.h.clipped(_ldexp(step * warm[v.size :], -problem.exponent))
             if norm(guess) <= 2 * norm(problem.v) and np.isfinite(flow).all():
                 start = guess.reshape(problem.v.shape), flow.reshape(K.rows, *problem.v.shape[1:])
-        report, _ = self._denoise(problem, self.tol or self._default_tol(v), goal, start)
+        report, _ = self._denoise(problem, self._tolerance(v), goal, start)
         x, flow = _restored(problem, report.x, v), _ldexp(report.flow, problem.exponent) / step
         flow, differences = h.clipped(flow), K.apply(x.reshape(problem.v.shape))
         excess = float(self._value_stack(x[None], rounding(x[None]))[0]) - inner(flow, differences)

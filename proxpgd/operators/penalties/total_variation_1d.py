@@ -13,6 +13,8 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, broadcasting, scaling
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
 
@@ -25,10 +27,25 @@ else:
 _SHRINK = 2.0**-128
 
 
+def _by_edges(at: Linearized, name: str) -> Map:
+    signs = np.sign(np.diff(flat(at.x)))
+    spread = Map(
+        lambda d: -np.diff(d, prepend=0.0, append=0.0).reshape(at.v.shape),
+        lambda u: np.diff(flat(u)),
+    )
+    weights = broadcasting(np.shape(getattr(at.g, name)), signs.shape)
+    return at.along_slope(1.0) @ spread @ scaling(signs) @ weights
+
+
+def _by_l1(at: Linearized, name: str) -> Map:
+    return at.along_slope(np.sign(at.x)) @ at.spread(name)
+
+
 class _Chain(Compiled, abstract=True):
     """The function ``l1·Σ |xᵢ| + Σ wᵢ·|xᵢ₊₁ − xᵢ|``."""
 
     _homogeneous = True
+    _partials = {"weight": _by_edges, "tv": _by_edges, "l1": _by_l1}
 
     def _link(self, name: str, weight: ArrayLike, l1: float) -> Array:
         """Keep the weights, and return those of the edges as validated."""
@@ -74,6 +91,11 @@ class _Chain(Compiled, abstract=True):
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         jumps = Block(conic.differences(prod(shape)), 0.0, -self._edges, self._edges)
         return [jumps, Block(conic.entries(shape), 0.0, -self._l1, self._l1)]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        x = flat(at.x)
+        labels = jacobians.runs((x[:, 1:] == x[:, :-1]) & (self._edges > 0))
+        return jacobians.pooled(np.where((x == 0) & (self._l1 > 0), -1, labels))
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

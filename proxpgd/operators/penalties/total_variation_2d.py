@@ -67,6 +67,9 @@ class _ImageVariation(Variation, abstract=True):
                 f"with channel_axis={axis}, a point needs that axis and two more, got shape {shape}"
             )
 
+    def _tolerance(self, v: Array) -> float:
+        return self.tol or self._default_tol
+
     def _images(self, stack: Array) -> Array:
         """Return a stack of points as a stack of images with one channel."""
         if self.channel_axis is not None:
