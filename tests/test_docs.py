@@ -18,6 +18,8 @@ SNIPPET = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 def test_example(script, capsys, tmp_path, monkeypatch):
     assert f"examples/{script.name}" in (ROOT / "docs" / "gallery.md").read_text()
     assert "\nassert " in script.read_text(), "an example checks its own answer"
+    if "\nimport jax" in script.read_text():
+        pytest.importorskip("jax")  # `make docs` runs these.
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.extend(plt.get_fignums()))
     monkeypatch.chdir(tmp_path)
