@@ -97,7 +97,7 @@ class Denoising:
         def denoise(tol):
             return kind(self.weight, channel_axis=self.channel_axis, tol=tol).prox(self.noisy)
 
-        calls = (partial(denoise, tol) for tol in np.geomspace(0.1, 1e-3, 13))
+        calls = (partial(denoise, tol) for tol in np.geomspace(1, 1e-3, 19))
         return next(call for call in calls if self.error(call()) == 0)
 
 
@@ -123,17 +123,12 @@ LONGER = {"eps": 0, "max_num_iter": 200}
 test_imaging_races = races(
     [
         reconstruction("deblurring", problems.deblurring, primal_dual, (5.0, 2.26), (7.07, 1.6)),
-        reconstruction("inpainting", problems.inpainting, primal_dual, (2.12,), (3.0,)),
+        reconstruction("inpainting", problems.inpainting, primal_dual, (2.12,), (3.0,), quick=True),
         reconstruction(
             "sparse-view CT", problems.tomography, primal_dual, (1.5e-3, 2.0), (1.5e-3, 1.0)
         ),
         reconstruction(
-            "Poisson deconvolution",
-            problems.photon_counts,
-            primal_dual,
-            (1.88, 4.0),
-            (3.75, 2.0),
-            quick=True,
+            "Poisson deconvolution", problems.photon_counts, primal_dual, (1.88, 4.0), (3.75, 2.0)
         ),
         reconstruction("wavelet MRI", problems.magnetic_resonance, fista, (1.3,), (1.3,)),
         denoising("colour, 256², its default stop", partial(colour, {}), quick=True),

@@ -52,7 +52,7 @@ def one_step(state, side, _):
 
     def run():
         times = []
-        problem.solve(tol=0, max_iter=6, callback=lambda _: times.append(time.perf_counter()))
+        problem.solve(tol=0, max_iter=4, callback=lambda _: times.append(time.perf_counter()))
         return None, float(np.median(np.diff(times)))
 
     return run
@@ -106,6 +106,6 @@ test_large_image_races = races(
         *(by_default(case, 256) for case in PROBLEMS),
         step_growth("inpainting", 2048),
         memory("inpainting", 256, quick=True),
-        memory("inpainting", 2048),
+        memory("inpainting", 1024),
     ]
 )

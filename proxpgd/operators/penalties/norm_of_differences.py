@@ -282,9 +282,9 @@ class SweptVariation(Variation, abstract=True):
 
 
 def _may_level(problem: Denoising) -> bool:
-    """Return whether the objective at 0 is at most that at v, which it is if 0 is the answer."""
+    """Return whether ``<v, v> <= h(Kv)``, which holds if v is a subgradient at 0."""
     h, K, v, _, _ = problem
-    return norm(v) ** 2 / 2 <= h._value(K.apply(v))
+    return norm(v) ** 2 <= h._value(K.apply(v))
 
 
 def _restored(problem: Denoising, x: Array, v: Array) -> Array:
