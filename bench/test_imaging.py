@@ -128,7 +128,7 @@ test_imaging_races = races(
             "sparse-view CT", problems.tomography, primal_dual, (1.5e-3, 2.0), (1.5e-3, 1.0)
         ),
         reconstruction(
-            "Poisson deconvolution", problems.photon_counts, primal_dual, (1.88, 4.0), (3.75, 2.0)
+            "Poisson deconvolution", problems.photon_counts, primal_dual, (2.56, 6.0), (3.75, 2.0)
         ),
         reconstruction("wavelet MRI", problems.magnetic_resonance, fista, (1.3,), (1.3,)),
         denoising("colour, 256², its default stop", partial(colour, {}), quick=True),
