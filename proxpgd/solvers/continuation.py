@@ -27,7 +27,7 @@ from proxpgd.solvers.terms import Term
 _PASSIVE = {"tol", "gap_tol", "max_iter"}
 _FIRST_BATCH, _LARGEST_BATCH = 8, 32
 # The entries of a batch's gradients, beyond which it would take much memory beside the results.
-_MOST_ENTRIES = 1 << 22
+_MOST_ENTRIES = 1 << 19
 # A condensed loss serves while the bound on its rounding is under this share of the objective.
 _ROUGHEST = 1e-9
 # A nonconvex path can be caught in a poor valley, so a rough run from 0 vies with it this often.
