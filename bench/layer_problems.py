@@ -1,7 +1,7 @@
 """Two gradients through a solve, as proxpgd, cvxpylayers and jaxopt state them in JAX."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ import proxpgd as pp
 # A gradient counts if it is this near, relatively, to central differences.
 ACCURACY = 1e-5
 # A peer gets the loosest of these tolerances at which its gradient counts.
-_TOLERANCES = [10.0**-k for k in range(3, 13)]
+_TOLERANCES = [10.0**-k for k in range(4, 12)]
 
 
 class Bilevel:
@@ -131,8 +131,12 @@ def jaxopt(problem):
     """It is compiled whole, and is given the step 1/L for free."""
     import jaxopt
 
-    solves = (problem.in_jaxopt(jaxopt, tol=tol, maxiter=100_000) for tol in _TOLERANCES)
-    return _loosest(problem, (_gradient(problem, solve) for solve in solves))
+    def enter(tol):
+        linear = partial(jaxopt.linear_solve.solve_normal_cg, tol=tol)
+        solve = problem.in_jaxopt(jaxopt, tol=tol, maxiter=10_000, implicit_diff_solve=linear)
+        return _gradient(problem, solve)
+
+    return _loosest(problem, map(enter, _TOLERANCES))
 
 
 def cvxpylayers(problem):

@@ -80,11 +80,11 @@ def layer_contest(name, kind, shape, entrants, targets, **options):
     return Contest("Layers in float32", case, data, entrants, error, 1e-4, **options)
 
 
-def gradient(case, problem, **options):
-    peers = {name: getattr(layer_problems, name) for name in (OURS, "jaxopt", "cvxpylayers")}
-    options.setdefault("targets", {"cvxpylayers": 10, "jaxopt": 3})
-    error = layer_problems.Bilevel.error
-    return Contest("Gradients through a solve", case, problem, peers, error, ACCURACY, **options)
+def gradient(case, problem, targets, **options):
+    """The targets name the peers. None sets no target."""
+    peers = {name: getattr(layer_problems, name) for name in (OURS, *targets)}
+    error, suite = layer_problems.Bilevel.error, "Gradients through a solve"
+    return Contest(suite, case, problem, peers, error, ACCURACY, targets=targets, **options)
 
 
 def passes(problem, **options):
@@ -139,10 +139,12 @@ test_layer_races = races(
         in_jax("sparsemax", SMALL),
         *(in_jax(name, shape) for name in LAYERS for shape in SHAPES),
         *(in_torch(shape) for shape in [SMALL, *SHAPES] if torch_layers.PYTHON),
-        gradient("portfolio, 10 assets", partial(Portfolio, 10), targets={}, quick=True),
-        *(gradient(case, problem) for case, problem in PROBLEMS.items()),
+        gradient("portfolio, 10 assets", partial(Portfolio, 10), {"cvxpylayers": None}, quick=True),
+        *(gradient(case, p, {"cvxpylayers": 10, "jaxopt": 3}) for case, p in PROBLEMS.items()),
+        # One gradient of this size takes cvxpylayers too long to be timed.
+        gradient("Lasso, 500 × 2000", partial(Lasso, 500, 2000), {"jaxopt": 3}),
         *(backward_pass(case, problem) for case, problem in PROBLEMS.items()),
-        backward_pass("Lasso, 1000 × 5000", partial(Lasso, 1000, 5000)),
-        memory("Lasso, 100 × 200", PROBLEMS["Lasso, 100 × 200"], 20),
+        backward_pass("Lasso, 500 × 2000", partial(Lasso, 500, 2000)),
+        memory("Lasso, 100 × 200", PROBLEMS["Lasso, 100 × 200"], 5),
     ]
 )

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import proxpgd as pp
 from proxpgd.capabilities import Pieces, Row
+from proxpgd.operators.derivatives import plateaus
 from proxpgd.testing import derivatives, suite
 from proxpgd.testing.cases import Case, Subject
 
@@ -85,6 +86,21 @@ def test_repeated_and_zero_eigenvalues(g, v):
 def test_batches(g):
     v = 2 * np.random.default_rng(1).standard_normal((3, 4))
     np.testing.assert_allclose(matrix(g, v, 0.7, 1), differences(g, v, 0.7, 1), atol=1e-7)
+
+
+@pytest.mark.parametrize("g", [pp.Simplex(3), pp.L1Ball(3)], ids=repr)
+def test_the_kernel_for_many_entries_agrees_with_single_points(g):
+    v, u = RNG.standard_normal((2, 30, 19))
+    v[:10] /= 20  # These are inside the ball.
+    expected = [g.jacobian(point) @ move for point, move in zip(v, u, strict=True)]
+    np.testing.assert_allclose(g.jacobian(v, axis=1) @ u.ravel(), np.ravel(expected), atol=1e-14)
+
+
+def test_total_variation_by_conjugate_gradients(monkeypatch):
+    g, (v, u) = pp.TotalVariation2D(0.3, tol=1e-7), RNG.standard_normal((2, 5, 5))
+    factorised = g.jacobian(v) @ u.ravel()
+    monkeypatch.setattr(plateaus, "_MOST_FACTORISED", 0)
+    np.testing.assert_allclose(g.jacobian(v) @ u.ravel(), factorised, atol=1e-5)
 
 
 def test_a_step_for_each_entry():

@@ -5,16 +5,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, double, flat
+from proxpgd._arrays import Array, double, flat, times
 from proxpgd.kernels import Lazy
 from proxpgd.kernels.threshold import linear, sort
 from proxpgd.operators.batches import Size
+from proxpgd.operators.derivatives.jacobians import on_rows
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 
 if TYPE_CHECKING:
     from proxpgd.kernels import tangent
 else:
     tangent = Lazy("tangent")
+
+# NumPy is quick enough for the Jacobian of fewer entries, and has nothing to compile.
+_LEAST_FOR_KERNEL = 512
 
 METHODS = {"auto": linear.project, "linear": linear.project, "sort": sort.project}
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -62,6 +66,14 @@ def threshold(
 def onto_face(at: Linearized, *, solid: bool) -> Product:
     """Return the Jacobian for the simplex, or for the ℓ1 ball, which is ``solid``."""
     kind = at.x.dtype
+    if at.x.size < _LEAST_FOR_KERNEL:
+        rows = at.x.reshape(len(at.x), -1)
+        inside = solid & (at.v.reshape(rows.shape) == rows).all(axis=1, keepdims=True)
+        signs, free = np.sign(rows) * ~inside, inside | (rows != 0)
+        shares = signs / np.maximum(np.abs(signs).sum(axis=1, keepdims=True), 1)
+        return on_rows(
+            lambda u: np.where(free, u, 0) - shares * times(signs, u).sum(axis=1)[:, None]
+        )
 
     def plain(z: Array) -> Array:
         return np.require(z, kind, ("C", "A")).ravel()
