@@ -16,6 +16,7 @@ from proxpgd._warnings import ConvergenceWarning
 from proxpgd.losses.function import Function
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.half_space import HalfSpace
@@ -87,7 +88,9 @@ def scipy_method(
     terms: list[Operator | Composed] = []
     if (lower > -inf).any() or (upper < inf).any():
         terms.append(Box(lower, upper))
-    terms += _linear_sets(constraints, start.size)
+    terms += (sets := _linear_sets(constraints, start.size))
+    if len(terms) > len(sets) and sets and (both := Intersection(Box(lower, upper), sets[0])).exact:
+        both.project(start)  # This raises if the bounds rule out a single row.
     if g is not None:
         terms += [g] if isinstance(g, Operator | Composed) or not isinstance(g, Sequence) else g
     objective = _Objective(fun, jac, args, lower, upper)

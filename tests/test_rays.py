@@ -91,3 +91,10 @@ def test_a_far_but_bounded_problem_is_solved(far):
     assert pp.minimize(flat, pp.NonNegative()).fun == pytest.approx(-far / 2)
     distant = pp.Composed(pp.Box(lower=1.0), [[1 / far, 0.0]])
     assert_allclose(pp.minimize(pp.SquaredL2Norm(), distant).x, [far, 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("size", [4, 300])
+def test_constraints_conflict_under_a_loss_that_is_not_convex(size):
+    f = pp.Function(lambda x: np.cos(x).sum(), lambda x: -np.sin(x))
+    terms = [pp.Box(0, 1), pp.Composed(pp.Box(lower=size + 1.0), np.ones((1, size)))]
+    assert ends("infeasible", f, terms, x0=np.ones(size) / 2).nit <= 1500

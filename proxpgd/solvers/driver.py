@@ -163,7 +163,8 @@ class Run:
                 return offer
         if found.passed:
             return found
-        if problem.convex and iterate.point.finite and not _has_a_minimum(problem, found):
+        may_lack_one = problem.convex or (problem.is_split and problem.has_convex_terms)
+        if may_lack_one and iterate.point.finite and not _has_a_minimum(problem, found):
             ys = [one.y for one in found.evidence.subgradients]
             self._end_on_ray(found, guess := iterate.ray or monitor.drift(iterate, ys))
             adrift = guess.x is not None or guess.multipliers or found.evidence.objective == inf
@@ -197,7 +198,7 @@ class Run:
                 normals,
             )
         floors = (term.floor for term in problem.terms)
-        if guess.x is not None and sum(floors, problem.oracle.floor) == -inf:
+        if guess.x is not None and problem.convex and sum(floors, problem.oracle.floor) == -inf:
             ray = rays.unboundedness(problem, x, guess.x, found.evidence.subgradients)
             if ray is not None:
                 raise Ended(

@@ -55,7 +55,12 @@ class Problem:
 
     @cached_property
     def convex(self) -> bool:
-        return self.f.convex and all(term.convex for term in self.terms)
+        return self.f.convex and self.has_convex_terms
+
+    @cached_property
+    def has_convex_terms(self) -> bool:
+        """Whether a ray can show that the terms have no common point, whatever the loss."""
+        return all(term.convex for term in self.terms)
 
     @cached_property
     def exact(self) -> bool:

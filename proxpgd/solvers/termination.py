@@ -21,7 +21,11 @@ class Tolerances(NamedTuple):
     @classmethod
     def for_residuals(cls, tol: float, power: float) -> "Tolerances":
         """Keep the promise on ``fun`` with a margin of 2. Without a proof, ask for more digits."""
-        return cls(max(1e-6, 1000 * tol) / 2, tol, tol**power) if tol else cls.for_gap(0.0)
+        return (
+            cls(max(1e-6, 1000 * tol) / 2, tol, min(tol, 1e100) ** power)
+            if tol
+            else cls.for_gap(0.0)
+        )
 
     @classmethod
     def for_gap(cls, tol: float) -> "Tolerances":

@@ -74,7 +74,7 @@ class InteriorPoint:
             program.least_sizes = resume.least_sizes
             path = CentralPath(self.equations, _WARM_CORRECTORS)
             yield from self._from_near(path, resume.solution, start, _PATIENCE_AT_END)
-        path, first, searched = CentralPath(self.equations), None, not self.problem.convex
+        path, first, searched = CentralPath(self.equations), None, False
         for found in _solve(path, self._entry(start.point)):
             yield self._report(path, found, start)
             first = (
@@ -92,8 +92,7 @@ class InteriorPoint:
             self.equations.reset()
             best, path = path.best, CentralPath(self.equations, correctors)
             yield from self._from_near(path, best, start, _PATIENCE)
-        if self.problem.convex:
-            yield from self._rays(start, unbounded=True)
+        yield from self._rays(start, unbounded=True)
 
     def _from_near(
         self, path: CentralPath, near: Solution, start: Iterate, patience: int
@@ -127,7 +126,7 @@ class InteriorPoint:
                 return
             iterate, y = self._iterate(nearest[-1].x, start.step), nearest[-1].y
             yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
-        if unbounded:
+        if unbounded and self.problem.convex:
             steepest = list[Solution]()
             yield from (
                 idle for _ in _settle(program.steepest_ray(origin.gradient), origin, steepest)
