@@ -64,6 +64,7 @@ class Lasso(Bilevel):
             lambda x: ((self.A @ x - self.b) ** 2).sum() / 2,
             jaxopt.prox.prox_lasso,
             stepsize=np.linalg.norm(self.A, 2) ** -2,
+            implicit_diff_solve=partial(jaxopt.linear_solve.solve_normal_cg, tol=options["tol"]),
             **options,
         )
         return lambda weights: solver.run(np.zeros(self.columns), weights).params
@@ -94,10 +95,11 @@ class Portfolio(Bilevel):
         return cp.Problem(cp.Minimize(objective), [x >= 0, cp.sum(x) == 1]), forecasts, x
 
     def in_jaxopt(self, jaxopt, **options):
-        solver = jaxopt.ProjectedGradient(
+        solver = jaxopt.ProximalGradient(  # Its ProjectedGradient ignores the linear solver.
             lambda x, forecasts: x @ self.Q @ x / 2 - forecasts @ x,
-            jaxopt.projection.projection_simplex,
+            lambda x, total, step: jaxopt.projection.projection_simplex(x, total),
             stepsize=1 / np.linalg.norm(self.Q, 2),
+            implicit_diff_solve=partial(jaxopt.linear_solve.solve_normal_cg, tol=options["tol"]),
             **options,
         )
         start = np.full(self.assets, 1 / self.assets)
@@ -132,9 +134,7 @@ def jaxopt(problem):
     import jaxopt
 
     def enter(tol):
-        linear = partial(jaxopt.linear_solve.solve_normal_cg, tol=tol)
-        solve = problem.in_jaxopt(jaxopt, tol=tol, maxiter=10_000, implicit_diff_solve=linear)
-        return _gradient(problem, solve)
+        return _gradient(problem, problem.in_jaxopt(jaxopt, tol=tol, maxiter=10_000))
 
     return _loosest(problem, map(enter, _TOLERANCES))
 

@@ -78,6 +78,11 @@ PROBLEMS = {
     "sparse": (lambda b, w: (pp.LeastSquares(sparse.csr_array(A), b), pp.ElasticNet(w, w)), b, 2),
     "another loss": (lambda r: (pp.Poisson(A, 2.0 * y), pp.L2Ball(r)), 0.2),
     "an image": (lambda B, w: (pp.LeastSquares(None, B), pp.Along(pp.L2Norm(w), 1)), B, 1.0),
+    "a signal": (lambda b, w: (pp.LeastSquares(A, b), pp.FusedLasso(w, 2 * w)), b, 2.0),
+    "denoising": (
+        lambda B, w: (pp.LeastSquares(None, B), pp.AnisotropicTotalVariation2D(w)),
+        *(A[:4], 0.3),
+    ),
     "all at zero": (lambda b, w: (pp.LeastSquares(A, b), pp.L1Norm(w)), b, 1e3),
 }
 
