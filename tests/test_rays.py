@@ -30,6 +30,12 @@ def test_a_singular_covariance_is_unbounded(method, unit):
     assert c @ ray < 0
 
 
+def test_a_run_that_rounding_slows_far_out_still_finds_its_ray():
+    for unit in np.geomspace(1e-6, 1e6, 61):
+        f = pp.Quadratic(unit * np.cov(WINDOW.T), -unit * WINDOW.mean(axis=0))
+        ends("unbounded", f, pp.Hyperplane(np.ones(4), 1), method="spg")
+
+
 @SPLITTING
 @pytest.mark.parametrize("units", [(1, 1, 1), (1e-6, 1e6, 1)])
 def test_rows_with_no_common_point(options, units):

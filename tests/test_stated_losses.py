@@ -208,7 +208,12 @@ def test_a_hessian_brings_newton_steps_and_a_proof(kind, shape):
 
 def test_those_columns_defeat_gradient_steps():
     with pytest.warns(pp.ConvergenceWarning):
-        pp.minimize(function(), G, np.zeros(6), max_iter=1000)
+        pp.minimize(function(), G, np.zeros(6), method="fista", max_iter=1000)
+
+
+def test_those_columns_are_solved_without_a_hessian_too():
+    result = pp.minimize(function(), G, np.zeros(6), max_iter=1000)
+    assert_same_answer(result, pp.minimize(pp.LeastSquares(RAW, B), G))
 
 
 def test_a_hessian_of_a_function_of_a_matrix():
@@ -301,6 +306,13 @@ def test_a_matrix_acts_on_an_image(form, method):
     assert result.x.shape == result.multipliers[0].shape == (2, 3)
     assert_same_answer(result, pp.minimize(pp.Function(by_hand, True), g, np.zeros((2, 3))))
     assert pp.certify(pp.LeastSquares(form(A), B), g, result.x).gap <= 1e-6 * result.fun
+
+
+@pytest.mark.parametrize("f", [pp.LeastSquares(A, B), WithForm(), OverriddenWithHessian(A, B)])
+def test_a_loss_takes_the_image_that_a_solve_returns(f):
+    image = X.reshape(2, 3)
+    assert f(image) == f(X)
+    assert_allclose(f.grad(image), f.grad(X).reshape(2, 3), strict=True)
 
 
 class WithDims(LinearOperator):

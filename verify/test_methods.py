@@ -18,7 +18,8 @@ def assert_solves(f, model, g, x0, method, tally):
     penalty, constraints = g.to_cvxpy(x)
     result = pp.minimize(f, g, x0, method=method)
     assert result.success
-    assert result.fun == pytest.approx(f(result.x) + g(result.x), rel=1e-12, abs=1e-12)
+    loss = f(result.x.reshape(f.shape or x0.shape))
+    assert result.fun == pytest.approx(loss + g(result.x), rel=1e-12, abs=1e-12)
     if (optimum := solve(model(x) + penalty, constraints, tally)) is not None:
         assert abs(result.fun - optimum.value) <= 5 * optimum.error
         assert result.gap is None or result.fun - result.gap <= optimum.value + 5 * optimum.error
@@ -35,10 +36,15 @@ def test_least_squares_with(operator):
         rng = np.random.default_rng(seed)
         x0 = rng.standard_normal(subject.shape)
         x0 = x0.astype(subject.op.prox(x0).dtype)
-        A = rng.standard_normal((3 * len(x0) + 2, len(x0)))
-        b = 2 * rng.standard_normal((len(A), *x0.shape[1:]))
-        f = pp.LeastSquares(A, b)
-        assert_solves(f, lambda x: cp.sum_squares(A @ x - b) / 2, subject.op, x0, method, tally)
+        # Beyond two dimensions, a matrix acts on all the entries.
+        view = x0.shape if x0.ndim <= 2 else (x0.size,)
+        A = rng.standard_normal((3 * view[0] + 2, view[0]))
+        b = 2 * rng.standard_normal((len(A), *view[1:]))
+
+        def model(x):
+            return cp.sum_squares(A @ cp.reshape(x, view, order="C") - b) / 2
+
+        assert_solves(pp.LeastSquares(A, b), model, subject.op, x0, method, tally)
 
     check()
     tally.require_reliable()

@@ -1,6 +1,7 @@
 """`Loss`, and the sums and multiples of losses."""
 
 import numbers
+from functools import partial
 from math import inf, isfinite, nan, prod
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -173,23 +174,18 @@ class Loss:
         """Return the function that the public methods compute, on arrays of this shape."""
         if not self._redefined:
             return self._own_oracle(shape)
-        view = self.shape or shape
-
-        def evaluate(x: Array) -> tuple[float, Array]:
-            value, gradient = _redefined(self, x.reshape(view))
-            return value, gradient.reshape(shape)
-
-        return _from_capabilities(self, evaluate, self._form(), shape)
+        return _from_capabilities(self, partial(_redefined, self), self._form(), shape)
 
     def _summands(self) -> "list[tuple[float, Loss]]":
         return [(1.0, self)]
 
     def _clean_point(self, name: str, value: object, *, any_layout: bool = False) -> Array:
-        """Check a point. With ``any_layout``, a loss on vectors takes any shape of their size."""
+        """Check a point. A loss on vectors takes an image too, or with ``any_layout`` a column."""
         x = _validate.finite_array(name, value, allow_complex=self.accepts_complex)
         if self._indexes and not any_layout:
             _labels.check({"f": self, name: value})
-        flattened = (any_layout or x.shape == self._dims) and self.shape == (x.size,)
+        is_image = x.shape == self._dims or x.squeeze().ndim > 1
+        flattened = (any_layout or is_image) and self.shape == (x.size,)
         if self.shape not in (None, x.shape) and not flattened:
             raise ValueError(f"{name} must have shape {self.shape} for this loss, got {x.shape}")
         return x.astype(np.complex128, copy=False) if self._is_complex else x
@@ -232,11 +228,14 @@ def _from_capabilities(f: Loss, evaluate: Any, form: LinearForm | None, shape: S
 
 def _redefined(f: Loss, x: Array) -> tuple[float, Array]:
     """Call a user's method. It gets a copy and its gradient is copied, as it may write to them."""
-    both = f.value_and_grad(x.copy())
+    view = x.reshape(f.shape or x.shape)
+    both = f.value_and_grad(view.copy())
     if not isinstance(both, tuple | list) or len(both) != 2:
         raise TypeError("value_and_grad must return the pair (value, gradient)")
     value = checked_value(both[0])
-    return value, checked_gradient(both[1], x) if isfinite(value) else np.full_like(x, nan)
+    if not isfinite(value):
+        return value, np.full_like(x, nan)
+    return value, checked_gradient(both[1], view).reshape(x.shape)
 
 
 def checked_value(result: object) -> float:

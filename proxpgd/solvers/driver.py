@@ -83,6 +83,7 @@ class Run:
             self._recorder = Recorder(problem, first.point, first.step, iterates=iterates)
         self._inner: InnerIterate | None = None
         self._nit, self._next_refinement, self._next_search = 0, 0.0, _FIRST_SEARCH
+        self._has_run_off = False
 
     def finish(self) -> Outcome:
         """Run to the end."""
@@ -167,7 +168,10 @@ class Run:
         if may_lack_one and iterate.point.finite and not _has_a_minimum(problem, found):
             ys = [one.y for one in found.evidence.subgradients]
             self._end_on_ray(found, guess := iterate.ray or monitor.drift(iterate, ys))
-            adrift = guess.x is not None or guess.multipliers or found.evidence.objective == inf
+            # Far out along a ray, rounding may slow x so much that it never doubles again.
+            self._has_run_off |= guess.x is not None and _may_fall_for_ever(problem)
+            moving = self._has_run_off or guess.x is not None or guess.multipliers
+            adrift = moving or found.evidence.objective == inf
             if iterate.ray is None and adrift and found.evidence.certificate.gap is None:
                 self._search_for_ray(iterate)
         gap, wanted = found.evidence.certificate.gap, tolerances.gap * abs(found.evidence.objective)
@@ -197,8 +201,7 @@ class Run:
                 "for those that conflict: loosen one of them.",
                 normals,
             )
-        floors = (term.floor for term in problem.terms)
-        if guess.x is not None and problem.convex and sum(floors, problem.oracle.floor) == -inf:
+        if guess.x is not None and _may_fall_for_ever(problem):
             ray = rays.unboundedness(problem, x, guess.x, found.evidence.subgradients)
             if ray is not None:
                 raise Ended(
@@ -276,6 +279,10 @@ def _has_a_minimum(problem: Problem, found: Checked) -> bool:
     if found.iterate.ray is not None or not bounded:
         return False
     return all(not t.is_set and t.value(t.apply(x)) < inf for t in problem.terms[1:])
+
+
+def _may_fall_for_ever(problem: Problem) -> bool:
+    return problem.convex and sum((t.floor for t in problem.terms), problem.oracle.floor) == -inf
 
 
 def _end_on_escape(iterate: Iterate) -> None:
