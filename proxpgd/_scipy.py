@@ -17,6 +17,7 @@ from proxpgd.losses.function import Function
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.intersection import Intersection
+from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.half_space import HalfSpace
@@ -248,7 +249,7 @@ def _sides(name: str, lower: Any, upper: Any, size: int) -> tuple[Array, Array]:
     return low, high
 
 
-def _linear_sets(constraints: Any, size: int) -> list[Operator]:
+def _linear_sets(constraints: Any, size: int) -> list[ConvexSet]:
     """Return one set for all the equations, and one for all the inequalities."""
     from scipy.optimize import LinearConstraint
 

@@ -131,3 +131,10 @@ def test_masks_in_dask_arrays_are_refused():
         with pytest.raises(TypeError, match="has masked entries"):
             call()
     assert pp.L1Norm()(da.ma.masked_equal(da.ones(3), 0)) == 3
+
+
+def test_a_warning_names_the_callers_line_once_the_torch_compiler_is_loaded():
+    pytest.importorskip("torch._dynamo")
+    with pytest.warns(UserWarning, match="against") as caught:
+        pp.Quadratic(COV, pd.Series([1.0, 2, 3], CBA))
+    assert {warning.filename for warning in caught} == {__file__}
