@@ -276,7 +276,7 @@ def _linear_sets(constraints: Any, size: int) -> list[ConvexSet]:
         equations.append((A[equal], upper[equal]))
         inequalities += [(A[above], upper[above]), (-A[below], -lower[below])]
     dense = not any(sparse.issparse(constraint.A) for constraint in constraints)
-    sets: list[Operator] = []
+    sets: list[ConvexSet] = []
     for rows, one, many in ((equations, Hyperplane, Affine), (inequalities, HalfSpace, Polyhedron)):
         if any(len(b) for _, b in rows):
             A = sparse.vstack([A for A, _ in rows], format="csr")
