@@ -166,3 +166,14 @@ def test_a_warm_start_from_another_problem_does_no_harm(rng):
     for rows in 50, 70:
         other = problems.deviations(*(1e4 * v for v in problems.regression_data(rows, 1, 4)))[0]()
         assert pp.minimize(*other, x0=first).fun == pytest.approx(pp.minimize(*other).fun)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-6, 1.0, 1e6, 1e10, 1e14])
+def test_the_units_of_some_rows_do_not_blur_the_multipliers(unit):
+    rng = np.random.default_rng(0)
+    rows, c = unit * rng.random((2, 8)), rng.standard_normal(8)
+    K, b = np.vstack([rows, np.eye(8)]), rows.mean(axis=1)
+    g = pp.Composed(pp.Box(np.r_[b, np.zeros(8)], np.r_[b, np.full(8, np.inf)]), K)
+    result = pp.minimize(pp.LeastSquares(None, c), g)
+    assert result.success
+    assert_allclose(K.T @ result.multipliers[0], c - result.x, atol=1e-13)

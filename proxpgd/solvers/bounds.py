@@ -74,10 +74,21 @@ def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -
         # With this step the prox returns y to its own precision, whatever the size of x.
         step = norm(rest.center) / norm(y) if y.any() and rest.center.any() else iterate.step
         yield by_rounding(_with_first(problem, rest, y, step, part(0)), iterate.point.objective)
+    if problem.is_split and len(iterate.multipliers) == len(terms) and problem.g.g is None:
+        yield by_rounding(_with_conjugates(problem, iterate, tangent), iterate.point.objective)
     if (modulus := problem.f.strong_convexity) > 0:
         for rest in all_but(0):
             _, value, slope, error = _with_first(problem, rest, -rest.slope, 1 / modulus, part(0))
             yield value - (norm(slope) + norm(error)) / modulus * (norm(slope) + norm(error)) / 2
+
+
+def _with_conjugates(problem: Problem, iterate: Iterate, total: Minorant) -> Minorant:
+    """Add the terms at the method's own multipliers, which no prox has rounded."""
+    for term, y in zip(problem.terms[1:], iterate.multipliers[1:], strict=True):
+        if y is None or term.K is None:
+            return total._replace(value=-inf)
+        total = total.plus(minorant_of_multiplier(term, total.center, y)[1])
+    return total
 
 
 def _with_first(problem: Problem, rest: Minorant, y: Array, step: float, own: Minorant) -> Minorant:

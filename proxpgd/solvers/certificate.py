@@ -89,9 +89,7 @@ def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient]
     """Return a true subgradient of each term, the step behind the first, and the size of Kᵀy."""
     point, g = iterate.point, problem.g
     (_, _, warm), *rest = zip_longest(problem.terms, iterate.multipliers, iterate.warm)
-    dual_size = max(
-        (sqrt(t.squared_scale) * norm(y) for t, y, _ in rest if y is not None), default=0.0
-    )
+    dual_size = max((norm(t.row_scales * y) for t, y, _ in rest if y is not None), default=0.0)
     # The step comes from the problem, so no method passes by a vanishing or a huge one. Only the
     # fixed points of a nonconvex or an iterative prox depend on the step, which then has to stay.
     slope, step = max(point.slope, rough_norm(point.sensitivity), dual_size), iterate.step
@@ -102,7 +100,7 @@ def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient]
         guess = term.zero if y is None else y
         # Beside an x near 0, a kink far from 0 would round the guess away.
         least = _SHORTEST * term.height / (length := norm(guess) or inf) / length
-        own_step = max(term.squared_scale * step, least)
+        own_step = np.maximum(term.step_for(step), least)[()]
         found.append(term.subgradient(term.apply(point.x), guess, own_step, own))
         gradient = gradient + term.adjoint(found[-1].y)
     first = g.subgradient(point.x, -gradient, step, warm)

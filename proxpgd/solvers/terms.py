@@ -18,6 +18,8 @@ from proxpgd.operators.rounding import rounding
 FEASIBILITY_TOLERANCE = 1e-7
 # A prox with this step moves a point only as far as it must to reach the domain.
 _VANISHING_STEP = 1e-40
+# A row under the first share of the longest is in other units. The second prevents underflow.
+_SHORT_ROW, _SHORTEST_ROW = 0.03, 1e-50
 
 
 class WarmStart(NamedTuple):
@@ -71,6 +73,18 @@ class Term:
         if self.K is None or (rows := self.K.row_norms) is None:
             return self.squared_norm
         return float(max(rows.max(), self.K.column_norms.max())) ** 2 or 1.0
+
+    @cached_property
+    def row_scales(self) -> Any:
+        """The root of `squared_scale`, but less for each row that is in far smaller units."""
+        shares = np.clip(self.row_norms / np.max(self.row_norms) / _SHORT_ROW, _SHORTEST_ROW, 1.0)
+        return sqrt(self.squared_scale) * (1.0 if np.min(shares) == 1 else shares)
+
+    def step_for(self, step: float) -> Any:
+        """Return the step on ``Kx`` that matches one on x: for each row, if g allows that."""
+        if not (self.separable and self.exact and self.convex and np.ndim(self.row_scales)):
+            return self.squared_scale * step
+        return np.broadcast_to(self.row_scales**2 * step, self.zero.shape)
 
     def distance(self, a: Array, b: Array) -> float:
         """Return how far x would have to move, roughly, to take ``Kx`` from a to b."""
@@ -161,7 +175,7 @@ class Term:
         error = sqrt(2 * step * max(excess, 0.0) + norm(v - z - step * y) ** 2)
         return Subgradient(z, y, excess, error), state
 
-    def subgradient(self, u: Array, y: Array, step: float, warm: WarmStart | None) -> Subgradient:
+    def subgradient(self, u: Array, y: Array, step: Any, warm: WarmStart | None) -> Subgradient:
         """Turn any guess ``y`` at a subgradient at ``u`` into a true one, at a point nearby.
 
         If the guess is right, it is returned with ``z = u``. An iterative prox that offers no error
