@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
-from proxpgd._arrays import EPS, Array
+from proxpgd._arrays import Array
+from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 from proxpgd.linalg.stacked import Stacked, dense, weighted_gram
@@ -68,11 +68,11 @@ class Normal:
         if D.cones.count:
             U = self._K.combine(D.eigenvectors(dense=D.cones.count <= _FEWEST_BORDER_ROWS))
             H += (U.T * self._inverse.corrections) @ U
-        self._factor = cholesky(H)
+        self._factor = dense_cholesky.factorise_shifted(H)
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         K, inverse = self._K, self._inverse
-        x = lapack.dpotrs(self._factor, a + K.adjoint(inverse.apply(b)), lower=True)[0]
+        x = dense_cholesky.solve(self._factor, a + K.adjoint(inverse.apply(b)))
         return x, inverse.apply(K.apply(x) - b)
 
 
@@ -139,7 +139,7 @@ class Augmented:
         if self._has_long_cones:
             Q = D.eigenvectors(dense=D.cones.count <= _FEWEST_BORDER_ROWS)[:, self._long]
             S += dense(Q.T @ (Q * D.corrections[:, None]))
-        self._factor = cholesky(S)
+        self._factor = dense_cholesky.factorise_shifted(S)
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         (rows, columns, values), y = self._single, np.empty(len(b))
@@ -147,7 +147,7 @@ class Augmented:
         a = a + np.bincount(columns, values * self._weights * own, len(a))
         x, y[self._short] = self._inner(a, short)
         if len(self._long):
-            long = lapack.dpotrs(self._factor, self._border @ x - b[self._long], lower=True)[0]
+            long = dense_cholesky.solve(self._factor, self._border @ x - b[self._long])
             (x, y[self._short]), y[self._long] = self._inner(a - long @ self._border, short), long
         y[rows] = self._weights * (values * x[columns] - own)
         return x, y
@@ -212,14 +212,3 @@ class _Sparse:
         end = self._n + len(b)
         both = self.ldl.solve(np.concatenate([a, b, np.zeros(self._order - end)]))
         return both[: self._n], both[self._n : end]
-
-
-def cholesky(H: Array) -> Array:
-    """Factorise from the upper triangle, with enough to outweigh rounding on the diagonal."""
-    diagonal = H.diagonal().copy()
-    for shift in 4 * EPS, 1e3 * EPS, 1e6 * EPS:
-        H.flat[:: len(H) + 1] = diagonal * (1 + shift)
-        factor, failed = lapack.dpotrf(H.T, lower=True, clean=False)
-        if not failed:
-            return np.asarray(factor)
-    raise np.linalg.LinAlgError("the matrix is not positive definite")

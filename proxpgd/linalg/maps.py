@@ -8,12 +8,13 @@ from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.sparse.linalg import norm as sparse_norm
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norm, norms
+from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 
 # Up to this order, all eigenvalues cost less than Lanczos iteration for the largest.
@@ -250,7 +251,7 @@ def column_squares(A: Any, weights: Array) -> Array:
 def spectrum(H: Any) -> Array:
     """Return the rising eigenvalues of a small Hermitian matrix, or ±inf if it has overflowed."""
     H = H.toarray() if sparse.issparse(H) else H
-    return np.asarray(linalg.eigvalsh(H) if np.isfinite(H).all() else [-inf, inf])
+    return np.asarray(np.linalg.eigvalsh(H) if np.isfinite(H).all() else [-inf, inf])
 
 
 def is_semidefinite(H: Any) -> bool:
@@ -276,7 +277,7 @@ def is_semidefinite(H: Any) -> bool:
         return False
     shifted = H.toarray() if sparse.issparse(H) else H.copy()
     shifted.flat[:: order + 1] += shift
-    return bool(linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1] == 0)
+    return dense_cholesky.factorise(shifted) is not None
 
 
 def floor_of(eigenvalues: Array) -> float:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from math import sqrt
 
 import numpy as np
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd.linalg import dense_cholesky
 from proxpgd.solvers.certificate import Evidence
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods import faces
@@ -49,10 +49,10 @@ def refine(problem: Problem, iterate: Iterate, evidence: Evidence) -> Iterate | 
                 return None
             H = (hessian if len(free) == x.size else hessian.restrict(free)).dense()
             shift = np.where(H.diagonal() > 0, 4 * len(H) * EPS * H.diagonal(), H.max())
-            if (factor := lapack.dpotrf(H + np.diag(shift)))[1] != 0:
+            if (factor := dense_cholesky.factorise(H + np.diag(shift))) is None:
                 return None
         step = np.zeros(x.size)
-        step[free] = -lapack.dpotrs(factor[0], slope)[0]
+        step[free] = -dense_cholesky.solve(factor, slope)
         if not (
             np.isfinite(step).all() and (point := point.displaced(step.reshape(x.shape))).finite
         ):

@@ -9,9 +9,9 @@ from math import sqrt
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd.linalg import dense_cholesky
 from proxpgd.losses.base import NoLoss
 from proxpgd.losses.oracles import Oracle
 from proxpgd.solvers.methods.fista import Fista
@@ -88,9 +88,9 @@ def by_splitting(
         for iteration in range(1, _MOST_SPLITTING_STEPS):
             if factor is None:  # Cholesky, unlike an eigendecomposition, keeps small columns exact.
                 shifted = H + np.diag(penalty + len(H) * EPS * diagonal)
-                if (factor := lapack.dpotrf(shifted))[1] != 0:
+                if (factor := dense_cholesky.factorise(shifted)) is None:
                     break
-            step = lapack.dpotrs(factor[0], penalty * (z - x) - multiplier - gradient)[0]
+            step = dense_cholesky.solve(factor, penalty * (z - x) - multiplier - gradient)
             before, z = z, prox(x + step + multiplier / penalty, 1 / penalty)
             multiplier = multiplier + penalty * (x + step - z)
             yield z

@@ -12,10 +12,10 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, inner, norm
-from proxpgd.linalg.kkt import BLAS_SPEEDUP, cholesky
+from proxpgd.linalg import dense_cholesky
+from proxpgd.linalg.kkt import BLAS_SPEEDUP
 from proxpgd.linalg.stacked import dense
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
@@ -192,7 +192,7 @@ class _Lagrangian:
             slopes.append(slope := _multiplier_slope(term, K, v, step))
             H += slope if K is None else K.T @ slope
         H.flat[:: len(H) + 1] += self.weights
-        dx = -lapack.dpotrs(cholesky(H), at.gradient.ravel(), lower=True)[0]
+        dx = -dense_cholesky.solve(dense_cholesky.factorise_shifted(H), at.gradient.ravel())
         if not np.isfinite(dx).all():
             raise np.linalg.LinAlgError
         dys = [(slope @ dx).reshape(y.shape) for slope, y in zip(slopes, at.ys, strict=True)]

@@ -1,0 +1,39 @@
+"""Cholesky factors of dense matrices, computed so that only NumPy's BLAS starts threads.
+
+The wheels of NumPy and SciPy each bring their own OpenBLAS, whose threads spin for a while after a
+call. A loop that wakes both sets is several times slower than one on a single thread.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from proxpgd._arrays import EPS, Array
+
+# Under this order OpenBLAS stays on one thread, and SciPy's call has less overhead.
+_THREADED = 64
+
+
+def factorise(H: Array) -> Array | None:
+    """Return the factor of a matrix, given its upper triangle, or None if it is not definite."""
+    if len(H) < _THREADED:
+        factor, failed = lapack.dpotrf(H, clean=False)
+        return None if failed else np.asarray(factor)
+    try:
+        return np.asarray(np.linalg.cholesky(H.T).T)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def factorise_shifted(H: Array) -> Array:
+    """Raise the diagonal of H, in place, by enough to outweigh rounding, and return its factor."""
+    diagonal = H.diagonal().copy()
+    for shift in 4 * EPS, 1e3 * EPS, 1e6 * EPS:
+        H.flat[:: len(H) + 1] = diagonal * (1 + shift)
+        if (factor := factorise(H)) is not None:
+            return factor
+    raise np.linalg.LinAlgError("the matrix is not positive definite")
+
+
+def solve(factor: Array, b: Array) -> Array:
+    """Return ``H⁻¹b`` for a vector."""
+    return np.asarray(blas.dtrsv(factor, blas.dtrsv(factor, b, trans=1), overwrite_x=True))
