@@ -219,3 +219,13 @@ def test_the_page_in_a_browser(tmp_path, browser):
     assert re.search(r"\[true(,true)+\]\[fetched 0\]", dom)
     assert "<title>proxpgd benchmarks</title>" in dom
     assert "<td>&lt;script&gt;" in dom
+
+
+def test_a_shifted_mean_runs_from_the_geometric_to_the_arithmetic():
+    figures = [f for f in standings.latest([runs.load(STORED)]) if "copy" in f.case.speedups]
+    ours, copy = ([f.case.entries[name].cost for f in figures] for name in (runs.OURS, "copy"))
+    geometric = np.exp(np.mean(np.log(copy) - np.log(ours)))
+    assert standings.shifted_ratio(figures, "copy", 0.0) == pytest.approx(geometric)
+    assert standings.shifted_ratio(figures, "copy", 1e2) == pytest.approx(
+        sum(copy) / sum(ours), 1e-3
+    )

@@ -14,6 +14,8 @@ from bench.dashboard.runs import OURS, REGRESSION, Case, Run, contest_files
 
 # Within this factor of the best peer, a case counts as level.
 LEVEL = 1.1
+# Suites whose times span many orders are also compared with these seconds added to each time.
+_SHIFTS = {"Maros-Mészáros": 0.01}
 LEGEND = (
     "A ratio is a peer's cost divided by ours in the same run, so above 1 we are ahead. The "
     f"best peer is the cheapest with an accurate answer. Within {LEVEL}× is level. "
@@ -205,7 +207,19 @@ def means(figures):
         for peer, value in figure.case.speedups.items():
             ratios.setdefault(peer, []).append(value)
     found = [f"{peer} {ratio(geometric_mean(x))}" for peer, x in ratios.items() if len(x) > 1]
+    if found and (shift := _SHIFTS.get(figures[0].case.suite)):
+        found += [
+            f"{peer}, shifted by {1000 * shift:g} ms, {ratio(shifted_ratio(figures, peer, shift))}"
+            for peer in ratios
+        ]
     return f"In geometric mean: {'; '.join(found)}." if found else ""
+
+
+def shifted_ratio(figures, peer, shift):
+    """Return the ratio of the shifted geometric means of a peer's costs and of ours."""
+    both = [figure.case.entries for figure in figures if peer in figure.case.speedups]
+    theirs, ours = (geometric_mean(e[name].cost + shift for e in both) for name in (peer, OURS))
+    return (theirs - shift) / (ours - shift)
 
 
 def contests(figures):
