@@ -33,7 +33,8 @@ def conic_model(form: conic.Form, x: Expression) -> Model:
         parts = cp.multiply(1.0 * has_most, up) - cp.multiply(1.0 * has_least, down)
         parts += cp.multiply(np.sqrt(np.where(soft, softness, 0.0)), rest)
         constraints.append(cp.multiply(1.0 * soft, r - parts) == 0)
-        total += np.where(has_most, most, 0.0) @ up - np.where(has_least, least, 0.0) @ down
+        # A part that is not used gets a price too. If free, it can run off and mislead the solver.
+        total += np.where(has_most, most, 1.0) @ up - np.where(has_least, least, -1.0) @ down
         total += cp.sum_squares(rest) / 2
     constraints += [cp.norm2(cp.hstack([0.0, *tail])) <= head for head, *tail in cones.values()]
     return total, constraints
