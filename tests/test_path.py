@@ -110,3 +110,9 @@ def test_newton_steps_solve_mcp_where_entries_pass_its_knee(seed):
     f = pp.LeastSquares(A, A[:, :12] @ rng.standard_normal(12) + rng.standard_normal(100))
     for weight in 0.02, 0.05, 0.1:
         assert pp.minimize(f, 100 * pp.MCP(weight), max_iter=150).success
+
+
+@pytest.mark.parametrize("kind", [pp.GroupNorm, pp.SparseGroupNorm, pp.GroupMCP, pp.GroupSCAD])
+def test_a_penalty_with_no_groups(kind):
+    f, g = pp.LeastSquares(*data()), kind((), [])
+    assert pp.minimize(f, g).fun == pytest.approx(pp.minimize(f, g, method="fista").fun)

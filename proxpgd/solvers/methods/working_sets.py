@@ -114,7 +114,9 @@ class Separation:
             starts = np.flatnonzero(np.diff(labels[index][order], prepend=-1, append=-1))
             own = np.ravel(b.labels)[index[order[starts[:-1]]]]
             factors = np.where(own < 0, 0.0, b.factor)
-            values = [np.take(v, own) if np.size(v) > 1 else v for v in b.parameters]
+            # With no group at all, every factor is 0, and any value will do.
+            given = (v if np.size(v) else 1.0 for v in b.parameters)
+            values = [np.take(v, own) if np.size(v) > 1 else v for v in given]
             alone = np.empty(n, bool)
             alone[order] = np.repeat((np.diff(starts) == 1) & (own >= 0), np.diff(starts))
             kinks = np.where(alone | (at(b.l1) > 0), 0.0, nan)
