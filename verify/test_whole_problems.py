@@ -46,6 +46,8 @@ def check_any_stop(problem, tol, max_iter, method="auto", name="tol"):
 @example(Whole("function", "badly scaled", ("l2 norm", "non-negative", "l2 ball"), 1e6, 280))
 @example(Whole("logistic", "badly scaled", ("l2 ball",), 1e-6, 875))
 @example(Whole("huber", "tall", ("box", "contradiction"), 1.0, 0))
+@example(Whole("linear", "tall", ("hyperplane",), 1.0, 0))
+@example(Whole("function", "badly scaled", (), 1e6, 248))
 def test_the_default_ends_with_the_right_status(problem):
     check_default(problem)
 

@@ -58,7 +58,7 @@ PENALTIES = {
     "sparse group": lambda w, s: pp.SparseGroupNorm(mixed(s), w, w / 2 * spread(s)),
     "group and ridge": lambda w, s: pp.Regularized(pp.GroupNorm(4, w), 0.5, center=0.1),
     "rows": lambda w, s: pp.Along(pp.L2Norm(w), -1),
-    "tree": lambda w, s: pp.TreeNorm([range(6), range(3), range(6, 24), range(9, 12)], w),
+    "tree": lambda w, s: pp.TreeNorm([range(6), range(3), range(6, np.prod(s)), range(9, 12)], w),
     "only a prox": lambda w, s: OnlyProx(w),
     "l1 ball": lambda w, s: pp.L1Ball(1 / w, weights=spread(s)),
     "simplex": lambda w, s: pp.Simplex(1 / w),
@@ -95,6 +95,8 @@ def drawn(loss, seed):
     rows, (is_sparse, intercept, ridge) = rng.choice([15, 60]), rng.random(3) < 0.5
     A = rng.standard_normal((rows, COLUMNS)) + rng.standard_normal((rows, 1)) + 0.3
     A *= rng.uniform(0.3, 2, COLUMNS) * (rng.random(A.shape) < (0.3 if is_sparse else 1))
+    # A free column that split the classes would leave no minimum, so these two cannot.
+    A[:3, :2], A[3:6, :2] = 1.0, -1.0
     y = np.arange(rows) % 3
     if loss == "two targets":
         y = np.column_stack([y, A[:, 0]])

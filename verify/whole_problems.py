@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +14,7 @@ import proxpgd as pp
 from proxpgd.testing.reference import Optimum, Tally, solve
 
 SHAPE, SIZE = (2, 3), 6
+RUNAWAY = 1e7
 
 
 def least_squares(A, b, x):
@@ -129,15 +131,18 @@ class Whole:
             expression, more = op.to_cvxpy(z)
             links.append(Kx == z)
             objective, constraints = objective + expression, constraints + more
-        if (found := solve(objective, constraints + links, Tally())) is not None:
+        found = solve(objective, constraints + links, Tally())
+        # Far out along a ray, Clarabel's relative tolerances can pass on an unbounded problem.
+        if found is not None and np.abs(x.value).max() < RUNAWAY:
             self.duals = [self.unit * link.dual_value for link in links]
             return Optimum(self.unit * found.value, self.unit * found.error)
         # Feasibility comes first, as Clarabel may call an infeasible problem with a ray unbounded.
-        for goal, status in (0, "infeasible"), (objective, "unbounded"):
+        questions = (0, "infeasible"), (objective, "unbounded")
+        for solver, (goal, status) in product((cp.CLARABEL, cp.SCS), questions):
             problem = cp.Problem(cp.Minimize(goal), constraints + links)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # The status says the same.
-                problem.solve(cp.CLARABEL)
+                problem.solve(solver)
             if problem.status.startswith(status):
                 return Optimum(problem.value, 0.0)
         raise AssertionError("the reference solve failed")

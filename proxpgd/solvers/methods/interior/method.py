@@ -192,7 +192,7 @@ def _follow(path: CentralPath, patience: int, finish_at: float) -> Iterator[Solu
         for _ in range(_MOST_STEPS):
             path.step()
             if not (error := path.error) < inf:
-                return
+                break
             is_best, waited = error < 0.9 * least, waited + 1
             if is_best or _SOLVED < path.infeasibility < least_infeasibility / 2:
                 least, least_infeasibility, waited = min(least, error), path.infeasibility, 0
@@ -204,7 +204,10 @@ def _follow(path: CentralPath, patience: int, finish_at: float) -> Iterator[Solu
                 waited > (_PATIENCE_AT_END if least <= _SOLVED else patience)
                 or error < _EXACT / 100
             ):
-                return
+                break
+    # The rounding of a gradient can hold the error up at a point that the certificate accepts.
+    if path.best is not None and _SOLVED < path.best.error <= _FIRST_FINISH:
+        yield path.best
 
 
 def _finish(path: CentralPath) -> Iterator[Solution | None]:
