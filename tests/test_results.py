@@ -168,12 +168,13 @@ def test_a_warm_start_from_another_problem_does_no_harm(rng):
         assert pp.minimize(*other, x0=first).fun == pytest.approx(pp.minimize(*other).fun)
 
 
+@pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("unit", [1e-14, 1e-6, 1.0, 1e6, 1e10, 1e14])
-def test_the_units_of_some_rows_do_not_blur_the_multipliers(unit):
-    rng = np.random.default_rng(0)
+def test_the_units_of_some_rows_do_not_blur_the_multipliers(unit, seed):
+    rng = np.random.default_rng(seed)
     rows, c = unit * rng.random((2, 8)), rng.standard_normal(8)
     K, b = np.vstack([rows, np.eye(8)]), rows.mean(axis=1)
     g = pp.Composed(pp.Box(np.r_[b, np.zeros(8)], np.r_[b, np.full(8, np.inf)]), K)
     result = pp.minimize(pp.LeastSquares(None, c), g)
     assert result.success
-    assert_allclose(K.T @ result.multipliers[0], c - result.x, atol=1e-13)
+    assert_allclose(K.T @ result.multipliers[0], c - result.x, rtol=0, atol=1e-12)
