@@ -18,7 +18,14 @@ from proxpgd._layers.recipe import stored
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.linalg.sensitivity import Coupling, Sensitivity
-from proxpgd.operators.derivatives.linearized import Linearized, Map, Path, reshaping, scaling
+from proxpgd.operators.derivatives.linearized import (
+    IDENTITY,
+    Linearized,
+    Map,
+    Path,
+    reshaping,
+    scaling,
+)
 from proxpgd.solvers.terms import Term
 
 # A point this near to a kink of an exact or an iterative prox, relatively, counts as on it.
@@ -28,11 +35,15 @@ _KINK = 1e-2
 
 
 class Effect(NamedTuple):
-    """The maps from a change of one parameter to r, and to the p of one term."""
+    """The maps from a change of one parameter to r, and to the p of one term.
+
+    Both begin with ``first``, which may be costly.
+    """
 
     r: Map
     term: int | None = None
-    p: Map | None = None
+    p: Map = IDENTITY
+    first: Map = IDENTITY
 
 
 class Conditions:
@@ -43,17 +54,19 @@ class Conditions:
     ) -> None:
         self._terms, self._x, self._multipliers = terms, x, multipliers
         pairs = list(zip(terms, multipliers, strict=True))
-        curvature = _curvature(H, x, max([norm(t.adjoint(y)) for t, y in pairs], default=0.0))
+        diagonal, rng = H.diagonal(), np.random.default_rng(0)
+        slope = max([norm(term.adjoint(y)) for term, y in pairs], default=0.0)
+        curvature = _curvature(diagonal, x, slope)
         self._proxes = []
         for term, y in pairs:
             step = term.squared_scale / curvature
             v = np.reshape(term.apply(x) + step * y, term._stack_shape)
             self._proxes.append(Linearized(term.g, v, step))
         self._couplings = list(map(_coupling, terms, self._proxes))
-        self._system = widest = Sensitivity(H, self._couplings, x.size)
-        if (loose := list(map(_loosened, self._proxes))) != self._proxes:
-            widest = Sensitivity(H, list(map(_coupling, terms, loose)), x.size)
-        if not widest.is_regular():
+        self._system = widest = Sensitivity(H, self._couplings, x.size, rng)
+        if (loose := [_loosened(at, rng) for at in self._proxes]) != self._proxes:
+            widest = Sensitivity(H, list(map(_coupling, terms, loose)), x.size, rng)
+        if not widest.is_regular(diagonal):
             raise RuntimeError(
                 "the minimiser is not unique, or too nearly so to have a derivative: the objective "
                 "has no curvature along a direction that no term blocks. Add a small SquaredL2Norm"
@@ -68,8 +81,8 @@ class Conditions:
             return Effect(scaling(-1.0) @ data.times_transpose(y), j, scaling(-1.0) @ k)
         path = path if term.K is None else path[1:]
         q = at.partial(path) @ reshaping(shape, np.shape(stored(at.g, path)))
-        q = reshaping(at.v.shape, (at.v.size,)) @ q
-        return Effect(Map(coupling.adjoint, coupling.apply) @ scaling(1 / at.step) @ q, j, q)
+        r = Map(lambda d: coupling.adjoint(d / at.step), lambda u: coupling.apply(u) / at.step)
+        return Effect(r, j, first=reshaping(at.v.shape, (at.v.size,)) @ q)
 
     def derivative(self, effects: Sequence[Effect]) -> Map:
         """Return the map from a list of changes, one for each effect, to the change of x."""
@@ -77,16 +90,16 @@ class Conditions:
         def push(changes: list[Array]) -> Array:
             r, shifts = np.zeros(self._x.size), [np.zeros(y.size) for y in self._multipliers]
             for one, d in zip(effects, changes, strict=True):
-                r += one.r.push(d := np.asarray(d, float))
-                if one.p is not None and one.term is not None:
+                r += one.r.push(d := one.first.push(np.asarray(d, float)))
+                if one.term is not None:
                     shifts[one.term] += one.p.push(d)
             return self._solve(r, shifts)[0]
 
         def pull(u: Array) -> list[Array]:
             a, ms = self._solve(np.asarray(u, float).ravel(), None)  # The system is symmetric.
             return [
-                r.pull(a) if p is None or j is None else r.pull(a) + p.pull(ms[j])
-                for r, j, p in effects
+                first.pull(r.pull(a) if j is None else r.pull(a) + p.pull(ms[j]))
+                for r, j, p, first in effects
             ]
 
         return Map(push, pull)
@@ -103,10 +116,10 @@ class Conditions:
             ) from error
 
 
-def _curvature(H: Hessian, x: Array, slope: float) -> float:
+def _curvature(diagonal: Array, x: Array, slope: float) -> float:
     """Return a typical curvature. With its inverse as the step, neither x nor y hides the other."""
-    diagonal = H.diagonal()
-    typical = float(np.median(diagonal[diagonal > 0])) if (diagonal > 0).any() else 0.0
+    positive = np.sort(diagonal[diagonal > 0])
+    typical = float(positive[len(positive) // 2]) if len(positive) else 0.0
     return max(typical, slope / size if (size := norm(x)) else 0.0) or 1.0
 
 
@@ -128,13 +141,13 @@ def _coupling(term: Term, at: Linearized) -> Coupling:
     return Coupling(K, jacobian, at.step)
 
 
-def _loosened(at: Linearized) -> Linearized:
+def _loosened(at: Linearized, rng: np.random.Generator) -> Linearized:
     """Move off any kink, to the side on which the prox has the most freedom.
 
     At a kink, a constraint holds without being needed. Other minimisers may lie that way, as when
     the Lasso has chosen one of two equal columns. A second difference of the prox points there.
     """
-    v, rng = at.v, np.random.default_rng(0)
+    v = at.v
     near = (_NEAR_EXACT if at.g.exact else _NEAR_ITERATIVE) * (norm(v) / v.size**0.5 or 1.0)
     z = near * np.copysign(1 + np.abs(draws := rng.uniform(-1, 1, v.shape)), draws)
     ahead, behind = (at.g._prox_stack(v + move, at.step) - at.x for move in (z, -z))

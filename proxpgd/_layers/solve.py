@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate, pairwise
 from math import prod
 from typing import Any, cast
 
@@ -114,10 +115,11 @@ class Solve(Layer):
         state = np.array(outputs[1], order="C").view(np.float64)
         x = state[: prod(shape)].reshape(shape)
         terms = [_term(term, x) for term in terms]
-        ys = np.split(state, np.cumsum([x.size, *(term.zero.size for term in terms)]))[1:-1]
-        ys = [y.reshape(term.zero.shape) for y, term in zip(ys, terms, strict=True)]
+        spans = pairwise(accumulate([term.zero.size for term in terms], initial=x.size))
+        ys = [state[a:b].reshape(t.zero.shape) for t, (a, b) in zip(terms, spans, strict=True)]
         parts = [(prod(factors) * c, one) for factors, f in losses for c, one in f._summands()]
-        H = HessianSum([(c, data.hessian(one, x)) for c, one in parts or [(1.0, NoLoss())]])
+        Hs = [(c, data.hessian(one, x)) for c, one in parts or [(1.0, NoLoss())]]
+        H = Hs[0][1] if len(Hs) == 1 and Hs[0][0] == 1 else HessianSum(Hs)
         conditions, effects = Conditions(H, terms, x, ys), []
         for (j, path), given, asked in zip(self._slots(), inputs, wanted, strict=False):
             if not asked:

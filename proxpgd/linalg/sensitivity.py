@@ -11,6 +11,8 @@ the objective is flat along some feasible direction.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +25,8 @@ from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum
 from proxpgd.linalg.maps import LinearMap
 
 Solution: TypeAlias = tuple[Array, list[Array]]
+# It raises LinAlgError if there is no solution, and else returns the call that assembles one.
+_Solver: TypeAlias = Callable[[Array, Sequence[Array] | None], Callable[[], Solution]]
 
 # An eigenvalue of a Jacobian this near to 1 puts no condition on x.
 _FREE = 1e-11
@@ -53,28 +57,34 @@ class Coupling(NamedTuple):
 
 
 class Sensitivity:
-    """The system for one solution, prepared for many right sides."""
+    """The system for one solution, prepared for many right sides. ``rng`` draws its probes."""
 
-    def __init__(self, H: Hessian, terms: Sequence[Coupling], order: int) -> None:
+    def __init__(
+        self,
+        H: Hessian,
+        terms: Sequence[Coupling],
+        order: int,
+        rng: np.random.Generator | None = None,
+    ) -> None:
         self._H, self._terms, self._order = H, terms, order
         self._sizes = [order if term.K is None else term.K.rows for term in terms]
-        self._rng = np.random.default_rng(0)
-        self._solver = self._factorised() or self._iterate
+        self._rng = rng or np.random.default_rng(0)
+        self._solver: _Solver = self._factorised() or self._iterate
 
     def solve(self, r: Array, shifts: Sequence[Array] | None = None) -> Solution:
         """Return dx and each m, or raise LinAlgError. ``shifts`` holds each p, by default 0."""
-        return self._solver(r, shifts or [np.zeros(size) for size in self._sizes])
+        return self._solver(r, shifts)()
 
-    def is_regular(self) -> bool:
-        """Return whether the system determines dx."""
-        sizes = np.sqrt(np.abs(self._H.diagonal()))
+    def is_regular(self, diagonal: Array) -> bool:
+        """Return whether the system determines dx. The diagonal of H gives the scale of a probe."""
+        sizes = np.sqrt(np.abs(diagonal)) if diagonal.all() else 1.0
         try:
-            self.solve(self._rng.standard_normal(self._order) * (sizes if sizes.all() else 1.0))
+            self._solver(self._rng.standard_normal(self._order) * sizes, None)
         except np.linalg.LinAlgError:
             return False
         return True
 
-    def _factorised(self) -> Callable[..., Solution] | None:
+    def _factorised(self) -> _Solver | None:
         """Eliminate the entries that terms pin, and factorise the rest if that is affordable."""
         owners, found = np.full(self._order, -1), []
         for j, (term, size) in enumerate(zip(self._terms, self._sizes, strict=True)):
@@ -86,27 +96,31 @@ class Sensitivity:
                 owners[rows.index[pinned]] = j
                 rows = rows.without(pinned)
             found.append(rows)
-        free = np.flatnonzero(owners < 0)
+        free = (owners < 0).nonzero()[0]
         blocks = [rows.times(term.K, free) for rows, term in zip(found, self._terms, strict=True)]
         softness = [t.step * rows.softness for rows, t in zip(found, self._terms, strict=True)]
         if (inverse := _kkt_inverse(self._H, free, blocks, softness)) is None:
             return None
-        ends = np.cumsum([len(free), *map(len, softness)])[:-1]
+        ends = list(accumulate(map(len, softness), initial=len(free)))
+        pins = [(j, owners == j) for j, term in enumerate(self._terms) if term.K is None]
 
-        def solve(r: Array, shifts: Sequence[Array]) -> Solution:
-            dx = np.zeros(self._order)
-            for j, p in enumerate(shifts):
-                if self._terms[j].K is None:
-                    dx[owners == j] = p[owners == j]
-            parts = zip(found, self._terms, shifts, strict=True)
-            sides = [rows.coordinates(p - term.apply(dx)) for rows, term, p in parts]
-            left = r - self._H.apply(dx) if dx.any() else r
-            dx[free], *rest = np.split(inverse(np.concatenate([left[free], *sides])), ends)
-            ms = [rows.combine(m) for rows, m in zip(found, rest, strict=True)]
+        def solve(r: Array, shifts: Sequence[Array] | None) -> Callable[[], Solution]:
+            dx, left, sides = np.zeros(self._order), r, [np.zeros(ends[-1] - len(free))]
+            if shifts:
+                for j, own in pins:
+                    dx[own] = shifts[j][own]
+                parts = zip(found, self._terms, shifts, strict=True)
+                sides = [rows.coordinates(p - term.apply(dx)) for rows, term, p in parts]
+                left = r - self._H.apply(dx) if dx.any() else r
+            return partial(assemble, r, dx, inverse(np.concatenate([left[free], *sides])))
+
+        def assemble(r: Array, dx: Array, z: Array) -> Solution:
+            dx[free] = z[: len(free)]
+            ms = [rows.combine(z[a:b]) for rows, (a, b) in zip(found, pairwise(ends), strict=True)]
             if len(free) < self._order:
                 left = r - self._H.apply(dx) - sum(map(Coupling.adjoint, self._terms, ms))
-                for j in np.unique(owners[owners >= 0]):
-                    ms[j][owners == j] += left[owners == j]
+                for j, own in pins:
+                    ms[j] += left * own
             return dx, ms
 
         return solve
@@ -116,8 +130,8 @@ class Sensitivity:
         probes = self._rng.uniform(1.0, 2.0, (2, size))
         slopes, again = (term.jacobian(z) / z for z in probes)
         alone = np.abs(slopes - again) <= 1e-14  # These entries are eigenvectors by themselves.
-        index = np.flatnonzero(alone & (slopes < 1 - _FREE))
-        values, coupled = np.maximum(slopes[index], 0.0), np.flatnonzero(~alone)
+        index = (alone & (slopes < 1 - _FREE)).nonzero()[0]
+        values, coupled = np.maximum(slopes[index], 0.0), (~alone).nonzero()[0]
 
         def across(z: Array) -> Array:
             whole = np.zeros(size)
@@ -141,7 +155,7 @@ class Sensitivity:
             values = np.append(values, np.where(rests > 1 - _FREE, 0.0, 1 - rests))
         return _Rows(size, index, coupled, basis, values)
 
-    def _iterate(self, r: Array, shifts: Sequence[Array]) -> Solution:
+    def _iterate(self, r: Array, shifts: Sequence[Array] | None) -> Callable[[], Solution]:
         """Solve for dx and each w by MINRES (Paige and Saunders, 1975)."""
         terms, ends = self._terms, np.cumsum([self._order, *self._sizes])[:-1]
         unit = float(np.abs(self._H.diagonal()).mean()) or 1.0
@@ -158,6 +172,7 @@ class Sensitivity:
                 rest.append((e := term.apply(dx) - term.step * moved) - term.jacobian(e))
             return np.asarray(scales * np.concatenate([top, *rest]))
 
+        shifts = shifts or [np.zeros(size) for size in self._sizes]
         sides = [p - term.jacobian(p) for term, p in zip(terms, shifts, strict=True)]
         system = LinearOperator((len(scales),) * 2, product, dtype=float)
 
@@ -166,7 +181,7 @@ class Sensitivity:
 
         z = _refined(product, roughly, scales * np.concatenate([r, *sides]))
         dx, *ws = np.split(scales * z, ends)
-        return dx, [w - term.jacobian(w) for term, w in zip(terms, ws, strict=True)]
+        return lambda: (dx, [w - term.jacobian(w) for term, w in zip(terms, ws, strict=True)])
 
 
 class _Rows(NamedTuple):
@@ -183,8 +198,9 @@ class _Rows(NamedTuple):
         return np.asarray(self.eigenvalues / (1 - self.eigenvalues))
 
     def without(self, units: Array) -> "_Rows":
-        values = np.delete(self.eigenvalues, np.flatnonzero(units))
-        return self._replace(index=self.index[~units], eigenvalues=values)
+        kept, count = ~units, len(units)
+        values = np.concatenate([self.eigenvalues[:count][kept], self.eigenvalues[count:]])
+        return _Rows(self.size, self.index[kept], self.coupled, self.basis, values)
 
     def coordinates(self, z: Array) -> Array:
         return np.concatenate([z[self.index], self.basis @ z[self.coupled]])
@@ -197,6 +213,8 @@ class _Rows(NamedTuple):
 
     def times(self, K: LinearMap | None, columns: Array) -> list[Any]:
         """Return the product with some columns of K, as a list of blocks of rows."""
+        if not len(self.eigenvalues):
+            return []
         if K is not None:
             A = K.by_rows
             return [A[self.index][:, columns], (self.basis @ A[self.coupled])[:, columns]]
@@ -232,9 +250,10 @@ def _kkt_inverse(
         B = sparse.vstack([sparse.csr_array((0, n)), *map(sparse.csr_array, rows)], "csr")
         M = sparse.block_array([[G, B.T], [B, -sparse.diags_array(S)]], format="csc")
     elif order <= _LARGEST_DENSE:
-        B = np.vstack([np.zeros((0, n)), *(B.toarray() if sparse.issparse(B) else B for B in rows)])
-        M = np.diag(np.append(np.zeros(n), -S))
+        rows = [B.toarray() if sparse.issparse(B) else B for B in rows]
+        M, B = np.zeros((order, order)), np.concatenate([np.zeros((0, n)), *rows])
         M[:n, :n], M[n:, :n], M[:n, n:] = H.dense(), B, B.T
+        M.ravel()[n * (order + 1) :: order + 1] = -S
     else:
         return None
     # Scale the variables to unit curvature, or to the mean where they have none, and then the rows.
@@ -243,15 +262,15 @@ def _kkt_inverse(
         curvature = curvature + (1 / np.where(S > 0, S, np.inf)) @ squares
         curvature[curvature == 0] = curvature.mean() or 1.0
     lengths = squares @ (1 / curvature) + S
-    scales = 1 / np.sqrt(np.append(curvature, np.where(lengths > 0, lengths, 1.0)))
-    M, shift = (
-        M * scales * scales[:, None],
-        np.repeat([_REGULARISATION, -_REGULARISATION], [n, len(S)]),
-    )
+    scales = 1 / np.sqrt(np.concatenate([curvature, np.where(lengths > 0, lengths, 1.0)]))
+    M, shift = M * scales * scales[:, None], np.full(order, _REGULARISATION)
+    shift[n:] *= -1
     if sparse.issparse(M):
         roughly = splu(sparse.csc_array(M + sparse.diags_array(shift))).solve
     else:
-        lu, pivots, _ = lapack.dgetrf(M + np.diag(shift))
+        shifted = M.copy()
+        shifted.ravel()[:: order + 1] += shift
+        lu, pivots, _ = lapack.dgetrf(shifted)
 
         def roughly(b: Array) -> Any:
             return lapack.dgetrs(lu, pivots, b)[0]
@@ -263,16 +282,16 @@ def _refined(
     product: Callable[[Array], Array], roughly: Callable[[Array], Array], b: Array
 ) -> Array:
     """Refine a solution until that gains nothing, and raise LinAlgError if it is still poor."""
-    z, residual, size = np.zeros_like(b), b, norm(b)
+    z, residual, size = np.zeros(len(b)), b, norm(b)
     error = size
     for _ in range(_MOST_REFINEMENTS):
         if error <= _SETTLED * size:
             break
         trial = z + roughly(residual)
         residual = b - product(trial)
-        if not norm(residual) < 0.8 * error:
+        if not (rest := norm(residual)) < 0.8 * error:
             break
-        z, error = trial, norm(residual)
+        z, error = trial, rest
     if not error <= _SOLVED * size:
         raise np.linalg.LinAlgError("the linearised optimality conditions have no solution")
     return z

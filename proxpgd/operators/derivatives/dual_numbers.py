@@ -51,12 +51,14 @@ class _Dual(NDArrayOperatorsMixin):
 
 def derivative(formula: Callable[..., Any], arguments: list[Any], position: int) -> Array:
     """Return the derivative of each entry of a formula in one of its arguments, which broadcast."""
-    shape = np.broadcast_shapes(*map(np.shape, arguments))
-    columns = [np.broadcast_to(x, shape).ravel() if np.ndim(x) else x for x in arguments]
-    slopes = np.zeros(shape)
+    arrays = [np.asarray(x) for x in arguments]
+    slopes = np.zeros(np.broadcast(*arrays).shape)
+    # What has as many entries as the result already has them in its order.
+    full = [x if x.size in (1, slopes.size) else np.broadcast_to(x, slopes.shape) for x in arrays]
+    columns = [x.ravel() for x in full]
     for start in range(0, slopes.size, _BLOCK):
         block = slice(start, start + _BLOCK)
-        values = [np.asarray(x[block] if np.ndim(x) else x, float) for x in columns]
+        values = [np.asarray(x[block] if x.size > 1 else x[0], float) for x in columns]
         result = formula(*values[:position], _Dual(values[position], 1.0), *values[position + 1 :])
         if type(result) is _Dual:
             slopes.reshape(-1)[block] = result.slope
