@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd import _foreign
-from proxpgd._arrays import Array, double
+from proxpgd._arrays import Array, all_finite, double
 
 # A NumPy array, a SciPy sparse matrix or, where stated, a LinearOperator.
 Matrix: TypeAlias = Any
 
+# From this many entries up, a sum of squares shows soonest that all are finite.
+_LONG = 100_000
 _FLOATS = {
     ("f", 4): np.dtype(np.float32),
     ("c", 8): np.dtype(np.complex64),
@@ -68,6 +70,10 @@ def result(x: Array, v: Array) -> Array:
 def finite_array(name: str, value: object, *, allow_complex: bool = False) -> Array:
     """Return a finite array of doubles, which may be the caller's own."""
     x = _of_kind(name, value, allow_complex)
+    if x.size > _LONG and x.flags.forc:
+        with np.errstate(all="ignore"):
+            if all_finite(x.ravel("K")):
+                return x
     if not np.isfinite(x).all():
         _reject_entries(name, x, value, "must be finite")
     return x
@@ -82,6 +88,9 @@ def parameter(
     non_negative: bool = False,
 ) -> Array:
     """Return a read-only copy in double precision, for an immutable object to keep."""
+    if type(value) is float and 0.0 <= value < math.inf:  # A path builds one for each weight.
+        (x := np.array(value)).flags.writeable = False
+        return x
     x = _of_kind(name, value, allow_complex).copy()
     if not allow_inf and not np.isfinite(x).all():
         _reject_entries(name, x, value, "must be finite")

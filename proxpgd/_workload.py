@@ -123,6 +123,6 @@ def _solves() -> list[Array]:
         results.append(steps.x)
         for penalty in pp.GroupNorm(3, 3.0), pp.MCP(3.0), pp.SCAD(3.0):
             results.append(pp.minimize(pp.LeastSquares(A, b), penalty).x)
-    wide = pp.Logistic(dense[:20], np.arange(20) % 2)
-    results.append(pp.path(wide, pp.L1Norm, weights=2, ratio=0.9)[-1].x)
+    wide = pp.Logistic(dense[:20], np.arange(20) % 2, intercept=True)
+    results.append(pp.path(wide, pp.L1Norm, weights=4, ratio=0.9)[-1].x)
     return results

@@ -151,10 +151,9 @@ def test_a_wrong_proposal_is_never_returned(fault, monkeypatch):
     operators = [pp.L1Norm(w) for w in np.geomspace(20, 0.5, 12)]
     right = [pp.minimize(f, g).fun for g in operators]
     if fault == "screening":
-        keep = lookahead.Lookahead._keep
-        monkeypatch.setattr(lookahead.Lookahead, "_keep", lambda s, i, x: keep(s, i[:2], x))
+        monkeypatch.setattr(lookahead, "_whole_rows", lambda separation, index, shape: index[:2])
     else:
-        monkeypatch.setattr(lookahead.Lookahead, "_solve", lambda s, g, x, _: (x, 1.0, 1))
+        monkeypatch.setattr(lookahead.Restricted, "solve", lambda s, g, before: (before[0], 1.0, 1))
     runs = []
     monkeypatch.setattr(continuation, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
     assert [result.fun for result in pp.path(f, operators)] == pytest.approx(right, rel=1e-9)

@@ -32,6 +32,8 @@ _CANCELLED = 1e-14
 _DIAGONAL_PROBES = 4
 # A block of this many entries stays in the cache between its scaling and its product.
 _CACHED = 1 << 15
+# The multiplications in one product, which must leave Python time to see Ctrl-C.
+_LONGEST_PRODUCT = 10**10
 # Up to this order, a Gram matrix of tall data costs less to form than the passes that it saves.
 _LARGEST_GRAM = 1500
 
@@ -364,12 +366,17 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
     # An intercept makes any shift of a column void, so the means of a sample will do.
     means = A[:: m // 256 + 1].mean(axis=0) if centred else 0.0
     sign = -1.0 if w.sum() < 0 else 1.0  # The weights have one sign.
-    for start in range(0, m, step := min(max(_CACHED // n, 4 * n), BLOCK // n) + 1):
+    step = min(max(_CACHED // n, 4 * n), BLOCK // n) + 1
+    if as_given := isinstance(A, np.ndarray) and not centred and (w == 1).all():
+        step = max(step, _LONGEST_PRODUCT // n**2)
+    for start in range(0, m, step):
         block, roots = A[start : start + step], np.sqrt(sign * w[start : start + step])
         block = block.toarray() if sparse.issparse(block) else block
-        if centred or (roots != 1).any():
+        if centred:
             block = block - means
             block *= roots[:, None]
+        elif not as_given:
+            block = block * roots[:, None]
         H += block.T @ block
         sums += roots @ block if centred else 0.0
     return (H, sums) if sign > 0 else (-H, -sums)

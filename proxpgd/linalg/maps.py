@@ -226,8 +226,8 @@ def _squares(x: Array) -> Array:
 
 def column_squares(A: Any, weights: Array) -> Array:
     """Return ``Σᵢ weightsᵢ·|Aᵢⱼ|²`` for each column j, without a copy of the whole matrix."""
-    if not sparse.issparse(A) and A.dtype.kind == "f" and (weights == 1).all():
-        return np.asarray(np.einsum("ij,ij->j", A, A))
+    if not sparse.issparse(A) and A.dtype.kind == "f" and (weights == weights[0]).all():
+        return np.asarray(weights[0] * np.einsum("ij,ij->j", A, A))
     if not sparse.issparse(A):
         step = BLOCK // A.shape[1] + 1
         blocks = (slice(i, i + step) for i in range(0, len(A), step))

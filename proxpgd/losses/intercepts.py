@@ -2,18 +2,29 @@
 
 from collections.abc import Callable
 from math import inf, log
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, inner, peak
+from proxpgd._formula import exp
 from proxpgd._validate import Matrix
+from proxpgd.kernels import Lazy
+from proxpgd.losses.elementary import evaluate
+
+if TYPE_CHECKING:
+    from proxpgd.kernels import odds
+else:
+    odds = Lazy("odds")
 
 _MOST_STEPS, _MOST_ODDS_STEPS = 200, 12
 # A Newton step this short leaves an error of its square, which is rounding.
 _LAST_STEP = 1e-8
 # A smaller sum of probabilities may have lost terms to underflow.
 _LEAST_SUM = 1e-250
+# Beyond this shift, odds that overflowed or vanished at the start could matter.
+_LARGEST_SHIFT = 100.0
 # Data are centred in a copy if a column lies this many times its spread from 0.
 _FAR_OFF_CENTRE = 1e3
 
@@ -84,30 +95,31 @@ def by_newton(
     return shift
 
 
+def _right_odds(z: Any, y: Any) -> Any:
+    return exp(y * z)
+
+
 @np.errstate(all="ignore")
-def by_odds(zs: list[Array], weights: list[Array]) -> Array | None:
-    """Return the best shift of logistic scores, given for the labels +1 and −1, or else None.
+def by_odds(z: Array, y: Array, weights: Array) -> tuple[Array, Array] | None:
+    """Return the best shift of logistic scores and the slopes there, or else None.
 
     There the weighted probabilities of the wrong label have equal sums in both classes. The log of
     their ratio is nearly linear in the shift, and Newton's method on it needs only one `exp` a row.
     """
-    if not min(totals := [float(w.sum()) for w in weights]) > _LEAST_SUM:
-        return None
-    start = log(totals[0]) - log(totals[1]) - sum(map(inner, weights, zs)) / sum(totals)
-    odds, shift = (np.exp(zs[0] + start), np.exp(-start - zs[1])), 0.0
+    total, lead = weights.sum(), weights.dot(y)
+    start = np.log(total + lead) - np.log(total - lead) - weights.dot(z) / total
+    own, slopes, shift, step = evaluate(_right_odds, z + start, y), np.empty(len(z)), 0.0, inf
     for _ in range(_MOST_ODDS_STEPS):
-        ratio, rate = 1.0, 0.0
-        for sign, own, w in zip((1, -1), odds, weights, strict=True):
-            wrong = 1 / (1 + own * np.exp(sign * shift))
-            if not (total := inner(w, wrong)) > _LEAST_SUM:
-                return None
-            ratio *= total**sign
-            rate += inner(w * wrong, 1 - wrong) / total
-        if not rate > 0:
-            return None
-        shift += (step := log(ratio) / rate)
+        if not abs(shift) < _LARGEST_SHIFT:
+            break
+        plus, minus, *variances = odds.wrong_labels(own, y, weights, float(np.exp(shift)), slopes)
         if abs(step) < _LAST_STEP:
-            return np.asarray(start + shift)
+            return np.asarray(start + shift), slopes
+        if not _LEAST_SUM * max(total, 1.0) < min(plus, minus) <= max(plus, minus) < inf:
+            break
+        if not (rate := variances[0] / plus + variances[1] / minus) > 0:
+            break
+        shift += (step := log(plus / minus) / rate)
     return None
 
 

@@ -1,13 +1,14 @@
 """Losses of the form ``Σ wᵢ·φ(aᵢ·x + offsetᵢ + intercept, targetᵢ)``."""
 
+from functools import cached_property
 from math import prod, sqrt
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, inner, norm
+from proxpgd._arrays import Array, Shape, inner, norm, peak
 from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.hessians import Diagonal, Gram, Hessian, is_tall
@@ -17,6 +18,16 @@ from proxpgd.losses.base import Loss
 from proxpgd.losses.normal_equations import NormalEquations
 from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle, product_rounding
 from proxpgd.losses.row_blocks import BlockLoss
+
+
+class _Shifted(NamedTuple):
+    """Predictions, their best intercept, and the loss there. ``imbalance`` is Σslope / Σ|slope|."""
+
+    z: Array
+    shift: Array
+    value: float
+    slopes: Array
+    imbalance: Array
 
 
 class LinearModel(Loss):
@@ -42,8 +53,8 @@ class LinearModel(Loss):
     _uncentred: Matrix = None
     # What is added to Ax, in the shape of the target.
     _offset: Array | None = None
-    # The latest predictions whose best intercept was asked for, and that intercept.
-    _latest: tuple[Array, Array] | None = None
+    # The latest predictions whose best intercept was asked for, from the most recent back.
+    _recent: tuple["_Shifted", ...] = ()
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         A = args[0] if args else options.get("A")
@@ -168,13 +179,19 @@ class LinearModel(Loss):
         """Return the intercept that minimises the loss of the predictions ``z``."""
         return intercepts.by_newton(z, self._total, self._weighted_curvature, self._row_weights)
 
-    def _shift(self, z: Array) -> Array:
-        """Return `_best_shift`, which the value, the Hessian and the gap of a point all ask for."""
-        if (latest := self._latest) is None or not np.array_equal(latest[0], z):
-            self._latest = latest = z.copy(), self._best_shift(z)
-        return latest[1]
+    def _shifted(self, z: Array) -> "_Shifted":
+        """Return what the value, the Hessian and the gap of a point all ask for."""
+        for known in self._recent:
+            if known.z.item(0) == z.item(0) and np.array_equal(known.z, z):
+                return known
+        shift = self._best_shift(z)
+        value, slopes = self._total(z + shift)
+        sizes = np.abs(slopes)
+        known = _Shifted(z.copy(), shift, value, slopes, slopes.sum(0) / (sizes.sum(0) + 1e-300))
+        self._recent = known, *self._recent[:1]
+        return known
 
-    @property
+    @cached_property
     def _row_weights(self) -> Array:
         return np.ones(self._map.rows) if self._weights is None else self._weights
 
@@ -206,10 +223,13 @@ class LinearModel(Loss):
     def _at_best_shift(self, z: Array) -> tuple[float, Array]:
         if not np.isfinite(z).all():
             return np.inf, z
-        value, slopes = self._total(z + self._shift(z))
+        _, _, value, slopes, imbalance = self._shifted(z)
         # The slopes sum to 0 but for rounding, which a column with a large mean would magnify.
-        shares = np.abs(slopes) / (np.abs(slopes).sum(axis=0) + 1e-300)
-        return value, slopes - shares * slopes.sum(axis=0)
+        return value, slopes - imbalance * np.abs(slopes)
+
+    def _derivative(self, z: Array) -> Array:
+        """Return the derivative in the predictions. It guides steps, so no proof rests on it."""
+        return (self._at_best_shift if self._centred else self._total)(z)[1]
 
     def _form(self) -> LinearForm:
         if self._centred:
@@ -237,7 +257,10 @@ class _ModelOracle(FormOracle):
 
     def _predictions(self, predictor: Array) -> Array:
         z = self._model._with_offset(predictor)
-        return z + self._model._shift(z) if self._model._centred else z
+        return z + self._model._shifted(z).shift if self._model._centred else z
+
+    def derivative(self, x: Array, predictor: Array) -> Array:
+        return self._model._derivative(self._model._with_offset(predictor))
 
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         f, A = self._model, self._map
@@ -283,16 +306,15 @@ class _ModelOracle(FormOracle):
             return 0.0
         # Among huge predictions, no double is the best intercept. The slopes are then rescaled by
         # more than rounding, which tilts the tangent by that share of the loss and of its terms.
-        value, slopes = f._total(z := self._predictions(predictor))
-        shares = np.abs(slopes.sum(axis=0)) / (np.abs(slopes).sum(axis=0) + 1e-300)
-        return 8 * float(np.max(shares)) * (value - self.floor + inner(np.abs(slopes), np.abs(z)))
+        z, shift, value, slopes, imbalance = f._shifted(f._with_offset(predictor))
+        return 8 * peak(imbalance) * (value - self.floor + inner(np.abs(slopes), np.abs(z + shift)))
 
     def intercept(self, x: Array, predictor: Array) -> Array | None:
         f = self._model
         if not f._centred:
             return None
         mean = 0.0 if f._means is None else f._means @ x.reshape(self._view)
-        return np.asarray(f._shift(f._with_offset(predictor)) - mean)
+        return np.asarray(f._shifted(f._with_offset(predictor)).shift - mean)
 
 
 def _weigh(weights: Array, rows: Array) -> Array:

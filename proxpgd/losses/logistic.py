@@ -1,17 +1,32 @@
 """The logistic loss, for two classes or several."""
 
-from functools import cached_property
 from math import sqrt
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
+from proxpgd._formula import exp, log1p, minimum, where
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import Identity
 from proxpgd.losses import intercepts
+from proxpgd.losses.elementary import evaluate
 from proxpgd.losses.linear_model import LinearModel, signed_labels
+
+
+def _odds(z: Any) -> Any:
+    """Return the odds of the less likely label, which cannot overflow."""
+    return exp(-abs(z))
+
+
+def _value(z: Any, y: Any, odds: Any) -> Any:
+    return log1p(odds) - minimum(y * z, 0.0)
+
+
+def _slope(z: Any, y: Any, odds: Any) -> Any:
+    return -y * where(y * z > 0, odds, 1.0) / (1 + odds)
 
 
 class Logistic(LinearModel):
@@ -55,26 +70,23 @@ class Logistic(LinearModel):
         self._require_both_signs()
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
-        margins = target * z
-        small = np.exp(-np.abs(margins))
-        values = np.log1p(small) - np.minimum(margins, 0.0)
-        return values, -target * np.maximum(small, margins <= 0) / (1 + small)
+        odds = evaluate(_odds, z)
+        return evaluate(_value, z, target, odds), evaluate(_slope, z, target, odds)
 
     def _curvature(self, z: Array, target: Array) -> Array:
-        small = np.exp(-np.abs(z))
-        return np.asarray(small / (1 + small) ** 2)
-
-    @cached_property
-    def _classes(self) -> tuple[list[Array], list[Array]]:
-        """The rows that count, of each label, and their weights as shares of the largest."""
-        weights = self._row_weights / self._row_weights.max()
-        rows = [np.flatnonzero((self._target == y) & (self._row_weights > 0)) for y in (1, -1)]
-        return rows, [weights[own] for own in rows]
+        odds = evaluate(_odds, z)
+        return np.asarray(odds / (1 + odds) ** 2)
 
     def _best_shift(self, z: Array) -> Array:
-        rows, weights = self._classes
-        found = intercepts.by_odds([z[own] for own in rows], weights)
-        return super()._best_shift(z) if found is None else found
+        found = intercepts.by_odds(z, self._target, self._row_weights)
+        return super()._best_shift(z) if found is None else found[0]
+
+    def _derivative(self, z: Array) -> Array:
+        if self._centred:
+            found = intercepts.by_odds(z, self._target, self._row_weights)
+            return super()._derivative(z) if found is None else found[1]
+        slopes = evaluate(_slope, z, self._target, evaluate(_odds, z))
+        return slopes if self._weights is None else self._weights * slopes
 
 
 class Multinomial(LinearModel):

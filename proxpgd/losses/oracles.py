@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxpgd._arrays import EPS, Array, Shape, inner
+from proxpgd._arrays import EPS, Array, Shape, inner, norms, rough_norm
 from proxpgd._validate import Matrix
+from proxpgd.linalg.by_columns import FEWEST_NON_ZEROS, ByColumns
 from proxpgd.linalg.hessians import Gram, Hessian, HessianSum, as_hessian, is_tall
 from proxpgd.linalg.maps import Identity, LinearMap
 
@@ -67,6 +68,10 @@ class Oracle:
     def evaluate(self, x: Array, predictor: Any) -> tuple[float, Any]:
         """Return the value and the derivative."""
         return self._evaluate(x)
+
+    def derivative(self, x: Array, predictor: Any) -> Any:
+        """Return the derivative alone, which may cost less."""
+        return self.evaluate(x, predictor)[1]
 
     def gradient(self, derivative: Any) -> Array:
         gradient: Array = derivative
@@ -152,10 +157,13 @@ class FormOracle(Oracle):
         if not self._map.explicit or isinstance(self._map, Identity):
             return None
         part, columns = copy(self), index[::outputs] // outputs
+        A = self._map.matrix
         if len(columns) < self._map.columns:
-            A = self._map.matrix[:, columns]
+            A = A[:, columns]
             A = A.tocsc() if sparse.issparse(A) and not is_tall(A) else A
             part._map = LinearMap("A", A, allow_complex=True)
+        if sparse.issparse(A) and is_tall(A) and A.nnz >= FEWEST_NON_ZEROS and len(self._view) == 1:
+            part._map = part._map if self.quadratic else ByColumns("A", A, allow_complex=False)
         part._view, part._shape = (len(columns), *self._view[1:]), index.shape
         return part
 
@@ -169,7 +177,7 @@ class FormOracle(Oracle):
         return Gram(self._map.matrix, curvatures, prod(self._view[1:]), False)
 
     def gradient_error(self, x: Array, derivative: Array) -> Array:
-        sizes = np.linalg.norm(derivative, axis=0)
+        sizes: Any = rough_norm(derivative) if derivative.ndim == 1 else norms(derivative.T)
         return adjoint_error(self._map, sizes).reshape(self._shape)
 
     def column_norms(self) -> Array:
@@ -190,7 +198,8 @@ def adjoint_error(A: LinearMap, lengths: Array) -> Array:
     A sum of m products has an error of about ``√m·eps`` times the norms of its two factors (Higham
     and Mary, 2019). The rest allows for the rounding of u itself.
     """
-    return np.asarray(np.multiply.outer(A.column_norms, product_rounding(A.rows) * lengths))
+    sizes = product_rounding(A.rows) * lengths
+    return np.asarray((A.column_norms[:, None] if np.ndim(sizes) else A.column_norms) * sizes)
 
 
 def product_rounding(length: int) -> float:
@@ -283,6 +292,9 @@ class Embedded(Oracle):
 
     def predictor(self, x: Array) -> Any:
         return self._whole.predictor(self._embed(x))
+
+    def predictors(self, xs: list[Array]) -> list[Any]:
+        return self._whole.predictors([self._embed(x) for x in xs])
 
     def evaluate(self, x: Array, predictor: Any) -> tuple[float, Any]:
         return self._whole.evaluate(self._embed(x), predictor)

@@ -1,8 +1,8 @@
 """`Pieces`: how an operator tells a solver that its faces are flat, and where they are."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from math import inf, prod
+from functools import cached_property, lru_cache
+from math import inf, nan, prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -136,6 +136,26 @@ class Pieces:
     def kinked(self) -> Array:
         """Which entries have a kink."""
         return np.asarray(self.l1 + sum(row.c for row in self.rows)) > 0
+
+    @cached_property
+    def table(self) -> Array:
+        """The six fields as rows, in one column if all are numbers. The kink is NaN if unused."""
+        fields = [
+            *map(compact, (self.lower, self.upper, self.l1, self.kink, self.slope, self.ridge))
+        ]
+        jumps = sum((compact(row.c) for row in self.rows), fields[2])
+        if np.ndarray not in map(type, (jumps, *fields)):
+            fields[3] = fields[3] if jumps > 0 else nan
+            return np.array(fields).reshape(6, 1)
+        fields[3] = np.where(jumps > 0, fields[3], nan)
+        return np.array(np.broadcast_arrays(*fields)).reshape(6, -1)
+
+
+def compact(field: Entries) -> Any:
+    """Return the number that a field repeats, or else the field."""
+    if isinstance(field, np.ndarray):
+        return field if any(field.strides) else float(field.item(0))
+    return float(field)
 
 
 @lru_cache(maxsize=32)

@@ -17,7 +17,7 @@ from proxpgd.solvers.problem import Problem
 from proxpgd.solvers.terms import Subgradient, Term
 
 # The rounding of a short sum, relative to the sizes of its terms.
-_ROUNDING = 16 * EPS
+SUM_ROUNDING = 16 * EPS
 # The most that a slope at the level of rounding may cost, as a share of the objective. That cost
 # grows with x squared and the fall along a ray with x, so a runaway x gets no bound from it.
 _LARGEST_ALLOWANCE = 1e-6
@@ -27,12 +27,12 @@ def minorant_of(term: Term, x: Array, found: Subgradient) -> Minorant:
     """Return the minorant of a term that a subgradient gives, around x."""
     z, y, excess, _ = found
     height = term.value_inside(z)
-    rounding = _ROUNDING * (abs(height) + inner(np.abs(y), np.abs(z)))
+    rounding = SUM_ROUNDING * (abs(height) + inner(np.abs(y), np.abs(z)))
     value = height + inner(y, term.apply(x) - z) - excess - rounding
     if term.K is not None:
         error = adjoint_error(term.K, np.linalg.norm(y, axis=0)).reshape(x.shape)
     else:  # A prox that couples the entries spreads the rounding of the largest.
-        error = np.asarray(_ROUNDING * (np.abs(y) + (0.0 if term.separable else peak(y))))
+        error = np.asarray(SUM_ROUNDING * (np.abs(y) + (0.0 if term.separable else peak(y))))
     return Minorant(x, value, term.adjoint(y), error)
 
 
@@ -42,7 +42,7 @@ def minorant_of_multiplier(term: Term, x: Array, y: Array) -> tuple[float, Minor
     share, conjugate = term.dual_point(y) or (0.0, inf)
     slope = share * term.adjoint(y)
     error = adjoint_error(term.K, np.linalg.norm(y, axis=0)).reshape(x.shape)
-    rounding = _ROUNDING * abs(conjugate) + inner(error, np.abs(x)) / 32
+    rounding = SUM_ROUNDING * abs(conjugate) + inner(error, np.abs(x)) / 32
     return share, Minorant(x, inner(slope, x) - conjugate - rounding, slope, error)
 
 
@@ -109,7 +109,7 @@ def by_conjugate(term: Term, rest: Minorant, floor: float) -> float:
     bound = share * (value - inner(slope, center)) - conjugate
     extent = np.abs(center)
     sizes = share * (abs(value) + inner(np.abs(slope), extent)) + abs(conjugate)
-    rounding = _ROUNDING * sizes + share * inner(error, extent) / 32
+    rounding = SUM_ROUNDING * sizes + share * inner(error, extent) / 32
     return bound + ((1 - share) * floor if share < 1 else 0.0) - rounding
 
 

@@ -59,8 +59,8 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
     # has too counts for it. So a runaway x excuses nothing.
     unresolved = (EPS * size + found[0].error) / step
     noise = min(point.gradient_noise, (problem.anchor or point).gradient_noise)
-    excess = problem.scaled_norm(residual) + unresolved - noise - GRADIENT_ROUNDING * dual_size
-    dual = _relative(excess, _gradient_scale(problem, point) or dual_size, rounding)
+    excess = problem.scaled_norm(residual) + unresolved - noise
+    dual = dual_residual(excess, dual_size, _gradient_scale(problem, point), x.size)
 
     gap = inf
     if problem.convex and isfinite(objective):
@@ -83,6 +83,12 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
     return Evidence(
         certificate, objective, _zero(problem, point), tuple(found), rough_norm(residual)
     )
+
+
+def dual_residual(excess: float, dual_size: float, scale: float, count: int) -> float:
+    """Return a residual as a share of the gradient's scale, less the rounding of the Kᵀy in it."""
+    excess -= GRADIENT_ROUNDING * dual_size
+    return _relative(excess, scale or dual_size, _PROX_ROUNDING * sqrt(count))
 
 
 def _subgradients(problem: Problem, iterate: Iterate) -> tuple[list[Subgradient], float, float]:

@@ -1,26 +1,30 @@
 """The loop of `path`: have the next answers proposed, certify each, and solve where one fails."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property, partial
 from itertools import islice, takewhile
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from proxpgd._arrays import Array
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
+from proxpgd.solvers import elastic_net
 from proxpgd.solvers.driver import Outcome, check
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods import lookahead, newton
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.working_sets import Separation
-from proxpgd.solvers.minimize import _result, _tolerances, minimize
+from proxpgd.solvers.minimize import _SUCCESS, _result, _tolerances, minimize
 from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.statement import Statement, state
-from proxpgd.solvers.termination import Tolerances
+from proxpgd.solvers.status import Status
+from proxpgd.solvers.termination import Tolerances, terminate
 from proxpgd.solvers.terms import Term
 
 # Any other option watches or steers the steps, so each problem then gets a run of its own.
@@ -30,6 +34,8 @@ _FIRST_BATCH, _LARGEST_BATCH = 8, 32
 _MOST_ENTRIES = 1 << 19
 # A condensed loss serves while the bound on its rounding is under this share of the objective.
 _ROUGHEST = 1e-9
+# A proposal with a larger residual lacks a column, so that no better dual point would help it.
+_MISSED = 1e-5
 # A nonconvex path can be caught in a poor valley, so a rough run from 0 vies with it this often.
 _RESTART_SPACING = 8
 
@@ -48,11 +54,26 @@ def continuation(
             yield from _Carrier(f, results, given).follow(operators)
 
 
-class _Planned(NamedTuple):
-    """A problem that can be solved ahead."""
+class _Planned:
+    """A problem that can be solved ahead. An elastic net has a ``table``, and is stated late."""
 
-    statement: Statement
-    separation: Separation
+    def __init__(self, statement: Callable[[], Statement], table: Array | None = None) -> None:
+        self._statement, self.is_elastic_net = statement, table is not None
+        self.table: Any = table
+        self.has_rows, self.convex = False, True
+        if table is None:
+            problem = self.statement.problem
+            self.convex = problem.convex
+            if problem.pieces is not None:
+                self.table, self.has_rows = problem.pieces.table, bool(problem.pieces.rows)
+
+    @cached_property
+    def statement(self) -> Statement:
+        return self._statement()
+
+    @cached_property
+    def separation(self) -> Separation:
+        return Separation(self.statement.problem)
 
 
 class _Carrier:
@@ -61,6 +82,7 @@ class _Carrier:
     def __init__(self, f: Loss, results: list[Result], options: dict[str, Any]) -> None:
         self._f, self._options, self._results = f, options, results
         self._on_data = self._alone = self._stated(None).problem
+        self._is_regular = lookahead.applies(Separation(self._alone)) and self._alone.x0.ndim > 0
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
         self._ahead: lookahead.Lookahead | None = None
         # The latest point whose gradient is known, and whether it is a proposal that failed.
@@ -108,7 +130,7 @@ class _Carrier:
         plans: Any = list(takewhile(bool, (one for _, one in islice(self._waiting, size))))
         if not (plans and self._results[-1].success):
             return 0
-        if plans[0].statement.problem.convex:
+        if plans[0].convex:
             found, self._recent = self._certified(plans), []
         else:
             found = self._certified(plans[: _RESTART_SPACING - len(self._recent)])
@@ -119,39 +141,65 @@ class _Carrier:
         return len(found)
 
     def _certified(self, plans: list[_Planned]) -> list[Result]:
-        problem, results = plans[0].statement.problem, []
+        results, tolerances = [], self._tolerances
         if self._ahead is None:
-            first = self._tolerances(problem)
-            needed = min(first.gap, first.residual) if problem.convex else first.unproven
-            self._ahead = lookahead.Lookahead(needed / 10)
-        last = self._point or Point(problem, self._results[-1].x)
-        proposals = self._ahead.propose([plan.separation for plan in plans], last)
-        for (statement, _), (point, step, count) in zip(plans, proposals, strict=False):
-            problem = statement.problem
-            if problem.g.is_set and problem.g.value(point.x) == inf:
-                point = problem.feasible(point, step)
-            tolerances = self._tolerances(problem)
-            found = check(problem, Iterate(point, step), tolerances)[0]
-            self._failed = not found.passed or count > self._options.get("max_iter", inf)
-            if problem.oracle is not self._on_data.oracle:
-                self._failed |= point.loss_error > _ROUGHEST * abs(point.objective)
-            self._point = point if point.finite else None
-            if self._failed:
-                self._ahead.step_back()
+            needed = min(tolerances[:2]) if plans[0].convex else tolerances.unproven
+            self._ahead = lookahead.Lookahead(needed / 5)
+        last = self._point or Point(self._alone, self._results[-1].x)
+        proposals = self._ahead.propose(plans, last)
+        for plan in plans[: len(proposals)]:
+            point, step, count = proposals.pop(0)  # The next point can then reuse its memory.
+            result = self._result(plan, point, step, count)
+            self._point, self._failed = point if point.finite else None, True
+            if result is None or result.nit > self._options.get("max_iter", inf):
                 break
-            results.append(_result(statement, Outcome(found, None, count, None), tolerances))
+            if self._alone is not self._on_data and point.loss_error > _ROUGHEST * abs(result.fun):
+                break
+            results.append(result)
+            self._failed = False
+        if self._failed:
+            self._ahead.step_back()
         return results
 
-    def _tolerances(self, problem: Problem) -> Tolerances:
+    def _result(self, plan: _Planned, point: Point, step: float, count: int) -> Result | None:
+        """Return the result at a point of the loss alone, if that passes."""
+        tolerances = self._tolerances
+        if plan.is_elastic_net and (evidence := elastic_net.certify(plan.table, point)):
+            if terminate(evidence, tolerances) == "gap":
+                return Result(
+                    x=point.x,
+                    fun=evidence.objective,
+                    success=True,
+                    status=Status.CONVERGED,
+                    message=_SUCCESS["gap"],
+                    nit=count,
+                    optimality=evidence.stationarity,
+                    gap=evidence.certificate.gap,
+                    history=None,
+                    intercept=point.intercept,
+                    certificate=evidence.certificate,
+                    multipliers=[evidence.subgradients[0].y],
+                )
+            if evidence.certificate.dual_residual > max(_MISSED, tolerances.gap):
+                return None
+        point = point.within(problem := plan.statement.problem)
+        if problem.g.is_set and problem.g.value(point.x) == inf:
+            point = problem.feasible(point, step)
+        found = check(problem, Iterate(point, step), tolerances)[0]
+        outcome = Outcome(found, None, count, None)
+        return _result(plan.statement, outcome, tolerances) if found.passed else None
+
+    @cached_property
+    def _tolerances(self) -> Tolerances:
         tol, gap_tol = map(self._options.get, ("tol", "gap_tol"))
-        return _tolerances(problem, Method(), True, tol, gap_tol)[1]
+        return _tolerances(self._alone, Method(), True, tol, gap_tol)[1]
 
     def _restart(self) -> None:
         """If a run from 0 ends under the last result, follow its valley back, and then go on."""
         recent, self._recent = self._recent[::-1], []
         point = newton.restart(recent[0].statement.problem)
         if point and point.objective < self._results[-1].fun - _ROUGHEST * abs(point.objective):
-            self._point = point
+            self._point = point = point.within(self._alone)
             for back, result in enumerate(self._certified(recent), 1):
                 if result.fun < self._results[-back].fun:
                     self._results[-back] = result
@@ -166,21 +214,31 @@ class _Carrier:
         """State a problem that can be solved ahead, with what is known of the loss at 0."""
         alone, plain = self._alone, g[0] if isinstance(g, list | tuple) and len(g) == 1 else g
         if isinstance(plain, Operator) and not plain._is_complex:
-            problem = replace(alone, terms=(Term(plain, None, alone.x0),))
-            statement = Statement(problem, [plain], 1, [(0,)], alone.oracle)
+            table = elastic_net.table_of(plain, alone.x0) if self._is_regular else None
+            plan = _Planned(partial(_with_operator, alone, plain), table)
         else:
             statement = self._stated(g)
             if statement.problem.f is not alone.f:  # It has taken in one of the terms.
                 return None
-            problem = replace(alone, terms=statement.problem.terms)
-            statement = replace(statement, problem=problem, oracle=alone.oracle)
-        if not lookahead.applies(separation := Separation(problem)):
+            problem = _with_terms(alone, statement.problem.terms)
+            plan = _Planned(partial(replace, statement, problem=problem, oracle=alone.oracle))
+        if not (plan.is_elastic_net or lookahead.applies(plan.separation)):
             return None
         if self._may_condense:
             self._may_condense = False
             if (oracle := alone.oracle.condensed()) is not None:
                 self._alone = replace(alone, oracle=oracle)
                 return self._suitable(g)
-        if alone.origin is not None:
-            vars(problem)["origin"] = alone.origin.within(problem)
-        return _Planned(statement, separation)
+        return plan
+
+
+def _with_operator(alone: Problem, g: Operator) -> Statement:
+    return Statement(_with_terms(alone, (Term(g, None, alone.x0),)), [g], 1, [(0,)], alone.oracle)
+
+
+def _with_terms(alone: Problem, terms: tuple[Term, ...]) -> Problem:
+    """Add terms to the loss, and keep what is known of it at 0."""
+    problem = replace(alone, terms=terms)
+    if alone.origin is not None:
+        vars(problem)["origin"] = alone.origin.within(problem)
+    return problem

@@ -82,7 +82,7 @@ class Run:
             iterates = settings.history == "full"
             self._recorder = Recorder(problem, first.point, first.step, iterates=iterates)
         self._inner: InnerIterate | None = None
-        self._nit, self._next_refinement, self._next_search = 0, 0.0, _FIRST_SEARCH
+        self._nit, self._next_refinement, self._next_search = 0, 1.0, _FIRST_SEARCH
         self._has_run_off = False
 
     def finish(self) -> Outcome:

@@ -24,7 +24,7 @@ class Minorant(NamedTuple):
     @classmethod
     def tangent(cls, problem: Problem, point: Point) -> "Minorant":
         """Return the tangent of the loss, lowered by the rounding of its value."""
-        rounding = point.loss_error / 8 + problem.oracle.tangent_error(point.predictor)
+        rounding = point.loss_error / 8 + point.tangent_error
         return cls(point.x, point.loss - rounding, point.gradient, point.gradient_error)
 
     def around(self, center: Array, modulus: float = 0.0) -> "Minorant":
@@ -84,6 +84,8 @@ class Iterate(NamedTuple):
         The method's own state, from which it can begin on a problem with other data.
     objective
         The method's own value, if it has one for free. It only ranks the iterates.
+    error
+        The method's own estimate of the relative error of the objective, or else 0.
     polished
         Gives an iterate nearby that is likely to prove more, for the price of a step.
     """
@@ -102,6 +104,7 @@ class Iterate(NamedTuple):
     resume: object = None
     objective: float | None = None
     polished: "Callable[[], Iterate] | None" = None
+    error: float = 0.0
 
 
 class InnerIterate(NamedTuple):

@@ -30,7 +30,7 @@ class Monitor:
         self._problem, self._tol = problem, tolerances.residual
         if self._tol == inf and any(term.has_partial_prox for term in problem.terms):
             self._tol = _COSTLY * tolerances.gap
-        self.count, self._earliest = -1, 0.0
+        self._gap, self.count, self._earliest = tolerances.gap, -1, 0.0
         self._scale: float | None = None
         self._residual = self._awaited = self._latest = inf
         self._checkpoint, self._proven_at = _FIRST_CHECKPOINT, inf
@@ -65,7 +65,8 @@ class Monitor:
         if self.count < self._earliest or iterate.residual == inf:
             return False
         if self._tol == inf:
-            return iterate.idle or iterate.residual <= self._awaited or self.count >= self._latest
+            near = iterate.residual <= self._awaited and iterate.error <= self._gap
+            return iterate.idle or near or self.count >= self._latest
         if self._scale is None:
             anchor = self._problem.anchor
             self._scale = 0.0 if anchor is None else norm(anchor.gradient)

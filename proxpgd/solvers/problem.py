@@ -22,7 +22,7 @@ _SPACING = sqrt(EPS)
 GRADIENT_ROUNDING = 8 * EPS
 _OF_THE_LOSS = (
     *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "sensitivity"),
-    *("scaled_slope", "gradient_noise"),
+    *("scaled_slope", "gradient_noise", "tangent_error", "intercept"),
 )
 
 
@@ -72,6 +72,10 @@ class Problem:
         shape = self.x0.shape or (1,)
         pieces = Pieces() if self.g.g is None else self.g.g._pieces(shape)
         return None if pieces is None or self.is_split else pieces.flat(shape)
+
+    @cached_property
+    def inverse_scales(self) -> Array:
+        return np.full(self.x0.shape, 1 / self.scales)
 
     @cached_property
     def start(self) -> "Point":
@@ -165,6 +169,9 @@ else:
 class Point:
     """An array, which nothing may change, and what has been computed there so far."""
 
+    # Kept by `steps.first_step`.
+    first_step: float | None = None
+
     def __init__(self, problem: Problem, x: Array, predictor: Any = None) -> None:
         self._problem, self._oracle, self.x = problem, problem.oracle, x
         if predictor is not None:
@@ -187,7 +194,10 @@ class Point:
         Their sensitivities would take two more. They are set to 0, which can only make a
         certificate stricter.
         """
-        derivatives = [point._value_and_derivative[1] for point in points]
+        derivatives = []
+        for point in points:  # The loss remembers only its latest intercepts.
+            derivatives.append(point._value_and_derivative[1])
+            _ = point.intercept, point.tangent_error
         zero = np.zeros_like(points[0].x)
         for point, gradient in zip(points, points[0]._oracle.gradients(derivatives), strict=True):
             point.gradient, point.sensitivity = gradient, zero
@@ -262,6 +272,16 @@ class Point:
         return inner(self.gradient_error, np.abs(self.x))
 
     @_lazy
+    def tangent_error(self) -> float:
+        """How far the tangent may pass above the loss."""
+        return self._oracle.tangent_error(self.predictor)
+
+    @_lazy
+    def intercept(self) -> Array | None:
+        """The best intercept, if the loss has one."""
+        return self._oracle.intercept(self.x, self.predictor)
+
+    @_lazy
     def sensitivity(self) -> Array:
         """The change in a smooth loss's gradient, as each entry of x changes in its own units."""
         if self.x.any() and self._problem.f.smooth:
@@ -276,7 +296,13 @@ class Point:
         """Return the Hessian of ``f``, if it offers one."""
         if self.x.dtype.kind == "c" or not self._problem.f.smooth:
             return None
-        return self._oracle.hessian(self.x, self.predictor, damping)
+        if damping or self.x.size > LARGEST_FACTORISED:  # A large one is not worth its memory.
+            return self._oracle.hessian(self.x, self.predictor, damping)
+        return self._small_hessian
+
+    @_lazy
+    def _small_hessian(self) -> Hessian | None:
+        return self._oracle.hessian(self.x, self.predictor, 0.0)
 
     def displaced(self, step: Array) -> "Point":
         """Add a short step to the predictor, which keeps digits of it that x cannot hold."""

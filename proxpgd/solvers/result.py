@@ -127,7 +127,7 @@ class Result(_StoredByFields):
     _loss_multipliers: ClassVar[tuple[Array, ...]] = ()
 
     def __post_init__(self) -> None:
-        if self.status in set(Status):
+        if type(self.status) is not Status and self.status in set(Status):
             object.__setattr__(self, "status", Status(self.status))
 
     def __repr__(self) -> str:

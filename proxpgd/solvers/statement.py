@@ -50,10 +50,9 @@ class Statement:
         return _term(self.stated[position], self.problem.x0)
 
     def intercept(self, point: Point) -> Array | None:
-        same = self.oracle is self.problem.oracle
-        return self.oracle.intercept(
-            point.x, point.predictor if same else self.oracle.predictor(point.x)
-        )
+        if self.oracle is self.problem.oracle:
+            return point.intercept
+        return self.oracle.intercept(point.x, self.oracle.predictor(point.x))
 
     def gather(self, multipliers: Sequence[Array | None]) -> tuple[Array | None, ...]:
         """Return the multipliers of the problem's terms, given those of the stated ones."""

@@ -8,11 +8,13 @@ import numpy as np
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.hessians import Hessian
+from proxpgd.operators.pieces import compact
 
 if TYPE_CHECKING:
     from proxpgd.kernels import active_set, cholesky
+    from proxpgd.kernels import pieces as tables
 else:
-    active_set, cholesky = Lazy("active_set"), Lazy("cholesky")
+    active_set, cholesky, tables = Lazy("active_set"), Lazy("cholesky"), Lazy("pieces")
 
 # The multiplications in one kernel call, which must leave Python time to see Ctrl-C.
 _BUDGET = 2_000_000_000
@@ -26,8 +28,13 @@ _DEPENDENT = 1e-13
 
 def inside(pieces: Any, x: Array) -> Array:
     """Return which entries are at no bound and no kink."""
-    p = pieces.map(_compact)
-    return np.asarray((x > p.lower) & (x < p.upper) & ((x != p.kink) | ~p.kinked))
+    lower, upper, _, kink = pieces.table[:4]
+    return np.asarray((x > lower) & (x < upper) & (x != kink))
+
+
+def entries(table: Array, index: Any) -> Array:
+    """Return a `Pieces.table` for some of the entries."""
+    return table if table.shape[1] == 1 else np.ascontiguousarray(table[:, index])
 
 
 def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
@@ -38,32 +45,35 @@ def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
     return np.array([row.b - own.sum(axis=-1) for row, own in pairs]), 16 * EPS * sizes
 
 
-def descents(pieces: Any, x: Array, gradient: Array, multipliers: Array) -> Array:
-    """Return the steepest fall of the Lagrangian along each entry; at most 0 at the optimum."""
-    least, most = _subdifferential(pieces, x, multipliers)
+def lagrangian(pieces: Any, multipliers: Array) -> Array:
+    """Return the `Pieces.table` of the function plus its rows times their multipliers."""
+    lower, upper, l1, kink, slope, ridge = table = pieces.table
+    for row, multiplier in zip(pieces.rows, multipliers, strict=True):
+        slope, l1 = slope + multiplier * compact(row.a), l1 + multiplier * compact(row.c)
+    fields = lower, upper, l1, kink, slope, ridge
+    return np.array(np.broadcast_arrays(*fields)) if pieces.rows else np.asarray(table)
+
+
+def descents(table: Array, x: Array, gradient: Array) -> Array:
+    """Return the steepest fall along each entry, which is at most 0 at the optimum."""
+    least, most = _subdifferential(table, x)
     return np.asarray(np.maximum(least + gradient, -gradient - most))
 
 
 def nearest_subgradient(pieces: Any, x: Array, gradient: Array, multipliers: Array) -> Array:
     """Return the subgradient that is nearest to ``−gradient``."""
-    return np.asarray(np.clip(-gradient, *_subdifferential(pieces, x, multipliers)))
+    least, most = _subdifferential(lagrangian(pieces, multipliers), x)
+    return np.asarray(np.minimum(np.maximum(-gradient, least), most))
 
 
-def _subdifferential(pieces: Any, x: Array, multipliers: Array) -> tuple[Array, Array]:
-    """Return the least and the greatest slope of each entry, given the multipliers of the rows."""
-    p = pieces.map(_compact)
-    slope, jump = p.slope + p.ridge * x if np.any(p.ridge) else p.slope, p.l1
-    for row, multiplier in zip(p.rows, multipliers, strict=True):
-        slope, jump = slope + multiplier * row.a, jump + multiplier * row.c
-    under, above = slope - jump, slope + jump
-    least, most = np.where(x > p.kink, above, under), np.where(x >= p.kink, above, under)
-    least[x <= p.lower], most[x >= p.upper] = -inf, inf
-    return least, most
+def _subdifferential(table: Array, x: Array) -> Array:
+    tables.subdifferential(table, _plain(x), slopes := np.empty((2, x.size)))
+    return slopes
 
 
-def _compact(field: Array) -> Any:
-    """Return the number that a field repeats, with which NumPy is quicker, or else the field."""
-    return field if field.strides[0] else field[0]
+def _plain(array: Array) -> Array:
+    """Return an array in the one layout that the kernels are compiled for."""
+    return array if array.flags.carray else array.copy()
 
 
 class ActiveSet:
@@ -75,13 +85,13 @@ class ActiveSet:
 
     def __init__(self, hessian: Hessian, by_qr: bool = False) -> None:
         self._hessian, self._by_qr = hessian, by_qr
-        self._ridge, self._face = np.empty(0), np.empty(0, np.intp)
+        self._ridge, self._face = b"", np.empty(0, np.intp)
         self._M = self._factor = np.empty((0, 0))
 
-    def _prepare(self, ridge: Array, size: int) -> None:
-        if size == len(self._M) and np.array_equal(ridge, self._ridge):
+    def _prepare(self, ridge: Array, n: int, size: int) -> None:
+        if size == len(self._M) and ridge.tobytes() == self._ridge:
             return
-        H, n = self._hessian.dense(), len(ridge)
+        H, self._order = self._hessian.dense(), n
         diagonal = H.diagonal() + ridge
         self.scale = scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         # As one block, these stay with the allocator between solves, which saves faulting them in.
@@ -93,7 +103,7 @@ class ActiveSet:
         listed = np.empty(size + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
         if room and not active_set.list_non_zeros(M, listed):
             listed = listed[0], listed[1][:0], listed[2]
-        self._M, self._listed, self._ridge, self._face = M, listed, ridge, self._face[:0]
+        self._M, self._listed, self._ridge, self._face = M, listed, ridge.tobytes(), self._face[:0]
 
     def solve(
         self, pieces: Any, x: Array, gradient: Array, error: Any, rows: tuple[Array, Array]
@@ -104,57 +114,78 @@ class ActiveSet:
         rows' multipliers. ``error`` bounds the rounding of the gradient. For a subclass that
         solves several models at once, x may have a row for each.
         """
-        n, inequality = x.shape[-1], np.array([not row.equation for row in pieces.rows], bool)
-        size = n + int(inequality.sum())
-        self._prepare(pieces.ridge if x.ndim == 1 else pieces.ridge[0], size)
-        scale, shape = self.scale, (*x.shape[:-1], size)
-        table = np.zeros((4, *shape))
-        kinks = np.where(pieces.kinked, pieces.kink, np.nan)
-        table[..., :n] = (
-            (pieces.lower - x) / scale,
-            (pieces.upper - x) / scale,
-            pieces.l1 * scale,
-            (kinks - x) / scale,
-        )
-        q, noise, d = np.zeros((3, *shape))
-        q[..., :n] = (gradient + pieces.slope + pieces.ridge * x) * scale
-        noise[..., :n] = error * scale / 4
-        A, C = np.zeros((2, len(inequality), *shape))
-        if not pieces.rows:
-            multipliers = self._descend(q, table, A, C, np.empty(0), noise, d)
-        else:
-            for r, row in enumerate(pieces.rows):
-                A[r, ..., :n], C[r, ..., :n] = row.a * scale, row.c * scale
-            lengths = (np.abs(A) + C).max(axis=-1)
-            lengths[lengths == 0] = 1.0
-            A, C = A / lengths[..., None], C / lengths[..., None]
-            A[inequality, ..., range(n, size)] = 1.0
-            slack = np.where((inequality & (rows[0] > rows[1]).T).T, rows[0], 0.0)
-            table[0, ..., n:] = -(slack / lengths)[inequality].T
-            table[1, ..., n:], table[3, ..., n:] = inf, np.nan
-            residuals = (rows[0] - slack) / lengths
-            multipliers = self._descend(q, table, A, C, residuals, noise, d) / lengths
-            multipliers[inequality] = np.where(
-                (d > table[0])[..., n:].T, 0.0, np.maximum(multipliers[inequality], 0.0)
-            )
-
-        step = scale * d[..., :n]
-        new = np.minimum(np.maximum(x + step, pieces.lower), pieces.upper)
-        for end, place in (pieces.lower, table[0]), (pieces.upper, table[1]), (kinks, table[3]):
-            np.copyto(new, end, where=(d == place)[..., :n])
+        given = (pieces.rows, *rows) if pieces.rows else None
+        error = np.broadcast_to(error, x.shape)
+        new, step, _, multipliers = self.minimise(pieces.table, x, gradient, error, given)
         return new, step, multipliers
+
+    def minimise(
+        self, table: Array, x: Array, gradient: Array, error: Array, rows: Any = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """As `solve`, with the model's gradient at the new point before the multipliers.
+
+        ``rows`` holds the rows and the two parts of their `row_residuals`.
+        """
+        n, shape = x.shape[-1], x.shape
+        size = n if rows is None else n + sum(not row.equation for row in rows[0])
+        self._prepare(table[tables.RIDGE, :n], n, size)
+        x, gradient, error = (_plain(one).reshape(-1, n) for one in (x, gradient, error))
+        model, ends = np.zeros((tables.MODEL_ROWS, len(x), size)), np.empty((3, len(x), n))
+        tables.lay_out(table, x, gradient, error, self.scale, model)
+        own = model.reshape(-1, *shape[:-1], size)
+        if rows is None:
+            none = np.empty((0, *own.shape[1:]))
+            multipliers = self._descend(own[4], own[:4], none, none, np.empty(0), own[5], own[6])
+        else:
+            multipliers = self._descend_within(own, *rows)
+        tables.read_off(table, x, self.scale, model, ends)
+        new, step, after = ends.reshape(3, *shape)
+        return new, step, after, multipliers
+
+    def _descend_within(self, model: Array, rows: Any, room: Array, rounding: Array) -> Array:
+        """Scale the rows to length 1, give each inequality its slack variable, and descend."""
+        n, table, (q, noise, d) = self._order, model[:4], model[4:]
+        inequality = np.array([not row.equation for row in rows], bool)
+        A, C = np.zeros((2, len(rows), *q.shape))
+        for r, row in enumerate(rows):
+            A[r, ..., :n], C[r, ..., :n] = row.a * self.scale, row.c * self.scale
+        lengths = (np.abs(A) + C).max(axis=-1)
+        lengths[lengths == 0] = 1.0
+        A, C = A / lengths[..., None], C / lengths[..., None]
+        A[inequality, ..., range(n, q.shape[-1])] = 1.0
+        slack = np.where((inequality & (room > rounding).T).T, room, 0.0)
+        table[0, ..., n:] = -(slack / lengths)[inequality].T
+        table[1, ..., n:], table[3, ..., n:] = inf, np.nan
+        multipliers = self._descend(q, table, A, C, (room - slack) / lengths, noise, d) / lengths
+        multipliers[inequality] = np.where(
+            (d > table[0])[..., n:].T, 0.0, np.maximum(multipliers[inequality], 0.0)
+        )
+        return np.asarray(multipliers)
+
+    def step_on_face(
+        self, table: Array, x: Array, gradient: Array, lengths: Array, index: Array
+    ) -> tuple[Array, float] | None:
+        """Minimise a model on the last face, unless that has to change. Return the residual too.
+
+        The Hessian is of the entries ``index``, and ``lengths`` scale the residual. The ridge in
+        the factor is that of the last model, so the step may be only a part of the way.
+        """
+        if not len(face := self._face):
+            return None
+        known = index[face], self.scale[face], self._factor
+        residual = tables.step_on_face(table, x, gradient, lengths, *known, new := np.empty(len(x)))
+        return (new, residual) if residual >= 0 else None
 
     def damp_if_singular(self) -> None:
         """Make every face safe to factorise."""
-        _factorise(self._M, np.arange(len(self._ridge)), self._factor)
+        _factorise(self._M, np.arange(self._order), self._factor)
 
     def _descend(
         self, q: Array, table: Array, A: Array, C: Array, residuals: Array, noise: Array, d: Array
     ) -> Array:
         M, listed, factor, n = self._M, self._listed, self._factor, len(q)
         root = self._hessian.root() if self._by_qr and len(A) == 0 else None
-        known, chosen = len(self._face), _within(table, d)
-        if known and np.count_nonzero(chosen) == known and chosen[self._face].all():
+        if (known := len(self._face)) and active_set.is_face(table, d, self._face):
             face = self._face
         else:
             if n > _MANY and len(A) == 0 and root is None:
@@ -164,7 +195,8 @@ class ActiveSet:
             if listed[1].size:  # Short rows first keep the factor sparse.
                 face = face[np.argsort(np.diff(listed[0])[face], kind="stable")]
             if root is not None:
-                root = np.vstack([root, np.diag(np.sqrt(self._ridge))]) * self.scale
+                ridge = np.sqrt(np.frombuffer(self._ridge)) * np.eye(n)
+                root = np.vstack([root, ridge]) * self.scale
                 known = _factorise_root(root[:, face], factor)
             else:
                 known = _factorise(M, face, factor)

@@ -101,6 +101,9 @@ class _Run:
             converging = point is proposal.point and length < _SHORTER * before
             kept = hessian if converging and kept is None else None
             iterate = self._iterate(old, point, proposal)._replace(idle=idle > 1)
+            if fell and not problem.oracle.quadratic:  # A step at best squares the error.
+                fall = (old.objective - point.objective) / (abs(point.objective) or 1.0)
+                iterate = iterate._replace(error=min(fall, 1.0) ** 2)
             if proposal.exact and (not fell or count >= patience) and not self._models.by_qr:
                 self._models.by_qr = not self._meets_conditions(point)
             if idle > 1:
@@ -145,8 +148,8 @@ class _Run:
         """Return whether the optimality conditions hold to rounding, as they should by now."""
         x, gradient = point.x.ravel(), point.gradient.ravel()
         error = point.gradient_error.ravel() + 16 * EPS * np.abs(gradient)
-        descents = faces.descents(self._pieces, x, gradient, self._models.multipliers)
-        return bool((descents <= error).all())
+        table = faces.lagrangian(self._pieces, self._models.multipliers)
+        return bool((faces.descents(table, x, gradient) <= error).all())
 
     def _first(self, start: Point) -> Point:
         """Start at x0 or at a corner, as each variable off its bounds costs a step to put back."""

@@ -176,10 +176,11 @@ class Backtracking(Steps):
 def first_step(problem: Problem, start: Point) -> float:
     """Estimate 1/L from one more gradient, in a way that follows the scale of the data."""
     slope, size = norm(start.gradient), norm(start.x)
-    if slope == 0:
-        return 1.0
+    if slope == 0 or start.first_step:
+        return start.first_step or 1.0
     length = size or abs(start.loss) / slope or 1.0
     probe = Point(problem, start.x - _SHORT * length * (start.gradient / slope))
     estimate = abs(curvature(Move(start, probe, 1.0))) if probe.finite else 0.0
     step = (1 - _ESTIMATE_ERROR) / estimate if estimate > 0 else length / slope
-    return step if step > 0 and isfinite(step) else 1.0
+    start.first_step = step = step if step > 0 and isfinite(step) else 1.0
+    return step

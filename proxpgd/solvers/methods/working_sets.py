@@ -59,7 +59,8 @@ class Separation:
         ``lengths`` are the square roots of the Hessian's diagonal.
         """
         if self.pieces is not None:
-            scores = faces.descents(self.pieces, x, gradient, multipliers) / lengths
+            table = faces.lagrangian(self.pieces, multipliers)
+            scores = faces.descents(table, x, gradient) / lengths
             scores[faces.inside(self.pieces, x)] = inf
             return np.asarray(scores)
         # A nonconvex prox moves more entries at a longer step, so take that of coordinate descent.

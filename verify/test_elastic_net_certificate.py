@@ -1,0 +1,96 @@
+"""The compiled certificate of a path's points, against the general one and the true minimum."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import proxpgd as pp
+from proxpgd.losses import elementary, oracles
+from proxpgd.solvers import continuation, elastic_net
+from proxpgd.solvers.problem import Point
+from proxpgd.solvers.statement import state
+
+N = 21
+EACH = np.linspace(0.5, 3.0, N)
+PENALTIES = {
+    "l1": pp.L1Norm(2.0),
+    "weighted, with a pinned entry": 2 * pp.L1Norm(np.where(EACH > 2.9, np.inf, EACH)),
+    "elastic net": pp.ElasticNet(2.0, EACH * (EACH > 1)),
+    "ridge": 3 * pp.SquaredL2Norm(),
+    "positive": pp.L1Box(1.0, 0.0, np.inf),
+    "a box that excludes 0": pp.L1Box(1.0, np.where(EACH > 2, 0.05, -0.1), 0.2),
+}
+
+
+def loss(kind, seed=0, rows=40):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((rows, N)) * np.geomspace(0.2, 5, N)
+    b = A[:, 8:12].sum(axis=1) + rng.standard_normal(rows)
+    return kind(A, b > 0 if kind is pp.Logistic else b, intercept=bool(seed % 2))
+
+
+def compiled(f, g, x):
+    alone = state(f, None, x, "x", split_kinks=False).problem
+    with np.errstate(all="ignore"):
+        return elastic_net.certify(elastic_net.table_of(g, x), Point(alone, x))
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", [pp.LeastSquares, pp.Logistic])
+@pytest.mark.parametrize("name", PENALTIES)
+def test_it_is_true_near_and_far(name, kind, seed):
+    f, g, rng = loss(kind, seed), PENALTIES[name], np.random.default_rng(seed)
+    best = pp.minimize(f, g)
+    for size in 0.0, 1e-6, 1e-2, 1.0:
+        x = best.x + size * rng.standard_normal(N) * (rng.random(N) < 0.5)
+        x = g.prox(x * (rng.random(N) > size / 2), 1e-200)
+        found = compiled(f, g, x)
+        assert found.objective == pytest.approx(f(x) + g(x), rel=1e-13)
+        assert found.objective - best.fun <= found.certificate.gap
+        assert (found.certificate.gap < 1e-7 * best.fun) == (size == 0) or size == 1e-6
+        assert (found.certificate.dual_residual < 1e-8) == (size == 0)
+        y = found.subgradients[0].y
+        step = np.linalg.norm(x) / np.linalg.norm(f.grad(x))
+        z = g.prox(x - step * f.grad(x), step)
+        np.testing.assert_allclose(y + f.grad(x), (x - z) / step, atol=1e-11 * np.abs(y).max())
+        share, conjugate = g._dual_point(-f.grad(x)[None])
+        bound = share * (f(x) - f.grad(x) @ x) - conjugate
+        assert found.objective - found.certificate.gap == pytest.approx(bound, abs=1e-9 * f(x))
+
+
+def test_it_proves_nothing_outside_the_box_or_the_range_of_its_sums():
+    f, x = loss(pp.LeastSquares), np.where(EACH > 2, 0.0, 0.1)
+    assert compiled(f, PENALTIES["a box that excludes 0"], x) is None
+    assert compiled(f, pp.L1Norm(), 1e-170 * x) is None
+
+
+def test_a_path_does_not_rest_on_the_pieces_of_a_subclass():
+    class Doubled(pp.L1Norm):
+        def _pieces(self, shape):
+            return pp.L1Norm(2 * self.weight)._pieces(shape)
+
+    f, weights = loss(pp.LeastSquares), [30.0, 20.0, 10.0]
+    right = [pp.minimize(f, pp.L1Norm(w)).fun for w in weights]
+    assert [r.fun for r in pp.path(f, Doubled, weights=weights)] == pytest.approx(right)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(("rows", "columns"), [(15, 150), (400, 8)])
+def test_a_logistic_path_needs_no_other_solve(rows, columns, intercept, monkeypatch):
+    """The limits are lowered, so that the tall data take the loops that are meant for long ones."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.6)
+    y, weights = A[:, :3].sum(axis=1) + rng.standard_normal(rows) > 0.5, rng.uniform(0, 2, rows)
+    options = {"weights": weights, "intercept": intercept, "offset": rng.random(rows)}
+    f = pp.Logistic(sparse.csr_array(A) if rows > columns else A, y, **options)
+    operators = [pp.ElasticNet(w, w / 10) for w in rows**0.5 * np.geomspace(0.8, 0.4, 8)]
+    right = [pp.minimize(f, g) for g in operators]
+    monkeypatch.setattr(oracles, "FEWEST_NON_ZEROS", 0)
+    monkeypatch.setattr(elementary, "SHORTEST_COMPILED", 100)
+    runs = []
+    monkeypatch.setattr(continuation, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
+    for result, alone in zip(pp.path(f, operators), right, strict=True):
+        np.testing.assert_allclose(result.x, alone.x, atol=1e-7)
+        assert result.fun == pytest.approx(alone.fun, rel=1e-13)
+        assert result.intercept == pytest.approx(alone.intercept, abs=1e-7)
+    assert len(runs) == 1
