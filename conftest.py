@@ -1,5 +1,6 @@
 """Hypothesis profiles (`quick`, and `--hypothesis-profile=thorough`), and `--no-skips`."""
 
+import gc
 import os
 from importlib.util import find_spec
 
@@ -32,6 +33,13 @@ COMMON = {
 settings.register_profile("quick", max_examples=40, derandomize=True, **COMMON)
 settings.register_profile("thorough", max_examples=1000, derandomize=False, **COMMON)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector from going over the modules and the tests again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_addoption(parser):

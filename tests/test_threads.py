@@ -11,7 +11,7 @@ from llvmlite.binding import get_host_cpu_features
 from numpy.testing import assert_array_equal
 
 import proxpgd as pp
-from proxpgd.kernels import jit, scheduler, simd, threads
+from proxpgd.kernels import cache, jit, scheduler, simd, threads
 from proxpgd.kernels.quota import cpu_quota
 from tests.conftest import ROOT
 from tests.test_installation import python
@@ -141,10 +141,12 @@ def test_a_bad_cap():
 
 
 @pytest.mark.parametrize("features", ["", "+avx2"])
-def test_a_plainer_processor_gives_the_same_bits(features, tmp_path):
+def test_a_plainer_processor_gives_the_same_bits(features):
     if features not in get_host_cpu_features().flatten():
         pytest.skip("this processor cannot run the code")
-    code = PRELUDE + "import zlib; print([zlib.crc32(ball.project(x)) for x in (v, v.astype('f'))])"
+    code = PRELUDE + "import zlib; sums = [zlib.crc32(ball.project(x)) for x in (v, v.astype('f'))]"
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    found = python("-c", code, cwd=ROOT, NUMBA_CACHE_DIR=str(tmp_path), **plain)
-    assert found == python("-c", code, cwd=ROOT)
+    # Each processor has a cache to itself, which lasts for as long as the source stays the same.
+    plain["NUMBA_CACHE_DIR"] = str(cache.folders()[0] / f"generic{features}")
+    exec(code, here := {})
+    assert python("-c", f"{code}; print(sums)", cwd=ROOT, **plain).strip() == str(here["sums"])

@@ -1,6 +1,7 @@
 """Projections in rational arithmetic: the reference at scales where no solver is reliable."""
 
 from fractions import Fraction
+from math import prod
 
 import numpy as np
 
@@ -9,23 +10,26 @@ def rational(values):
     return [Fraction(float(value)) for value in values]
 
 
-def simplex(v, total, weights=None):
-    """Project fractions onto {x >= 0, w·x = total}, by the textbook formula."""
-    weights = weights or [1] * len(v)
-    pairs = sorted(zip(v, weights, strict=True), key=lambda pair: -pair[0] / pair[1])
-    excess, mass, threshold = -total, 0, pairs[0][0] / pairs[0][1]
-    for entry, weight in pairs:
-        excess, mass = excess + weight * entry, mass + weight * weight
+def simplex(v, total, weights=None, counts=None):
+    """Project fractions onto {x >= 0, w·x = total}, by the textbook formula.
+
+    An entry stands for as many copies of itself as `counts` says.
+    """
+    weights, counts = weights or [1] * len(v), counts or [1] * len(v)
+    rows = sorted(zip(v, weights, counts, strict=True), key=lambda row: -row[0] / row[1])
+    excess, mass, threshold = -total, 0, rows[0][0] / rows[0][1]
+    for entry, weight, count in rows:
+        excess, mass = excess + count * weight * entry, mass + count * weight * weight
         if entry / weight > excess / mass:
             threshold = excess / mass
     return [max(entry - threshold * weight, 0) for entry, weight in zip(v, weights, strict=True)]
 
 
-def l1_ball(v, radius, weights=None):
-    sizes = [abs(entry) for entry in v]
-    if sum(w * size for w, size in zip(weights or [1] * len(v), sizes, strict=True)) <= radius:
+def l1_ball(v, radius, weights=None, counts=None):
+    sizes, ones = [abs(entry) for entry in v], [1] * len(v)
+    if sum(map(prod, zip(sizes, weights or ones, counts or ones, strict=True))) <= radius:
         return v
-    shrunk = simplex(sizes, radius, weights)
+    shrunk = simplex(sizes, radius, weights, counts)
     return [size if entry > 0 else -size for size, entry in zip(shrunk, v, strict=True)]
 
 

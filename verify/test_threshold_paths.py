@@ -159,8 +159,12 @@ def test_simplex_selection_fallback(d):
 def test_sampled_path_against_exact_arithmetic(name, level, dtype):
     rng = np.random.default_rng(1)
     v = (level + rng.integers(0, 50, SHORTEST_LONG_ROW) / 3e5).astype(dtype)
-    truth = getattr(exact, name)(exact.rational(v), Fraction(1))
-    assert exact.error_in_eps(pp.registry[name](1).project(v), truth, 1.0) <= 16
+    # Few values occur, so each distinct pair of an entry and its result is worked out once.
+    pairs = np.stack([v, pp.registry[name](1).project(v)])
+    (v, x), counts = np.unique(pairs, axis=1, return_counts=True)
+    truth = getattr(exact, name)(exact.rational(v), Fraction(1), counts=counts.tolist())
+    assert x.dtype == dtype
+    assert exact.error_in_eps(x, truth, 1.0) <= 16
 
 
 @pytest.mark.parametrize("radius", [1.0, 1e308])

@@ -32,7 +32,7 @@ def matches_reference(case: Case, tally: Tally) -> None:
         optimum := solve(step * g + cp.sum_squares(x - constant(v)) / 2, constraints, tally)
     ) is None:
         return
-    p = op.prox(v, step)
+    p = case.prox
     error = optimum.error + case.tolerance
     objective = step * op(p) + norm(p - v) ** 2 / 2
     seen = {"prox": p, "cvxpy": x.value, "objective": objective, "minimum": optimum.value}
@@ -48,7 +48,7 @@ def matches_reference(case: Case, tally: Tally) -> None:
 
 def value_matches_model(case: Case, tally: Tally) -> None:
     """The value is that of the model, and infinite where the model is infeasible."""
-    for point in case.v, case.op.prox(case.v, case.step):
+    for point in case.v, case.prox:
         if (model := model_at(case.op, point)) is None:
             return
         (expected, violation), value = model, case.op(point)
@@ -121,7 +121,7 @@ def conic_form_has_the_prox(case: Case, tally: Tally) -> None:
     g, constraints = conic_model(form, x)
     objective = case.step * g + cp.sum_squares(x - v.ravel()) / 2
     if (optimum := solve(objective, constraints, tally)) is not None:
-        distance = norm(op.prox(v, case.step).ravel() - x.value)
+        distance = norm(case.prox.ravel() - x.value)
         close = distance <= sqrt(2 * (optimum.error + case.tolerance))
         require(close, "the conic form has another prox", case, cvxpy=x.value)
 

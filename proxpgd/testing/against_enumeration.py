@@ -50,7 +50,7 @@ def matches_reference(case: Case, tally: Tally) -> None:
     """By the reference's definition, the prox is as good as the best of its candidates."""
     if (reference := case.subject.reference) is None:
         return
-    op, p = case.op, case.op.prox(case.v, case.step)
+    op, p = case.op, case.prox
     candidates = reference.candidates(case.v, case.step)
     best = min(candidates, key=lambda x: objective(case, x, reference.value))
     found, minimum = (objective(case, x, reference.value) for x in (p, best))
@@ -76,7 +76,7 @@ def matches_reference(case: Case, tally: Tally) -> None:
 
 def survives_search(case: Case, tally: Tally) -> None:
     """By the operator's own value, no rival beats the prox. This needs no reference."""
-    p = case.op.prox(case.v, case.step)
+    p = case.prox
     found = objective(case, p)
     require(isfinite(found), "the prox leaves the domain", case, prox=p)
     best = min(_rivals(case, p), key=lambda x: objective(case, x))
@@ -101,7 +101,7 @@ def _rivals(case: Case, p: Array) -> Iterator[Array]:
     """Yield proxes of other points, which lie in the domain, and the best points of some lines."""
     op, v, step = case.op, case.v, case.step
     rng = np.random.default_rng(0)
-    yield from (v, 0 * v, op.prox(case.other, step), op.prox(v, 4 * step), op.prox(v, step / 4))
+    yield from (v, 0 * v, case.other_prox, op.prox(v, 4 * step), op.prox(v, step / 4))
     for size in np.geomspace(1e-3, 4, _PROBES):
         noise = size * rng.standard_normal(v.shape)
         yield from (op.prox(v + noise, step), op.prox(p + noise, step))

@@ -39,8 +39,8 @@ def pieces_describe_the_function(case: Case, tally: Tally) -> None:
     op, shape = case.op, case.v.shape
     if case.v.dtype.kind == "c" or (offered := op._pieces(shape)) is None:
         return
-    pieces, p = offered.flat(shape), op.prox(case.v, case.step)
-    inside = [p, op.prox(case.other, case.step)]
+    pieces, p = offered.flat(shape), case.prox
+    inside = [p, case.other_prox]
     equations = np.reshape([row.a for row in pieces.rows if row.equation], (-1, p.size))
     for direction in (case.v - p).ravel(), case.other.ravel():
         tangent = direction - np.linalg.lstsq(equations, equations @ direction)[0]
@@ -82,7 +82,7 @@ def blocks_describe_the_prox(case: Case, tally: Tally) -> None:
         return
     labels = np.full(v.size, -1) if blocks.labels is None else blocks.labels
     require(labels.shape == (v.size,), "the labels must be a vector, one for each entry", case)
-    p = op.prox(v, case.step).ravel()
+    p = case.prox.ravel()
     for kept in (np.where(labels < 0, np.arange(v.size), labels) % 2 == odd for odd in (0, 1)):
         mixed = op.prox(np.where(kept.reshape(v.shape), v, case.other), case.step).ravel()
         holds = norm(np.where(kept, mixed - p, 0.0)) <= case.tolerance
@@ -103,8 +103,8 @@ def column_pieces_describe_the_function(case: Case, tally: Tally) -> None:
     op, shape = case.op, case.v.shape
     if case.v.dtype.kind == "c" or len(shape) != 2 or (offered := op._column_pieces(shape)) is None:
         return
-    pieces, p = offered.flat(shape[:1]), op.prox(case.v, case.step)
-    q, mixed = op.prox(case.other, case.step), case.other.copy()
+    pieces, p = offered.flat(shape[:1]), case.prox
+    q, mixed = case.other_prox, case.other.copy()
     mixed[:, -1] = case.v[:, 0]
     holds = norm(op.prox(mixed, case.step)[:, -1] - p[:, 0]) <= case.tolerance
     require(holds, "the columns are not independent and alike", case, p=p)
@@ -126,7 +126,7 @@ def log_det_weight_is_true(case: Case, tally: Tally) -> None:
 
 def dual_point_bounds_the_conjugate(case: Case, tally: Tally) -> None:
     """``g*(θy) >= <θy, x> − g(x)`` for the factor θ and the value that a proof would use."""
-    op, p = case.op, case.op.prox(case.v, case.step)
+    op, p = case.op, case.prox
     at_zero = op._conjugate_at_zero(op._stack(case.v))
     require(op(p) + at_zero >= -case.tolerance, "the conjugate at 0 is too low", case, p=p)
     if (point := op._dual_point(op._stack(case.other))) is None:
@@ -152,7 +152,7 @@ def inexact_prox_is_bounded(case: Case, tally: Tally) -> None:
             raise AssertionError(f"the inexact prox is offered only at times\n  for {case!r}")
         return result
 
-    best, first = op.prox(v, step), solve(inf, stale.warm)
+    best, first = case.prox, solve(inf, stale.warm)
     for accuracy, warm in (1.0, None), (inf, stale.warm), (1e-3, stale.warm):
         x, y, excess, _ = result = solve(accuracy, warm)
         seen = {"accuracy": accuracy, "result": result}
@@ -175,7 +175,7 @@ def split_form_adds_up(case: Case, tally: Tally) -> None:
     require(not op.exact, "an operator with a split form must set exact = False", case)
     for h in (term.g if isinstance(term, Composed) else term for term in form):
         require(h.exact and h.convex, "a term of the split form is not exact and convex", case, h=h)
-    for x in case.v, case.other, op.prox(case.v, case.step):
+    for x in case.v, case.other, case.prox:
         total, value = sum(term(x) for term in form), op(x)
         holds = total == value or abs(total - value) <= case.tolerance * (
             1 + min(abs(total), abs(value))
@@ -185,7 +185,7 @@ def split_form_adds_up(case: Case, tally: Tally) -> None:
 
 def homogeneity_is_true(case: Case, tally: Tally) -> None:
     """``g(2x) = 2·g(x)``, and the prox doubles with its point and its step."""
-    op, p = case.op, case.op.prox(case.v, case.step)
+    op, p = case.op, case.prox
     if not op._homogeneous:
         return
     moved = norm(op.prox(2 * case.v, 2 * case.step) - 2 * p)

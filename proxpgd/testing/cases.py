@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
@@ -17,6 +18,8 @@ ROUNDING, ITERATION = 1e-11, 1e-6
 HALVES = st.integers(-8, 8).map(lambda n: n / 2)
 NUMBERS = st.one_of(HALVES, st.floats(-4, 4), st.integers(-4000, 4000).map(lambda n: n / 997))
 STEPS = st.one_of(st.sampled_from([1.0, 0.5, 2.0]), st.floats(0.05, 5))
+# Small points fall inside bounded sets.
+_SIZES = st.sampled_from([1.0, 1.0, 0.125])
 
 
 @dataclass(frozen=True)
@@ -58,16 +61,32 @@ class Case:
     def op(self) -> Operator:
         return self.subject.op
 
-    @property
+    @cached_property
+    def prox(self) -> Array:
+        """The prox at ``v``, which most checks start from."""
+        return self._shared_prox(self.v)
+
+    @cached_property
+    def other_prox(self) -> Array:
+        """The prox at ``other``."""
+        return self._shared_prox(self.other)
+
+    def _shared_prox(self, v: Array) -> Array:
+        x = np.array(self.op.prox(v, self.step))  # A faulty operator may reuse its result's memory.
+        x.flags.writeable = False
+        return x
+
+    @cached_property
     def tolerance(self) -> float:
         """The error allowed in a distance or an inner product."""
-        size = 1 + norm(self.v) + norm(self.other) + norm(self.op.prox(self.v, self.step))
+        size = 1 + norm(self.v) + norm(self.other) + norm(self.prox)
         return (ROUNDING if self.op.exact else ITERATION) * size**2
 
     def __repr__(self) -> str:
         return f"{self.op!r} at v={self.v.tolist()}, step={self.step}, other={self.other.tolist()}"
 
 
+@lru_cache(maxsize=256)  # Hypothesis takes longer to prepare a strategy than to draw from it.
 def arrays(
     shape: Shape, elements: st.SearchStrategy[float] = NUMBERS, *, is_complex: bool = False
 ) -> st.SearchStrategy[Array]:
@@ -86,8 +105,7 @@ def cases(draw: st.DrawFn, subjects: st.SearchStrategy[Subject]) -> Case:
     subject = draw(subjects)
     is_complex = subject.op._is_complex or (subject.op.accepts_complex and draw(st.booleans()))
     points = arrays(subject.shape, is_complex=is_complex)
-    size = draw(st.sampled_from([1.0, 1.0, 0.125]))  # Small points fall inside bounded sets.
-    return Case(subject, size * draw(points), draw(points), draw(STEPS))
+    return Case(subject, draw(_SIZES) * draw(points), draw(points), draw(STEPS))
 
 
 def require(holds: object, claim: str, case: object, **seen: object) -> None:

@@ -18,7 +18,7 @@ from proxpgd.testing.reference import Tally
 def is_monotone(case: Case, tally: Tally) -> None:
     """``<p − q, v − u> >= 0``, and a longer step gives no larger a value."""
     op, step = case.op, case.step
-    p, q = op.prox(case.v, step), op.prox(case.other, step)
+    p, q = case.prox, case.other_prox
     monotone = inner(p - q, case.v - case.other) >= -case.tolerance
     require(monotone, "the prox is not monotone", case, p=p, q=q)
     farther = op.prox(case.v, 2 * step)
@@ -31,7 +31,7 @@ def is_projection(case: Case, tally: Tally) -> None:
     if not isinstance(op := case.op, Indicator):
         return
     p = op.project(case.v)
-    require(np.array_equal(p, op.prox(case.v, case.step)), "prox and project differ", case)
+    require(np.array_equal(p, case.prox), "prox and project differ", case)
     require(op.contains(p), "the set does not contain its projection", case, p=p)
     require(norm(op.project(p) - p) <= case.tolerance, "a point of the set is moved", case, p=p)
     halfway = (p + case.v) / 2
@@ -46,14 +46,14 @@ def symmetry_is_true(case: Case, tally: Tally) -> None:
         return
     flips = np.where(case.other.real > 0, -1, 1) if symmetry == "signed" else 1
     q = np.roll(flips * op.prox(flips * np.roll(v, 1), step), -1)
-    same = abs(objective(case, q) - objective(case, op.prox(v, step))) <= case.tolerance
+    same = abs(objective(case, q) - objective(case, case.prox)) <= case.tolerance
     require(same, f"the prox lacks {symmetry} symmetry", case)
 
 
 def holds_at_scale(case: Case, tally: Tally) -> None:
     """The prox scales with its data, and lands in the domain from very far and very near."""
     op, v, step = case.op, case.v, case.step
-    minimum = objective(case, op.prox(v, step))
+    minimum = objective(case, case.prox)
     for scale in _SCALES:
         if case.subject.rescaled is None:
             break

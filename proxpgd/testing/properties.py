@@ -19,7 +19,7 @@ _SCALES = 2.0**498, 2.0**-498
 def prox_inequality(case: Case, tally: Tally) -> None:
     """``(v − p) / step`` is a subgradient at ``p``, which characterises the prox."""
     op, v, step = case.op, case.v, case.step
-    p = op.prox(v, step)
+    p = case.prox
     for probe in case.other, v + case.other / 64, v - case.other / 64, p:
         z = op.prox(probe, step)
         rise = step * (op(z) - op(p))
@@ -29,7 +29,7 @@ def prox_inequality(case: Case, tally: Tally) -> None:
 
 def firmly_nonexpansive(case: Case, tally: Tally) -> None:
     """``‖p − q‖² <= <p − q, v − u>``."""
-    p, q = case.op.prox(case.v, case.step), case.op.prox(case.other, case.step)
+    p, q = case.prox, case.other_prox
     holds = norm(p - q) ** 2 <= inner(p - q, case.v - case.other) + case.tolerance
     require(holds, "the prox is not firmly nonexpansive", case, p=p, q=q)
 
@@ -53,7 +53,7 @@ def is_projection(case: Case, tally: Tally) -> None:
 def conjugate_is_tight(case: Case, tally: Tally) -> None:
     """``g(x) + g*(y) >= <x, y>``, with equality for a subgradient. Proven gaps rest on this."""
     op, step = case.op, case.step
-    p = op.prox(case.v, step)
+    p = case.prox
     y, free = (case.v - p)[None] / step, case.other[None]
     try:
         with np.errstate(all="ignore"):
@@ -83,7 +83,7 @@ def within_diameter(case: Case, tally: Tally) -> None:
 def traits_are_true(case: Case, tally: Tally) -> None:
     """The symmetry and the modulus that an operator declares show in its prox."""
     op, v, step = case.op, case.v, case.step
-    p = op.prox(v, step)
+    p = case.prox
     for u in case.other, v + case.other / 64:
         contracted = norm(p - op.prox(u, step)) * (1 + step * op._modulus)
         require(contracted <= norm(v - u) + case.tolerance, "the modulus is too large", case)
@@ -98,7 +98,7 @@ def holds_at_scale(case: Case, tally: Tally) -> None:
     op, v, step = case.op, case.v, case.step
     if case.subject.rescaled is None:
         return
-    p = op.prox(v, step)
+    p = case.prox
     for scale in _SCALES:
         scaled = case.subject.rescaled(scale)
         q = scaled.prox(scale * v, step)

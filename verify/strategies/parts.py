@@ -1,5 +1,7 @@
 """The table of strategies, and the pieces that they are drawn from."""
 
+from functools import lru_cache
+
 import numpy as np
 from hypothesis import strategies as st
 from scipy import sparse
@@ -38,11 +40,13 @@ def strategy(name, *, reference=None, rescales=True):
     return enter
 
 
+@lru_cache(maxsize=256)
 def entrywise(shape, elements):
     """Draw a number, or an array with one for each entry."""
     return st.one_of(elements, arrays(shape, elements))
 
 
+@lru_cache(maxsize=256)
 def maybe_complex(shape, elements=HALVES):
     return st.one_of(arrays(shape, elements), arrays(shape, elements, is_complex=True))
 
