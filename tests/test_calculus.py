@@ -52,8 +52,21 @@ def test_a_far_point_is_projected_to_the_accuracy_of_the_set():
 
 
 def test_running_out_of_iterations_warns():
-    with pytest.warns(pp.ConvergenceWarning, match="max_iter"):
+    with pytest.warns(pp.ConvergenceWarning, match="max_iter") as caught:
         pp.Intersection(Square(), pp.Hyperplane([1, 2], 1), max_iter=1).project([10, 3])
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("cone", [pp.NonNegative(), pp.Span([1.0, 2.0, 0.0]), pp.MonotoneCone()])
+def test_a_cone_has_a_polar_and_merges_with_a_ball(cone):
+    v, polar = np.array([1.0, -1.0, 2.0]), cone.conjugate()
+    assert_allclose(cone.project(v) + polar.project(v), v)
+    assert polar.contains(polar.project(v))
+    assert not polar.contains(cone.project(v))
+    check_operator(polar, 3, examples=5)
+    cap = pp.Intersection(cone, pp.L2Ball(0.25))
+    assert cap.exact
+    check_operator(cap, 3, examples=5)
 
 
 def test_sets_stay_sets():

@@ -234,8 +234,9 @@ def test_a_huge_cost_masks_an_entry_of_a_transport_plan(rng):
 
 @pytest.mark.parametrize("cls", [pp.CorrelationMatrices, pp.TransportPolytope])
 def test_running_out_of_steps_warns_and_stays_feasible(cls, rng):
-    with pytest.warns(pp.ConvergenceWarning, match="max_iter"):
+    with pytest.warns(pp.ConvergenceWarning, match="max_iter") as caught:
         x = cls(max_iter=1).project(100 * rng.standard_normal((20, 20)))
+    assert caught[0].filename == __file__
     assert cls().contains(x)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, norms, per_point
 from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
-from proxpgd.operators.calculus.derived import Derived, conjugate_near, value_near
+from proxpgd.operators.calculus.derived import Derived, conjugate_near, is_homogeneous, value_near
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Link, scaling
@@ -61,7 +61,7 @@ class Conjugate(Derived):
 
     @classmethod
     def _kind(cls, g: Any) -> type[Indicator] | None:
-        return ConvexSet if getattr(g, "_homogeneous", False) else None
+        return ConvexSet if is_homogeneous(g) else None
 
     def conjugate(self) -> Operator:
         """Return ``g``."""

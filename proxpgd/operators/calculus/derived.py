@@ -11,6 +11,8 @@ from proxpgd.operators.base import Operator
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import allowance, rounding
+from proxpgd.operators.sets.affine import Span
+from proxpgd.operators.sets.box import NonNegative
 
 # A prox with this step moves a point only as far as it must to reach the domain.
 _VANISHING_STEP = 1e-40
@@ -80,6 +82,14 @@ def _as_set(rule: type, kind: type) -> type:
 def same_kind(g: Any) -> type[Indicator] | None:
     """Return the kind of set that ``g`` is, if it is one."""
     return next((kind for kind in (ConvexSet, Indicator) if isinstance(g, kind)), None)
+
+
+def is_homogeneous(g: object) -> bool:
+    """Return whether ``g`` is a norm or a cone, or scales as they do.
+
+    Two cones leave ``_homogeneous`` unset, as it would replace their own support functions.
+    """
+    return getattr(g, "_homogeneous", False) or type(g) in (NonNegative, Span)
 
 
 def operator(name: str, g: object, *, batch: bool = False) -> Operator:

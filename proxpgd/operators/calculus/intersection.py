@@ -1,6 +1,5 @@
 """The intersection of convex sets."""
 
-import warnings
 from collections.abc import Callable
 from math import inf, sqrt
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
-from proxpgd._warnings import ConvergenceWarning
+from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.hessians import Diagonal
 from proxpgd.linalg.sensitivity import Coupling, Sensitivity
 from proxpgd.operators import conic
@@ -157,11 +156,10 @@ class Intersection(ConvexSet):
             raise ValueError("v is too large for an iterative projection; rescale the data")
         ascent = self._ascend(v, _project, self.max_iter)
         if not ascent.converged:
-            warnings.warn(
+            warn(
                 f"the projection still misses a set by {ascent.miss:.1e} after {self.max_iter} "
                 "iterations; the sets may barely touch, so raise max_iter or tol",
                 ConvergenceWarning,
-                stacklevel=2,
             )
         return ascent.x
 

@@ -9,6 +9,7 @@ import numpy as np
 from proxpgd._arrays import Array, Shape
 from proxpgd._validate import Matrix
 from proxpgd.operators.base import Step, mathematics_of
+from proxpgd.operators.calculus.derived import is_homogeneous
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.sets.affine import Affine, Hyperplane
@@ -50,7 +51,7 @@ def _pair(first: Any, second: Any) -> ConvexSet | None:
             return BoxHyperplane(second.a, second.b, lower, upper)
         if kind in (HalfSpace, BoxHalfSpace):
             return BoxHalfSpace(second.a, second.b, lower, upper)
-    if first._homogeneous and kind is L2Ball and second.center is None and second.radius < inf:
+    if is_homogeneous(first) and kind is L2Ball and second.center is None and second.radius < inf:
         return _Cap(first, second)
     return None
 

@@ -1,6 +1,5 @@
 """What the projections by a semismooth Newton method on the dual share."""
 
-import warnings
 from collections.abc import Callable
 from math import inf
 from typing import Protocol, TypeVar
@@ -8,7 +7,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from proxpgd._arrays import Array, norm
-from proxpgd._warnings import ConvergenceWarning
+from proxpgd._warnings import ConvergenceWarning, warn
 
 _MOST_TRIALS = 60
 
@@ -71,9 +70,8 @@ def line_search(move: Callable[[Array], T], start: T, direction: Array, record: 
 
 def warn_unfinished(name: str, bound: float, goal: float, steps: int) -> None:
     """Warn that a feasible point may not be the nearest one."""
-    warnings.warn(
+    warn(
         f"{name} stopped after {steps} steps at a point of the set that may be {bound / goal:.1e} "
         "times as far from the projection as tol allows; raise max_iter or tol",
         ConvergenceWarning,
-        stacklevel=2,
     )
