@@ -76,3 +76,14 @@ def positive_semidefinite(x: Expression) -> list[Expression]:
 def real_trace(x: Expression) -> Expression:
     """Return the real part of the trace."""
     return cp.trace(cp.real(x) if x.is_complex() else x)
+
+
+def nuclear_norm(x: Expression) -> Expression:
+    """Model the sum of the singular values."""
+    return cp.normNuc(real_form(x)) / (2 if x.is_complex() else 1)
+
+
+def log_det(x: Expression) -> Expression:
+    """Model the logarithm of the determinant of the Hermitian part."""
+    real = real_form(x)
+    return cp.log_det((real + real.T) / 2) / (2 if x.is_complex() else 1)

@@ -14,7 +14,7 @@ from proxpgd.operators.immutable import same
 
 
 class Composed:
-    """The term ``g(Kx)``, for `minimize`. It has no prox, so it is solved by a primal-dual method.
+    """The term ``g(Kx)``, for `minimize`. It has no prox, so it needs the default method.
 
     Parameters
     ----------

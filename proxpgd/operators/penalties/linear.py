@@ -64,9 +64,6 @@ class Linear(Entrywise, Loss):  # type: ignore[misc]  # A multiple of it is an o
         return Pieces(slope=self.c)
 
     def _cvxpy(self, x: Expression) -> Model:
-        import cvxpy as cp
+        from proxpgd.operators.cvxpy_terms import pairing
 
-        from proxpgd.operators.cvxpy_terms import entries, vector
-
-        c, x = entries(self.c, x), vector(x)
-        return c.real @ cp.real(x) + c.imag @ cp.imag(x) if x.is_complex() else c.real @ x, []
+        return pairing(self.c, x), []

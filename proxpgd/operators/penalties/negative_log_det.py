@@ -55,8 +55,7 @@ class NegativeLogDet(OnEigenvalues):
         return self.weight
 
     def _cvxpy(self, x: Expression) -> Model:
-        from proxpgd.operators.cvxpy_matrix_terms import log_det
-        from proxpgd.operators.cvxpy_terms import positive_semidefinite
+        from proxpgd.operators.cvxpy_terms import log_det, positive_semidefinite
 
         return -self.weight * log_det(x), positive_semidefinite(x)
 

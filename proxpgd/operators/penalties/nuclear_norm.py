@@ -56,7 +56,7 @@ class NuclearNorm(SingularValueThresholding):
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
-        from proxpgd.operators.cvxpy_matrix_terms import nuclear_norm
+        from proxpgd.operators.cvxpy_terms import nuclear_norm
 
         if 0 < self.weight < inf:
             return self.weight * nuclear_norm(x), []

@@ -48,7 +48,7 @@ class NuclearBall(SingularValueThresholding, ConvexSet):
         return float(2 * self.radius)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
-        from proxpgd.operators.cvxpy_matrix_terms import nuclear_norm
+        from proxpgd.operators.cvxpy_terms import nuclear_norm
 
         if self.radius == 0:
             return [x == 0]
