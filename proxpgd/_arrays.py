@@ -22,6 +22,8 @@ _DOUBLE = np.dtype(np.float64)
 # Squares of norms between these are sums that lose nothing to the ends of the exponent range.
 _SAFE_NORMS = 1e-140, 1e140
 _SAFE_SQUARES = 1e-280, 1e280
+# So many entries stay in the cache.
+_BLOCK = 8192
 
 
 def library(x: object) -> str | None:
@@ -116,6 +118,15 @@ def all_finite(x: Array) -> bool:
 def inner(x: Array, y: Array) -> float:
     """Return the real inner product of two whole arrays."""
     return float(np.vdot(x, y).real)
+
+
+def absolute_inner(x: Array, y: Array) -> float:
+    """Return ``<|x|, |y|>`` for two arrays of one shape, with no large temporary array."""
+    if x.size <= _BLOCK:
+        return float(np.vdot(np.abs(x), np.abs(y)))
+    x, y = x.reshape(-1), y.reshape(-1)
+    blocks = (slice(i, i + _BLOCK) for i in range(0, x.size, _BLOCK))
+    return sum(absolute_inner(x[block], y[block]) for block in blocks)
 
 
 def flat(stack: Array) -> Array:

@@ -1,5 +1,7 @@
 """Total variation on grids and graphs, and reconstructions that are too large to factorise."""
 
+import tracemalloc
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -172,6 +174,29 @@ def test_certificates_leave_the_iterates_as_they_are():
     for options in {"gap_tol": 1e-3}, {"tol": 0, "max_iter": 20}:
         runs.append(pp.minimize(f, TV(0.01), np.zeros((26, 26)), history=True, **options))
     assert_array_equal(runs[0].history.fun[:21], runs[1].history.fun)
+
+
+def test_a_run_that_is_cut_short_keeps_its_flow():
+    f, g = pp.LeastSquares(None, noisy((26, 26))), [TV(0.1), pp.Box(0, 1)]
+    result = pp.minimize(f, g, tol=0, max_iter=20)
+    assert result.gap <= 1e-3 * result.fun
+    assert pp.minimize(f, g, result, gap_tol=1e-3).nit == 0
+
+
+def test_inpainting_holds_about_twenty_images():
+    image, seen = noisy((200, 200)), np.random.default_rng(1).random((200, 200)) < 0.3
+
+    def solve():
+        f = pp.LeastSquares(None, image, weights=seen)
+        assert pp.minimize(f, [TV(0.01), pp.Box(0, 1)], gap_tol=1e-2).success
+
+    solve()  # The kernels load.
+    tracemalloc.start()
+    try:
+        solve()
+        assert tracemalloc.get_traced_memory()[1] <= 22 * image.nbytes
+    finally:
+        tracemalloc.stop()
 
 
 def test_the_phases_of_extreme_entries():

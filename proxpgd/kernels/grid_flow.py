@@ -1,6 +1,6 @@
 """Primal-dual sweeps for total variation on a grid of any dimension, with channels.
 
-They minimise ``Σ (curvature·x²/2 − linear·x) + Σ |∇x|`` between bounds, by the iteration of
+They minimise ``Σ (curvature·x²/2 − linear·x) + radius·Σ |∇x|`` between bounds, by the iteration of
 Chambolle and Pock (2011). The grid is cut into rows along one axis. A row of the *state* holds, for
 each channel, the planes below and then the flow along each axis, that of the row first. Each plane
 ends in padding, and rows of zeros come before the first, which both stand for the border.
@@ -32,67 +32,90 @@ def _put(row: Pointer, at: int, vector: Any) -> None:
 
 
 @subroutine
-def _ascend(row: Pointer, after: Pointer, inside: Pointer, step: float, grid: Any) -> None:
-    """Step the flows of a row. ``after`` has the offset of the next row along each further axis."""
-    n, stride, channels, lags, isotropic = grid
-    size, squares = (FLOW + len(lags)) * stride, address(inside, stride)
-    first = 0
-    for a in range(len(lags)):
-        for c in range(channels):
-            ahead = address(row, c * size + AHEAD * stride)
-            flow, beyond = address(row, c * size + (FLOW + a) * stride), address(ahead, after[a])
-            fresh = a == first and c == 0
-            for j in range(0, n, LANES):
-                difference = step * (_get(beyond, j) - _get(ahead, j))
-                moved = _get(flow, j) + (difference if a else difference * _get(inside, j))
-                _put(flow, j, moved)
-                _put(squares, j, moved * moved if fresh else _get(squares, j) + moved * moved)
-        if a == len(lags) - 1 or not isotropic:  # The flows from `first` to here share a length.
-            for j in range(0, n, LANES):
-                _put(squares, j, 1.0 / simd.root(simd.maximum(_get(squares, j), 1.0)))
-            for b in range(first, a + 1):
-                for c in range(channels):
-                    flow = address(row, c * size + (FLOW + b) * stride)
-                    for j in range(0, n, LANES):
-                        _put(flow, j, _get(flow, j) * _get(squares, j))
-            first = a + 1
+def _difference(image: Pointer, j: int, after: Pointer, inside: Pointer, axis: int) -> Any:
+    """Return differences along an axis. ``after`` has the offset of the next entry along each."""
+    difference = _get(image, j + after[axis]) - _get(image, j)
+    return difference if axis else difference * _get(inside, j)
 
 
 @subroutine
-def _ascend_plane(row: Pointer, below: int, inside: Pointer, step: float, grid: Any) -> None:
-    """Do the same in a single loop, for two axes and one channel."""
-    n, stride, _, _, isotropic = grid
+def _ascend(row: Pointer, after: Pointer, inside: Pointer, steps: Any, grid: Any) -> None:
+    """Step the flows of a row."""
+    (n, stride, channels, lags, isotropic), (_, step, _, radius) = grid, steps
+    size = (FLOW + len(lags)) * stride
+    for j in range(0, n, LANES):
+        first, squares = 0, simd.splat(0.0)
+        for a in range(len(lags)):
+            for c in range(channels):
+                ahead, at = address(row, c * size + AHEAD * stride), c * size + (FLOW + a) * stride
+                moved = _get(row, at + j) + step * _difference(ahead, j, after, inside, a)
+                _put(row, at + j, moved)
+                squares = squares + moved * moved
+            if a == len(lags) - 1 or not isotropic:  # The flows from `first` on share a length.
+                shrink = radius / simd.maximum(simd.root(squares), radius)
+                for b in range(first, a + 1):
+                    for c in range(channels):
+                        at = c * size + (FLOW + b) * stride
+                        _put(row, at + j, _get(row, at + j) * shrink)
+                first, squares = a + 1, simd.splat(0.0)
+
+
+@subroutine
+def _ascend_alone(row: Pointer, after: Pointer, inside: Pointer, steps: Any, grid: Any) -> None:
+    """Do the same in registers, for one channel and two or three axes."""
+    (n, stride, _, lags, isotropic), (_, step, _, radius) = grid, steps
     ahead, across = address(row, AHEAD * stride), address(row, FLOW * stride)
-    down = address(across, stride)
+    down, back = address(across, stride), address(across, 2 * stride)
+    below, behind = after[1], after[len(lags) - 1]
     for j in range(0, n, LANES):
         here = _get(ahead, j)
         a = _get(across, j) + step * (_get(ahead, j + 1) - here) * _get(inside, j)
         b = _get(down, j) + step * (_get(ahead, j + below) - here)
+        c, squares = b, a * a + b * b
+        if len(lags) == 3:
+            c = _get(back, j) + step * (_get(ahead, j + behind) - here)
+            squares = squares + c * c
         if isotropic:
-            shrink = 1.0 / simd.root(simd.maximum(a * a + b * b, 1.0))
-            a, b = a * shrink, b * shrink
+            shrink = radius / simd.maximum(simd.root(squares), radius)
+            a, b, c = a * shrink, b * shrink, c * shrink
         else:
-            a = simd.minimum(simd.maximum(a, -1.0), 1.0)
-            b = simd.minimum(simd.maximum(b, -1.0), 1.0)
+            a = simd.minimum(simd.maximum(a, -radius), radius)
+            b = simd.minimum(simd.maximum(b, -radius), radius)
+            c = simd.minimum(simd.maximum(c, -radius), radius)
         _put(across, j, a)
         _put(down, j, b)
+        if len(lags) == 3:
+            _put(back, j, c)
+
+
+@subroutine
+def _slope(row: Pointer, j: int, grid: Any) -> Any:
+    """Return the linear coefficient plus the divergence of the flow, for one channel."""
+    _, stride, channels, lags, _ = grid
+    size, slope = channels * (FLOW + len(lags)) * stride, _get(row, LINEAR * stride + j)
+    for a in range(len(lags)):
+        flow = (FLOW + a) * stride + j
+        slope = slope + (_get(row, flow) - _get(row, flow - (lags[a] * size if a else 1)))
+    return slope
 
 
 @subroutine
 def _descend(row: Pointer, model: Any, step: float, grid: Any) -> None:
     """Step one channel of the image on a row."""
-    (n, stride, channels, lags, _), (damping, lower, upper) = grid, model
-    size = channels * (FLOW + len(lags)) * stride
+    (n, stride, _, _, _), (damping, lower, upper) = grid, model
     for j in range(0, n, LANES):
-        slope = _get(row, LINEAR * stride + j)
-        for a in range(len(lags)):
-            flow = (FLOW + a) * stride + j
-            slope = slope + (_get(row, flow) - _get(row, flow - (lags[a] * size if a else 1)))
         old = _get(row, IMAGE * stride + j)
-        new = (old + step * slope) * _get(damping, j)
+        new = (old + step * _slope(row, j, grid)) * _get(damping, j)
         new = simd.minimum(simd.maximum(new, _get(lower, j)), _get(upper, j))
         _put(row, IMAGE * stride + j, new)
         _put(row, AHEAD * stride + j, new + (new - old))
+
+
+@subroutine
+def _mark_edges(inside: Pointer, grid: Any) -> None:
+    """Write 1 for each entry of a row that has a next one, and else 0."""
+    for j in range(grid[1]):
+        inside[j] = 1.0 if j < grid[0] - 1 else 0.0
 
 
 @subroutine
@@ -113,7 +136,7 @@ def sweep(
     counters: Array,
     leader: bool,
 ) -> None:
-    """Take iterations. ``steps`` holds their count, the dual step and the primal one, τ.
+    """Take iterations. ``steps`` holds their count, the dual step, the primal τ and the radius.
 
     ``model`` has rows of ``1 / (1 + τ·curvature)`` and of the two bounds; a single row serves for
     all. ``grid`` is ``(columns, stride, channels, lags, isotropic)``, where ``lags`` counts the
@@ -122,15 +145,14 @@ def sweep(
     A sweep works in place, and needs the one before it to be only the last lag ahead. So threads
     take passes in a pipeline, and the result does not depend on their number.
     """
-    (n, stride, channels, lags, _), (count, dual_step, step) = grid, steps
+    (_, stride, channels, lags, _), (count, _, step, _) = grid, steps
     rows, lag, size = after.shape[0], lags[len(lags) - 1], (FLOW + len(lags)) * stride
     damping = address(model[0], 0), stride * (model[0].shape[0] > 1)
     lower = address(model[1], 0), stride * (model[1].shape[0] > 1)
     upper = address(model[2], 0), stride * (model[2].shape[0] > 1)
     first, offsets = address(state, (lag + 1) * channels * size), address(after, 0)
     inside, done = address(work, 0), address(progress, 0)
-    for j in range(stride):
-        inside[j] = 1.0 if j < n - 1 else 0.0
+    _mark_edges(inside, grid)
     passes = (count + DEPTH - 1) // DEPTH
     for _ in range(passes):
         own = scheduler.add(address(counters, scheduler.FIRST_PHASE), 1)
@@ -146,10 +168,10 @@ def sweep(
                 if i < 0 or i >= rows:
                     continue
                 row, beyond = address(first, i * channels * size), address(offsets, i * len(lags))
-                if channels == 1 and len(lags) == 2:
-                    _ascend_plane(row, beyond[1], inside, dual_step, grid)
+                if channels == 1 and 2 <= len(lags) <= 3:
+                    _ascend_alone(row, beyond, inside, steps, grid)
                 else:
-                    _ascend(row, beyond, inside, dual_step, grid)
+                    _ascend(row, beyond, inside, steps, grid)
                 for c in range(channels):
                     at = i * channels + c
                     lines = _line(damping, at), _line(lower, at), _line(upper, at)
@@ -158,3 +180,35 @@ def sweep(
                     scheduler.add(address(done, own * LINE), 1)
     if leader:
         scheduler.wait(address(done, (passes - 1) * LINE), rows, scheduler.FOREVER)
+
+
+@kernel
+def measure(state: Array, after: Array, work: Array, sizes: Any, grid: Any) -> tuple[float, float]:
+    """Return the duality gap of denoising, and the squared norm of the image that the flow gives.
+
+    ``sizes`` holds the unit of the linear coefficient and of the flow, and the radius. The gap is
+    summed from terms that are not negative, to which the padding adds 0.
+    """
+    (n, stride, channels, lags, isotropic), (unit, radius) = grid, sizes
+    size, inside = (FLOW + len(lags)) * stride, address(work, 0)
+    _mark_edges(inside, grid)
+    excess = mismatch = square = simd.splat(0.0)
+    for i in range(after.shape[0]):
+        row = address(state, (lags[len(lags) - 1] + 1 + i) * channels * size)
+        beyond = address(after, i * len(lags))
+        for j in range(0, n, LANES):
+            squares = pairing = simd.splat(0.0)
+            for a in range(len(lags)):
+                for c in range(channels):
+                    own = address(row, c * size)
+                    difference = _difference(address(own, IMAGE * stride), j, beyond, inside, a)
+                    squares = squares + difference * difference
+                    pairing = pairing + difference * _get(own, (FLOW + a) * stride + j)
+                if a == len(lags) - 1 or not isotropic:
+                    excess = excess + (radius * simd.root(squares) - pairing)
+                    squares = pairing = simd.splat(0.0)
+            for c in range(channels):
+                implied = unit * _slope(address(row, c * size), j, grid)
+                apart = _get(row, c * size + IMAGE * stride + j) - implied
+                mismatch, square = mismatch + apart * apart, square + implied * implied
+    return unit * simd.total(excess) + simd.total(mismatch) / 2, simd.total(square)

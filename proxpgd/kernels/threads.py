@@ -9,7 +9,7 @@ import operator
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache, partial
 from queue import SimpleQueue
@@ -84,11 +84,12 @@ def _default_limit() -> int:
     return min(cores or 1, cpu_quota(), _MOST_BY_DEFAULT)
 
 
-def share(task: Callable[[Array, bool], T], size: int) -> T:
+def share(task: Callable[[Array, bool], T], size: int, *, join: bool = False) -> T:
     """Run ``task(counters, leader)`` here as the leader, and on workers if ``size`` bytes repay it.
 
     The task is a kernel that divides its work as `scheduler` describes. In the leader it returns
-    only when all the work is done, so nothing here waits for a worker.
+    only when all the work is done, so nothing here waits for a worker. But one may still hold the
+    task's arrays for a while, unless ``join`` is set.
     """
     counters = np.zeros(_COUNTERS, np.int64)
     wanted = size // BYTES_PER_THREAD
@@ -97,13 +98,28 @@ def share(task: Callable[[Array, bool], T], size: int) -> T:
     if count == 1 or (cores := _other_cores()) == set():
         counters[0] = 1
         return task(counters, True)
-    for worker in _pool.workers(count - 1):
-        worker.offer(partial(task, counters, False), cores)
+    # The offer is withdrawn at the end, so that a worker that is late holds on to no arrays.
+    offered, workers = [partial(task, counters, False)], _pool.workers(count - 1)
+    locks = [threading.Lock() for _ in workers]
+    for worker, lock in zip(workers, locks, strict=True):
+        worker.offer(partial(_help, offered, lock), cores)
     role.has_workers = True
     try:
-        return task(counters, True)
+        result = task(counters, True)
     finally:
         role.has_workers = False
+        offered.clear()
+    for lock in locks if join else ():
+        lock.acquire()
+        lock.release()
+    return result
+
+
+def _help(offered: Sequence[Callable[[], object]], lock: threading.Lock) -> None:
+    with lock:
+        for task in offered:
+            task()
+            del task
 
 
 class _Worker:
@@ -116,7 +132,7 @@ class _Worker:
         self._thread.start()
 
     def offer(self, task: Callable[[], object], cores: set[int] | None) -> None:
-        if not self._tasks.empty():  # It is behind already, and a task holds on to large arrays.
+        if not self._tasks.empty():  # It is behind already.
             return
         if cores and cores != self._cores and self._thread.native_id:
             self._cores = cores

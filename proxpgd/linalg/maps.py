@@ -203,6 +203,10 @@ class Identity(LinearMap):
         self.squared_norm = self.squared_floor = 1.0
         self.row_norms = self.column_norms = np.broadcast_to(1.0, order)
 
+    @property
+    def dims(self) -> None:
+        return None
+
     @cached_property
     def matrix(self) -> Any:
         return sparse.eye_array(self.rows, format="csr")

@@ -380,8 +380,8 @@ class Operator(Contract):
             return None
         try:
             with np.errstate(all="ignore"):
-                scale = float(self._dual_scale(y))
-                value = float(self._conjugate_stack(y := scale * y, rounding(y)).sum())
+                y = y if (scale := float(self._dual_scale(y))) == 1 else scale * y
+                value = float(self._conjugate_stack(y, rounding(y)).sum())
         except NotImplementedError:
             return None
         return (scale, value) if isfinite(value) else None

@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, inner, norm, peak
+from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak
 from proxpgd.losses.oracles import adjoint_error
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.problem import Problem
@@ -23,12 +23,13 @@ SUM_ROUNDING = 16 * EPS
 _LARGEST_ALLOWANCE = 1e-6
 
 
-def minorant_of(term: Term, x: Array, found: Subgradient) -> Minorant:
-    """Return the minorant of a term that a subgradient gives, around x."""
+def minorant_of(term: Term, x: Array, found: Subgradient, pairing: float | None = None) -> Minorant:
+    """Return the minorant around x that a subgradient gives. ``pairing`` is ``<y, Kx − z>``."""
     z, y, excess, _ = found
+    pairing = inner(y, term.apply(x) - z) if pairing is None else pairing
     height = term.value_inside(z)
-    rounding = SUM_ROUNDING * (abs(height) + inner(np.abs(y), np.abs(z)))
-    value = height + inner(y, term.apply(x) - z) - excess - rounding
+    rounding = SUM_ROUNDING * (abs(height) + absolute_inner(y, z))
+    value = height + pairing - excess - rounding
     if term.K is not None:
         error = adjoint_error(term.K, np.linalg.norm(y, axis=0)).reshape(x.shape)
     else:  # A prox that couples the entries spreads the rounding of the largest.
@@ -42,43 +43,61 @@ def minorant_of_multiplier(term: Term, x: Array, y: Array) -> tuple[float, Minor
     share, conjugate = term.dual_point(y) or (0.0, inf)
     slope = share * term.adjoint(y)
     error = adjoint_error(term.K, np.linalg.norm(y, axis=0)).reshape(x.shape)
-    rounding = SUM_ROUNDING * abs(conjugate) + inner(error, np.abs(x)) / 32
+    rounding = SUM_ROUNDING * abs(conjugate) + absolute_inner(error, x) / 32
     return share, Minorant(x, inner(slope, x) - conjugate - rounding, slope, error)
 
 
-def lower_bounds(problem: Problem, iterate: Iterate, found: list[Subgradient]) -> Iterator[float]:
-    """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN."""
-    x, terms = iterate.point.x, problem.terms
-    tangent, offered = Minorant.tangent(problem, iterate.point), list[Minorant]()
-    parts: dict[int, Minorant] = {}
+def lower_bounds(
+    problem: Problem,
+    iterate: Iterate,
+    first: Subgradient,
+    split: list[Minorant],
+    *,
+    only_curvature: bool = False,
+) -> Iterator[float]:
+    """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN.
 
-    def part(j: int) -> Minorant:
-        if j not in parts:
-            parts[j] = minorant_of(terms[j], x, found[j])
-        return parts[j]
+    ``first`` is a subgradient of the first term, and ``split`` has a minorant of each other one.
+    ``only_curvature`` leaves out all but those that strong convexity gives.
+    """
+    x, terms, offered = iterate.point.x, problem.terms, list[Minorant]()
+    if only_curvature and not problem.f.strong_convexity > 0:
+        return
+    tangent, known = Minorant.tangent(problem, iterate.point), list[Minorant]()
+
+    def own() -> Minorant:
+        if not known:
+            known.append(minorant_of(problem.g, x, first))
+        return known[0]
 
     def all_but(j: int) -> Iterator[Minorant]:
-        others = [part(i) for i in range(len(terms)) if i != j]
+        others = [own(), *split[: j - 1], *split[j:]] if j else split
         yield reduce(Minorant.plus, others, tangent)
         if iterate.minorants and not offered:  # Each may cost a gradient.
             offered.extend(iterate.minorants())
         yield from (reduce(Minorant.plus, others, loss) for loss in offered)
 
-    for j, term in enumerate(terms):
-        if term.K is None:
-            floor = problem.oracle.floor + sum(other.floor for other in terms if other is not term)
-            yield from (by_conjugate(term, rest, floor) for rest in all_but(j))
-    guess = next(iter(iterate.multipliers), None)
-    for rest in all_but(0):
-        y = -rest.slope if guess is None else guess
-        # With this step the prox returns y to its own precision, whatever the size of x.
-        step = norm(rest.center) / norm(y) if y.any() and rest.center.any() else iterate.step
-        yield by_rounding(_with_first(problem, rest, y, step, part(0)), iterate.point.objective)
-    if problem.is_split and len(iterate.multipliers) == len(terms) and problem.g.g is None:
-        yield by_rounding(_with_conjugates(problem, iterate, tangent), iterate.point.objective)
+    def with_first(rest: Minorant, y: Array, step: float) -> Minorant:
+        """Add the first term, by a fresh prox if that is exact, or else by the minorant at hand."""
+        g, at = problem.g, rest.center
+        return rest.plus(minorant_of(g, at, g.subgradient(at, y, step, None)) if g.exact else own())
+
+    if not only_curvature:
+        for j, term in enumerate(terms):
+            if term.K is None:
+                floor = problem.oracle.floor + sum(t.floor for t in terms if t is not term)
+                yield from (by_conjugate(term, rest, floor) for rest in all_but(j))
+        guess, objective = next(iter(iterate.multipliers), None), iterate.point.objective
+        for rest in all_but(0):
+            y = -rest.slope if guess is None else guess
+            # With this step the prox returns y to its own precision, whatever the size of x.
+            step = norm(rest.center) / norm(y) if y.any() and rest.center.any() else iterate.step
+            yield by_rounding(with_first(rest, y, step), objective)
+        if problem.is_split and len(iterate.multipliers) == len(terms) and problem.g.g is None:
+            yield by_rounding(_with_conjugates(problem, iterate, tangent), objective)
     if (modulus := problem.f.strong_convexity) > 0:
         for rest in all_but(0):
-            _, value, slope, error = _with_first(problem, rest, -rest.slope, 1 / modulus, part(0))
+            _, value, slope, error = with_first(rest, -rest.slope, 1 / modulus)
             yield value - (norm(slope) + norm(error)) / modulus * (norm(slope) + norm(error)) / 2
 
 
@@ -89,12 +108,6 @@ def _with_conjugates(problem: Problem, iterate: Iterate, total: Minorant) -> Min
             return total._replace(value=-inf)
         total = total.plus(minorant_of_multiplier(term, total.center, y)[1])
     return total
-
-
-def _with_first(problem: Problem, rest: Minorant, y: Array, step: float, own: Minorant) -> Minorant:
-    """Add the first term, by a fresh prox if that is exact, and else by the minorant at hand."""
-    g, x = problem.g, rest.center
-    return rest.plus(minorant_of(g, x, g.subgradient(x, y, step, None)) if g.exact else own)
 
 
 def by_conjugate(term: Term, rest: Minorant, floor: float) -> float:

@@ -26,7 +26,10 @@ def refine(problem: Problem, iterate: Iterate, evidence: Evidence) -> Iterate | 
     Its slope cancels the multipliers to rounding, which makes the dual point feasible.
     """
     point, pieces = iterate.point, problem.pieces
-    if not (problem.convex and point.finite) or point.hessian() is None:
+    has_faces = pieces is not None and not pieces.rows
+    if not (problem.convex and point.finite and (has_faces or point.x.size <= LARGEST_FACTORISED)):
+        return None
+    if point.hessian() is None:
         return None
     x, ys = point.x, [found.y for found in evidence.subgradients]
     if problem.g.exact and x.any() and ys[0].any():  # As the bound will see it.
@@ -34,7 +37,7 @@ def refine(problem: Problem, iterate: Iterate, evidence: Evidence) -> Iterate | 
     linear = np.ravel(sum(term.adjoint(y) for term, y in zip(problem.terms, ys, strict=True)))
     free = np.arange(x.size)
     first: Array | None = ys[0]
-    if pieces is not None and not pieces.rows:  # An entry at a bound or a kink takes up any slope.
+    if has_faces:  # An entry at a bound or a kink takes up any slope.
         moved = x != evidence.subgradients[0].z
         free, first = np.flatnonzero(faces.inside(pieces, x.ravel()) | moved.ravel()), None
     if not 0 < len(free) <= LARGEST_FACTORISED:

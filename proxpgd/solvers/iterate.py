@@ -88,6 +88,8 @@ class Iterate(NamedTuple):
         The method's own estimate of the relative error of the objective, or else 0.
     polished
         Gives an iterate nearby that is likely to prove more, for the price of a step.
+    deferred
+        Gives the method's latest multipliers, where it would cost too much to copy them each step.
     """
 
     point: Point
@@ -105,6 +107,7 @@ class Iterate(NamedTuple):
     objective: float | None = None
     polished: "Callable[[], Iterate] | None" = None
     error: float = 0.0
+    deferred: Callable[[], tuple[Array | None, ...]] | None = None
 
 
 class InnerIterate(NamedTuple):

@@ -106,6 +106,8 @@ class Problem:
 
     def scaled_norm(self, gradient: Array) -> float:
         """Return the norm of a gradient in variables whose data are all of one size."""
+        if isinstance(self.scales, float):
+            return rough_norm(gradient) / self.scales
         return rough_norm(np.asarray(gradient / self.scales))
 
     def penalty(self, x: Array) -> float:
@@ -186,6 +188,12 @@ class Point:
         point = Point(problem, self.x, self.predictor)
         vars(point).update({name: getattr(self, name) for name in _OF_THE_LOSS})
         return point
+
+    def compact(self, *, keep_gradient: bool = False) -> None:
+        """Free the arrays that can be computed again from the predictor. All numbers are kept."""
+        names = ["gradient_error", "sensitivity"]
+        for name in names if keep_gradient else [*names, "gradient", "_value_and_derivative"]:
+            vars(self).pop(name, None)
 
     @staticmethod
     def differentiate(points: "list[Point]") -> None:
@@ -291,6 +299,11 @@ class Point:
             if (nearby := self._problem.probe(moved)) is not None:
                 return np.asarray((nearby.gradient - self.gradient) / _SPACING)
         return np.zeros_like(self.x)
+
+    @_lazy
+    def sensitivity_norms(self) -> tuple[float, float]:
+        """The norm of `sensitivity`, and its `Problem.scaled_norm`."""
+        return rough_norm(self.sensitivity), self._problem.scaled_norm(self.sensitivity)
 
     def hessian(self, damping: float = 0.0) -> Hessian | None:
         """Return the Hessian of ``f``, if it offers one."""

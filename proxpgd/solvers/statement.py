@@ -76,7 +76,8 @@ class Statement:
     def _shared_out(self, found: Sequence[Subgradient], ys: dict[int, Array]) -> list[Array]:
         for group, (z, y, *_) in zip(self.groups, found, strict=True):
             rest = [i for i in group if i not in ys]
-            y = np.asarray(y - sum(ys[i] for i in group if i in ys))
+            if len(rest) < len(group):
+                y = np.asarray(y - sum(ys[i] for i in group if i in ys))
             shares = (
                 [y] if len(rest) < 2 else fit_multipliers([*map(self.term, rest)], z, -y, norm(y))
             )
@@ -183,7 +184,8 @@ def _split_form(term: Stated, x: Array) -> list[Stated] | None:
 def _shares(lengths: Array | None) -> Array | float:
     if lengths is None or not 0 < (longest := lengths.max()) < np.inf:
         return 1.0
-    return np.where(lengths > 0, lengths / longest, 1.0)
+    shares = np.where(lengths > 0, lengths / longest, 1.0)
+    return 1.0 if shares.min() == 1 else shares
 
 
 def _separated(f: Loss) -> tuple[Loss, list[Composed]] | None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array, norm
+from proxpgd._arrays import Array, all_finite, norm
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
@@ -88,14 +88,22 @@ class Term:
 
     def distance(self, a: Array, b: Array) -> float:
         """Return how far x would have to move, roughly, to take ``Kx`` from a to b."""
-        return norm(np.asarray((a - b) / self.row_norms))
+        return self.length(a - b)
+
+    def length(self, change: Array) -> float:
+        """Return how far x would have to move, roughly, to make this change in ``Kx``."""
+        if isinstance(lengths := self.row_norms, float):
+            return norm(np.asarray(change)) / lengths
+        return norm(np.asarray(change / lengths))
 
     @cached_property
     def row_norms(self) -> Any:
         """The positive size of each row of K, in a shape that broadcasts to ``Kx``."""
         if self.K is None or (lengths := self.K.row_norms) is None:
             return sqrt(self.squared_norm)
-        if not lengths.min() > 0:
+        if 0 < (shortest := lengths.min()) == lengths.max():
+            return float(shortest)
+        if not shortest > 0:
             lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
         return lengths.reshape((-1,) + (1,) * (len(self.view) - 1))
 
@@ -128,7 +136,8 @@ class Term:
         if self.g is None or not self.has_value:
             return 0.0
         stack = z.reshape(self._stack_shape)
-        value = float(self.g._value_stack(stack, rounding(stack)).sum())
+        ignores_slack = type(self.g)._value_stack is Operator._value_stack
+        value = float(self.g._value_stack(stack, stack if ignores_slack else rounding(stack)).sum())
         if value == inf and size > 0:
             near = self.into_domain(z)
             if self.distance(near, z) <= FEASIBILITY_TOLERANCE * size:
@@ -184,9 +193,13 @@ class Term:
         if warm is not None:
             step = warm.step
         v = np.asarray(u + step * y)
-        if not np.isfinite(v).all():
+        if not all_finite(v):
             return Subgradient(u, y, inf, inf)
         if found := self.inexact_prox(v, warm or WarmStart(None, step, None)):
             return found[0]
         z = self.prox(v, step)
-        return Subgradient(z, np.where(v == z, 0.0, y + (u - z) / step), 0.0 if self.exact else inf)
+        unmoved = v == z
+        del v
+        slope = np.asarray(y + (u - z) / step)
+        slope[unmoved] = 0.0
+        return Subgradient(z, slope, 0.0 if self.exact else inf)

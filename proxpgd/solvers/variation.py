@@ -19,7 +19,7 @@ from proxpgd.operators.pieces import Pieces
 from proxpgd.solvers.bounds import by_conjugate, by_rounding, minorant_of, minorant_of_multiplier
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.terms import Subgradient
+from proxpgd.solvers.subgradients import Subgradients
 
 # Rerouting the flow narrows a gap by up to about this factor. It is not tried on a wider one.
 _GAIN = 30
@@ -60,8 +60,14 @@ def _box(problem: Problem) -> Pieces | None:
     return None if pieces is None or pieces.rows or np.any(pieces.l1) else pieces
 
 
+def is_reconstruction(problem: Problem) -> bool:
+    """Return whether the terms are total variation and at most a box, under a convex loss."""
+    variation = Variation.of(problem) if len(problem.terms) == 2 and problem.convex else None
+    return variation is not None and variation.pieces is not None
+
+
 def flow_bounds(
-    problem: Problem, iterate: Iterate, found: list[Subgradient], enough: float
+    problem: Problem, iterate: Iterate, found: Subgradients, enough: float
 ) -> Iterator[float]:
     """Yield lower bounds, the cheapest first. A gap of ``enough`` is all that is wanted."""
     if (variation := Variation.of(problem)) is None or not problem.g.exact:
@@ -69,7 +75,7 @@ def flow_bounds(
     j, objective, best = variation.position, iterate.point.objective, -inf
     y = iterate.multipliers[j] if j < len(iterate.multipliers) else None
     dual = _Dual(problem, variation, iterate.point, found)
-    for bound in dual.bounds(y := found[j].y if y is None else y):
+    for bound in dual.bounds(y := found.split(j).subgradient.y if y is None else y):
         best = max(best, bound)
         yield bound
     if variation.pieces is not None and objective - best <= (_GAIN * enough or inf):
@@ -82,37 +88,35 @@ class _Dual:
     """Bounds from flows, for the tangents at and near one point."""
 
     def __init__(
-        self, problem: Problem, variation: Variation, point: Point, found: list[Subgradient]
+        self, problem: Problem, variation: Variation, point: Point, found: Subgradients
     ) -> None:
         self._problem, self._variation, self._point = problem, variation, point
         self._term = problem.terms[variation.position]
-        others = [(t, one) for t, one in zip(problem.terms, found, strict=True)][1:]
-        del others[variation.position - 1]
-        self._others = [minorant_of(term, point.x, one) for term, one in others]
-        self._floor = problem.oracle.floor + sum(term.floor for term, _ in others)
+        others = [j for j in range(1, len(problem.terms)) if j != variation.position]
+        self._others = [found.split(j).minorant for j in others]
+        self._floor = problem.oracle.floor + sum(problem.terms[j].floor for j in others)
         self.floor = self._floor + problem.g.floor
-        # The tangent and the other terms that are split off.
-        self._rest = self._with_others(point)
+        # Where the tangent is taken.
+        self._near = point
 
     def bounds(self, y: Array) -> Iterator[float]:
-        point, term, g = self._point, self._term, self._problem.g
+        point, term, g, pieces = self._point, self._term, self._problem.g, self._variation.pieces
         if g.g is not None:
-            yield by_conjugate(g, self._with_flow(self._rest, y, self._floor), self._floor)
-            if (pieces := self._variation.pieces) is not None:
-                width = np.max(np.subtract(pieces.upper, pieces.lower))
-                if width <= _TIGHT * np.ptp(point.x):
-                    return
-        carried = term.adjoint(y)
-        step = norm(point.x) / (norm(carried) or inf) or 1.0
-        own = g.subgradient(point.x, -self._rest.slope - carried, step, None)
-        if (shifted := self._levelled(sum((m.slope for m in self._others), own.y))) is None:
-            return
-        self._rest = self._with_others(shifted)
-        if g.is_set and self._variation.pieces is not None:
-            own = own._replace(y=self._shortened(own.y))
-        rest = self._rest.plus(minorant_of(g, point.x, own))
-        y = y - self._variation.K.preimage(rest.slope + carried)
-        yield by_rounding(self._with_flow(rest, y, self.floor), point.objective)
+            flow = minorant_of_multiplier(term, point.x, y)
+            width = inf if pieces is None else np.max(np.subtract(pieces.upper, pieces.lower))
+            if is_tight := pieces is not None and width <= _TIGHT * np.ptp(point.x):
+                del y
+            total = _with_flow(self._rest(), *flow, self._floor)
+            del flow
+            yield by_conjugate(g, total, self._floor)
+            if is_tight:
+                return
+            del total
+        if (rest := self._cancellable(y)) is not None:
+            y = y - self._variation.K.preimage(rest.slope + term.adjoint(y))
+            flow = minorant_of_multiplier(term, rest.center, y)
+            del y
+            yield by_rounding(_with_flow(rest, *flow, self.floor), point.objective)
 
     def rerouted(self, y: Array, pieces: Pieces, room: float) -> Array:
         """Return a flow that leaves less of the slope, and may be too long by the share ``room``.
@@ -120,39 +124,51 @@ class _Dual:
         It is the dual solution of a proximal step from 0, in the directions that are open to x.
         """
         _, h, K, weight, _ = self._variation
-        x, weight = self._point.x, weight / (1 - room)
-        sweeps = GridSweeps(h, K, x.dtype)
+        x = self._point.x
+        linear = -(self._rest().slope + pieces.slope + pieces.ridge * x)
+        self._near.compact(keep_gradient=True)
+        sweeps = GridSweeps(h * (1 / (1 - room)), K, x.dtype)
+        sweeps.set_flow(y)
+        sweeps.start(0.0, linear)
+        del linear
         if self._problem.g.g is not None:
             sweeps.bound(_closed(x == pieces.lower, -inf), _closed(x == pieces.upper, inf))
-        sweeps.set_flow(y, weight)
-        sweeps.start(0.0, (self._rest.slope + pieces.slope + pieces.ridge * x) / -weight)
-        sweeps.run(_REROUTING_SWEEPS, _REROUTING_STEP, 1.0)
-        return sweeps.flow(weight)
+        sweeps.run(_REROUTING_SWEEPS, _REROUTING_STEP * (1 - room) / weight, weight / (1 - room))
+        sweeps.bound(-inf, inf)
+        return sweeps.flow()
+
+    def _rest(self) -> Minorant:
+        """Return the sum of the tangent and the other terms that are split off."""
+        return reduce(Minorant.plus, self._others, Minorant.tangent(self._problem, self._near))
+
+    def _cancellable(self, y: Array) -> Minorant | None:
+        """Return a minorant of all the other terms and the loss, whose slope a flow can cancel."""
+        x, g, carried = self._point.x, self._problem.g, self._term.adjoint(y)
+        step = norm(x) / (norm(carried) or inf) or 1.0
+        own = g.subgradient(x, -self._rest().slope - carried, step, None)
+        del carried
+        if (shifted := self._levelled(sum((m.slope for m in self._others), own.y))) is None:
+            return None
+        self._near = shifted
+        if g.is_set and self._variation.pieces is not None:
+            own = own._replace(y=self._shortened(own.y))
+        return self._rest().plus(minorant_of(g, x, own))
 
     def _shortened(self, normal: Array) -> Array:
         """Shorten entries of a box's normal, to cancel a sum that the loss has no curvature for."""
         axes = self._variation.K.axes
-        excess = (self._rest.slope + normal).sum(axes, keepdims=True)
+        excess = (self._rest().slope + normal).sum(axes, keepdims=True)
         alike = np.where(np.sign(normal) == np.sign(excess), normal, 0.0)
         shares = np.fmin(np.abs(excess / alike.sum(axes, keepdims=True)), 1.0)
         return np.asarray(normal - shares * alike)
-
-    def _with_others(self, point: Point) -> Minorant:
-        return reduce(Minorant.plus, self._others, Minorant.tangent(self._problem, point))
-
-    def _with_flow(self, rest: Minorant, y: Array, floor: float) -> Minorant:
-        """Add the minorant of a flow. If that is too long, all is blended with the floor alike."""
-        share, own = minorant_of_multiplier(self._term, rest.center, y)
-        if share < 1 and floor > -inf:
-            center, value, slope, error = rest
-            rest = Minorant(center, share * value + (1 - share) * floor, share * slope, error)
-        return rest.plus(own)
 
     def _levelled(self, slope: Array) -> Point | None:
         """Add a constant to each image and channel, so that ``∇f + slope`` sums to 0 on each."""
         if not (levels := self._levels):
             return None
         point, oracle = self._point, self._problem.oracle
+        rounding = float(point.gradient_error.sum()) / len(levels) / 1024
+        point.compact(keep_gradient=True)
         fixed = np.array([inner(slope, unit) for unit, _ in levels])
 
         def shifted(shifts: Array) -> tuple[Point, Array]:
@@ -164,13 +180,14 @@ class _Dual:
             return Point(self._problem, x, predictor), sums
 
         spacing = _SPACING * norm(point.x) / sqrt(point.x.size) or _SPACING
-        found, sums = shifted(shifts := np.zeros(len(levels)))
+        sums = shifted(shifts := np.zeros(len(levels)))[1]
         jacobian = np.transpose([shifted(spacing * e)[1] - sums for e in np.eye(len(levels))])
-        rounding = float(point.gradient_error.sum()) / len(levels) / 1024
+        found = point
         for _ in range(_MOST_NEWTON_STEPS):
             if not np.isfinite([*jacobian.flat, *sums]).all() or np.abs(sums).max() <= rounding:
                 break
             shifts = shifts - spacing * np.linalg.lstsq(jacobian, sums)[0]
+            del found
             last, (found, sums) = sums, shifted(shifts)
             if not norm(sums) < norm(last) / 2:
                 break
@@ -191,5 +208,14 @@ class _Dual:
         return [(unit, self._problem.oracle.predictor(unit)) for unit in units]
 
 
+def _with_flow(rest: Minorant, share: float, flow: Minorant, floor: float) -> Minorant:
+    """Add the minorant of a flow. If only a share of that fits, the rest is blended alike."""
+    if share < 1 and floor > -inf:
+        center, value, slope, error = rest
+        rest = Minorant(center, share * value + (1 - share) * floor, share * slope, error)
+    return rest.plus(flow)
+
+
 def _closed(at_bound: Array, otherwise: float) -> Array | float:
-    return np.where(at_bound, 0.0, otherwise) if at_bound.any() else otherwise
+    """Return a bound of 0 where x is at its own. The smallest type holds that exactly."""
+    return np.where(at_bound, 0, np.float16(otherwise)) if at_bound.any() else otherwise

@@ -1,6 +1,6 @@
 """The state of the primal-dual iteration for total variation on a grid."""
 
-from math import inf, prod
+from math import frexp, inf, ldexp, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,17 +20,21 @@ _LINE = 8  # The doubles in a cache line.
 _UPDATES_PER_THREAD, _SLICES_PER_THREAD = 1 << 18, 16
 # The most updates of an entry between two returns to Python, where Ctrl-C can act.
 _LONGEST_CALL = 1 << 27
+# A state of more bytes is worth a wait for the threads, so that it can be freed at once.
+_LARGE = 1 << 20
 
 
 class GridSweeps:
-    """Minimises ``Σ (curvature·x²/2 − linear·x) + Σ |∇x|`` between bounds, with the lengths of h.
+    """Minimises ``Σ (curvature·x²/2 − linear·x) + h(Kx)`` between bounds, for one positive weight.
 
-    The weight of h is left to the caller, so the flow is at most 1 long. ``image``, ``linear`` and
-    each of ``flows`` are views of the state, in the shape of x. A flow is 0 across the border.
+    The state counts the objective in a power of two near that weight. So no square of a flow
+    overflows, and a flow that is read and set again has every bit. It is 0 across the border.
     """
 
     def __init__(self, h: Lengths, K: Differences, dtype: Any) -> None:
         self._K, self._complex = K, np.dtype(dtype).kind == "c"
+        self._unit = ldexp(0.5, frexp(h.weight)[1])
+        self._radius = float(h.weight) / self._unit
         # The two parts of a complex number are two channels.
         self._shape = shape = K.shape + (2,) * self._complex
         channels = [axis - 1 for axis in h.axes if axis] + [len(K.shape)] * self._complex
@@ -65,34 +69,42 @@ class GridSweeps:
         """Set the image and the linear coefficient. The flow stays."""
         self._image[...] = self._real(image) if isinstance(image, np.ndarray) else image
         self._ahead[...] = self._image
-        self._linear[...] = self._real(linear)
+        np.divide(self._real(linear), self._unit, out=self._linear)
 
-    def set_flow(self, y: Array, weight: float) -> None:
-        """Start from ``y / weight``, for a y that is laid out as the differences are."""
+    def set_flow(self, y: Array) -> None:
+        """Start from a flow that is laid out as the differences are."""
         parts = y.reshape(-1, *self._K.shape)
         for flow, part, axis in zip(self._flows, parts, self._K.axes, strict=True):
-            np.divide(self._real(part), weight, out=flow)
+            np.divide(self._real(part), self._unit, out=flow)
             np.moveaxis(flow, axis, 0)[-1] = 0.0
 
     def image(self) -> Array:
         """Return a copy of the image."""
         return self._typed(np.array(self._image, order="C"))
 
-    def flow(self, weight: float) -> Array:
-        """Return the flow times a weight, laid out as the differences are."""
+    def flow(self) -> Array:
+        """Return a copy of the flow, laid out as the differences are."""
         y = np.empty((len(self._flows), *self._shape))
         for part, flow in zip(y, self._flows, strict=True):
-            np.multiply(flow, weight, out=part)
+            np.multiply(flow, self._unit, out=part)
         return self._typed(y).ravel()
 
     def run(self, count: int, step: float, curvature: Array | float) -> None:
         """Take sweeps with this primal step, and the longest dual step that suits it."""
-        damping = 1 / (1 + step * curvature)
-        model = self._rows(damping), *self._bounds
-        lengths = 1 / (float(step) * (self._K.squared_norm or 1.0)), float(step)
+        damping = self._rows(curvature)
+        damping *= step
+        damping += 1.0
+        model, step = (np.reciprocal(damping, out=damping), *self._bounds), float(step) * self._unit
+        lengths = 1 / (step * (self._K.squared_norm or 1.0)), step, self._radius
         most = grid_flow.DEPTH * max(2, _LONGEST_CALL // grid_flow.DEPTH // self._image.size)
         for done in range(0, count, most):
             self._call(model, (min(most, count - done), *lengths))
+
+    def measure(self) -> tuple[float, float]:
+        """For a curvature of 1 and no bounds, return the duality gap and ``‖linear − Kᵀflow‖``."""
+        work, sizes = aligned_zeros((self._stride,)), (self._unit, self._radius)
+        gap, square = grid_flow.measure(self._state, self._after, work, sizes, self._grid)
+        return gap, square**0.5
 
     def _call(self, model: Any, steps: Any) -> None:
         passes = -(-steps[0] // grid_flow.DEPTH)
@@ -100,12 +112,12 @@ class GridSweeps:
         state, after, grid = self._state, self._after, self._grid
 
         def task(*team: Any) -> None:
-            work = aligned_zeros((2, grid[1]))
+            work = aligned_zeros((grid[1],))
             grid_flow.sweep(state, after, work, model, steps, grid, progress, *team)
 
         updates = steps[0] * self._image.size
         team = min(passes, updates // _UPDATES_PER_THREAD, self._slices // _SLICES_PER_THREAD)
-        threads.share(task, team * threads.BYTES_PER_THREAD)
+        threads.share(task, team * threads.BYTES_PER_THREAD, join=state.nbytes > _LARGE)
 
     def _real(self, x: Array) -> Array:
         x = x.reshape(self._K.shape)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, peak, times
+from proxpgd._arrays import Array, Shape, all_finite, peak, times
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.penalties.group_norm import GroupNorm
@@ -27,7 +27,7 @@ class Lengths(Operator):
         self.weight, self.shape, self.axes = weight, shape, axes
         self._shape = (prod(shape),)
 
-    def __mul__(self, factor: Any) -> Operator:
+    def __mul__(self, factor: Any) -> "Lengths":
         """Stay a `Lengths`, which solvers know."""
         return Lengths(factor * self.weight, self.shape, self.axes)
 
@@ -40,22 +40,32 @@ class Lengths(Operator):
             return top * self.lengths(z / top)
         each, kept = list(range(field.ndim)), [a for a in range(field.ndim) if a not in self.axes]
         squares = np.einsum(field, each, field.conj() if z.dtype.kind == "c" else field, each, kept)
-        return np.expand_dims(np.sqrt(squares.real), self.axes)
+        squares = np.expand_dims(np.real(squares), self.axes)
+        return np.asarray(np.sqrt(squares, out=squares))
 
     def clipped(self, y: Array, factor: float = 1.0) -> Array:
         """Return the nearest point in which no group is longer than ``factor`` times its weight."""
         shares = np.fmin(factor * self.weight / self.lengths(y), 1.0)
         return np.asarray(y.reshape(self.shape) * shares).reshape(y.shape)
 
-    def _prox(self, v: Array, step: Step) -> Array:
-        shares = np.fmax(1 - step * self.weight / self.lengths(v), 0.0)
-        return np.asarray(v.reshape(self.shape) * shares).ravel()
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        x = np.empty(v.shape, v.dtype)
+        for i, point in enumerate(v):
+            shares = self.lengths(point)
+            np.divide(-step * self.weight, shares, out=shares)
+            shares += 1.0
+            np.fmax(shares, 0.0, out=shares)
+            np.multiply(point.reshape(self.shape), shares, out=x[i].reshape(self.shape))
+        return x
 
     def _jacobian(self, v: Array, step: Step) -> Any:
         return GroupNorm(*self._groups()).jacobian(v, step)
 
     def _value(self, x: Array) -> float:
-        return float(times(self.weight, self.lengths(x)).sum())
+        lengths = self.lengths(x)
+        if np.ndim(self.weight) == 0 and 0 < (value := float(self.weight * lengths.sum())) < inf:
+            return value
+        return float(times(self.weight, lengths).sum())
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         excesses = (self.lengths(a) - self.lengths(b) for a, b in zip(y, slack, strict=True))
@@ -64,6 +74,13 @@ class Lengths(Operator):
     def _dual_scale(self, y: Array) -> float:
         ratios = (times(1 / np.asarray(self.weight), self.lengths(one)).max() for one in y)
         return 1 / max(1.0, *map(float, ratios))
+
+    def _dual_point(self, y: Array) -> tuple[float, float] | None:
+        with np.errstate(all="ignore"):
+            return (self._dual_scale(y), 0.0) if all_finite(y) else None
+
+    def _conjugate_at_zero(self, stack: Array) -> float:
+        return 0.0
 
     def _groups(self) -> tuple[Array, Array]:
         """Return the group of each entry, and the weight of each group."""

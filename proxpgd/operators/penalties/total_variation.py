@@ -123,13 +123,13 @@ class TotalVariation(SweptVariation):
     def _sweeps(self, problem: Denoising, x: Array, flow: Array) -> Advance:
         h, K, v, _, _ = problem
         assert isinstance(K, Differences)
-        sweeps, weight = GridSweeps(h, K, v.dtype), float(h.weight)
-        sweeps.start(x, v / weight)
-        sweeps.set_flow(flow, weight)
+        sweeps = GridSweeps(h, K, v.dtype)
+        sweeps.start(x, v)
+        sweeps.set_flow(flow)
 
         def advance(count: int, step: float) -> tuple[list[Array], Array]:
-            sweeps.run(count, step * weight, 1 / weight)
-            return [sweeps.image().ravel()], sweeps.flow(weight)
+            sweeps.run(count, step, 1.0)
+            return [sweeps.image().ravel()], sweeps.flow()
 
         return advance
 

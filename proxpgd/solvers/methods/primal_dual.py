@@ -23,6 +23,7 @@ from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.outputs import Output
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.variation import is_reconstruction
 
 _FIRST_BALANCING = 10
 # The step stays within this factor of the longest, so that no prox is lost in rounding.
@@ -52,7 +53,7 @@ class PrimalDual(Method):
         self, problem: Problem, start: Iterate, step: float | None = None
     ) -> Iterator[Iterate]:
         """Yield the start, and then the iterates. The balancing begins at a given ``step``."""
-        if self.step is None and sliding.applies(problem):
+        if self.step is None and is_reconstruction(problem):
             return sliding.iterates(problem, start)
         return self._pd3o(problem, start, step)
 
@@ -127,7 +128,9 @@ class PrimalDual(Method):
         return _restored(problem, latest, zeros) or _restored(problem, latest, False) or latest
 
     def fallback(self, problem: Problem, latest: Iterate, output: Output) -> Iterate:
-        return _restored(problem, output.iterate, False) or output.iterate
+        if (best := output.iterate).deferred is not None:
+            best = best._replace(multipliers=best.deferred())
+        return _restored(problem, best, False) or best
 
     def advice(self, problem: Problem, latest: Iterate) -> str:
         if not 0 < (distance := latest.residual * latest.step) < inf:

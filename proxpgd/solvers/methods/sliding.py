@@ -13,13 +13,13 @@ from math import exp, inf, prod, sqrt
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
+from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
 from proxpgd.operators.penalties.grid_sweeps import GridSweeps
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.status import Ended, Status
-from proxpgd.solvers.variation import Variation
+from proxpgd.solvers.variation import Variation, is_reconstruction
 
 # Momentum adds up the errors of the sweeps, so their number grows: a little with every step, and
 # by a factor whenever the objective rises.
@@ -37,15 +37,9 @@ _MOST_TRIALS, _LENGTHENING = 200, 1.1
 _NARROW, _HEAD_START = 24, 2000
 
 
-def applies(problem: Problem) -> bool:
-    """Return whether the terms are total variation and at most a box, under a convex loss."""
-    variation = Variation.of(problem) if len(problem.terms) == 2 and problem.convex else None
-    return variation is not None and variation.pieces is not None
-
-
 def head_start(problem: Problem) -> int:
     """Return how many steps to take before an interior-point method is even set up."""
-    if not applies(problem) or (variation := Variation.of(problem)) is None:
+    if not is_reconstruction(problem) or (variation := Variation.of(problem)) is None:
         return 0
     sides = sorted(variation.K.shape[axis] for axis in variation.K.axes)
     return _HEAD_START if prod(sides[:-1]) > _NARROW else 0
@@ -63,17 +57,18 @@ def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
         if k == next_metric:
             steps.measure(point)
             next_metric = -1 if problem.oracle.quadratic else 2 * k + 2
-        before, weight = point, next_weight
-        point, mapping = steps.take(origin, before)
-        uphill = inner(mapping, point.x - before.x) > 0
+        if origin is not point:
+            point.compact()
+        before, weight, slope = point, next_weight, origin.slope
+        point, residual, uphill = steps.take(origin, before)
+        del origin
+        before.compact()
         idle = not (uphill or point.objective < least)
         steps.count = min(steps.count * (_GROWTH if idle else 1) + _STEADY_GROWTH, _MOST_SWEEPS)
         least, weight = point.objective, 0.0 if uphill or idle else weight
-        residual = max(rough_norm(mapping), 5e-324)
-        found = Iterate(
-            point, steps.step, (None, steps.flow()), None, (), residual, origin.slope, idle
-        )
-        yield found._replace(polished=partial(steps.polish, found))
+        found = Iterate(point, steps.step, residual=residual, gradient_norm=slope, idle=idle)
+        yield found._replace(polished=partial(steps.polish, found), deferred=steps.multipliers)
+        del found
 
 
 class _Steps:
@@ -85,7 +80,8 @@ class _Steps:
         assert variation.pieces is not None
         self._problem, self._weight, self._pieces = problem, variation.weight, variation.pieces
         self._form = variation.h, variation.K, start.x.dtype
-        self._begin_sweeps(y)
+        # The flow is in the sweeps or, while a certificate needs their memory, in an array.
+        self._flow: GridSweeps | Array | None = y
         self.count, self._factor = float(_FEWEST_SWEEPS), 1.0
         self._metric: Array | float = 1.0
         self._typical = self._steepest = 0.0
@@ -95,8 +91,11 @@ class _Steps:
         """The length of a gradient step at a typical entry."""
         return 1 / (self._factor * self._typical)
 
-    def flow(self) -> Array:
-        return self._sweeps.flow(self._weight)
+    def multipliers(self) -> tuple[None, Array | None]:
+        """Return the latest multipliers, and free the sweeps until the next step."""
+        if isinstance(self._flow, GridSweeps):
+            self._flow = self._flow.flow()
+        return None, self._flow if self._flow is not None and all_finite(self._flow) else None
 
     def measure(self, point: Point) -> None:
         """Take the row sums of the Hessian as the metric. They bound it if no entry is negative.
@@ -116,32 +115,46 @@ class _Steps:
 
     def ahead(self, point: Point, before: Point, momentum: float) -> Point:
         """Extrapolate, within the domain of the loss."""
-        x = point.x + momentum * (point.x - before.x)
-        predictor = point.predictor + momentum * (point.predictor - before.predictor)
+        x, predictor = point.x + momentum * (point.x - before.x), None
+        if not np.may_share_memory(point.predictor, point.x):  # The identity costs nothing.
+            predictor = point.predictor + momentum * (point.predictor - before.predictor)
         if (ahead := Point(self._problem, x, predictor)).finite:
             return ahead
         ahead = Point(self._problem, self._problem.g.into_domain(x))
         return ahead if ahead.finite else point
 
-    def take(self, origin: Point, fallback: Point) -> tuple[Point, Array]:
-        """Return the next point and the gradient mapping."""
+    def take(self, origin: Point, last: Point, *, flows: bool = True) -> tuple[Point, float, bool]:
+        """Return the next point, the norm of the gradient mapping, and whether momentum hurt.
+
+        Unless ``flows``, the flow is not carried on, so the sweeps are freed as soon as they end.
+        """
         for _ in range(_MOST_TRIALS):
-            metric = self._factor * self._metric
-            point = Point(self._problem, self._slide(origin, metric))
-            mapping = metric * (move := origin.x - point.x)
-            if not (length := rough_norm(move)) < inf or not point.evaluate() < inf:
-                self._factor, origin = 4 * self._factor, fallback
+            sweeps = self._sweeps()
+            self._flow = sweeps if flows else self._flow
+            point = Point(self._problem, self._slide(sweeps, origin))
+            del sweeps
+            if not (length := rough_norm(move := origin.x - point.x)) < inf:
+                self._factor, origin = 4 * self._factor, last
+                continue
+            mapping = self._factor * self._metric * move
+            move /= length or 1.0
+            model, residual = inner(mapping, move), max(rough_norm(mapping), 5e-324)
+            uphill = inner(mapping, np.subtract(point.x, last.x, out=move)) > 0
+            del move, mapping
+            if not point.evaluate() < inf:
+                self._factor, origin = 4 * self._factor, last
                 continue
             if length <= _UNRESOLVED * point.size:
-                return point, mapping
-            ratio = point.curvature(origin, length) * length / inner(mapping, move / length)
+                return point, residual, uphill
+            ratio = point.curvature(origin, length) * length / model
             self._steepest = max(self._steepest, ratio * self._factor)
             if ratio <= 1 + _SPACING:
                 if ratio > 0.05:
                     self._factor /= _LENGTHENING if ratio < 0.7 else 1.0
                 elif self.step < self._longest(point):
                     self._factor /= 1.5
-                return point, mapping
+                return point, residual, uphill
+            del point
             self._factor *= min(max(1.5, ratio), 10.0)
         raise Ended(
             Status.STALLED,
@@ -155,29 +168,31 @@ class _Steps:
         Long steps let the steepest modes oscillate. The objective hardly shows that, but the gap is
         linear in the gradient, and this step narrows it several times.
         """
-        other = copy(self)
+        multipliers, other = self.multipliers(), copy(self)
         other._factor = max(self._factor, self._steepest)
-        other._begin_sweeps(iterate.multipliers[1])
-        point = other.take(iterate.point, iterate.point)[0]
-        return iterate._replace(point=point, multipliers=(None, other.flow()))
+        point = other.take(iterate.point, iterate.point, flows=False)[0]
+        iterate.point.compact()
+        return iterate._replace(point=point, multipliers=multipliers)
 
-    def _begin_sweeps(self, y: Array | None) -> None:
-        self._sweeps = GridSweeps(*self._form)
-        self._sweeps.bound(self._pieces.lower, self._pieces.upper)
-        if y is not None:
-            self._sweeps.set_flow(y, self._weight)
+    def _sweeps(self) -> GridSweeps:
+        if isinstance(self._flow, GridSweeps):
+            return self._flow
+        sweeps = GridSweeps(*self._form)
+        sweeps.bound(self._pieces.lower, self._pieces.upper)
+        if self._flow is not None:
+            sweeps.set_flow(self._flow)
+        return sweeps
 
-    def _slide(self, origin: Point, metric: Array | float) -> Array:
-        weight, pieces, count = self._weight, self._pieces, int(self.count)
-        linear = metric * origin.x
+    def _slide(self, sweeps: GridSweeps, origin: Point) -> Array:
+        pieces, count = self._pieces, int(self.count)
+        linear = self._factor * self._metric * origin.x
         linear -= origin.gradient
         linear -= pieces.slope
-        linear /= weight
-        self._sweeps.start(origin.x, linear)
+        sweeps.start(origin.x, linear)
         del linear
-        step = _RELAXATION / count * weight / (1 / self.step + float(np.mean(pieces.ridge)))
-        self._sweeps.run(count, step, (metric + pieces.ridge) / weight)
-        return self._sweeps.image().reshape(origin.x.shape)
+        step = _RELAXATION / count / (1 / self.step + float(np.mean(pieces.ridge)))
+        sweeps.run(count, step, self._factor * self._metric + pieces.ridge)
+        return sweeps.image().reshape(origin.x.shape)
 
     def _longest(self, point: Point) -> float:
         """Return the step in which the flow can move a pixel by the contrast of the image."""
