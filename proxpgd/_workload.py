@@ -11,6 +11,9 @@ from scipy import sparse
 import proxpgd as pp
 from proxpgd._arrays import Array
 from proxpgd.kernels.threshold import SHORTEST_LONG_ROW
+from proxpgd.linalg.by_columns import ByColumns
+from proxpgd.losses import intercepts, logistic
+from proxpgd.losses.elementary import by_loop
 from proxpgd.operators.derivatives.linearized import Linearized
 
 # Rows of this length are too long for the kernels that take several rows at once.
@@ -26,9 +29,8 @@ def workload() -> dict[str, Work]:
     for op in _operators():
         grouped.setdefault(type(op).__name__, []).append(op)
     calls: dict[str, Work] = {name: partial(_proxes, ops) for name, ops in grouped.items()}
-    return calls | {
-        "minimize": lambda: _solves() + _interior_solves() + _image_solves() + _matrix_solves()
-    }
+    solves = _solves, _interior_solves, _image_solves, _matrix_solves, _passes_over_tall_data
+    return calls | {"minimize": lambda: [x for solve in solves for x in solve()]}
 
 
 def _operators() -> Iterator[pp.Operator]:
@@ -107,6 +109,17 @@ def _matrix_solves() -> list[Array]:
         (pp.Linear(np.cov(A.T)), [pp.NegativeLogDet(), pp.L1Norm(0.01)]),
     ]
     return [pp.minimize(*problem).x for problem in problems]
+
+
+def _passes_over_tall_data() -> list[Array]:
+    """Call directly what a solve takes only for tens of thousands of rows."""
+    rng = np.random.default_rng(0)
+    A = ByColumns("A", sparse.csr_array(rng.standard_normal((_LENGTH, 3))), allow_complex=False)
+    z = A.apply(np.arange(3.0))
+    y, odds = np.sign(z[::-1]), by_loop(logistic._odds, z)
+    slopes = by_loop(logistic._slope, z, y, odds)
+    values = by_loop(logistic._value, z, y, odds)
+    return [values, A.adjoint(slopes), by_loop(intercepts._right_odds, z, y)]
 
 
 def _solves() -> list[Array]:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd.solvers import continuation
-from proxpgd.solvers.methods import lookahead, newton, subproblems
+from proxpgd.solvers.methods import lookahead, newton, restricted, subproblems
 from proxpgd.testing.reference import Tally, solve
 
 few = settings(max_examples=max(settings().max_examples // 20, 2))
@@ -82,10 +82,12 @@ def _small_limits():
     with pytest.MonkeyPatch.context() as patch:
         for module in subproblems, newton:
             patch.setattr(module, "FIRST_WORKING_SET", 3)
+        patch.setattr(subproblems, "SMALL", 2)
+        patch.setattr(restricted, "SMALL", 6)
         for module in subproblems, lookahead:
-            patch.setattr(module, "SMALL", 2)
-        patch.setattr(subproblems, "LARGEST_FACTORISED", 2)
-        patch.setattr(lookahead, "_SPARE", 1)
+            patch.setattr(module, "LARGEST_FACTORISED", 2)
+        for module in restricted, lookahead:
+            patch.setattr(module, "_SPARE", 1)
         yield
 
 

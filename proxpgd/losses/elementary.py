@@ -22,6 +22,11 @@ def evaluate(formula: Callable[..., Any], z: Array, *parameters: Array) -> Array
     """Return a `_formula` of real predictions, and of parameters that have their shape."""
     if z.size < SHORTEST_COMPILED:
         return np.asarray(formula(z, *parameters))
+    return by_loop(formula, z, *parameters)
+
+
+def by_loop(formula: Callable[..., Any], z: Array, *parameters: Array) -> Array:
+    """Do the same in a kernel."""
     out = np.empty(z.shape)
     loops.entrywise(formula, _COST)(z.ravel(), out.ravel(), z.size, *map(np.ravel, parameters))
     return out
