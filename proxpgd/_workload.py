@@ -137,5 +137,6 @@ def _solves() -> list[Array]:
         for penalty in pp.GroupNorm(3, 3.0), pp.MCP(3.0), pp.SCAD(3.0):
             results.append(pp.minimize(pp.LeastSquares(A, b), penalty).x)
     wide = pp.Logistic(dense[:20], np.arange(20) % 2, intercept=True)
-    results.append(pp.path(wide, pp.L1Norm, weights=4, ratio=0.9)[-1].x)
+    for f in wide, pp.LeastSquares(dense[:20, :8], dense[:20, 8]):
+        results.append(pp.path(f, pp.L1Norm, weights=4, ratio=0.9)[-1].x)
     return results

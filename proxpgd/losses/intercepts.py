@@ -23,7 +23,7 @@ _MOST_STEPS, _MOST_ODDS_STEPS = 200, 12
 _LAST_STEP = 1e-8
 # A smaller sum of probabilities may have lost terms to underflow.
 _LEAST_SUM = 1e-250
-# Beyond this shift, odds that overflowed or vanished at the start could matter.
+# Beyond this shift, odds that overflowed or vanished could matter, so all are taken anew.
 _LARGEST_SHIFT = 100.0
 # Data are centred in a copy if a column lies this many times its spread from 0.
 _FAR_OFF_CENTRE = 1e3
@@ -111,7 +111,8 @@ def by_odds(z: Array, y: Array, weights: Array) -> tuple[Array, Array] | None:
     own, slopes, shift, step = evaluate(_right_odds, z + start, y), np.empty(len(z)), 0.0, inf
     for _ in range(_MOST_ODDS_STEPS):
         if not abs(shift) < _LARGEST_SHIFT:
-            break
+            start, shift = start + shift, 0.0
+            own = evaluate(_right_odds, z + start, y)
         plus, minus, *variances = odds.wrong_labels(own, y, weights, float(np.exp(shift)), slopes)
         if abs(step) < _LAST_STEP:
             return np.asarray(start + shift), slopes

@@ -12,7 +12,12 @@ from proxpgd.kernels import Lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.penalties.lengths import Lengths
-from proxpgd.operators.penalties.norm_of_differences import Advance, Denoising, SweptVariation
+from proxpgd.operators.penalties.norm_of_differences import (
+    Advance,
+    Denoising,
+    Report,
+    SweptVariation,
+)
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
@@ -114,14 +119,14 @@ class GraphTotalVariation(SweptVariation):
         degrees = np.bincount(edges.ravel())[edges].sum(axis=1)
         limits = np.column_stack([np.broadcast_to(np.ravel(h.weight), len(edges)), degrees])
 
-        def advance(count: int, step: float) -> tuple[list[Array], Array]:
+        def advance(count: int, step: float) -> Report:
             graph_flow.sweep(nodes, state, edges, limits, count, step)
             found = state.view(v.dtype).reshape(flow.shape).copy()
             # An edge whose flow is not at its bound lies inside a cluster.
             inside = h.lengths(found).ravel() < (1 - 16 * EPS) * limits[:, 0]
             labels = _components(edges[inside], len(v))
             guesses = v - K.adjoint(found), nodes[1].view(v.dtype).reshape(v.shape)
-            return [_means_over(labels, guess) for guess in guesses], found
+            return problem.report([_means_over(labels, guess) for guess in guesses], found)
 
         return advance
 

@@ -1,7 +1,7 @@
 """What all total variations share: the form ``h(Kx)``, and a prox by primal-dual sweeps."""
 
 from collections.abc import Callable, Iterator
-from math import frexp, inf, sqrt
+from math import frexp, inf, prod, sqrt
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,9 +20,6 @@ from proxpgd.operators.derivatives.plateaus import Plateaus
 from proxpgd.operators.inexact import InexactProx, fits, snapshot
 from proxpgd.operators.penalties.lengths import Lengths
 from proxpgd.operators.rounding import allowance, rounding
-
-# Takes a number of sweeps with a primal step, and returns guesses at x and a feasible flow.
-Advance: TypeAlias = Callable[[int, float], tuple[list[Array], Array]]
 
 # Without a tolerance, the iteration goes on towards rounding for this many updates of an entry.
 CHEAP_WORK = 1 << 22
@@ -102,14 +99,20 @@ class Variation(Operator, abstract=True):
         )
 
 
-class _Report(NamedTuple):
-    """The gap bounds half the squared error of x. The residual is the norm of ``v − Kᵀflow``."""
+class Report(NamedTuple):
+    """The gap bounds half the squared error of x. The residual is the norm of ``v − Kᵀflow``.
 
-    iterations: int
-    x: Array
-    flow: Array
+    ``x`` and ``flow`` read the state of the sweeps, so they hold until the next ones.
+    """
+
+    x: Callable[[], Array]
+    flow: Callable[[], Array]
     gap: float
     residual: float
+
+
+# Takes a number of sweeps with a primal step.
+Advance: TypeAlias = Callable[[int, float], Report]
 
 
 class Denoising(NamedTuple):
@@ -120,6 +123,14 @@ class Denoising(NamedTuple):
     v: Array
     means: Array
     exponent: int
+
+    def report(self, guesses: list[Array], flow: Array) -> Report:
+        """Report on a feasible flow, with the best of some guesses at x."""
+        implied, gaps = self.v - self.K.adjoint(flow), []
+        for x in guesses:
+            excess = self.h._value(differences := self.K.apply(x)) - inner(flow, differences)
+            gaps.append(excess + norm(x - implied) ** 2 / 2)
+        return Report(lambda: guesses[int(np.argmin(gaps))], lambda: flow, min(gaps), norm(implied))
 
 
 class SweptVariation(Variation, abstract=True):
@@ -160,7 +171,7 @@ class SweptVariation(Variation, abstract=True):
         report, enough = self._denoise(problem, tol, None, None)
         if not report.gap <= enough:
             self._warn_unmet(sqrt(2 * report.gap) / norm(problem.v), tol)
-        return _restored(problem, report.x, v)
+        return _restored(problem, report.x(), v)
 
     @np.errstate(all="ignore")
     def _inexact_prox(
@@ -176,7 +187,7 @@ class SweptVariation(Variation, abstract=True):
             if norm(guess) <= 2 * norm(problem.v) and np.isfinite(flow).all():
                 start = guess.reshape(problem.v.shape), flow.reshape(K.rows, *problem.v.shape[1:])
         report, _ = self._denoise(problem, self._tolerance(v), goal, start)
-        x, flow = _restored(problem, report.x, v), _ldexp(report.flow, problem.exponent) / step
+        x, flow = _restored(problem, report.x(), v), _ldexp(report.flow(), problem.exponent) / step
         flow, differences = h.clipped(flow), K.apply(x.reshape(problem.v.shape))
         excess = float(self._value_stack(x[None], rounding(x[None]))[0]) - inner(flow, differences)
         state = snapshot(np.concatenate([x.ravel(), flow.ravel()]))
@@ -197,7 +208,7 @@ class SweptVariation(Variation, abstract=True):
         if (allowed := allowed - norm(np.broadcast_to(problem.means, y.shape))) < 0:
             return False
         budget = max(LEAST_SEARCH, CHEAP_WORK // max(y.size, 64))
-        for _, _, _, gap, residual in self._reports(problem, budget, None):
+        for _, (_, _, gap, residual) in self._reports(problem, budget, None):
             # The second test shows that the prox of y is too far from 0 for any flow to serve.
             if residual <= allowed or residual / 2 - sqrt(2 * abs(gap)) > allowed:
                 break
@@ -227,54 +238,50 @@ class SweptVariation(Variation, abstract=True):
 
     def _denoise(
         self, problem: Denoising, tol: float, goal: float | None, start: tuple[Array, Array] | None
-    ) -> tuple[_Report, float]:
+    ) -> tuple[Report, float]:
         """Iterate until the gap meets the goal, or `tol`. Return also the gap that was enough."""
-        v = problem.v
-        size, lengths = norm(v), problem.h.lengths(np.ones((problem.K.rows, *v.shape[1:])))
-        # The rounding of the gap itself.
-        noise = 4 * EPS * peak(v) * float((np.minimum(problem.h.weight, size) * lengths).sum())
+        h, v, size = problem.h, problem.v, norm(problem.v)
+        # The rounding of the gap itself, for differences that are all as large as v.
+        weights, width = np.minimum(h.weight, size), prod(h.shape[axis] for axis in h.axes)
+        total = float(weights.sum()) * prod(h.shape) / (weights.size * sqrt(width) or 1)
+        noise = 4 * EPS * peak(v) * total
         enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
         cheap = 0 if self.tol or goal is not None else CHEAP_WORK // max(v.size, 64)
         before = v
-        for report in self._reports(problem, self.max_iter, start):
-            if report.iterations >= cheap and report.gap <= enough:
+        for iterations, report in self._reports(problem, self.max_iter, start):
+            if iterations >= cheap and report.gap <= enough:
                 break
-            # The gap is quadratic in the error, so it certifies only half the digits.
-            if report.gap <= noise and norm(report.x - before) <= AT_REST * size:
-                break
-            before = report.x
+            if report.gap <= noise:
+                # The gap is quadratic in the error, so it certifies only half the digits.
+                if norm((x := report.x()) - before) <= AT_REST * size:
+                    break
+                before = x
         return report, enough
 
     def _reports(
         self, problem: Denoising, budget: int, start: tuple[Array, Array] | None
-    ) -> Iterator[_Report]:
-        """Report on a start, and then at growing intervals. An exact answer ends the reports."""
+    ) -> Iterator[tuple[int, Report]]:
+        """Yield iterations and a report: on a start, and then at growing intervals.
+
+        An exact answer ends the reports.
+        """
         h, K, v, _, _ = problem
-
-        def report(done: int, guesses: list[Array], flow: Array) -> _Report:
-            implied, gaps = v - K.adjoint(flow), []
-            for x in guesses:
-                excess = h._value(differences := K.apply(x)) - inner(flow, differences)
-                gaps.append(excess + norm(x - implied) ** 2 / 2)
-            return _Report(done, guesses[int(np.argmin(gaps))], flow, min(gaps), norm(implied))
-
         if np.max(h.weight, initial=0.0) < NEGLIGIBLE or not v.any():
-            flow = h.clipped(K.apply(v))
-            yield _Report(0, v, flow, 0.0, norm(v))
+            yield 0, Report(lambda: v, lambda: h.clipped(K.apply(v)), 0.0, norm(v))
             return
         level = self._levelling_flow(K, v) if _may_level(problem) else None
         if level is not None and (h.lengths(level) <= h.weight).all():
-            yield _Report(0, np.zeros_like(v), level, 0.0, 0.0)
+            yield 0, Report(lambda: np.zeros_like(v), lambda: level, 0.0, 0.0)
             return
         x, flow = start or (v, np.zeros((K.rows, *v.shape[1:]), v.dtype))
         if start is not None:
-            yield report(0, [x], flow)
+            yield 0, problem.report([x], flow)
         advance, done, age, mark = self._sweeps(problem, x, flow), 0, 0, inf
         del x, flow
         while done < budget:
             count = min(_FIRST_STAGE + age // 3, budget - done, _LONGEST_STAGE // v.size + 1)
             done, age = done + count, age + count
-            yield (latest := report(done, *advance(count, _STEP / age)))
+            yield done, (latest := advance(count, _STEP / age))
             if mark == inf:
                 mark = latest.gap
             elif latest.gap <= _RESTART * mark:

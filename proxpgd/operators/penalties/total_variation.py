@@ -13,7 +13,12 @@ from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.inexact import InexactProx, bounded_prox
 from proxpgd.operators.penalties.grid_sweeps import GridSweeps
 from proxpgd.operators.penalties.lengths import Lengths
-from proxpgd.operators.penalties.norm_of_differences import Advance, Denoising, SweptVariation
+from proxpgd.operators.penalties.norm_of_differences import (
+    Advance,
+    Denoising,
+    Report,
+    SweptVariation,
+)
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 from proxpgd.operators.penalties.total_variation_2d import (
     AnisotropicTotalVariation2D,
@@ -127,9 +132,9 @@ class TotalVariation(SweptVariation):
         sweeps.start(x, v)
         sweeps.set_flow(flow)
 
-        def advance(count: int, step: float) -> tuple[list[Array], Array]:
+        def advance(count: int, step: float) -> Report:
             sweeps.run(count, step, 1.0)
-            return [sweeps.image().ravel()], sweeps.flow()
+            return Report(lambda: sweeps.image().ravel(), sweeps.flow, *sweeps.measure())
 
         return advance
 
