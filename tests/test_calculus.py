@@ -46,6 +46,15 @@ def test_disjoint_sets(sets):
         pp.Intersection(*sets).project([0.3, 2.0])
 
 
+@pytest.mark.parametrize("plane", [pp.Hyperplane, pp.HalfSpace])
+def test_a_flat_normal_still_takes_matrices_once_merged(plane, rng):
+    both, v = pp.Intersection(pp.Box(0, 1), plane(np.arange(1, 7), 1)), rng.normal(size=(2, 3))
+    assert_array_equal(both.project(v).ravel(), both.project(v.ravel()))
+    assert_allclose(both.support(v), both.support(v.ravel()))
+    assert both.diameter((2, 3)) == both.diameter(6)
+    assert_allclose(both.jacobian(v) @ np.eye(6), both.jacobian(v.ravel()) @ np.eye(6))
+
+
 def test_a_far_point_is_projected_to_the_accuracy_of_the_set():
     both = pp.Intersection(pp.L2Ball(1), pp.Box(-0.3, 0.9))
     assert_allclose(both.project([3e9, -4e9]), [0.9, -0.3], atol=1e-4)

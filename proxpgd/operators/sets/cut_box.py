@@ -120,7 +120,7 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
 
     def _support(self, y: Array) -> float:
         """Minimise the dual of the linear programme over its one multiplier."""
-        a = np.broadcast_to(self._normal, y.shape)
+        a = _laid_out(self._normal, y.shape)
         cut = a != 0
         free = times(np.where(y > 0, self.upper, self.lower), y)[~cut].sum()
         least, most = (z[cut] for z in _terms(a, self.lower, self.upper))
@@ -144,7 +144,7 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
 
     def _diameter(self, shape: Shape) -> float:
         """Return the diagonal of the bounding box."""
-        a = np.broadcast_to(self._normal, shape)
+        a = _laid_out(self._normal, shape)
         least, most = (z.ravel() for z in _terms(a, self.lower, self.upper))
         top = np.minimum(most, self._level - _others(least))
         bottom = least if self._one_sided else np.maximum(least, self._level - _others(most))
@@ -194,6 +194,11 @@ class BoxHalfSpace(_CutBox):
     _one_sided = True
 
 
+def _laid_out(x: Array, shape: Shape) -> Array:
+    """Give a parameter the shape of a point. A normal merged in from a `Hyperplane` may be flat."""
+    return x.reshape(shape) if x.size == prod(shape) else np.broadcast_to(x, shape)
+
+
 def _terms(a: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     """Return the least and the greatest value of each ``aᵢ·xᵢ`` on the box."""
     ends = times(a, lower), times(a, upper)
@@ -227,6 +232,6 @@ def _columns(
                     f"{'above' if sign > 0 else 'below'} b all over the box"
                 )
     return tuple(
-        np.full(_LANES, x.item()) if x.size == 1 else np.broadcast_to(x, shape).flatten()
+        np.full(_LANES, x.item()) if x.size == 1 else _laid_out(x, shape).flatten()
         for x in (a, lower, upper)
     )
