@@ -37,6 +37,7 @@ def test_stalled_alternation(square, exact, far):
         (pp.Box(0, 1), pp.Box(2, 3)),
         (pp.Box(0, 0.1), pp.Simplex()),
         (pp.HalfSpace([1, 0], 0), pp.HalfSpace([-1, 0], -1)),
+        (pp.Hyperplane([1, 0], 0), pp.Hyperplane([2, 0], 1)),
         (pp.L2Ball(1), pp.L2Ball(1, center=[2.001, 0])),
         (Square(), pp.Hyperplane([1, 1], 3), pp.L1Ball(5)),
     ],
@@ -53,6 +54,14 @@ def test_a_flat_normal_still_takes_matrices_once_merged(plane, rng):
     assert_allclose(both.support(v), both.support(v.ravel()))
     assert both.diameter((2, 3)) == both.diameter(6)
     assert_allclose(both.jacobian(v) @ np.eye(6), both.jacobian(v.ravel()) @ np.eye(6))
+
+
+def test_real_equations_still_take_complex_points_once_merged():
+    sets, v = [pp.Hyperplane([1, 1, 1], 1), pp.Affine([[1, -1, 0]], [0])], [1 + 2j, 3, 1j]
+    expected = pp.Affine([[1, 1, 1], [1, -1, 0]], [1, 0]).project(v)
+    assert_allclose(pp.Intersection(*sets).project(v), expected)
+    assert_allclose(pp.minimize(pp.LeastSquares(None, v), sets).x, expected)
+    check_operator(pp.Intersection(*sets), examples=5)
 
 
 def test_a_far_point_is_projected_to_the_accuracy_of_the_set():

@@ -33,7 +33,11 @@ def merge(sets: list[ConvexSet]) -> list[ConvexSet]:
     if len(sets) > 1 and shape and len(shape) == 1 and shape[0] <= _LARGEST_POLYHEDRON:
         faces = [face for s in sets if (face := _inequalities(s, shape)) is not None]
         if len(faces) == len(sets):
-            return [Polyhedron(*map(np.concatenate, zip(*faces, strict=True)))]
+            # Equations alone take complex points, which a polyhedron does not. Affine ignores
+            # that each is listed twice, with both signs.
+            equations = all(mathematics_of(s) in (Hyperplane, Affine) for s in sets)
+            A, b = map(np.concatenate, zip(*faces, strict=True))
+            return [Affine(A, b) if equations else Polyhedron(A, b)]
     return sets
 
 
