@@ -64,6 +64,16 @@ def test_real_equations_still_take_complex_points_once_merged():
     check_operator(pp.Intersection(*sets), examples=5)
 
 
+@pytest.mark.parametrize("upper", [np.full((2, 3), 0.4), np.full(3, 0.4)])
+def test_minimize_keeps_apart_the_sets_that_it_cannot_merge(upper, rng):
+    b, total = rng.normal(size=(2, 3)), pp.Affine(np.ones((1, 6)), [1])
+    result = pp.minimize(pp.LeastSquares(None, b), [pp.Box(0, upper), total])
+    assert result.success
+    assert_allclose(result.x, pp.BoxHyperplane(1, 1, 0, 0.4).project(b), atol=1e-6)
+    with pytest.raises(ValueError, match="shape"):
+        pp.minimize(pp.LeastSquares(None, b), [pp.Box(0, np.ones(4)), total])
+
+
 def test_a_far_point_is_projected_to_the_accuracy_of_the_set():
     both = pp.Intersection(pp.L2Ball(1), pp.Box(-0.3, 0.9))
     assert_allclose(both.project([3e9, -4e9]), [0.9, -0.3], atol=1e-4)

@@ -20,17 +20,14 @@ from proxpgd.operators.sets.equations import EMPTY
 def add(first: Any, second: Any, x: Array | None = None) -> Operator | None:
     """Return ``first + second`` for points like x, or None. Not all orders are known: try both."""
     try:
-        both = _sum(first, second)
-        if x is not None and isinstance(both, Intersection):  # A projection shows if it is empty.
-            both._prox_stack(both._stack(both._clean("x", x)), 1.0)
-        return both
+        return _sum(first, second, x)
     except ValueError as error:  # Kept apart, the two let a solver show why they do not meet.
         if str(error).startswith(EMPTY):
             return None
         raise
 
 
-def _sum(first: Any, second: Any) -> Operator | None:
+def _sum(first: Any, second: Any, x: Array | None) -> Operator | None:
     # Matched by mathematics and not by isinstance, as a subclass may stand for another function.
     own, kind = mathematics_of(first), mathematics_of(second)
     if kind is Zero or (kind is SquaredL2Norm and second.smoothness == 0):
@@ -47,6 +44,17 @@ def _sum(first: Any, second: Any) -> Operator | None:
     if own is L1Norm and kind is Box:
         return L1Box(first.weight, second.lower, second.upper)
     if isinstance(first, ConvexSet) and isinstance(second, ConvexSet):
-        both = Intersection(first, second)
-        return both if both.exact else None
+        return _exact_intersection(first, second, x)
     return None
+
+
+def _exact_intersection(first: ConvexSet, second: ConvexSet, x: Array | None) -> Operator | None:
+    try:
+        both = Intersection(first, second)
+        if both.exact and x is not None:  # A projection shows if it is empty.
+            both._prox_stack(both._stack(both._clean("x", x)), 1.0)
+    except ValueError:
+        # The two may be disjoint, or one may take x flattened and the other in its own shape.
+        # Either way a solver can keep them apart, and it checks each against x itself.
+        return None
+    return both if both.exact else None
