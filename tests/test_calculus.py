@@ -142,6 +142,8 @@ def test_a_fourier_transform_as_an_operator(rng):
         (TypeError, "to a set", lambda: pp.Distance(pp.L1Norm())),
         (ValueError, "orthogonal", lambda: pp.Precomposed(pp.L1Norm(), [[1, 0], [0, 2]])),
         (ValueError, "cover each entry", lambda: pp.SeparableSum([pp.Zero()] * 2, [[0, 1], [1]])),
+        (ValueError, "takes matrices", lambda: pp.SeparableSum([pp.TotalVariation2D()], [4])),
+        (ValueError, "takes matrices", lambda: pp.Precomposed(pp.TotalVariation2D(), np.eye(4))),
         (ValueError, "needs one block", lambda: pp.SeparableSum([pp.Zero()], [1, 1])),
         (ValueError, "ignores the order", lambda: pp.EigenvalueLift(pp.L1Norm([1, 2]))),
         (ValueError, "and the signs", lambda: pp.SingularValueLift(pp.Simplex())),

@@ -101,6 +101,13 @@ def operator(name: str, g: object, *, batch: bool = False) -> Operator:
     return g
 
 
+def check_part(g: Operator, shape: Shape) -> None:
+    """Raise ValueError unless ``g`` takes one point of the shape that a rule hands it."""
+    if g._ndim == 2 and len(shape) != 2:
+        raise ValueError(f"{type(g).__name__} takes matrices, got shape {shape}")
+    g._check_point(shape)
+
+
 def value_near(g: Operator, x: Array, slack: Array) -> Array:
     """Return ``g`` at a computed stack, or just beside it if rounding has left the domain.
 

@@ -11,7 +11,13 @@ from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
-from proxpgd.operators.calculus.derived import Derived, conjugate_near, same_kind, value_near
+from proxpgd.operators.calculus.derived import (
+    Derived,
+    check_part,
+    conjugate_near,
+    same_kind,
+    value_near,
+)
 from proxpgd.operators.derivatives.linearized import Linearized, Link, Map
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
@@ -29,7 +35,6 @@ class Precomposed(Derived):
 
     ``Q`` is an array, a sparse matrix or a LinearOperator, such as a Fourier or wavelet transform.
 
-
     :Algorithm: the prox of g, in the new variables
     :Cost: that of g, and two to four products with Q
 
@@ -45,7 +50,7 @@ class Precomposed(Derived):
         self.Q = _validate.matrix("Q", Q, allow_complex=True, copy=True) if explicit else Q
         self._map = Q = LinearMap("Q", self.Q, allow_complex=True)
         self._inherit(g, separable=False, _shape=(Q.columns,), _ndim=None, _symmetry=None)
-        g._check_point((Q.rows,))
+        check_part(g, (Q.rows,))
         probes = np.random.default_rng(0).standard_normal((Q.rows, 3))
         self._gain = (norm(Q.adjoint(probes)) / norm(probes)) ** 2
         defect = norm(Q.apply(Q.adjoint(probes)) - self._gain * probes) / norm(probes)

@@ -12,7 +12,13 @@ from proxpgd._arrays import Array, Shape, flat, norm
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.blocks import Blocks
-from proxpgd.operators.calculus.derived import Derived, conjugate_near, operator, same_kind
+from proxpgd.operators.calculus.derived import (
+    Derived,
+    check_part,
+    conjugate_near,
+    operator,
+    same_kind,
+)
 from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
@@ -58,7 +64,7 @@ class SeparableSum(Derived):
             index.tolist() if np.ndim(block) else index.size for block, index in pairs
         )
         for g, index in zip(terms, indices, strict=True):
-            g._check_point(index.shape)
+            check_part(g, index.shape)
         shared = "convex", "separable", "exact", "accepts_complex", "_homogeneous", "_has_value"
         self._declare(
             **{name: all(getattr(g, name) for g in terms) for name in shared},
