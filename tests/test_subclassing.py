@@ -144,6 +144,19 @@ def test_a_subclass_that_only_builds_its_parent_counts_as_it():
     assert not pp.Intersection(halving(pp.Box, "_project")(0, 1), pp.Simplex()).exact
 
 
+class CappedSimplex(pp.BoxHyperplane):
+    def __init__(self):
+        super().__init__(1.0, 1.0, 0.0, 0.5)
+
+
+def test_a_subclass_of_a_cut_box_pickles_and_compares():
+    g = CappedSimplex()
+    x = g.project([3.0, 2.0, 1.0])
+    loaded = pickle.loads(pickle.dumps(g))
+    assert_array_equal(loaded.project([3.0, 2.0, 1.0]), x)
+    assert loaded == g
+
+
 def test_no_operator_of_the_library_overrides_another():
     for cls in pp.registry.values():
         if cls.__module__.startswith("proxpgd."):

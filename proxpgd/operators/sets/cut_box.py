@@ -1,6 +1,7 @@
 """A box cut by one linear equation or inequality."""
 
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from math import frexp, inf, prod
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -85,10 +86,17 @@ class _CutBox(Compiled, ConvexSet, abstract=True):
             self._level = float(np.ldexp(level, -frexp(top)[1]))
         if abs(self._level) == inf:
             raise ValueError("b is so large beside a that the boundary overflows; rescale them")
-        parts = self._normal, self.lower, self.upper, self._level, self._one_sided
-        self._columns = lru_cache(maxsize=2)(partial(_columns, *parts))
         if prod(shape) > 1:  # Otherwise only a point tells how many entries there are.
             self._columns(shape)
+
+    @cached_property
+    def _columns(self) -> Callable[[Shape], tuple[Array, ...]]:
+        parts = self._normal, self.lower, self.upper, self._level, self._one_sided
+        return lru_cache(maxsize=2)(partial(_columns, *parts))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cache, which cannot be pickled. A subclass is stored as its attributes."""
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
 
     def _check_point(self, shape: Shape) -> None:
         super()._check_point(shape)
