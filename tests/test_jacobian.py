@@ -142,6 +142,19 @@ def test_a_users_jacobian_passes_through_the_rules(form):
     np.testing.assert_allclose(matrix(pp.Translated(3 * Known(), 1.0), np.ones(2)), np.eye(2) / 4)
 
 
+@pytest.mark.parametrize("g", [9.81, pp.L1Norm()])
+def test_a_users_argument_named_g_is_not_taken_for_that_of_a_rule(g):
+    class Holder(Ridge):
+        def __init__(self, g):
+            self.g = g
+
+        def _jacobian(self, v, step):
+            return 1 / (1 + step)
+
+    case = Case(Subject(Holder(g), (2,)), np.ones(2), np.ones(2), 1.0)
+    derivatives.partials_match_differences(case, None)
+
+
 def test_pieces_imply_the_jacobian():
     rows = np.array([[1.0, 1, 0, 0], [0, 1, 1, 1], [-1, 0, 0, 0]])
 

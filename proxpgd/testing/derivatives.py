@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, inner, norm
-from proxpgd.operators.base import Operator
+from proxpgd._stored import is_exported
+from proxpgd.operators.base import Operator, mathematics_of
+from proxpgd.operators.calculus.derived import Derived
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Path
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally
@@ -109,13 +111,15 @@ def _parameters(op: Operator) -> Iterator[tuple[Path, Any, Callable[[Any], Opera
         changed.arguments.update({**call.arguments, name: value})
         return type(op)(*changed.args, **changed.kwargs)
 
+    # Only a calculus rule passes derivatives on. A user's class may have an argument g of its own.
+    is_rule = isinstance(op, Derived) and is_exported(mathematics_of(op))
     for name, value in call.arguments.items():
         if name in op._partials and value is not None:
             yield (name,), value, lambda new, name=name: rebuilt(name, new)  # type: ignore[misc]
-        elif name == "g":
+        elif is_rule and name == "g":
             for path, own, build in _parameters(value):
                 yield ("g", *path), own, lambda new, build=build: rebuilt("g", build(new))  # type: ignore[misc]
-        elif name == "operators":
+        elif is_rule and name == "operators":
             for k, term in enumerate(terms := value):
                 for path, own, build in _parameters(term):
 
