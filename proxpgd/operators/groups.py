@@ -142,6 +142,22 @@ def index_lists(groups: Any) -> IndexLists:
     return tuple(lists)
 
 
+def require_one_each(groups: Groups | Tree, size: int | None, **parameters: Array) -> None:
+    """Raise ValueError unless the groups fit a point, and each parameter fits the groups.
+
+    Without the ``size`` of a point, blocks cannot be counted yet, and pass.
+    """
+    if size is None and isinstance(groups.given, int):
+        return
+    count = groups.count(groups._span if size is None else size)
+    for name, value in parameters.items():
+        if value.shape not in ((), (count,)):
+            raise ValueError(
+                f"{name} must be a number or have an entry for each of the {count} groups, "
+                f"got shape {value.shape}"
+            )
+
+
 def require_span(span: int, size: int) -> None:
     """Raise ValueError if a point is too short for the indices."""
     if span > size:

@@ -46,6 +46,11 @@ def slope(at: Linearized, name: str) -> Map:
     return at.along_slope(1.0) @ at.spread(name)
 
 
+def l1(at: Linearized, name: str) -> Map:
+    """The weights of a term ``Σ wᵢ·|xᵢ|``."""
+    return at.along_slope(np.sign(at.x)) @ at.spread(name)
+
+
 def inner(at: Linearized, name: str) -> Map:
     """A parameter that an inner operator has under the same name."""
     return at.through_links((name,))

@@ -12,7 +12,7 @@ from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.group_lengths import group_lengths
-from proxpgd.operators.groups import Groups
+from proxpgd.operators.groups import Groups, require_one_each
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
 from proxpgd.operators.registry import register
 
@@ -31,21 +31,12 @@ class _OfGroupNorms(Operator, abstract=True):
 
     def __init__(self, groups: Any, weight: ArrayLike, gamma: ArrayLike) -> None:
         self._groups, self._penalty = Groups(groups), self._kind(weight, gamma)
-        self.groups = given = self._groups.given
+        self.groups = self._groups.given
         self.weight, self.gamma = self._penalty.weight, self._penalty.gamma
-        if not isinstance(given, int):
-            self._check_count(len(given) if isinstance(given, tuple) else np.unique(given).size)
-
-    def _check_count(self, count: int) -> None:
-        for name, value in ("weight", self.weight), ("gamma", self.gamma):
-            if value.shape not in ((), (count,)):
-                raise ValueError(
-                    f"{name} must be a number or have an entry for each of the {count} groups, "
-                    f"got shape {value.shape}"
-                )
+        require_one_each(self._groups, None, weight=self.weight, gamma=self.gamma)
 
     def _check_point(self, shape: Shape) -> None:
-        self._check_count(self._groups.count(prod(shape)))
+        require_one_each(self._groups, prod(shape), weight=self.weight, gamma=self.gamma)
 
     def _lengths(self, x: Array) -> Array:
         size = x[0].size  # The penalty is flat long before a norm overflows.

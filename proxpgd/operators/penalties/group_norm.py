@@ -15,6 +15,7 @@ from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
+from proxpgd.operators.derivatives import partials
 from proxpgd.operators.derivatives.forest import Forest
 from proxpgd.operators.derivatives.linearized import (
     Linearized,
@@ -25,7 +26,7 @@ from proxpgd.operators.derivatives.linearized import (
     reshaping,
 )
 from proxpgd.operators.group_lengths import NO_PARENTS, group_lengths, group_polar
-from proxpgd.operators.groups import FREE, Groups, Tree
+from proxpgd.operators.groups import FREE, Groups, Tree, require_one_each
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.l2_norm import shortened
 from proxpgd.operators.registry import register
@@ -47,17 +48,13 @@ def _by_weight(at: Linearized, name: str) -> Map:
     return at.along_slope(1.0) @ slopes @ weights
 
 
-def _by_l1(at: Linearized, name: str) -> Map:
-    return at.along_slope(np.sign(at.x)) @ at.spread(name)
-
-
 class _SumOfNorms(Compiled, abstract=True):
     """``Σ w_g·‖x_g‖₂ + Σ l1ᵢ·|xᵢ|``, over groups that are nested or disjoint."""
 
     accepts_complex = True
     _homogeneous = True
     _ndim = None
-    _partials = {"weight": _by_weight, "l1": _by_l1}
+    _partials = {"weight": _by_weight, "l1": partials.l1}
 
     def __init__(self, groups: Groups | Tree, weight: ArrayLike, l1: ArrayLike = 0.0) -> None:
         self._groups, self.groups = groups, groups.given
@@ -65,27 +62,17 @@ class _SumOfNorms(Compiled, abstract=True):
         self._l1 = _validate.parameter("l1", l1, allow_inf=True, non_negative=True)
         if w.ndim > 1:
             raise ValueError(f"weight must be a number or a vector, got shape {w.shape}")
-        if not isinstance(self.groups, int):
-            self._check_weight(
-                len(self.groups) if isinstance(self.groups, tuple) else np.unique(self.groups).size
-            )
+        require_one_each(groups, None, weight=w)
         if isinstance(groups, Tree):
             self._parents = groups.parents
             self._weights = np.bincount(groups.nodes, np.broadcast_to(w, groups.nodes.shape)) + 0.0
         else:
             self._parents, self._weights = NO_PARENTS, w.flatten()
 
-    def _check_weight(self, count: int) -> None:
-        if self.weight.shape not in ((), (count,)):
-            raise ValueError(
-                f"weight must be a number or have an entry for each of the {count} groups, "
-                f"got shape {self.weight.shape}"
-            )
-
     def _check_point(self, shape: Shape) -> None:
         if self._l1.ndim:
             super()._check_point(shape)
-        self._check_weight(self._groups.count(prod(shape)))
+        require_one_each(self._groups, prod(shape), weight=self.weight)
 
     def _forest(self, size: int) -> tuple[Array, int]:
         """Return the labels and the number of distinct groups."""

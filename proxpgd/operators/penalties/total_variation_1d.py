@@ -13,7 +13,7 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
-from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, broadcasting, scaling
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import rounding
@@ -37,15 +37,11 @@ def _by_edges(at: Linearized, name: str) -> Map:
     return at.along_slope(1.0) @ spread @ scaling(signs) @ weights
 
 
-def _by_l1(at: Linearized, name: str) -> Map:
-    return at.along_slope(np.sign(at.x)) @ at.spread(name)
-
-
 class _Chain(Compiled, abstract=True):
     """The function ``l1·Σ |xᵢ| + Σ wᵢ·|xᵢ₊₁ − xᵢ|``."""
 
     _homogeneous = True
-    _partials = {"weight": _by_edges, "tv": _by_edges, "l1": _by_l1}
+    _partials = {"weight": _by_edges, "tv": _by_edges, "l1": partials.l1}
 
     def _link(self, name: str, weight: ArrayLike, l1: float) -> Array:
         """Keep the weights, and return those of the edges as validated."""
