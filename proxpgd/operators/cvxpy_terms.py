@@ -1,12 +1,13 @@
 """Pieces of cvxpy models that several operators use. Importing this imports cvxpy."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from proxpgd._arrays import Array
-from proxpgd.operators.base import Expression, Model
+from proxpgd.operators.base import Expression, Model, Operator
 
 
 def vector(x: Expression) -> Expression:
@@ -30,6 +31,13 @@ def pairing(y: Array, x: Expression) -> Expression:
     """Model ``Re <y, x>``."""
     y, x = entries(y, x), vector(x)
     return y.real @ cp.real(x) + y.imag @ cp.imag(x) if x.is_complex() else y.real @ x
+
+
+def block_sum(blocks: Iterable[tuple[Operator, Array]], x: Expression) -> Model:
+    """Model ``Σ g(vector(x)[index])``, where each g gets its entries in the shape of its index."""
+    x = vector(x)
+    models = [g.to_cvxpy(x[i.ravel()].reshape(i.shape, order="C")) for g, i in blocks]
+    return sum(term for term, _ in models), [c for _, own in models for c in own]
 
 
 def weighted_abs_sum(weights: Array | float, x: Expression) -> Model:

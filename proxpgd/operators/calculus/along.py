@@ -1,5 +1,6 @@
 """An operator on each slice of an array."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from math import inf, prod
 from typing import Any
@@ -73,6 +74,12 @@ class Along(Derived):
             return [self.g] * layout.points
         sizes = for_each(name, getattr(self.g, name), layout.shape, layout.axes)
         return map(self.g._resized, sizes.tolist())
+
+    def _indexed(self, shape: Shape) -> Iterable[tuple[Operator, Array]]:
+        """Return the operator of each slice of one point, with the indices of its entries."""
+        layout = known_layout(shape, self.axis)
+        entries = layout.stack(conic.entries(shape).reshape(shape))
+        return zip(self._each_slice(layout), entries, strict=True)
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
         if isinstance(step, np.ndarray):
@@ -178,11 +185,9 @@ class Along(Derived):
         return self.g._pieces(shape[:1]) if by_column and self.g._per_point is None else None
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        layout = known_layout(shape, self.axis)
-        entries = layout.stack(conic.entries(shape).reshape(shape))
         return conic.joined(
-            conic.selected(g._conic_form(layout.point), index.ravel(), prod(shape))
-            for g, index in zip(self._each_slice(layout), entries, strict=True)
+            conic.selected(g._conic_form(index.shape), index.ravel(), prod(shape))
+            for g, index in self._indexed(shape)
         )
 
     def _blocks(self, shape: Shape) -> Blocks | None:
@@ -204,11 +209,7 @@ class Along(Derived):
         return replace(b, parameters=values, labels=layout.restore(labels).ravel())
 
     def _split_form(self, shape: Shape) -> SplitForm | None:
-        if self.exact:
-            return None
-        layout = known_layout(shape, self.axis)
-        entries = layout.stack(conic.entries(shape).reshape(shape))
-        return side_by_side(zip(self._each_slice(layout), entries, strict=True), prod(shape))
+        return None if self.exact else side_by_side(self._indexed(shape), prod(shape))
 
     @property
     def _reads_singles(self) -> bool:  # type: ignore[override]
@@ -226,10 +227,6 @@ class Along(Derived):
         return [Link(("g",), Joined(each), whole, layout.stack)]
 
     def _cvxpy(self, x: Expression) -> Model:
-        layout = known_layout(x.shape, self.axis)
-        entries, x = layout.stack(np.arange(x.size).reshape(x.shape)), x.flatten(order="C")
-        models = [
-            g.to_cvxpy(x[index.ravel()].reshape(index.shape, order="C"))
-            for g, index in zip(self._each_slice(layout), entries, strict=True)
-        ]
-        return sum(term for term, _ in models), [c for _, own in models for c in own]
+        from proxpgd.operators.cvxpy_terms import block_sum
+
+        return block_sum(self._indexed(x.shape), x)

@@ -192,14 +192,9 @@ class SeparableSum(Derived):
         return jacobians.on_rows(product)
 
     def _cvxpy(self, x: Expression) -> Model:
-        x = x.flatten(order="C")
-        models = [
-            g.to_cvxpy(x[index.ravel()].reshape(index.shape, order="C"))
-            for g, index in zip(self.operators, self._indices, strict=True)
-        ]
-        return sum(term for term, _ in models), [
-            c for _, constraints in models for c in constraints
-        ]
+        from proxpgd.operators.cvxpy_terms import block_sum
+
+        return block_sum(zip(self.operators, self._indices, strict=True), x)
 
 
 def _partition(blocks: Sequence[int | ArrayLike]) -> list[Array]:
