@@ -312,15 +312,19 @@ class Regularized(Derived):
         self._inherit(g, **_shifted_traits(g, self.center))
         self._declare(_modulus=g._modulus + self.weight if g.convex else 0.0)
 
-    def _prox_stack(self, v: Array, step: Step) -> Array:
+    def _blend(self, v: Array, step: Step) -> tuple[Array, Any]:
+        """Return the point that g gets, and the share of v in it, which also scales the step."""
         keep = 1 / (1 + step * self.weight)
-        return self.g._prox_stack(keep * v + step * self.weight * keep * self.center, keep * step)
+        return keep * v + step * self.weight * keep * self.center, keep
+
+    def _prox_stack(self, v: Array, step: Step) -> Array:
+        blend, keep = self._blend(v, step)
+        return self.g._prox_stack(blend, keep * step)
 
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any
     ) -> InexactProx | None:
-        keep = 1 / (1 + step * self.weight)
-        blend = keep * v + step * self.weight * keep * self.center
+        blend, keep = self._blend(v, step)
         # The gap of this problem is at most that of the inner one, divided by `keep`.
         p = self.g._inexact_prox(blend, keep * step, accuracy and keep * accuracy, warm)
         return p and p._replace(subgradient=p.subgradient + self.weight * (p.x - self.center))
@@ -356,8 +360,7 @@ class Regularized(Derived):
         return form and [*form, Regularized(Zero(), self.weight, center=self.center)]
 
     def _links(self, at: Linearized) -> list[Link]:
-        keep = 1 / (1 + at.step * self.weight)
-        blend = keep * at.v + at.step * self.weight * keep * self.center
+        blend, keep = self._blend(at.v, at.step)
         inner = Linearized(self.g, blend, keep * at.step, x=at.known)
         return [Link(("g",), inner, before=jacobians.diagonal(keep))]
 

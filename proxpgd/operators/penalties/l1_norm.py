@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
+from proxpgd.operators.penalties.separable import largest_scale, sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 
@@ -37,20 +37,20 @@ class L1Norm(Entrywise):
     _reads_singles = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self.weight = _validate.parameter("weight", weight, allow_inf=True, non_negative=True)
+        self.weight = weights("weight", weight)
 
     @staticmethod
     def _formula(v: Any, step: Any, weight: Any) -> Any:
         return soft(v, weighted(step, weight))
 
     def _value(self, x: Array) -> Array:
-        return np.asarray(flat(times(self.weight, np.abs(x))).sum(axis=1))
+        return sums(times(self.weight, np.abs(x)))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return np.where(flat(np.abs(y) - slack > self.weight).any(axis=1), np.inf, 0.0)
 
     def _dual_scale(self, y: Array) -> float:
-        return 1 / max(1.0, float(times(1 / self.weight, np.abs(y)).max()))
+        return largest_scale(np.abs(y), self.weight)
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(l1=self.weight)

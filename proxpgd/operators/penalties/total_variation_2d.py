@@ -112,7 +112,7 @@ class _ImageVariation(Variation, abstract=True):
             return np.full(v.shape, np.ldexp(mean, exponent))
         progress, enough = self._denoise(centred, weight)
         if not progress.gap <= enough:
-            self._warn_unmet(sqrt(2 * progress.gap) / norm(centred), self.tol or self._default_tol)
+            self._warn_unmet(sqrt(2 * progress.gap) / norm(centred), self._tolerance(v))
         return np.asarray(np.ldexp(progress.guess + mean, exponent))
 
     def _inexact_prox(
@@ -170,7 +170,7 @@ class _ImageVariation(Variation, abstract=True):
         self, v: Array, weight: float, goal: float | None = None, start: Start | None = None
     ) -> tuple[Progress, float]:
         """Iterate until the gap meets the goal, or `tol`. Return also the gap that was enough."""
-        size, tol = norm(v), self.tol or self._default_tol
+        size, tol = norm(v), self._tolerance(v)
         noise = 2 * EPS * weight * float(np.abs(v).sum())  # The rounding of the gap itself.
         enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
         cheap = 0 if self.tol or goal is not None else CHEAP_WORK // max(v.size, 64)

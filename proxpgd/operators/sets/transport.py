@@ -229,11 +229,9 @@ class TransportPolytope(ConvexSet):
         if m == n and np.ptp(rows) == np.ptp(columns) == 0:
             best = rows[0] * y[linear_sum_assignment(y, maximize=True)].sum()
         else:
-            across = sparse.kron(sparse.eye_array(m), np.ones((1, n)), "csr")
-            down = sparse.kron(np.ones((1, m)), sparse.eye_array(n), "csr")
             tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
             # The last equation follows from the others.
-            A, b = sparse.vstack([across, down], "csr")[:-1], np.append(rows, columns)[:-1]
+            A, b = sparse.vstack(_summing(m, n), "csr")[:-1], np.append(rows, columns)[:-1]
             plan = linprog(-y.ravel(), A_eq=A, b_eq=b, options={**tight, "presolve": False})
             if plan.status != 0:
                 raise ValueError(f"the support function could not be computed: {plan.message}")
@@ -247,9 +245,7 @@ class TransportPolytope(ConvexSet):
         return float(np.ldexp(sqrt(2) * longest, self._exponent))
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        m, n = shape
-        rows = Block(sparse.kron(sparse.eye_array(m), np.ones((1, n)), "csr"), self.row_sums)
-        columns = Block(sparse.kron(np.ones((1, m)), sparse.eye_array(n), "csr"), self.column_sums)
+        rows, columns = map(Block, _summing(*shape), (self.row_sums, self.column_sums))
         return [rows, columns, Block(conic.entries(shape), most=0.0)]
 
     def _jacobian(self, v: Array, step: float) -> Any:
@@ -331,6 +327,14 @@ class _Dual:
         X *= columns / np.maximum(X.sum(axis=0), columns)
         down, across = np.maximum(rows - X.sum(axis=1), 0), np.maximum(columns - X.sum(axis=0), 0)
         return np.asarray(X + np.outer(down, across / (max(across.sum(), down.sum()) or 1.0)))
+
+
+def _summing(m: int, n: int) -> tuple[Any, Any]:
+    """Return the matrices that take the row sums and the column sums of a flattened matrix."""
+    return (
+        sparse.kron(sparse.eye_array(m), np.ones((1, n)), "csr"),
+        sparse.kron(np.ones((1, m)), sparse.eye_array(n), "csr"),
+    )
 
 
 def _marginal(name: str, value: ArrayLike) -> Array:
