@@ -9,7 +9,7 @@ from functools import cached_property
 from math import isfinite
 
 import numpy as np
-from hypothesis import Phase, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from proxpgd._arrays import EPS, Array, Shape, inner, norm
@@ -19,7 +19,7 @@ from proxpgd.losses.oracles import Oracle
 from proxpgd.testing import properties
 from proxpgd.testing.cases import HALVES, ROUNDING, Case, Subject, arrays, require
 from proxpgd.testing.reference import Tally
-from proxpgd.testing.suite import bounded_shrinking
+from proxpgd.testing.suite import bounded_shrinking, check_settings
 
 # The spacing of a difference, and the relative error that the difference is trusted to.
 _SPACING, _TRUSTED = 1e-6, 1e-6
@@ -198,10 +198,9 @@ def _inside(f: Loss, x: Array, direction: Array) -> Array | None:
 
 def run(subjects: st.SearchStrategy[tuple[Loss, Shape]], options: settings | None = None) -> None:
     """Run every check on drawn losses, and raise AssertionError with a shrunk counterexample."""
-    phases = [phase for phase in (options or settings()).phases if phase is not Phase.explain]
     checked = []
 
-    @settings(options, database=None, phases=phases, report_multiple_bugs=False)
+    @check_settings(options)
     @given(subjects, st.integers(0, 1000), st.data())
     def check(subject: tuple[Loss, Shape], seed: int, data: st.DataObject) -> None:
         (f, shape), rng = subject, np.random.default_rng(seed)

@@ -11,7 +11,7 @@ from proxpgd._arrays import inner, norm
 from proxpgd.operators.indicator import Indicator
 from proxpgd.testing.against_enumeration import objective
 from proxpgd.testing.cases import Case, require
-from proxpgd.testing.properties import _SCALES
+from proxpgd.testing.properties import SCALES
 from proxpgd.testing.reference import Tally
 
 
@@ -54,7 +54,7 @@ def holds_at_scale(case: Case, tally: Tally) -> None:
     """The prox scales with its data, and lands in the domain from very far and very near."""
     op, v, step = case.op, case.v, case.step
     minimum = objective(case, case.prox)
-    for scale in _SCALES:
+    for scale in SCALES:
         if case.subject.rescaled is None:
             break
         scaled = case.subject.rescaled(scale)
@@ -62,7 +62,7 @@ def holds_at_scale(case: Case, tally: Tally) -> None:
         same = abs(objective(case, q / scale) - minimum) <= case.tolerance
         require(same, f"the prox changes at scale {scale:.0e}", case, scaled=q / scale)
         require(isfinite(scaled(q)), f"the prox leaves the domain at scale {scale:.0e}", case, q=q)
-    for scale in (*_SCALES, 2.0**57) if op.exact else ():
+    for scale in (*SCALES, 2.0**57) if op.exact else ():
         q = op.prox(scale * v, step)
         require(isfinite(op(q)), f"the prox of {scale:.0e}·v leaves the domain", case, q=q)
 

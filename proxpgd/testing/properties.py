@@ -13,7 +13,7 @@ from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally
 
 # Powers of two near 1e±150, by which data scale exactly.
-_SCALES = 2.0**498, 2.0**-498
+SCALES = 2.0**498, 2.0**-498
 
 
 def prox_inequality(case: Case, tally: Tally) -> None:
@@ -99,13 +99,13 @@ def holds_at_scale(case: Case, tally: Tally) -> None:
     if case.subject.rescaled is None:
         return
     p = case.prox
-    for scale in _SCALES:
+    for scale in SCALES:
         scaled = case.subject.rescaled(scale)
         q = scaled.prox(scale * v, step)
         close = norm(q / scale - p) <= case.tolerance
         require(close, f"the prox changes at scale {scale:.0e}", case, p=p, scaled=q / scale)
         require(isfinite(scaled(q)), f"the prox leaves the domain at scale {scale:.0e}", case, q=q)
-    for scale in (*_SCALES, 2.0**57) if op.exact else ():
+    for scale in (*SCALES, 2.0**57) if op.exact else ():
         q = op.prox(scale * v, step)
         require(isfinite(op(q)), f"the prox of {scale:.0e}·v leaves the domain", case, q=q)
 

@@ -64,14 +64,19 @@ def bounded_shrinking() -> Iterator[None]:
         yield
 
 
+def check_settings(options: settings | None) -> settings:
+    """Return these settings, or those of the profile, changed to report one failure soon."""
+    # The explain phase traces every line, which would leave little of the time for shrinking.
+    phases = [phase for phase in (options or settings()).phases if phase is not Phase.explain]
+    return settings(options, database=None, phases=phases, report_multiple_bugs=False)
+
+
 def run(
     group: str, subjects: st.SearchStrategy[Subject], tally: Tally, options: settings | None = None
 ) -> None:
     """Run one group of checks, and raise AssertionError with a shrunk counterexample."""
-    # The explain phase traces every line, which would leave little of the time for shrinking.
-    phases = [phase for phase in (options or settings()).phases if phase is not Phase.explain]
 
-    @settings(options, database=None, phases=phases, report_multiple_bugs=False)
+    @check_settings(options)
     @given(cases(subjects))
     def check(case: Case) -> None:
         for one in (GROUPS if case.op.convex else _NONCONVEX)[group]:
