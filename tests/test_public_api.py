@@ -26,7 +26,7 @@ MODULES = [
 
 
 # Methods that only the solvers use. Of these classes, the fields are public.
-INTERNAL = {"Pieces": {"map", "flat", "plus", "shifted", "embedded", "kinked"}}
+INTERNAL = {"Pieces": {"map", "flat", "plus", "shifted", "embedded", "kinked", "table"}}
 
 
 def is_public(cls):
