@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations_with_replacement
-from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,29 +11,9 @@ from scipy import sparse
 from proxpgd import _validate
 from proxpgd._arrays import Array, double
 from proxpgd._validate import Matrix
-from proxpgd.kernels import Lazy
 from proxpgd.linalg.columns import Columns
-from proxpgd.linalg.maps import BLOCK, column_squares
 
-if TYPE_CHECKING:
-    from proxpgd.kernels import gram
-else:
-    gram = Lazy("gram")
-
-# A sparse row with r non-zeros adds to a Gram matrix in the time r². In those units, to make it
-# dense takes this long for each column, and its product this long for each pair of them.
-_DENSE_COLUMN, _DENSE_PAIR = 15.0, 0.04
-# The most entries that are worth a QR factorisation.
-_LARGEST_ROOT = 10**7
-# What rounding leaves of a column's squares, when centring cancels them.
-_CANCELLED = 1e-14
 _DIAGONAL_PROBES = 4
-# A block of this many entries stays in the cache between its scaling and its product.
-_CACHED = 1 << 15
-# The multiplications in one product, which must leave Python time to see Ctrl-C.
-_LONGEST_PRODUCT = 10**10
-# Up to this order, a Gram matrix of tall data costs less to form than the passes that it saves.
-_LARGEST_GRAM = 1500
 
 
 class Hessian:
@@ -210,173 +188,3 @@ class HessianSum(Hessian):
             return None
         scaled: Columns = found.scaled(rest[0][0])
         return replace(scaled, ridge=scaled.ridge + ridge)
-
-
-class Gram(Hessian):
-    """``AᵀWA``, for a linear model with ``outputs`` predictions a row.
-
-    ``W`` holds one number for each row, or one matrix over the outputs. If ``centred``, the best
-    intercept has been eliminated, which leaves a Schur complement. ``kept`` picks entries of x.
-    """
-
-    def __init__(
-        self, A: Matrix, W: Array, outputs: int, centred: bool, kept: Array | None = None
-    ) -> None:
-        self._A, self._W, self._outputs, self._centred = A, W, outputs, centred
-        self._kept = slice(None) if kept is None else kept
-        self.factors = A, W, outputs, centred
-
-    def diagonal(self) -> Array:
-        A, W, k = self._A, self._W, self._outputs
-        columns = []
-        for w in [W] if W.ndim == 1 else np.einsum("rkk->kr", W):
-            squares = column_squares(A, w)
-            if self._centred and w.any():
-                squares = np.maximum(squares - (w @ A) ** 2 / w.sum(), _CANCELLED * squares)
-            columns.append(squares)
-        return np.broadcast_to(np.stack(columns, axis=1), (A.shape[1], k)).ravel()[self._kept]
-
-    def restrict(self, index: Array) -> Hessian:
-        k = self._outputs
-        if k == 1:
-            return Gram(self._A[:, index], self._W, k, self._centred)
-        columns, places = np.unique(index // k, return_inverse=True)
-        return Gram(self._A[:, columns], self._W, k, self._centred, places * k + index % k)
-
-    def apply(self, v: Array) -> Array:
-        x = np.zeros(self._A.shape[1] * self._outputs)
-        x[self._kept] = v
-        z = self._A @ (x.reshape(-1, self._outputs) if self._outputs > 1 else x)
-        u = self._weigh(z)
-        if self._centred:
-            u = self._weigh(z - np.dot(u.sum(axis=0), self._inverse_total))
-        return np.asarray(self._transpose @ u).ravel()[self._kept]
-
-    def dense(self) -> Array:
-        return self._dense
-
-    def root(self) -> Array | None:
-        if self._outputs > 1 or prod(self._A.shape) > _LARGEST_ROOT:
-            return None
-        B = self._A.toarray() if sparse.issparse(self._A) else self._A
-        B = B - self._inverse_total * (self._W @ B) if self._centred else B
-        return np.asarray(np.sqrt(self._W)[:, None] * B)
-
-    def columns(self) -> Columns | None:
-        A, w, k, n = self._A, self._W, self._outputs, self._A.shape[1]
-        if w.ndim > 1:
-            return self._coupled_columns()
-        if w.min() < 0:
-            return None
-        kept = None if isinstance(self._kept, slice) else self._kept
-        if is_tall(A):
-            H = self._dense if k == 1 else Gram(A, w, 1, self._centred).dense()
-            return Columns(H, False, None, k, kept)
-        if not sparse.issparse(A):
-            B = A.T - (self._inverse_total * (w @ A))[:, None] if self._centred else A.T
-            return Columns(np.multiply(B, np.sqrt(w), order="C"), True, None, k, kept)
-        B = A.tocsc().T
-        means = np.sqrt(self._inverse_total) * (B @ w) if self._centred else None
-        if (w != 1).any():
-            B = sparse.csr_array((B.data * np.sqrt(w)[B.indices], B.indices, B.indptr), (n, len(w)))
-        return Columns(B, True, means, k, kept)
-
-    def _coupled_columns(self) -> Columns | None:
-        """Return a root with a row for each variable, if that is not much wider than it is long."""
-        (m, n), k = self._A.shape, self._outputs
-        columns, outputs = np.divmod(np.arange(n * k)[self._kept], k)
-        if m * k > 4 * len(columns) or m * k * len(columns) > 3 * _LARGEST_ROOT:
-            return None
-        if not np.isfinite(self._W).all():
-            return None
-        values, vectors = np.linalg.eigh(self._W)
-        roots = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]).transpose(1, 2, 0).copy()
-        data = self._A.T.toarray() if sparse.issparse(self._A) else self._A.T
-        B, intercepts = np.empty((len(columns), k * m)), roots.reshape(k, -1)
-        for start in range(0, len(B), step := _CACHED // (k * m) + 1):
-            block = B[rows := slice(start, start + step)]
-            np.multiply(roots[outputs[rows]], data[columns[rows], None], block.reshape(-1, k, m))
-            if self._centred:
-                block -= block @ intercepts.T @ self._inverse_total @ intercepts
-        return Columns(B, True)
-
-    def shared_block(self, columns: int) -> Hessian | None:
-        shared = columns == self._outputs and self._W.ndim == 1 and isinstance(self._kept, slice)
-        return self._block if shared else None
-
-    @cached_property
-    def _block(self) -> Hessian:
-        return Gram(self._A, self._W, 1, self._centred)
-
-    @cached_property
-    def _transpose(self) -> Matrix:
-        return self._A.T
-
-    @cached_property
-    def _inverse_total(self) -> Any:
-        total = self._W.sum(axis=0)
-        if total.ndim == 0:
-            return 1 / total if total > 0 else 0.0
-        return np.linalg.pinv(total, 1e-12, hermitian=True)
-
-    def _weigh(self, z: Array) -> Array:
-        return np.asarray(
-            (self._W * z.T).T if self._W.ndim == 1 else (self._W @ z[..., None])[..., 0]
-        )
-
-    @cached_property
-    def _dense(self) -> Array:
-        A, W, k, n = self._A, self._W, self._outputs, self._A.shape[1]
-        if W.ndim == 1:
-            H, sums = _moments(A, W, self._centred)
-            H = _eliminate(H, self._inverse_total * np.outer(sums, sums)) if self._centred else H
-            H = np.kron(H, np.eye(k)) if k > 1 else H
-        else:
-            H, cross = np.empty((n, k, n, k)), np.empty((n, k, k))
-            for a, b in combinations_with_replacement(range(k), 2):
-                H[:, a, :, b], cross[:, a, b] = _moments(A, W[:, a, b], self._centred)
-                H[:, b, :, a], cross[:, b, a] = H[:, a, :, b], cross[:, a, b]
-            H, cross = H.reshape(n * k, n * k), cross.reshape(n * k, k)
-            H = _eliminate(H, cross @ self._inverse_total @ cross.T) if self._centred else H
-        return H if k == 1 else H[self._kept][:, self._kept]
-
-
-def is_tall(A: Matrix) -> bool:
-    """Return whether the Gram matrix is quicker to work with than the data."""
-    return bool(A.shape[1] <= _LARGEST_GRAM and 2 * A.shape[1] ** 2 <= A.size)
-
-
-def _eliminate(H: Array, explained: Array) -> Array:
-    """Subtract what the intercept explains, but leave each variable its rounding as curvature."""
-    rest = H - explained
-    np.fill_diagonal(rest, np.maximum(rest.diagonal(), _CANCELLED * H.diagonal()))
-    return np.asarray(rest)
-
-
-def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
-    """Return ``BᵀWB`` and ``Bᵀw``, where B is A or, if that can do no harm, A less its means."""
-    m, n = A.shape
-    H, sums = np.zeros((n, n)), np.zeros(n)
-    if sparse.issparse(A) and (A.nnz / m) ** 2 < n * (_DENSE_COLUMN + _DENSE_PAIR * n):
-        A = A.tocsr()
-        for start in range(0, m, step := 500 * BLOCK * m // (A.nnz * n + 1) + 1):
-            gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)
-        gram.mirror(H)
-        return H, w @ A if centred else sums
-    # An intercept makes any shift of a column void, so the means of a sample will do.
-    means = A[:: m // 256 + 1].mean(axis=0) if centred else 0.0
-    sign = -1.0 if w.sum() < 0 else 1.0  # The weights have one sign.
-    step = min(max(_CACHED // n, 4 * n), BLOCK // n) + 1
-    if as_given := isinstance(A, np.ndarray) and not centred and (w == 1).all():
-        step = max(step, _LONGEST_PRODUCT // n**2)
-    for start in range(0, m, step):
-        block, roots = A[start : start + step], np.sqrt(sign * w[start : start + step])
-        block = block.toarray() if sparse.issparse(block) else block
-        if centred:
-            block = block - means
-            block *= roots[:, None]
-        elif not as_given:
-            block = block * roots[:, None]
-        H += block.T @ block
-        sums += roots @ block if centred else 0.0
-    return (H, sums) if sign > 0 else (-H, -sums)

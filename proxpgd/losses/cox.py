@@ -12,7 +12,8 @@ from scipy.linalg import lapack
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape
 from proxpgd._validate import Matrix
-from proxpgd.linalg.hessians import Gram, Hessian
+from proxpgd.linalg.gram import Gram
+from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import BLOCK
 from proxpgd.losses.linear_model import LinearModel
 from proxpgd.losses.oracles import FormOracle, Oracle

@@ -1,5 +1,5 @@
 """Pickles of version 1 name this module."""
 
-from proxpgd.linalg.hessians import Gram
+from proxpgd.linalg.gram import Gram
 
 __all__ = ["Gram"]

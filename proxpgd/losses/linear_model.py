@@ -11,7 +11,8 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, inner, norm, peak
 from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
-from proxpgd.linalg.hessians import Diagonal, Gram, Hessian, is_tall
+from proxpgd.linalg.gram import Gram, is_tall
+from proxpgd.linalg.hessians import Diagonal, Hessian
 from proxpgd.linalg.maps import Identity, LinearMap, as_map
 from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss

@@ -16,7 +16,8 @@ from scipy import sparse
 from proxpgd._arrays import EPS, Array, Shape, inner, norms, rough_norm
 from proxpgd._validate import Matrix
 from proxpgd.linalg.by_columns import FEWEST_NON_ZEROS, ByColumns
-from proxpgd.linalg.hessians import Gram, Hessian, HessianSum, as_hessian, is_tall
+from proxpgd.linalg.gram import Gram, is_tall
+from proxpgd.linalg.hessians import Hessian, HessianSum, as_hessian
 from proxpgd.linalg.maps import Identity, LinearMap
 
 

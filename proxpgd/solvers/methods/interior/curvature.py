@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, peak
-from proxpgd.linalg.hessians import Diagonal, Explicit, Gram, Hessian, HessianSum, Implicit
+from proxpgd.linalg.gram import Gram
+from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum, Implicit
 from proxpgd.operators.conic import Block
 from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 
