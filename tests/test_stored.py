@@ -2,9 +2,11 @@
 
 import pickle
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import proxpgd as pp
 from tests.conftest import ROOT
 from tests.stored import objects
 
@@ -30,3 +32,9 @@ def test_version_1_opens_and_can_be_stored_again(name):
     assert_same(objects.use(thing), expected)
     assert repr(thing)
     assert_same(objects.use(pickle.loads(pickle.dumps(thing))), expected)
+
+
+def test_a_hessian_that_version_1_kept_serves_the_interior_point_method():
+    used, fresh = (pickle.loads(STORED[f"{state}loss least_squares"][0]) for state in ("used ", ""))
+    terms = [pp.Composed(pp.L1Norm(), np.ones((2, *used.shape))), pp.Box(-1, 1)]
+    assert_same(pp.minimize(used, terms).x, pp.minimize(fresh, terms).x)

@@ -47,7 +47,11 @@ class Gram(Hessian):
     ) -> None:
         self._A, self._W, self._outputs, self._centred = A, W, outputs, centred
         self._kept = slice(None) if kept is None else kept
-        self.factors = A, W, outputs, centred
+
+    @property
+    def factors(self) -> tuple[Matrix, Array, int, bool]:
+        """The first four arguments. Pickles of version 1 hold only the attributes above."""
+        return self._A, self._W, self._outputs, self._centred
 
     def diagonal(self) -> Array:
         A, W, k = self._A, self._W, self._outputs
