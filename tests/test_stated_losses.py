@@ -397,3 +397,26 @@ def test_plain_steps_with_a_denoiser(step):
         x = Smoother().prox(x - (step or 1.0) * f.grad(x))
     assert_array_equal(result.x, x)
     assert (result.fun, result.gap, result.nit) == (f(x), None, 7)
+
+
+class Cauchy(pp.Loss):
+    """Its curvature is negative at residuals beyond 1."""
+
+    shape = (6,)
+
+    def value_and_grad(self, x):
+        value, slopes = self._form().value_and_derivative(RAW @ x)
+        return value, RAW.T @ slopes
+
+    def _form(self):
+        return LinearForm(
+            RAW,
+            lambda z: (np.log1p((z - B) ** 2).sum(), 2 * (z - B) / (1 + (z - B) ** 2)),
+            curvature=lambda z: 2 * (1 - (z - B) ** 2) / (1 + (z - B) ** 2) ** 2,
+        )
+
+
+def test_a_form_with_curvatures_of_both_signs_gets_newton_steps():
+    result = pp.minimize(Cauchy(), G, max_iter=100)
+    assert result.success
+    check_loss(Cauchy())

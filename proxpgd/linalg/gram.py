@@ -190,9 +190,12 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
             gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)
         gram.mirror(H)
         return H, w @ A if centred else sums
+    if w.min() < 0 < w.max():  # The products below take the roots of weights of one sign.
+        plus, minus = (_moments(A, part(w, 0.0), centred) for part in (np.maximum, np.minimum))
+        return plus[0] + minus[0], plus[1] + minus[1]
     # An intercept makes any shift of a column void, so the means of a sample will do.
     means = A[:: m // 256 + 1].mean(axis=0) if centred else 0.0
-    sign = -1.0 if w.sum() < 0 else 1.0  # The weights have one sign.
+    sign = -1.0 if w.sum() < 0 else 1.0
     step = min(max(_CACHED // n, 4 * n), BLOCK // n) + 1
     if as_given := isinstance(A, np.ndarray) and not centred and (w == 1).all():
         step = max(step, _LONGEST_PRODUCT // n**2)
