@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import proxpgd as pp
 from proxpgd.capabilities import LinearForm
+from proxpgd.linalg.gram import Gram
 from proxpgd.testing import check_loss
 
 RNG = np.random.default_rng(0)
@@ -420,3 +421,9 @@ def test_a_form_with_curvatures_of_both_signs_gets_newton_steps():
     result = pp.minimize(Cauchy(), G, max_iter=100)
     assert result.success
     check_loss(Cauchy())
+
+
+def test_a_gram_hessian_with_several_outputs_can_be_restricted_twice():
+    H, first, second = Gram(A, B**2, 3, False), np.array([1, 5, 6, 10, 16]), np.array([0, 2, 4])
+    expected = H.dense()[np.ix_(first[second], first[second])]
+    assert_allclose(H.restrict(first).restrict(second).dense(), expected)

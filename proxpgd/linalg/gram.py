@@ -67,6 +67,8 @@ class Gram(Hessian):
         k = self._outputs
         if k == 1:
             return Gram(self._A[:, index], self._W, k, self._centred)
+        if not isinstance(self._kept, slice):
+            index = self._kept[index]
         columns, places = np.unique(index // k, return_inverse=True)
         return Gram(self._A[:, columns], self._W, k, self._centred, places * k + index % k)
 
