@@ -11,6 +11,7 @@ from proxpgd.losses.base import NoLoss
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.problem import Point
+from proxpgd.solvers.result import Result
 from proxpgd.solvers.statement import Terms, state
 
 # Gives the terms of g for a weight.
@@ -36,8 +37,9 @@ def largest_weight(f: Any, family: Family, x0: Any = None) -> float:
 
     Entries that the penalty leaves free are fitted first, since they change the gradient.
     """
+    x = x0.x if isinstance(x0, Result) else x0
     with np.errstate(all="ignore"):
-        problem = state(f, family(_HUGE), getattr(x0, "x", x0), "x0", split_kinks=False).problem
+        problem = state(f, family(_HUGE), x, "x0", split_kinks=False).problem
         if problem.is_split or problem.g.is_set or problem.g.g is None:
             raise ValueError(
                 "a path chooses its own weights only for a penalty with a prox; pass weights=[...]"

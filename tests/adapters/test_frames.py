@@ -138,3 +138,9 @@ def test_a_warning_names_the_callers_line_once_the_torch_compiler_is_loaded():
     with pytest.warns(UserWarning, match="against") as caught:
         pp.Quadratic(COV, pd.Series([1.0, 2, 3], CBA))
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_path_starts_from_a_series_that_has_the_label_x():
+    f = pp.LeastSquares(None, [3.0, 2.0])
+    results = pp.path(f, pp.L1Norm(), pd.Series(0.0, ["x", "y"]), weights=2)
+    assert_allclose(results.weights, [3.0, 0.03])
