@@ -46,7 +46,7 @@ def forward(R: Pointer, n: int, k: int, w: Pointer) -> None:
 
 @subroutine
 def remove_column(R: Pointer, n: int, k: int, j: int) -> None:
-    """Delete column j of the factor, and restore the triangle factors Givens rotations."""
+    """Delete column j of the factor, and restore the triangle by Givens rotations."""
     for i in range(k):
         start = max(i, j + 1)
         simd.move(simd.address(R, i * n + start - 1), simd.address(R, i * n + start), k - start)

@@ -10,6 +10,7 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.kernels import scheduler, simd, threads
 from proxpgd.kernels.jit import kernel
+from proxpgd.kernels.threads import LEAST_SHARED, NO_COUNTERS
 
 # loop(v, out, d, *parameters) fills ``out`` from the flat rows of ``v``, and says if all is finite.
 Loop: TypeAlias = Callable[..., bool]
@@ -18,9 +19,6 @@ Loop: TypeAlias = Callable[..., bool]
 _UNIT = 1 << 13
 # A longer loop is peeled up to the next cache line, so that no later store straddles two lines.
 _LEAST_ALIGNED = 512
-# A thread that works alone needs no counters, which take longer to make than a short loop to run.
-NO_COUNTERS = np.empty(0, np.int64)
-LEAST_SHARED = 2 * threads.BYTES_PER_THREAD
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,7 +3,8 @@
 from proxpgd._arrays import Array
 from proxpgd.kernels import simd, threads
 from proxpgd.kernels.jit import kernel
-from proxpgd.kernels.loops import LEAST_SHARED, NO_COUNTERS, inlined, next_units, report
+from proxpgd.kernels.loops import inlined, next_units, report
+from proxpgd.kernels.threads import LEAST_SHARED, NO_COUNTERS
 
 # The entries in one unit of shared work.
 _UNIT = 1 << 13

@@ -24,7 +24,10 @@ T = TypeVar("T")
 
 # A thread takes some 100 microseconds to wake, which this much input repays.
 BYTES_PER_THREAD = 1 << 20
+LEAST_SHARED = 2 * BYTES_PER_THREAD
 _COUNTERS = 8
+# A thread that works alone needs no counters, which take longer to make than a short loop to run.
+NO_COUNTERS = np.empty(0, np.int64)
 # Memory bandwidth, not arithmetic, limits the kernels beyond a few threads.
 _MOST_BY_DEFAULT = 8
 

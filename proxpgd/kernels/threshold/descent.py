@@ -2,11 +2,11 @@
 
 from math import inf, nan
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import simd
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES, Pointer
-from proxpgd.kernels.threshold.select import AHEAD, EPS, below, shrink, solve
+from proxpgd.kernels.threshold.select import AHEAD, below, shrink, solve
 
 
 @subroutine

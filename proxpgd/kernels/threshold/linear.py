@@ -31,7 +31,7 @@ SMALLEST_PLAIN_RADIUS, LARGEST_PLAIN_RADIUS = 1e-30, 1e30
 GUESSES = 3
 _SMALLEST_SAMPLE = 512
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-_NO_RADII, _NO_COUNTERS = np.empty(0), np.empty(0, np.int64)
+_NO_RADII = np.empty(0)
 # Sums of squares between these have lost nothing to the ends of the exponent range.
 _LEAST_SQUARES, _MOST_SQUARES = 1e-200, 1e200
 # The forecast of θ is expected to err by at most this many times its last error.
@@ -73,8 +73,8 @@ def project(v: Array, w: Array | None, signed: bool, radius: Any, out: Array) ->
             source, w, d, signed, size, radii, target, z, m, short, counters, leader
         )
 
-    if v.nbytes < 2 * threads.BYTES_PER_THREAD:
-        return task(_NO_COUNTERS, True)
+    if v.nbytes < threads.LEAST_SHARED:
+        return task(threads.NO_COUNTERS, True)
     return threads.share(task, v.nbytes)
 
 

@@ -12,11 +12,12 @@ they are accurate relative to the radius at any scale of input.
 
 from math import inf, nan, sqrt
 
+from proxpgd._arrays import EPS
 from proxpgd.kernels import simd
 from proxpgd.kernels.jit import subroutine
 from proxpgd.kernels.simd import LANES, Pointer
 
-EPS, FLOAT32_EPS = 2.0**-52, 2.0**-23
+FLOAT32_EPS = 2.0**-23
 TINY = 5e-324
 # Newton's iteration may read the candidates this many times before bisection joins in.
 NEWTON_PASSES = 6

@@ -8,14 +8,14 @@ level is too low to matter is not looked at twice.
 from math import inf
 from typing import Any
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import scheduler, simd
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.loops import inlined
 from proxpgd.kernels.simd import LANES, Pointer
 from proxpgd.kernels.threshold import ABOVE, BELOW, CHUNK, INVALID, SUMMARY, TILE, WRITTEN
 from proxpgd.kernels.threshold.descent import compare, forward
-from proxpgd.kernels.threshold.select import AHEAD, EPS, FLOAT32_EPS, SLACK, below, shrink, solve
+from proxpgd.kernels.threshold.select import AHEAD, FLOAT32_EPS, SLACK, below, shrink, solve
 
 # A chunk's summary: the mass and the excess from hi up, the top level, a lower bound on θ, and
 # where its levels are packed, and how many. In a gradient step, also the sums of squares of the

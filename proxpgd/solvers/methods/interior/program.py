@@ -187,7 +187,7 @@ class Program:
 
 def formulate(problem: Problem, point: Point) -> Program | None:
     """Return the program, if every term has a conic form and the loss has a Hessian."""
-    if point.x.dtype.kind == "c" or not all(term.convex for term in problem.terms):
+    if point.x.dtype.kind == "c" or not problem.has_convex_terms:
         return None
     forms = [term.conic_form() for term in problem.terms]
     maps = [matrix_of(term) for term in problem.terms]
