@@ -202,3 +202,15 @@ def test_inpainting_holds_about_twenty_images():
 def test_the_phases_of_extreme_entries():
     v = np.array([0, 3 + 4j, 1.5e308 * (1 + 1j), 5e-324 * (1 - 1j)])
     assert_allclose(signs(v), [0, 0.6 + 0.8j, np.sqrt(1j), np.sqrt(-1j)], rtol=1e-15)
+
+
+@pytest.mark.parametrize("name", ["translated", "with a ridge"])
+def test_a_box_that_is_built_by_the_rules(name):
+    image, weights = noisy((26, 28)), np.random.default_rng(1).random((26, 28))
+    lower, ridge = (0.1 * image, 0.0) if name == "translated" else (0 * image, 0.1)
+    box = [pp.Translated(pp.Box(0, 0.5), lower), pp.SquaredL2Norm(ridge)]
+    f = pp.LeastSquares(None, image, weights=weights)
+    result = pp.minimize(f, [TV(0.1), *box], gap_tol=1e-4)
+    plain = pp.minimize(f + box[1], [TV(0.1), pp.Box(lower, lower + 0.5)], gap_tol=1e-4)
+    assert result.success
+    assert result.fun == pytest.approx(plain.fun, rel=2e-4)

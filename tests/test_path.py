@@ -116,3 +116,12 @@ def test_newton_steps_solve_mcp_where_entries_pass_its_knee(seed):
 def test_a_penalty_with_no_groups(kind):
     f, g = pp.LeastSquares(*data()), kind((), [])
     assert pp.minimize(f, g).fun == pytest.approx(pp.minimize(f, g, method="fista").fun)
+
+
+def test_a_path_goes_on_after_a_problem_with_no_solution():
+    f = pp.Poisson([[1.0], [2.0]], [1, 2], link="identity")
+    sets = [pp.Box(0.1, 2), [pp.Box(-2, -1), pp.Composed(pp.Box(1, 2), [[1.0]])], pp.Box(0.1, 3)]
+    with pytest.warns(pp.ConvergenceWarning) as caught:
+        results = pp.path(f, sets, [0.5], max_iter=200)
+    assert [result.success for result in results] == [True, False, True]
+    assert caught[0].filename == __file__

@@ -10,6 +10,7 @@ from typing import Any
 
 from proxpgd._arrays import Array
 from proxpgd.kernels import scheduler, simd
+from proxpgd.kernels.image_flow import get, put
 from proxpgd.kernels.jit import kernel, subroutine
 from proxpgd.kernels.simd import LANES, Pointer, address
 
@@ -22,20 +23,10 @@ LINE = 8
 
 
 @subroutine
-def _get(row: Pointer, at: int) -> Any:
-    return simd.load(address(row, at), 0, LANES, 0.0)
-
-
-@subroutine
-def _put(row: Pointer, at: int, vector: Any) -> None:
-    simd.store(address(row, at), 0, LANES, vector)
-
-
-@subroutine
 def _difference(image: Pointer, j: int, after: Pointer, inside: Pointer, axis: int) -> Any:
     """Return differences along an axis. ``after`` has the offset of the next entry along each."""
-    difference = _get(image, j + after[axis]) - _get(image, j)
-    return difference if axis else difference * _get(inside, j)
+    difference = get(image, j + after[axis]) - get(image, j)
+    return difference if axis else difference * get(inside, j)
 
 
 @subroutine
@@ -48,15 +39,15 @@ def _ascend(row: Pointer, after: Pointer, inside: Pointer, steps: Any, grid: Any
         for a in range(len(lags)):
             for c in range(channels):
                 ahead, at = address(row, c * size + AHEAD * stride), c * size + (FLOW + a) * stride
-                moved = _get(row, at + j) + step * _difference(ahead, j, after, inside, a)
-                _put(row, at + j, moved)
+                moved = get(row, at + j) + step * _difference(ahead, j, after, inside, a)
+                put(row, at + j, moved)
                 squares = squares + moved * moved
             if a == len(lags) - 1 or not isotropic:  # The flows from `first` on share a length.
                 shrink = radius / simd.maximum(simd.root(squares), radius)
                 for b in range(first, a + 1):
                     for c in range(channels):
                         at = c * size + (FLOW + b) * stride
-                        _put(row, at + j, _get(row, at + j) * shrink)
+                        put(row, at + j, get(row, at + j) * shrink)
                 first, squares = a + 1, simd.splat(0.0)
 
 
@@ -68,12 +59,12 @@ def _ascend_alone(row: Pointer, after: Pointer, inside: Pointer, steps: Any, gri
     down, back = address(across, stride), address(across, 2 * stride)
     below, behind = after[1], after[len(lags) - 1]
     for j in range(0, n, LANES):
-        here = _get(ahead, j)
-        a = _get(across, j) + step * (_get(ahead, j + 1) - here) * _get(inside, j)
-        b = _get(down, j) + step * (_get(ahead, j + below) - here)
+        here = get(ahead, j)
+        a = get(across, j) + step * (get(ahead, j + 1) - here) * get(inside, j)
+        b = get(down, j) + step * (get(ahead, j + below) - here)
         c, squares = b, a * a + b * b
         if len(lags) == 3:
-            c = _get(back, j) + step * (_get(ahead, j + behind) - here)
+            c = get(back, j) + step * (get(ahead, j + behind) - here)
             squares = squares + c * c
         if isotropic:
             shrink = radius / simd.maximum(simd.root(squares), radius)
@@ -82,20 +73,20 @@ def _ascend_alone(row: Pointer, after: Pointer, inside: Pointer, steps: Any, gri
             a = simd.minimum(simd.maximum(a, -radius), radius)
             b = simd.minimum(simd.maximum(b, -radius), radius)
             c = simd.minimum(simd.maximum(c, -radius), radius)
-        _put(across, j, a)
-        _put(down, j, b)
+        put(across, j, a)
+        put(down, j, b)
         if len(lags) == 3:
-            _put(back, j, c)
+            put(back, j, c)
 
 
 @subroutine
 def _slope(row: Pointer, j: int, grid: Any) -> Any:
     """Return the linear coefficient plus the divergence of the flow, for one channel."""
     _, stride, channels, lags, _ = grid
-    size, slope = channels * (FLOW + len(lags)) * stride, _get(row, LINEAR * stride + j)
+    size, slope = channels * (FLOW + len(lags)) * stride, get(row, LINEAR * stride + j)
     for a in range(len(lags)):
         flow = (FLOW + a) * stride + j
-        slope = slope + (_get(row, flow) - _get(row, flow - (lags[a] * size if a else 1)))
+        slope = slope + (get(row, flow) - get(row, flow - (lags[a] * size if a else 1)))
     return slope
 
 
@@ -104,11 +95,11 @@ def _descend(row: Pointer, model: Any, step: float, grid: Any) -> None:
     """Step one channel of the image on a row."""
     (n, stride, _, _, _), (damping, lower, upper) = grid, model
     for j in range(0, n, LANES):
-        old = _get(row, IMAGE * stride + j)
-        new = (old + step * _slope(row, j, grid)) * _get(damping, j)
-        new = simd.minimum(simd.maximum(new, _get(lower, j)), _get(upper, j))
-        _put(row, IMAGE * stride + j, new)
-        _put(row, AHEAD * stride + j, new + (new - old))
+        old = get(row, IMAGE * stride + j)
+        new = (old + step * _slope(row, j, grid)) * get(damping, j)
+        new = simd.minimum(simd.maximum(new, get(lower, j)), get(upper, j))
+        put(row, IMAGE * stride + j, new)
+        put(row, AHEAD * stride + j, new + (new - old))
 
 
 @subroutine
@@ -203,12 +194,12 @@ def measure(state: Array, after: Array, work: Array, sizes: Any, grid: Any) -> t
                     own = address(row, c * size)
                     difference = _difference(address(own, IMAGE * stride), j, beyond, inside, a)
                     squares = squares + difference * difference
-                    pairing = pairing + difference * _get(own, (FLOW + a) * stride + j)
+                    pairing = pairing + difference * get(own, (FLOW + a) * stride + j)
                 if a == len(lags) - 1 or not isotropic:
                     excess = excess + (radius * simd.root(squares) - pairing)
                     squares = pairing = simd.splat(0.0)
             for c in range(channels):
                 implied = unit * _slope(address(row, c * size), j, grid)
-                apart = _get(row, c * size + IMAGE * stride + j) - implied
+                apart = get(row, c * size + IMAGE * stride + j) - implied
                 mismatch, square = mismatch + apart * apart, square + implied * implied
     return unit * simd.total(excess) + simd.total(mismatch) / 2, simd.total(square)

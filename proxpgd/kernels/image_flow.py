@@ -26,12 +26,14 @@ _AVERAGING_POWER = 6.0
 
 
 @subroutine
-def _get(row: Pointer, at: int) -> Any:
+def get(row: Pointer, at: int) -> Any:
+    """Load a whole vector."""
     return simd.load(address(row, at), 0, LANES, 0.0)
 
 
 @subroutine
-def _put(row: Pointer, at: int, vector: Any) -> None:
+def put(row: Pointer, at: int, vector: Any) -> None:
+    """Store a whole vector."""
     simd.store(address(row, at), 0, LANES, vector)
 
 
@@ -39,8 +41,8 @@ def _put(row: Pointer, at: int, vector: Any) -> None:
 def _image(above: Pointer, row: Pointer, j: int, stride: int, plane: int) -> Any:
     """Return ``v + div u`` at eight pixels, for the flow that starts at ``plane``."""
     down, across = plane * stride + j, (plane + 1) * stride + j
-    vertical = _get(row, down) - _get(above, down)
-    return _get(row, j) + vertical + (_get(row, across) - _get(row, across - 1))
+    vertical = get(row, down) - get(above, down)
+    return get(row, j) + vertical + (get(row, across) - get(row, across - 1))
 
 
 @subroutine
@@ -62,26 +64,26 @@ def _update(
     momentum, share = k / (k + 3.0), _AVERAGING_POWER / (k + _AVERAGING_POWER)
     restart_test = simd.splat(0.0)
     for j in range(0, n, LANES):
-        here, under = _get(x, j), _image(row, below, j, stride, NEXT_DOWN)
-        from_a, from_b = _get(row, NEXT_DOWN * stride + j), _get(row, NEXT_ACROSS * stride + j)
+        here, under = get(x, j), _image(row, below, j, stride, NEXT_DOWN)
+        from_a, from_b = get(row, NEXT_DOWN * stride + j), get(row, NEXT_ACROSS * stride + j)
         a = from_a + down_step * (under - here)
-        b = from_b + _get(steps, j) * (_get(x, j + 1) - here)
+        b = from_b + get(steps, j) * (get(x, j + 1) - here)
         if isotropic:
             shrink = weight / simd.maximum(simd.root(a * a + b * b), weight)
             a, b = a * shrink, b * shrink
         else:
             a = simd.minimum(simd.maximum(a, -weight), weight)
             b = simd.minimum(simd.maximum(b, -weight), weight)
-        move_a, move_b = a - _get(row, DOWN * stride + j), b - _get(row, ACROSS * stride + j)
+        move_a, move_b = a - get(row, DOWN * stride + j), b - get(row, ACROSS * stride + j)
         restart_test = restart_test + ((from_a - a) * move_a + (from_b - b) * move_b)
         if isotropic:
-            estimate = _get(row, GUESS * stride + j)
-            _put(row, GUESS * stride + j, estimate + share * (here - estimate))
-        _put(x, j, under)
-        _put(row, DOWN * stride + j, a)
-        _put(row, ACROSS * stride + j, b)
-        _put(row, NEXT_DOWN * stride + j, a + momentum * move_a)
-        _put(row, NEXT_ACROSS * stride + j, b + momentum * move_b)
+            estimate = get(row, GUESS * stride + j)
+            put(row, GUESS * stride + j, estimate + share * (here - estimate))
+        put(x, j, under)
+        put(row, DOWN * stride + j, a)
+        put(row, ACROSS * stride + j, b)
+        put(row, NEXT_DOWN * stride + j, a + momentum * move_a)
+        put(row, NEXT_ACROSS * stride + j, b + momentum * move_b)
     return restart_test
 
 
@@ -110,7 +112,7 @@ def _band(
             if i == first:
                 above = address(work, (i - 1) % _RING * size)
                 for j in range(0, n, LANES):
-                    _put(x, j, _image(above, row, j, stride, NEXT_DOWN))
+                    put(x, j, _image(above, row, j, stride, NEXT_DOWN))
             below, down_step = address(work, (i + 1) % _RING * size), _STEP if i < m else 0.0
             row_test = _update(row, below, x, steps, down_step, float(k + t), problem)
             if t == depth - 1:
@@ -166,13 +168,13 @@ def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
         above, estimate = address(row, -PLANES * stride), address(row, GUESS * stride)
         below = address(estimate, PLANES * stride if i < m else 0)
         for j in range(0, n, LANES):
-            x, z = _image(above, row, j, stride, DOWN), _get(estimate, j)
-            a, b = _get(below, j) - z, _get(address(inside, 0), j) * (_get(estimate, j + 1) - z)
+            x, z = _image(above, row, j, stride, DOWN), get(estimate, j)
+            a, b = get(below, j) - z, get(address(inside, 0), j) * (get(estimate, j + 1) - z)
             if isotropic:
                 length = simd.root(a * a + b * b)
             else:
                 length = simd.strip_sign(a, False) + simd.strip_sign(b, False)
-            pairing = a * _get(row, DOWN * stride + j) + b * _get(row, ACROSS * stride + j)
+            pairing = a * get(row, DOWN * stride + j) + b * get(row, ACROSS * stride + j)
             gap = gap + ((weight * length - pairing) + 0.5 * (x - z) * (x - z))
             square = square + x * x
     return simd.total(gap), simd.total(square)

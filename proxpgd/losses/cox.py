@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import lapack
 
-from proxpgd import _validate
+from proxpgd import _foreign, _validate
 from proxpgd._arrays import EPS, Array, Shape
 from proxpgd._validate import Matrix
 from proxpgd.linalg.gram import Gram
@@ -53,7 +53,7 @@ class Cox(LinearModel):
     _is_sum = False
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
-        if type(args[0] if args else options.get("A")).__module__.startswith("dask.array"):
+        if _foreign.is_dask(args[0] if args else options.get("A")):
             raise TypeError("Cox takes no Dask array, as risk sets span blocks; call A.compute()")
         return object.__new__(cls)
 

@@ -38,7 +38,7 @@ class LeastSquares(LinearModel):
     """
 
     accepts_complex = True
-    _is_quadratic = True
+    _is_quadratic = _of_residuals = True
     _largest_curvature = 1.0
 
     def __init__(

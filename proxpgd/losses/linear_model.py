@@ -1,5 +1,6 @@
 """Losses of the form ``Σ wᵢ·φ(aᵢ·x + offsetᵢ + intercept, targetᵢ)``."""
 
+from copy import copy
 from functools import cached_property
 from math import prod, sqrt
 from typing import Any, ClassVar, NamedTuple
@@ -7,8 +8,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, inner, norm, peak
+from proxpgd import _foreign, _validate
+from proxpgd._arrays import Array, Shape, all_finite, inner, norm, peak
 from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.gram import Gram, is_tall
@@ -44,6 +45,8 @@ class LinearModel(Loss):
     _floor = 0.0
     # Whether the loss adds up its rows, so that a sample of them estimates it.
     _is_sum: ClassVar[bool] = True
+    # Whether a row's loss depends only on its prediction less its target.
+    _of_residuals: ClassVar[bool] = False
     # Bounds on the first and second derivative of one row's loss, where there are any.
     _largest_slope: float | None = None
     _largest_curvature: float | None = None
@@ -52,6 +55,9 @@ class LinearModel(Loss):
     _target_layout: Shape | None = None
     # The caller's matrix, if the map holds a centred copy.
     _uncentred: Matrix = None
+    # With an intercept, such a target is held less its median, whose rounding would swamp the rest.
+    _median: Array | float = 0.0
+    _given_target: Array | None = None
     # What is added to Ax, in the shape of the target.
     _offset: Array | None = None
     # The latest predictions whose best intercept was asked for, from the most recent back.
@@ -59,7 +65,7 @@ class LinearModel(Loss):
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         A = args[0] if args else options.get("A")
-        if not type(A).__module__.startswith("dask.array"):
+        if not _foreign.is_dask(A):
             return super().__new__(cls)
         options.pop("A", None)
         return BlockLoss(cls, A, *args[1:], **options)
@@ -97,6 +103,12 @@ class LinearModel(Loss):
         if movable and (found := intercepts.centre(self._map.matrix, self._row_weights > 0)):
             self._uncentred = self._map.matrix
             self._map, self._means = LinearMap("A", found[0], allow_complex=True), found[1]
+        if intercept and self._of_residuals:
+            counted = self._target if weights is None else self._target[self._row_weights > 0]
+            median = np.partition(counted, len(counted) // 2, axis=0)[len(counted) // 2].copy()
+            with np.errstate(over="ignore"):
+                if all_finite(centred := self._target - median):
+                    self._given_target, self._target, self._median = self._target, centred, median
         self._constant_hessian: Hessian | None = None
 
     def _checked_weights(self, given: ArrayLike) -> Array:
@@ -138,8 +150,8 @@ class LinearModel(Loss):
 
     def _arguments(self) -> tuple[Any, ...]:
         """Return the positional arguments after A."""
-        layout = self._target_layout
-        return (self._target if layout is None else self._target.reshape(layout),)
+        target = self._target if self._given_target is None else self._given_target
+        return (target.reshape(self._target_layout or target.shape),)
 
     @property
     def shape(self) -> Shape:
@@ -183,7 +195,8 @@ class LinearModel(Loss):
     def _shifted(self, z: Array) -> "_Shifted":
         """Return what the value, the Hessian and the gap of a point all ask for."""
         for known in self._recent:
-            if known.z.item(0) == z.item(0) and np.array_equal(known.z, z):
+            alike = known.z.item(0) == z.item(0) and known.z.dtype == z.dtype
+            if alike and np.array_equal(known.z, z):
                 return known
         shift = self._best_shift(z)
         value, slopes = self._total(z + shift)
@@ -260,6 +273,17 @@ class _ModelOracle(FormOracle):
         z = self._model._with_offset(predictor)
         return z + self._model._shifted(z).shift if self._model._centred else z
 
+    def rebased(self, predictor: Array) -> tuple[Oracle, Array]:
+        if not self._model._of_residuals:
+            return self, predictor
+        oracle, f = copy(self), copy(self._model)
+        z = f._with_offset(predictor)
+        shift = f._shifted(z).shift if f._centred else 0.0
+        f._target, f._median = f._target - (z + shift), f._median + shift
+        f._offset, f._recent = None, ()
+        oracle._model, oracle._form = f, LinearModel._form(f)
+        return oracle, np.zeros_like(predictor)
+
     def derivative(self, x: Array, predictor: Array) -> Array:
         return self._model._derivative(self._model._with_offset(predictor))
 
@@ -308,14 +332,15 @@ class _ModelOracle(FormOracle):
         # Among huge predictions, no double is the best intercept. The slopes are then rescaled by
         # more than rounding, which tilts the tangent by that share of the loss and of its terms.
         z, shift, value, slopes, imbalance = f._shifted(f._with_offset(predictor))
-        return 8 * peak(imbalance) * (value - self.floor + inner(np.abs(slopes), np.abs(z + shift)))
+        terms = np.abs(z + shift - f._target if f._of_residuals else z + shift)
+        return 8 * peak(imbalance) * (value - self.floor + inner(np.abs(slopes), terms))
 
     def intercept(self, x: Array, predictor: Array) -> Array | None:
         f = self._model
         if not f._centred:
             return None
         mean = 0.0 if f._means is None else f._means @ x.reshape(self._view)
-        return np.asarray(f._shifted(f._with_offset(predictor)).shift - mean)
+        return np.asarray(f._shifted(f._with_offset(predictor)).shift - mean + f._median)
 
 
 def _weigh(weights: Array, rows: Array) -> Array:

@@ -97,6 +97,8 @@ class AbsoluteDeviation(_Kinked):
     (4.0, array([1.]))
     """
 
+    _of_residuals = True
+
     def __init__(
         self,
         A: Matrix | None,
@@ -127,6 +129,8 @@ class Quantile(_Kinked):
     >>> Quantile([[1.0], [2.0]], [3.0, 0.0], 0.75).value_and_grad([1.0])
     (2.0, array([-0.25]))
     """
+
+    _of_residuals = True
 
     def __init__(
         self,

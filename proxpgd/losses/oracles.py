@@ -93,6 +93,13 @@ class Oracle:
         """
         return None
 
+    def rebased(self, predictor: Any) -> "tuple[Oracle, Any]":
+        """Return the loss with its predictor counted from near this one, and this one in it.
+
+        Beside a close fit, that keeps digits of the residuals which the predictions cannot hold.
+        """
+        return self, predictor
+
     def condensed(self) -> "Oracle | None":
         """Return the same loss in a form that costs a Hessian to set up, and then far less."""
         return None
@@ -242,6 +249,10 @@ class SumOracle(Oracle):
         if all(part is None for *_, part in parts):
             return None
         return SumOracle([(c, part or Embedded(f, index, shape)) for c, f, part in parts])
+
+    def rebased(self, predictor: Array) -> tuple[Oracle, Array]:
+        parts = [(c, *f.rebased(z)) for c, f, z in self._with(predictor)]
+        return SumOracle([(c, f) for c, f, _ in parts]), _items([z for *_, z in parts])
 
     def condensed(self) -> Oracle | None:
         parts = [(c, f, f.condensed()) for c, f in self._terms]

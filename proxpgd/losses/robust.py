@@ -22,7 +22,7 @@ class Huber(LinearModel):
     (9.625, array([-1.5]))
     """
 
-    _largest_curvature = 1.0
+    _largest_curvature, _of_residuals = 1.0, True
 
     def __init__(
         self,

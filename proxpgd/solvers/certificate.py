@@ -23,7 +23,8 @@ _EXACT_FIT = 1e-12
 class Evidence(NamedTuple):
     """A certificate, with the objective, the size under which that is 0, and the subgradients.
 
-    That of a term with a matrix has an empty z.
+    That of a term with a matrix has an empty z. ``slack`` is a part of any gap from these
+    subgradients, which the residuals would hide beside a large x.
     """
 
     certificate: Certificate
@@ -31,6 +32,7 @@ class Evidence(NamedTuple):
     zero: float
     subgradients: tuple[Subgradient, ...]
     stationarity: float
+    slack: float = 0.0
 
 
 def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence:
@@ -83,14 +85,14 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
         if (gap := _narrowed(gap + too_low, bounds, objective, too_low, enough)) < inf:
             kind = "gap"
         if not _suffices(gap, objective, enough):
-            floor = problem.oracle.floor + sum(term.floor for term in problem.terms)
-            gap = min(gap, max(objective - floor, 0.0) + too_low)
+            gap = min(gap, max(objective - problem.floor, 0.0) + too_low)
         small = problem.exact and x.size <= LARGEST_FACTORISED
         if kind != "gap" and small and problem.pieces is not None and point.hessian() is not None:
             kind = "gap"  # A Newton step on the face gives one.
     certificate = Certificate(kind, gap if gap < inf else None, primal, dual)
     found = first, *(split.subgradient for split in splits)
-    return Evidence(certificate, objective, zero, found, stationarity)
+    slack = sum(split.slack for split in splits) if bounded else 0.0
+    return Evidence(certificate, objective, zero, found, stationarity, slack)
 
 
 def dual_residual(excess: float, dual_size: float, scale: float, count: int) -> float:

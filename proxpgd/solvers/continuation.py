@@ -48,10 +48,16 @@ def continuation(
     given = {name: value for name, value in options.items() if value is not None}
     passive = given.keys() - _PASSIVE <= {"method"} and given.get("method", "auto") == "auto"
     for g in operators:
-        results.append(x0 := minimize(f, g, x0, **options))
+        results.append(minimize(f, g, _start(results, x0), **options))
         yield
-        if passive and isinstance(f, Loss) and x0.x.dtype.kind == "f" and given.get("tol") != 0:
-            yield from _Carrier(f, results, given).follow(operators)
+        real = results[-1].x.dtype.kind == "f"
+        if passive and isinstance(f, Loss) and real and given.get("tol") != 0:
+            yield from _Carrier(f, x0, results, given).follow(operators)
+
+
+def _start(results: list[Result], x0: Any) -> Any:
+    """Return the latest result that a solve can start from, or else the caller's start."""
+    return next((result for result in reversed(results) if abs(result.fun) < inf), x0)
 
 
 class _Planned:
@@ -79,8 +85,8 @@ class _Planned:
 class _Carrier:
     """Follows a path from its first result."""
 
-    def __init__(self, f: Loss, results: list[Result], options: dict[str, Any]) -> None:
-        self._f, self._options, self._results = f, options, results
+    def __init__(self, f: Loss, x0: Any, results: list[Result], options: dict[str, Any]) -> None:
+        self._f, self._x0, self._options, self._results = f, x0, options, results
         self._on_data = self._alone = self._stated(None).problem
         self._is_regular = lookahead.applies(Separation(self._alone)) and self._alone.x0.ndim > 0
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
@@ -109,7 +115,7 @@ class _Carrier:
             # A proposal that fails shows the columns that screening missed, so it gets another try.
             if not count and (retry or not self._failed):
                 g, planned = waiting.popleft()
-                results.append(minimize(self._f, g, results[-1], **self._options))
+                results.append(minimize(self._f, g, _start(results, self._x0), **self._options))
                 self._point, self._failed, self._recent = None, False, []
                 if planned is not None:
                     self._start_afresh()

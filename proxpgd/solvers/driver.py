@@ -282,7 +282,7 @@ def _has_a_minimum(problem: Problem, found: Checked) -> bool:
 
 
 def _may_fall_for_ever(problem: Problem) -> bool:
-    return problem.convex and sum((t.floor for t in problem.terms), problem.oracle.floor) == -inf
+    return problem.convex and problem.floor == -inf
 
 
 def _end_on_escape(iterate: Iterate) -> None:

@@ -42,7 +42,7 @@ def refine(problem: Problem, iterate: Iterate, evidence: Evidence) -> Iterate | 
         free, first = np.flatnonzero(faces.inside(pieces, x.ravel()) | moved.ravel()), None
     if not 0 < len(free) <= LARGEST_FACTORISED:
         return None
-    factor = None
+    point, factor = point.rebased(), None
     for _ in range(_MOST_NEWTON_STEPS):
         slope = (point.gradient.ravel() + linear)[free]
         if (np.abs(slope) <= point.gradient_error.ravel()[free] / 4).all():

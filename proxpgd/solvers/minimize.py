@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-import warnings
 from collections.abc import Callable
 from math import inf
 from typing import Literal
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
-from proxpgd._warnings import ConvergenceWarning
+from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.losses.base import Loss
 from proxpgd.solvers.driver import Outcome, Run, Settings
 from proxpgd.solvers.iterate import Iterate
@@ -174,7 +173,7 @@ def minimize(
         start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
         result = _result(statement, Run(problem, chosen, start, settings).finish(), tolerances)
     if not result.success and (tolerances.gap > 0 or result.status is not Status.MAX_ITER):
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+        warn(result.message, ConvergenceWarning)
     return result
 
 

@@ -20,6 +20,8 @@ LARGEST_FACTORISED = 800
 _SPACING = sqrt(EPS)
 # The rounding of a gradient, relative to its terms.
 GRADIENT_ROUNDING = 8 * EPS
+# A move this small beside x measures the rounding in the gradient, not the curvature.
+UNRESOLVED_MOVE = 8e3 * EPS
 _OF_THE_LOSS = (
     *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "sensitivity"),
     *("scaled_slope", "gradient_noise", "tangent_error", "intercept"),
@@ -61,6 +63,11 @@ class Problem:
     def has_convex_terms(self) -> bool:
         """Whether a ray can show that the terms have no common point, whatever the loss."""
         return all(term.convex for term in self.terms)
+
+    @cached_property
+    def floor(self) -> float:
+        """A number that the objective never falls under."""
+        return sum((term.floor for term in self.terms), self.oracle.floor)
 
     @cached_property
     def exact(self) -> bool:
@@ -320,7 +327,18 @@ class Point:
     def displaced(self, step: Array) -> "Point":
         """Add a short step to the predictor, which keeps digits of it that x cannot hold."""
         predictor = self.predictor + self._oracle.predictor(step)
-        return Point(self._problem, np.asarray(self.x + step), predictor)
+        point = Point(self._problem, np.asarray(self.x + step), predictor)
+        point._oracle = self._oracle
+        return point
+
+    def rebased(self) -> "Point":
+        """Return this point for `displaced` alone, with the digits of `Oracle.rebased`."""
+        oracle, predictor = self._oracle.rebased(self.predictor)
+        if oracle is self._oracle:
+            return self
+        point = Point(self._problem, self.x, predictor)
+        point._oracle = oracle
+        return point
 
     def curvature(self, other: "Point", length: float) -> float:
         """Return the mean second derivative of ``f`` on the way from a point at this distance."""

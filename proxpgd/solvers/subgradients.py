@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array, inner, norm
+from proxpgd._arrays import Array, absolute_inner, inner, norm
 from proxpgd.solvers.bounds import minorant_of
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods.steps import first_step
@@ -26,12 +26,15 @@ class Split(NamedTuple):
         How far x would have to move to take ``Kx`` to the point of the subgradient.
     too_low
         How much too low the objective may be, where ``Kx`` may be just outside the domain.
+    slack
+        How far the term lies above its minorant at x, beyond rounding.
     """
 
     subgradient: Subgradient
     minorant: Minorant
     distance: float
     too_low: float
+    slack: float
 
 
 class Subgradients:
@@ -73,7 +76,7 @@ class Subgradients:
         least = _SHORTEST * term.height / (length := norm(guess) or inf) / length
         step = np.maximum(term.step_for(self.step), least)[()]
         u = term.apply(x)
-        outside = term.is_set or term.value(u) == inf
+        outside = term.is_set or (value := term.value(u)) == inf
         found = term.subgradient(u, guess, step, warm)
         offset = u - found.z
         del u
@@ -81,4 +84,7 @@ class Subgradients:
         del offset
         minorant = minorant_of(term, x, found, pairing)
         kept = found if term.K is None else found._replace(z=np.empty(0))
-        return Split(kept, minorant, distance, abs(pairing) if outside else 0.0)
+        if outside:
+            return Split(kept, minorant, distance, abs(pairing), 0.0)
+        slack = value - minorant.value - absolute_inner(minorant.error, x)
+        return Split(kept, minorant, distance, 0.0, slack)

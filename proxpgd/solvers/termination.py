@@ -56,6 +56,7 @@ def terminate(evidence: Evidence, tolerances: Tolerances) -> str | None:
         return "gap" if residual <= tolerances.residual else None
     # A gap that is still open overrules the residuals, unless they are nothing but rounding.
     limit = min(tolerances.unproven, 0.0 if c.kind == "gap" else inf)
-    if objective < inf and (residual <= limit or objective <= tolerances.target):
+    small = residual <= limit and evidence.slack <= tolerances.gap * abs(objective) + evidence.zero
+    if objective < inf and (small or objective <= tolerances.target):
         return "stationary" if c.kind == "stationary" else "residuals"
     return None

@@ -57,7 +57,9 @@ def _box(problem: Problem) -> Pieces | None:
     if g is None:
         return Pieces()
     pieces = None if x.dtype.kind == "c" or g._ndim == 2 else g._pieces(x.shape)
-    return None if pieces is None or pieces.rows or np.any(pieces.l1) else pieces
+    if pieces is None or pieces.rows or np.any(pieces.l1):
+        return None
+    return pieces.map(lambda v: np.reshape(v, x.shape) if np.size(v) == x.size else v)
 
 
 def is_reconstruction(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 else:
     grid_flow = Lazy("grid_flow")
 
-_LINE = 8  # The doubles in a cache line.
+CACHE_LINE = 8  # The doubles in a cache line.
 # A thread needs this many updates of an entry to repay its waking, and this many slices.
 _UPDATES_PER_THREAD, _SLICES_PER_THREAD = 1 << 18, 16
 # The most updates of an entry between two returns to Python, where Ctrl-C can act.
@@ -46,7 +46,7 @@ class GridSweeps:
         sides, n = [shape[axis] for axis in reversed(across)], shape[along]
         rows, count = (prod(shape[axis] for axis in axes) for axes in (batch + across, channels))
         lags = (0, *(prod(sides[:k]) for k in range(len(sides))))
-        self._stride = stride = (n + _LINE) // _LINE * _LINE
+        self._stride = stride = (n + CACHE_LINE) // CACHE_LINE * CACHE_LINE
         self._grid = n, stride, count, lags, 0 in h.axes
         self._slices = rows // max(lags[-1], 1)
 
@@ -141,6 +141,6 @@ class GridSweeps:
 
 def aligned_zeros(shape: Shape) -> Array:
     """Return zeros that start on a cache line."""
-    memory = np.zeros(prod(shape) + _LINE)
-    start = -memory.ctypes.data // memory.itemsize % _LINE
+    memory = np.zeros(prod(shape) + CACHE_LINE)
+    start = -memory.ctypes.data // memory.itemsize % CACHE_LINE
     return memory[start : start + prod(shape)].reshape(shape)

@@ -8,14 +8,13 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy, threads
-from proxpgd.operators.penalties.grid_sweeps import aligned_zeros
+from proxpgd.operators.penalties.grid_sweeps import CACHE_LINE, aligned_zeros
 
 if TYPE_CHECKING:
     from proxpgd.kernels import image_flow
 else:
     image_flow = Lazy("image_flow")
 
-_LINE = 8  # The doubles in a cache line.
 # Up to this many pixels, a call to the kernel costs too much to make one for each pass.
 _SMALL = 1 << 10
 # A band has to be this high, and this large, to repay its overlap and the waking of a thread.
@@ -53,7 +52,7 @@ class Workspace:
 
     def __init__(self, v: Array, weight: float, isotropic: bool) -> None:
         self._v, (m, n), self._isotropic = v, v.shape, isotropic
-        self.stride = (n + 2 * _LINE - 1) // _LINE * _LINE
+        self.stride = (n + 2 * CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE
         self.problem = m, n, self.stride, weight, isotropic
         self._inside = 1.0 * (np.arange(self.stride) < n - 1)
         if not isotropic:

@@ -17,7 +17,7 @@ else:
     active_set, cholesky, tables = Lazy("active_set"), Lazy("cholesky"), Lazy("pieces")
 
 # The multiplications in one kernel call, which must leave Python time to see Ctrl-C.
-_BUDGET = 2_000_000_000
+BUDGET = 2_000_000_000
 # From this many variables up, coordinate descent guesses the face.
 _MANY = 64
 # The curvature that a singular face is given, for each of its variables. It outweighs rounding.
@@ -190,7 +190,7 @@ class ActiveSet:
         else:
             if n > _MANY and len(A) == 0 and root is None:
                 # Spend about as long as on a factorisation.
-                active_set.sweep(M, listed, q, table, d, min(n**3 // 30, _BUDGET))
+                active_set.sweep(M, listed, q, table, d, min(n**3 // 30, BUDGET))
             face = np.flatnonzero(_within(table, d))
             if listed[1].size:  # Short rows first keep the factor sparse.
                 face = face[np.argsort(np.diff(listed[0])[face], kind="stable")]
@@ -204,7 +204,7 @@ class ActiveSet:
         free, multipliers = np.zeros(n, np.intp), np.zeros(len(A))
         free[: len(face)] = face
         arrays = M, listed, q, table, A, C, residuals, noise, d, multipliers, factor, free
-        known = active_set.descend(*arrays, len(face), known, min(_BUDGET, 400 * n**3 + 100_000))
+        known = active_set.descend(*arrays, len(face), known, min(BUDGET, 400 * n**3 + 100_000))
         self._face = free[: 0 if len(A) else known]
         return multipliers
 

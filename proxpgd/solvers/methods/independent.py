@@ -17,8 +17,6 @@ else:
 
 # Up to this order, a call from Python for each column would take longer than its solve.
 _LARGEST_BATCHED = 64
-# The multiplications in one kernel call, which must leave Python time to see Ctrl-C.
-_BUDGET = 2_000_000_000
 
 
 class IndependentColumns:
@@ -77,7 +75,7 @@ class _ActiveSets(faces.ActiveSet):
             return multipliers.T
         self.damp_if_singular()
         budget = 400 * n**3 + 100_000
-        for start in range(0, count, size := _BUDGET // (n**3 + 1000)):
+        for start in range(0, count, size := faces.BUDGET // (n**3 + 1000)):
             batch: Any = [array[start : start + size] for array in (*each, multipliers)]
             active_set.descend_each(self._M, self._listed, self._factor, budget, *batch)
         return multipliers.T

@@ -195,5 +195,5 @@ class _Run:
 
 
 def _tangents(problem: Problem, point: Point, steps: list[Array]) -> list[Minorant]:
-    displaced = (point.displaced(step) for step in steps)
+    displaced = map(point.rebased().displaced, steps)
     return [Minorant.tangent(problem, one) for one in displaced if one.finite]

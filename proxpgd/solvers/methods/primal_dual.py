@@ -8,7 +8,7 @@ from math import inf, sqrt
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._arrays import Array, inner, norm
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods import sliding
 from proxpgd.solvers.methods.base import Iterates, Method
@@ -21,15 +21,13 @@ from proxpgd.solvers.methods.steps import (
 )
 from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.outputs import Output
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.problem import UNRESOLVED_MOVE, Point, Problem
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.variation import is_reconstruction
 
 _FIRST_BALANCING = 10
 # The step stays within this factor of the longest, so that no prox is lost in rounding.
 _SHORTEST = 1e-8
-# A move this small beside x measures the rounding in the gradient, not the curvature.
-_UNRESOLVED = 8e3 * EPS
 _MOST_ALTERNATIONS = 100
 # Two moves whose cosine is this near 1 count as terms of one geometric series.
 _PARALLEL = 1e-3
@@ -158,7 +156,7 @@ def _is_stable(old: Point, new: Point | None, step: float, adaptive: bool) -> bo
         return False
     if not adaptive or curvature(Move(old, new, step)) * step <= 1.6:
         return True
-    return norm(new.x - old.x) <= _UNRESOLVED * norm(new.x)
+    return norm(new.x - old.x) <= UNRESOLVED_MOVE * norm(new.x)
 
 
 def _restored(problem: Problem, iterate: Iterate, zeros: Array | bool) -> Iterate | None:

@@ -118,7 +118,7 @@ class SemismoothNewton:
             moves = [new - old for new, old in zip(at.ys, ys, strict=True)]
             error = max(
                 step * _length(terms, moves) / (size or start.step * dual_size or inf),
-                norm(lagrangian.pull(at.point.x)) / (dual_size or inf),
+                norm(lagrangian.proximal_slope(at.point.x)) / (dual_size or inf),
             )
             waited = 0 if error < least / 2 or (error > _NEAR and settled) else waited + 1
             # Where the terms have no common point, the error stays and the moves tend to a ray.
@@ -156,11 +156,11 @@ class _Lagrangian:
     def _steps(self) -> list[float]:
         return [self.step * term.squared_scale for term in self.problem.terms]
 
-    def pull(self, x: Array) -> Array:
+    def proximal_slope(self, x: Array) -> Array:
         return np.asarray(self.weights * (x - self.center).ravel()).reshape(x.shape)
 
     def at(self, point: Point) -> _At:
-        found = _At(point, [], [], [], np.array(point.gradient + self.pull(point.x)))
+        found = _At(point, [], [], [], np.array(point.gradient + self.proximal_slope(point.x)))
         for term, y, step in zip(self.problem.terms, self.ys, self._steps, strict=True):
             if not np.isfinite(v := np.asarray(term.apply(point.x) + step * y)).all():
                 raise np.linalg.LinAlgError
@@ -175,7 +175,7 @@ class _Lagrangian:
         moves = (
             t * inner(a - b, a - b) for t, a, b in zip(self._steps, at.ys, self.ys, strict=True)
         )
-        return sum(moves) + inner(self.pull(at.point.x), at.point.x - self.center)
+        return sum(moves) + inner(self.proximal_slope(at.point.x), at.point.x - self.center)
 
     def noise(self, at: _At) -> float:
         """Return the squared move that rounding alone would make."""

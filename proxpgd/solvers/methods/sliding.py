@@ -13,11 +13,11 @@ from math import exp, inf, prod, sqrt
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
+from proxpgd._arrays import Array, all_finite, inner, norm, rough_norm
 from proxpgd.operators.penalties.grid_sweeps import GridSweeps
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods.steps import first_step
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.methods.steps import NO_STEP, first_step
+from proxpgd.solvers.problem import UNRESOLVED_MOVE, Point, Problem
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.variation import Variation, is_reconstruction
 
@@ -29,8 +29,6 @@ _FEWEST_SWEEPS, _MOST_SWEEPS, _STEADY_GROWTH, _GROWTH = 16, 256, 0.1, 1.5
 _RELAXATION = 3.0
 # No entry of the metric is under this share of the typical one, as a pixel may have no data.
 _LEAST_SHARE = 0.1
-# A move this small beside x measures the rounding in the gradient, not the curvature.
-_UNRESOLVED = 8e3 * EPS
 _SPACING = 1e-6
 _MOST_TRIALS, _LENGTHENING = 200, 1.1
 # A grid that is no wider than this has a cheap factorisation. Any other is rarely worth one.
@@ -144,7 +142,7 @@ class _Steps:
             if not point.evaluate() < inf:
                 self._factor, origin = 4 * self._factor, last
                 continue
-            if length <= _UNRESOLVED * point.size:
+            if length <= UNRESOLVED_MOVE * point.size:
                 return point, residual, uphill
             ratio = point.curvature(origin, length) * length / model
             self._steepest = max(self._steepest, ratio * self._factor)
@@ -156,11 +154,7 @@ class _Steps:
                 return point, residual, uphill
             del point
             self._factor *= min(max(1.5, ratio), 10.0)
-        raise Ended(
-            Status.STALLED,
-            "The line search found no step that lowers the loss. "
-            "Check the gradient, and that the loss is finite where g is.",
-        )
+        raise Ended(Status.STALLED, NO_STEP)
 
     def polish(self, iterate: Iterate) -> Iterate:
         """Return the result of one short step without momentum, and leave the run as it was.

@@ -31,6 +31,10 @@ _LONGEST_STEP = 1e300
 _ESTIMATE_ERROR = 1e-10
 
 STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"
+NO_STEP = (
+    "The line search found no step that lowers the loss. "
+    "Check the gradient, and that the loss is finite where g is."
+)
 
 
 class Move(NamedTuple):
@@ -146,11 +150,7 @@ class Backtracking(Steps):
             step *= min(0.5, max(0.1, 1 / ratio)) if ratio > 1 else 0.5
             if step == 0:
                 break
-        raise Ended(
-            Status.STALLED,
-            "The line search found no step that lowers the loss. "
-            "Check the gradient, and that the loss is finite where g is.",
-        )
+        raise Ended(Status.STALLED, NO_STEP)
 
     def _accepts(self, move: Move, ratio: float) -> bool:
         if not ratio <= 1 + 4 * EPS:
