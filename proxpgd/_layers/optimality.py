@@ -60,7 +60,7 @@ class Conditions:
         self._proxes = []
         for term, y in pairs:
             step = term.squared_scale / curvature
-            v = np.reshape(term.apply(x) + step * y, term._stack_shape)
+            v = np.reshape(term.apply(x) + step * y, term.stack_shape)
             self._proxes.append(Linearized(term.g, v, step))
         self._couplings = list(map(_coupling, terms, self._proxes))
         self._system = widest = Sensitivity(H, self._couplings, x.size, rng)

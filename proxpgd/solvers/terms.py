@@ -54,7 +54,7 @@ class Term:
             x.dtype.type(0), x.shape if K is None else (K.rows, *self.view[1:])
         )
         if g is not None:
-            self._stack_shape = g._stack(g._clean("x", self.zero)).shape
+            self.stack_shape = g._stack(g._clean("x", self.zero)).shape
 
     def apply(self, x: Array) -> Array:
         return x if self.K is None else self.K.apply(x.reshape(self.view))
@@ -111,7 +111,7 @@ class Term:
         """Return g as rows and cones on ``Kx`` flattened, if it offers that."""
         if self.g is None:
             return []
-        count, *shape = self._stack_shape
+        count, *shape = self.stack_shape
         form, size = self.g._conic_form(tuple(shape)), self.zero.size
         if count == 1:
             return form
@@ -123,7 +123,7 @@ class Term:
         """Return the prox of g at a finite ``v``."""
         if self.g is None:
             return v
-        return self.g._prox_stack(v.reshape(self._stack_shape), step).reshape(v.shape)
+        return self.g._prox_stack(v.reshape(self.stack_shape), step).reshape(v.shape)
 
     def into_domain(self, z: Array) -> Array:
         return self.prox(z, _VANISHING_STEP)
@@ -135,7 +135,7 @@ class Term:
         """
         if self.g is None or not self.has_value:
             return 0.0
-        stack = z.reshape(self._stack_shape)
+        stack = z.reshape(self.stack_shape)
         ignores_slack = type(self.g)._value_stack is Operator._value_stack
         value = float(self.g._value_stack(stack, stack if ignores_slack else rounding(stack)).sum())
         if value == inf and size > 0:
@@ -152,7 +152,7 @@ class Term:
         """Return a share θ of y at which the conjugate is finite, and ``g*(θy)``."""
         if self.g is None:
             return float(not y.any()), 0.0
-        return self.g._dual_point(y.reshape(self._stack_shape))
+        return self.g._dual_point(y.reshape(self.stack_shape))
 
     @cached_property
     def height(self) -> float:
@@ -164,7 +164,7 @@ class Term:
         """A number that g never falls under."""
         if self.g is None or self.is_set:
             return 0.0
-        return -self.g._conjugate_at_zero(np.zeros(self._stack_shape, self.zero.dtype))
+        return -self.g._conjugate_at_zero(np.zeros(self.stack_shape, self.zero.dtype))
 
     @cached_property
     def has_partial_prox(self) -> bool:

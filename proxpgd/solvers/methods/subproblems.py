@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-from proxpgd._arrays import Array, inner
+from proxpgd._arrays import Array, all_finite, inner
 from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.hessians import Hessian
+from proxpgd.operators.derivatives.linearized import Linearized
 from proxpgd.solvers.iterate import InnerIterate
-from proxpgd.solvers.methods import coordinates, faces, models
+from proxpgd.solvers.methods import coordinates, dual_model, faces, models
 from proxpgd.solvers.methods.independent import IndependentColumns
 from proxpgd.solvers.methods.row_prox import RowProx
 from proxpgd.solvers.methods.warm_prox import WarmProx
@@ -29,7 +30,9 @@ _FEW = 5
 SMALL, LARGEST_DENSE = 300, 3000
 # The share of its residual that a model is left with, while the working set changes and after.
 _ROUGH, _FINE = 3e-2, 1e-4
-_MOST_PASSES = 5000
+_MOST_PASSES, _MOST_FAILURES = 5000, 2
+# The entries that a step on the dual passes through the Jacobian of the prox.
+_MOST_PRODUCTS = 3e7
 
 
 class Proposal(NamedTuple):
@@ -67,11 +70,15 @@ class Subproblems:
         self._separation, self._pieces = Separation(problem), problem.pieces
         self._lengths: Array | None = None
         self.multipliers = np.zeros(0 if self._pieces is None else len(self._pieces.rows))
-        self.by_qr = self._factorising = False
+        self._failures = 0
+        self.by_qr = self._factorising = self._by_duals = False
 
     def give_up_descent(self) -> None:
         """From now on, factorise wherever that is affordable."""
-        self._factorising = self._problem.g.convex
+        problem = self._problem
+        if not self._factorising and problem.convex and self._separation.has_formula:
+            self._by_duals = problem.g.g is not None and problem.g.g._has_jacobian
+        self._factorising = problem.g.convex
 
     def solve(self, point: Point, hessian: Hessian) -> Shown[Proposal | None]:
         """Minimise the model at a point, or return None if there is no way to."""
@@ -82,12 +89,14 @@ class Subproblems:
         x, gradient = point.x.ravel(), point.gradient.ravel()
         small, index, share = x.size <= LARGEST_FACTORISED, np.arange(x.size), _FINE
         descends = self._separation.has_formula and problem.f.convex and not self._factorising
-        if pieces is None and small and not descends:
+        if pieces is None and small and not (descends or self._by_duals):
             return (yield from self._through_prox(point, hessian))
         if not (small and problem.g.convex):
             index, share = self._working_set(x, gradient, hessian)
             hessian = hessian.restrict(index) if len(index) < x.size else hessian
         n, whole = len(index), partial(embed, x, index)
+        if self._by_duals and (root := self._root(hessian, n)) is not None:
+            return (yield from self._through_dual(root, x, gradient, index, share))
         dense = pieces is not None and n <= LARGEST_DENSE
         if not (dense and (small or n <= SMALL or self._factorising)):
             steps = self._iterate(hessian, x, gradient, index, share, dense)
@@ -184,6 +193,33 @@ class Subproblems:
             return np.asarray(bounded_soft(keep * (v - t * p.slope), keep * t, *fields))
 
         return piecewise
+
+    def _root(self, hessian: Hessian, order: int) -> Array | None:
+        """Return a root of the Hessian, unless it is too large or active sets would be quicker."""
+        faced = self._pieces is not None
+        if not faced * SMALL < order <= LARGEST_DENSE or not all_finite(H := hessian.dense()):
+            return None
+        rank = len(root := dual_model.root_of(H))
+        if rank * self._problem.x0.size > _MOST_PRODUCTS or (faced and 3 * rank > order):
+            self._by_duals = False
+        return root if self._by_duals else None
+
+    def _through_dual(
+        self, root: Array, x: Array, gradient: Array, index: Array, share: float
+    ) -> Shown[Proposal | None]:
+        """Take Newton steps through the Jacobian of the prox, until they fail twice in a row."""
+        g, shape, zeros = self._problem.g, self._problem.g.stack_shape, np.zeros(x.size)
+
+        def jacobian(v: Array, step: float) -> Callable[[Array], Array]:
+            product = Linearized(g.g, embed(x, index, v).reshape(shape), step).jacobian
+            return lambda u: product(embed(zeros, index, u).reshape(shape)).ravel()[index]
+
+        model = root, x[index], gradient[index], self._restricted_prox(x, index)
+        whole = partial(embed, x, index)
+        found, solved = yield from self._shown(dual_model.descend(*model, jacobian, share), whole)
+        self._failures = 0 if solved else self._failures + 1
+        self._by_duals = self._failures < _MOST_FAILURES
+        return self._proposal(whole(found), None)
 
     def _through_prox(self, point: Point, hessian: Hessian) -> Shown[Proposal]:
         problem, shape = self._problem, point.x.shape

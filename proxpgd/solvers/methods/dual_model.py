@@ -1,0 +1,103 @@
+"""Minimise a quadratic model plus an operator by semismooth Newton steps on its dual.
+
+This is the augmented Lagrangian method of Li, Sun and Toh (2018). Its systems have the order of the
+Hessian's rank, so it suits the singular and stiff models on which coordinate descent crawls.
+"""
+
+from collections.abc import Callable, Generator
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd.linalg import dense_cholesky
+from proxpgd.solvers.methods.steps import Prox
+
+# Maps a point and a step to the product with the Jacobian of the prox there.
+Jacobian = Callable[[Array, float], Callable[[Array], Array]]
+
+_MOST_UPDATES, _MOST_STEPS, _MOST_TRIALS = 25, 30, 40
+# The first proximal step, beside that of a gradient step, and its growth after an easy update.
+_FIRST_STEP, _GROWTH = 100.0, 30.0
+# A step over this many times ‖x‖/‖gradient‖ would round away the prox.
+_LONGEST = 1e5
+# The centre moves once the dual residual is this share of its move.
+_ACCURACY = 0.2
+# A line search ends where the slope is this share of the first.
+_FLAT = 0.1
+
+
+class _At(NamedTuple):
+    """A dual point, the argument and the result of the prox that it gives, and its gradient."""
+
+    u: Array
+    v: Array
+    z: Array
+    residual: Array
+
+
+def root_of(H: Array) -> Array:
+    """Return B with ``BᵀB = H`` to rounding and as few rows as that takes, by pivoted Cholesky."""
+    lengths = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1.0))
+    factor, order, rank, _ = lapack.dpstrf(H / np.outer(lengths, lengths))
+    return np.asarray(np.triu(factor[:rank])[:, np.argsort(order)] * lengths)
+
+
+def descend(
+    B: Array, x: Array, gradient: Array, prox: Prox, jacobian: Jacobian, share: float
+) -> Generator[Array, None, tuple[Array, bool]]:
+    """Minimise ``<gradient, z − x> + ½‖B(z − x)‖²`` plus the operator, and yield after each step.
+
+    Return the last point, and whether it leaves at most this share of the first residual.
+    """
+    step = 1 / (float(np.vecdot(B.T, B.T).max()) or 1.0)
+    goal = share * norm(x - prox(x - step * gradient, step)) / step
+    center, u, step = x, np.zeros(len(B)), _FIRST_STEP * step
+
+    def evaluate(u: Array) -> _At:
+        if not np.isfinite(v := center - step * (gradient + u @ B)).all():
+            raise np.linalg.LinAlgError
+        return _At(u, v, z := prox(v, step), u - B @ (z - x))
+
+    try:
+        for _ in range(_MOST_UPDATES):
+            at, count = evaluate(u), 0
+            while norm(at.residual) * sqrt(step) > _ACCURACY * norm(at.z - center):
+                if (count := count + 1) > _MOST_STEPS:
+                    return center, False
+                before, at = at, _search(evaluate, at, _direction(B, at, step, jacobian))
+                yield at.z
+                if norm(at.u - before.u) <= 4 * EPS * norm(at.u):
+                    break
+            left = norm((at.z - center) / step - at.residual @ B)
+            center, u, slope = at.z, at.u, norm(gradient + at.u @ B)
+            if left <= goal + 16 * EPS * (norm(center) / step + norm(gradient)):
+                return center, True
+            longest = max(_LONGEST * norm(center) / slope, step) if slope else np.inf
+            step = min(step * max(_GROWTH / (count + 1), 1.0), longest)
+    except np.linalg.LinAlgError:
+        pass
+    return center, False
+
+
+def _direction(B: Array, at: _At, step: float, jacobian: Jacobian) -> Array:
+    product = jacobian(at.v, step)
+    H = step * (np.array([product(row) for row in B]) @ B.T) + np.eye(len(B))
+    return -dense_cholesky.solve(dense_cholesky.factorise_shifted(H), at.residual)
+
+
+def _search(evaluate: Callable[[Array], _At], at: _At, direction: Array) -> _At:
+    """Minimise along a step by its slope, with false position kept off the ends."""
+    first = inner(at.residual, direction)
+    low, high, length = (0.0, first), None, 1.0
+    for _ in range(_MOST_TRIALS if first < 0 else 0):
+        found = evaluate(at.u + length * direction)
+        slope = inner(found.residual, direction)
+        if abs(slope) <= -_FLAT * first or (slope < 0 and high is None):
+            return found
+        low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
+        assert high is not None
+        length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
+    return evaluate(at.u + low[0] * direction)
