@@ -9,7 +9,7 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd.solvers import continuation
-from proxpgd.solvers.methods import lookahead, newton, restricted, subproblems
+from proxpgd.solvers.methods import dual_model, lookahead, newton, restricted, subproblems
 from proxpgd.testing.reference import Tally, solve
 
 few = settings(max_examples=max(settings().max_examples // 20, 2))
@@ -128,6 +128,30 @@ def test_a_solve_and_a_path_reach_the_optimum(penalty, loss, seed):
         assert result.fun == pytest.approx(f(result.x) + operators[-1](result.x), rel=1e-12)
         assert result.fun <= optimum.value + 1e-6 * abs(optimum.value) + 5 * optimum.error
         assert result.gap is None or result.fun - result.gap <= optimum.value + 5 * optimum.error
+
+
+@few
+@pytest.mark.parametrize("loss", ["least squares", "huber", "multinomial"])
+@pytest.mark.parametrize("penalty", [pp.GroupNorm(3, 0.7), pp.SparseGroupNorm(4, 0.5, 0.3)])
+@given(SEEDS)
+def test_steps_on_the_dual_reach_the_optimum(penalty, loss, seed):
+    f, objective, x = drawn(loss, seed)
+    optimum = solve(objective + penalty.to_cvxpy(x)[0], [], Tally())
+    assert optimum is not None, "the reference solve failed"
+    ends, descend = [], dual_model.descend
+
+    def noted(*model):
+        ends.append((yield from descend(*model)))
+        return ends[-1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(subproblems, "_MOST_PASSES", 0)
+        patch.setattr(dual_model, "descend", noted)
+        result = pp.minimize(f, penalty)
+    assert result.success
+    assert ends[0][1], "the first model was not solved"
+    assert result.fun <= optimum.value + 1e-6 * abs(optimum.value) + 5 * optimum.error
+    assert result.fun - result.gap <= optimum.value + 5 * optimum.error
 
 
 @few

@@ -91,7 +91,11 @@ class _Run:
             if (hessian := kept or self._hessian(old)) is None:
                 return
             if (proposal := (yield from self._models.solve(old, hessian))) is None:
-                return
+                if problem.oracle.quadratic or self._damping == 1:
+                    return
+                kept = None  # With few rows that have curvature, a model may have no minimum.
+                self._damp()
+                continue
             point = self._search(old, proposal.point)
             fell = point.objective < old.objective - _LEAST_GAIN * abs(old.objective)
             idle = 0 if fell else idle + 1
@@ -101,9 +105,10 @@ class _Run:
             converging = point is proposal.point and length < _SHORTER * before
             kept = hessian if converging and kept is None else None
             iterate = self._iterate(old, point, proposal)._replace(idle=idle > 1)
-            if fell and not problem.oracle.quadratic:  # A step at best squares the error.
-                fall = (old.objective - point.objective) / (abs(point.objective) or 1.0)
-                iterate = iterate._replace(error=min(fall, 1.0) ** 2)
+            if fell:  # A step at best squares the error, and leaves what its model was left with.
+                fall = min((old.objective - point.objective) / (abs(point.objective) or 1.0), 1.0)
+                left = max(0.0 if problem.oracle.quadratic else fall, proposal.share**2)
+                iterate = iterate._replace(error=fall * left)
             if proposal.exact and (not fell or count >= patience) and not self._models.by_qr:
                 self._models.by_qr = not self._meets_conditions(point)
             if idle > 1:
@@ -188,10 +193,13 @@ class _Run:
         else:
             new = old
         if halvings > 2:
-            self._damping = min(max(100 * self._damping, 1e-6), 1.0)
+            self._damp()
         elif halvings == 0:
             self._damping = self._damping / 30 if self._damping > 1e-9 else 0.0
         return new
+
+    def _damp(self) -> None:
+        self._damping = min(max(100 * self._damping, 1e-6), 1.0)
 
 
 def _tangents(problem: Problem, point: Point, steps: list[Array]) -> list[Minorant]:

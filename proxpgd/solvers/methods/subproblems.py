@@ -36,11 +36,15 @@ _MOST_PRODUCTS = 3e7
 
 
 class Proposal(NamedTuple):
-    """The model's minimiser, and steps to where the tangent of the loss is a good dual point."""
+    """The model's minimiser, and steps to where the tangent of the loss is a good dual point.
+
+    ``share`` is that of its residual which the model may have been left with.
+    """
 
     point: Point
     dual_steps: list[Array]
     exact: bool = False
+    share: float = 0.0
 
 
 def columns_of(hessian: Hessian, order: int) -> Columns | None:
@@ -104,7 +108,7 @@ class Subproblems:
             if not solved:
                 self.give_up_descent()
             if solved or not dense:
-                return None if found is None else self._proposal(whole(found), None)
+                return None if found is None else self._proposal(whole(found), None, share)
         if not np.isfinite(hessian.dense().diagonal()).all():  # It bounds the other entries.
             return None
         own = pieces if n == x.size else pieces.map(lambda field: field[index])
@@ -114,7 +118,7 @@ class Subproblems:
         )
         return self._proposal(whole(found), embed(np.zeros(x.size), index, step).reshape(shape))
 
-    def _proposal(self, new: Array, step: Array | None) -> Proposal | None:
+    def _proposal(self, new: Array, step: Array | None, share: float = 0.0) -> Proposal | None:
         problem, pieces, shape = self._problem, self._pieces, self._problem.x0.shape
         if not np.isfinite(new).all():
             return None
@@ -125,8 +129,8 @@ class Subproblems:
             # Nearly dependent rows can each be met to rounding at a point that is not in the set.
             if unmet or (len(pieces.rows) > 1 and problem.g.value(new.reshape(shape)) == inf):
                 new = problem.g.prox(new.reshape(shape), self.step)
-        exact = step is not None
-        return Proposal(Point(problem, new.reshape(shape)), [] if step is None else [step], exact)
+        steps = [] if step is None else [step]
+        return Proposal(Point(problem, new.reshape(shape)), steps, step is not None, share)
 
     def _working_set(self, x: Array, gradient: Array, hessian: Hessian) -> tuple[Array, float]:
         """Return the entries to work on, and the share of the residual that may be left there."""
@@ -219,7 +223,7 @@ class Subproblems:
         found, solved = yield from self._shown(dual_model.descend(*model, jacobian, share), whole)
         self._failures = 0 if solved else self._failures + 1
         self._by_duals = self._failures < _MOST_FAILURES
-        return self._proposal(whole(found), None)
+        return self._proposal(whole(found), None, share)
 
     def _through_prox(self, point: Point, hessian: Hessian) -> Shown[Proposal]:
         problem, shape = self._problem, point.x.shape
