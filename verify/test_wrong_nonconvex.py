@@ -58,6 +58,9 @@ class LargestNotLongest(pp.L0Ball):
     def project(self, v, axis=None, out=None):
         return np.where(np.arange(len(v)) == np.argmax(v.real), v, 0)
 
+    def __call__(self, x):
+        return pp.L0Ball(1)(x)
+
 
 class FarSide(pp.Sphere):
     def project(self, v, axis=None, out=None):

@@ -27,6 +27,8 @@ _LEAST_SUM = 1e-250
 _LARGEST_SHIFT = 100.0
 # Data are centred in a copy if a column lies this many times its spread from 0.
 _FAR_OFF_CENTRE = 1e3
+# A target is, from this many on. Its residuals may be far smaller than its spread.
+_FAR_MEDIAN = 10.0
 
 
 def centre(A: Matrix, counted: Array) -> tuple[Matrix, Array] | None:
@@ -58,6 +60,15 @@ def uncentre(A: Matrix, means: Array) -> Matrix:
     if not sparse.issparse(A):
         return A + means
     return A + sparse.csr_array(np.ones((A.shape[0], 1))) @ sparse.csr_array(means[None])
+
+
+@np.errstate(over="ignore")
+def far_median(target: Array) -> Array:
+    """Return the median of each column if that is far from 0 beside its spread, and else 0."""
+    middle = len(target) // 2
+    median = np.partition(target, middle, axis=0)[middle]
+    spread = np.partition(np.abs(target - median), middle, axis=0)[middle]
+    return np.where(np.abs(median) > _FAR_MEDIAN * spread, median, 0.0)
 
 
 def _is_far(rows: Array) -> Array:

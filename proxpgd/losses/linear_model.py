@@ -55,7 +55,7 @@ class LinearModel(Loss):
     _target_layout: Shape | None = None
     # The caller's matrix, if the map holds a centred copy.
     _uncentred: Matrix = None
-    # With an intercept, such a target is held less its median, whose rounding would swamp the rest.
+    # With an intercept, such a target is held less a far median, whose rounding would swamp it.
     _median: Array | float = 0.0
     _given_target: Array | None = None
     # What is added to Ax, in the shape of the target.
@@ -104,10 +104,9 @@ class LinearModel(Loss):
             self._uncentred = self._map.matrix
             self._map, self._means = LinearMap("A", found[0], allow_complex=True), found[1]
         if intercept and self._of_residuals:
-            counted = self._target if weights is None else self._target[self._row_weights > 0]
-            median = np.partition(counted, len(counted) // 2, axis=0)[len(counted) // 2].copy()
+            median = intercepts.far_median(self._target[self._row_weights > 0])
             with np.errstate(over="ignore"):
-                if all_finite(centred := self._target - median):
+                if median.any() and all_finite(centred := self._target - median):
                     self._given_target, self._target, self._median = self._target, centred, median
         self._constant_hessian: Hessian | None = None
 

@@ -263,7 +263,7 @@ def check(
     kind, c = terminate(evidence, tolerances), evidence.certificate
     near = max(c.primal_residual, c.dual_residual) <= tolerances.residual
     wanted = kind == "residuals" or (kind is None and near and patient)
-    wanted = wanted and tolerances.gap > 0 and iterate.minorants is None
+    wanted = wanted and tolerances.gap > 0
     if wanted and (refined := refine(problem, iterate, evidence)) is not None:
         evidence = certify(problem, refined, tolerances.gap)
         kind, c = terminate(evidence, tolerances), evidence.certificate

@@ -60,9 +60,9 @@ def refine(problem: Problem, iterate: Iterate, evidence: Evidence) -> Iterate | 
             np.isfinite(step).all() and (point := point.displaced(step.reshape(x.shape))).finite
         ):
             return None
-    tangent = Minorant.tangent(problem, point)
+    tangent, offered = Minorant.tangent(problem, point), iterate.minorants or tuple
     return iterate._replace(
-        multipliers=(first, *iterate.multipliers[1:]), minorants=lambda: [tangent]
+        multipliers=(first, *iterate.multipliers[1:]), minorants=lambda: [tangent, *offered()]
     )
 
 
