@@ -47,6 +47,7 @@ def quietly(*args, **options):
 @few
 @pytest.mark.parametrize("loss", LOSSES)
 @given(SEEDS, st.sampled_from(PROVABLE), st.booleans(), st.booleans(), st.sampled_from([3, 30]))
+@example(30, pp.L1Ball(0.8), True, True, 3)  # Huber's only row with data has no curvature.
 def test_gap_is_a_bound_at_every_stop(loss, seed, g, intercept, is_sparse, d):
     rng, (build, model) = np.random.default_rng(seed), LOSSES[loss]
     A = (rng.standard_normal((18, d)) + 1) * (rng.random((18, d)) < (0.15 if is_sparse else 1))
@@ -70,8 +71,20 @@ def test_gap_is_a_bound_at_every_stop(loss, seed, g, intercept, is_sparse, d):
     )
     assert result.fun == pytest.approx(objective.value, rel=1e-10)
     result = pp.minimize(f, g) if f.smooth else quietly(f, g, max_iter=400)
-    assert not result.success or result.gap <= 1e-6 * abs(result.fun) + 1e-20
+    exact_fit = 1e-20 if f.smooth else 1e-12  # Only a smooth loss squares the residuals' rounding.
+    assert not result.success or result.gap <= 1e-6 * abs(result.fun) + exact_fit
     assert result.fun - result.gap <= optimum.value + 5 * optimum.error
+
+
+@pytest.mark.parametrize("convex", [True, False])
+def test_the_origin_is_no_success_where_the_curvature_is_rounding(convex):
+    def gradient(x):
+        return np.array([0.06 + 1e-15 * x[0], 0.0])
+
+    f = pp.Function(lambda x: 10 + 0.06 * x[0] + 5e-16 * x[0] ** 2, gradient, convex=convex)
+    result = pp.minimize(f, pp.L1Ball(0.8), np.zeros(2))
+    assert result.success
+    assert result.fun == pytest.approx(10 - 0.048)
 
 
 def raw_data(seed, collinearity, n=40, d=8):

@@ -5,11 +5,11 @@ from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 from proxpgd._arrays import EPS, norm, rough_norm
-from proxpgd.solvers.bounds import lower_bounds
+from proxpgd.solvers.bounds import lower_bounds, minorant_of
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.problem import GRADIENT_ROUNDING, LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Certificate
-from proxpgd.solvers.subgradients import Subgradients
+from proxpgd.solvers.subgradients import Subgradients, slack_of
 from proxpgd.solvers.terms import Subgradient
 from proxpgd.solvers.variation import flow_bounds, is_reconstruction
 
@@ -76,6 +76,7 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
     dual, stationarity = dual_residual(excess, dual_size, scale, x.size), rough_norm(residual)
     del residual
 
+    slack = 0.0
     if bounded:
         too_low = sum(split.too_low for split in splits)
         # On a large image, other flows and tangents than those just tried would prove no more.
@@ -86,12 +87,14 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
             kind = "gap"
         if not _suffices(gap, objective, enough):
             gap = min(gap, max(objective - problem.floor, 0.0) + too_low)
+            slack = sum(split.slack for split in splits)
+            if g.exact:
+                slack += slack_of(g.value_inside(x), minorant_of(g, x, first))
         small = problem.exact and x.size <= LARGEST_FACTORISED
         if kind != "gap" and small and problem.pieces is not None and point.hessian() is not None:
             kind = "gap"  # A Newton step on the face gives one.
     certificate = Certificate(kind, gap if gap < inf else None, primal, dual)
     found = first, *(split.subgradient for split in splits)
-    slack = sum(split.slack for split in splits) if bounded else 0.0
     return Evidence(certificate, objective, zero, found, stationarity, slack)
 
 

@@ -15,6 +15,8 @@ from proxpgd.solvers.terms import Subgradient
 
 # A multiplier moves its term's argument by at least this share of the way from 0 to the kinks.
 _SHORTEST = 1e-5
+# A step from 0 is at most this many times the one at which the tangent of the loss reaches 0.
+_LONGEST = 1e3
 
 
 class Split(NamedTuple):
@@ -27,7 +29,7 @@ class Split(NamedTuple):
     too_low
         How much too low the objective may be, where ``Kx`` may be just outside the domain.
     slack
-        How far the term lies above its minorant at x, beyond rounding.
+        See `slack_of`.
     """
 
     subgradient: Subgradient
@@ -53,7 +55,10 @@ class Subgradients:
         # the fixed points of a nonconvex or an iterative prox depend on it, and then it stays.
         slope = max(point.slope, point.sensitivity_norms[0], self.dual_size)
         if problem.g.convex and problem.g.exact and slope > 0:
-            self.step = point.size / slope or min(self.step, first_step(problem, point))
+            self.step = point.size / slope
+            if not self.step:  # A curvature that is only rounding would give a huge first step.
+                longest = _LONGEST * abs(point.loss) / slope / slope or inf
+                self.step = min(iterate.step, first_step(problem, point), longest)
 
     def split(self, j: int) -> Split:
         """Return what there is to know of term j, which is not the first."""
@@ -86,5 +91,9 @@ class Subgradients:
         kept = found if term.K is None else found._replace(z=np.empty(0))
         if outside:
             return Split(kept, minorant, distance, abs(pairing), 0.0)
-        slack = value - minorant.value - absolute_inner(minorant.error, x)
-        return Split(kept, minorant, distance, 0.0, slack)
+        return Split(kept, minorant, distance, 0.0, slack_of(value, minorant))
+
+
+def slack_of(value: float, minorant: Minorant) -> float:
+    """Return how far a term's value lies above its minorant, beyond rounding."""
+    return value - minorant.value - absolute_inner(minorant.error, minorant.center)
