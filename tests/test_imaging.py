@@ -214,3 +214,13 @@ def test_a_box_that_is_built_by_the_rules(name):
     plain = pp.minimize(f + box[1], [TV(0.1), pp.Box(lower, lower + 0.5)], gap_tol=1e-4)
     assert result.success
     assert result.fun == pytest.approx(plain.fun, rel=2e-4)
+
+
+@pytest.mark.parametrize("kind", [pp.TotalVariation2D, pp.AnisotropicTotalVariation2D, TV])
+def test_an_infinite_weight_gives_an_exactly_level_image(kind):
+    rng = np.random.default_rng(528)
+    x0, A, b = (rng.standard_normal(shape) for shape in ((2, 9), (8, 2), (8, 9)))
+    result, sums = pp.minimize(pp.LeastSquares(A, b), kind(np.inf), x0), A.sum(axis=1)
+    assert result.success
+    assert np.ptp(result.x) == 0
+    assert result.x[0, 0] == pytest.approx(sums @ b.mean(axis=1) / (sums @ sums), rel=1e-6)

@@ -200,3 +200,9 @@ def test_a_wrong_jacobian_is_caught(J, message):
     assert suite.GROUPS["derivatives"] == derivatives.CHECKS
     with pytest.raises(AssertionError, match=message):
         [check(case, None) for check in derivatives.CHECKS]
+
+
+def test_a_tiny_singular_value_of_a_square_matrix_costs_no_digits():
+    v = np.array([[2e-9, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0, 1], [0, 0, 1, 1]]) / 2
+    J = pp.Stiefel().jacobian(v) @ np.eye(16)
+    assert np.abs(J - J.T).max() <= 1e-13

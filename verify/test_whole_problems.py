@@ -48,6 +48,7 @@ def check_any_stop(problem, tol, max_iter, method="auto", name="tol"):
 @example(Whole("huber", "tall", ("box", "contradiction"), 1.0, 0))
 @example(Whole("linear", "tall", ("hyperplane",), 1.0, 0))
 @example(Whole("function", "badly scaled", (), 1e6, 248))
+@example(Whole("linear", "badly scaled", ("contradiction", "nuclear norm"), 1e6, 3013))
 def test_the_default_ends_with_the_right_status(problem):
     check_default(problem)
 

@@ -15,10 +15,11 @@ from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.interior.method import InteriorPoint
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
-from proxpgd.solvers.problem import Problem
+from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import History, State
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.termination import Tolerances, terminate
+from proxpgd.solvers.terms import Term
 
 # A stationary point must be lower by this much, relatively, to count as another one.
 _LOWER = sqrt(EPS) / 100
@@ -183,14 +184,19 @@ class Run:
         """A drift may be too noisy to pass as a ray. Solve for one, once a run is long enough."""
         if self._nit < self._next_search:
             return
-        method, self._next_search = InteriorPoint.prepare(self._problem, iterate.point), inf
+        # Terms with no conic form are left out. That gives only a guess, like any other.
+        problem, x = self._problem, iterate.point.x
+        terms = (Term(None, t.K, x) if t.conic_form() is None else t for t in problem.terms)
+        start = Iterate(Point(replace(problem, terms=tuple(terms)), x), iterate.step)
+        method, self._next_search = InteriorPoint.prepare(start.point.problem, start.point), inf
         if method is None:
             return
         if self._nit < (cost := _SEARCH_FACTORISATIONS * method.cost_in_gradient_steps()):
             self._next_search = cost
             return
-        for offer in method.rays(iterate):
-            self._end_on_ray(self._check(offer, Tolerances.for_gap(0.0)), offer.ray or Direction())
+        for offer in method.rays(start):
+            own = offer._replace(point=problem.feasible(Point(problem, offer.point.x), offer.step))
+            self._end_on_ray(self._check(own, Tolerances.for_gap(0.0)), offer.ray or Direction())
 
     def _end_on_ray(self, found: Checked, guess: Direction) -> None:
         problem, x = self._problem, found.iterate.point.x

@@ -34,6 +34,8 @@ def on_singular_values(v: Array, step: Any, inner: Any, *, convex: bool = True) 
     at = Linearized(inner, values, step)
     even, odd = _quotients(at, -1.0, convex) / 2, _quotients(at, 1.0, convex) / 2
     ratios = 2 * odd.diagonal(0, 1, 2)  # These scale what lies outside the singular vectors.
+    if v.shape[1] == v.shape[2]:  # Nothing does, and a huge ratio would not cancel.
+        ratios = np.zeros_like(ratios)
 
     def rotations(u: Array) -> Array:
         tall = u.shape[1] >= u.shape[2]

@@ -64,7 +64,9 @@ class Variation(Operator, abstract=True):
         raise NotImplementedError
 
     def _split_form(self, shape: Shape) -> list[Any] | None:
-        return [Composed(*self._form(shape))]
+        h, K = self._form(shape)
+        # Split off, an infinite weight would hold only to a tolerance. The prox meets it exactly.
+        return None if np.isinf(h.weight).any() else [Composed(h, K)]
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         h, K = self._form(shape)
