@@ -149,7 +149,8 @@ def test_steps_on_the_dual_reach_the_optimum(penalty, loss, seed):
         patch.setattr(dual_model, "descend", noted)
         result = pp.minimize(f, penalty)
     assert result.success
-    assert any(solved for _, solved in ends)  # An undamped model of Huber's may have no minimum.
+    _, solved = ends[0]
+    assert solved or loss == "huber"  # Rows with no curvature can leave a model no minimum.
     assert result.fun <= optimum.value + 1e-6 * abs(optimum.value) + 5 * optimum.error
     assert result.fun - result.gap <= optimum.value + 5 * optimum.error
 
