@@ -33,7 +33,9 @@ def no_iterative_prox(monkeypatch):
 
 @pytest.mark.parametrize("others", [[], [pp.Box(-0.2, 0.3)]], ids=["alone", "in a box"])
 @pytest.mark.parametrize("name", TERMS)
-def test_the_answer_and_its_multipliers(name, others, no_iterative_prox):
+def test_the_answer_and_its_multipliers(name, others, request):
+    if name != "levelled":  # An infinite weight keeps its prox, which is then the mean.
+        request.getfixturevalue("no_iterative_prox")
     f, terms, x = pp.LeastSquares(A, B), [TERMS[name], *others], cp.Variable(SHAPE)
     result = pp.minimize(f, terms, np.zeros(SHAPE))
     models = [g.to_cvxpy(x) for g in terms]
