@@ -46,12 +46,21 @@ def test_a_fit_to_many_digits_is_proved(loss, intercept, signal, data):
 
 
 @pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
-@pytest.mark.parametrize("level", [1e10, 1e11])
+@pytest.mark.parametrize("level", [1e10, 1e11, 1e12, 1e13])
 def test_a_large_x_does_not_excuse_the_residuals_of_a_kinked_loss(level, data):
     A, b = np.column_stack([np.ones(30), data[0]]), data[1] + level
     least = pp.minimize(pp.AbsoluteDeviation(A, b - level)).fun
     result = pp.minimize(pp.AbsoluteDeviation(A, b), max_iter=600)
     assert not result.success or result.fun == pytest.approx(least, rel=1e-4)
+
+
+@pytest.mark.parametrize("level", [0.0, 1e3, 1e6, -1e9])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_an_exact_fit_ends_at_the_rounding_of_its_level(loss, level, data):
+    A, x = data[0], np.array([0.3, -1.1, 0.7])
+    result = pp.minimize(loss(A, A @ x + level, intercept=True), max_iter=100)
+    assert result.success
+    assert_allclose(result.x, x, atol=1e-9 + 1e-15 * abs(level))
 
 
 def test_a_complex_point_leaves_no_trace_in_the_loss(data):

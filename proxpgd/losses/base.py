@@ -170,6 +170,10 @@ class Loss:
 
     # What solvers call.
 
+    def _resolution(self) -> float:
+        """Return the value that an exact fit may have, as its data were rounded before centring."""
+        return 0.0
+
     def _oracle(self, shape: Shape) -> Oracle:
         """Return the function that the public methods compute, on arrays of this shape."""
         if not self._redefined:

@@ -1,24 +1,22 @@
 """Losses of the form ``Σ wᵢ·φ(aᵢ·x + offsetᵢ + intercept, targetᵢ)``."""
 
-from copy import copy
 from functools import cached_property
-from math import prod, sqrt
+from math import sqrt
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _foreign, _validate
-from proxpgd._arrays import Array, Shape, all_finite, inner, norm, peak
+from proxpgd._arrays import EPS, Array, Shape, all_finite, inner, norm
 from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
-from proxpgd.linalg.gram import Gram, is_tall
-from proxpgd.linalg.hessians import Diagonal, Hessian
+from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import Identity, LinearMap, as_map
 from proxpgd.losses import intercepts
 from proxpgd.losses.base import Loss
-from proxpgd.losses.normal_equations import NormalEquations
-from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle, product_rounding
+from proxpgd.losses.model_oracle import ModelOracle
+from proxpgd.losses.oracles import LinearForm, Oracle
 from proxpgd.losses.row_blocks import BlockLoss
 
 
@@ -244,7 +242,17 @@ class LinearModel(Loss):
         """Return the derivative in the predictions. It guides steps, so no proof rests on it."""
         return (self._at_best_shift if self._centred else self._total)(z)[1]
 
+    def _resolution(self) -> float:
+        if self._given_target is None:
+            return 0.0
+        error = EPS * np.abs(self._median)
+        return self._total(self._target + error)[0] + self._total(self._target - error)[0]
+
     def _form(self) -> LinearForm:
+        return self._plain_form()
+
+    def _plain_form(self) -> LinearForm:
+        """Return the form without the operator that a loss with kinks adds to it."""
         if self._centred:
             return LinearForm(self._map, lambda Ax: self._at_best_shift(self._with_offset(Ax)))
 
@@ -258,88 +266,7 @@ class LinearModel(Loss):
         )
 
     def _own_oracle(self, shape: Shape) -> Oracle:
-        return _ModelOracle(self, shape)
-
-
-class _ModelOracle(FormOracle):
-    """The form of a linear model, with its weights and its intercept in the Hessian."""
-
-    def __init__(self, model: LinearModel, shape: Shape) -> None:
-        super().__init__(LinearModel._form(model), model._map, model._view, shape)
-        self._model, self.floor, self.quadratic = model, model._floor, model._is_quadratic
-
-    def _predictions(self, predictor: Array) -> Array:
-        z = self._model._with_offset(predictor)
-        return z + self._model._shifted(z).shift if self._model._centred else z
-
-    def rebased(self, predictor: Array) -> tuple[Oracle, Array]:
-        if not self._model._of_residuals:
-            return self, predictor
-        oracle, f = copy(self), copy(self._model)
-        z = f._with_offset(predictor)
-        shift = f._shifted(z).shift if f._centred else 0.0
-        f._target, f._median = f._target - (z + shift), f._median + shift
-        f._offset, f._recent = None, ()
-        oracle._model, oracle._form = f, LinearModel._form(f)
-        return oracle, np.zeros_like(predictor)
-
-    def derivative(self, x: Array, predictor: Array) -> Array:
-        return self._model._derivative(self._model._with_offset(predictor))
-
-    def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
-        f, A = self._model, self._map
-        if not (f.smooth and A.explicit) or predictor.dtype.kind == "c":
-            return None
-        constant = self.quadratic and A is f._map  # A restricted oracle has a map of its own.
-        if constant and f._constant_hessian is not None:
-            return f._constant_hessian
-        z = self._predictions(predictor)
-        W = f._weighted_curvature(z, 0.0 if self.quadratic else damping)
-        diagonal = isinstance(A, Identity) and W.size == x.size and not f._centred
-        hessian = Diagonal(W) if diagonal else Gram(A.matrix, W, prod(self._view[1:]), f._centred)
-        if constant:
-            f._constant_hessian = hessian
-        return hessian
-
-    def condensed(self) -> Oracle | None:
-        A, zero, weights = self._map, np.zeros(self._shape), self._model._row_weights
-        if not (
-            self.quadratic and A.explicit and not isinstance(A, Identity) and is_tall(A.matrix)
-        ):
-            return None
-        predictor = np.zeros((A.rows, *self._view[1:]))
-        value, derivative = self.evaluate(zero, predictor)
-        if derivative.dtype.kind == "c" or A.is_complex:
-            return None
-        hessian, first = self.hessian(zero, predictor, 0.0), self.intercept(zero, predictor)
-        assert hessian is not None
-        means = None if first is None else weights @ A.matrix / weights.sum()
-        if self._model._means is not None:
-            means = means + self._model._means
-
-        def intercept(x: Array) -> Array | None:
-            return None if means is None else np.asarray(first - means @ x.reshape(self._view))
-
-        lengths = sqrt(weights.max()) * self.column_norms()
-        parts = value, self.gradient(derivative), hessian.dense(), lengths
-        return NormalEquations(*parts, product_rounding(A.rows), intercept)
-
-    def tangent_error(self, predictor: Array) -> float:
-        f = self._model
-        if not (f._centred and f.smooth):
-            return 0.0
-        # Among huge predictions, no double is the best intercept. The slopes are then rescaled by
-        # more than rounding, which tilts the tangent by that share of the loss and of its terms.
-        z, shift, value, slopes, imbalance = f._shifted(f._with_offset(predictor))
-        terms = np.abs(z + shift - f._target if f._of_residuals else z + shift)
-        return 8 * peak(imbalance) * (value - self.floor + inner(np.abs(slopes), terms))
-
-    def intercept(self, x: Array, predictor: Array) -> Array | None:
-        f = self._model
-        if not f._centred:
-            return None
-        mean = 0.0 if f._means is None else f._means @ x.reshape(self._view)
-        return np.asarray(f._shifted(f._with_offset(predictor)).shift - mean + f._median)
+        return ModelOracle(self, shape)
 
 
 def _weigh(weights: Array, rows: Array) -> Array:

@@ -15,9 +15,9 @@ from proxpgd.solvers.variation import flow_bounds, is_reconstruction
 
 # The rounding of a prox, for each √entry.
 _PROX_ROUNDING = 32 * EPS
-# Predictions that are right to this share fit the data exactly. A smooth loss is then off by its
-# square, and a function with kinks by the share itself.
-_EXACT_FIT = 1e-12
+# Predictions that are right to this share fit the data exactly: for a smooth loss, which is then
+# off by its square, and for a function with kinks, which is off by the share itself.
+_EXACT_FIT, _EXACT_AT_KINKS = 1e-12, 64 * EPS
 
 
 class Evidence(NamedTuple):
@@ -141,9 +141,9 @@ def _zero(problem: Problem, point: Point) -> float:
     kinks = sum(term.height for term in problem.terms[1:])
     # The rounding of the loss counts only as far out as the constraints force x to be.
     near = problem.is_split and norm(point.x) <= 10 * problem.reach
-    return near * point.loss_error + _EXACT_FIT * (
-        kinks + (_EXACT_FIT if problem.f.smooth else 1.0) * loss
-    )
+    share = _EXACT_FIT**2 if problem.f.smooth else _EXACT_AT_KINKS
+    zero = near * point.loss_error + _EXACT_AT_KINKS * kinks + share * loss
+    return max(zero, problem.resolution) if abs(point.objective) <= problem.resolution else zero
 
 
 def _relative(error: float, scale: float, rounding: float) -> float:

@@ -34,6 +34,7 @@ class Problem:
 
     The first term has no matrix, and every iterate is a result of its prox. Any others are split
     off. ``scales`` is the size of the data behind each variable, as a share of the largest.
+    ``resolution`` is the `Loss._resolution` of the loss as it was stated.
     """
 
     f: Loss
@@ -41,6 +42,7 @@ class Problem:
     terms: tuple[Term, ...]
     x0: Array
     scales: Array | float = 1.0
+    resolution: float = 0.0
 
     @property
     def g(self) -> Term:

@@ -124,6 +124,7 @@ def state(
     x = _start(f, stated, x0, name)
     oracle = whole = f._oracle(x.shape)
     scales = _shares(oracle.column_norms())
+    resolution = sum(c * part._resolution() for c, part in f._summands())
     convex = all(_term(term, x).convex for term in stated)
     if split_kinks and convex and not f.smooth and (parts := _separated(f)) is not None:
         f, stated = parts[0], stated + parts[1]
@@ -144,7 +145,8 @@ def state(
     joined = (plain or [(None, ())]) + [one for one in kept if isinstance(one[0], Composed)]
     if len(joined) > 1 and not convex:
         raise ValueError("several terms, or a Composed one, must all be convex")
-    problem = Problem(f, oracle, tuple(_term(term, x) for term, _ in joined), x, scales)
+    terms = tuple(_term(term, x) for term, _ in joined)
+    problem = Problem(f, oracle, terms, x, scales, resolution)
     return Statement(problem, stated, count, [group for _, group in joined], whole, forms)
 
 
