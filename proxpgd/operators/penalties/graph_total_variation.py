@@ -15,9 +15,9 @@ from proxpgd.operators.penalties.lengths import Lengths
 from proxpgd.operators.penalties.norm_of_differences import (
     Advance,
     Denoising,
-    Report,
     SweptVariation,
 )
+from proxpgd.operators.penalties.reports import Report
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:

@@ -4,13 +4,13 @@ A gradient step couples neighbouring pixels, and one of these a whole row. It co
 which pays on thin images with long flat regions.
 """
 
-from collections.abc import Iterator
 from math import log, sqrt
 
 import numpy as np
 
 from proxpgd._arrays import Array
-from proxpgd.operators.penalties.image_dual import Progress, Start, Workspace
+from proxpgd.operators.penalties.image_dual import Start, Workspace
+from proxpgd.operators.penalties.reports import Reports
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 
 # The time of an iteration, in gradient steps.
@@ -34,7 +34,7 @@ def suits(v: Array, weight: float) -> bool:
 
 def iterate(
     v: Array, weight: float, max_iter: int, goal: float, start: Start | None = None
-) -> Iterator[Progress]:
+) -> Reports:
     """Minimise over each flow in turn, with momentum on the second (Chambolle and Pock, 2015).
 
     Reports are costly, so they come sparsely until the gap nears the goal.
@@ -44,7 +44,7 @@ def iterate(
     # What the flow across adds to each pixel: now, and with momentum.
     across, ahead, lifted = np.zeros((3, *v.shape))
     if start is not None:
-        yield workspace.resume(state, *start)
+        yield 0, workspace.resume(state, *start)
         across = np.diff(start.flow[1], prepend=0.0)
         ahead = across.copy()
     age, due, first_gap = 0, 0, 0.0
@@ -64,9 +64,9 @@ def iterate(
         if done >= min(due, max_iter):
             down = row_flow(columns, columns - turned, weight).T
             workspace.set_flow(state, down, row_flow(rows, across, weight))
-            yield (progress := workspace.read(state, done))
-            first_gap = first_gap or progress.gap
-            due = done + _wait(done, first_gap, progress.gap, goal)
+            yield done, (report := workspace.read(state))
+            first_gap = first_gap or report.gap
+            due = done + _wait(done, first_gap, report.gap, goal)
 
 
 def _wait(done: int, first_gap: float, gap: float, goal: float) -> int:

@@ -1,6 +1,5 @@
 """The gradient iteration behind total variation on images."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy, threads
 from proxpgd.operators.penalties.grid_sweeps import CACHE_LINE, aligned_zeros
+from proxpgd.operators.penalties.reports import Report, Reports
 
 if TYPE_CHECKING:
     from proxpgd.kernels import image_flow
@@ -21,23 +21,6 @@ _SMALL = 1 << 10
 _BAND_ROWS, _BAND_PIXELS = 32, 1 << 13
 # The most updates of a pixel between two returns to Python, where Ctrl-C can act.
 _LONGEST_CALL = 1 << 27
-
-
-class Progress(NamedTuple):
-    """The gap bounds half the squared error of the guess, which later iterations overwrite."""
-
-    iterations: int
-    guess: Array
-    gap: float
-    # The norm of v + div u, which bounds that of the answer from above.
-    residual: float
-    # Where the flow is. Later iterations overwrite it too.
-    state: Array
-
-    def flow(self) -> Array:
-        """Return a copy of the flow down and across from each pixel."""
-        planes = self.state[1:-1, image_flow.DOWN : image_flow.ACROSS + 1, : self.guess.shape[1]]
-        return np.array(planes.swapaxes(0, 1), order="C")
 
 
 class Start(NamedTuple):
@@ -67,7 +50,7 @@ class Workspace:
         state[1:-2, image_flow.DOWN, : down.shape[1]] = down
         state[1:-1, image_flow.ACROSS, : across.shape[1]] = across
 
-    def resume(self, state: Array, flow: Array, guess: Array) -> Progress:
+    def resume(self, state: Array, flow: Array, guess: Array) -> Report:
         """Start from a flow, and report on it with the better of its own guess and this one."""
         n = self._v.shape[1]
         self.set_flow(state, flow[0, :-1], flow[1, :, :-1])
@@ -76,28 +59,30 @@ class Workspace:
         state[1:-1, image_flow.GUESS, :n] = guess
         gap, _ = image_flow.measure(state, self._inside, self.problem)
         state[1:-1, image_flow.GUESS, :n] = self._v + divergence(flow)
-        if (progress := self.read(state, 0)).gap > gap:
-            progress.guess[...] = guess
-            return progress._replace(gap=gap)
-        return progress
+        if (report := self.read(state)).gap > gap:
+            report.x()[...] = guess
+            return report._replace(gap=gap)
+        return report
 
-    def read(self, state: Array, iterations: int) -> Progress:
+    def read(self, state: Array) -> Report:
         if not self._isotropic:
             image_flow.flatten(state, *self._regions, self.problem)
         gap, square = image_flow.measure(state, self._inside, self.problem)
         guess = state[1:-1, image_flow.GUESS, : self._v.shape[1]]
-        return Progress(iterations, guess, gap, square**0.5, state)
+        planes = state[1:-1, image_flow.DOWN : image_flow.ACROSS + 1, : self._v.shape[1]]
+        flow = partial(np.array, planes.swapaxes(0, 1), order="C")
+        return Report(lambda: guess, flow, gap, square**0.5)
 
 
 def iterate(
     v: Array, weight: float, isotropic: bool, max_iter: int, start: Start | None = None
-) -> Iterator[Progress]:
+) -> Reports:
     """Denoise an image that is scaled near 1. Report on a start, then at growing intervals."""
     workspace = Workspace(v, weight, isotropic)
     bands = min(len(v) // _BAND_ROWS, v.size // _BAND_PIXELS, threads.get_num_threads())
     state = workspace.new_state()
     if start is not None:
-        yield workspace.resume(state, *start)
+        yield 0, workspace.resume(state, *start)
     spare = workspace.new_state() if bands > 1 else state
     rooms = [aligned_zeros((image_flow.ROOM, workspace.stride)) for _ in range(max(bands, 1))]
     against = np.zeros(len(v) + 1)
@@ -119,7 +104,7 @@ def iterate(
         state, spare, done = spare, state, done + count
         age = 0 if against.sum() >= 0 else age + count
         if done >= min(due, max_iter):
-            yield workspace.read(state, done)
+            yield done, workspace.read(state)
             # This spacing balances the cost of the reports against that of stopping late.
             due = done + int(((4 if isotropic else 40) * done) ** 0.5)
 

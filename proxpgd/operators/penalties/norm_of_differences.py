@@ -19,14 +19,9 @@ from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, b
 from proxpgd.operators.derivatives.plateaus import Plateaus
 from proxpgd.operators.inexact import InexactProx, fits, snapshot
 from proxpgd.operators.penalties.lengths import Lengths
+from proxpgd.operators.penalties.reports import Report, cheap_iterations, finds_flow, settle
 from proxpgd.operators.rounding import allowance, rounding
 
-# Without a tolerance, the iteration goes on towards rounding for this many updates of an entry.
-CHEAP_WORK = 1 << 22
-# It ends sooner if x moves by less than this, relatively, between two reports.
-AT_REST = 1e-13
-# The iterations spent on whether a large point is in the domain of the conjugate.
-LEAST_SEARCH = 512
 # A weight this far under the data moves no entry visibly, and its square would soon underflow.
 NEGLIGIBLE = 1e-100
 # The primal step is this over the iterations since a restart, which accelerates the iteration
@@ -99,18 +94,6 @@ class Variation(Operator, abstract=True):
             f"of at most {error:.1e}, short of {tol:.1e}; raise max_iter or tol",
             ConvergenceWarning,
         )
-
-
-class Report(NamedTuple):
-    """The gap bounds half the squared error of x. The residual is the norm of ``v − Kᵀflow``.
-
-    ``x`` and ``flow`` read the state of the sweeps, so they hold until the next ones.
-    """
-
-    x: Callable[[], Array]
-    flow: Callable[[], Array]
-    gap: float
-    residual: float
 
 
 # Takes a number of sweeps with a primal step.
@@ -200,21 +183,12 @@ class SweptVariation(Variation, abstract=True):
         return np.array([0.0 if self._is_adjoint(*pair) else inf for pair in pairs])
 
     def _is_adjoint(self, y: Array, allowed: float) -> bool:
-        """Look for a flow within the weight whose adjoint is this near to ``y``.
-
-        If none is found, the conjugate is taken as infinite. That can lose a bound on a minimum,
-        but never makes a false one.
-        """
+        """Return whether `finds_flow` finds one within the weight."""
         problem = self._scaled(y, 1.0)
         allowed = float(np.ldexp(allowed, -problem.exponent))
         if (allowed := allowed - norm(np.broadcast_to(problem.means, y.shape))) < 0:
             return False
-        budget = max(LEAST_SEARCH, CHEAP_WORK // max(y.size, 64))
-        for _, (_, _, gap, residual) in self._reports(problem, budget, None):
-            # The second test shows that the prox of y is too far from 0 for any flow to serve.
-            if residual <= allowed or residual / 2 - sqrt(2 * abs(gap)) > allowed:
-                break
-        return residual <= allowed
+        return finds_flow(lambda budget: self._reports(problem, budget, None), y, allowed)
 
     def _dual_scale(self, y: Array) -> float:
         if self._conjugate_stack(y, rounding(y)).sum() < inf:
@@ -248,17 +222,8 @@ class SweptVariation(Variation, abstract=True):
         total = float(weights.sum()) * prod(h.shape) / (weights.size * sqrt(width) or 1)
         noise = 4 * EPS * peak(v) * total
         enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
-        cheap = 0 if self.tol or goal is not None else CHEAP_WORK // max(v.size, 64)
-        before = v
-        for iterations, report in self._reports(problem, self.max_iter, start):
-            if iterations >= cheap and report.gap <= enough:
-                break
-            if report.gap <= noise:
-                # The gap is quadratic in the error, so it certifies only half the digits.
-                if norm((x := report.x()) - before) <= AT_REST * size:
-                    break
-                before = x
-        return report, enough
+        cheap = 0 if self.tol or goal is not None else cheap_iterations(v)
+        return settle(self._reports(problem, self.max_iter, start), v, enough, noise, cheap), enough
 
     def _reports(
         self, problem: Denoising, budget: int, start: tuple[Array, Array] | None

@@ -16,9 +16,9 @@ from proxpgd.operators.penalties.lengths import Lengths
 from proxpgd.operators.penalties.norm_of_differences import (
     Advance,
     Denoising,
-    Report,
     SweptVariation,
 )
+from proxpgd.operators.penalties.reports import Report
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 from proxpgd.operators.penalties.total_variation_2d import (
     AnisotropicTotalVariation2D,

@@ -1,5 +1,6 @@
 """Total variation of images."""
 
+from functools import partial
 from math import frexp, inf, sqrt
 from typing import Any, ClassVar
 
@@ -14,7 +15,6 @@ from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.penalties import image_chains
 from proxpgd.operators.penalties.image_dual import (
-    Progress,
     Start,
     carrying_weight,
     divergence,
@@ -22,13 +22,8 @@ from proxpgd.operators.penalties.image_dual import (
     iterate,
 )
 from proxpgd.operators.penalties.lengths import Lengths
-from proxpgd.operators.penalties.norm_of_differences import (
-    AT_REST,
-    CHEAP_WORK,
-    LEAST_SEARCH,
-    NEGLIGIBLE,
-    Variation,
-)
+from proxpgd.operators.penalties.norm_of_differences import NEGLIGIBLE, Variation
+from proxpgd.operators.penalties.reports import Report, cheap_iterations, finds_flow, settle
 from proxpgd.operators.penalties.total_variation_1d import TotalVariation1D
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
@@ -110,10 +105,10 @@ class _ImageVariation(Variation, abstract=True):
             return v
         if weight >= carrying_weight(centred, self._isotropic):
             return np.full(v.shape, np.ldexp(mean, exponent))
-        progress, enough = self._denoise(centred, weight)
-        if not progress.gap <= enough:
-            self._warn_unmet(sqrt(2 * progress.gap) / norm(centred), self._tolerance(v))
-        return np.asarray(np.ldexp(progress.guess + mean, exponent))
+        report, enough = self._denoise(centred, weight)
+        if not report.gap <= enough:
+            self._warn_unmet(sqrt(2 * report.gap) / norm(centred), self._tolerance(v))
+        return np.asarray(np.ldexp(report.x() + mean, exponent))
 
     def _inexact_prox(
         self, v: Array, step: float, accuracy: float | None, warm: Any
@@ -152,8 +147,8 @@ class _ImageVariation(Variation, abstract=True):
                 guess = np.clip(np.ldexp(warm[2], -exponent) - mean, -2.0, 2.0)
                 start = Start(weight * warm[:2], guess)
             goal = accuracy and float(np.ldexp(accuracy, -2 * exponent)) * step
-            progress, _ = self._denoise(centred, weight, goal, start)
-            x, flow = np.ldexp(progress.guess + mean, exponent), progress.flow() / weight
+            report, _ = self._denoise(centred, weight, goal, start)
+            x, flow = np.ldexp(report.x() + mean, exponent), report.flow() / weight
         flow /= np.maximum(self._lengths(flow), 1.0)
         differences = gradient(np.ldexp(x, -exponent))
         slack = float(self._lengths(differences).sum() - np.einsum("kij,kij->", flow, differences))
@@ -168,26 +163,17 @@ class _ImageVariation(Variation, abstract=True):
 
     def _denoise(
         self, v: Array, weight: float, goal: float | None = None, start: Start | None = None
-    ) -> tuple[Progress, float]:
+    ) -> tuple[Report, float]:
         """Iterate until the gap meets the goal, or `tol`. Return also the gap that was enough."""
         size, tol = norm(v), self._tolerance(v)
         noise = 2 * EPS * weight * float(np.abs(v).sum())  # The rounding of the gap itself.
         enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
-        cheap = 0 if self.tol or goal is not None else CHEAP_WORK // max(v.size, 64)
-        before, reports = v, iterate(v, weight, self._isotropic, self.max_iter, start)
+        cheap = 0 if self.tol or goal is not None else cheap_iterations(v)
+        reports = iterate(v, weight, self._isotropic, self.max_iter, start)
         if not self._isotropic and image_chains.suits(v, weight):
             reports = image_chains.iterate(v, weight, self.max_iter, enough, start)
             cheap //= image_chains.COST
-        for progress in reports:
-            if progress.iterations >= cheap:
-                if progress.gap <= enough:
-                    break
-            elif progress.gap <= noise:
-                # The gap is quadratic in the error, so it certifies only half the digits.
-                if norm(progress.guess - before) <= AT_REST * size:
-                    break
-                before = progress.guess.copy()
-        return progress, enough
+        return settle(reports, v, enough, noise, cheap), enough
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         values = self._image_values(self._images(x), self._images(slack))
@@ -209,11 +195,7 @@ class _ImageVariation(Variation, abstract=True):
         return np.asarray(values.reshape(len(y), -1).sum(axis=1))
 
     def _is_divergence(self, y: Array, allowed: float) -> bool:
-        """Look for a flow within the weight whose divergence is this near to ``y``.
-
-        If none is found, the conjugate is taken as infinite. That can lose a bound on a minimum,
-        but never makes a false one.
-        """
+        """Return whether `finds_flow` finds one within the weight."""
         centred, mean, exponent = _normalised(y)
         weight, allowed = map(float, np.ldexp([self.weight, allowed], -exponent))
         allowed -= abs(mean) * sqrt(y.size)  # A divergence sums to zero.
@@ -223,12 +205,7 @@ class _ImageVariation(Variation, abstract=True):
             return True
         if weight < NEGLIGIBLE:
             return False
-        budget = max(LEAST_SEARCH, CHEAP_WORK // max(y.size, 64))
-        for _, _, gap, residual, _ in iterate(centred, weight, self._isotropic, budget):
-            # The second test shows that the prox of y is too far from 0 for any flow to serve.
-            if residual <= allowed or residual / 2 - sqrt(2 * abs(gap)) > allowed:
-                break
-        return residual <= allowed
+        return finds_flow(partial(iterate, centred, weight, self._isotropic), y, allowed)
 
     def _dual_scale(self, y: Array) -> float:
         if self._conjugate_stack(y, rounding(y)).sum() < inf:

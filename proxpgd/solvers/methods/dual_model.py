@@ -13,20 +13,19 @@ from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
+from proxpgd.solvers.methods.line_search import by_slope
 from proxpgd.solvers.methods.steps import Prox
 
 # Maps a point and a step to the product with the Jacobian of the prox there.
 Jacobian = Callable[[Array, float], Callable[[Array], Array]]
 
-_MOST_UPDATES, _MOST_STEPS, _MOST_TRIALS = 25, 30, 40
+_MOST_UPDATES, _MOST_STEPS = 25, 30
 # The first proximal step, beside that of a gradient step, and its growth after an easy update.
 _FIRST_STEP, _GROWTH = 100.0, 30.0
 # A step over this many times ‖x‖/‖gradient‖ would round away the prox.
 _LONGEST = 1e5
 # The centre moves once the dual residual is this share of its move.
 _ACCURACY = 0.2
-# A line search ends where the slope is this share of the first.
-_FLAT = 0.1
 
 
 class _At(NamedTuple):
@@ -89,15 +88,7 @@ def _direction(B: Array, at: _At, step: float, jacobian: Jacobian) -> Array:
 
 
 def _search(evaluate: Callable[[Array], _At], at: _At, direction: Array) -> _At:
-    """Minimise along a step by its slope, with false position kept off the ends."""
-    first = inner(at.residual, direction)
-    low, high, length = (0.0, first), None, 1.0
-    for _ in range(_MOST_TRIALS if first < 0 else 0):
-        found = evaluate(at.u + length * direction)
-        slope = inner(found.residual, direction)
-        if abs(slope) <= -_FLAT * first or (slope < 0 and high is None):
-            return found
-        low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
-        assert high is not None
-        length = low[0] + (high[0] - low[0]) * min(max(low[1] / (low[1] - high[1]), 0.1), 0.9)
-    return evaluate(at.u + low[0] * direction)
+    def trial(share: float) -> tuple[float, _At]:
+        return inner((found := evaluate(at.u + share * direction)).residual, direction), found
+
+    return by_slope(trial, inner(at.residual, direction), at)

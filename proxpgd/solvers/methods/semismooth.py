@@ -22,6 +22,7 @@ from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.interior.curvature import hessian_at
 from proxpgd.solvers.methods.interior.method import STEP_OVERHEAD
 from proxpgd.solvers.methods.interior.program import matrix_of
+from proxpgd.solvers.methods.line_search import by_slope
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.terms import Term
 
@@ -40,8 +41,6 @@ _PROXIMAL = 1e-6
 _SOLVED, _NEAR = 1e-9, 1e-6
 # The relative error of a prox that solves an equation.
 _NOISE = 1e3 * EPS
-# A line search ends where the slope is this share of the first.
-_FLAT = 0.03
 # A Newton step's line search, and one product with a Jacobian, in steps of splitting.
 _SEARCH_COST, _PRODUCT_COST = 6, 0.1
 
@@ -199,23 +198,14 @@ class _Lagrangian:
         return dx.reshape(at.gradient.shape), dys
 
     def search(self, at: _At, dx: Array, first: float) -> _At:
-        """Minimise along a step by its slope, which keeps digits that values would lose."""
-        from scipy.optimize import brentq
+        """Minimise along a step, whose slope at the start is ``first``."""
 
-        seen = {0.0: (first, at)}
+        def trial(share: float) -> tuple[float, _At]:
+            if not (point := Point(self.problem, np.asarray(at.point.x + share * dx))).finite:
+                return -first, at
+            return inner((new := self.at(point)).gradient, dx), new
 
-        def slope(share: float) -> float:
-            if share not in seen:
-                point = Point(self.problem, np.asarray(at.point.x + share * dx))
-                new = self.at(point) if point.finite else at
-                value = inner(new.gradient, dx) if point.finite else -first
-                seen[share] = 0.0 if abs(value) <= -_FLAT * first else value, new
-            return seen[share][0]
-
-        if not first < 0:
-            return at
-        share = 1.0 if slope(1.0) <= 0 else brentq(slope, 0.0, 1.0, xtol=1e-15, disp=False)
-        return seen[share][1]
+        return by_slope(trial, first, at)
 
 
 def _multiplier_slope(term: Term, K: Array | None, v: Array, step: float) -> Array:
