@@ -56,6 +56,11 @@ def test_a_flat_normal_still_takes_matrices_once_merged(plane, rng):
     assert_allclose(both.jacobian(v) @ np.eye(6), both.jacobian(v.ravel()) @ np.eye(6))
 
 
+def test_bounds_of_a_matrix_meet_equations_on_its_entries():
+    both = pp.Intersection(pp.Box(np.zeros((2, 2)), 1), pp.Affine(np.ones((1, 4)), [1.0]))
+    assert_allclose(both.project([[2.0, 0.0], [0.0, 1.5]]), [[0.75, 0], [0, 0.25]], atol=1e-8)
+
+
 def test_real_equations_still_take_complex_points_once_merged():
     sets, v = [pp.Hyperplane([1, 1, 1], 1), pp.Affine([[1, -1, 0]], [0])], [1 + 2j, 3, 1j]
     expected = pp.Affine([[1, 1, 1], [1, -1, 0]], [1, 0]).project(v)

@@ -148,7 +148,10 @@ class Pieces:
             fields[3] = fields[3] if jumps > 0 else nan
             return np.array(fields).reshape(6, 1)
         fields[3] = np.where(jumps > 0, fields[3], nan)
-        return np.array(np.broadcast_arrays(*fields)).reshape(6, -1)
+        table = np.empty((6, *np.broadcast(*fields).shape))
+        for row, field in enumerate(fields):
+            table[row] = field
+        return table.reshape(6, -1)
 
 
 def compact(field: Entries) -> Any:

@@ -1,7 +1,7 @@
 """The intersection of convex sets."""
 
 from collections.abc import Callable
-from math import inf, sqrt
+from math import inf, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,6 +90,9 @@ class Intersection(ConvexSet):
             m for s in nested for m in (s._members if mathematics_of(s) is Intersection else [s])
         ]
         shapes = [s._shape for s in sets if s._shape is not None]
+        # A set of vectors takes any shape of its size, such as that of another set's bounds.
+        given = [np.shape(getattr(s, name)) for s in sets for name in s._entrywise]
+        shapes += [shape for shape in given if (prod(shape),) in shapes]
         vars(self).update(
             accepts_complex=all(s.accepts_complex for s in sets),
             _is_complex=any(s._is_complex for s in sets),
@@ -101,7 +104,7 @@ class Intersection(ConvexSet):
             raise TypeError("a complex set cannot be intersected with one of real points")
         if self._shape is not None and self._ndim != 2:
             self._check_point(self._shape)
-        self._members: list[ConvexSet] = merge(members)
+        self._members: list[ConvexSet] = merge(members, self._shape)
         vars(self)["exact"] = len(self._members) == 1 and self._members[0].exact
 
     def _check_point(self, shape: Shape) -> None:

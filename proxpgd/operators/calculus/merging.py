@@ -24,12 +24,11 @@ from proxpgd.operators.sets.simplex import Simplex
 _LARGEST_POLYHEDRON = 500
 
 
-def merge(sets: list[ConvexSet]) -> list[ConvexSet]:
-    """Return as few sets as can be found that have the same intersection."""
+def merge(sets: list[ConvexSet], shape: Shape | None) -> list[ConvexSet]:
+    """Return as few sets as can be found that have the same points, of this shape if known."""
     for i, j in permutations(range(len(sets)), 2):
         if (both := _pair(sets[i], sets[j])) is not None:
-            return merge([both, *(s for k, s in enumerate(sets) if k not in (i, j))])
-    shape = max((s._shape for s in sets if s._shape), key=len, default=None)
+            return merge([both, *(s for k, s in enumerate(sets) if k not in (i, j))], shape)
     if len(sets) > 1 and shape and len(shape) == 1 and shape[0] <= _LARGEST_POLYHEDRON:
         faces = [face for s in sets if (face := _inequalities(s, shape)) is not None]
         if len(faces) == len(sets):

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd._formula import soft, weighted
 from proxpgd.operators.base import Expression, Model
-from proxpgd.operators.compiled import Entrywise, by_formula
-from proxpgd.operators.derivatives import jacobians
+from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.penalties.separable import largest_scale, sums, weights
 from proxpgd.operators.pieces import Pieces
@@ -33,7 +33,7 @@ class L1Norm(Entrywise):
     _homogeneous = True
     _symmetry = "signed"
     _entrywise = ("weight",)
-    _partials = {"weight": by_formula}
+    _partials = {"weight": partials.l1}
     _reads_singles = True
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
