@@ -77,6 +77,9 @@ def _run(name, shape, with_answer):
 
 
 if __name__ == "__main__":
+    # Until a large block has been freed, glibc gives each result's pages back to the system. Only
+    # the first entrant would pay to fault them in again, and a training run does not.
+    np.empty(30 << 20, np.uint8)
     while sys.stdin.buffer.peek(1):
         try:
             reply = _run(*pickle.load(sys.stdin.buffer))
