@@ -63,6 +63,16 @@ def test_an_exact_fit_ends_at_the_rounding_of_its_level(loss, level, data):
     assert_allclose(result.x, x, atol=1e-9 + 1e-15 * abs(level))
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("intercept", [False, True])
+def test_an_exact_fit_ends_at_the_rounding_of_products_that_cancel(intercept, seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.standard_normal((20, 24)) + 300 * rng.random(24), rng.standard_normal(20)
+    result = pp.minimize(pp.AbsoluteDeviation(A, b, intercept=intercept), max_iter=100)
+    assert result.success
+    assert result.fun <= 1e-12 * np.abs(b).sum()
+
+
 def test_a_complex_point_leaves_no_trace_in_the_loss(data):
     f = pp.LeastSquares(*data, intercept=True)
     f.grad(np.zeros(3, complex))

@@ -143,7 +143,10 @@ def _zero(problem: Problem, point: Point) -> float:
     near = problem.is_split and norm(point.x) <= 10 * problem.reach
     share = _EXACT_FIT**2 if problem.f.smooth else _EXACT_AT_KINKS
     zero = near * point.loss_error + _EXACT_AT_KINKS * kinks + share * loss
-    return max(zero, problem.resolution) if abs(point.objective) <= problem.resolution else zero
+    size, blur = abs(point.objective), problem.resolution
+    if zero < size <= _EXACT_FIT * kinks:  # This limit keeps a runaway x from excusing itself.
+        blur += sum(term.rounding_at(point.x) for term in problem.terms[1:] if term.height)
+    return max(zero, blur) if size <= blur < inf else zero
 
 
 def _relative(error: float, scale: float, rounding: float) -> float:

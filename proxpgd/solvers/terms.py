@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array, all_finite, norm
+from proxpgd._arrays import EPS, Array, all_finite, norm
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
@@ -147,6 +147,14 @@ class Term:
     def value_inside(self, z: Array) -> float:
         """Return ``g(z)`` for a result of `prox`, which is in the domain."""
         return 0.0 if self.is_set else self.value(z)
+
+    def rounding_at(self, x: Array) -> float:
+        """Return how much the rounding of ``Kx`` may raise g, where its products cancel."""
+        if self.K is None:
+            return 0.0
+        u, error = self.apply(x), 16 * EPS * self.K.bound(x.reshape(self.view))
+        error[::2] *= -1  # A common shift could be taken up by an intercept.
+        return max(self.value(u + error), self.value(u - error)) - self.value(u)
 
     def dual_point(self, y: Array) -> tuple[float, float] | None:
         """Return a share θ of y at which the conjugate is finite, and ``g*(θy)``."""

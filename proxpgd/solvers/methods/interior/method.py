@@ -85,6 +85,11 @@ class InteriorPoint:
             if not searched and (grown[0] or (grown[1] and path.residuals[0] > _NEARLY_FEASIBLE)):
                 searched = True
                 yield from self._rays(start, unbounded=grown[0])
+        if path.best is not None and path.best.error > _FIRST_FINISH and self.problem.convex:
+            # Where the minimum is 0 to rounding, the best point may pass with any relative error.
+            x, y = path.best[:2]
+            ys = None, *program.multipliers(y)[1:]
+            yield self._iterate(x, start.step)._replace(multipliers=ys, residual=0.0)
         # A run that stalls near its end has lost its centre, or the balance of its proximal terms.
         for correctors in _RESTARTS:
             if path.best is None or path.best.error > _WORTH_A_RESTART:
