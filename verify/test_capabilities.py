@@ -97,6 +97,11 @@ class InexactSplit(Absolute):
         return [pp.Composed(Absolute(), np.eye(*shape))]
 
 
+class LowMajorant(pp.LogSum):
+    def _convex_majorant(self, x):
+        return 0.5 * super()._convex_majorant(x)
+
+
 class WideDualBall(Absolute):
     def _conjugate(self, y):
         return 0.0 if np.abs(y).max() <= 1.01 else np.inf
@@ -146,6 +151,7 @@ WRONG = [
     (StopsOutside(), "leaves the domain"),
     (WrongSplit(), "split form has other values"),
     (InexactSplit(), "not exact"),
+    (LowMajorant(), "majorant passes under"),
     (WideDualBall(), "dual point is too low"),
     (LowConjugate(), "dual point is too low"),
     (NegativeAtZero(), "too low"),

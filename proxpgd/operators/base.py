@@ -344,6 +344,13 @@ class Operator(Contract):
         """
         return None
 
+    def _convex_majorant(self, x: Array) -> "Operator | None":
+        """Return a convex function that, plus a constant, touches this one at x from above.
+
+        The two must have the same directional derivatives there.
+        """
+        return None
+
     def _prox_tensor(self, v: Tensor, step: Tensor) -> Tensor:
         """Return the prox of a real stack of tensors, laid out as for `_prox`, and unchecked."""
         if self._batched:

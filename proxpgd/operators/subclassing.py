@@ -37,7 +37,7 @@ _PATHS = {
 _CAPABILITIES = (
     *_CONJUGATE_PATHS,
     *("_conjugate", "_support", "_pieces", "_conic_form", "_inexact_prox"),
-    *("_split_form", "_symmetric", "_diameter"),
+    *("_split_form", "_convex_majorant", "_symmetric", "_diameter"),
     *("_any_shape", "_prox_tensor", "_narrowed", "conjugate", "__mul__", "separable"),
     *("_fused_steps", "_blocks", "_column_pieces", "_log_det_weight"),
     *(*_JACOBIAN_PATHS, "_jacobian", "_links", "_partials"),

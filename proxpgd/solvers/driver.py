@@ -265,6 +265,12 @@ def check(
 
     Unless ``patient``, it is sought only for a point that passes without it.
     """
+    if problem.is_reweighted:
+        convex = problem.majorised(iterate.point.x)
+        found, wanted = check(convex, iterate._replace(point=convex.start), tolerances, patient)
+        c = replace(found.evidence.certificate, kind="stationary", gap=None)
+        evidence = found.evidence._replace(certificate=c, objective=iterate.point.objective)
+        return Checked(iterate, evidence, found.passed), wanted
     evidence = certify(problem, iterate, tolerances.gap)
     kind, c = terminate(evidence, tolerances), evidence.certificate
     near = max(c.primal_residual, c.dual_residual) <= tolerances.residual

@@ -19,6 +19,7 @@ from proxpgd.solvers.methods.auto import Auto, AutoSplitting
 from proxpgd.solvers.methods.base import Method, Schedule, Seed
 from proxpgd.solvers.methods.fista import Fista
 from proxpgd.solvers.methods.pgd import ProximalGradient
+from proxpgd.solvers.methods.reweighting import Reweighting
 from proxpgd.solvers.methods.spg import Spectral
 from proxpgd.solvers.methods.subgradient import Stochastic, Subgradient
 from proxpgd.solvers.problem import Point, Problem
@@ -185,7 +186,8 @@ def _method(name: str, problem: Problem, **options: object) -> Method:
         )
     if name == "auto" and not problem.f.smooth:
         name = "subgradient"
-    kind = AutoSplitting if problem.is_split else _METHODS[name]
+    splitting = Reweighting if problem.is_reweighted else AutoSplitting
+    kind = splitting if problem.is_split else _METHODS[name]
     given = {option: value for option, value in options.items() if value is not None}
     if "output" in given and issubclass(kind, Subgradient):
         given["returns"] = given.pop("output")

@@ -53,7 +53,8 @@ def certify(
     with np.errstate(all="ignore"):
         x = x if is_labelled(x) else _validate.floating("x", x)
         statement = state(f, g, x, "x", split_kinks=True)
-        problem = statement.problem
+        given = statement.problem
+        problem = given.majorised(given.x0) if given.is_reweighted else given
         point, terms = problem.start, problem.terms
         if not point.finite:
             raise ValueError("the loss or its gradient is not finite at x")
@@ -77,6 +78,8 @@ def certify(
         if (refined := refine(problem, iterate, evidence)) is not None:
             evidence = certificate.certify(problem, refined)
     found = evidence.certificate
+    if given.is_reweighted:
+        return replace(found, kind="stationary", gap=None)
     return replace(
         found,
         kind=found.kind if not problem.convex else "residuals" if found.gap is None else "gap",

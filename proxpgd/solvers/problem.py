@@ -1,6 +1,6 @@
 """A validated problem ``f(x) + Σ gⱼ(Kⱼx)``, and points that evaluate it on demand."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, isfinite, sqrt
 from typing import TYPE_CHECKING, Any
@@ -108,6 +108,17 @@ class Problem:
         return max(
             (t.distance(t.zero, t.into_domain(np.array(t.zero))) for t in outside), default=0
         )
+
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether a nonconvex ``g`` stands beside split terms, and is known by its majorants."""
+        return self.is_split and not self.g.convex
+
+    def majorised(self, x: Array) -> "Problem":
+        """Replace ``g`` by its convex majorant at x. The two are stationary there together."""
+        assert self.g.g is not None
+        first = Term(self.g.g._convex_majorant(x), None, x)
+        return replace(self, terms=(first, *self.terms[1:]), x0=x)
 
     def violation(self, x: Array) -> float:
         """Return about how far x is from the farthest domain of a term."""

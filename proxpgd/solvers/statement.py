@@ -126,7 +126,8 @@ def state(
     scales = _shares(oracle.column_norms())
     resolution = sum(c * part._resolution() for c, part in f._summands())
     convex = all(_term(term, x).convex for term in stated)
-    if split_kinks and convex and not f.smooth and (parts := _separated(f)) is not None:
+    solvable = convex or _has_majorants(stated, x)
+    if split_kinks and solvable and not f.smooth and (parts := _separated(f)) is not None:
         f, stated = parts[0], stated + parts[1]
         oracle = f._oracle(x.shape)
 
@@ -143,7 +144,7 @@ def state(
         f, plain = weighted_sum([(1.0, f), *smooth]), [g for g in plain if not _is_smooth(g[0])]
         oracle = f._oracle(x.shape)
     joined = (plain or [(None, ())]) + [one for one in kept if isinstance(one[0], Composed)]
-    if len(joined) > 1 and not convex:
+    if len(joined) > 1 and not solvable:
         raise ValueError("several terms, or a Composed one, must all be convex")
     terms = tuple(_term(term, x) for term, _ in joined)
     problem = Problem(f, oracle, terms, x, scales, resolution)
@@ -152,6 +153,12 @@ def state(
 
 def _term(term: Stated | None, x: Array) -> Term:
     return Term(term.g, term._map, x) if isinstance(term, Composed) else Term(term, None, x)
+
+
+def _has_majorants(stated: list[Stated], x: Array) -> bool:
+    """Return whether there is one term, which can be reweighted beside the kinks of a loss."""
+    g, *rest = stated
+    return not rest and isinstance(g, Operator) and g._convex_majorant(x) is not None
 
 
 def _is_smooth(term: object) -> bool:

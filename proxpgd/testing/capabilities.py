@@ -183,6 +183,18 @@ def split_form_adds_up(case: Case, tally: Tally) -> None:
         require(holds, "the split form has other values than the function", case, x=x, total=total)
 
 
+def majorant_touches(case: Case, tally: Tally) -> None:
+    """From its point, the convex majorant rises at least as much as the function, near and far."""
+    op, p = case.op, case.prox
+    if (h := op._convex_majorant(p)) is None:
+        return
+    require(h.convex, "the majorant is not convex", case, h=h)
+    others = [u for u in (case.v, case.other, 0 * p) if isfinite(op(u))]
+    for x in (p + share * (u - p) for u in others for share in (1.0, 0.03, -0.03)):
+        holds = op(x) - op(p) <= h(x) - h(p) + case.tolerance * (1 + abs(op(p)))
+        require(holds, "the majorant passes under the function", case, h=h, x=x)
+
+
 def homogeneity_is_true(case: Case, tally: Tally) -> None:
     """``g(2x) = 2·g(x)``, and the prox doubles with its point and its step."""
     op, p = case.op, case.prox
@@ -211,5 +223,6 @@ CHECKS = (
     dual_point_bounds_the_conjugate,
     inexact_prox_is_bounded,
     split_form_adds_up,
+    majorant_touches,
     homogeneity_is_true,
 )

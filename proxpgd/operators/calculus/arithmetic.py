@@ -128,6 +128,10 @@ class Scaled(Derived):
     def _split_form(self, shape: Shape) -> SplitForm | None:
         return mapped(self.g._split_form(shape), lambda h, K: self.factor * h)
 
+    def _convex_majorant(self, x: Array) -> Operator | None:
+        found = self.g._convex_majorant(x)
+        return None if found is None else self.factor * found
+
     @property
     def _reads_singles(self) -> bool:  # type: ignore[override]
         return self.g._reads_singles

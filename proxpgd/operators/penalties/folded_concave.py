@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, times
 from proxpgd._formula import geometric_mean, soft, weighted, where
+from proxpgd.operators.base import Operator
 from proxpgd.operators.compiled import Entrywise, by_formula
+from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.separable import above, require_broadcast, sums, weights
 from proxpgd.operators.registry import register
 
@@ -49,6 +51,9 @@ class MCP(Entrywise):
     def _value(self, x: Array) -> Array:
         t = np.minimum(np.abs(x), self.gamma * self.weight)
         return sums(times(self.weight - t / self.gamma / 2, t))
+
+    def _convex_majorant(self, x: Array) -> Operator | None:
+        return L1Norm(np.maximum(self.weight - np.abs(x) / self.gamma, 0.0))
 
 
 @register("scad")
@@ -92,6 +97,10 @@ class SCAD(Entrywise):
         beyond = np.maximum(t - self.weight, 0.0)
         mean_slopes = self.weight - beyond / (self.gamma - 1) / 2
         return sums(times(self.weight, np.minimum(t, self.weight)) + times(mean_slopes, beyond))
+
+    def _convex_majorant(self, x: Array) -> Operator | None:
+        slopes = (self.gamma * self.weight - np.abs(x)) / (self.gamma - 1)
+        return L1Norm(np.clip(slopes, 0.0, self.weight))
 
 
 def _up_to(top: Any, shrunk: Any, v: Any) -> Any:

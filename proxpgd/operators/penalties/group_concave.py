@@ -14,6 +14,7 @@ from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.group_lengths import group_lengths
 from proxpgd.operators.groups import Groups, require_one_each
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
+from proxpgd.operators.penalties.group_norm import GroupNorm
 from proxpgd.operators.registry import register
 
 _LARGEST = np.finfo(float).max
@@ -54,6 +55,10 @@ class _OfGroupNorms(Operator, abstract=True):
 
     def _value(self, x: Array) -> Array:
         return self._penalty._value(self._lengths(x))
+
+    def _convex_majorant(self, x: Array) -> Operator | None:
+        found: Any = self._penalty._convex_majorant(self._lengths(x[None])[0])
+        return GroupNorm(self.groups, found.weight)
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         labels = self._groups.labels(prod(shape))

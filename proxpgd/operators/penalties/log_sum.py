@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, times
 from proxpgd._formula import log, log1p, maximum, sqrt, where
+from proxpgd.operators.base import Operator
 from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.derivatives import partials
+from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.separable import above, require_broadcast, sums, weights
 from proxpgd.operators.registry import register
 
@@ -64,3 +66,6 @@ class LogSum(Entrywise):
 
     def _value(self, x: Array) -> Array:
         return sums(times(self.weight, _growth(np.abs(x), self.epsilon)))
+
+    def _convex_majorant(self, x: Array) -> Operator | None:
+        return L1Norm(self.weight / (self.epsilon + np.abs(x)))
