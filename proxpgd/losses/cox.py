@@ -182,7 +182,7 @@ class _Shares:
 
 class _CoxOracle(FormOracle):
     def __init__(self, model: Cox, shape: Shape) -> None:
-        super().__init__(LinearModel._form(model), model._map, model._view, shape)
+        super().__init__(model._plain_form(), model._map, model._view, shape)
         self._model, self.floor = model, model._floor
 
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:

@@ -2,7 +2,7 @@
 
 from copy import copy
 from math import prod, sqrt
-from typing import TYPE_CHECKING
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,20 +13,17 @@ from proxpgd.linalg.maps import Identity
 from proxpgd.losses.normal_equations import NormalEquations
 from proxpgd.losses.oracles import FormOracle, Oracle, product_rounding
 
-if TYPE_CHECKING:
-    from proxpgd.losses.linear_model import LinearModel
-
 
 class ModelOracle(FormOracle):
     """The form of a linear model, with its weights and its intercept in the Hessian."""
 
-    def __init__(self, model: "LinearModel", shape: Shape) -> None:
+    def __init__(self, model: Any, shape: Shape) -> None:
         super().__init__(model._plain_form(), model._map, model._view, shape)
         self._model, self.floor, self.quadratic = model, model._floor, model._is_quadratic
 
     def _predictions(self, predictor: Array) -> Array:
         z = self._model._with_offset(predictor)
-        return z + self._model._shifted(z).shift if self._model._centred else z
+        return np.asarray(z + self._model._shifted(z).shift if self._model._centred else z)
 
     def rebased(self, predictor: Array) -> tuple[Oracle, Array]:
         if not self._model._of_residuals:
@@ -40,7 +37,7 @@ class ModelOracle(FormOracle):
         return oracle, np.zeros_like(predictor)
 
     def derivative(self, x: Array, predictor: Array) -> Array:
-        return self._model._derivative(self._model._with_offset(predictor))
+        return np.asarray(self._model._derivative(self._model._with_offset(predictor)))
 
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         f, A = self._model, self._map
@@ -48,7 +45,7 @@ class ModelOracle(FormOracle):
             return None
         constant = self.quadratic and A is f._map  # A restricted oracle has a map of its own.
         if constant and f._constant_hessian is not None:
-            return f._constant_hessian
+            return cast(Hessian, f._constant_hessian)
         z = self._predictions(predictor)
         W = f._weighted_curvature(z, 0.0 if self.quadratic else damping)
         diagonal = isinstance(A, Identity) and W.size == x.size and not f._centred
@@ -88,7 +85,7 @@ class ModelOracle(FormOracle):
         # more than rounding, which tilts the tangent by that share of the loss and of its terms.
         z, shift, value, slopes, imbalance = f._shifted(f._with_offset(predictor))
         terms = np.abs(z + shift - f._target if f._of_residuals else z + shift)
-        return 8 * peak(imbalance) * (value - self.floor + inner(np.abs(slopes), terms))
+        return 8 * peak(imbalance) * (float(value) - self.floor + inner(np.abs(slopes), terms))
 
     def intercept(self, x: Array, predictor: Array) -> Array | None:
         f = self._model

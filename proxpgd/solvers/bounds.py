@@ -4,7 +4,7 @@ Minorants of the loss and of every term add up to one of the objective. It is bo
 its slope is 0, so each bound here is one way to deal with the slope that is left.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 from math import inf
 
@@ -50,25 +50,20 @@ def minorant_of_multiplier(term: Term, x: Array, y: Array) -> tuple[float, Minor
 def lower_bounds(
     problem: Problem,
     iterate: Iterate,
-    first: Subgradient,
+    own: Callable[[], Minorant],
     split: list[Minorant],
     *,
     only_curvature: bool = False,
 ) -> Iterator[float]:
     """Yield bounds from the cheapest on. One that proves nothing is ``-inf`` or NaN.
 
-    ``first`` is a subgradient of the first term, and ``split`` has a minorant of each other one.
+    ``own`` gives a minorant of the first term, and ``split`` has one of each other term.
     ``only_curvature`` leaves out all but those that strong convexity gives.
     """
-    x, terms, offered = iterate.point.x, problem.terms, list[Minorant]()
+    terms, offered = problem.terms, list[Minorant]()
     if only_curvature and not problem.f.strong_convexity > 0:
         return
-    tangent, known = Minorant.tangent(problem, iterate.point), list[Minorant]()
-
-    def own() -> Minorant:
-        if not known:
-            known.append(minorant_of(problem.g, x, first))
-        return known[0]
+    tangent = Minorant.tangent(problem, iterate.point)
 
     def all_but(j: int) -> Iterator[Minorant]:
         others = [own(), *split[: j - 1], *split[j:]] if j else split

@@ -1,6 +1,7 @@
 """How well a point solves a problem: a function of the two and of the multipliers, and no more."""
 
 from collections.abc import Iterable
+from functools import cache
 from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
@@ -82,14 +83,15 @@ def certify(problem: Problem, iterate: Iterate, enough: float = 0.0) -> Evidence
         # On a large image, other flows and tangents than those just tried would prove no more.
         tried = gap < inf and x.size > LARGEST_FACTORISED and is_reconstruction(problem)
         minorants = [split.minorant for split in splits]
-        bounds = lower_bounds(problem, iterate, first, minorants, only_curvature=tried)
+        own = cache(lambda: minorant_of(g, x, first))
+        bounds = lower_bounds(problem, iterate, own, minorants, only_curvature=tried)
         if (gap := _narrowed(gap + too_low, bounds, objective, too_low, enough)) < inf:
             kind = "gap"
         if not _suffices(gap, objective, enough):
             gap = min(gap, max(objective - problem.floor, 0.0) + too_low)
             slack = sum(split.slack for split in splits)
             if g.exact:
-                slack += slack_of(g.value_inside(x), minorant_of(g, x, first))
+                slack += slack_of(g.value_inside(x), own())
         small = problem.exact and x.size <= LARGEST_FACTORISED
         if kind != "gap" and small and problem.pieces is not None and point.hessian() is not None:
             kind = "gap"  # A Newton step on the face gives one.
