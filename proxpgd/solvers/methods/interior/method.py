@@ -201,10 +201,15 @@ def _follow(path: CentralPath, patience: int, finish_at: float) -> Iterator[Solu
             is_best, waited = error < 0.9 * least, waited + 1
             if is_best or _SOLVED < path.infeasibility < least_infeasibility / 2:
                 least, least_infeasibility, waited = min(least, error), path.infeasibility, 0
-            yield Solution(*path.at[:2], error) if is_best and error <= _SOLVED else None
+            solved = is_best and error <= _SOLVED
+            if not solved:
+                yield None
             if error <= finish_at:
                 finish_at = _NEXT_FINISH * error
+                finish_at = finish_at if solved else max(finish_at, _SOLVED)
                 yield from _finish(path)
+            if solved:  # It comes after the finish, as it has no exact zeros.
+                yield Solution(*path.at[:2], error)
             if (
                 waited > (_PATIENCE_AT_END if least <= _SOLVED else patience)
                 or error < _EXACT / 100

@@ -4,7 +4,7 @@ from math import inf
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, peak
 from proxpgd.linalg.cones import RowScaling
 from proxpgd.linalg.stacked import typical
 from proxpgd.solvers.methods.interior.path import CentralPath, Variables
@@ -33,6 +33,10 @@ def cold(path: CentralPath, point: Point) -> None:
     length = length or eq.ratio * slope or 1.0
     p.least_sizes = _LEAST_SIZE * length, _LEAST_SIZE * (slope or length / eq.ratio)
 
+    # A constraint may have to resist all the kinks at once. From a far smaller multiplier, the path
+    # would close its gap before it is feasible, and then cross the kinks one by one.
+    pull = peak(p.K.adjoint(np.where(kinked, p.most - y, 0.0) * np.sign(r)) * variables)
+
     softness = np.where((p.softness == 0) | kinked, eq.ratio * rows**2, 0.0)
     eq.factorise(RowScaling.from_diagonal(softness, p.cones))
     dx, dy = eq.system.solve(-dual, -r)
@@ -42,8 +46,9 @@ def cold(path: CentralPath, point: Point) -> None:
     s, z = path.signs * p.residual(x, y)[sides] / units, path.signs * (ends - y[sides]) * units
     size, two = max(_mean(s), p.least_sizes[0]), kinked[sides]
     s = _lifted(path, np.where(two, np.maximum(s, 0.0), s), size)
-    z = np.where(two, z, _lifted(path, z, max(_mean(z), _LEAST_SIZE * size / eq.ratio)))
-    s[two] = np.maximum(s[two], (s @ z) / (10 * max(path.degree, 1)) / z[two])
+    z = np.where(two, z, _lifted(path, z, max(_mean(z), _LEAST_SIZE * size / eq.ratio, pull)))
+    product = max((s @ z) / max(path.degree, 1), _mean((s * z)[~two]))
+    s[two] = np.maximum(s[two], product / 10 / z[two])
     y[sides[~two]] = (ends - path.signs * z / units)[~two]
     path.move(Variables(x, y, s * units, z / units), point)
 
