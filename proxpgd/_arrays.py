@@ -96,7 +96,8 @@ def double(x: Array) -> Array:
 
 def norm(x: Array) -> float:
     """Return the Euclidean norm of a whole array of doubles."""
-    return float((blas.dznrm2 if x.dtype.kind == "c" else blas.dnrm2)(x.ravel()))
+    nrm2 = blas.dznrm2 if x.dtype.kind == "c" else blas.dnrm2
+    return float(nrm2(x.ravel())) if x.size else 0.0
 
 
 def squared_norm(x: Array) -> float:

@@ -52,3 +52,9 @@ def test_a_root_has_the_rank_whatever_the_units(wide):
     root, lengths = root_of(B.T @ B), np.linalg.norm(B, axis=0)
     assert len(root) == 5
     assert (np.abs(root.T @ root - B.T @ B) <= 1e-13 * np.outer(lengths, lengths)).all()
+
+
+@pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
+def test_a_model_with_no_curvature_at_all_shows_its_ray():
+    result = pp.minimize(pp.Linear([3.0, -1.0, 0.2, 0.1]), pp.SparseGroupNorm(2, 0.5, 0.5))
+    assert result.status == "unbounded"

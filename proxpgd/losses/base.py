@@ -15,6 +15,7 @@ from proxpgd._stored import is_exported, stored_as
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
 from proxpgd.losses.oracles import LinearForm, Oracle, SumOracle
+from proxpgd.operators.conic import Form
 
 if TYPE_CHECKING:
     from builtins import property as trait
@@ -169,6 +170,10 @@ class Loss:
         return _from_capabilities(self, self._evaluate, form, shape)
 
     # What solvers call.
+
+    def _as_rows(self) -> Form | None:
+        """Return the conic form of a smooth loss whose curvature jumps, which misleads Newton."""
+        return None
 
     def _resolution(self) -> float:
         """Return the value that an exact fit may have, as its data were rounded before centring."""

@@ -6,12 +6,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, times
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel, signed_labels
+from proxpgd.operators.conic import Block, Form
+from proxpgd.operators.pieces import Entries
 
 
-class Huber(LinearModel):
+class _PiecewiseQuadratic(LinearModel):
+    """A sum of squares of the residuals, whose slopes are clipped."""
+
+    def _slope_range(self) -> tuple[Entries, Entries]:
+        """Return the least and the greatest slope of each row."""
+        raise NotImplementedError
+
+    def _as_rows(self) -> Form | None:
+        if self._redefined or not self._map.explicit:
+            return None
+        w, kinks = self._row_weights, self._less_offset(self._target)
+        least, most = (times(w, np.asarray(end)) for end in self._slope_range())
+        softness = 1 / np.maximum(w * (self._largest_curvature or 1.0), 1e-150)
+        shift = np.ones((len(w), 1)) if self._centred else None
+        return [Block(self._map.by_rows, kinks, least, most, softness, shift)]
+
+
+class Huber(_PiecewiseQuadratic):
     """The loss ``Σ h(aᵢ·x − bᵢ)``: ``h(r)`` is ``r²/2`` up to ``|r| = delta``, and linear beyond.
 
     For the cost and the other parameters, see `LeastSquares`.
@@ -51,8 +70,11 @@ class Huber(LinearModel):
     def _curvature(self, z: Array, target: Array) -> Array:
         return np.asarray(np.abs(z - target) <= self._delta, float)
 
+    def _slope_range(self) -> tuple[Entries, Entries]:
+        return -self._delta, self._delta
 
-class SquaredHinge(LinearModel):
+
+class SquaredHinge(_PiecewiseQuadratic):
     """The loss ``Σ max(0, 1 − yᵢ·aᵢ·x)²``.
 
     For the cost and the parameters, see `Logistic`.
@@ -83,3 +105,6 @@ class SquaredHinge(LinearModel):
 
     def _curvature(self, z: Array, target: Array) -> Array:
         return np.where(target * z < 1, 2.0, 0.0)
+
+    def _slope_range(self) -> tuple[Entries, Entries]:
+        return np.where(self._target > 0, -np.inf, 0.0), np.where(self._target > 0, 0.0, np.inf)

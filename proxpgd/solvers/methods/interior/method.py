@@ -133,9 +133,8 @@ class InteriorPoint:
             yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
         if unbounded and self.problem.convex:
             steepest = list[Solution]()
-            yield from (
-                idle for _ in _settle(program.steepest_ray(origin.gradient), origin, steepest)
-            )
+            ray = program.steepest_ray(program.own(origin).gradient)
+            yield from (idle for _ in _settle(ray, origin, steepest))
             for found in steepest[-1:]:
                 yield iterate._replace(ray=Direction(program.point(found.x).x, ()))
 
@@ -160,7 +159,7 @@ class InteriorPoint:
         return not self._iterate(x, start.step).point.objective <= highest
 
     def _iterate(self, x: Array, step: float) -> Iterate:
-        point, g = self.equations.program.point(x), self.problem.g
+        point, g = Point(self.problem, self.equations.program.point(x).x), self.problem.g
         if g.value(point.x) == inf:
             point = Point(self.problem, g.into_domain(point.x))
         return Iterate(point, step)
@@ -186,7 +185,7 @@ def _settle(program: Program, point: Point, best: list[Solution]) -> Iterator[No
 
 def _solve(path: CentralPath, point: Point) -> Iterator[Solution | None]:
     with suppress(np.linalg.LinAlgError):
-        starts.cold(path, point)
+        starts.cold(path, path.program.own(point))
         yield from _follow(path, _PATIENCE, _FIRST_FINISH)
 
 

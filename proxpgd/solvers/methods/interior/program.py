@@ -1,6 +1,7 @@
 """A problem as rows and cones on x and some auxiliary variables, and the way back."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from math import inf
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from scipy import sparse
 from proxpgd._arrays import Array
 from proxpgd.linalg.cones import Cones
 from proxpgd.linalg.stacked import Stacked, dense
+from proxpgd.losses.base import NoLoss, weighted_sum
 from proxpgd.operators import conic
 from proxpgd.operators.conic import Block, Form
 from proxpgd.solvers.methods.interior.curvature import Curvature, compact, curvature
@@ -21,10 +23,12 @@ from proxpgd.solvers.terms import Term
 _SMALL = 30_000
 # The most entries for which a LinearOperator is turned into a matrix.
 _LARGEST_PROBED = 250_000
+# The owners of the blocks that belong to no term.
+_HESSIAN, _LOSS = -1, -2
 
 
 class _Part(NamedTuple):
-    """A block of one term, or of the Hessian if ``term`` is −1. ``A`` is its matrix on x."""
+    """A block of one term, of the Hessian or of the loss. ``A`` is its matrix on x."""
 
     term: int
     block: Block
@@ -69,7 +73,7 @@ class Program:
         in_order = np.concatenate([np.zeros(0, int), *stated])
         self.K, self.cones = _stack(top, bottom, size), Cones(in_order, labels[in_order])
         self.in_cone = labels >= 0
-        self._squares = [self._rows[i][0] for i, part in enumerate(parts) if part.term < 0]
+        self._squares = [self._rows[i][0] for i, part in enumerate(parts) if part.term == _HESSIAN]
         self.squares = np.concatenate([np.zeros(0, int), *(np.r_[s] for s in self._squares)])
 
     def _add_cost(self, part: _Part, slopes: Array) -> None:
@@ -77,6 +81,10 @@ class Program:
             self.cost[: self.n] += conic.adjoint(part.A, slopes, self.n)
         if (B := part.block.B) is not None:
             self.cost[self.n + part.block.start :][: np.shape(B)[1]] += slopes @ B
+
+    def own(self, point: Point) -> Point:
+        """Return a point with the part of the loss that is not among the rows."""
+        return point if point.problem is self.problem else Point(self.problem, point.x)
 
     def point(self, x: Array) -> Point:
         return Point(self.problem, x[: self.n].reshape(self.problem.x0.shape).copy())
@@ -168,7 +176,7 @@ class Program:
         """Return the program that minimises the slope far out along x, plus ``‖x‖²/2``."""
         diagonal, matrix, _ = self.hessian
         flat = [Block(np.flatnonzero(diagonal)), *([] if matrix is None else [Block(matrix)])]
-        parts = self._parts + [_Part(-1, block, block.A) for block in flat]
+        parts = self._parts + [_Part(_HESSIAN, block, block.A) for block in flat]
         new = Program(self.problem, parts, self.hessian)._without_loss(
             self.units[0][: self.n] ** -2
         )
@@ -193,12 +201,16 @@ def formulate(problem: Problem, point: Point) -> Program | None:
     maps = [matrix_of(term) for term in problem.terms]
     if None in forms or any(K is NotImplemented for K in maps):
         return None
+    rows, smooth = _without_rows(problem)
+    if rows:
+        problem, point = smooth, Point(smooth, point.x)
     if (hessian := curvature(problem, point)) is None:
         return None
-    owned: list[tuple[int, Form]] = [(-1, [block]) for block in hessian.squares]
+    owned: list[tuple[int, Form]] = [(_HESSIAN, [block]) for block in hessian.squares]
+    owned += [(_LOSS, form) for form in rows]
     owned += [(j, form) for j, form in enumerate(forms) if form is not None]
     # Dense rows end at their last auxiliary variable, so the forms with few of those come first.
-    owned.sort(key=lambda pair: (pair[0] >= 0, conic.auxiliaries(pair[1])))
+    owned.sort(key=lambda pair: (pair[0] != _HESSIAN, conic.auxiliaries(pair[1])))
     owners, parts = [j for j, form in owned for _ in form], []
     for j, block in zip(owners, conic.joined(form for _, form in owned) or [], strict=True):
         if block.rows:
@@ -208,6 +220,15 @@ def formulate(problem: Problem, point: Point) -> Program | None:
                 A = np.asarray(A) if np.ndim(A) == 1 else compact(A)
             parts.append(_Part(j, block, A))
     return Program(problem, parts, hessian)
+
+
+def _without_rows(problem: Problem) -> tuple[list[Form], Problem]:
+    """Return the conic forms of the summands of the loss that offer one, and the problem left."""
+    parts = [(c, f, conic.scaled(f._as_rows(), c) if c else None) for c, f in problem.f._summands()]
+    if not (forms := [form for _, _, form in parts if form]):
+        return [], problem
+    rest = weighted_sum([(c, f) for c, f, form in parts if not form] or [(1.0, NoLoss())])
+    return forms, replace(problem, f=rest, oracle=rest._oracle(problem.x0.shape))
 
 
 def matrix_of(term: Term, largest: float = _LARGEST_PROBED) -> Any:
