@@ -175,7 +175,7 @@ class Loss:
         """Return the conic form of a smooth loss whose curvature jumps, which misleads Newton."""
         return None
 
-    def _resolution(self) -> float:
+    def _rounding_of_target(self) -> float:
         """Return the value that an exact fit may have, as its data were rounded before centring."""
         return 0.0
 

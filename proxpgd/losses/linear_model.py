@@ -242,7 +242,7 @@ class LinearModel(Loss):
         """Return the derivative in the predictions. It guides steps, so no proof rests on it."""
         return (self._at_best_shift if self._centred else self._total)(z)[1]
 
-    def _resolution(self) -> float:
+    def _rounding_of_target(self) -> float:
         if self._given_target is None:
             return 0.0
         error = EPS * np.abs(self._median)

@@ -34,7 +34,7 @@ class Problem:
 
     The first term has no matrix, and every iterate is a result of its prox. Any others are split
     off. ``scales`` is the size of the data behind each variable, as a share of the largest.
-    ``resolution`` is the `Loss._resolution` of the loss as it was stated.
+    ``resolution`` is the `Loss._rounding_of_target` of the loss as it was stated.
     """
 
     f: Loss

@@ -124,7 +124,7 @@ def state(
     x = _start(f, stated, x0, name)
     oracle = whole = f._oracle(x.shape)
     scales = _shares(oracle.column_norms())
-    resolution = sum(c * part._resolution() for c, part in f._summands())
+    resolution = sum(c * part._rounding_of_target() for c, part in f._summands())
     convex = all(_term(term, x).convex for term in stated)
     solvable = convex or _has_majorants(stated, x)
     if split_kinks and solvable and not f.smooth and (parts := _separated(f)) is not None:

@@ -1,6 +1,7 @@
 """Minimise a convex function along a step by its slope, which keeps digits that values lose."""
 
 from collections.abc import Callable
+from math import isnan
 from typing import TypeVar
 
 State = TypeVar("State")
@@ -19,6 +20,7 @@ def by_slope(trial: Callable[[float], tuple[float, State]], first: float, start:
     def slope(share: float) -> float:
         if share not in seen:
             value, state = trial(share)
+            value = -first if isnan(value) else value  # An overflow counts as a rise.
             seen[share] = 0.0 if abs(value) <= -_FLAT * first else value, state
         return seen[share][0]
 
