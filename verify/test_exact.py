@@ -101,6 +101,14 @@ def test_a_long_pool_far_above_its_cuts(level):
     assert exact.error_in_eps(pp.SortedL1Norm(cuts).prox(v), truth, level) <= 2
 
 
+@pytest.mark.parametrize("make", [pp.Hyperplane, lambda a, b: pp.Affine([a], [b])])
+def test_a_subnormal_right_side_keeps_its_digits(make):
+    a, b = np.array([1.0, -3.0, 7.0]) * 1e-295, 1e-315
+    truth = exact.hyperplane(exact.rational(0 * a), exact.rational(a), Fraction(b))
+    x = make(a, b).project(np.zeros(3))
+    assert exact.error_in_eps(x, truth, np.abs(x).max()) <= 8
+
+
 @pytest.mark.parametrize("name", ["hyperplane", "half_space", "affine", "polyhedron"])
 @given(data=st.data())
 def test_one_linear_constraint(name, data):

@@ -42,7 +42,7 @@ EMPTY = "the set is empty"
 
 def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
     """Scale each non-zero row of A to length 1, and its entry of b with it."""
-    with np.errstate(over="ignore", under="ignore"):
+    with np.errstate(all="ignore"):
         if sparse.issparse(A):
             A = sparse.csr_array(A, copy=True)
             row = np.repeat(np.arange(len(b)), np.diff(A.indptr))
@@ -57,7 +57,9 @@ def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
             A = directions(A)
         else:
             return A, b
-        b = b / np.where(tops > 0, lengths, 1.0) / np.where(tops > 0, tops, 1.0)
+        tops, lengths = (np.where(tops > 0, sizes, 1.0) for sizes in (tops, lengths))
+        # One order keeps a tiny b from underflow, and the other a huge one from overflow.
+        b = np.where(np.abs(b) < 1e-200, b / tops / lengths, b / lengths / tops)
     if not np.isfinite(b).all():
         raise ValueError("b is so large beside its row that the boundary overflows; rescale them")
     return A, b
