@@ -37,6 +37,11 @@ def test_operator(name):
     check()
 
 
+def test_a_square_is_a_product():
+    """The interpreter's ``** 2`` would be the C library's power, which rounds this one wrongly."""
+    assert_same_bits(lambda: [pp.RotatedCone().project([1e-13, 2.5, 0.5])])
+
+
 @pytest.mark.parametrize("name", workload())
 def test_usual_calls(name):
     assert_same_bits(workload()[name])

@@ -60,7 +60,7 @@ def rotated(v: Array, out: Array, work: Array) -> bool:
         out[0], out[1] = max(s, 0.0), max(t, 0.0)
     else:
         # The second-order cone's formula, with differences as quotients to avoid cancellation.
-        length = sqrt((s - t) ** 2 + 2 * squares)
+        length = sqrt((s - t) * (s - t) + 2 * squares)
         factor = (length + s + t if s + t >= 0 else 2 * excess / (length - s - t)) / (2 * length)
         larger = (length + abs(s - t)) / 2
         smaller = squares / (2 * larger)

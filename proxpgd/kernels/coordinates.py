@@ -109,7 +109,7 @@ def sweeps(formula: Callable[..., Any]) -> Callable[..., tuple[float, float, int
                         i = members[j]
                         new = table[NEW * n + i] * (found / s) if size > 1 and s > 0.0 else found
                         table[NEW * n + i] = new
-                        squares += (new - table[Z * n + i]) ** 2
+                        squares += (new - table[Z * n + i]) * (new - table[Z * n + i])
                     if squares != 0.0:
                         curvature = _shift(H, u, table, n, members, size)
                         # Where a move is as small as rounding, so is what it tells of curvature.

@@ -54,7 +54,8 @@ def nesterov_todd(s: Array, z: Array, axis: Array, values: Array) -> None:
     for i in range(1, s.size):
         axis[i] = (s[i] / a - z[i] / b) / twice
     stretch = (s[0] / a + z[0] / b) / twice + to_axis(axis)
-    values[0], values[1], values[2] = a / b * stretch**2, a / b / stretch**2, a / b
+    square = stretch * stretch
+    values[0], values[1], values[2] = a / b * square, a / b / square, a / b
 
 
 @subroutine
@@ -63,7 +64,8 @@ def inverse_step(v: Array, change: Array) -> float:
     size, across = root_determinant(v), 0.0
     along = (v[0] * change[0] - tail_dot(v, change)) / size
     for i in range(1, v.size):
-        across += (change[i] - (along + change[0]) / (v[0] + size) * v[i]) ** 2
+        part = change[i] - (along + change[0]) / (v[0] + size) * v[i]
+        across += part * part
     return float((sqrt(across) - along) / size)
 
 
@@ -78,7 +80,8 @@ def centre(z: Array, ds: Array, dz: Array, axis: Array, values: Array, mu: float
     head = mu - ds[0] * b[0] - tail_dot(ds, b)
     for i in range(1, z.size):
         ds[i] = -ds[0] * b[i] - b[0] * ds[i]
-    ds[0] = (by[0] * head - tail_dot(by, ds)) / root_determinant(by) ** 2
+    root = root_determinant(by)
+    ds[0] = (by[0] * head - tail_dot(by, ds)) / (root * root)
     for i in range(1, z.size):
         ds[i] = (ds[i] - ds[0] * by[i]) / by[0]
     scale(axis, plus, minus, middle, ds)
