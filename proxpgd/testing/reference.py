@@ -54,8 +54,8 @@ def solve(objective: Expression, constraints: list[Any], tally: Tally) -> Optimu
         tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), asked)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The status below says the same.
-            try:
-                problem.solve(cp.CLARABEL, max_step_fraction=reach, **tolerances)
+            try:  # A solver that is used again stalls where the last attempt did.
+                problem.solve(cp.CLARABEL, warm_start=False, max_step_fraction=reach, **tolerances)
             except cp.SolverError:
                 continue
         if problem.status == cp.OPTIMAL:
