@@ -73,7 +73,8 @@ def fit_multipliers(terms: Sequence[Term], x: Array, gradient: Array, scale: flo
     Pock, 2015). ``scale`` is the expected size of ``Kᵀy``.
     """
     first, *rest = terms
-    step = _LOCAL * norm(x) / scale if x.any() and scale > 0 else 1.0
+    size = norm(x) or _room_at_zero(terms, gradient)
+    step = _LOCAL * size / scale if size > 0 and scale > 0 else 1.0
     steps = [step * len(rest) * term.squared_norm for term in rest]
     ys = ahead = [np.array(term.zero) for term in rest]
     weight = 1.0
@@ -99,3 +100,10 @@ def fit_multipliers(terms: Sequence[Term], x: Array, gradient: Array, scale: flo
         last, weight = weight, (1 + sqrt(1 + 4 * weight**2)) / 2
         ahead = [y + (last - 1) / weight * move[1] for y, move in zip(ys, moves, strict=True)]
     return [primal(ys)[1], *ys]
+
+
+def _room_at_zero(terms: Sequence[Term], gradient: Array) -> float:
+    """Return the shortest way that a set lets a gradient step from 0 go, or 0 if none shows one."""
+    sets, rounding = [t for t in terms if t.is_set and t.exact], 1e3 * EPS * norm(gradient)
+    ways = (t.length(t.into_domain(np.asarray(-t.apply(gradient)))) for t in sets)
+    return min((way for way in ways if way > rounding), default=0.0)
