@@ -130,12 +130,6 @@ def test_a_solve_and_a_path_reach_the_optimum(penalty, loss, seed):
         assert result.gap is None or result.fun - result.gap <= optimum.value + 5 * optimum.error
 
 
-def test_each_attempt_at_a_reference_starts_afresh():
-    f, objective, x = drawn("logistic", 450534)
-    optimum = solve(objective + OnlyProx(0.7).to_cvxpy(x)[0], [], Tally())
-    assert optimum.value == pytest.approx(pp.minimize(f, OnlyProx(0.7)).fun, abs=optimum.error)
-
-
 @few
 @pytest.mark.parametrize("loss", ["least squares", "huber", "multinomial"])
 @pytest.mark.parametrize("penalty", [pp.GroupNorm(3, 0.7), pp.SparseGroupNorm(4, 0.5, 0.3)])

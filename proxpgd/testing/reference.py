@@ -14,6 +14,9 @@ from proxpgd.operators.base import Expression, Operator
 # of the way to the boundary that a step may go. Clarabel can stall at its default of 0.99.
 _ATTEMPTS = (1e-10, 2e-8, 0.99), (1e-10, 2e-8, 0.9), (1e-8, 1e-6, 0.99), (1e-7, 1e-5, 0.99)
 MOST_FAILED = 0.05
+# Clarabel can overshoot and still report success. Its value then differs from the objective at its
+# own point, by more than this many times the error that it is trusted to.
+_INCONSISTENT = 1e4
 
 
 @dataclass
@@ -60,7 +63,10 @@ def solve(objective: Expression, constraints: list[Any], tally: Tally) -> Optimu
                 continue
         if problem.status == cp.OPTIMAL:
             value = float(problem.solution.opt_val)
-            return Optimum(value, trusted * (1 + abs(value)))
+            error = trusted * (1 + abs(value))
+            # Just outside a domain, the objective is not finite and shows nothing.
+            if not _INCONSISTENT * error < abs(problem.value - value) < np.inf:
+                return Optimum(value, error)
     tally.failed += 1
     return None
 
