@@ -6,7 +6,7 @@ The names exported here are the public API. Modules that the manual does not nam
 from proxpgd import theory
 from proxpgd._scipy import scipy_method
 from proxpgd._warnings import ConvergenceWarning
-from proxpgd.kernels.threads import get_num_threads, set_num_threads
+from proxpgd.kernels.runtime.threads import get_num_threads, set_num_threads
 from proxpgd.losses.base import Loss
 from proxpgd.losses.cox import Cox
 from proxpgd.losses.finite_differences import check_gradient
@@ -32,7 +32,6 @@ from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
 from proxpgd.operators.penalties.folded_concave import MCP, SCAD
-from proxpgd.operators.penalties.graph_total_variation import GraphTotalVariation
 from proxpgd.operators.penalties.group_concave import GroupMCP, GroupSCAD
 from proxpgd.operators.penalties.group_norm import GroupNorm, SparseGroupNorm, TreeNorm
 from proxpgd.operators.penalties.huber_penalty import HuberPenalty
@@ -51,12 +50,6 @@ from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.operators.penalties.quadratic_penalty import QuadraticPenalty
 from proxpgd.operators.penalties.sorted_l1_norm import SortedL1Norm
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
-from proxpgd.operators.penalties.total_variation import TotalVariation
-from proxpgd.operators.penalties.total_variation_1d import FusedLasso, TotalVariation1D
-from proxpgd.operators.penalties.total_variation_2d import (
-    AnisotropicTotalVariation2D,
-    TotalVariation2D,
-)
 from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.registry import register, registry
 from proxpgd.operators.sets.affine import Affine, Hyperplane, Span
@@ -82,6 +75,13 @@ from proxpgd.operators.sets.sparse import L0Ball, SparseSimplex
 from proxpgd.operators.sets.spectraplex import Spectraplex
 from proxpgd.operators.sets.sphere import Sphere
 from proxpgd.operators.sets.transport import TransportPolytope
+from proxpgd.operators.variation.graph_total_variation import GraphTotalVariation
+from proxpgd.operators.variation.total_variation import TotalVariation
+from proxpgd.operators.variation.total_variation_1d import FusedLasso, TotalVariation1D
+from proxpgd.operators.variation.total_variation_2d import (
+    AnisotropicTotalVariation2D,
+    TotalVariation2D,
+)
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.optimality import certify, gradient_mapping
 from proxpgd.solvers.path import path

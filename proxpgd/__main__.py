@@ -5,7 +5,7 @@ import sys
 from time import perf_counter
 
 from proxpgd._workload import workload
-from proxpgd.kernels import cache, compiler, jit
+from proxpgd.kernels.runtime import cache, compiler, jit
 
 
 def _main() -> None:

@@ -1,7 +1,7 @@
 """Entrywise functions for formulas that are written once.
 
 A formula made of these, ``abs``, arithmetic and comparisons runs on arrays as it stands, and
-`kernels.loops.entrywise` compiles the same formula for single numbers, together with the functions
+`loops.entrywise` compiles the same formula for single numbers, together with the functions
 that it calls. Both sides of a `where` are evaluated and differentiated, so give the side
 that is not taken harmless arguments. The arrays are all NumPy's, all PyTorch's or all JAX's.
 """

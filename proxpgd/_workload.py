@@ -10,7 +10,7 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd._arrays import Array
-from proxpgd.kernels.threshold import SHORTEST_LONG_ROW
+from proxpgd.kernels.prox.threshold import SHORTEST_LONG_ROW
 from proxpgd.linalg.by_columns import ByColumns
 from proxpgd.losses import intercepts, logistic
 from proxpgd.losses.elementary import by_loop

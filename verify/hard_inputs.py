@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxpgd.kernels.threshold import linear
+from proxpgd.kernels.prox.threshold import linear
 
 
 def newton_worst_case(d):
@@ -19,7 +19,7 @@ def newton_worst_case(d):
 
 def sampled_positions(d):
     """The entries that the first sample reads, found by sampling their indices."""
-    from proxpgd.kernels.threshold import sample
+    from proxpgd.kernels.prox.threshold import sample
 
     n, room = linear.sample_size(d), np.empty(d)
     indices = np.arange(float(d))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
 import proxpgd as pp
-from proxpgd.solvers.methods import sliding
+from proxpgd.solvers.methods.first_order import sliding
 from proxpgd.testing.reference import Tally, solve
 
 SIZE = 24

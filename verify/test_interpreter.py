@@ -10,8 +10,8 @@ from hypothesis import given, settings
 import proxpgd as pp
 from proxpgd import kernels
 from proxpgd._workload import workload
-from proxpgd.kernels import interpreter, jit
-from proxpgd.kernels.threshold import SHORTEST_LONG_ROW
+from proxpgd.kernels.prox.threshold import SHORTEST_LONG_ROW
+from proxpgd.kernels.runtime import interpreter, jit
 from proxpgd.testing.cases import cases
 from verify.hard_inputs import PATTERNS
 from verify.strategies import STRATEGIES

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import proxpgd as pp
-from proxpgd.kernels import threads
-from proxpgd.kernels.threshold import LONGEST_SHORT_ROW, SHORTEST_LONG_ROW, linear
+from proxpgd.kernels.prox.threshold import LONGEST_SHORT_ROW, SHORTEST_LONG_ROW, linear
+from proxpgd.kernels.runtime import threads
 from verify import exact
 from verify.hard_inputs import PATTERNS, newton_worst_case
 
@@ -142,7 +142,7 @@ def test_simplex_sums_a_crowd_of_ties_at_the_second_pass(monkeypatch):
 
 @pytest.mark.parametrize("d", [100, 3000])
 def test_simplex_selection_fallback(d):
-    from proxpgd.kernels.threshold.select import NEWTON_PASSES
+    from proxpgd.kernels.prox.threshold.select import NEWTON_PASSES
 
     v = newton_worst_case(d)[0]
     candidates, passes = exact.rational(v), 0

@@ -9,7 +9,8 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd.solvers import continuation
-from proxpgd.solvers.methods import dual_model, lookahead, newton, restricted, subproblems
+from proxpgd.solvers.methods.newton import dual_model, lookahead, restricted, subproblems
+from proxpgd.solvers.methods.newton import method as newton
 from proxpgd.testing.reference import Tally, solve
 
 few = settings(max_examples=max(settings().max_examples // 20, 2))

@@ -10,9 +10,9 @@ from proxpgd.kernels import Lazy
 from proxpgd.linalg.maps import LinearMap
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import sparse_products
+    from proxpgd.kernels.solve import sparse_products
 else:
-    sparse_products = Lazy("sparse_products")
+    sparse_products = Lazy("solve.sparse_products")
 
 # Fewer non-zeros would never repay compiling the products.
 FEWEST_NON_ZEROS = 100_000

@@ -68,7 +68,7 @@ class Columns:
 
     @cached_property
     def arrays(self) -> tuple[Any, ...]:
-        """What `kernels.columns` takes."""
+        """What `kernels.solve.columns` takes."""
         B, (rows, outputs) = self.B, self._places
         places = np.empty(2 * len(rows), np.intp)
         places[::2], places[1::2] = rows, outputs * (B.shape[1] + 1)

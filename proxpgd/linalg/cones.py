@@ -10,9 +10,9 @@ from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import lorentz
+    from proxpgd.kernels.solve import lorentz
 else:
-    lorentz = Lazy("lorentz")
+    lorentz = Lazy("solve.lorentz")
 
 
 class Cones:

@@ -16,9 +16,9 @@ from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import BLOCK, column_squares
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import gram
+    from proxpgd.kernels.solve import gram
 else:
-    gram = Lazy("gram")
+    gram = Lazy("solve.gram")
 
 # A sparse row with r non-zeros adds to a Gram matrix in the time r². In those units, to make it
 # dense takes this long for each column, and its product this long for each pair of them.

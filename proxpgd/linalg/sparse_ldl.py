@@ -10,9 +10,9 @@ from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import substitution
+    from proxpgd.kernels.solve import substitution
 else:
-    substitution = Lazy("substitution")
+    substitution = Lazy("solve.substitution")
 
 # The most numbers that any factor may hold, unless the data hold as many.
 LARGEST_FACTOR = 2.5e8

@@ -11,9 +11,9 @@ from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import gram
+    from proxpgd.kernels.solve import gram
 else:
-    gram = Lazy("gram")
+    gram = Lazy("solve.gram")
 
 # Scaled rows are multiplied in blocks of about this many entries, which stay in the cache.
 _BLOCK = 1 << 16

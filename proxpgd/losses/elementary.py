@@ -9,9 +9,9 @@ from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import loops
+    from proxpgd.kernels.runtime import loops
 else:
-    loops = Lazy("loops")
+    loops = Lazy("runtime.loops")
 
 # A shorter array would never repay compiling a loop.
 SHORTEST_COMPILED = 20_000

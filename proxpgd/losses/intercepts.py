@@ -14,9 +14,9 @@ from proxpgd.kernels import Lazy
 from proxpgd.losses.elementary import evaluate
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import odds
+    from proxpgd.kernels.solve import odds
 else:
-    odds = Lazy("odds")
+    odds = Lazy("solve.odds")
 
 _MOST_STEPS, _MOST_ODDS_STEPS = 200, 12
 # A Newton step this short leaves an error of its square, which is rounding.

@@ -16,9 +16,9 @@ from proxpgd.operators.derivatives.dual_numbers import derivative
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, scaling
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import loops as loops
+    from proxpgd.kernels.runtime import loops as loops
 else:
-    loops = Lazy("loops")
+    loops = Lazy("runtime.loops")
 
 _PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 

@@ -10,9 +10,9 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators.groups import FREE, Groups
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import groups as kernels
+    from proxpgd.kernels.prox import groups as kernels
 else:
-    kernels = Lazy("groups")
+    kernels = Lazy("prox.groups")
 
 NO_PARENTS = np.empty(0, np.intp)
 

@@ -16,9 +16,10 @@ from proxpgd.operators.base import Operator
 from proxpgd.solvers import elastic_net
 from proxpgd.solvers.driver import Outcome, check
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods import lookahead, newton
 from proxpgd.solvers.methods.base import Method
-from proxpgd.solvers.methods.working_sets import Separation
+from proxpgd.solvers.methods.newton import lookahead
+from proxpgd.solvers.methods.newton import method as newton
+from proxpgd.solvers.methods.newton.working_sets import Separation
 from proxpgd.solvers.minimize import _SUCCESS, _result, _tolerances, minimize
 from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Result

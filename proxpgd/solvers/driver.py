@@ -12,7 +12,7 @@ from proxpgd.solvers.certificate import Evidence, certify
 from proxpgd.solvers.duals import refine
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Method
-from proxpgd.solvers.methods.interior.method import InteriorPoint
+from proxpgd.solvers.methods.conic.method import InteriorPoint
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
 from proxpgd.solvers.problem import Point, Problem

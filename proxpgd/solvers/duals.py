@@ -9,7 +9,7 @@ from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
 from proxpgd.solvers.certificate import Evidence
 from proxpgd.solvers.iterate import Iterate, Minorant
-from proxpgd.solvers.methods import faces
+from proxpgd.solvers.methods.newton import faces
 from proxpgd.solvers.problem import LARGEST_FACTORISED, Problem
 from proxpgd.solvers.terms import Term
 

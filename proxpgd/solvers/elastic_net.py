@@ -23,9 +23,9 @@ from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.terms import Subgradient
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import pieces
+    from proxpgd.kernels.solve import pieces
 else:
-    pieces = Lazy("pieces")
+    pieces = Lazy("solve.pieces")
 
 # Each is its pieces, with no constant. No proof rests on the pieces that any other class claims.
 _KINDS = L1Norm, ElasticNet, L1Box, SquaredL2Norm

@@ -17,11 +17,11 @@ from proxpgd.solvers.driver import Outcome, Run, Settings
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.auto import Auto, AutoSplitting
 from proxpgd.solvers.methods.base import Method, Schedule, Seed
-from proxpgd.solvers.methods.fista import Fista
-from proxpgd.solvers.methods.pgd import ProximalGradient
+from proxpgd.solvers.methods.first_order.fista import Fista
+from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
+from proxpgd.solvers.methods.first_order.spg import Spectral
+from proxpgd.solvers.methods.first_order.subgradient import Stochastic, Subgradient
 from proxpgd.solvers.methods.reweighting import Reweighting
-from proxpgd.solvers.methods.spg import Spectral
-from proxpgd.solvers.methods.subgradient import Stochastic, Subgradient
 from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import Result, State
 from proxpgd.solvers.statement import Stated, Statement, Terms, state

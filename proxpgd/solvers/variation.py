@@ -13,9 +13,9 @@ import numpy as np
 
 from proxpgd._arrays import Array, inner, norm
 from proxpgd.linalg.differences import Differences
-from proxpgd.operators.penalties.grid_sweeps import GridSweeps
-from proxpgd.operators.penalties.lengths import Lengths
 from proxpgd.operators.pieces import Pieces
+from proxpgd.operators.variation.grid_sweeps import GridSweeps
+from proxpgd.operators.variation.lengths import Lengths
 from proxpgd.solvers.bounds import by_conjugate, by_rounding, minorant_of, minorant_of_multiplier
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.problem import Point, Problem

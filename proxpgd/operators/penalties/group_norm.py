@@ -32,9 +32,9 @@ from proxpgd.operators.penalties.l2_norm import shortened
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import groups as kernels
+    from proxpgd.kernels.prox import groups as kernels
 else:
-    kernels = Lazy("groups")
+    kernels = Lazy("prox.groups")
 
 
 def _by_weight(at: Linearized, name: str) -> Map:

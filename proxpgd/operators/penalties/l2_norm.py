@@ -19,9 +19,9 @@ from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import radial
+    from proxpgd.kernels.prox import radial
 else:
-    radial = Lazy("radial")
+    radial = Lazy("prox.radial")
 
 
 def shortened(v: Tensor, lengths: Tensor, units: Tensor, cut: Tensor) -> Tensor:

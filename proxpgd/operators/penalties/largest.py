@@ -17,9 +17,9 @@ from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import largest
+    from proxpgd.kernels.prox import largest
 else:
-    largest = Lazy("largest")
+    largest = Lazy("prox.largest")
 
 
 def _lower(v: Array, out: Array, d: int, k: int, signed: bool, cut: float) -> bool:

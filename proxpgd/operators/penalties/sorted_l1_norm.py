@@ -23,9 +23,9 @@ from proxpgd.operators.derivatives.linearized import (
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import pooling
+    from proxpgd.kernels.prox import pooling
 else:
-    pooling = Lazy("pooling")
+    pooling = Lazy("prox.pooling")
 
 
 def _by_weights(at: Linearized, name: str) -> Map:

@@ -19,9 +19,9 @@ from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import cones
+    from proxpgd.kernels.prox import cones
 else:
-    cones = Lazy("cones")
+    cones = Lazy("prox.cones")
 
 
 class _Cone(Compiled, ConvexSet, abstract=True):

@@ -22,9 +22,9 @@ from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.equations import EMPTY, upper_bound
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import knapsack
+    from proxpgd.kernels.prox import knapsack
 else:
-    knapsack = Lazy("knapsack")
+    knapsack = Lazy("prox.knapsack")
 
 # The kernel squares the entries of a, after dividing them by the largest.
 _WIDEST_NORMAL = 1e100

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like, peak, signs, times
 from proxpgd._formula import where
-from proxpgd.kernels.threshold import sort
+from proxpgd.kernels.prox.threshold import sort
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import Size, against, size_by_size, size_or_sizes

@@ -23,7 +23,7 @@ from proxpgd._arrays import (
 )
 from proxpgd._formula import where
 from proxpgd._layers.deferred import took_over
-from proxpgd.kernels.threshold import linear, sort
+from proxpgd.kernels.prox.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.derivatives import jacobians, partials

@@ -17,9 +17,9 @@ from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import radial
+    from proxpgd.kernels.prox import radial
 else:
-    radial = Lazy("radial")
+    radial = Lazy("prox.radial")
 
 _LEAST_FACTOR = 1e-290
 

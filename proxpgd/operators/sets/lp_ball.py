@@ -20,9 +20,9 @@ from proxpgd.operators.sets.l2_ball import L2Ball
 from proxpgd.operators.sets.linf_ball import LinfBall
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import lp_ball
+    from proxpgd.kernels.prox import lp_ball
 else:
-    lp_ball = Lazy("lp_ball")
+    lp_ball = Lazy("prox.lp_ball")
 
 # From this p on, the norm is the maximum to within rounding.
 _AS_INFINITY = 1e17

@@ -17,9 +17,9 @@ from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import pooling
+    from proxpgd.kernels.prox import pooling
 else:
-    pooling = Lazy("pooling")
+    pooling = Lazy("prox.pooling")
 
 
 @register("monotone_cone")

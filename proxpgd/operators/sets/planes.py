@@ -27,9 +27,9 @@ from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Map, 
 from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import slab
+    from proxpgd.kernels.prox import slab
 else:
-    slab = Lazy("slab")
+    slab = Lazy("prox.slab")
 
 # Scaling by this is exact, and leaves room to add up the largest doubles.
 _HEADROOM = 2.0**-32

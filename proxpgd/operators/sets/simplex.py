@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like
 from proxpgd._layers.deferred import took_over
-from proxpgd.kernels.threshold import linear, sort
+from proxpgd.kernels.prox.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet

@@ -16,9 +16,9 @@ from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import radial
+    from proxpgd.kernels.prox import radial
 else:
-    radial = Lazy("radial")
+    radial = Lazy("prox.radial")
 
 # No entry of a sphere up to this radius overflows single precision.
 _LARGEST_PLAIN_RADIUS = 1e38

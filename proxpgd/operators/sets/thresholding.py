@@ -7,15 +7,15 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import Array, double, flat, times
 from proxpgd.kernels import Lazy
-from proxpgd.kernels.threshold import linear, sort
+from proxpgd.kernels.prox.threshold import linear, sort
 from proxpgd.operators.batches import Size
 from proxpgd.operators.derivatives.jacobians import on_rows
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 
 if TYPE_CHECKING:
-    from proxpgd.kernels import tangent
+    from proxpgd.kernels.prox import tangent
 else:
-    tangent = Lazy("tangent")
+    tangent = Lazy("prox.tangent")
 
 # NumPy is quick enough for the Jacobian of fewer entries, and has nothing to compile.
 _LEAST_FOR_KERNEL = 512

@@ -8,15 +8,16 @@ from math import inf
 from typing import ClassVar
 
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods import admm, newton, sliding
 from proxpgd.solvers.methods.base import Iterates
-from proxpgd.solvers.methods.fista import Fista
-from proxpgd.solvers.methods.interior.method import InteriorPoint
-from proxpgd.solvers.methods.log_det import LogDetNewton
-from proxpgd.solvers.methods.pgd import ProximalGradient
-from proxpgd.solvers.methods.primal_dual import PrimalDual
-from proxpgd.solvers.methods.semismooth import SemismoothNewton
-from proxpgd.solvers.methods.spg import Spectral
+from proxpgd.solvers.methods.conic.method import InteriorPoint
+from proxpgd.solvers.methods.conic.semismooth import SemismoothNewton
+from proxpgd.solvers.methods.first_order import admm, sliding
+from proxpgd.solvers.methods.first_order.fista import Fista
+from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
+from proxpgd.solvers.methods.first_order.primal_dual import PrimalDual
+from proxpgd.solvers.methods.first_order.spg import Spectral
+from proxpgd.solvers.methods.newton import method as newton
+from proxpgd.solvers.methods.newton.log_det import LogDetNewton
 from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem

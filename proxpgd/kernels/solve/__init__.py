@@ -1,0 +1,1 @@
+"""The kernels of losses, factorisations and the steps of methods."""

@@ -1,0 +1,1 @@
+"""Total variation on lines, images, grids and graphs."""

@@ -1,0 +1,1 @@
+"""Interior-point and semismooth Newton methods, for terms with a conic form."""

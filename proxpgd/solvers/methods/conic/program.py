@@ -1,0 +1,290 @@
+"""A problem as rows and cones on x and some auxiliary variables, and the way back."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array
+from proxpgd.linalg.cones import Cones
+from proxpgd.linalg.stacked import Stacked, dense
+from proxpgd.losses.base import NoLoss, weighted_sum
+from proxpgd.operators import conic
+from proxpgd.operators.conic import Block, Form
+from proxpgd.solvers.methods.conic.curvature import Curvature, compact, curvature
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.terms import Term
+
+# Up to this many entries, all rows are dense, which saves the overhead of sparse products.
+_SMALL = 30_000
+# The most entries for which a LinearOperator is turned into a matrix.
+_LARGEST_PROBED = 250_000
+# The owners of the blocks that belong to no term.
+_HESSIAN, _LOSS = -1, -2
+
+
+class _Part(NamedTuple):
+    """A block of one term, of the Hessian or of the loss. ``A`` is its matrix on x."""
+
+    term: int
+    block: Block
+    A: Any
+
+
+class Program:
+    """The loss plus ``cost·x`` plus the rows ``Kx − offset``, each with the value of a `Block`.
+
+    The rows ``squares`` belong to the Hessian: they enter Newton's equations, and have no value.
+    """
+
+    def __init__(self, problem: Problem, parts: list[_Part], hessian: Curvature) -> None:
+        self.problem, self.hessian, self._parts = problem, hessian, parts
+        self.n = n = problem.x0.size
+        self.size = size = n + conic.auxiliaries([part.block for part in parts])
+        self.cost, self.is_quadratic = np.zeros(size), problem.oracle.quadratic
+        self.has_loss = True
+        # The sizes of x and y that count as small, which the start of a run estimates.
+        self.least_sizes = 0.0, 0.0
+        small = size * sum(part.block.rows for part in parts) <= _SMALL
+        self._rows: dict[int, tuple[slice, Array]] = {}
+        top, bottom, fields, end = list[Array](), list[Any](), [np.zeros((5, 0))], 0
+        kinds = [small or _is_dense(part, n) for part in parts]
+        for i in sorted(range(len(parts)), key=lambda i: not kinds[i]):
+            block, values = parts[i].block, np.empty((5, parts[i].block.rows))
+            for row, value in zip(values, block[1:5], strict=False):
+                row[:] = value
+            values[4] = -1 if block.cones is None else block.cones
+            if block.cones is not None:
+                values[1:4] = [[-inf], [0.0], [0.0]]
+            kept = values[1] < values[2]
+            if not kept.all():
+                self._add_cost(parts[i], np.where(kept, 0.0, values[1]))
+            if kept.any():
+                M = (_dense_rows if kinds[i] else _sparse_rows)(parts[i], n, size)
+                (top if kinds[i] else bottom).append(M if kept.all() else M[kept])
+            fields.append(values[:, kept])
+            self._rows[i] = slice(end, end := end + int(kept.sum())), kept
+        self.offset, self.least, self.most, self.softness, labels = np.hstack(fields)
+        stated = [np.r_[self._rows[i][0]] for i, p in enumerate(parts) if p.block.cones is not None]
+        in_order = np.concatenate([np.zeros(0, int), *stated])
+        self.K, self.cones = _stack(top, bottom, size), Cones(in_order, labels[in_order])
+        self.in_cone = labels >= 0
+        self._squares = [self._rows[i][0] for i, part in enumerate(parts) if part.term == _HESSIAN]
+        self.squares = np.concatenate([np.zeros(0, int), *(np.r_[s] for s in self._squares)])
+
+    def _add_cost(self, part: _Part, slopes: Array) -> None:
+        if part.A is not None:
+            self.cost[: self.n] += conic.adjoint(part.A, slopes, self.n)
+        if (B := part.block.B) is not None:
+            self.cost[self.n + part.block.start :][: np.shape(B)[1]] += slopes @ B
+
+    def own(self, point: Point) -> Point:
+        """Return a point with the part of the loss that is not among the rows."""
+        return point if point.problem is self.problem else Point(self.problem, point.x)
+
+    def point(self, x: Array) -> Point:
+        return Point(self.problem, x[: self.n].reshape(self.problem.x0.shape).copy())
+
+    @cached_property
+    def ignored(self) -> Array:
+        """The rows that have no value, and whose multipliers stay 0."""
+        return np.asarray(np.union1d(self.squares, np.flatnonzero(self.softness == inf)))
+
+    @cached_property
+    def softness_of_value(self) -> Array:
+        """The softness of the rows that count."""
+        softness = self.softness.copy()
+        softness[self.ignored] = 0.0
+        return np.asarray(softness)
+
+    def residual(self, x: Array, y: Array) -> Array:
+        """Return ``Kx − offset − softness·y``, which is 0 in a row that is on its kink."""
+        r = self.K.apply(x) - self.offset - self.softness_of_value * y
+        r[self.ignored] = 0.0
+        return np.asarray(r)
+
+    def loss(self, point: Point) -> float:
+        x = point.x.ravel()
+        return point.loss if self.has_loss else float(x @ (self.hessian.diagonal * x)) / 2
+
+    def gradient(self, point: Point) -> Array:
+        total = self.cost.copy()
+        slope = point.gradient if self.has_loss else self.hessian.diagonal * point.x.ravel()
+        total[: self.n] += slope.ravel()
+        return total
+
+    def update_hessian(self, point: Point) -> None:
+        if self.is_quadratic or (found := curvature(self.problem, point)) is None:
+            return
+        self.hessian = found
+        for rows, block in zip(self._squares, found.squares, strict=False):
+            self.softness[rows] = block.softness
+
+    def multipliers(self, y: Array, *, slopes: bool = True) -> tuple[Array, ...]:
+        """Return the multiplier of each term, given those of the rows, with any fixed slopes."""
+        totals = [np.zeros(term.zero.shape) for term in self.problem.terms]
+        for i, (j, block, _) in enumerate(self._parts):
+            if j >= 0 and block.A is not None:
+                (rows, kept), own = self._rows[i], np.empty(block.rows)
+                own[:] = block.least if slopes else 0.0
+                own[kept] = y[rows]
+                totals[j] += conic.adjoint(block.A, own, totals[j].size).reshape(totals[j].shape)
+        return tuple(totals)
+
+    def fits(self, x: Array, y: Array) -> bool:
+        return (len(x), len(y)) == (self.size, self.K.rows)
+
+    @cached_property
+    def curvatures(self) -> Array:
+        """The diagonal of the first Hessian, without the part that is among the rows."""
+        curvatures, (diagonal, matrix, _) = np.zeros(self.size), self.hessian
+        curvatures[: self.n] = np.abs(diagonal + (0.0 if matrix is None else matrix.diagonal()))
+        return curvatures
+
+    @cached_property
+    def units(self) -> tuple[Array, Array]:
+        """The units of the variables and of the rows, which are the same throughout a cone."""
+        variables, rows = self.K.equilibrate(self.curvatures)
+        if (cones := self.cones).count:
+            used = self.K.lengths[cones.rows] > 0
+            sums = np.bincount(cones.labels, used * rows[cones.rows])
+            means = sums / np.maximum(np.bincount(cones.labels, used), 1)
+            rows[cones.rows] = np.where(means > 0, means, 1.0)[cones.labels]
+        return variables, rows
+
+    def nearest_to_feasible(self) -> "Program":
+        """Return the program that minimises the squared violations of the constraints alone.
+
+        At its solution, the multipliers are 0 or a ray of the dual.
+        """
+        rows = self.units[1]
+        hard, new = self.softness == 0, self._without_loss(np.zeros(self.n))
+        new.least, new.most = (
+            np.where(hard & np.isinf(v), v, 0.0) for v in (self.least, self.most)
+        )
+        new.softness, new.cost = rows**2, np.zeros(self.size)
+        # A row that constrains nothing becomes a square with no weight to speak of.
+        free = new.least == new.most
+        new.least[free], new.most[free], new.softness[free] = -inf, inf, inf
+        return new
+
+    def steepest_ray(self, gradient: Array) -> "Program":
+        """Return the program that minimises the slope far out along x, plus ``‖x‖²/2``."""
+        diagonal, matrix, _ = self.hessian
+        flat = [Block(np.flatnonzero(diagonal)), *([] if matrix is None else [Block(matrix)])]
+        parts = self._parts + [_Part(_HESSIAN, block, block.A) for block in flat]
+        new = Program(self.problem, parts, self.hessian)._without_loss(
+            self.units[0][: self.n] ** -2
+        )
+        new.offset, new.softness = np.zeros(new.K.rows), np.zeros(new.K.rows)
+        new.cost[: self.n] += gradient.ravel()
+        return new
+
+    def _without_loss(self, diagonal: Array) -> "Program":
+        new = copy(self)
+        for name in "ignored", "softness_of_value", "curvatures":
+            vars(new).pop(name, None)
+        new.hessian, new.squares = Curvature(diagonal, None, []), self.squares[:0]
+        new.has_loss, new.is_quadratic = False, True
+        return new
+
+
+def formulate(problem: Problem, point: Point) -> Program | None:
+    """Return the program, if every term has a conic form and the loss has a Hessian."""
+    if point.x.dtype.kind == "c" or not problem.has_convex_terms:
+        return None
+    forms = [term.conic_form() for term in problem.terms]
+    maps = [matrix_of(term) for term in problem.terms]
+    if None in forms or any(K is NotImplemented for K in maps):
+        return None
+    rows, smooth = _without_rows(problem)
+    if rows:
+        problem, point = smooth, Point(smooth, point.x)
+    if (hessian := curvature(problem, point)) is None:
+        return None
+    owned: list[tuple[int, Form]] = [(_HESSIAN, [block]) for block in hessian.squares]
+    owned += [(_LOSS, form) for form in rows]
+    owned += [(j, form) for j, form in enumerate(forms) if form is not None]
+    # Dense rows end at their last auxiliary variable, so the forms with few of those come first.
+    owned.sort(key=lambda pair: (pair[0] != _HESSIAN, conic.auxiliaries(pair[1])))
+    owners, parts = [j for j, form in owned for _ in form], []
+    for j, block in zip(owners, conic.joined(form for _, form in owned) or [], strict=True):
+        if block.rows:
+            K = None if j < 0 or block.A is None else maps[j]
+            A = block.A if K is None else conic.times(block.A, K)
+            if A is not None:
+                A = np.asarray(A) if np.ndim(A) == 1 else compact(A)
+            parts.append(_Part(j, block, A))
+    return Program(problem, parts, hessian)
+
+
+def _without_rows(problem: Problem) -> tuple[list[Form], Problem]:
+    """Return the conic forms of the summands of the loss that offer one, and the problem left."""
+    parts = [(c, f, conic.scaled(f._as_rows(), c) if c else None) for c, f in problem.f._summands()]
+    if not (forms := [form for _, _, form in parts if form]):
+        return [], problem
+    rest = weighted_sum([(c, f) for c, f, form in parts if not form] or [(1.0, NoLoss())])
+    return forms, replace(problem, f=rest, oracle=rest._oracle(problem.x0.shape))
+
+
+def matrix_of(term: Term, largest: float = _LARGEST_PROBED) -> Any:
+    """Return the matrix of a term on x flattened, None for the identity, or NotImplemented."""
+    if (K := term.K) is None:
+        return None
+    if not K.explicit and K.rows * K.columns > largest:
+        return NotImplemented
+    matrix, columns = (
+        K.by_rows if K.explicit else K.apply(np.eye(K.columns)),
+        term.zero.size // K.rows,
+    )
+    return matrix if columns == 1 else sparse.kron(matrix, sparse.eye_array(columns), "csr")
+
+
+def _is_dense(part: _Part, n: int) -> bool:
+    if not (isinstance(part.A, np.ndarray) and part.A.ndim == 2):
+        return False
+    return conic.auxiliaries([part.block]) <= n / 4 + 4
+
+
+def _dense_rows(part: _Part, n: int, size: int) -> Array:
+    A, block = part.A, part.block
+    if block.B is None and np.ndim(A) == 2:
+        return dense(A)
+    rows = np.zeros((block.rows, n + conic.auxiliaries([block])))
+    if np.ndim(A) == 1:
+        rows[np.arange(len(A)), A] = 1.0
+    elif A is not None:
+        rows[:, :n] = dense(A)
+    if block.B is not None:
+        rows[:, n + block.start :] = dense(block.B)
+    return rows
+
+
+def _sparse_rows(part: _Part, n: int, size: int) -> Any:
+    A, B, shape = part.A, part.block.B, (part.block.rows, size)
+    if np.ndim(A) == 1:
+        rows = sparse.csr_array((np.ones(len(A)), A, np.arange(len(A) + 1)), shape)
+    else:
+        rows = sparse.csr_array(shape) if A is None else _placed(A, 0, shape)
+    return rows if B is None else rows + _placed(B, n + part.block.start, shape)
+
+
+def _placed(matrix: Any, column: int, shape: tuple[int, int]) -> Any:
+    M = sparse.csr_array(matrix, dtype=float)
+    return sparse.csr_array((M.data, M.indices + column, M.indptr), shape)
+
+
+def _stack(top: list[Array], bottom: list[Any], size: int) -> Stacked:
+    width, end = max((M.shape[1] for M in top), default=0), 0
+    rows = top[0] if len(top) == 1 else np.zeros((sum(map(len, top)), width))
+    for M in top if len(top) > 1 else []:
+        rows[end : (end := end + len(M)), : M.shape[1]] = M
+    rest = sparse.vstack(bottom, "csr").copy() if bottom else None
+    if rest is not None:
+        rest.sum_duplicates()
+        rest.eliminate_zeros()
+    return Stacked(rows, rest, size)

@@ -1,0 +1,222 @@
+"""The proximal method of multipliers with semismooth Newton steps (Li, Sun and Toh, 2018).
+
+It needs only the Jacobian of each prox, so it serves terms that have no conic form: barriers,
+entropies, sorted and spectral norms. Its matrices are dense.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import zip_longest
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd.linalg import dense_cholesky
+from proxpgd.linalg.kkt import BLAS_SPEEDUP
+from proxpgd.linalg.stacked import dense
+from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
+from proxpgd.solvers.methods.base import Iterates
+from proxpgd.solvers.methods.conic.curvature import hessian_at
+from proxpgd.solvers.methods.conic.method import STEP_OVERHEAD
+from proxpgd.solvers.methods.conic.program import matrix_of
+from proxpgd.solvers.methods.line_search import by_slope
+from proxpgd.solvers.problem import Point, Problem
+from proxpgd.solvers.terms import Term
+
+_LARGEST_ORDER, _MOST_ENTRIES = 3000, 3e7
+_MOST_UPDATES, _MOST_STEPS, _PATIENCE = 100, 40, 5
+# The multipliers are updated once Newton's decrement is this share of their squared move.
+_ACCURACY = 0.03
+# The step of the proxes shrinks by this factor over the Newton steps that the last update took.
+_SHRINK = 20.0
+# A step under this share of ‖x‖/‖y‖ would round away the multipliers.
+_SHORTEST = 1e-6
+# The first weight of the proximal term on x, beside that of the terms. It shrinks with the step,
+# but must outweigh the noise of the Jacobians.
+_PROXIMAL = 1e-6
+# Residuals under the first are worth a certificate, and under the second they should fall fast.
+_SOLVED, _NEAR = 1e-9, 1e-6
+# The relative error of a prox that solves an equation.
+_NOISE = 1e3 * EPS
+# A Newton step's line search, and one product with a Jacobian, in steps of splitting.
+_SEARCH_COST, _PRODUCT_COST = 6, 0.1
+
+
+class _At(NamedTuple):
+    """The augmented Lagrangian at a point: each prox's argument and result, and the multipliers."""
+
+    point: Point
+    vs: list[Array]
+    zs: list[Array]
+    ys: list[Array]
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class SemismoothNewton:
+    """The method for one problem. It ends when it can do no better."""
+
+    problem: Problem
+
+    @classmethod
+    def prepare(cls, problem: Problem) -> "SemismoothNewton | None":
+        """Return the method, if every term offers a Jacobian and dense matrices would fit."""
+        x, terms = problem.x0, problem.terms
+        fits = (
+            x.size <= _LARGEST_ORDER and x.size * sum(t.zero.size for t in terms) <= _MOST_ENTRIES
+        )
+        offered = all(term.g is None or term.g._has_jacobian for term in terms)
+        suits = problem.convex and problem.exact and x.dtype.kind != "c"
+        return cls(problem) if fits and offered and suits else None
+
+    def cost_in_gradient_steps(self) -> int:
+        """Return about how many steps of splitting take as long as one of these."""
+        n, terms = self.problem.x0.size, self.problem.terms
+        rows = sum(term.zero.size for term in terms if term.K is not None)
+        products = sum(min(term.zero.size, n) for term in terms if not term.separable) / len(terms)
+        arithmetic = (n**3 / 6 + rows * n * n) / BLAS_SPEEDUP / (STEP_OVERHEAD + 30 * (n + rows))
+        return int(_SEARCH_COST + _PRODUCT_COST * products + arithmetic)
+
+    @cached_property
+    def _matrices(self) -> list[Array | None]:
+        found = (matrix_of(term, _MOST_ENTRIES) for term in self.problem.terms)
+        return [None if K is None else dense(K) for K in found]
+
+    def iterates(self, start: Iterate) -> Iterates:
+        """Go on from an iterate of splitting, whose step weighs x against the multipliers."""
+        with suppress(np.linalg.LinAlgError, NotImplementedError):
+            yield from self._updates(start)
+
+    def _updates(self, start: Iterate) -> Iterates:
+        terms, point, step = self.problem.terms, start.point, start.step
+        ys = [t.zero if y is None else y for t, y in zip_longest(terms, start.multipliers)]
+        squares = sum(
+            1.0 if K is None else np.square(K).sum(axis=0) / term.squared_scale
+            for term, K in zip(terms, self._matrices, strict=True)
+            if term.g is not None
+        )
+        squares = np.where(squares > 0, squares, 1.0)
+        least, waited = inf, 0
+        for _ in range(_MOST_UPDATES):
+            weights = max(_PROXIMAL * step / start.step**2, _NOISE / step) * squares
+            lagrangian = _Lagrangian(self.problem, self._matrices, point.x, ys, step, weights)
+            at, count = lagrangian.at(point), 0
+            while True:
+                count += 1
+                dx, dys = lagrangian.newton(at)
+                before, slope = at, inner(at.gradient, dx)
+                at = lagrangian.search(at, dx, slope)
+                settled = -slope <= _ACCURACY * lagrangian.squared_move(at) + lagrangian.noise(at)
+                if settled or at is before or count == _MOST_STEPS:
+                    break
+                yield InnerIterate(partial(self._feasible, at), start.step)
+            size, dual_size = at.point.size, max(_length(terms, at.ys), at.point.slope)
+            moves = [new - old for new, old in zip(at.ys, ys, strict=True)]
+            error = max(
+                step * _length(terms, moves) / (size or start.step * dual_size or inf),
+                norm(lagrangian.proximal_slope(at.point.x)) / (dual_size or inf),
+            )
+            waited = 0 if error < least / 2 or (error > _NEAR and settled) else waited + 1
+            # Where the terms have no common point, the error stays and the moves tend to a ray.
+            ray = Direction(None, tuple(moves)) if _NEAR < 0.9 * least < error else None
+            least = min(least, error)
+            # Newton's own multipliers cancel the gradient to rounding, however short the step.
+            guesses = tuple(y + dy for y, dy in zip(before.ys, dys, strict=True))
+            final = error <= _SOLVED
+            yield Iterate(self._feasible(at), start.step, guesses, final=final, ray=ray)
+            if waited >= _PATIENCE or error <= EPS:
+                return
+            point, ys, shortest = at.point, at.ys, min(_SHORTEST * size / (dual_size or inf), step)
+            step = max(step / min(max(_SHRINK / count, 0.5), 10.0), shortest)
+
+    def _feasible(self, at: _At) -> Point:
+        return at.point if self.problem.g.g is None else Point(self.problem, at.zs[0])
+
+
+def _length(terms: tuple[Term, ...], ys: list[Array]) -> float:
+    return sqrt(sum(term.squared_scale * inner(y, y) for term, y in zip(terms, ys, strict=True)))
+
+
+@dataclass(frozen=True)
+class _Lagrangian:
+    """The loss, the Moreau envelope of each term at ``Kx + step·y``, and a proximal term."""
+
+    problem: Problem
+    matrices: list[Array | None]
+    center: Array
+    ys: list[Array]
+    step: float
+    weights: Array
+
+    @cached_property
+    def _steps(self) -> list[float]:
+        return [self.step * term.squared_scale for term in self.problem.terms]
+
+    def proximal_slope(self, x: Array) -> Array:
+        return np.asarray(self.weights * (x - self.center).ravel()).reshape(x.shape)
+
+    def at(self, point: Point) -> _At:
+        found = _At(point, [], [], [], np.array(point.gradient + self.proximal_slope(point.x)))
+        for term, y, step in zip(self.problem.terms, self.ys, self._steps, strict=True):
+            if not np.isfinite(v := np.asarray(term.apply(point.x) + step * y)).all():
+                raise np.linalg.LinAlgError
+            found.vs.append(v)
+            found.zs.append(z := term.prox(v, step))
+            found.ys.append((v - z) / step)
+            np.add(found.gradient, term.adjoint(found.ys[-1]), out=found.gradient)
+        return found
+
+    def squared_move(self, at: _At) -> float:
+        """Return how far x and the multipliers have moved, in the units of the objective."""
+        moves = (
+            t * inner(a - b, a - b) for t, a, b in zip(self._steps, at.ys, self.ys, strict=True)
+        )
+        return sum(moves) + inner(self.proximal_slope(at.point.x), at.point.x - self.center)
+
+    def noise(self, at: _At) -> float:
+        """Return the squared move that rounding alone would make."""
+        return sum(_NOISE**2 * inner(v, v) / t for t, v in zip(self._steps, at.vs, strict=True))
+
+    def newton(self, at: _At) -> tuple[Array, list[Array]]:
+        """Return Newton's step, and the change in the multipliers that it predicts."""
+        if (hessian := hessian_at(self.problem, at.point)) is None:
+            raise NotImplementedError
+        H, slopes = np.array(hessian.dense()), []
+        for term, K, v, step in zip(
+            self.problem.terms, self.matrices, at.vs, self._steps, strict=True
+        ):
+            slopes.append(slope := _multiplier_slope(term, K, v, step))
+            H += slope if K is None else K.T @ slope
+        H.flat[:: len(H) + 1] += self.weights
+        dx = -dense_cholesky.solve(dense_cholesky.factorise_shifted(H), at.gradient.ravel())
+        if not np.isfinite(dx).all():
+            raise np.linalg.LinAlgError
+        dys = [(slope @ dx).reshape(y.shape) for slope, y in zip(slopes, at.ys, strict=True)]
+        return dx.reshape(at.gradient.shape), dys
+
+    def search(self, at: _At, dx: Array, first: float) -> _At:
+        """Minimise along a step, whose slope at the start is ``first``."""
+
+        def trial(share: float) -> tuple[float, _At]:
+            if not (point := Point(self.problem, np.asarray(at.point.x + share * dx))).finite:
+                return -first, at
+            return inner((new := self.at(point)).gradient, dx), new
+
+        return by_slope(trial, first, at)
+
+
+def _multiplier_slope(term: Term, K: Array | None, v: Array, step: float) -> Array:
+    """Return the derivative of a term's multiplier in x, with as few products as it takes."""
+    if term.g is None:
+        return np.zeros((v.size, v.size))
+    jacobian = term.g.jacobian(v, step)
+    if term.separable:
+        slopes = (1 - jacobian @ np.ones(v.size)) / step
+        return np.diag(slopes) if K is None else np.asarray(slopes[:, None] * K)
+    if K is not None and K.shape[1] < len(K):
+        return np.asarray((K - jacobian @ K) / step)
+    slope = (np.eye(v.size) - jacobian @ np.eye(v.size)) / step
+    return np.asarray(slope if K is None else slope @ K)

@@ -1,0 +1,1 @@
+"""Methods that take only gradients, subgradients and proxes."""

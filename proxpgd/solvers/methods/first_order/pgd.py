@@ -1,0 +1,24 @@
+"""Proximal gradient descent, of which projected gradient descent is the case of a set."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from proxpgd.solvers.methods.first_order.gradient import GradientMethod
+from proxpgd.solvers.methods.steps import Move, Steps
+from proxpgd.solvers.problem import Point, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProximalGradient(GradientMethod):
+    """``x ← g.prox(x − step·∇f(x), step)``."""
+
+    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+        point = start
+
+        def origin(ratio: float) -> Point:
+            return point
+
+        while True:
+            move = steps.take(origin)
+            point = move.point
+            yield move

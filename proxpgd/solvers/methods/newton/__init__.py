@@ -1,0 +1,1 @@
+"""Proximal Newton methods, and the solvers of their quadratic models."""

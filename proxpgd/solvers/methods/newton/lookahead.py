@@ -1,0 +1,110 @@
+"""Answers to the next problems of a path, found on the columns that screening keeps.
+
+The kept columns, their Gram matrix and the factor of the last face serve for as long as no other
+column is wanted. Screening is a guess, after the strong rules of Tibshirani et al. (2012), so the
+answers are only proposals. One pass over all the data gives their gradients, for the certificate.
+"""
+
+from collections.abc import Sequence
+from math import inf, prod
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array, Shape
+from proxpgd.solvers.methods.newton.restricted import Plan, Restricted
+from proxpgd.solvers.methods.newton.subproblems import embed, lengths_of
+from proxpgd.solvers.methods.newton.working_sets import Separation
+from proxpgd.solvers.problem import LARGEST_FACTORISED, Point
+
+# Screening keeps this many times the columns that are wanted, so that the choice lasts a while.
+_GROWTH, _SPARE = 1.3, 50
+# Far ahead, the rule wants many columns that never come in. So it gets at most this many times
+# those in use, plus some.
+_WIDEST, _ALWAYS = 3, 200
+
+
+def applies(separation: Separation) -> bool:
+    """Return whether its problem could be solved ahead."""
+    problem = separation.problem
+    real = problem.x0.dtype.kind == "f" and problem.f.convex and problem.f.smooth
+    return real and problem.g.has_value and (separation.has_formula or problem.pieces is not None)
+
+
+class Lookahead:
+    """What a path carries along. ``accuracy`` is the relative residual that it aims for."""
+
+    def __init__(self, accuracy: float) -> None:
+        self._accuracy = accuracy
+        self._lengths: Any = None
+        self._kept: Any = None
+        # The answers before the latest one, from the most recent back.
+        self._earlier: list[Point] = []
+
+    def propose(self, plans: Sequence[Plan], last: Point) -> list[tuple[Point, float, int]]:
+        """Return a point of the loss, a step length and the steps taken, for the first few plans.
+
+        They share their loss, and ``last`` answers the problem before them.
+        """
+        if self._lengths is None:
+            if (hessian := last.hessian()) is None:
+                return []
+            self._lengths = lengths_of(hessian)
+        if self._kept is None or len(self._kept.index) < last.x.size:
+            self._screen(plans[-1].separation, last)
+        kept, zeros, found = self._kept, np.zeros(last.x.size), []
+        before = [kept.state(point) for point in (last, *self._earlier)]
+        for plan in plans:
+            if (solved := kept.solve(plan, before)) is None:
+                break
+            before = [solved[0], *before[:2]]
+            found.append(solved)
+        if not found:
+            return []
+        xs = [state.x for state, *_ in found]
+        wholes = (embed(zeros, kept.index, x).reshape(last.x.shape) for x in xs)
+        pairs = zip(wholes, kept.oracle.predictors(xs), strict=True)
+        Point.differentiate(points := [Point(last.problem, *pair) for pair in pairs])
+        self._earlier = [*self._earlier[::-1], last, *points][-2:-4:-1]
+        return [(point, step, count) for point, (_, step, count) in zip(points, found, strict=True)]
+
+    def step_back(self) -> None:
+        """Note that a proposal has failed, so the answers after it say nothing of the trend."""
+        self._earlier = []
+
+    def forget(self) -> None:
+        """Start afresh, after proposals have failed twice."""
+        self._earlier = []
+        if self._kept is not None:
+            self._kept.forget()
+
+    def _screen(self, final: Separation, last: Point) -> None:
+        """Keep the columns that this problem would take in from the last answer."""
+        x, kept = last.x.ravel(), self._kept
+        rows = 0 if final.pieces is None else len(final.pieces.rows)
+        known = kept is not None and len(kept.multipliers) == rows
+        multipliers = kept.multipliers if known else np.zeros(rows)
+        scores = final.scores(x, last.gradient.ravel(), self._lengths, multipliers)
+        scores[x != 0] = inf
+        used, moving = int(np.count_nonzero(scores == inf)), int(np.count_nonzero(scores > 0))
+        # A constraint that loosens takes in entries that do not want to move yet.
+        wanted = 2 * used + _SPARE if rows else moving
+        size = min(int(_GROWTH * wanted) + _SPARE, _WIDEST * used + _ALWAYS)
+        if final.pieces is not None and final.problem.oracle.quadratic:
+            size = x.size if x.size <= LARGEST_FACTORISED else size  # One Gram matrix serves all.
+        fits = kept is not None and not rows and len(kept.index) <= 2 * size
+        if size >= x.size or not (fits and np.count_nonzero(scores[kept.index] > 0) == moving):
+            index = final.best(scores, size if 2 * size < x.size else x.size)
+            index = _whole_rows(final, index, last.x.shape)
+            self._kept = Restricted(last, index, self._lengths, self._accuracy)
+            self._kept.multipliers = multipliers
+
+
+def _whole_rows(separation: Separation, index: Array, shape: Shape) -> Array:
+    """Add entries until there are whole blocks of the operator, and whole rows of x."""
+    width = prod(shape[1:])
+    while width > 1:
+        rows = (np.unique(index // width)[:, None] * width + np.arange(width)).ravel()
+        if len(index := separation.whole(rows)) == len(rows):
+            break
+    return index

@@ -1,0 +1,207 @@
+"""Proximal Newton steps on working sets (Lee, Sun and Saunders, 2014), from what a problem offers.
+
+Each step minimises the loss's quadratic model plus the operator, on the entries that are in use or
+most want to be. `subproblems` chooses how.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
+from proxpgd._formula import clip
+from proxpgd.linalg.hessians import Explicit, Hessian
+from proxpgd.solvers.iterate import Iterate, Minorant
+from proxpgd.solvers.methods.base import Iterates, Method
+from proxpgd.solvers.methods.newton import faces
+from proxpgd.solvers.methods.newton.independent import IndependentColumns
+from proxpgd.solvers.methods.newton.subproblems import FIRST_WORKING_SET, Proposal, Subproblems
+from proxpgd.solvers.methods.newton.working_sets import Separation
+from proxpgd.solvers.methods.steps import Backtracking
+from proxpgd.solvers.methods.warm_prox import WarmProx
+from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
+
+# The steps after which the Gram matrix is suspected, by whether one step should have been enough.
+_PATIENCE = {True: 1, False: 30}
+_MOST_STEPS, _MOST_IDLE_STEPS, _MOST_HALVINGS = 500, 5, 50
+# A fall in the objective that is smaller than this, relatively, may be rounding.
+_UNSEEN = 1e-13
+# And one that is smaller than this does not repay a Newton step.
+_LEAST_GAIN = 1e-10
+# Where the loss may be concave, each curvature is raised to at least this share of the largest.
+_LEAST_CURVATURE = 1e-10
+# A full step that is this much shorter than the last leaves the Hessian fit for one more.
+_SHORTER = 0.02
+_ROUGH_STEPS, _ROUGH_GAIN = 20, 1e-3
+
+
+def applies(problem: Problem, start: Point) -> bool:
+    """Return whether the problem offers what these steps need, and they are likely to pay."""
+    separation = Separation(problem)
+    if not problem.g.convex:
+        suits = problem.f.convex and problem.g.has_value and separation.has_formula
+    else:
+        suits = start.x.size <= LARGEST_FACTORISED or (problem.f.convex and bool(separation))
+    if (
+        not suits
+        and start.x.ndim == 2
+        and problem.g.g
+        and problem.g.g._column_pieces(start.x.shape)
+    ):
+        return IndependentColumns.of(problem, start.hessian()) is not None
+    return suits and start.hessian() is not None
+
+
+def restart(problem: Problem) -> Point | None:
+    """Return a rough minimiser from 0. If nonconvex, it is often in a lower valley than a path."""
+    if (point := problem.origin) is not None:
+        steps = Newton().iterates(problem, Iterate(point, 1.0))
+        for iterate in islice((one for one in steps if isinstance(one, Iterate)), 1, _ROUGH_STEPS):
+            before, point = point, iterate.point
+            if point.objective > before.objective - _ROUGH_GAIN * abs(before.objective):
+                break
+    return point
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(Method):
+    """Its iterates end once they no longer lead down."""
+
+    def iterates(self, problem: Problem, start: Iterate) -> Iterates:
+        yield start
+        yield from _Run(problem, start.step).iterates(start.point)
+
+
+class _Run:
+    """The state of one run."""
+
+    def __init__(self, problem: Problem, step: float) -> None:
+        self._problem, self._step, self._pieces = problem, step, problem.pieces
+        self._prox = WarmProx(problem.g)
+        self._damping, self._models = 0.0, Subproblems(problem, self._prox, step)
+
+    def iterates(self, start: Point) -> Iterates:
+        problem, point, idle = self._problem, self._first(start), 0
+        patience = _PATIENCE[problem.oracle.quadratic and start.x.size <= LARGEST_FACTORISED]
+        kept, length = None, 0.0
+        for count in range(_MOST_STEPS if point.finite else 0):
+            old = point
+            if (hessian := kept or self._hessian(old)) is None:
+                return
+            if (proposal := (yield from self._models.solve(old, hessian))) is None:
+                if problem.oracle.quadratic or self._damping == 1:
+                    return
+                kept = None  # With few rows that have curvature, a model may have no minimum.
+                self._damp()
+                continue
+            point = self._search(old, proposal.point)
+            fell = point.objective < old.objective - _LEAST_GAIN * abs(old.objective)
+            idle = 0 if fell else idle + 1
+            if kept is not None:  # Only the true Hessian leads to a dual point that is feasible.
+                proposal = proposal._replace(dual_steps=[])
+            before, length = length, rough_norm(point.x - old.x)
+            converging = point is proposal.point and length < _SHORTER * before
+            kept = hessian if converging and kept is None else None
+            iterate = self._iterate(old, point, proposal)._replace(idle=idle > 1)
+            if fell:  # A step at best squares the error, and leaves what its model was left with.
+                fall = min((old.objective - point.objective) / (abs(point.objective) or 1.0), 1.0)
+                left = max(0.0 if problem.oracle.quadratic else fall, proposal.share**2)
+                iterate = iterate._replace(error=fall * left)
+            if proposal.exact and (not fell or count >= patience) and not self._models.by_qr:
+                self._models.by_qr = not self._meets_conditions(point)
+            if idle > 1:
+                self._models.give_up_descent()
+            yield iterate
+            if idle >= _MOST_IDLE_STEPS:
+                return
+
+    def _hessian(self, point: Point) -> Hessian | None:
+        hessian = point.hessian(self._damping)
+        if hessian is None or self._problem.f.convex:
+            return hessian
+        if not np.isfinite(H := hessian.dense()).all():
+            return None
+        # Negative curvature is flipped, so that the step leads down and away from saddles.
+        lengths = np.sqrt(np.abs(H.diagonal()))
+        lengths[lengths == 0] = lengths.max() or 1.0
+        values, vectors = np.linalg.eigh(H / np.outer(lengths, lengths))
+        values = np.maximum(np.abs(values), _LEAST_CURVATURE * np.abs(values).max())
+        vectors *= lengths[:, None]
+        return Explicit((vectors * values) @ vectors.T)
+
+    def _iterate(self, old: Point, point: Point, proposal: Proposal) -> Iterate:
+        problem, pieces, rows = self._problem, self._pieces, self._models.multipliers
+        step = self._models.step
+        x, gradient = point.x.ravel(), point.gradient.ravel()
+        multiplier, minorants = None, None
+        if proposal.dual_steps:
+            minorants = partial(_tangents, problem, old, proposal.dual_steps)
+        if pieces is None:
+            residual = problem.mapping_norm(point, step) if problem.exact else 0.0
+        else:
+            y = faces.nearest_subgradient(pieces, x, gradient, rows)
+            residual, multiplier = (
+                norm(gradient + y),
+                y.reshape(point.x.shape) if rows.size else None,
+            )
+        warm = (self._prox.warm,)
+        return Iterate(point, step, (multiplier,), minorants, warm, residual, norm(gradient))
+
+    def _meets_conditions(self, point: Point) -> bool:
+        """Return whether the optimality conditions hold to rounding, as they should by now."""
+        x, gradient = point.x.ravel(), point.gradient.ravel()
+        error = point.gradient_error.ravel() + 16 * EPS * np.abs(gradient)
+        table = faces.lagrangian(self._pieces, self._models.multipliers)
+        return bool((faces.descents(table, x, gradient) <= error).all())
+
+    def _first(self, start: Point) -> Point:
+        """Start at x0 or at a corner, as each variable off its bounds costs a step to put back."""
+        problem, pieces, step = self._problem, self._pieces, self._step
+        warm = problem.feasible(start, step)
+        if pieces is None or not warm.finite:
+            return warm if warm.finite else self._feasible_step(start)
+        if not problem.f.convex:  # Another start may lead to another stationary point.
+            return warm
+        x = clip(pieces.kink, pieces.lower, pieces.upper)
+        free = int(faces.inside(pieces, warm.x.ravel()).sum())
+        if pieces.rows and free > FIRST_WORKING_SET and (slope := norm(warm.gradient)) > 0:
+            x = problem.g.prox(warm.x - 1e3 * norm(warm.x) / slope * warm.gradient, step).ravel()
+        elif pieces.rows or np.array_equal(x, warm.x.ravel()):
+            return warm
+        cold = Point(problem, x.reshape(warm.x.shape))
+        sparser = warm is not start and faces.inside(pieces, x).sum() < free / 4
+        return cold if cold.finite and (sparser or cold.objective <= warm.objective) else warm
+
+    def _feasible_step(self, start: Point) -> Point:
+        return (
+            Backtracking(self._problem, self._prox, start, self._step).take(lambda _: start).point
+        )
+
+    def _search(self, old: Point, new: Point) -> Point:
+        """Halve the step until the objective falls, and if that was needed, damp the next model."""
+        problem, change = self._problem, new.x - old.x
+        promised = inner(old.gradient, change) + problem.penalty(new.x) - problem.penalty(old.x)
+        allowed = old.objective + _UNSEEN * abs(old.objective) + old.loss_error
+        for halvings in range(_MOST_HALVINGS):
+            room = allowed + 1e-4 * min(promised, 0.0) / 2**halvings - new.objective
+            # Far out along a flat direction, a fall may be nothing but rounding.
+            if room >= 0 and new.finite and room >= new.loss_error / 32 - old.loss_error:
+                break
+            new = Point(problem, old.x + change / 2 ** (halvings + 1))
+        else:
+            new = old
+        if halvings > 2:
+            self._damp()
+        elif halvings == 0:
+            self._damping = self._damping / 30 if self._damping > 1e-9 else 0.0
+        return new
+
+    def _damp(self) -> None:
+        self._damping = min(max(100 * self._damping, 1e-6), 1.0)
+
+
+def _tangents(problem: Problem, point: Point, steps: list[Array]) -> list[Minorant]:
+    displaced = map(point.rebased().displaced, steps)
+    return [Minorant.tangent(problem, one) for one in displaced if one.finite]

@@ -1,0 +1,277 @@
+"""The model of one Newton step: its working set, and the quickest way to minimise it there."""
+
+from collections.abc import Callable, Generator
+from functools import partial
+from math import inf
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from proxpgd._arrays import Array, all_finite, inner
+from proxpgd.linalg.columns import Columns
+from proxpgd.linalg.hessians import Hessian
+from proxpgd.operators.derivatives.linearized import Linearized
+from proxpgd.solvers.iterate import InnerIterate
+from proxpgd.solvers.methods.newton import coordinates, dual_model, faces, models
+from proxpgd.solvers.methods.newton.independent import IndependentColumns
+from proxpgd.solvers.methods.newton.row_prox import RowProx
+from proxpgd.solvers.methods.newton.working_sets import Separation, bounded_soft
+from proxpgd.solvers.methods.warm_prox import WarmProx
+from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
+
+T = TypeVar("T")
+Shown: TypeAlias = Generator[InnerIterate, None, T]
+
+FIRST_WORKING_SET = 100
+# Under a nonconvex penalty few entries come in at a time. They can then outgrow its slope before
+# others share their work, which leads to a lower valley.
+_FEW = 5
+# Active sets are quickest up to the first order, and affordable up to the second.
+SMALL, LARGEST_DENSE = 300, 3000
+# The share of its residual that a model is left with, while the working set changes and after.
+_ROUGH, _FINE = 3e-2, 1e-4
+_MOST_PASSES, _MOST_FAILURES = 5000, 2
+# The entries that a step on the dual passes through the Jacobian of the prox.
+_MOST_PRODUCTS = 3e7
+
+
+class Proposal(NamedTuple):
+    """The model's minimiser, and steps to where the tangent of the loss is a good dual point.
+
+    ``share`` is that of its residual which the model may have been left with.
+    """
+
+    point: Point
+    dual_steps: list[Array]
+    exact: bool = False
+    share: float = 0.0
+
+
+def columns_of(hessian: Hessian, order: int) -> Columns | None:
+    """Return a Hessian for coordinate descent, unless it would be too large."""
+    found = hessian.columns()
+    if found is None and order <= LARGEST_DENSE:
+        found = Columns(hessian.dense(), False)
+    return found if found is not None and np.isfinite(found.diagonal).all() else None
+
+
+def embed(base: Array, index: Array, part: Array) -> Array:
+    """Return a copy of a vector with some of its entries replaced."""
+    whole = base.copy()
+    whole[index] = part
+    return whole
+
+
+class Subproblems:
+    """Solves the models of one run, and remembers what has worked.
+
+    ``multipliers`` are those of the rows of the pieces. A fixed point of the models is one of a
+    gradient step of length ``step``.
+    """
+
+    def __init__(self, problem: Problem, prox: WarmProx, step: float) -> None:
+        self._problem, self._prox, self.step = problem, prox, step
+        self._separation, self._pieces = Separation(problem), problem.pieces
+        self._lengths: Array | None = None
+        self.multipliers = np.zeros(0 if self._pieces is None else len(self._pieces.rows))
+        self._failures = 0
+        self.by_qr = self._factorising = self._by_duals = False
+
+    def give_up_descent(self) -> None:
+        """From now on, factorise wherever that is affordable."""
+        problem = self._problem
+        if not self._factorising and problem.convex and self._separation.has_formula:
+            self._by_duals = problem.g.g is not None and problem.g.g._has_jacobian
+        self._factorising = problem.g.convex
+
+    def solve(self, point: Point, hessian: Hessian) -> Shown[Proposal | None]:
+        """Minimise the model at a point, or return None if there is no way to."""
+        problem, pieces, shape = self._problem, self._pieces, point.x.shape
+        if columns := IndependentColumns.of(problem, hessian):
+            ends = columns.solve(point, hessian)
+            return ends and Proposal(Point(problem, ends[0]), [ends[1]])
+        x, gradient = point.x.ravel(), point.gradient.ravel()
+        small, index, share = x.size <= LARGEST_FACTORISED, np.arange(x.size), _FINE
+        descends = self._separation.has_formula and problem.f.convex and not self._factorising
+        if pieces is None and small and not (descends or self._by_duals):
+            return (yield from self._through_prox(point, hessian))
+        if not (small and problem.g.convex):
+            index, share = self._working_set(x, gradient, hessian)
+            hessian = hessian.restrict(index) if len(index) < x.size else hessian
+        n, whole = len(index), partial(embed, x, index)
+        if self._by_duals and (root := self._root(hessian, n)) is not None:
+            return (yield from self._through_dual(root, x, gradient, index, share))
+        dense = pieces is not None and n <= LARGEST_DENSE
+        if not (dense and (small or n <= SMALL or self._factorising)):
+            steps = self._iterate(hessian, x, gradient, index, share, dense)
+            found, solved = yield from self._shown(steps, whole)
+            if not solved:
+                self.give_up_descent()
+            if solved or not dense:
+                return None if found is None else self._proposal(whole(found), None, share)
+        if not np.isfinite(hessian.dense().diagonal()).all():  # It bounds the other entries.
+            return None
+        own = pieces if n == x.size else pieces.map(lambda field: field[index])
+        error, rows = point.gradient_error.ravel()[index], faces.row_residuals(pieces, x)
+        found, step, self.multipliers = faces.ActiveSet(hessian, self.by_qr).solve(
+            own, x[index], gradient[index], error, rows
+        )
+        return self._proposal(whole(found), embed(np.zeros(x.size), index, step).reshape(shape))
+
+    def _proposal(self, new: Array, step: Array | None, share: float = 0.0) -> Proposal | None:
+        problem, pieces, shape = self._problem, self._pieces, self._problem.x0.shape
+        if not np.isfinite(new).all():
+            return None
+        if pieces is not None and pieces.rows:
+            residuals, rounding = faces.row_residuals(pieces, new)
+            equations = np.array([row.equation for row in pieces.rows], bool)
+            unmet = (np.where(equations, np.abs(residuals), -residuals) > rounding).any()
+            # Nearly dependent rows can each be met to rounding at a point that is not in the set.
+            if unmet or (len(pieces.rows) > 1 and problem.g.value(new.reshape(shape)) == inf):
+                new = problem.g.prox(new.reshape(shape), self.step)
+        steps = [] if step is None else [step]
+        return Proposal(Point(problem, new.reshape(shape)), steps, step is not None, share)
+
+    def _working_set(self, x: Array, gradient: Array, hessian: Hessian) -> tuple[Array, float]:
+        """Return the entries to work on, and the share of the residual that may be left there."""
+        if self._lengths is None:  # They only rank the entries, so the first will do.
+            self._lengths = lengths_of(hessian)
+        scores = self._separation.scores(x, gradient, self._lengths, self.multipliers)
+        count, wanted = int(np.count_nonzero(scores == inf)), int(np.count_nonzero(scores > 0))
+        least = FIRST_WORKING_SET if self._problem.g.convex else _FEW
+        size = count + max(least, min(count, wanted - count + count // 4))
+        if self._factorising and count < 0.9 * LARGEST_DENSE:
+            size = min(size, LARGEST_DENSE)
+        changing = 50 * (wanted - count) > count and wanted > count
+        # An exact model on a set that looks final is worth solving to the end.
+        final = wanted == count and self._problem.oracle.quadratic and self._separation.has_formula
+        return self._separation.best(scores, size), _ROUGH if changing else _FINE ** (1 + final)
+
+    def _iterate(
+        self, hessian: Hessian, x: Array, gradient: Array, index: Array, share: float, dense: bool
+    ) -> Generator[Array, None, tuple[Array | None, bool]]:
+        """Solve a model without factorising it, and say whether that reached its goal.
+
+        If it could be ``dense`` instead, give up after about the work that this would take.
+        """
+        problem, pieces, n = self._problem, self._pieces, len(index)
+        shape, model = problem.x0.shape, (x[index], gradient[index])
+        H = columns_of(hessian, n) if self._separation.has_formula else None
+        if H is not None:
+
+            def penalty(part: Array) -> float:
+                return problem.penalty(embed(x, index, part).reshape(shape))
+
+            passes = max(n**3 / 10 / H.cost, 30) if dense else _MOST_PASSES
+            part = self._separation.part(index)
+            if not problem.g.convex:
+                self.step = min(self.step, coordinates.shortest_step(part, H))
+            found = yield from coordinates.descend(part, H, *model, penalty, share, 0.0, passes)
+            return found.x, found.solved
+        if not problem.g.convex or (pieces is not None and len(pieces.rows) > 1):
+            return None, False
+        prox = self._restricted_prox(x, index)
+        diagonal = hessian.diagonal() if pieces is not None or problem.g.separable else None
+        new, solved = yield from models.by_gradients(hessian.apply, diagonal, *model, prox, share)
+        if isinstance(prox, RowProx):
+            self.multipliers = np.array([prox.multiplier])
+        return new, solved
+
+    def _restricted_prox(self, x: Array, index: Array) -> Callable[[Array, Any], Array]:
+        shape = self._problem.x0.shape
+        if self._pieces is None:
+
+            def prox(v: Array, t: Any) -> Array:
+                t = embed(np.full(x.size, t.min()), index, t).reshape(shape) if np.ndim(t) else t
+                return np.asarray(self._prox(embed(x, index, v).reshape(shape), t).ravel()[index])
+
+            return prox
+        p = self._pieces.map(lambda field: field[index])
+        if p.rows:  # The entries outside the working set take up a part of the bound.
+            room = faces.row_residuals(self._pieces, x)[0] - faces.row_residuals(p, x[index])[0]
+            return RowProx(p, p.rows[0].b + room[0], self.multipliers[0])
+
+        def piecewise(v: Array, t: Any) -> Array:
+            keep = 1 / (1 + t * p.ridge)
+            fields = p.lower, p.upper, p.l1, p.kink
+            return np.asarray(bounded_soft(keep * (v - t * p.slope), keep * t, *fields))
+
+        return piecewise
+
+    def _root(self, hessian: Hessian, order: int) -> Array | None:
+        """Return a root of the Hessian, unless it is too large or active sets would be quicker."""
+        faced = self._pieces is not None
+        if not faced * SMALL < order <= LARGEST_DENSE or not all_finite(H := hessian.dense()):
+            return None
+        rank = len(root := dual_model.root_of(H))
+        if rank * self._problem.x0.size > _MOST_PRODUCTS or (faced and 3 * rank > order):
+            self._by_duals = False
+        return root if self._by_duals else None
+
+    def _through_dual(
+        self, root: Array, x: Array, gradient: Array, index: Array, share: float
+    ) -> Shown[Proposal | None]:
+        """Take Newton steps through the Jacobian of the prox, until they fail twice in a row."""
+        g, shape, zeros = self._problem.g, self._problem.g.stack_shape, np.zeros(x.size)
+
+        def jacobian(v: Array, step: float) -> Callable[[Array], Array]:
+            product = Linearized(g.g, embed(x, index, v).reshape(shape), step).jacobian
+            return lambda u: product(embed(zeros, index, u).reshape(shape)).ravel()[index]
+
+        model = root, x[index], gradient[index], self._restricted_prox(x, index)
+        whole = partial(embed, x, index)
+        found, solved = yield from self._shown(dual_model.descend(*model, jacobian, share), whole)
+        self._failures = 0 if solved else self._failures + 1
+        self._by_duals = self._failures < _MOST_FAILURES
+        return self._proposal(whole(found), None, share)
+
+    def _through_prox(self, point: Point, hessian: Hessian) -> Shown[Proposal]:
+        problem, shape = self._problem, point.x.shape
+        x, gradient, H = point.x.ravel(), point.gradient.ravel(), hessian.dense()
+
+        def prox(v: Array, t: Any) -> Array:
+            return self._prox(v.reshape(shape), t.reshape(shape) if np.ndim(t) else t).ravel()
+
+        diagonal = hessian.diagonal() if problem.g.separable else None
+        steps = models.by_gradients(H.dot, diagonal, x, gradient, prox, _FINE)
+        new, solved = yield from self._shown(steps, np.asarray)
+        found, dual_steps = [new], []
+        if np.isfinite(H).all() and (not solved or _is_stiff(H)):
+            ends = yield from self._shown(models.by_splitting(H, x, gradient, prox), np.asarray)
+            for z, step in ends:
+                # One side of the splitting is feasible, and the other right where H is stiff.
+                found += [z] if problem.g.is_set else [z, x + step]
+                dual_steps.append(step.reshape(shape))
+
+        def model(z: Array) -> float:
+            return inner(z - x, gradient + H @ (z - x) / 2) + problem.penalty(z.reshape(shape))
+
+        return Proposal(Point(problem, min(found, key=model).reshape(shape)), dual_steps)
+
+    def _shown(self, steps: Generator[Array, None, T], whole: Callable[[Array], Array]) -> Shown[T]:
+        """Hand each step on a subproblem to the driver."""
+
+        def point(part: Array) -> Point:
+            return Point(self._problem, whole(part).reshape(self._problem.x0.shape))
+
+        while True:
+            try:
+                part = next(steps)
+            except StopIteration as end:
+                found: T = end.value
+                return found
+            yield InnerIterate(partial(point, part), self.step)
+
+
+def lengths_of(hessian: Hessian) -> Array:
+    """Return the square roots of the diagonal, with the largest in place of any 0."""
+    lengths = np.sqrt(hessian.diagonal())
+    return np.where(lengths > 0, lengths, lengths.max() or 1.0)
+
+
+def _is_stiff(H: Array) -> bool:
+    """Return whether gradient steps could seem to converge while a flat direction is left."""
+    diagonal = H.diagonal()[H.diagonal() > 0]
+    values = np.linalg.eigvalsh(H)
+    values = np.append(values[values > 1e-15 * values[-1]], diagonal)
+    return bool(values.size and values.min() < 1e-6 * values.max())

@@ -1,0 +1,126 @@
+"""Which entries of x a step should work on, from what the operator says of how it separates."""
+
+from functools import cached_property
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd._formula import clip, soft
+from proxpgd.operators.blocks import Blocks
+from proxpgd.solvers.methods.newton import faces
+from proxpgd.solvers.methods.newton.coordinates import Part
+from proxpgd.solvers.problem import Problem
+
+
+def bounded_soft(v: Any, step: Any, lower: Any, upper: Any, l1: Any, kink: Any) -> Any:
+    """Return the prox of one kink within bounds."""
+    return clip(kink + soft(v - kink, step * l1), lower, upper)
+
+
+class Separation:
+    """The operator's `Pieces` or, failing those, its `Blocks`, over the flattened point."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._g, self._shape, self.pieces = problem.g, problem.x0.shape or (1,), problem.pieces
+        self.problem = problem
+        self.blocks: Any = None
+        if self.pieces is None and problem.exact and not problem.is_split and problem.g.g:
+            self.blocks = problem.g.g._blocks(self._shape)
+            if self.blocks is None and problem.g.separable:
+                self.blocks = Blocks()
+            if self._labels is not None and not self._labels.any():  # One block is no separation.
+                self.blocks = None
+
+    def __bool__(self) -> bool:
+        return self.pieces is not None or self.blocks is not None
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether coordinate descent applies."""
+        if self.pieces is not None:
+            return not self.pieces.rows
+        return self.blocks is not None and self.blocks.formula is not None
+
+    @cached_property
+    def _labels(self) -> Array | None:
+        """The block of each entry. An entry in none gets one of its own, after all the others."""
+        if self.blocks is None or self.blocks.labels is None:
+            return None
+        labels = np.ravel(self.blocks.labels)
+        if labels.min() >= 0:
+            return labels
+        return np.where(labels < 0, labels.max() + np.cumsum(labels < 0), labels)
+
+    def scores(self, x: Array, gradient: Array, lengths: Array, multipliers: Array) -> Array:
+        """Rank the entries: infinite if in use, positive if they would move, and else negative.
+
+        ``lengths`` are the square roots of the Hessian's diagonal.
+        """
+        if self.pieces is not None:
+            table = faces.lagrangian(self.pieces, multipliers)
+            scores = faces.descents(table, x, gradient) / lengths
+            scores[faces.inside(self.pieces, x)] = inf
+            return np.asarray(scores)
+        # A nonconvex prox moves more entries at a longer step, so take that of coordinate descent.
+        step: Any = 1 / lengths.max() ** 2
+        if self._g.separable and not self._g.convex:
+            step = 1 / lengths**2
+        shape = self._shape
+        new = self._g.prox(
+            (x - step * gradient).reshape(shape), step.reshape(shape) if step.ndim else float(step)
+        )
+        moves: Array = ((new.ravel() - x) / (step * lengths)) ** 2
+        slopes: Array = (gradient / lengths) ** 2
+        moves[x != 0] = inf
+        if (labels := self._labels) is not None:
+            moves, slopes = (np.bincount(labels, one)[labels] for one in (moves, slopes))
+        return np.where(moves > 0, moves, -1 / slopes)
+
+    def best(self, scores: Array, size: int) -> Array:
+        """Return the entries with the highest scores, in rising order and in whole blocks."""
+        rest = max(scores.size - size, 0)
+        return self.whole(np.argpartition(scores, rest)[rest:])
+
+    def whole(self, index: Array) -> Array:
+        """Return all the entries of the blocks that these lie in, in rising order."""
+        if (labels := self._labels) is None:
+            return np.sort(index)
+        chosen = np.zeros(labels.max() + 1, bool)
+        chosen[labels[index]] = True
+        return np.flatnonzero(chosen[labels])
+
+    def part(self, index: Array) -> Part:
+        """Lay out some whole blocks for coordinate descent."""
+        n = len(index)
+        starts, order = np.arange(n + 1), np.arange(n)
+        if (p := self.pieces) is not None:
+            table = np.empty((4, n))
+            for row, field in zip(table, (p.lower, p.upper, p.l1, p.kink), strict=True):
+                row[:] = field[index]
+            kinks = np.where(table[2] > 0, table[3], nan)
+            terms = 0.0, p.slope[index], p.ridge[index], table[0], table[1], kinks
+            return Part(bounded_soft, tuple(table), starts, order, 1.0, *terms)
+
+        def at(value: Any) -> Any:
+            if np.ndim(value) == 0:
+                return value
+            return np.broadcast_to(value, self._shape).ravel()[index]
+
+        b, kinks = self.blocks, np.zeros(n)
+        factors, values = b.factor, [at(v) for v in b.parameters if b.labels is None]
+        if (labels := self._labels) is not None:
+            order = np.argsort(labels[index], kind="stable")
+            starts = np.flatnonzero(np.diff(labels[index][order], prepend=-1, append=-1))
+            own = np.ravel(b.labels)[index[order[starts[:-1]]]]
+            factors = np.where(own < 0, 0.0, b.factor)
+            # With no group at all, every factor is 0, and any value will do.
+            given = (v if np.size(v) else 1.0 for v in b.parameters)
+            values = [np.take(v, own) if np.size(v) > 1 else v for v in given]
+            alone = np.empty(n, bool)
+            alone[order] = np.repeat((np.diff(starts) == 1) & (own >= 0), np.diff(starts))
+            kinks = np.where(alone | (at(b.l1) > 0), 0.0, nan)
+        parameters = tuple(np.full(len(starts) - 1, value, float) for value in values)
+        terms = at(b.l1), at(b.slope), at(b.ridge), -inf, inf, kinks
+        return Part(b.formula, parameters, starts, order, factors, *terms)
