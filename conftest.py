@@ -14,8 +14,8 @@ os.environ.setdefault("PROXPGD_COMPILE", "always")
 
 # These import a library of the adapters, or a test file that is skipped without it.
 NEEDS = {
-    "jax": ["proxpgd/_layers/*jax*", "tests/adapters/test_layers.py"],
-    "torch": ["proxpgd/_layers/*torch*", "tests/adapters/test_solve.py", "*/test_tensor_modes.py"],
+    "jax": ["proxpgd/operators/layers/*jax*", "tests/adapters/test_layers.py"],
+    "torch": ["proxpgd/operators/layers/*torch*", "tests/adapters/test_solve.py", "*/test_tensor_modes.py"],
     "pandas": ["tests/adapters/test_sklearn_cv.py"],
 }
 collect_ignore_glob = [

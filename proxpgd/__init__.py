@@ -5,6 +5,7 @@ The names exported here are the public API. Modules that the manual does not nam
 
 from proxpgd import theory
 from proxpgd._scipy import scipy_method
+from proxpgd._version import __version__ as __version__
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.kernels.runtime.threads import get_num_threads, set_num_threads
 from proxpgd.losses.base import Loss
@@ -87,8 +88,6 @@ from proxpgd.solvers.optimality import certify, gradient_mapping
 from proxpgd.solvers.path import path
 from proxpgd.solvers.result import Certificate, History, Result, State
 from proxpgd.solvers.status import Status
-
-__version__ = "0.1.0"
 
 __all__ = [
     "MCP",

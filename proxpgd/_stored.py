@@ -1,6 +1,7 @@
 """The stored form of an object: a public name and arguments, which outlast any change inside."""
 
 import pkgutil
+import sys
 from typing import Any
 
 
@@ -12,6 +13,11 @@ def stored_as(name: str, /, *args: Any, **kwargs: Any) -> Any:
 def rebuild(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Load a pickle. Stored pickles refer to this function, so it must not move or change."""
     return pkgutil.resolve_name(f"proxpgd.{name}")(*args, **kwargs)
+
+
+def public(name: str) -> Any:
+    """Return the class that a stored name stands for, or None if the package has none."""
+    return getattr(sys.modules["proxpgd"], name, None)
 
 
 def is_exported(cls: type) -> bool:

@@ -7,8 +7,8 @@ from proxpgd._arrays import Array
 from proxpgd._extras import require
 from proxpgd._foreign import is_live
 from proxpgd._layers import solve as _layer
-from proxpgd._layers.entry import untraced
 from proxpgd.losses.function import Function
+from proxpgd.operators.layers.entry import untraced
 
 __all__ = ["loss", "solve"]
 

@@ -1,4 +1,7 @@
-"""Imports run one way. Those inside functions and under TYPE_CHECKING count too."""
+"""Imports run one way, in every module of the package.
+
+Those inside functions, under TYPE_CHECKING and through `Lazy` count too.
+"""
 
 import ast
 from graphlib import TopologicalSorter
@@ -11,42 +14,98 @@ MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "proxpgd").rglob("*.py")
 }
-LAYERS = {"kernels": 0, "linalg": 1, "operators": 2, "losses": 2, "solvers": 3}
+# The folders and files at the top of the package. Each may import only those before it.
+ORDER = [
+    *("_version", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
+    *("_labels", "_foreign", "_validate"),
+    *("kernels", "linalg", "operators", "certificate", "solvers"),
+    *("capabilities", "lsh", "theory", "_scipy", "_linear_map", "_migrations"),
+    "__init__",
+    *("_layers", "torch", "jax", "sklearn", "plot", "testing", "_workload", "__main__"),
+]
+# A name that is computed cannot be followed, so only these modules may import by one: `Lazy`,
+# whose uses are followed, the optional libraries, and the public names in stored objects.
+BY_NAME = {"proxpgd.kernels", "proxpgd._extras", "proxpgd._stored", "proxpgd._migrations"}
+IMPORTERS = {"import_module", "__import__", "resolve_name"}
+COMPUTED = "a computed name"
 
 
-def imports(module):
-    """Return the modules of the package that one imports. `from a import b` may name a module."""
-    names = set()
-    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            names |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{module} has a relative import, which this test cannot follow"
-            inner = (f"{node.module}.{alias.name}" for alias in node.names)
-            names |= {name if name in MODULES else node.module for name in inner}
-    return names & MODULES.keys() - {module}
+def _is_ours(node):
+    """Return whether an expression is a string that begins with the name of the package."""
+    first = node.values[0] if isinstance(node, ast.JoinedStr) else node
+    return isinstance(first, ast.Constant) and str(first.value).split(".")[0] == "proxpgd"
 
 
-def layer(module):
-    """Return the layer of a module, or None for one at the top of the package."""
-    return LAYERS.get(module.partition(".")[2].partition(".")[0])
+def _named_by(node):
+    """Return the modules that a node of a syntax tree names."""
+    match node:
+        case ast.Import(names):
+            return [alias.name for alias in names]
+        case ast.ImportFrom(module, names, 0):  # `from a import b` may name a module.
+            inner = (f"{module}.{alias.name}" for alias in names)
+            return [name if name in MODULES else module for name in inner]
+        case ast.Call(ast.Name("Lazy"), [ast.Constant(name)]):
+            return [f"proxpgd.kernels.{name}"]
+        case ast.ImportFrom() | ast.Call(ast.Name("Lazy")):
+            return [COMPUTED]
+        case ast.Name(name) | ast.Attribute(_, name) | ast.alias(name) if name in IMPORTERS:
+            return [COMPUTED]
+        case ast.Subscript(ast.Attribute(_, "modules"), key) | ast.Call(
+            ast.Attribute(ast.Attribute(_, "modules")) | ast.Name("require"), [key, *_]
+        ) if _is_ours(key):
+            return [COMPUTED]
+    return []
+
+
+def imports(source):
+    """Return the modules of the package that some code imports."""
+    names = {name for node in ast.walk(ast.parse(source)) for name in _named_by(node)}
+    return {name for name in names if name == COMPUTED or name.split(".")[0] == "proxpgd"}
+
+
+GRAPH = {name: imports(path.read_text(encoding="utf-8")) - {name} for name, path in MODULES.items()}
+
+
+def top(module):
+    """Losses share a place with operators, since `Linear` and `SquaredL2Norm` are both."""
+    name = [*module.split("."), "__init__"][1]
+    return "operators" if name == "losses" else name
+
+
+def test_every_module_has_a_place_in_the_order():
+    assert not set(map(top, MODULES)) - set(ORDER)
+
+
+def test_every_import_can_be_followed():
+    assert not {module for module, names in GRAPH.items() if COMPUTED in names} - BY_NAME
+    assert not set().union(*GRAPH.values()) - {COMPUTED, *MODULES}
+
+
+def test_imports_run_one_way():
+    pairs = [(module, name) for module in GRAPH for name in GRAPH[module] - {COMPUTED}]
+    assert not [(a, b) for a, b in pairs if ORDER.index(top(b)) > ORDER.index(top(a))]
 
 
 def test_there_is_no_import_circle():
-    graph = {name: imports(name) for name in MODULES if layer(name) is not None}
-    waiting = [name for names in graph.values() for name in names]
-    while waiting:
-        if (module := waiting.pop()) not in graph:
-            graph[module] = imports(module)
-            waiting.extend(graph[module])
-    TopologicalSorter(graph).prepare()  # This raises CycleError, with the circle.
+    """`static_order` raises CycleError, which shows the circle."""
+    assert set(TopologicalSorter(GRAPH).static_order()) >= MODULES.keys()
 
 
-@pytest.mark.parametrize("folder", LAYERS)
-def test_imports_run_one_way(folder):
-    modules = [name for name in MODULES if name.split(".")[1:2] == [folder]]
-    assert modules
-    for module in modules:
-        for name in imports(module):
-            private = name.startswith("proxpgd._")
-            assert private or layer(name) in range(LAYERS[folder] + 1), f"{module} imports {name}"
+@pytest.mark.parametrize(
+    ("source", "found"),
+    [
+        ("def f():\n    import proxpgd.solvers", "proxpgd.solvers"),
+        ("if TYPE_CHECKING:\n    from proxpgd import solvers", "proxpgd.solvers"),
+        ("from proxpgd import minimize", "proxpgd"),
+        ("cones = Lazy('prox.cones')", "proxpgd.kernels.prox.cones"),
+        ("Lazy(f'prox.{name}')", COMPUTED),
+        ("from .. import solvers", COMPUTED),
+        ("importlib.import_module(name)", COMPUTED),
+        ("from importlib import import_module as load", COMPUTED),
+        ("sys.modules['proxpgd'].minimize", COMPUTED),
+        ("sys.modules.get(f'proxpgd.{name}')", COMPUTED),
+        ("require('proxpgd.solvers', 'extra')", COMPUTED),
+    ],
+)
+def test_no_kind_of_import_is_overlooked(source, found):
+    assert imports(source) == {found}

@@ -1,1 +1,1 @@
-"""Proxes and solves as layers of PyTorch and JAX: NumPy code with derivatives of its own."""
+"""A solve as a layer of PyTorch and JAX. It builds on `proxpgd.operators.layers`."""

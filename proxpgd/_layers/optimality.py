@@ -14,7 +14,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from proxpgd._arrays import Array, Shape, norm
 from proxpgd._layers import data
-from proxpgd._layers.recipe import stored
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.linalg.sensitivity import Coupling, Sensitivity
@@ -26,6 +25,7 @@ from proxpgd.operators.derivatives.linearized import (
     reshaping,
     scaling,
 )
+from proxpgd.operators.layers.recipe import stored
 from proxpgd.solvers.terms import Term
 
 # A point this near to a kink of an exact or an iterative prox, relatively, counts as on it.

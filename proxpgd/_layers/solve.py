@@ -12,17 +12,19 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, detached, library, namespace
-from proxpgd._layers import data, routes
-from proxpgd._layers.deferred import Deferred, summands
-from proxpgd._layers.layer import Flags, Layer, Spec
+from proxpgd._layers import data
 from proxpgd._layers.optimality import Conditions, Effect
-from proxpgd._layers.recipe import Recipe, built, filled, public, require_derivatives, slots
+from proxpgd._stored import public
 from proxpgd.linalg.hessians import HessianSum
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.derivatives.linearized import Map, Path, scaling
+from proxpgd.operators.layers import routes
+from proxpgd.operators.layers.deferred import Deferred, summands
+from proxpgd.operators.layers.layer import Flags, Layer, Spec
+from proxpgd.operators.layers.recipe import Recipe, built, filled, require_derivatives, slots
 from proxpgd.operators.tensors import result_type
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.result import Result

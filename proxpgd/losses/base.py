@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, double, library
-from proxpgd._layers.deferred import Deferred, deferrable, multiple
 from proxpgd._stored import is_exported, stored_as
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
 from proxpgd.losses.oracles import LinearForm, Oracle, SumOracle
 from proxpgd.operators.conic import Form
+from proxpgd.operators.layers.deferred import Deferred, deferrable, multiple
 
 if TYPE_CHECKING:
     from builtins import property as trait

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
-from proxpgd._layers.deferred import multiple
 from proxpgd.operators.batches import Axis, known_layout
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.conic import Form, from_pieces
@@ -20,6 +19,7 @@ from proxpgd.operators.contract import Step as Step
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Link, Product
 from proxpgd.operators.inexact import InexactProx
+from proxpgd.operators.layers.deferred import multiple
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.rounding import allowance, rounding
 from proxpgd.operators.subclassing import adopt

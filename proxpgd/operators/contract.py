@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, Tensor, library
-from proxpgd._layers import deferred, entry
 from proxpgd._stored import is_exported
 from proxpgd.operators import tensors
 from proxpgd.operators.batches import (
@@ -21,6 +20,7 @@ from proxpgd.operators.batches import (
     lay_out,
 )
 from proxpgd.operators.immutable import Immutable
+from proxpgd.operators.layers import deferred, entry
 
 Step: TypeAlias = float | Array
 

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 
 import proxpgd as pp
-from proxpgd._layers import routes
+from proxpgd.operators.layers import routes
 from proxpgd.testing.cases import cases
 from verify.strategies import STRATEGIES
 

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from proxpgd._version import __version__
 from proxpgd.kernels.runtime.functions import reached, references
 
 _HERE = Path(__file__).resolve().parent
@@ -143,7 +144,7 @@ def _file_stamp(path: str) -> str:
     try:
         return hashlib.sha256(Path(path).read_bytes()).hexdigest()
     except OSError:  # There is no source, as in a frozen program, so the release stands for it.
-        return str(sys.modules["proxpgd"].__version__)
+        return __version__
 
 
 _TOOLCHAIN_STAMP = _digest(*(_file_stamp(str(_HERE / f"{name}.py")) for name in _TOOLCHAIN))

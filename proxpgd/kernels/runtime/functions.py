@@ -10,13 +10,14 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from proxpgd import _formula
-from proxpgd.kernels import Lazy
 from proxpgd.kernels.runtime import elementary
 
-_linking = Lazy("runtime.linking")
+
+class Callee:
+    """An object that a kernel may call. `linking` gives it a type of Numba."""
 
 
-class Subroutine:
+class Subroutine(Callee):
     """A function that is compiled as a part of the kernels that call it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -25,11 +26,6 @@ class Subroutine:
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
-
-    @property
-    def _numba_type_(self) -> Any:
-        """Numba asks a global for this, so Numba need not be imported before it compiles."""
-        return _linking.type_of(self)
 
 
 class Primitive(Subroutine):
@@ -89,7 +85,7 @@ def callees(function: Any) -> Iterator[Any]:
     cells = [id(cell.cell_contents) for cell in function.__closure__ or ()]
     for value in references(function):
         passed = isinstance(value, FunctionType) and id(value) in cells
-        if passed or is_own(value, function) or hasattr(type(value), "_numba_type_"):
+        if passed or is_own(value, function) or isinstance(value, Callee):
             yield value
 
 

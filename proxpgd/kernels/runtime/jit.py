@@ -17,7 +17,7 @@ from weakref import WeakSet
 from proxpgd.kernels import Lazy, loading
 from proxpgd.kernels.runtime import interpreter, threads
 from proxpgd.kernels.runtime.cache import Entries
-from proxpgd.kernels.runtime.functions import Primitive, Subroutine
+from proxpgd.kernels.runtime.functions import Callee, Primitive, Subroutine
 
 if TYPE_CHECKING:
     from proxpgd.kernels.runtime import compiler
@@ -106,7 +106,7 @@ def _no_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
-class Kernel(partial[Any]):
+class Kernel(partial[Any], Callee):
     """A function that is interpreted or compiled.
 
     As a `partial` it forwards calls in C, so that a compiled call passes through no Python code.
@@ -124,8 +124,6 @@ class Kernel(partial[Any]):
         self.forward_to(self.choose)
         kernels.add(self)
         return self
-
-    _numba_type_ = Subroutine._numba_type_
 
     def forward_to(self, target: Callable[..., Any]) -> None:
         """Send all further calls to ``target``."""

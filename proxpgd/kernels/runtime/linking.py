@@ -16,9 +16,10 @@ from numba.core.targetconfig import ConfigStack
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.typing.templates import AbstractTemplate
 from numba.core.untyped_passes import InlineClosureLikes
+from numba.extending import typeof_impl
 
 from proxpgd.kernels.runtime import instructions
-from proxpgd.kernels.runtime.functions import Primitive, body_of, callees
+from proxpgd.kernels.runtime.functions import Callee, Primitive, body_of, callees
 
 # No ``fastmath`` flag is set: the kernels rely on NaN, infinity and the order of additions.
 OPTIONS = {"nopython": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -89,6 +90,9 @@ def type_of(callee: Any) -> Any:
             return compiled(signature.args).fndesc
 
     return types.Function(Call)
+
+
+typeof_impl.register(Callee, lambda callee, context: type_of(callee))
 
 
 def declare_callees(function: Any) -> None:

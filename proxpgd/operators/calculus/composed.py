@@ -5,12 +5,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
-from proxpgd._layers.deferred import deferrable
 from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import as_map
 from proxpgd.operators.base import Operator
 from proxpgd.operators.immutable import same
+from proxpgd.operators.layers.deferred import deferrable
 
 
 class Composed:

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, inner, library, like, norm, norms, times
-from proxpgd._layers.deferred import multiple
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.derivatives.linearized import Linearized, Map
+from proxpgd.operators.layers.deferred import multiple
 from proxpgd.operators.penalties.separable import sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register

@@ -22,12 +22,12 @@ from proxpgd._arrays import (
     times,
 )
 from proxpgd._formula import where
-from proxpgd._layers.deferred import took_over
 from proxpgd.kernels.prox.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, scaling, symmetric
+from proxpgd.operators.layers.deferred import took_over
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, like
-from proxpgd._layers.deferred import took_over
 from proxpgd.kernels.prox.threshold import linear, sort
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import partials
 from proxpgd.operators.derivatives.linearized import Linearized, Product
+from proxpgd.operators.layers.deferred import took_over
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.thresholding import METHODS, onto_face, threshold, threshold_matrix

@@ -23,9 +23,8 @@ from proxpgd.kernels.runtime import threads
 if TYPE_CHECKING:
     from proxpgd.kernels.prox.threshold import descent, rows, sample, stream
 else:
-    descent, rows, sample, stream = (
-        Lazy(f"prox.threshold.{name}") for name in ("descent", "rows", "sample", "stream")
-    )
+    descent, rows = Lazy("prox.threshold.descent"), Lazy("prox.threshold.rows")
+    sample, stream = Lazy("prox.threshold.sample"), Lazy("prox.threshold.stream")
 
 # Between these radii no kernel's sums overflow or underflow, even in float32.
 SMALLEST_PLAIN_RADIUS, LARGEST_PLAIN_RADIUS = 1e-30, 1e30

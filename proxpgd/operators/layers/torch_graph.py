@@ -13,9 +13,9 @@ import torch
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from proxpgd._arrays import Tensor
-from proxpgd._layers import routes
 from proxpgd.operators import repetition
 from proxpgd.operators.immutable import Immutable
+from proxpgd.operators.layers import routes
 
 # A graph holds only tensors and plain constants, so it names an operator by its id.
 _operators: WeakValueDictionary[int, Any] = WeakValueDictionary()

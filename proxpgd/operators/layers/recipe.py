@@ -1,12 +1,12 @@
 """`Recipe`: the call that builds an operator or a loss, with slots for the tensors among it."""
 
 import inspect
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from proxpgd._stored import public
 from proxpgd.operators.derivatives.linearized import Path
 
 # The arguments of the losses, and of `Composed`, that a solve has derivatives in.
@@ -85,11 +85,6 @@ def stored(g: Any, path: Path) -> Any:
     for key in path:
         g = getattr(g, key) if isinstance(key, str) and not isinstance(g, Recipe) else g[key]
     return g
-
-
-def public(name: str) -> Any:
-    """Return the class of this name in the package, or None if there is none."""
-    return getattr(sys.modules["proxpgd"], name, None)
 
 
 @cache

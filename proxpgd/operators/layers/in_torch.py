@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from proxpgd._arrays import Tensor
-from proxpgd._layers.layer import (
+from proxpgd.operators.layers.layer import (
     NO_SECOND_DERIVATIVE,
     Derivative,
     Formula,

@@ -9,10 +9,17 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, double, flat, per_point
-from proxpgd._layers.layer import Flags, Formula, Layer, Spec, chosen
-from proxpgd._layers.recipe import Recipe, built, filled, require_derivatives, slots, stored
 from proxpgd.operators.batches import Layout, for_each, known_layout, lay_out
 from proxpgd.operators.derivatives.linearized import Linearized, Map, reshaping, scaling, symmetric
+from proxpgd.operators.layers.layer import Flags, Formula, Layer, Spec, chosen
+from proxpgd.operators.layers.recipe import (
+    Recipe,
+    built,
+    filled,
+    require_derivatives,
+    slots,
+    stored,
+)
 
 
 @dataclass(frozen=True, eq=False)

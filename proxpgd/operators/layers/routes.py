@@ -1,16 +1,16 @@
 """The way from a tensor to its prox: a `Layer` on the CPU, or the operator's tensor formula."""
 
 from collections.abc import Sequence
-from importlib import import_module
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Tensor, library, namespace
-from proxpgd._layers.prox import Prox
-from proxpgd._layers.recipe import Recipe
 from proxpgd.operators import tensors
+from proxpgd.operators.layers.prox import Prox
+from proxpgd.operators.layers.recipe import Recipe
 
 
 def prox(
@@ -51,6 +51,13 @@ def common_library(arrays: Sequence[Tensor]) -> str | None:
     return kinds.pop() if kinds else None
 
 
+@cache
 def bridge_to(name: str | None) -> Any:
     """Return the module that runs a layer in a library, which imports that library."""
-    return import_module(f"proxpgd._layers.in_{name}")
+    if name == "torch":
+        from proxpgd.operators.layers import in_torch
+
+        return in_torch
+    from proxpgd.operators.layers import in_jax
+
+    return in_jax

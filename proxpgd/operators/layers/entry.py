@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from proxpgd._arrays import Tensor, library
-from proxpgd._layers import routes
+from proxpgd.operators.layers import routes
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -23,7 +23,7 @@ def run(
         and library(v) == "torch"
         and sys.modules["torch"].compiler.is_dynamo_compiling()
     ):
-        from proxpgd._layers import torch_graph
+        from proxpgd.operators.layers import torch_graph
 
         return torch_graph.prox(g, v, step, axis, parameters)
     x = routes.prox(g, v, step, axis, out, parameters)
@@ -38,7 +38,7 @@ def untraced(function: _Function) -> _Function:
     def method(*args: Any, **options: Any) -> Any:
         # The compiler also steps into the calls of a function that it has itself passed over.
         if "torch._dynamo" in sys.modules:
-            from proxpgd._layers import torch_graph
+            from proxpgd.operators.layers import torch_graph
 
             return torch_graph.between_graphs(function, args, options)
         return function(*args, **options)

@@ -16,9 +16,9 @@ import numpy as np
 
 from proxpgd._arrays import Tensor, library
 from proxpgd._foreign import is_live, read
-from proxpgd._layers import entry, routes
-from proxpgd._layers.recipe import DATA, Recipe, Slot, public, require_derivatives, signature
-from proxpgd._stored import is_exported
+from proxpgd._stored import is_exported, public
+from proxpgd.operators.layers import entry, routes
+from proxpgd.operators.layers.recipe import DATA, Recipe, Slot, require_derivatives, signature
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
 _ONLY_LAYERS = "needs plain numbers; build it from detached tensors, outside jit, grad and vmap"

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from proxpgd._arrays import Array, Tensor
-from proxpgd._layers.layer import Derivative, Formula, Layer, Spec, chosen, holding
+from proxpgd.operators.layers.layer import Derivative, Formula, Layer, Spec, chosen, holding
 
 try:  # This hands over XLA's own buffers, where `jax.pure_callback` makes an array of each.
     from jax.experimental.buffer_callback import buffer_callback
