@@ -6,8 +6,8 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd.losses import elementary, oracles
+from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers import continuation, elastic_net
-from proxpgd.solvers.problem import Point
 from proxpgd.solvers.statement import state
 
 N = 21
@@ -32,7 +32,7 @@ def loss(kind, seed=0, rows=40):
 def compiled(f, g, x):
     alone = state(f, None, x, "x", split_kinks=False).problem
     with np.errstate(all="ignore"):
-        return elastic_net.certify(elastic_net.table_of(g, x), Point(alone, x))
+        return elastic_net.certify(elastic_net.table_of(g, x), Evaluation(alone, x))
 
 
 @pytest.mark.parametrize("seed", range(2))

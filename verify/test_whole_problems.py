@@ -7,8 +7,8 @@ import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
+from proxpgd.problem.terms import Term
 from proxpgd.solvers import certificate, driver, rays
-from proxpgd.solvers.terms import Term
 from verify.whole_problems import (
     LOSSES,
     SMOOTH_LOSSES,

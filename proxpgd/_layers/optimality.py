@@ -26,7 +26,7 @@ from proxpgd.operators.derivatives.linearized import (
     scaling,
 )
 from proxpgd.operators.layers.recipe import stored
-from proxpgd.solvers.terms import Term
+from proxpgd.problem.terms import Term
 
 # A point this near to a kink of an exact or an iterative prox, relatively, counts as on it.
 _NEAR_EXACT, _NEAR_ITERATIVE = 1e-7, 1e-3

@@ -12,9 +12,9 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak
 from proxpgd.losses.oracles import adjoint_error
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import Subgradient, Term
 from proxpgd.solvers.iterate import Iterate, Minorant
-from proxpgd.solvers.problem import Problem
-from proxpgd.solvers.terms import Subgradient, Term
 
 # The rounding of a short sum, relative to the sizes of its terms.
 SUM_ROUNDING = 16 * EPS

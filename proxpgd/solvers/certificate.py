@@ -6,12 +6,12 @@ from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 from proxpgd._arrays import EPS, norm, rough_norm
+from proxpgd.problem.problem import GRADIENT_ROUNDING, LARGEST_FACTORISED, Evaluation, Problem
+from proxpgd.problem.terms import Subgradient
 from proxpgd.solvers.bounds import lower_bounds, minorant_of
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.problem import GRADIENT_ROUNDING, LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.subgradients import Subgradients, slack_of
-from proxpgd.solvers.terms import Subgradient
 from proxpgd.solvers.variation import flow_bounds, is_reconstruction
 
 # The rounding of a prox, for each √entry.
@@ -122,7 +122,7 @@ def _suffices(gap: float, objective: float, enough: float) -> bool:
     return gap < inf and gap <= enough * (abs(objective) - gap)
 
 
-def _gradient_sizes(problem: Problem, point: Point) -> tuple[float, float]:
+def _gradient_sizes(problem: Problem, point: Evaluation) -> tuple[float, float]:
     """Return the rounding of the gradient, and the size of its terms, which does not vanish.
 
     The sensitivity measures that size at x. The slope at the anchor, or of the chord to it, caps
@@ -135,7 +135,7 @@ def _gradient_sizes(problem: Problem, point: Point) -> tuple[float, float]:
     return noise, max(point.scaled_slope, min(cap, point.sensitivity_norms[1]))
 
 
-def _zero(problem: Problem, point: Point) -> float:
+def _zero(problem: Problem, point: Evaluation) -> float:
     """Return the size under which an objective is 0, where no relative error has a meaning."""
     loss = 0.0 if problem.origin is None else abs(problem.origin.loss)
     if problem.oracle.floor == -inf:  # An unknown function may be astronomical at the origin.

@@ -13,6 +13,8 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
+from proxpgd.problem.terms import Term
 from proxpgd.solvers import elastic_net
 from proxpgd.solvers.driver import Outcome, check
 from proxpgd.solvers.iterate import Iterate
@@ -21,12 +23,10 @@ from proxpgd.solvers.methods.newton import lookahead
 from proxpgd.solvers.methods.newton import method as newton
 from proxpgd.solvers.methods.newton.working_sets import Separation
 from proxpgd.solvers.minimize import _SUCCESS, _result, _tolerances, minimize
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.statement import Statement, state
 from proxpgd.solvers.status import Status
 from proxpgd.solvers.termination import Tolerances, terminate
-from proxpgd.solvers.terms import Term
 
 # Any other option watches or steers the steps, so each problem then gets a run of its own.
 _PASSIVE = {"tol", "gap_tol", "max_iter"}
@@ -93,7 +93,7 @@ class _Carrier:
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
         self._ahead: lookahead.Lookahead | None = None
         # The latest point whose gradient is known, and whether it is a proposal that failed.
-        self._point: Point | None = None
+        self._point: Evaluation | None = None
         self._failed = False
         self._waiting: deque[tuple[Any, _Planned | None]] = deque()
         # The nonconvex problems behind the latest results, back to the last restart.
@@ -152,7 +152,7 @@ class _Carrier:
         if self._ahead is None:
             needed = min(tolerances[:2]) if plans[0].convex else tolerances.unproven
             self._ahead = lookahead.Lookahead(needed / 5)
-        last = self._point or Point(self._alone, self._results[-1].x)
+        last = self._point or Evaluation(self._alone, self._results[-1].x)
         proposals = self._ahead.propose(plans, last)
         for plan in plans[: len(proposals)]:
             point, step, count = proposals.pop(0)  # The next point can then reuse its memory.
@@ -168,7 +168,7 @@ class _Carrier:
             self._ahead.step_back()
         return results
 
-    def _result(self, plan: _Planned, point: Point, step: float, count: int) -> Result | None:
+    def _result(self, plan: _Planned, point: Evaluation, step: float, count: int) -> Result | None:
         """Return the result at a point of the loss alone, if that passes."""
         tolerances = self._tolerances
         if plan.is_elastic_net and (evidence := elastic_net.certify(plan.table, point)):

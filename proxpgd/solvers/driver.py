@@ -7,6 +7,8 @@ from math import inf, sqrt
 from typing import Literal, NamedTuple
 
 from proxpgd._arrays import EPS, norm
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import Term
 from proxpgd.solvers import rays
 from proxpgd.solvers.certificate import Evidence, certify
 from proxpgd.solvers.duals import refine
@@ -15,11 +17,9 @@ from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.conic.method import InteriorPoint
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Recorder, progress_bar
-from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import History, State
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.termination import Tolerances, terminate
-from proxpgd.solvers.terms import Term
 
 # A stationary point must be lower by this much, relatively, to count as another one.
 _LOWER = sqrt(EPS) / 100
@@ -187,7 +187,7 @@ class Run:
         # Terms with no conic form are left out. That gives only a guess, like any other.
         problem, x = self._problem, iterate.point.x
         terms = (Term(None, t.K, x) if t.conic_form() is None else t for t in problem.terms)
-        start = Iterate(Point(replace(problem, terms=tuple(terms)), x), iterate.step)
+        start = Iterate(Evaluation(replace(problem, terms=tuple(terms)), x), iterate.step)
         method, self._next_search = InteriorPoint.prepare(start.point.problem, start.point), inf
         if method is None:
             return
@@ -195,7 +195,9 @@ class Run:
             self._next_search = cost
             return
         for offer in method.rays(start):
-            own = offer._replace(point=problem.feasible(Point(problem, offer.point.x), offer.step))
+            own = offer._replace(
+                point=problem.feasible(Evaluation(problem, offer.point.x), offer.step)
+            )
             self._end_on_ray(self._check(own, Tolerances.for_gap(0.0)), offer.ray or Direction())
 
     def _end_on_ray(self, found: Checked, guess: Direction) -> None:

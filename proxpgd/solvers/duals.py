@@ -7,11 +7,11 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
+from proxpgd.problem.problem import LARGEST_FACTORISED, Problem
+from proxpgd.problem.terms import Term
 from proxpgd.solvers.certificate import Evidence
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods.newton import faces
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Problem
-from proxpgd.solvers.terms import Term
 
 _MOST_NEWTON_STEPS = 8
 _MOST_ASCENT_STEPS = 2000

@@ -16,11 +16,11 @@ from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.l1_box import L1Box
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
+from proxpgd.problem.problem import Evaluation
+from proxpgd.problem.terms import Subgradient
 from proxpgd.solvers.bounds import SUM_ROUNDING
 from proxpgd.solvers.certificate import Evidence, dual_residual
-from proxpgd.solvers.problem import Point
 from proxpgd.solvers.result import Certificate
-from proxpgd.solvers.terms import Subgradient
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import pieces
@@ -65,7 +65,7 @@ def table_of(g: Any, x: Array) -> Array | None:
     return np.asarray(g._pieces(x.shape).flat(x.shape).table)
 
 
-def certify(table: Array, point: Point) -> Evidence | None:
+def certify(table: Array, point: Evaluation) -> Evidence | None:
     """Check a point of the loss alone, with this operator added. None leaves the question open."""
     problem, x, y = point.problem, point.x, np.empty(point.x.shape)
     arrays = x, point.gradient, point.gradient_error, problem.inverse_scales, y

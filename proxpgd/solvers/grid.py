@@ -8,9 +8,9 @@ import numpy as np
 
 from proxpgd._arrays import Array, norm
 from proxpgd.losses.base import NoLoss
+from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.minimize import minimize
-from proxpgd.solvers.problem import Point
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.statement import Terms, state
 
@@ -49,7 +49,7 @@ def largest_weight(f: Any, family: Family, x0: Any = None) -> float:
             alone = state(NoLoss(), family(weight), v, "x0", split_kinks=False)
             return alone.problem.g.prox(v, step)
 
-        point, weight = Point(problem, problem.g.prox(np.zeros_like(problem.x0), 1.0)), 0.0
+        point, weight = Evaluation(problem, problem.g.prox(np.zeros_like(problem.x0), 1.0)), 0.0
         for _ in range(_MOST_ROUNDS):
             if not point.finite:
                 raise ValueError("the loss is not finite at the start of the path; pass weights")
@@ -60,7 +60,7 @@ def largest_weight(f: Any, family: Family, x0: Any = None) -> float:
             if found <= weight or norm(limit - point.x) <= _ACCURACY * norm(point.x - v):
                 break
             weight = 2 * found
-            point = Point(problem, minimize(f, family(weight), point.x).x)
+            point = Evaluation(problem, minimize(f, family(weight), point.x).x)
     return found if problem.f.smooth or not problem.convex else _by_solving(f, family, found, limit)
 
 

@@ -5,8 +5,8 @@ from math import inf
 from typing import NamedTuple
 
 from proxpgd._arrays import Array, inner
-from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.terms import WarmStart
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import WarmStart
 
 
 class Minorant(NamedTuple):
@@ -22,7 +22,7 @@ class Minorant(NamedTuple):
     error: Array
 
     @classmethod
-    def tangent(cls, problem: Problem, point: Point) -> "Minorant":
+    def tangent(cls, problem: Problem, point: Evaluation) -> "Minorant":
         """Return the tangent of the loss, lowered by the rounding of its value."""
         rounding = point.loss_error / 8 + point.tangent_error
         return cls(point.x, point.loss - rounding, point.gradient, point.gradient_error)
@@ -92,7 +92,7 @@ class Iterate(NamedTuple):
         Gives the method's latest multipliers, where it would cost too much to copy them each step.
     """
 
-    point: Point
+    point: Evaluation
     step: float
     multipliers: tuple[Array | None, ...] = ()
     minorants: Callable[[], Iterable[Minorant]] | None = None
@@ -100,7 +100,7 @@ class Iterate(NamedTuple):
     residual: float = inf
     gradient_norm: float = 0.0
     idle: bool = False
-    origin: Point | None = None
+    origin: Evaluation | None = None
     final: bool = False
     ray: Direction | None = None
     resume: object = None
@@ -113,7 +113,7 @@ class Iterate(NamedTuple):
 class InnerIterate(NamedTuple):
     """A step on a subproblem. Its point is built only if someone looks at it."""
 
-    point: Callable[[], Point]
+    point: Callable[[], Evaluation]
     step: float
     multipliers: Callable[[], tuple[Array | None, ...]] = tuple
     # The method's own estimate of the relative error of the objective.

@@ -13,6 +13,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.losses.base import Loss
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.driver import Outcome, Run, Settings
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.auto import Auto, AutoSplitting
@@ -22,7 +23,6 @@ from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
 from proxpgd.solvers.methods.first_order.spg import Spectral
 from proxpgd.solvers.methods.first_order.subgradient import Stochastic, Subgradient
 from proxpgd.solvers.methods.reweighting import Reweighting
-from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.result import Result, State
 from proxpgd.solvers.statement import Stated, Statement, Terms, state
 from proxpgd.solvers.status import Status
@@ -221,10 +221,10 @@ def _tolerances(
     return tol, tolerances.settled() if settled else tolerances
 
 
-def _start(problem: Problem) -> Point:
+def _start(problem: Problem) -> Evaluation:
     """Return x0 or, if the loss is undefined there, its prox."""
     start = problem.start
-    if not start.finite and not (start := Point(problem, problem.g.prox(start.x, 1.0))).finite:
+    if not start.finite and not (start := Evaluation(problem, problem.g.prox(start.x, 1.0))).finite:
         raise ValueError("the loss or its gradient is not finite at x0; start inside its domain")
     return start
 

@@ -3,8 +3,8 @@
 from math import inf, sqrt
 
 from proxpgd._arrays import EPS, Array, norm, rough_norm
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, Iterate
-from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.termination import Tolerances
 
 # Certificates come at most once in this share of the steps so far.
@@ -34,7 +34,7 @@ class Monitor:
         self._scale: float | None = None
         self._residual = self._awaited = self._latest = inf
         self._checkpoint, self._proven_at = _FIRST_CHECKPOINT, inf
-        self._mark: tuple[Point, int] | None = None
+        self._mark: tuple[Evaluation, int] | None = None
         self._last, self._path, self._pace = problem.start, 0.0, inf
         self.farthest, self.stalled = 0.0, False
         self._x, self._ys = problem.x0, [term.zero for term in problem.terms]
@@ -101,7 +101,7 @@ class Monitor:
             self._ys = multipliers
         return Direction(x, ys)
 
-    def _end_window(self, point: Point) -> None:
+    def _end_window(self, point: Evaluation) -> None:
         """Noise makes the iterates jitter at a steady pace. A real slope, however slight, makes
         them drift, and momentum makes them circle ever more slowly."""
         if self._mark is not None:

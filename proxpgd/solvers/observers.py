@@ -8,21 +8,21 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._extras import require
-from proxpgd.solvers.problem import Point, Problem
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.result import History
 
 
 class Recorder:
     """Collects a `History`."""
 
-    def __init__(self, problem: Problem, start: Point, step: float, *, iterates: bool) -> None:
+    def __init__(self, problem: Problem, start: Evaluation, step: float, *, iterates: bool) -> None:
         self._problem = problem
         penalty = sum(term.value(term.apply(start.x)) for term in problem.terms)
         optimality = problem.mapping_norm(start, step) if start.finite else inf
         self._rows = [(start.loss + penalty, optimality, nan)]
         self._iterates: list[Array] | None = [start.x] if iterates else None
 
-    def add(self, point: Point, step: float) -> None:
+    def add(self, point: Evaluation, step: float) -> None:
         self._rows.append((point.objective, self._problem.mapping_norm(point, step), step))
         if self._iterates is not None:
             self._iterates.append(point.x)

@@ -12,13 +12,13 @@ from proxpgd._arrays import Array, norm
 from proxpgd._labels import is_labelled
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
+from proxpgd.problem.terms import WarmStart
 from proxpgd.solvers import certificate
 from proxpgd.solvers.duals import fit_multipliers, refine
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.statement import Stated, Terms, checked_multipliers, state
-from proxpgd.solvers.terms import WarmStart
 
 # The share of the objective to which an iterative prox is solved: a tenth of the usual promise.
 _PROX_ACCURACY = 1e-7

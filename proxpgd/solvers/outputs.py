@@ -5,8 +5,8 @@ from math import inf
 from typing import Protocol
 
 from proxpgd._arrays import EPS
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.problem import Point, Problem
 
 # The weight of the point that step k of T starts from, given that step's length.
 _WEIGHTS: dict[str, Callable[[int, int, float], float]] = {
@@ -67,7 +67,7 @@ class Average:
         if self._total == 0:
             return latest
         # Rounding may have carried the mean out of the set.
-        return latest._replace(point=problem.feasible(Point(problem, self._mean), latest.step))
+        return latest._replace(point=problem.feasible(Evaluation(problem, self._mean), latest.step))
 
     def add(self, iterate: Iterate) -> None:
         self._count += 1

@@ -13,8 +13,8 @@ import numpy as np
 from proxpgd._arrays import Array, inner, norm, peak
 from proxpgd.linalg.maps import LinearMap, as_map
 from proxpgd.losses.base import Loss
-from proxpgd.solvers.problem import Problem
-from proxpgd.solvers.terms import Subgradient, Term
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import Subgradient, Term
 
 _PERTURBATION = 1e-13
 # What a ray shows must exceed this share of its terms, which is far above that perturbation.

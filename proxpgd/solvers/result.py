@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._stored import is_exported, stored_as
-from proxpgd.solvers.problem import Point
+from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.status import Status
 
 
@@ -157,7 +157,7 @@ class State:
         The step length just used.
     """
 
-    def __init__(self, point: Point, nit: int, step: float) -> None:
+    def __init__(self, point: Evaluation, nit: int, step: float) -> None:
         self._point = point
         self.x, self.nit, self.step = point.x.copy(), nit, step
 

@@ -18,9 +18,9 @@ from proxpgd.operators.calculus.arithmetic import Scaled
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import Subgradient, Term
 from proxpgd.solvers.duals import fit_multipliers
-from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.terms import Subgradient, Term
 
 Stated: TypeAlias = Operator | Composed
 Terms: TypeAlias = Stated | Sequence[Stated] | None
@@ -49,7 +49,7 @@ class Statement:
     def term(self, position: int) -> Term:
         return _term(self.stated[position], self.problem.x0)
 
-    def intercept(self, point: Point) -> Array | None:
+    def intercept(self, point: Evaluation) -> Array | None:
         if self.oracle is self.problem.oracle:
             return point.intercept
         return self.oracle.intercept(point.x, self.oracle.predictor(point.x))

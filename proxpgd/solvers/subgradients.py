@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import Array, absolute_inner, inner, norm
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import Subgradient
 from proxpgd.solvers.bounds import minorant_of
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods.steps import first_step
-from proxpgd.solvers.problem import Problem
-from proxpgd.solvers.terms import Subgradient
 
 # A multiplier moves its term's argument by at least this share of the way from 0 to the kinks.
 _SHORTEST = 1e-5

@@ -16,9 +16,9 @@ from proxpgd.linalg.differences import Differences
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.variation.grid_sweeps import GridSweeps
 from proxpgd.operators.variation.lengths import Lengths
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.bounds import by_conjugate, by_rounding, minorant_of, minorant_of_multiplier
 from proxpgd.solvers.iterate import Iterate, Minorant
-from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.subgradients import Subgradients
 
 # Rerouting the flow narrows a gap by up to about this factor. It is not tried on a wider one.
@@ -90,7 +90,7 @@ class _Dual:
     """Bounds from flows, for the tangents at and near one point."""
 
     def __init__(
-        self, problem: Problem, variation: Variation, point: Point, found: Subgradients
+        self, problem: Problem, variation: Variation, point: Evaluation, found: Subgradients
     ) -> None:
         self._problem, self._variation, self._point = problem, variation, point
         self._term = problem.terms[variation.position]
@@ -164,7 +164,7 @@ class _Dual:
         shares = np.fmin(np.abs(excess / alike.sum(axes, keepdims=True)), 1.0)
         return np.asarray(normal - shares * alike)
 
-    def _levelled(self, slope: Array) -> Point | None:
+    def _levelled(self, slope: Array) -> Evaluation | None:
         """Add a constant to each image and channel, so that ``∇f + slope`` sums to 0 on each."""
         if not (levels := self._levels):
             return None
@@ -173,13 +173,13 @@ class _Dual:
         point.compact(keep_gradient=True)
         fixed = np.array([inner(slope, unit) for unit, _ in levels])
 
-        def shifted(shifts: Array) -> tuple[Point, Array]:
+        def shifted(shifts: Array) -> tuple[Evaluation, Array]:
             x, predictor = point.x, point.predictor
             for shift, (unit, response) in zip(shifts, levels, strict=True):
                 x, predictor = x + shift * unit, predictor + shift * response
             derivative = oracle.evaluate(x, predictor)[1]
             sums = fixed + [oracle.pairing(derivative, *level) for level in levels]
-            return Point(self._problem, x, predictor), sums
+            return Evaluation(self._problem, x, predictor), sums
 
         spacing = _SPACING * norm(point.x) / sqrt(point.x.size) or _SPACING
         sums = shifted(shifts := np.zeros(len(levels)))[1]

@@ -7,6 +7,7 @@ from itertools import islice
 from math import inf
 from typing import ClassVar
 
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.method import InteriorPoint
@@ -20,7 +21,6 @@ from proxpgd.solvers.methods.newton import method as newton
 from proxpgd.solvers.methods.newton.log_det import LogDetNewton
 from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 
 # Splitting rarely ends in fewer steps than this.
 _FEWEST_STEPS = 100
@@ -43,17 +43,19 @@ class Auto(Fista):
 
     _adaptive: ClassVar[bool] = True
 
-    def steps(self, problem: Problem, start: Point, prox: WarmProx) -> Steps:
+    def steps(self, problem: Problem, start: Evaluation, prox: WarmProx) -> Steps:
         if problem.g.convex or self.step is not None:
             return super().steps(problem, start, prox)
         method = Spectral() if problem.g.has_value else ProximalGradient()
         return method.steps(problem, start, prox)
 
-    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+    def moves(self, problem: Problem, start: Evaluation, steps: Steps) -> Iterator[Move]:
         moves = super().moves if problem.g.convex else ProximalGradient().moves
         return moves(problem, start, steps)
 
-    def descend(self, problem: Problem, start: Point, steps: Steps, prox: WarmProx) -> Iterates:
+    def descend(
+        self, problem: Problem, start: Evaluation, steps: Steps, prox: WarmProx
+    ) -> Iterates:
         def gradient_steps(iterate: Iterate) -> Iterates:
             return Fista.descend(self, problem, iterate.point, steps, prox)
 

@@ -6,9 +6,9 @@ from typing import ClassVar, TypeAlias
 
 import numpy as np
 
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers import outputs
 from proxpgd.solvers.iterate import InnerIterate, Iterate
-from proxpgd.solvers.problem import Point, Problem
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 Schedule: TypeAlias = Callable[[int], float]
@@ -51,6 +51,6 @@ class Method:
         """Say what to do about running out of steps."""
         return "Raise max_iter or tol, or scale the variables alike."
 
-    def perturbations(self, problem: Problem) -> Callable[[Point], Point] | None:
+    def perturbations(self, problem: Problem) -> Callable[[Evaluation], Evaluation] | None:
         """Return a way to leave a point that has passed, if the run is to look further."""
         return None

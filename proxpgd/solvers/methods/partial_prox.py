@@ -5,7 +5,7 @@ from typing import Any
 
 from proxpgd._arrays import Array, inner, rough_norm
 from proxpgd.operators.base import Operator
-from proxpgd.solvers.terms import Term
+from proxpgd.problem.terms import Term
 
 # The error of call k is kept under a share of the change in the input, which falls as 1/k² to the
 # least. So the first steps from 0 need not resolve a rank that the answer does not have.

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from itertools import islice
 
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import InnerIterate, Iterate
 from proxpgd.solvers.methods.auto import AutoSplitting
 from proxpgd.solvers.methods.base import Iterates
-from proxpgd.solvers.problem import Point, Problem
 
 # The steps on the first convex problem. They double after each one that they do not solve.
 _FIRST_BUDGET = 200
@@ -55,7 +55,7 @@ def _offered(problem: Problem, found: Iterate | InnerIterate) -> Iterate:
 
 
 def _seen_in(problem: Problem, found: Iterate | InnerIterate) -> InnerIterate:
-    def point() -> Point:
+    def point() -> Evaluation:
         return (found.point if isinstance(found, Iterate) else found.point()).within(problem)
 
     return InnerIterate(point, found.step)

@@ -8,15 +8,15 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.methods.base import Schedule
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.status import Ended, Status
 
 # prox(v, step), where the step is an array only for a separable operator.
 Prox: TypeAlias = Callable[[Array, Any], Array]
 # Gives the point to step from, for a ratio of the last step length to the one on trial.
-Origin: TypeAlias = Callable[[float], Point]
+Origin: TypeAlias = Callable[[float], Evaluation]
 
 # Shrinking tenfold this often crosses the whole range of doubles.
 _MOST_TRIALS = 700
@@ -40,8 +40,8 @@ NO_STEP = (
 class Move(NamedTuple):
     """One proximal-gradient step. `Steps` give the ``length`` of the move too."""
 
-    origin: Point
-    point: Point
+    origin: Evaluation
+    point: Evaluation
     step: float
     length: float = nan
 
@@ -55,11 +55,11 @@ class Steps:
         self._problem, self._prox = problem, prox
         self._fused = prox.fused if isinstance(prox, WarmProx) else None
 
-    def _attempt(self, start: Point, step: float) -> Move | None:
+    def _attempt(self, start: Evaluation, step: float) -> Move | None:
         """Take a step of this length, or return None if it overflows or leaves the domain of f."""
         if self._fused and (found := self._fused(start.x, start.gradient, step)):
-            point: Point | None
-            point = Point(self._problem, found[0])
+            point: Evaluation | None
+            point = Evaluation(self._problem, found[0])
             _, length, point.size, start.slope = found
         elif point := forward_backward(self._problem, self._prox, start.x, start.gradient, step):
             length = rough_norm(point.x - start.x)
@@ -67,7 +67,7 @@ class Steps:
             return None
         return Move(start, point, step, length) if isfinite(point.evaluate()) else None
 
-    def length(self, point: Point, slope: Array) -> float:
+    def length(self, point: Evaluation, slope: Array) -> float:
         """Return the next length, for a method that takes it on trust."""
         raise NotImplementedError
 
@@ -78,10 +78,10 @@ class Steps:
 
 def forward_backward(
     problem: Problem, prox: Prox, x: Array, gradient: Array, step: float
-) -> Point | None:
+) -> Evaluation | None:
     """Take the proximal-gradient step, or return None if it overflows."""
     forward = np.asarray(x - step * gradient)
-    return Point(problem, prox(forward, step)) if all_finite(forward) else None
+    return Evaluation(problem, prox(forward, step)) if all_finite(forward) else None
 
 
 def curvature(move: Move) -> float:
@@ -100,7 +100,7 @@ class Given(Steps):
         self._last: Move | None = None
         self.step = _validate.positive("step(1)", schedule(1))
 
-    def length(self, point: Point, slope: Array) -> float:
+    def length(self, point: Evaluation, slope: Array) -> float:
         self._taken += 1
         if self._taken > 1:
             step = self._schedule(self._taken)
@@ -133,7 +133,7 @@ class Backtracking(Steps):
     """Steps that shrink until the quadratic model bounds ``f``, and grow while it has room."""
 
     def __init__(
-        self, problem: Problem, prox: Prox, start: Point, first: float | None = None
+        self, problem: Problem, prox: Prox, start: Evaluation, first: float | None = None
     ) -> None:
         self._prepare(problem, prox)
         self.step = self._trial = first or first_step(problem, start)
@@ -173,13 +173,13 @@ class Backtracking(Steps):
         return min(max(longest, move.step), _LONGEST_STEP)
 
 
-def first_step(problem: Problem, start: Point) -> float:
+def first_step(problem: Problem, start: Evaluation) -> float:
     """Estimate 1/L from one more gradient, in a way that follows the scale of the data."""
     slope, size = norm(start.gradient), norm(start.x)
     if slope == 0 or start.first_step:
         return start.first_step or 1.0
     length = size or abs(start.loss) / slope or 1.0
-    probe = Point(problem, start.x - _SHORT * length * (start.gradient / slope))
+    probe = Evaluation(problem, start.x - _SHORT * length * (start.gradient / slope))
     estimate = abs(curvature(Move(start, probe, 1.0))) if probe.finite else 0.0
     step = (1 - _ESTIMATE_ERROR) / estimate if estimate > 0 else length / slope
     start.first_step = step = step if step > 0 and isfinite(step) else 1.0

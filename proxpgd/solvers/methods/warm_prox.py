@@ -3,9 +3,9 @@
 from typing import Any
 
 from proxpgd._arrays import Array, norm
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import Term, WarmStart
 from proxpgd.solvers.methods.partial_prox import PartialProx
-from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.terms import Term, WarmStart
 
 # The error of call k is kept under this share of the change in the input, divided by k, so that
 # errors which momentum adds up stay small (Schmidt, Le Roux and Bach, 2011).
@@ -28,7 +28,7 @@ class WarmProx:
         real = term.g is not None and term.K is None and term.zero.dtype == float
         self.fused = term.g._fused_steps(term.zero.shape) if real and term.g else None
 
-    def objective(self, problem: Problem, point: Point) -> float | None:
+    def objective(self, problem: Problem, point: Evaluation) -> float | None:
         """Return the objective at the last result for the first term, if that saves work."""
         if self.partial is None or (value := self.partial.value) is None:
             return None

@@ -10,7 +10,7 @@ from proxpgd._arrays import EPS, Array, peak
 from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum, Implicit
 from proxpgd.operators.conic import Block
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 
 # Rows of data with no curvature get this much, so that each has a finite softness.
 _DAMPING = 1e-14
@@ -27,7 +27,7 @@ class Curvature(NamedTuple):
     squares: list[Block]
 
 
-def hessian_at(problem: Problem, point: Point) -> Hessian | None:
+def hessian_at(problem: Problem, point: Evaluation) -> Hessian | None:
     """Return the Hessian that the loss offers or, for a small x, one from differences."""
     hessian = point.hessian(_DAMPING)
     if hessian is None and point.x.size <= _LARGEST_DIFFERENCED:
@@ -35,7 +35,7 @@ def hessian_at(problem: Problem, point: Point) -> Hessian | None:
     return hessian
 
 
-def curvature(problem: Problem, point: Point) -> Curvature | None:
+def curvature(problem: Problem, point: Evaluation) -> Curvature | None:
     """Return the Hessian at a point, unless it is too large to be had."""
     n, hessian = point.x.size, hessian_at(problem, point)
     if hessian is None:
@@ -79,7 +79,7 @@ def _as_squares(gram: Gram, c: float) -> Block | None:
     return Block(A, softness=softness, B=ones if centred else None)
 
 
-def _by_differences(problem: Problem, point: Point) -> Hessian | None:
+def _by_differences(problem: Problem, point: Evaluation) -> Hessian | None:
     """Return forward differences of the gradient, less the negative eigenvalues of their noise."""
     x, columns = point.x.ravel(), []
     for j, h in enumerate(sqrt(EPS) * (np.abs(x) + (peak(x) or 1.0) / 100)):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import Array, peak
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic import start as starts
@@ -17,7 +18,6 @@ from proxpgd.solvers.methods.conic.finish import Solution, exact_steps
 from proxpgd.solvers.methods.conic.newton import Equations
 from proxpgd.solvers.methods.conic.path import CentralPath
 from proxpgd.solvers.methods.conic.program import Program, formulate
-from proxpgd.solvers.problem import Point, Problem
 
 _MOST_STEPS = 300
 # The steps without gain after which a run gives up: while it is unsolved, and once it is solved.
@@ -54,7 +54,7 @@ class InteriorPoint:
     equations: Equations
 
     @classmethod
-    def prepare(cls, problem: Problem, point: Point) -> "InteriorPoint | None":
+    def prepare(cls, problem: Problem, point: Evaluation) -> "InteriorPoint | None":
         """Return the method, if the problem offers what it needs and a factorisation fits."""
         if (program := formulate(problem, point)) is None:
             return None
@@ -112,7 +112,7 @@ class InteriorPoint:
         steps = self._rays(start, unbounded=True)
         return [iterate for iterate in steps if isinstance(iterate, Iterate)]
 
-    def _entry(self, start: Point) -> Point:
+    def _entry(self, start: Evaluation) -> Evaluation:
         """Return the origin, which sets no wrong scale, unless x0 may be needed for the loss."""
         problem, origin = self.problem, self.problem.origin
         if origin is None or not problem.f.convex:
@@ -159,13 +159,13 @@ class InteriorPoint:
         return not self._iterate(x, start.step).point.objective <= highest
 
     def _iterate(self, x: Array, step: float) -> Iterate:
-        point, g = Point(self.problem, self.equations.program.point(x).x), self.problem.g
+        point, g = Evaluation(self.problem, self.equations.program.point(x).x), self.problem.g
         if g.value(point.x) == inf:
-            point = Point(self.problem, g.into_domain(point.x))
+            point = Evaluation(self.problem, g.into_domain(point.x))
         return Iterate(point, step)
 
 
-def _settle(program: Program, point: Point, best: list[Solution]) -> Iterator[None]:
+def _settle(program: Program, point: Evaluation, best: list[Solution]) -> Iterator[None]:
     """Solve the program for a ray, and append each solution that is better than the last.
 
     The squares in its objective put x and y in the same units. If one vanishes there is no ray.
@@ -183,7 +183,7 @@ def _settle(program: Program, point: Point, best: list[Solution]) -> Iterator[No
                 return
 
 
-def _solve(path: CentralPath, point: Point) -> Iterator[Solution | None]:
+def _solve(path: CentralPath, point: Evaluation) -> Iterator[Solution | None]:
     with suppress(np.linalg.LinAlgError):
         starts.cold(path, path.program.own(point))
         yield from _follow(path, _PATIENCE, _FIRST_FINISH)

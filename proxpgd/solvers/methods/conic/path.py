@@ -14,9 +14,9 @@ import numpy as np
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.cones import RowScaling
+from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.conic.finish import Solution
 from proxpgd.solvers.methods.conic.newton import Equations
-from proxpgd.solvers.problem import Point
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import barrier
@@ -66,7 +66,7 @@ class CentralPath:
         self.signs[len(upper) : self.plain] = -1.0
         self.degree, self._unchecked = self.plain + p.cones.count, 0
 
-    def move(self, at: Variables, point: Point) -> None:
+    def move(self, at: Variables, point: Evaluation) -> None:
         """Go to a point, and measure it."""
         p, (x, y, s, z), self.at, self.point = self.program, at, at, point
         gradient, r, (variables, rows) = p.gradient(point), p.residual(x, y), p.units
@@ -148,7 +148,9 @@ class CentralPath:
             primal = dual = max(primal, dual)
         return Variables(dx, dy, ds, dz), share / max(primal, share), share / max(dual, share)
 
-    def damped(self, x: Array, start: Point, slope: Array, dx: Array) -> tuple[float, Point]:
+    def damped(
+        self, x: Array, start: Evaluation, slope: Array, dx: Array
+    ) -> tuple[float, Evaluation]:
         """Halve a step until the loss is finite, and curves not much more than Newton's model."""
         p, eq, share = self.program, self.equations, 1.0
         if p.is_quadratic:

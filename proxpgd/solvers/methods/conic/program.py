@@ -15,9 +15,9 @@ from proxpgd.linalg.stacked import Stacked, dense
 from proxpgd.losses.base import NoLoss, weighted_sum
 from proxpgd.operators import conic
 from proxpgd.operators.conic import Block, Form
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import Term
 from proxpgd.solvers.methods.conic.curvature import Curvature, compact, curvature
-from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.terms import Term
 
 # Up to this many entries, all rows are dense, which saves the overhead of sparse products.
 _SMALL = 30_000
@@ -82,12 +82,12 @@ class Program:
         if (B := part.block.B) is not None:
             self.cost[self.n + part.block.start :][: np.shape(B)[1]] += slopes @ B
 
-    def own(self, point: Point) -> Point:
+    def own(self, point: Evaluation) -> Evaluation:
         """Return a point with the part of the loss that is not among the rows."""
-        return point if point.problem is self.problem else Point(self.problem, point.x)
+        return point if point.problem is self.problem else Evaluation(self.problem, point.x)
 
-    def point(self, x: Array) -> Point:
-        return Point(self.problem, x[: self.n].reshape(self.problem.x0.shape).copy())
+    def point(self, x: Array) -> Evaluation:
+        return Evaluation(self.problem, x[: self.n].reshape(self.problem.x0.shape).copy())
 
     @cached_property
     def ignored(self) -> Array:
@@ -107,17 +107,17 @@ class Program:
         r[self.ignored] = 0.0
         return np.asarray(r)
 
-    def loss(self, point: Point) -> float:
+    def loss(self, point: Evaluation) -> float:
         x = point.x.ravel()
         return point.loss if self.has_loss else float(x @ (self.hessian.diagonal * x)) / 2
 
-    def gradient(self, point: Point) -> Array:
+    def gradient(self, point: Evaluation) -> Array:
         total = self.cost.copy()
         slope = point.gradient if self.has_loss else self.hessian.diagonal * point.x.ravel()
         total[: self.n] += slope.ravel()
         return total
 
-    def update_hessian(self, point: Point) -> None:
+    def update_hessian(self, point: Evaluation) -> None:
         if self.is_quadratic or (found := curvature(self.problem, point)) is None:
             return
         self.hessian = found
@@ -193,7 +193,7 @@ class Program:
         return new
 
 
-def formulate(problem: Problem, point: Point) -> Program | None:
+def formulate(problem: Problem, point: Evaluation) -> Program | None:
     """Return the program, if every term has a conic form and the loss has a Hessian."""
     if point.x.dtype.kind == "c" or not problem.has_convex_terms:
         return None
@@ -203,7 +203,7 @@ def formulate(problem: Problem, point: Point) -> Program | None:
         return None
     rows, smooth = _without_rows(problem)
     if rows:
-        problem, point = smooth, Point(smooth, point.x)
+        problem, point = smooth, Evaluation(smooth, point.x)
     if (hessian := curvature(problem, point)) is None:
         return None
     owned: list[tuple[int, Form]] = [(_HESSIAN, [block]) for block in hessian.squares]

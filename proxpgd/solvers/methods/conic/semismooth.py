@@ -17,14 +17,14 @@ from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.kkt import BLAS_SPEEDUP
 from proxpgd.linalg.stacked import dense
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import Term
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.curvature import hessian_at
 from proxpgd.solvers.methods.conic.method import STEP_OVERHEAD
 from proxpgd.solvers.methods.conic.program import matrix_of
 from proxpgd.solvers.methods.line_search import by_slope
-from proxpgd.solvers.problem import Point, Problem
-from proxpgd.solvers.terms import Term
 
 _LARGEST_ORDER, _MOST_ENTRIES = 3000, 3e7
 _MOST_UPDATES, _MOST_STEPS, _PATIENCE = 100, 40, 5
@@ -48,7 +48,7 @@ _SEARCH_COST, _PRODUCT_COST = 6, 0.1
 class _At(NamedTuple):
     """The augmented Lagrangian at a point: each prox's argument and result, and the multipliers."""
 
-    point: Point
+    point: Evaluation
     vs: list[Array]
     zs: list[Array]
     ys: list[Array]
@@ -132,8 +132,8 @@ class SemismoothNewton:
             point, ys, shortest = at.point, at.ys, min(_SHORTEST * size / (dual_size or inf), step)
             step = max(step / min(max(_SHRINK / count, 0.5), 10.0), shortest)
 
-    def _feasible(self, at: _At) -> Point:
-        return at.point if self.problem.g.g is None else Point(self.problem, at.zs[0])
+    def _feasible(self, at: _At) -> Evaluation:
+        return at.point if self.problem.g.g is None else Evaluation(self.problem, at.zs[0])
 
 
 def _length(terms: tuple[Term, ...], ys: list[Array]) -> float:
@@ -158,7 +158,7 @@ class _Lagrangian:
     def proximal_slope(self, x: Array) -> Array:
         return np.asarray(self.weights * (x - self.center).ravel()).reshape(x.shape)
 
-    def at(self, point: Point) -> _At:
+    def at(self, point: Evaluation) -> _At:
         found = _At(point, [], [], [], np.array(point.gradient + self.proximal_slope(point.x)))
         for term, y, step in zip(self.problem.terms, self.ys, self._steps, strict=True):
             if not np.isfinite(v := np.asarray(term.apply(point.x) + step * y)).all():
@@ -201,7 +201,7 @@ class _Lagrangian:
         """Minimise along a step, whose slope at the start is ``first``."""
 
         def trial(share: float) -> tuple[float, _At]:
-            if not (point := Point(self.problem, np.asarray(at.point.x + share * dx))).finite:
+            if not (point := Evaluation(self.problem, np.asarray(at.point.x + share * dx))).finite:
                 return -first, at
             return inner((new := self.at(point)).gradient, dx), new
 

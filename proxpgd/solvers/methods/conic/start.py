@@ -7,8 +7,8 @@ import numpy as np
 from proxpgd._arrays import Array, peak
 from proxpgd.linalg.cones import RowScaling
 from proxpgd.linalg.stacked import typical
+from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.conic.path import CentralPath, Variables
-from proxpgd.solvers.problem import Point
 
 # Variables and multipliers under this share of their typical sizes are measured as that large.
 _LEAST_SIZE = 1e-3
@@ -16,7 +16,7 @@ _LEAST_SIZE = 1e-3
 _DEPTH, _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1e-8, 0.1
 
 
-def cold(path: CentralPath, point: Point) -> None:
+def cold(path: CentralPath, point: Evaluation) -> None:
     """Begin at a least-squares fit of the rows, moved well inside (Mehrotra, 1992)."""
     p, eq, (variables, rows), sides = path.program, path.equations, path.program.units, path.rows
     x, ends = np.append(point.x, np.zeros(p.size - p.n)), _ends(path)
@@ -53,13 +53,13 @@ def cold(path: CentralPath, point: Point) -> None:
     path.move(Variables(x, y, s * units, z / units), point)
 
 
-def warm(path: CentralPath, x: Array, y: Array, point: Point) -> None:
+def warm(path: CentralPath, x: Array, y: Array, point: Evaluation) -> None:
     """Begin near the solution of a similar problem, the further inside the worse it fits."""
     _smooth(path, x, y, point, _LEAST_DEPTH)
     _smooth(path, x, y, point, min(max(_DEPTH * path.error, _LEAST_DEPTH), _MOST_DEPTH))
 
 
-def _smooth(path: CentralPath, x: Array, y: Array, point: Point, depth: float) -> None:
+def _smooth(path: CentralPath, x: Array, y: Array, point: Evaluation, depth: float) -> None:
     """Move to slacks and slopes whose products are ``depth`` times that of their typical sizes.
 
     This is the smoothed projection of Chen, Harker, Kanzow and Smale, applied to ``s − κz``.

@@ -7,10 +7,10 @@ import numpy as np
 
 from proxpgd._arrays import all_finite, rough_norm
 from proxpgd.linalg.maps import Identity
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import Point, Problem
 
 # A problem that takes longer is degenerate or has no solution, and goes to the general splitting.
 _MOST_STEPS = 1000
@@ -51,7 +51,7 @@ def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
         size, scale = rough_norm(x), max(rough_norm(y), start.point.slope)
         residual = max(dual / t, primal / size * scale if size else primal / t, 5e-324)
         yield Iterate(
-            point := Point(problem, x),
+            point := Evaluation(problem, x),
             t,
             (None, second.apply(y)),
             residual=residual,
@@ -64,7 +64,7 @@ def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
             balancing = k + max(_FIRST_INTERVAL, int(_INTERVAL * k))
 
 
-def _first_step(problem: Problem, start: Point, multiplier: float) -> float:
+def _first_step(problem: Problem, start: Evaluation, multiplier: float) -> float:
     """Return the ratio of the sizes that x and the multiplier seem to have."""
     if multiplier and start.size:
         return start.size / multiplier

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from math import sqrt
 
 from proxpgd._arrays import inner
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.methods.first_order.gradient import GradientMethod
 from proxpgd.solvers.methods.steps import Move, Steps
-from proxpgd.solvers.problem import Point, Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,18 +20,18 @@ class Fista(GradientMethod):
 
     restart: bool = True
 
-    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+    def moves(self, problem: Problem, start: Evaluation, steps: Steps) -> Iterator[Move]:
         point, before = start, start
         weight = next_weight = 0.0
 
-        def origin(ratio: float) -> Point:
+        def origin(ratio: float) -> Evaluation:
             nonlocal next_weight
             next_weight = (1 + sqrt(1 + 4 * ratio * weight**2)) / 2 if weight else 1.0
             if weight <= 1:
                 return point
             momentum = (weight - 1) / next_weight
             predictor = point.predictor + momentum * (point.predictor - before.predictor)
-            ahead = Point(problem, point.x + momentum * (point.x - before.x), predictor)
+            ahead = Evaluation(problem, point.x + momentum * (point.x - before.x), predictor)
             if ahead.finite:
                 return ahead
             next_weight = 1.0  # The momentum has left the domain of f.

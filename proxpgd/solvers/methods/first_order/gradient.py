@@ -9,11 +9,11 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, norm
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates, Method, Seed
 from proxpgd.solvers.methods.steps import Backtracking, Given, Move, Steps, step_fault
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import Point, Problem
 
 # The rounding of one step, relative to x.
 _ROUNDING = 8 * EPS
@@ -38,7 +38,7 @@ class GradientMethod(Method):
         if self.perturbation is not None:
             _validate.positive("perturbation", self.perturbation)
 
-    def steps(self, problem: Problem, start: Point, prox: WarmProx) -> Steps:
+    def steps(self, problem: Problem, start: Evaluation, prox: WarmProx) -> Steps:
         """Return the rule for step lengths."""
         if self.step is not None:
             return Given(problem, prox, self.step)
@@ -46,7 +46,7 @@ class GradientMethod(Method):
             return Given(problem, prox, lambda k: 1 / L)
         return Backtracking(problem, prox, start)
 
-    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+    def moves(self, problem: Problem, start: Evaluation, steps: Steps) -> Iterator[Move]:
         raise NotImplementedError
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
@@ -59,7 +59,9 @@ class GradientMethod(Method):
         yield Iterate(point, steps.step, residual=residual, gradient_norm=point.slope)
         yield from self.descend(problem, point, steps, prox)
 
-    def descend(self, problem: Problem, start: Point, steps: Steps, prox: WarmProx) -> Iterates:
+    def descend(
+        self, problem: Problem, start: Evaluation, steps: Steps, prox: WarmProx
+    ) -> Iterates:
         first, error = 0.0, 0.0
         for origin, point, step, length in self.moves(problem, start, steps):
             idle = length <= _ROUNDING * point.size + error + prox.error
@@ -74,16 +76,16 @@ class GradientMethod(Method):
         fault = latest.origin and step_fault(Move(latest.origin, latest.point, latest.step))
         return fault or super().advice(problem, latest)
 
-    def perturbations(self, problem: Problem) -> Callable[[Point], Point] | None:
+    def perturbations(self, problem: Problem) -> Callable[[Evaluation], Evaluation] | None:
         """Perturb at random, after Jin, Ge, Netrapalli, Kakade and Jordan (2017)."""
         if self.perturbation is None:
             return None
         length, rng = float(self.perturbation), np.random.default_rng(self.rng)
 
-        def perturb(point: Point) -> Point:
+        def perturb(point: Evaluation) -> Evaluation:
             noise = np.array(rng.standard_normal(point.x.shape), point.x.dtype)
             if noise.dtype.kind == "c":
                 noise += 1j * rng.standard_normal(noise.shape)
-            return Point(problem, np.asarray(point.x + length / norm(noise) * noise))
+            return Evaluation(problem, np.asarray(point.x + length / norm(noise) * noise))
 
         return perturb

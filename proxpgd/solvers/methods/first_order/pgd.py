@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.methods.first_order.gradient import GradientMethod
 from proxpgd.solvers.methods.steps import Move, Steps
-from proxpgd.solvers.problem import Point, Problem
 
 
 @dataclass(frozen=True, kw_only=True)
 class ProximalGradient(GradientMethod):
     """``x ← g.prox(x − step·∇f(x), step)``."""
 
-    def moves(self, problem: Problem, start: Point, steps: Steps) -> Iterator[Move]:
+    def moves(self, problem: Problem, start: Evaluation, steps: Steps) -> Iterator[Move]:
         point = start
 
-        def origin(ratio: float) -> Point:
+        def origin(ratio: float) -> Evaluation:
             return point
 
         while True:

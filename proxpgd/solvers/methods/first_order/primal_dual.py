@@ -9,6 +9,7 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, inner, norm
+from proxpgd.problem.problem import UNRESOLVED_MOVE, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates, Method
 from proxpgd.solvers.methods.first_order import sliding
@@ -21,7 +22,6 @@ from proxpgd.solvers.methods.steps import (
 )
 from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.outputs import Output
-from proxpgd.solvers.problem import UNRESOLVED_MOVE, Point, Problem
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.variation import is_reconstruction
 
@@ -150,7 +150,7 @@ def _length(problem: Problem, ys: list[Array]) -> float:
     return norm(np.array([sqrt(term.squared_norm) * norm(np.asarray(y)) for term, y in pairs]))
 
 
-def _is_stable(old: Point, new: Point | None, step: float, adaptive: bool) -> bool:
+def _is_stable(old: Evaluation, new: Evaluation | None, step: float, adaptive: bool) -> bool:
     """Return whether a step stays finite and, if it may be shortened, suits the curvature."""
     if new is None or not new.finite:
         return False
@@ -169,7 +169,7 @@ def _restored(problem: Problem, iterate: Iterate, zeros: Array | bool) -> Iterat
     for _ in range(_MOST_ALTERNATIONS):
         if all(term.value(x) < inf for term in plain):
             same = np.array_equal(x, iterate.point.x)
-            return iterate if same else iterate._replace(point=Point(problem, x))
+            return iterate if same else iterate._replace(point=Evaluation(problem, x))
         before, apart = x, 0.0
         for term in reversed(plain):
             if term.value(x) == inf:

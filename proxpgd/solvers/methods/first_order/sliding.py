@@ -15,9 +15,9 @@ import numpy as np
 
 from proxpgd._arrays import Array, all_finite, inner, norm, rough_norm
 from proxpgd.operators.variation.grid_sweeps import GridSweeps
+from proxpgd.problem.problem import UNRESOLVED_MOVE, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import NO_STEP, first_step
-from proxpgd.solvers.problem import UNRESOLVED_MOVE, Point, Problem
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.variation import Variation, is_reconstruction
 
@@ -72,7 +72,7 @@ def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
 class _Steps:
     """Steps on the model ``<∇f, d> + factor·Σ metric·d²/2``, backtracking on the factor."""
 
-    def __init__(self, problem: Problem, start: Point, y: Array | None) -> None:
+    def __init__(self, problem: Problem, start: Evaluation, y: Array | None) -> None:
         variation = Variation.of(problem)
         assert variation is not None
         assert variation.pieces is not None
@@ -95,7 +95,7 @@ class _Steps:
             self._flow = self._flow.flow()
         return None, self._flow if self._flow is not None and all_finite(self._flow) else None
 
-    def measure(self, point: Point) -> None:
+    def measure(self, point: Evaluation) -> None:
         """Take the row sums of the Hessian as the metric. They bound it if no entry is negative.
 
         That holds for blurs, projections and masks. Otherwise the metric is a single number.
@@ -111,17 +111,19 @@ class _Steps:
             step = first_step(self._problem, point) if point.slope else self._longest(point) or 1.0
             self._metric = self._typical = 1 / step
 
-    def ahead(self, point: Point, before: Point, momentum: float) -> Point:
+    def ahead(self, point: Evaluation, before: Evaluation, momentum: float) -> Evaluation:
         """Extrapolate, within the domain of the loss."""
         x, predictor = point.x + momentum * (point.x - before.x), None
         if not np.may_share_memory(point.predictor, point.x):  # The identity costs nothing.
             predictor = point.predictor + momentum * (point.predictor - before.predictor)
-        if (ahead := Point(self._problem, x, predictor)).finite:
+        if (ahead := Evaluation(self._problem, x, predictor)).finite:
             return ahead
-        ahead = Point(self._problem, self._problem.g.into_domain(x))
+        ahead = Evaluation(self._problem, self._problem.g.into_domain(x))
         return ahead if ahead.finite else point
 
-    def take(self, origin: Point, last: Point, *, flows: bool = True) -> tuple[Point, float, bool]:
+    def take(
+        self, origin: Evaluation, last: Evaluation, *, flows: bool = True
+    ) -> tuple[Evaluation, float, bool]:
         """Return the next point, the norm of the gradient mapping, and whether momentum hurt.
 
         Unless ``flows``, the flow is not carried on, so the sweeps are freed as soon as they end.
@@ -129,7 +131,7 @@ class _Steps:
         for _ in range(_MOST_TRIALS):
             sweeps = self._sweeps()
             self._flow = sweeps if flows else self._flow
-            point = Point(self._problem, self._slide(sweeps, origin))
+            point = Evaluation(self._problem, self._slide(sweeps, origin))
             del sweeps
             if not (length := rough_norm(move := origin.x - point.x)) < inf:
                 self._factor, origin = 4 * self._factor, last
@@ -177,7 +179,7 @@ class _Steps:
             sweeps.set_flow(self._flow)
         return sweeps
 
-    def _slide(self, sweeps: GridSweeps, origin: Point) -> Array:
+    def _slide(self, sweeps: GridSweeps, origin: Evaluation) -> Array:
         pieces, count = self._pieces, int(self.count)
         linear = self._factor * self._metric * origin.x
         linear -= origin.gradient
@@ -188,7 +190,7 @@ class _Steps:
         sweeps.run(count, step, self._factor * self._metric + pieces.ridge)
         return sweeps.image().reshape(origin.x.shape)
 
-    def _longest(self, point: Point) -> float:
+    def _longest(self, point: Evaluation) -> float:
         """Return the step in which the flow can move a pixel by the contrast of the image."""
         x = self._problem.g.into_domain(point.x)
         return norm(x - x.mean()) / sqrt(x.size) / self._weight

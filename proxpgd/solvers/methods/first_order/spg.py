@@ -4,12 +4,12 @@ from collections import deque
 from dataclasses import dataclass
 
 from proxpgd import _validate
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
 from proxpgd.solvers.methods.steps import Backtracking, Move, Prox, Steps
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import Point, Problem
 
 _MEMORY = 10
 _SUFFICIENT = 1e-4
@@ -23,7 +23,7 @@ class Spectral(ProximalGradient):
     Figueiredo, 2009). A given ``step`` is the first trial.
     """
 
-    def steps(self, problem: Problem, start: Point, prox: WarmProx) -> Steps:
+    def steps(self, problem: Problem, start: Evaluation, prox: WarmProx) -> Steps:
         first = None if self.step is None else _validate.positive("step(1)", self.step(1))
         return _SpectralSteps(problem, prox, start, first)
 
@@ -32,7 +32,9 @@ class Spectral(ProximalGradient):
 
 
 class _SpectralSteps(Backtracking):
-    def __init__(self, problem: Problem, prox: Prox, start: Point, first: float | None) -> None:
+    def __init__(
+        self, problem: Problem, prox: Prox, start: Evaluation, first: float | None
+    ) -> None:
         super().__init__(problem, prox, start, first)
         self._recent: deque[float] = deque(maxlen=_MEMORY)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, norm
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers import outputs
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods.base import Iterates, Method, Seed
 from proxpgd.solvers.methods.steps import STEP_TOO_LONG, Given, Steps, forward_backward
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import Point, Problem
 from proxpgd.solvers.status import Ended, Status
 
 _DEFAULT_BATCH = 32
@@ -90,7 +90,7 @@ class Subgradient(Method):
             "tol, bound the set, pass target, or pass tol=0 to ask for a fixed number of steps."
         )
 
-    def _directions(self, problem: Problem) -> Callable[[Point], Array]:
+    def _directions(self, problem: Problem) -> Callable[[Evaluation], Array]:
         return lambda point: point.gradient
 
     def _epoch(self, problem: Problem) -> int | None:
@@ -121,7 +121,7 @@ class Stochastic(Subgradient):
             return min(_DEFAULT_BATCH, problem.oracle.rows or 1)
         return _validate.integer("batch_size", self.batch_size, 1)
 
-    def _directions(self, problem: Problem) -> Callable[[Point], Array]:
+    def _directions(self, problem: Problem) -> Callable[[Evaluation], Array]:
         size, rng = self._batch(problem), np.random.default_rng(self.rng)
         return lambda point: problem.oracle.sample_gradient(point.x, size, rng)
 
@@ -136,7 +136,7 @@ class _DistanceOverGradients(Steps):
     to ``2/(μ(k + 1))`` once that is shorter.
     """
 
-    def __init__(self, problem: Problem, start: Point) -> None:
+    def __init__(self, problem: Problem, start: Evaluation) -> None:
         slope = norm(start.gradient) or 1.0
         self._start, self._modulus = start.x, problem.f.strong_convexity
         if problem.g.g is not None:
@@ -145,7 +145,7 @@ class _DistanceOverGradients(Steps):
         self._gradients, self._taken = 0.0, 0
         self.step = self._distance / slope
 
-    def length(self, point: Point, slope: Array) -> float:
+    def length(self, point: Evaluation, slope: Array) -> float:
         self._taken += 1
         self._distance = max(self._distance, norm(point.x - self._start))
         self._gradients = hypot(self._gradients, norm(slope))

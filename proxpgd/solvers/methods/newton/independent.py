@@ -7,8 +7,8 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.hessians import Diagonal, Hessian
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.methods.newton import faces
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import active_set
@@ -42,7 +42,7 @@ class IndependentColumns:
             return cls(problem, pieces)
         return None
 
-    def solve(self, point: Point, hessian: Hessian) -> tuple[Array, Array] | None:
+    def solve(self, point: Evaluation, hessian: Hessian) -> tuple[Array, Array] | None:
         """Return the minimiser of the model at a point, and the step to it."""
         x, pieces, g = np.ascontiguousarray(point.x.T), self._pieces, self._problem.g
         if (block := hessian.shared_block(len(x))) is None:

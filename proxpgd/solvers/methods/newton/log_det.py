@@ -14,11 +14,11 @@ import numpy as np
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.congruence import Congruence
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.newton import faces
 from proxpgd.solvers.methods.newton.subproblems import LARGEST_DENSE, Shown
-from proxpgd.solvers.problem import Point, Problem
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import congruence
@@ -72,13 +72,13 @@ class LogDetNewton:
                     return cls(problem, j, weight, p)
         return None
 
-    def iterates(self, start: Point) -> Iterates:
+    def iterates(self, start: Evaluation) -> Iterates:
         """Yield iterates until they no longer improve, or none if there is no point to begin at."""
         u, before = min(self._starts(start.x), key=self._objective), inf
         if not (objective := self._objective(u)) < inf:
             return
         settled = False
-        constant = Point(self._problem, self._matrix(u)).objective - self._weight * objective
+        constant = Evaluation(self._problem, self._matrix(u)).objective - self._weight * objective
         for _ in range(_MOST_STEPS):
             X = self._matrix(u)
             lengths = np.sqrt(np.outer(X.diagonal(), X.diagonal()))
@@ -139,7 +139,7 @@ class LogDetNewton:
 
     def _iterate(self, X: Array, y: Array, residual: float) -> Iterate:
         """The multiplier of the barrier is left to cancel the rest, so that the slope is 0."""
-        point, own = Point(self._problem, X), self._matrix(self._weight * y / self._counts)
+        point, own = Evaluation(self._problem, X), self._matrix(self._weight * y / self._counts)
         rest = -point.gradient - own
         size = norm(rest) or 1.0
         # If the other terms are not positive at X, the objective falls along its multiples.

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation
 from proxpgd.solvers.methods.newton.restricted import Plan, Restricted
 from proxpgd.solvers.methods.newton.subproblems import embed, lengths_of
 from proxpgd.solvers.methods.newton.working_sets import Separation
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point
 
 # Screening keeps this many times the columns that are wanted, so that the choice lasts a while.
 _GROWTH, _SPARE = 1.3, 50
@@ -39,9 +39,11 @@ class Lookahead:
         self._lengths: Any = None
         self._kept: Any = None
         # The answers before the latest one, from the most recent back.
-        self._earlier: list[Point] = []
+        self._earlier: list[Evaluation] = []
 
-    def propose(self, plans: Sequence[Plan], last: Point) -> list[tuple[Point, float, int]]:
+    def propose(
+        self, plans: Sequence[Plan], last: Evaluation
+    ) -> list[tuple[Evaluation, float, int]]:
         """Return a point of the loss, a step length and the steps taken, for the first few plans.
 
         They share their loss, and ``last`` answers the problem before them.
@@ -64,7 +66,7 @@ class Lookahead:
         xs = [state.x for state, *_ in found]
         wholes = (embed(zeros, kept.index, x).reshape(last.x.shape) for x in xs)
         pairs = zip(wholes, kept.oracle.predictors(xs), strict=True)
-        Point.differentiate(points := [Point(last.problem, *pair) for pair in pairs])
+        Evaluation.differentiate(points := [Evaluation(last.problem, *pair) for pair in pairs])
         self._earlier = [*self._earlier[::-1], last, *points][-2:-4:-1]
         return [(point, step, count) for point, (_, step, count) in zip(points, found, strict=True)]
 
@@ -78,7 +80,7 @@ class Lookahead:
         if self._kept is not None:
             self._kept.forget()
 
-    def _screen(self, final: Separation, last: Point) -> None:
+    def _screen(self, final: Separation, last: Evaluation) -> None:
         """Keep the columns that this problem would take in from the last answer."""
         x, kept = last.x.ravel(), self._kept
         rows = 0 if final.pieces is None else len(final.pieces.rows)

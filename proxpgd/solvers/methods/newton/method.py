@@ -13,6 +13,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
 from proxpgd._formula import clip
 from proxpgd.linalg.hessians import Explicit, Hessian
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods.base import Iterates, Method
 from proxpgd.solvers.methods.newton import faces
@@ -21,7 +22,6 @@ from proxpgd.solvers.methods.newton.subproblems import FIRST_WORKING_SET, Propos
 from proxpgd.solvers.methods.newton.working_sets import Separation
 from proxpgd.solvers.methods.steps import Backtracking
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 
 # The steps after which the Gram matrix is suspected, by whether one step should have been enough.
 _PATIENCE = {True: 1, False: 30}
@@ -37,7 +37,7 @@ _SHORTER = 0.02
 _ROUGH_STEPS, _ROUGH_GAIN = 20, 1e-3
 
 
-def applies(problem: Problem, start: Point) -> bool:
+def applies(problem: Problem, start: Evaluation) -> bool:
     """Return whether the problem offers what these steps need, and they are likely to pay."""
     separation = Separation(problem)
     if not problem.g.convex:
@@ -54,7 +54,7 @@ def applies(problem: Problem, start: Point) -> bool:
     return suits and start.hessian() is not None
 
 
-def restart(problem: Problem) -> Point | None:
+def restart(problem: Problem) -> Evaluation | None:
     """Return a rough minimiser from 0. If nonconvex, it is often in a lower valley than a path."""
     if (point := problem.origin) is not None:
         steps = Newton().iterates(problem, Iterate(point, 1.0))
@@ -82,7 +82,7 @@ class _Run:
         self._prox = WarmProx(problem.g)
         self._damping, self._models = 0.0, Subproblems(problem, self._prox, step)
 
-    def iterates(self, start: Point) -> Iterates:
+    def iterates(self, start: Evaluation) -> Iterates:
         problem, point, idle = self._problem, self._first(start), 0
         patience = _PATIENCE[problem.oracle.quadratic and start.x.size <= LARGEST_FACTORISED]
         kept, length = None, 0.0
@@ -117,7 +117,7 @@ class _Run:
             if idle >= _MOST_IDLE_STEPS:
                 return
 
-    def _hessian(self, point: Point) -> Hessian | None:
+    def _hessian(self, point: Evaluation) -> Hessian | None:
         hessian = point.hessian(self._damping)
         if hessian is None or self._problem.f.convex:
             return hessian
@@ -131,7 +131,7 @@ class _Run:
         vectors *= lengths[:, None]
         return Explicit((vectors * values) @ vectors.T)
 
-    def _iterate(self, old: Point, point: Point, proposal: Proposal) -> Iterate:
+    def _iterate(self, old: Evaluation, point: Evaluation, proposal: Proposal) -> Iterate:
         problem, pieces, rows = self._problem, self._pieces, self._models.multipliers
         step = self._models.step
         x, gradient = point.x.ravel(), point.gradient.ravel()
@@ -149,14 +149,14 @@ class _Run:
         warm = (self._prox.warm,)
         return Iterate(point, step, (multiplier,), minorants, warm, residual, norm(gradient))
 
-    def _meets_conditions(self, point: Point) -> bool:
+    def _meets_conditions(self, point: Evaluation) -> bool:
         """Return whether the optimality conditions hold to rounding, as they should by now."""
         x, gradient = point.x.ravel(), point.gradient.ravel()
         error = point.gradient_error.ravel() + 16 * EPS * np.abs(gradient)
         table = faces.lagrangian(self._pieces, self._models.multipliers)
         return bool((faces.descents(table, x, gradient) <= error).all())
 
-    def _first(self, start: Point) -> Point:
+    def _first(self, start: Evaluation) -> Evaluation:
         """Start at x0 or at a corner, as each variable off its bounds costs a step to put back."""
         problem, pieces, step = self._problem, self._pieces, self._step
         warm = problem.feasible(start, step)
@@ -170,16 +170,16 @@ class _Run:
             x = problem.g.prox(warm.x - 1e3 * norm(warm.x) / slope * warm.gradient, step).ravel()
         elif pieces.rows or np.array_equal(x, warm.x.ravel()):
             return warm
-        cold = Point(problem, x.reshape(warm.x.shape))
+        cold = Evaluation(problem, x.reshape(warm.x.shape))
         sparser = warm is not start and faces.inside(pieces, x).sum() < free / 4
         return cold if cold.finite and (sparser or cold.objective <= warm.objective) else warm
 
-    def _feasible_step(self, start: Point) -> Point:
+    def _feasible_step(self, start: Evaluation) -> Evaluation:
         return (
             Backtracking(self._problem, self._prox, start, self._step).take(lambda _: start).point
         )
 
-    def _search(self, old: Point, new: Point) -> Point:
+    def _search(self, old: Evaluation, new: Evaluation) -> Evaluation:
         """Halve the step until the objective falls, and if that was needed, damp the next model."""
         problem, change = self._problem, new.x - old.x
         promised = inner(old.gradient, change) + problem.penalty(new.x) - problem.penalty(old.x)
@@ -189,7 +189,7 @@ class _Run:
             # Far out along a flat direction, a fall may be nothing but rounding.
             if room >= 0 and new.finite and room >= new.loss_error / 32 - old.loss_error:
                 break
-            new = Point(problem, old.x + change / 2 ** (halvings + 1))
+            new = Evaluation(problem, old.x + change / 2 ** (halvings + 1))
         else:
             new = old
         if halvings > 2:
@@ -202,6 +202,6 @@ class _Run:
         self._damping = min(max(100 * self._damping, 1e-6), 1.0)
 
 
-def _tangents(problem: Problem, point: Point, steps: list[Array]) -> list[Minorant]:
+def _tangents(problem: Problem, point: Evaluation, steps: list[Array]) -> list[Minorant]:
     displaced = map(point.rebased().displaced, steps)
     return [Minorant.tangent(problem, one) for one in displaced if one.finite]

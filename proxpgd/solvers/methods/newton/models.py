@@ -14,10 +14,10 @@ from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
 from proxpgd.losses.base import NoLoss
 from proxpgd.losses.oracles import Oracle
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import Term
 from proxpgd.solvers.methods.first_order.fista import Fista
 from proxpgd.solvers.methods.steps import Backtracking, Prox
-from proxpgd.solvers.problem import Problem
-from proxpgd.solvers.terms import Term
 
 _MOST_GRADIENT_STEPS = 1000
 _MOST_SPLITTING_STEPS = 300

@@ -11,10 +11,10 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, all_finite, rough_norm
 from proxpgd.losses.oracles import Embedded
+from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.newton import coordinates, faces
 from proxpgd.solvers.methods.newton.subproblems import LARGEST_DENSE, SMALL, columns_of, embed
 from proxpgd.solvers.methods.newton.working_sets import Separation
-from proxpgd.solvers.problem import Point
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ class Plan(Protocol):
 class Restricted:
     """The loss on the entries ``index``, with the others at 0. ``lengths`` scale the variables."""
 
-    def __init__(self, point: Point, index: Array, lengths: Array, accuracy: float) -> None:
+    def __init__(self, point: Evaluation, index: Array, lengths: Array, accuracy: float) -> None:
         whole, self._shape = point.problem.oracle, point.x.shape
         self.oracle = whole.restrict(index, self._shape) or Embedded(whole, index, self._shape)
         self.index, self._lengths, self._accuracy = index, lengths[index], accuracy
@@ -71,7 +71,7 @@ class Restricted:
         self._inner: Any = slice(None)
         self._columns: Any = None
 
-    def state(self, point: Point) -> State:
+    def state(self, point: Evaluation) -> State:
         """Return the kept entries of a point and of its gradient."""
         return State(point.x.ravel()[self.index], point.gradient.ravel()[self.index])
 

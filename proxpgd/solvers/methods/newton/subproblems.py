@@ -11,13 +11,13 @@ from proxpgd._arrays import Array, all_finite, inner
 from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.operators.derivatives.linearized import Linearized
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import InnerIterate
 from proxpgd.solvers.methods.newton import coordinates, dual_model, faces, models
 from proxpgd.solvers.methods.newton.independent import IndependentColumns
 from proxpgd.solvers.methods.newton.row_prox import RowProx
 from proxpgd.solvers.methods.newton.working_sets import Separation, bounded_soft
 from proxpgd.solvers.methods.warm_prox import WarmProx
-from proxpgd.solvers.problem import LARGEST_FACTORISED, Point, Problem
 
 T = TypeVar("T")
 Shown: TypeAlias = Generator[InnerIterate, None, T]
@@ -41,7 +41,7 @@ class Proposal(NamedTuple):
     ``share`` is that of its residual which the model may have been left with.
     """
 
-    point: Point
+    point: Evaluation
     dual_steps: list[Array]
     exact: bool = False
     share: float = 0.0
@@ -84,12 +84,12 @@ class Subproblems:
             self._by_duals = problem.g.g is not None and problem.g.g._has_jacobian
         self._factorising = problem.g.convex
 
-    def solve(self, point: Point, hessian: Hessian) -> Shown[Proposal | None]:
+    def solve(self, point: Evaluation, hessian: Hessian) -> Shown[Proposal | None]:
         """Minimise the model at a point, or return None if there is no way to."""
         problem, pieces, shape = self._problem, self._pieces, point.x.shape
         if columns := IndependentColumns.of(problem, hessian):
             ends = columns.solve(point, hessian)
-            return ends and Proposal(Point(problem, ends[0]), [ends[1]])
+            return ends and Proposal(Evaluation(problem, ends[0]), [ends[1]])
         x, gradient = point.x.ravel(), point.gradient.ravel()
         small, index, share = x.size <= LARGEST_FACTORISED, np.arange(x.size), _FINE
         descends = self._separation.has_formula and problem.f.convex and not self._factorising
@@ -130,7 +130,7 @@ class Subproblems:
             if unmet or (len(pieces.rows) > 1 and problem.g.value(new.reshape(shape)) == inf):
                 new = problem.g.prox(new.reshape(shape), self.step)
         steps = [] if step is None else [step]
-        return Proposal(Point(problem, new.reshape(shape)), steps, step is not None, share)
+        return Proposal(Evaluation(problem, new.reshape(shape)), steps, step is not None, share)
 
     def _working_set(self, x: Array, gradient: Array, hessian: Hessian) -> tuple[Array, float]:
         """Return the entries to work on, and the share of the residual that may be left there."""
@@ -225,7 +225,7 @@ class Subproblems:
         self._by_duals = self._failures < _MOST_FAILURES
         return self._proposal(whole(found), None, share)
 
-    def _through_prox(self, point: Point, hessian: Hessian) -> Shown[Proposal]:
+    def _through_prox(self, point: Evaluation, hessian: Hessian) -> Shown[Proposal]:
         problem, shape = self._problem, point.x.shape
         x, gradient, H = point.x.ravel(), point.gradient.ravel(), hessian.dense()
 
@@ -246,13 +246,13 @@ class Subproblems:
         def model(z: Array) -> float:
             return inner(z - x, gradient + H @ (z - x) / 2) + problem.penalty(z.reshape(shape))
 
-        return Proposal(Point(problem, min(found, key=model).reshape(shape)), dual_steps)
+        return Proposal(Evaluation(problem, min(found, key=model).reshape(shape)), dual_steps)
 
     def _shown(self, steps: Generator[Array, None, T], whole: Callable[[Array], Array]) -> Shown[T]:
         """Hand each step on a subproblem to the driver."""
 
-        def point(part: Array) -> Point:
-            return Point(self._problem, whole(part).reshape(self._problem.x0.shape))
+        def point(part: Array) -> Evaluation:
+            return Evaluation(self._problem, whole(part).reshape(self._problem.x0.shape))
 
         while True:
             try:

@@ -9,9 +9,9 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd._formula import clip, soft
 from proxpgd.operators.blocks import Blocks
+from proxpgd.problem.problem import Problem
 from proxpgd.solvers.methods.newton import faces
 from proxpgd.solvers.methods.newton.coordinates import Part
-from proxpgd.solvers.problem import Problem
 
 
 def bounded_soft(v: Any, step: Any, lower: Any, upper: Any, l1: Any, kink: Any) -> Any:

@@ -12,7 +12,7 @@ from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.pieces import Pieces
-from proxpgd.solvers.terms import Term
+from proxpgd.problem.terms import Term
 
 # Up to this order a whole Hessian is formed and factorised.
 LARGEST_FACTORISED = 800
@@ -87,16 +87,16 @@ class Problem:
         return np.full(self.x0.shape, 1 / self.scales)
 
     @cached_property
-    def start(self) -> "Point":
-        return Point(self, self.x0)
+    def start(self) -> "Evaluation":
+        return Evaluation(self, self.x0)
 
     @cached_property
-    def origin(self) -> "Point | None":
+    def origin(self) -> "Evaluation | None":
         """The point 0, if the loss is defined there."""
         return self.probe(np.zeros_like(self.x0))
 
     @cached_property
-    def anchor(self) -> "Point | None":
+    def anchor(self) -> "Evaluation | None":
         """The point of ``g``'s set that is nearest to 0. It sets scales that x0 cannot change."""
         x = self.g.prox(np.zeros_like(self.x0), 1.0) if self.g.is_set else None
         return self.probe(x) if x is not None and x.any() else self.origin
@@ -137,25 +137,25 @@ class Problem:
             total += term.value(term.apply(x), norm(x))
         return total
 
-    def feasible(self, point: "Point", step: float) -> "Point":
+    def feasible(self, point: "Evaluation", step: float) -> "Evaluation":
         """Return the point itself if it is in the domain of ``g``, else its prox."""
         if not self.g.is_set and isfinite(self.g.value(point.x)):
             return point
         if self.g.is_set and not point.x.any() and (anchor := self.anchor) is not None:
             return anchor if anchor.x.any() else point
         x = self.g.prox(point.x, step)
-        return point if np.array_equal(x, point.x) else Point(self, x)
+        return point if np.array_equal(x, point.x) else Evaluation(self, x)
 
-    def mapping_norm(self, point: "Point", step: float) -> float:
+    def mapping_norm(self, point: "Evaluation", step: float) -> float:
         """Return the norm of the gradient mapping of ``f + g``."""
         if self.g.g is None:
             return norm(point.gradient)
         v = np.asarray(point.x - step * point.gradient)
         return norm(point.x - self.g.prox(v, step)) / step if np.isfinite(v).all() else inf
 
-    def probe(self, x: Array) -> "Point | None":
+    def probe(self, x: Array) -> "Evaluation | None":
         """Evaluate at a point that the run did not ask for, where the loss may be undefined."""
-        point = self.start if np.array_equal(x, self.x0) else Point(self, x)
+        point = self.start if np.array_equal(x, self.x0) else Evaluation(self, x)
         try:
             return point if point.finite else None
         except (ValueError, ArithmeticError):
@@ -188,7 +188,7 @@ else:
             return value
 
 
-class Point:
+class Evaluation:
     """An array, which nothing may change, and what has been computed there so far."""
 
     # Kept by `steps.first_step`.
@@ -203,9 +203,9 @@ class Point:
     def problem(self) -> Problem:
         return self._problem
 
-    def within(self, problem: Problem) -> "Point":
+    def within(self, problem: Problem) -> "Evaluation":
         """Return this point of another problem with the same loss, with what is known of that."""
-        point = Point(problem, self.x, self.predictor)
+        point = Evaluation(problem, self.x, self.predictor)
         vars(point).update({name: getattr(self, name) for name in _OF_THE_LOSS})
         return point
 
@@ -216,7 +216,7 @@ class Point:
             vars(self).pop(name, None)
 
     @staticmethod
-    def differentiate(points: "list[Point]") -> None:
+    def differentiate(points: "list[Evaluation]") -> None:
         """Give some points of one loss their gradients, in one pass over the data.
 
         Their sensitivities would take two more. They are set to 0, which can only make a
@@ -337,23 +337,23 @@ class Point:
     def _small_hessian(self) -> Hessian | None:
         return self._oracle.hessian(self.x, self.predictor, 0.0)
 
-    def displaced(self, step: Array) -> "Point":
+    def displaced(self, step: Array) -> "Evaluation":
         """Add a short step to the predictor, which keeps digits of it that x cannot hold."""
         predictor = self.predictor + self._oracle.predictor(step)
-        point = Point(self._problem, np.asarray(self.x + step), predictor)
+        point = Evaluation(self._problem, np.asarray(self.x + step), predictor)
         point._oracle = self._oracle
         return point
 
-    def rebased(self) -> "Point":
+    def rebased(self) -> "Evaluation":
         """Return this point for `displaced` alone, with the digits of `Oracle.rebased`."""
         oracle, predictor = self._oracle.rebased(self.predictor)
         if oracle is self._oracle:
             return self
-        point = Point(self._problem, self.x, predictor)
+        point = Evaluation(self._problem, self.x, predictor)
         point._oracle = oracle
         return point
 
-    def curvature(self, other: "Point", length: float) -> float:
+    def curvature(self, other: "Evaluation", length: float) -> float:
         """Return the mean second derivative of ``f`` on the way from a point at this distance."""
         derivative = self._value_and_derivative[1] - other._value_and_derivative[1]
         move, predictor = self.x - other.x, self.predictor - other.predictor

@@ -1,0 +1,1 @@
+"""A problem as the checker and the methods see it: its terms, and evaluations of it at points."""
