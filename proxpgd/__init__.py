@@ -3,6 +3,7 @@
 The names exported here are the public API. Modules that the manual does not name are private.
 """
 
+from proxpgd import _migrations as _migrations
 from proxpgd import theory
 from proxpgd._scipy import scipy_method
 from proxpgd._version import __version__ as __version__

@@ -2,7 +2,11 @@
 
 import pkgutil
 import sys
+from collections.abc import Callable
 from typing import Any
+
+# What stands in for a constructor that would refuse some stored arguments. `_migrations` fills it.
+builders: dict[str, Callable[..., Any]] = {}
 
 
 def stored_as(name: str, /, *args: Any, **kwargs: Any) -> Any:
@@ -12,7 +16,7 @@ def stored_as(name: str, /, *args: Any, **kwargs: Any) -> Any:
 
 def rebuild(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Load a pickle. Stored pickles refer to this function, so it must not move or change."""
-    return pkgutil.resolve_name(f"proxpgd.{name}")(*args, **kwargs)
+    return (builders.get(name) or pkgutil.resolve_name(f"proxpgd.{name}"))(*args, **kwargs)
 
 
 def public(name: str) -> Any:

@@ -19,7 +19,7 @@ ORDER = [
     *("_version", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
     *("_labels", "_foreign", "_validate"),
     *("kernels", "linalg", "operators", "problem", "certificate", "solvers"),
-    *("capabilities", "lsh", "theory", "_scipy", "_linear_map", "_migrations"),
+    *("capabilities", "lsh", "theory", "_scipy", "_migrations"),
     "__init__",
     *("_layers", "torch", "jax", "sklearn", "plot", "testing", "_workload", "__main__"),
 ]

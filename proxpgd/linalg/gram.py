@@ -50,7 +50,7 @@ class Gram(Hessian):
 
     @property
     def factors(self) -> tuple[Matrix, Array, int, bool]:
-        """The first four arguments. Pickles of version 1 hold only the attributes above."""
+        """The first four arguments."""
         return self._A, self._W, self._outputs, self._centred
 
     def diagonal(self) -> Array:

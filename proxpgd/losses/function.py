@@ -40,8 +40,6 @@ class Function(Loss):
     """
 
     accepts_complex = True
-    _hess: Callable[[Array], Any] | None = None
-    _hessp: Callable[[Array, Array], Any] | None = None
 
     def __init__(
         self,

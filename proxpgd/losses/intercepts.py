@@ -55,13 +55,6 @@ def centre(A: Matrix, counted: Array) -> tuple[Matrix, Array] | None:
     return A @ sparse.diags_array(rest) + shifted, means
 
 
-def uncentre(A: Matrix, means: Array) -> Matrix:
-    """Undo `centre`, to rounding."""
-    if not sparse.issparse(A):
-        return A + means
-    return A + sparse.csr_array(np.ones((A.shape[0], 1))) @ sparse.csr_array(means[None])
-
-
 @np.errstate(over="ignore")
 def far_median(target: Array) -> Array:
     """Return the median of each column if that is far from 0 beside its spread, and else 0."""

@@ -136,8 +136,7 @@ class LinearModel(Loss):
         if not is_exported(type(self)) or type(self._map) not in (LinearMap, Identity):
             return super().__reduce_ex__(protocol)
         A = None if isinstance(self._map, Identity) else self._map.matrix
-        if self._means is not None:  # A pickle of version 1 holds only the centred copy.
-            A = intercepts.uncentre(A, self._means) if self._uncentred is None else self._uncentred
+        A = A if self._uncentred is None else self._uncentred
         return stored_as(type(self).__name__, A, *self._arguments(), **self._options())
 
     def _options(self) -> dict[str, Any]:

@@ -38,8 +38,6 @@ class Poisson(LinearModel):
     (1.0, array([-2.]))
     """
 
-    _link = "log"
-
     def __init__(
         self,
         A: Matrix | None,

@@ -317,7 +317,7 @@ class Index:
         return {**state, "metric": metric, "hashes": hashes.arguments(), "attributes": attributes}
 
     def __setstate__(self, state: Any) -> None:
-        """Load the stored form, or the plain attributes that subclasses and version 1 store."""
+        """Load the stored form, or the plain attributes that a subclass stores."""
         state, slots = state if isinstance(state, tuple) else (state, {})
         if type(self) is Index and "_hashes" not in state:
             state = {

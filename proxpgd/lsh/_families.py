@@ -1,6 +1,6 @@
 """The two families of hash bits.
 
-Pickles of version 1 name this module, its classes and their attributes, so those must not change.
+The pickle of a subclass of `Index` names this module, its classes and their attributes.
 """
 
 import math

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from proxpgd._stored import is_exported, rebuild, stored_as
+from proxpgd._stored import is_exported, stored_as
 
-_rebuild = rebuild  # Pickles of version 1 call it by this name.
 _LONGEST_PRINTED_ARRAY = 100
 # The hash of an array reads about this many entries.
 _HASHED_ENTRIES = 64
