@@ -11,7 +11,6 @@ from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
-from proxpgd.operators.pieces import Pieces
 from proxpgd.problem.terms import Term
 
 # Up to this order a whole Hessian is formed and factorised.
@@ -78,9 +77,7 @@ class Problem:
     @cached_property
     def pieces(self) -> Any:
         """The flat faces of ``g`` over the flattened point, if it is the only term and has them."""
-        shape = self.x0.shape or (1,)
-        pieces = Pieces() if self.g.g is None else self.g.g._pieces(shape)
-        return None if pieces is None or self.is_split else pieces.flat(shape)
+        return None if self.is_split else self.g.structure.pieces
 
     @cached_property
     def inverse_scales(self) -> Array:

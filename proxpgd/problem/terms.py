@@ -8,11 +8,10 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, all_finite, norm
 from proxpgd.linalg.maps import LinearMap
-from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
-from proxpgd.operators.conic import Form
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
+from proxpgd.problem.structure import Structure
 
 # A term that is split off counts as met if x would have to move by this share of itself.
 FEASIBILITY_TOLERANCE = 1e-7
@@ -53,8 +52,8 @@ class Term:
         self.zero = np.broadcast_to(
             x.dtype.type(0), x.shape if K is None else (K.rows, *self.view[1:])
         )
-        if g is not None:
-            self.stack_shape = g._stack(g._clean("x", self.zero)).shape
+        self.stack_shape = () if g is None else g._stack(g._clean("x", self.zero)).shape
+        self.structure = Structure(g, self.zero, self.stack_shape)
 
     def apply(self, x: Array) -> Array:
         return x if self.K is None else self.K.apply(x.reshape(self.view))
@@ -106,18 +105,6 @@ class Term:
         if not shortest > 0:
             lengths = np.where(lengths > 0, lengths, lengths.max() or 1.0)
         return lengths.reshape((-1,) + (1,) * (len(self.view) - 1))
-
-    def conic_form(self) -> Form | None:
-        """Return g as rows and cones on ``Kx`` flattened, if it offers that."""
-        if self.g is None:
-            return []
-        count, *shape = self.stack_shape
-        form, size = self.g._conic_form(tuple(shape)), self.zero.size
-        if count == 1:
-            return form
-        return conic.joined(
-            conic.selected(form, i, size) for i in np.arange(size).reshape(count, -1)
-        )
 
     def prox(self, v: Array, step: Any) -> Array:
         """Return the prox of g at a finite ``v``."""
@@ -173,12 +160,6 @@ class Term:
         if self.g is None or self.is_set:
             return 0.0
         return -self.g._conjugate_at_zero(np.zeros(self.stack_shape, self.zero.dtype))
-
-    @cached_property
-    def has_partial_prox(self) -> bool:
-        """Whether g is exact, and offers a cheaper form of its prox for methods to step with."""
-        g = self.g
-        return g is not None and g.exact and g._inexact_prox(self.zero, 1.0, inf, None) is not None
 
     def inexact_prox(self, v: Array, warm: WarmStart) -> tuple[Subgradient, Any] | None:
         """Return the prox with its error bound, and its state, if g offers that."""

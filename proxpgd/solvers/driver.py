@@ -186,7 +186,7 @@ class Run:
             return
         # Terms with no conic form are left out. That gives only a guess, like any other.
         problem, x = self._problem, iterate.point.x
-        terms = (Term(None, t.K, x) if t.conic_form() is None else t for t in problem.terms)
+        terms = (Term(None, t.K, x) if t.structure.conic_form is None else t for t in problem.terms)
         start = Iterate(Evaluation(replace(problem, terms=tuple(terms)), x), iterate.step)
         method, self._next_search = InteriorPoint.prepare(start.point.problem, start.point), inf
         if method is None:

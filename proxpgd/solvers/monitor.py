@@ -28,7 +28,7 @@ class Monitor:
 
     def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
         self._problem, self._tol = problem, tolerances.residual
-        if self._tol == inf and any(term.has_partial_prox for term in problem.terms):
+        if self._tol == inf and any(term.structure.has_partial_prox for term in problem.terms):
             self._tol = _COSTLY * tolerances.gap
         self._gap, self.count, self._earliest = tolerances.gap, -1, 0.0
         self._scale: float | None = None

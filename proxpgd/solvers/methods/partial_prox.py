@@ -4,7 +4,6 @@ from math import inf
 from typing import Any
 
 from proxpgd._arrays import Array, inner, rough_norm
-from proxpgd.operators.base import Operator
 from proxpgd.problem.terms import Term
 
 # The error of call k is kept under a share of the change in the input, which falls as 1/k² to the
@@ -20,8 +19,8 @@ class PartialProx:
     ``value`` is that of the operator at the last result, where that comes for free.
     """
 
-    def __init__(self, g: Operator, cold: bool) -> None:
-        self._g, self._calls = g, 0
+    def __init__(self, term: Term, cold: bool) -> None:
+        self._term, self._calls = term, 0
         self._first_share = _FIRST_SHARE if cold else 0.0
         self._input: Array | None = None
         self._warm: Any = None
@@ -30,7 +29,7 @@ class PartialProx:
     @classmethod
     def offered(cls, term: Term, start: Array) -> "PartialProx | None":
         """Return the prox for a run from this start, if the term has such a form."""
-        return cls(term.g, not start.any()) if term.g and term.has_partial_prox else None
+        return cls(term, not start.any()) if term.structure.has_partial_prox else None
 
     def __call__(self, v: Array, step: float) -> Array:
         self._calls, self.value = self._calls + 1, None
@@ -39,10 +38,11 @@ class PartialProx:
         else:
             share = max(self._first_share / self._calls**2, _LEAST_SHARE)
             error = inf if self._calls % _PERIOD else share * rough_norm(v - self._input)
-        found = self._g._inexact_prox(v, step, error / (2 * step) * error, self._warm)
+        structure = self._term.structure
+        found = structure.inexact_prox(v, step, error / (2 * step) * error, self._warm)
         if found is None:
-            return self._g._prox_stack(self._g._stack(v), step).reshape(v.shape)
+            return self._term.prox(v, step)
         self._warm, self._input = found.warm, v
-        if self._g._homogeneous:  # Euler's identity saves a decomposition.
+        if structure.homogeneous:  # Euler's identity saves a decomposition.
             self.value = inner(found.subgradient, found.x)
         return found.x

@@ -25,8 +25,7 @@ class WarmProx:
         self._loosest = 0.0
         self.warm: WarmStart | None = None
         self.error = 0.0
-        real = term.g is not None and term.K is None and term.zero.dtype == float
-        self.fused = term.g._fused_steps(term.zero.shape) if real and term.g else None
+        self.fused = term.structure.fused_steps() if term.K is None else None
 
     def objective(self, problem: Problem, point: Evaluation) -> float | None:
         """Return the objective at the last result for the first term, if that saves work."""

@@ -197,7 +197,7 @@ def formulate(problem: Problem, point: Evaluation) -> Program | None:
     """Return the program, if every term has a conic form and the loss has a Hessian."""
     if point.x.dtype.kind == "c" or not problem.has_convex_terms:
         return None
-    forms = [term.conic_form() for term in problem.terms]
+    forms = [term.structure.conic_form for term in problem.terms]
     maps = [matrix_of(term) for term in problem.terms]
     if None in forms or any(K is NotImplemented for K in maps):
         return None

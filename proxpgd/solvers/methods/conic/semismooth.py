@@ -68,7 +68,7 @@ class SemismoothNewton:
         fits = (
             x.size <= _LARGEST_ORDER and x.size * sum(t.zero.size for t in terms) <= _MOST_ENTRIES
         )
-        offered = all(term.g is None or term.g._has_jacobian for term in terms)
+        offered = all(term.structure.has_jacobian for term in terms)
         suits = problem.convex and problem.exact and x.dtype.kind != "c"
         return cls(problem) if fits and offered and suits else None
 
@@ -212,11 +212,11 @@ def _multiplier_slope(term: Term, K: Array | None, v: Array, step: float) -> Arr
     """Return the derivative of a term's multiplier in x, with as few products as it takes."""
     if term.g is None:
         return np.zeros((v.size, v.size))
-    jacobian = term.g.jacobian(v, step)
+    jacobian = term.structure.jacobian(v, step)
     if term.separable:
-        slopes = (1 - jacobian @ np.ones(v.size)) / step
+        slopes = (1 - jacobian(np.ones(v.size))) / step
         return np.diag(slopes) if K is None else np.asarray(slopes[:, None] * K)
     if K is not None and K.shape[1] < len(K):
-        return np.asarray((K - jacobian @ K) / step)
-    slope = (np.eye(v.size) - jacobian @ np.eye(v.size)) / step
+        return np.asarray((K - np.transpose([jacobian(column) for column in K.T.copy()])) / step)
+    slope = (np.eye(v.size) - np.transpose([jacobian(unit) for unit in np.eye(v.size)])) / step
     return np.asarray(slope if K is None else slope @ K)

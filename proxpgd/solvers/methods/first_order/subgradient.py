@@ -138,9 +138,8 @@ class _DistanceOverGradients(Steps):
 
     def __init__(self, problem: Problem, start: Evaluation) -> None:
         slope = norm(start.gradient) or 1.0
-        self._start, self._modulus = start.x, problem.f.strong_convexity
-        if problem.g.g is not None:
-            self._modulus += problem.g.g._modulus
+        self._start = start.x
+        self._modulus = problem.f.strong_convexity + problem.g.structure.modulus
         self._distance = _FIRST_MOVE * (norm(start.x) or abs(start.loss) / slope or 1.0)
         self._gradients, self._taken = 0.0, 0
         self.step = self._distance / slope

@@ -28,7 +28,7 @@ class IndependentColumns:
     @classmethod
     def of(cls, problem: Problem, hessian: Hessian | None) -> "IndependentColumns | None":
         """Return the solver, if neither the Hessian nor the operator couples the columns."""
-        shape, g, pieces = problem.x0.shape, problem.g.g, problem.pieces
+        shape, pieces = problem.x0.shape, problem.pieces
         if hessian is None or len(shape) != 2 or shape[0] > LARGEST_FACTORISED or shape[1] == 1:
             return None
         if not problem.convex or isinstance(hessian.shared_block(shape[1]), Diagonal | None):
@@ -37,8 +37,8 @@ class IndependentColumns:
         if pieces is not None and not pieces.rows:
             pieces = pieces.map(lambda field: field.reshape(shape).T)
             return cls(problem, pieces) if (pieces.ridge == pieces.ridge[0]).all() else None
-        if pieces is None and g is not None and (pieces := g._column_pieces(shape)) is not None:
-            pieces = pieces.flat(shape[:1]).map(lambda field: np.broadcast_to(field, shape[::-1]))
+        if pieces is None and (pieces := problem.g.structure.column_pieces) is not None:
+            pieces = pieces.map(lambda field: np.broadcast_to(field, shape[::-1]))
             return cls(problem, pieces)
         return None
 

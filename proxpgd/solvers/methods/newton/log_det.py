@@ -61,10 +61,8 @@ class LogDetNewton:
             return None
         if problem.f.smoothness != 0 or any(t.g is None or t.K is not None for t in terms):
             return None
-        operators: list[Any] = [term.g for term in terms]
-        for j, g in enumerate(operators):
-            if (weight := g._log_det_weight()) and (pieces := operators[1 - j]._pieces(shape)):
-                p = pieces.flat(shape)
+        for j, term in enumerate(terms):
+            if (weight := term.structure.log_det_weight) and (p := terms[1 - j].structure.pieces):
                 fields = (
                     f.reshape(shape) for f in (p.lower, p.upper, p.l1, p.kink, p.slope, p.ridge)
                 )

@@ -44,12 +44,7 @@ def applies(problem: Problem, start: Evaluation) -> bool:
         suits = problem.f.convex and problem.g.has_value and separation.has_formula
     else:
         suits = start.x.size <= LARGEST_FACTORISED or (problem.f.convex and bool(separation))
-    if (
-        not suits
-        and start.x.ndim == 2
-        and problem.g.g
-        and problem.g.g._column_pieces(start.x.shape)
-    ):
+    if not suits and problem.g.structure.column_pieces:
         return IndependentColumns.of(problem, start.hessian()) is not None
     return suits and start.hessian() is not None
 

@@ -10,7 +10,6 @@ import numpy as np
 from proxpgd._arrays import Array, all_finite, inner
 from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.hessians import Hessian
-from proxpgd.operators.derivatives.linearized import Linearized
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import InnerIterate
 from proxpgd.solvers.methods.newton import coordinates, dual_model, faces, models
@@ -81,7 +80,7 @@ class Subproblems:
         """From now on, factorise wherever that is affordable."""
         problem = self._problem
         if not self._factorising and problem.convex and self._separation.has_formula:
-            self._by_duals = problem.g.g is not None and problem.g.g._has_jacobian
+            self._by_duals = problem.g.g is not None and problem.g.structure.has_jacobian
         self._factorising = problem.g.convex
 
     def solve(self, point: Evaluation, hessian: Hessian) -> Shown[Proposal | None]:
@@ -212,11 +211,11 @@ class Subproblems:
         self, root: Array, x: Array, gradient: Array, index: Array, share: float
     ) -> Shown[Proposal | None]:
         """Take Newton steps through the Jacobian of the prox, until they fail twice in a row."""
-        g, shape, zeros = self._problem.g, self._problem.g.stack_shape, np.zeros(x.size)
+        structure, zeros = self._problem.g.structure, np.zeros(x.size)
 
         def jacobian(v: Array, step: float) -> Callable[[Array], Array]:
-            product = Linearized(g.g, embed(x, index, v).reshape(shape), step).jacobian
-            return lambda u: product(embed(zeros, index, u).reshape(shape)).ravel()[index]
+            product = structure.jacobian(embed(x, index, v), step)
+            return lambda u: product(embed(zeros, index, u))[index]
 
         model = root, x[index], gradient[index], self._restricted_prox(x, index)
         whole = partial(embed, x, index)

@@ -8,7 +8,6 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._formula import clip, soft
-from proxpgd.operators.blocks import Blocks
 from proxpgd.problem.problem import Problem
 from proxpgd.solvers.methods.newton import faces
 from proxpgd.solvers.methods.newton.coordinates import Part
@@ -26,10 +25,8 @@ class Separation:
         self._g, self._shape, self.pieces = problem.g, problem.x0.shape or (1,), problem.pieces
         self.problem = problem
         self.blocks: Any = None
-        if self.pieces is None and problem.exact and not problem.is_split and problem.g.g:
-            self.blocks = problem.g.g._blocks(self._shape)
-            if self.blocks is None and problem.g.separable:
-                self.blocks = Blocks()
+        if self.pieces is None and not problem.is_split:
+            self.blocks = problem.g.structure.blocks
             if self._labels is not None and not self._labels.any():  # One block is no separation.
                 self.blocks = None
 
