@@ -1,0 +1,61 @@
+"""The costly calls of NumPy and SciPy, in a form that a time limit or Ctrl-C can cut short.
+
+Each takes the arguments of its namesake and returns the same bits. None writes to its input.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import linalg as sparse_linalg
+
+from proxpgd._deadline import interruptible
+
+# The multiplications in a second of one core, in BLAS and in a sparse loop. These need only be
+# right to a factor of five, as they decide no more than which calls get a thread.
+DENSE_RATE, SPARSE_RATE = 1e10, 1e9
+# A routine costs about as much for each matrix of a stack as if its order were this much higher.
+_OVERHEAD = 50
+
+
+def _dense(function: Callable[..., Any], factor: float) -> Callable[..., Any]:
+    """Wrap a routine that takes as long as ``factor·m·n·min(m, n)`` multiplications of BLAS."""
+    seconds = factor / DENSE_RATE
+
+    def call(A: Any, *args: Any, **kwargs: Any) -> Any:
+        work = A.size * (min(A.shape[-2:]) + _OVERHEAD)
+        return interruptible(seconds * work, function, A, *args, **kwargs)
+
+    return call
+
+
+cholesky = _dense(np.linalg.cholesky, 0.3)
+solve = _dense(np.linalg.solve, 0.5)
+inv = _dense(np.linalg.inv, 2)
+eigvalsh = _dense(np.linalg.eigvalsh, 2)
+eigh = _dense(np.linalg.eigh, 5)
+qr = _dense(np.linalg.qr, 3)
+pivoted_qr = _dense(lambda A, **options: linalg.qr(A, pivoting=True, **options), 5)
+lu = _dense(linalg.lapack.dgetrf, 0.5)
+svd = _dense(np.linalg.svd, 10)
+pinv = _dense(np.linalg.pinv, 10)
+lstsq = _dense(np.linalg.lstsq, 10)
+
+
+def matmul(A: Any, B: Any) -> Any:
+    """Return ``A @ B``, for dense or sparse matrices, or stacks of dense ones."""
+    is_dense = isinstance(A, np.ndarray) and isinstance(B, np.ndarray)
+    stored = A.nnz if sparse.issparse(A) else A.size
+    seconds = stored * B.shape[-1] / (DENSE_RATE if is_dense else SPARSE_RATE)
+    return interruptible(seconds, lambda: A @ B)
+
+
+def filled_in(order: int) -> float:
+    """Return the seconds that a sparse factorisation takes if its factor fills in altogether."""
+    return float(order) ** 3 / 6 / SPARSE_RATE
+
+
+def splu(A: Any, **options: Any) -> Any:
+    """Return the sparse LU factors of A."""
+    return interruptible(filled_in(A.shape[0]), sparse_linalg.splu, A, **options)
