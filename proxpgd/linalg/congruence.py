@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxpgd._arrays import Array
+from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Hessian
 
 _ROUNDING = 1e-12
@@ -27,10 +28,12 @@ class Congruence(Hessian):
         """Return ``DW``."""
         D, (i, j) = np.zeros_like(self.W), self.entries
         D[i, j] = D[j, i] = v
-        return np.asarray(D @ self.W)
+        return np.asarray(routines.matmul(D, self.W))
 
     def apply(self, v: Array) -> Array:
-        return np.asarray(self._counts * (self.W @ self.half_product(v))[self.entries])
+        return np.asarray(
+            self._counts * routines.matmul(self.W, self.half_product(v))[self.entries]
+        )
 
     def solve_roughly(self, b: Array, ridge: Array, inverse: Array, steps: int) -> Array:
         """Take steps of conjugate gradients, given the ``inverse`` of W.

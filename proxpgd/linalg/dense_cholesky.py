@@ -8,6 +8,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from proxpgd._arrays import EPS, Array
+from proxpgd._deadline import poll
+from proxpgd.linalg import routines
 
 # Under this order OpenBLAS stays on one thread, and SciPy's call has less overhead.
 _THREADED = 64
@@ -19,7 +21,7 @@ def factorise(H: Array) -> Array | None:
         factor, failed = lapack.dpotrf(H, clean=False)
         return None if failed else np.asarray(factor)
     try:
-        return np.asarray(np.linalg.cholesky(H.T).T)
+        return np.asarray(routines.cholesky(H.T).T)
     except np.linalg.LinAlgError:
         return None
 
@@ -36,4 +38,5 @@ def factorise_shifted(H: Array) -> Array:
 
 def solve(factor: Array, b: Array) -> Array:
     """Return ``H⁻¹b`` for a vector."""
+    poll()
     return np.asarray(blas.dtrsv(factor, blas.dtrsv(factor, b, trans=1), overwrite_x=True))

@@ -9,8 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._deadline import poll
 from proxpgd._validate import Matrix
 from proxpgd.kernels import Lazy
+from proxpgd.linalg import routines
 from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import BLOCK, column_squares
@@ -73,6 +75,7 @@ class Gram(Hessian):
         return Gram(self._A[:, columns], self._W, k, self._centred, places * k + index % k)
 
     def apply(self, v: Array) -> Array:
+        poll()
         x = np.zeros(self._A.shape[1] * self._outputs)
         x[self._kept] = v
         z = self._A @ (x.reshape(-1, self._outputs) if self._outputs > 1 else x)
@@ -118,7 +121,7 @@ class Gram(Hessian):
             return None
         if not np.isfinite(self._W).all():
             return None
-        values, vectors = np.linalg.eigh(self._W)
+        values, vectors = routines.eigh(self._W)
         roots = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]).transpose(1, 2, 0).copy()
         data = self._A.T.toarray() if sparse.issparse(self._A) else self._A.T
         B, intercepts = np.empty((len(columns), k * m)), roots.reshape(k, -1)
@@ -146,7 +149,7 @@ class Gram(Hessian):
         total = self._W.sum(axis=0)
         if total.ndim == 0:
             return 1 / total if total > 0 else 0.0
-        return np.linalg.pinv(total, 1e-12, hermitian=True)
+        return routines.pinv(total, 1e-12, hermitian=True)
 
     def _weigh(self, z: Array) -> Array:
         return np.asarray(
@@ -189,6 +192,7 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
     if sparse.issparse(A) and (A.nnz / m) ** 2 < n * (_DENSE_COLUMN + _DENSE_PAIR * n):
         A = A.tocsr()
         for start in range(0, m, step := 500 * BLOCK * m // (A.nnz * n + 1) + 1):
+            poll()
             gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)
         gram.mirror(H)
         return H, w @ A if centred else sums
@@ -209,6 +213,6 @@ def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
             block *= roots[:, None]
         elif not as_given:
             block = block * roots[:, None]
-        H += block.T @ block
+        H += routines.matmul(block.T, block)
         sums += roots @ block if centred else 0.0
     return (H, sums) if sign > 0 else (-H, -sums)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, rough_norm, squared_norm
+from proxpgd.linalg import routines
 
 # Under this order, a whole decomposition takes less time than the calls of a partial one.
 SMALLEST_ORDER = 100
@@ -68,17 +69,19 @@ def gaussian(rows: int, start: int, stop: int) -> Array:
 
 def singular_step(A: Array, product: Array) -> Ritz:
     """Take a step of subspace iteration from ``A·basis`` (Halko, Martinsson and Tropp, 2011)."""
-    Q = np.linalg.qr(product)[0]
-    right, values, rotation = np.linalg.svd((Q.conj().T @ A).conj().T, full_matrices=False)
-    return Ritz(Q @ rotation.conj().T, values, right, A @ right)
+    Q = routines.qr(product)[0]
+    right, values, rotation = routines.svd(
+        routines.matmul(Q.conj().T, A).conj().T, full_matrices=False
+    )
+    return Ritz(Q @ rotation.conj().T, values, right, routines.matmul(A, right))
 
 
 def hermitian_step(A: Array, basis: Array, product: Array, direction: Array | None) -> Ritz:
     """Take a step of LOBPCG (Knyazev, 2001) towards the largest eigenvalues, of either sign."""
     k = basis.shape[1]
     blocks = [basis, product] if direction is None else [basis, product, direction]
-    Q = np.linalg.qr(np.hstack(blocks))[0]
-    values, vectors = np.linalg.eigh(Q.conj().T @ (AQ := A @ Q))
+    Q = routines.qr(np.hstack(blocks))[0]
+    values, vectors = routines.eigh(Q.conj().T @ (AQ := routines.matmul(A, Q)))
     values, vectors = values[: -k - 1 : -1], np.ascontiguousarray(vectors[:, : -k - 1 : -1])
     return Ritz(U := Q @ vectors, values, U, AQ @ vectors, Q[:, k:] @ vectors[k:])
 
@@ -88,7 +91,7 @@ def eigenvalues_are_under(H: Array, bound: float) -> bool:
     H *= -1
     H.flat[:: len(H) + 1] += bound
     try:
-        np.linalg.cholesky(H.T)  # In LAPACK's own order, the copy is quicker.
+        routines.cholesky(H.T)  # In LAPACK's own order, the copy is quicker.
     except np.linalg.LinAlgError:
         return False
     return True
@@ -103,23 +106,24 @@ def singular_values_are_under(A: Array, bound: float) -> bool:
 
 def largest_singular_value(A: Array) -> float:
     """Return the spectral norm, which unlike the small singular values survives squaring."""
-    return float(np.sqrt(np.linalg.eigvalsh(_gram(A))[-1]))
+    return float(np.sqrt(routines.eigvalsh(_gram(A))[-1]))
 
 
 def _gram(A: Array) -> Array:
-    return np.asarray(A.conj().T @ A if len(A) >= A.shape[1] else A @ A.conj().T)
+    tall, adjoint = len(A) >= A.shape[1], A.conj().T
+    return np.asarray(routines.matmul(adjoint, A) if tall else routines.matmul(A, adjoint))
 
 
 def singular_values(A: Array) -> Array | None:
     """Return all the singular values of a matrix that has low rank to rounding, and else None."""
     k = _least_rank(A) + OVERSAMPLING
     while k <= widest_block(A):
-        Q = np.linalg.qr(A @ gaussian(A.shape[1], 0, k))[0]
+        Q = routines.qr(A @ gaussian(A.shape[1], 0, k))[0]
         rest = Q @ (B := Q.conj().T @ A)
         rest -= A
         if rough_norm(rest) <= ROUNDING * rough_norm(B):
             values = np.zeros(min(A.shape))
-            values[:k] = np.linalg.svd(B.T, compute_uv=False)
+            values[:k] = routines.svd(B.T, compute_uv=False)
             return values
         k *= 2
     return None
@@ -130,7 +134,7 @@ def _least_rank(A: Array) -> int:
     k = 2 * FIRST_BLOCK
     while True:
         part = A[:: len(A) // k, :: A.shape[1] // k][:k, :k]
-        pivots = np.abs(np.diagonal(np.linalg.qr(part, mode="r")))
+        pivots = np.abs(np.diagonal(routines.qr(part, mode="r")))
         rank = int(np.count_nonzero(pivots > _DEPENDENT * pivots.max()))
         if rank < k or k >= widest_block(A):
             return rank

@@ -56,6 +56,21 @@ def filled_in(order: int) -> float:
     return float(order) ** 3 / 6 / SPARSE_RATE
 
 
-def splu(A: Any, **options: Any) -> Any:
+def splu(A: Any, *args: Any, **options: Any) -> Any:
     """Return the sparse LU factors of A."""
-    return interruptible(filled_in(A.shape[0]), sparse_linalg.splu, A, **options)
+    return interruptible(filled_in(A.shape[0]), sparse_linalg.splu, A, *args, **options)
+
+
+def assignment(gains: Any) -> Any:
+    """Return the rows and columns of the matching that gains most."""
+    from scipy.optimize import linear_sum_assignment
+
+    return interruptible(filled_in(len(gains)), linear_sum_assignment, gains, maximize=True)
+
+
+def linprog(costs: Any, *, A_eq: Any, **options: Any) -> Any:
+    """Solve a linear program. The estimate is one pass over the matrix for each of many pivots."""
+    from scipy.optimize import linprog
+
+    seconds = A_eq.size * 10 * min(A_eq.shape) / SPARSE_RATE
+    return interruptible(seconds, linprog, costs, A_eq=A_eq, **options)

@@ -18,9 +18,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import LinearOperator, minres, splu
+from scipy.sparse.linalg import LinearOperator, minres
 
 from proxpgd._arrays import Array, norm
+from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum
 from proxpgd.linalg.maps import LinearMap
 
@@ -150,7 +151,7 @@ class Sensitivity:
                 return None
             basis = np.vstack([basis, z / length])
         if len(basis):
-            rests, turn = np.linalg.eigh(basis @ np.array([across(z) for z in basis]).T)
+            rests, turn = routines.eigh(basis @ np.array([across(z) for z in basis]).T)
             basis, rests = turn[:, rests > _FREE].T @ basis, rests[rests > _FREE]
             values = np.append(values, np.where(rests > 1 - _FREE, 0.0, 1 - rests))
         return _Rows(size, index, coupled, basis, values)
@@ -266,11 +267,11 @@ def _kkt_inverse(
     M, shift = M * scales * scales[:, None], np.full(order, _REGULARISATION)
     shift[n:] *= -1
     if sparse.issparse(M):
-        roughly = splu(sparse.csc_array(M + sparse.diags_array(shift))).solve
+        roughly = routines.splu(sparse.csc_array(M + sparse.diags_array(shift))).solve
     else:
         shifted = M.copy()
         shifted.ravel()[:: order + 1] += shift
-        lu, pivots, _ = lapack.dgetrf(shifted)
+        lu, pivots, _ = routines.lu(shifted)
 
         def roughly(b: Array) -> Any:
             return lapack.dgetrs(lu, pivots, b)[0]

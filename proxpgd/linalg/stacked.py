@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
+from proxpgd.linalg import routines
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import gram
@@ -30,6 +32,7 @@ class Stacked:
         self.rows, self.columns = len(dense) + (0 if rest is None else rest.shape[0]), columns
 
     def apply(self, x: Array) -> Array:
+        poll()
         if self.rest is None:
             return np.asarray(self.dense @ x[: self._width])
         if not self._split:
@@ -126,7 +129,7 @@ def weighted_gram(A: Array, weights: Array) -> Array:
     """Return ``Aᵀ·diag(weights)·A``, for weights that are not negative."""
     roots, step = np.sqrt(weights)[:, None], max(_BLOCK // (A.shape[1] + 1), 2 * A.shape[1])
     blocks = (A[i : i + step] * roots[i : i + step] for i in range(0, len(A), step))
-    return np.asarray(reduce(iadd, (block.T @ block for block in blocks)))
+    return np.asarray(reduce(iadd, (routines.matmul(block.T, block) for block in blocks)))
 
 
 def typical(sizes: Array) -> float:

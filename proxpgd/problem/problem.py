@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
+from proxpgd._deadline import poll
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
@@ -234,6 +235,7 @@ class Evaluation:
 
     @_lazy
     def _value_and_derivative(self) -> tuple[float, Any]:
+        poll()
         return self._oracle.evaluate(self.x, self.predictor)
 
     @_lazy
@@ -243,6 +245,7 @@ class Evaluation:
 
     def evaluate(self) -> float:
         """Return `loss` at a new point, in less time than computing each part on demand takes."""
+        poll()
         self.predictor = predictor = self._oracle.predictor(self.x)
         self._value_and_derivative = found = self._oracle.evaluate(self.x, predictor)
         self.loss = found[0]

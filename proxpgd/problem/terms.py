@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, all_finite, norm
+from proxpgd._deadline import poll
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
 from proxpgd.operators.indicator import Indicator
@@ -110,6 +111,7 @@ class Term:
         """Return the prox of g at a finite ``v``."""
         if self.g is None:
             return v
+        poll()
         return self.g._prox_stack(v.reshape(self.stack_shape), step).reshape(v.shape)
 
     def into_domain(self, z: Array) -> Array:

@@ -1,15 +1,17 @@
 """The intersection of convex sets."""
 
 from collections.abc import Callable
-from math import inf, prod, sqrt
+from math import inf, prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
+from proxpgd._deadline import poll
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.hessians import Diagonal
+from proxpgd.linalg.momentum import Momentum
 from proxpgd.linalg.sensitivity import Coupling, Sensitivity
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step, mathematics_of
@@ -185,8 +187,9 @@ class Intersection(ConvexSet):
         floor = (self.tol if self._homogeneous else 4 * EPS) * norm(v)
         # No gap can be resolved below the error of the members' own projections.
         goal = goal if all(member.exact for member in self._members) else inf
-        weight, next_test = 1.0, _FIRST_EMPTINESS_TEST
+        momentum, next_test = Momentum(), _FIRST_EMPTINESS_TEST
         for iteration in range(1, max_iter + 1):
+            poll()
             x = project(last, v - ahead.sum(axis=0) / count)
             gaps = x - np.array([project(s, x + y) for s, y in zip(others, ahead, strict=True)])
             miss = norm(gaps)
@@ -204,10 +207,8 @@ class Intersection(ConvexSet):
             if iteration == max_iter:
                 break
             change, duals = ahead + gaps - duals, ahead + gaps
-            if inner(gaps / miss, change) < 0:
-                weight = 1.0
-            before, weight = weight, (1 + sqrt(1 + 4 * weight**2)) / 2
-            ahead = duals + (before - 1) / weight * change
+            momentum.advance(restart=inner(gaps / miss, change) < 0)
+            ahead = duals + momentum.share() * change
         return _Ascent(x, ahead, miss, False)
 
     def _refuse_if_disjoint(
@@ -215,6 +216,7 @@ class Intersection(ConvexSet):
     ) -> None:
         """Average the projections. Any common point lies ``Σ‖gapᵢ‖² / ‖Σ gapᵢ‖`` or more away."""
         for _ in range(iterations):
+            poll()
             gaps = x - np.array([project(member, x) for member in self._members])
             apart, gradient = norm(gaps), gaps.sum(axis=0)
             if apart <= 100 * self.tol * norm(x):

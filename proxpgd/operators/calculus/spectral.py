@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from proxpgd._arrays import Array, Shape, norms
-from proxpgd.linalg import low_rank
+from proxpgd.linalg import low_rank, routines
 from proxpgd.operators.base import Operator, Step
 from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.derivatives.spectral import on_eigenvalues, on_singular_values
@@ -56,7 +56,7 @@ def _rebuilt(v: Array, left: Array, before: Array, after: Array, right: Array) -
     """Multiply out a new spectrum. A matrix whose spectrum stays is not put through rounding."""
     used = np.flatnonzero(after.any(axis=0))
     span = slice(used[0], used[-1] + 1) if used.size else slice(0)  # Low rank saves work.
-    x: Array = (left[..., span] * after[:, None, span]) @ right[:, span]
+    x: Array = routines.matmul(left[..., span] * after[:, None, span], right[:, span])
     same = (before == after).all(axis=1)
     x[same] = v[same]
     return x
@@ -119,7 +119,7 @@ class OnEigenvalues(_Lifted, abstract=True):
         self._inner._check_point(shape[:1])
 
     def _spectrum(self, x: Array) -> Array:
-        return _finite(np.linalg.eigvalsh(hermitian_part(x)))
+        return _finite(routines.eigvalsh(hermitian_part(x)))
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
         if _is_small(v):
@@ -133,7 +133,7 @@ class OnEigenvalues(_Lifted, abstract=True):
         if not v.any():  # Solvers ask for this to set their scales.
             moved = self._inner._prox_stack(np.zeros(v.shape[:2]), step)
             return np.asarray(moved[:, None] * np.eye(v.shape[1], dtype=v.dtype))
-        values, U = np.linalg.eigh(v := hermitian_part(v))
+        values, U = routines.eigh(v := hermitian_part(v))
         moved = self._inner._prox_stack(_finite(values), step)
         return hermitian_part(_rebuilt(v, U, values, moved, adjoint(U)))
 
@@ -157,7 +157,7 @@ class OnSingularValues(_Lifted, abstract=True):
         worth = len(x) == 1 and low_rank.is_worth_trying(x[0])
         if worth and (values := low_rank.singular_values(x[0])) is not None:
             return values[None]
-        return _finite(np.linalg.svd(x, compute_uv=False))
+        return _finite(routines.svd(x, compute_uv=False))
 
     def _largest(self, x: Array) -> Array:
         """Return the first column of `_spectrum`."""
@@ -173,7 +173,7 @@ class OnSingularValues(_Lifted, abstract=True):
                 return v.copy() if new is None else np.asarray((U * new).dot(Vh)[None])
         if not v.any() and self._inner.convex:  # By symmetry, the prox of 0 is 0.
             return np.zeros_like(v)
-        U, values, Vh = np.linalg.svd(v, full_matrices=False)
+        U, values, Vh = routines.svd(v, full_matrices=False)
         return _rebuilt(v, U, values, self._inner._prox_stack(_finite(values), step), Vh)
 
     def _links(self, at: Linearized) -> list[Link]:

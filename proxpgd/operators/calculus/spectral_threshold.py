@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxpgd._arrays import Array, rough_norm, squared_norm
-from proxpgd.linalg import low_rank
+from proxpgd.linalg import low_rank, routines
 from proxpgd.linalg.low_rank import FIRST_BLOCK, OVERSAMPLING, Ritz
 from proxpgd.operators.base import Step
 from proxpgd.operators.calculus.spectral import (
@@ -67,7 +67,7 @@ class _Thresholding(_Lifted, abstract=True):
         left, values, right = self._decomposition(A)
         moved = self._inner._prox_stack(values[None], step)[0]
         r = int(np.count_nonzero(moved))
-        x = self._matrix((left[:, :r] * moved[:r]) @ right[:, :r].conj().T)
+        x = self._matrix(routines.matmul(left[:, :r] * moved[:r], right[:, :r].conj().T))
         basis = right[:, : _block(r)].copy() if _block(r) <= self._widest * len(values) else None
         return InexactProx(x, (A - x) / step, 0.0, _Start(basis))
 
@@ -167,7 +167,7 @@ class SingularValueThresholding(_Thresholding, OnSingularValues, abstract=True):
         return v
 
     def _decomposition(self, A: Array) -> tuple[Array, Array, Array]:
-        U, values, Vh = np.linalg.svd(A, full_matrices=False)
+        U, values, Vh = routines.svd(A, full_matrices=False)
         return U, values, Vh.conj().T
 
     def _step(self, A: Array, basis: Array, product: Array, direction: Array | None) -> Ritz:
@@ -208,7 +208,7 @@ class EigenvalueThresholding(_Thresholding, OnEigenvalues, abstract=True):
         return hermitian_part(v)
 
     def _decomposition(self, A: Array) -> tuple[Array, Array, Array]:
-        values, U = np.linalg.eigh(A)
+        values, U = routines.eigh(A)
         U = np.ascontiguousarray(U[:, ::-1])
         return U, values[::-1].copy(), U
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from proxpgd._arrays import Array, flat
+from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.jacobians import on_rows
 from proxpgd.operators.derivatives.linearized import (
     IDENTITY,
@@ -66,7 +66,7 @@ class Forest:
         above = children - children % count + self._parents[children % count]
         edges = sparse.csc_array((shares.ravel()[children], (above, children)), (shares.size,) * 2)
         # The matrix is triangular as it stands, so its factors are itself and the identity.
-        lu = splu(sparse.eye_array(shares.size, format="csc") - edges, "NATURAL", 0.0)
+        lu = routines.splu(sparse.eye_array(shares.size, format="csc") - edges, "NATURAL", 0.0)
         return Map(
             lambda d: lu.solve(d.ravel()).reshape(d.shape),
             lambda u: lu.solve(u.ravel(), "T").reshape(u.shape),

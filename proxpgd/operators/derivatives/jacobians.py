@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from proxpgd._arrays import EPS, Array, Shape, directions, flat, norm
+from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.linearized import (
     Linearized,
     Link,
@@ -70,7 +71,7 @@ def restricted(free: Product, equations: Map, count: int) -> Product:
 
 def row_space(rows: Array) -> Array:
     """Return orthonormal rows with the same span, for each matrix. Spare rows are zero."""
-    _, values, basis = np.linalg.svd(rows, full_matrices=False)
+    _, values, basis = routines.svd(rows, full_matrices=False)
     kept = values > 4 * max(rows.shape[-2:]) * EPS * values[..., :1]
     return np.asarray(basis * kept[..., None])
 

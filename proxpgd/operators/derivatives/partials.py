@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, directions, flat, norms, per_point
+from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.jacobians import dense_rows
 from proxpgd.operators.derivatives.linearized import (
     IDENTITY,
@@ -74,9 +75,7 @@ def right_side(at: Linearized, A: Any, tight: Array) -> Map:
         if chosen.any():
             rows = dense_rows(A, chosen)
             lengths = np.where(rows.any(axis=1), norms(rows), np.inf)[:, None]
-            inverse[chosen] = (
-                np.linalg.pinv(rows / lengths, rtol=4 * max(A.shape) * EPS).T / lengths
-            )
+            inverse[chosen] = routines.pinv(rows / lengths, rtol=4 * max(A.shape) * EPS).T / lengths
     shape = at.v.shape
     return Map(
         lambda d: np.broadcast_to(d @ inverses, flat(at.v).shape).reshape(shape),

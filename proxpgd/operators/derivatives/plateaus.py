@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import cg
 
 from proxpgd._arrays import Array
+from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.linearized import Map, Product
 
 # Beyond this many plateaus, a factor would cost more than conjugate gradients do.
@@ -53,7 +54,7 @@ class Plateaus:
             - along.T @ sparse.diags_array(curvatures) @ along
         )
         if len(sizes) <= _MOST_FACTORISED:
-            lu = splu(sparse.csc_array(system), "MMD_AT_PLUS_A", 0.0)
+            lu = routines.splu(sparse.csc_array(system), "MMD_AT_PLUS_A", 0.0)
             return lambda u: lu.solve(np.bincount(labels, u.ravel()))[labels]
         system = sparse.csr_array(system)
         inverse_diagonal = sparse.diags_array(1 / system.diagonal())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import EPS, Array
+from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.linearized import Linearized, Link, Map
 
 # Values this close, relatively, count as equal. That balances rounding against truncation.
@@ -17,7 +18,7 @@ _TIED = EPS**0.5
 
 def on_eigenvalues(v: Array, step: Any, inner: Any) -> Link:
     """Link to the operator that acts on the eigenvalues of the symmetric part."""
-    values, U = np.linalg.eigh(v / 2 + v.mT / 2)
+    values, U = routines.eigh(v / 2 + v.mT / 2)
     at = Linearized(inner, values, step)
     weights = _quotients(at, -1.0) / 2
 
@@ -30,7 +31,7 @@ def on_eigenvalues(v: Array, step: Any, inner: Any) -> Link:
 
 def on_singular_values(v: Array, step: Any, inner: Any, *, convex: bool = True) -> Link:
     """Link to the operator that acts on the singular values."""
-    U, values, Vh = np.linalg.svd(v, full_matrices=False)
+    U, values, Vh = routines.svd(v, full_matrices=False)
     at = Linearized(inner, values, step)
     even, odd = _quotients(at, -1.0, convex) / 2, _quotients(at, 1.0, convex) / 2
     ratios = 2 * odd.diagonal(0, 1, 2)  # These scale what lies outside the singular vectors.

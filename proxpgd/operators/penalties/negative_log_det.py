@@ -6,6 +6,7 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, double
+from proxpgd.linalg import routines
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.calculus.spectral import OnEigenvalues, hermitian_part, is_hermitian
 from proxpgd.operators.derivatives import partials
@@ -66,7 +67,7 @@ def _log_dets(x: Array) -> Array:
     Unlike eigenvalues, a Cholesky factor is accurate however the rows and columns are scaled.
     """
     try:
-        pivots = np.linalg.cholesky(x).diagonal(axis1=1, axis2=2).real
+        pivots = routines.cholesky(x).diagonal(axis1=1, axis2=2).real
     except np.linalg.LinAlgError:
         if len(x) == 1:
             return np.array([-inf])

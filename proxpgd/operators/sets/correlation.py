@@ -4,10 +4,10 @@ from math import ceil, log10, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
+from proxpgd.linalg import routines
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
 from proxpgd.operators.convex_set import ConvexSet
@@ -18,7 +18,7 @@ from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapsho
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 from proxpgd.operators.sets.box import NonNegative
-from proxpgd.operators.sets.dual_newton import conjugate_gradients, line_search, warn_unfinished
+from proxpgd.operators.sets.dual_newton import conjugate_gradients, improved, warn_unfinished
 
 # Input so large that any point of the set would meet the tolerance is scaled down to this.
 _LARGEST_RESOLVED = 1e6
@@ -124,7 +124,7 @@ class CorrelationMatrices(ConvexSet):
         H, allowed = hermitian_part(x), allowance(x, slack)
         near = (norms(x - H) <= allowed) & (norms(H.diagonal(0, 1, 2) - 1) <= allowed)
         near &= np.abs(H).max(axis=(1, 2)) <= 2
-        return np.asarray(near & (np.linalg.eigvalsh(H * near[:, None, None])[:, 0] >= -allowed))
+        return np.asarray(near & (routines.eigvalsh(H * near[:, None, None])[:, 0] >= -allowed))
 
     def _support(self, y: Array) -> float:
         C = hermitian_part(y)
@@ -178,7 +178,7 @@ def _newton(point: "_Dual", goal: float | None, most: int) -> tuple["_Dual", int
     for steps in range(most):
         if peak(point.residual) <= _WARM if goal is None else point.error() <= goal:
             return point, steps
-        if (better := line_search(point.moved, point, point.newton(), record)) is None:
+        if (better := improved(point.moved, point, point.newton(), record)) is None:
             return point, steps
         point, record = better, min(record, norm(better.residual))
     return point, most
@@ -189,7 +189,7 @@ class _Dual:
 
     def __init__(self, G: Array, shift: Array) -> None:
         self.G, self.shift = G, shift
-        self.values, self.P = np.linalg.eigh(G + np.diag(shift))
+        self.values, self.P = routines.eigh(G + np.diag(shift))
         self.positive = self.values > 0
         self.B = self.P[:, self.positive] * np.sqrt(self.values[self.positive])
         self.diagonal: Array = np.vecdot(self.B, self.B).real
@@ -204,12 +204,13 @@ class _Dual:
         side = self.positive if direct else ~self.positive
         P, part, own = self.P, self.P[:, side], self.values[side, None]
         weights = np.where(side, 1.0, 2 * own / np.where(side, 1.0, own - self.values))
-        diagonal = np.vecdot(np.abs(part) ** 2 @ weights, np.abs(P) ** 2)
+        diagonal = np.vecdot(routines.matmul(np.abs(part) ** 2, weights), np.abs(P) ** 2)
         size = min(norm(self.residual), 0.1)
         damping = 1e-3 * size / max(peak(self.values), 1.0)
 
         def apply(h: Array) -> Array:
-            product = np.vecdot(P, part @ (weights * ((part.conj().T * h) @ P))).real
+            rotated = routines.matmul(part.conj().T * h, P)
+            product = np.vecdot(P, routines.matmul(part, weights * rotated)).real
             return np.asarray((product if direct else h - product) + damping * h)
 
         diagonal = np.maximum(diagonal if direct else 1 - diagonal, 0.0) + damping
@@ -224,8 +225,8 @@ class _Dual:
         if not self.diagonal.min() > 0.25:
             return np.inf
         EB = (1 / np.sqrt(self.diagonal) - 1)[:, None] * self.B
-        half = EB @ (self.B + EB / 2).conj().T
-        across = self.negative_factor().conj().T @ EB
+        half = routines.matmul(EB, (self.B + EB / 2).conj().T)
+        across = routines.matmul(self.negative_factor().conj().T, EB)
         return sqrt(norm(half + half.conj().T) ** 2 + 2 * inner(across, across))
 
     def negative_factor(self) -> Array:
@@ -235,13 +236,14 @@ class _Dual:
     def complementarity(self) -> float:
         """Return ``<Z, feasible()>`` as a sum of squares. A zero row of X gets a 1 of its own."""
         N, empty = self.negative_factor(), self.diagonal <= 0
-        across = N.conj().T @ (self.B / np.sqrt(np.where(empty, 1.0, self.diagonal))[:, None])
+        B = self.B / np.sqrt(np.where(empty, 1.0, self.diagonal))[:, None]
+        across = routines.matmul(N.conj().T, B)
         return inner(across, across) + inner(N[empty], N[empty])
 
     def feasible(self) -> Array:
         """Scale X to a unit diagonal."""
         B = self.B / np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))[:, None]
-        X = hermitian_part(B @ B.conj().T)
+        X = hermitian_part(routines.matmul(B, B.conj().T))
         np.fill_diagonal(X, 1.0)
         return X
 
@@ -259,17 +261,19 @@ def _highest(C: Array) -> float:
             break
         mu = centring * gap / n
         try:
-            inverse = hermitian_part(np.linalg.inv(Z))
-            dy = np.linalg.solve((inverse * X.T).real, mu * inverse.diagonal().real - 1)
-            dX = hermitian_part(mu * inverse - X - (inverse * dy) @ X)
+            inverse = hermitian_part(routines.inv(Z))
+            dy = routines.solve((inverse * X.T).real, mu * inverse.diagonal().real - 1)
+            dX = hermitian_part(mu * inverse - X - routines.matmul(inverse * dy, X))
             primal, dual = _step(X, dX), _step(Z, np.diag(dy))
         except np.linalg.LinAlgError:  # Rounding has reached the boundary.
             break
         X, y = X + primal * dX, y + dual * dy
         centring = 0.1 if min(primal, dual) > 0.7 else 0.5
-    return float(y.sum() - n * np.linalg.eigvalsh(np.diag(y) - C)[0])
+    return float(y.sum() - n * routines.eigvalsh(np.diag(y) - C)[0])
 
 
 def _step(M: Array, change: Array) -> float:
     """Return a step of at most 1 that keeps a matrix well inside the positive definite cone."""
-    return 0.9 / max(-float(linalg.eigh(change, M, eigvals_only=True)[0]), 0.9)
+    root = routines.inv(routines.cholesky(M))
+    whitened = routines.matmul(routines.matmul(root, change), root.conj().T)
+    return 0.9 / max(-float(routines.eigvalsh(whitened)[0]), 0.9)

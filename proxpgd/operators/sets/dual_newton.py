@@ -1,15 +1,17 @@
 """What the projections by a semismooth Newton method on the dual share."""
 
 from collections.abc import Callable
-from math import inf
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from proxpgd._arrays import Array, norm
+from proxpgd._deadline import poll
 from proxpgd._warnings import ConvergenceWarning, warn
+from proxpgd.linalg.line_search import ACCEPT, line_search
 
-_MOST_TRIALS = 60
+# The share of the slope that a step aims to shed. It is under 1, as a step must not pass the minimum.
+_AIM = 7 / 8
 
 
 class Iterate(Protocol):
@@ -29,6 +31,7 @@ def conjugate_gradients(
     direction = residual / diagonal
     energy = residual @ direction
     for _ in range(2 * len(b) + 10):
+        poll()
         product = apply(direction)
         if not (curvature := direction @ product) > 0:
             break
@@ -42,7 +45,7 @@ def conjugate_gradients(
     return x
 
 
-def line_search(move: Callable[[Array], T], start: T, direction: Array, record: float) -> T | None:
+def improved(move: Callable[[Array], T], start: T, direction: Array, record: float) -> T | None:
     """Return a better ``move(t·direction)``, or None if rounding hides every one.
 
     It reads slopes alone, since values stop showing progress at half the digits. A point is taken
@@ -51,21 +54,14 @@ def line_search(move: Callable[[Array], T], start: T, direction: Array, record: 
     first = float(start.residual @ direction)
     if not first < 0:
         return None
-    lo, hi, at_lo, at_hi, t, best = 0.0, inf, first, inf, 1.0, None
-    for _ in range(_MOST_TRIALS):
-        trial = move(t * direction)
-        slope = float(trial.residual @ direction)
-        if first / 2 <= slope <= 0 or norm(trial.residual) <= record / 2:
-            return trial
-        if slope < 0:
-            lo, at_lo, best = t, slope, trial
-        else:
-            hi, at_hi = t, slope
-        if hi == inf:
-            t *= 4
-        else:
-            t = lo + (hi - lo) * min(max((at_lo - first / 8) / (at_lo - at_hi), 0.2), 0.9)
-    return best
+
+    def trial(step: float) -> tuple[float, T]:
+        point = move(step * direction)
+        shed = 1 - float(point.residual @ direction) / first
+        passes = 0.5 <= shed <= 1 or norm(point.residual) <= record / 2
+        return ACCEPT if passes else shed / _AIM, point
+
+    return line_search(trial)
 
 
 def warn_unfinished(name: str, bound: float, goal: float, steps: int) -> None:

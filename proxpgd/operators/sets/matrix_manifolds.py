@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxpgd._arrays import Array, Shape, directions, flat
+from proxpgd.linalg import routines
 from proxpgd.operators.base import Step
 from proxpgd.operators.calculus.spectral import OnSingularValues, check_matrix
 from proxpgd.operators.derivatives.linearized import Linearized, Link
@@ -19,9 +20,9 @@ def _decompose(v: Array) -> tuple[Array, Array, Array]:
     LAPACK would also go by the type of the array, and by the signs of its zeros.
     """
     v = v + 0.0
-    U, values, Vh = np.linalg.svd(v, full_matrices=False)
+    U, values, Vh = routines.svd(v, full_matrices=False)
     if v.dtype.kind == "c" and (real := ~flat(v.imag).any(axis=1)).any():
-        U[real], values[real], Vh[real] = np.linalg.svd(v.real[real], full_matrices=False)
+        U[real], values[real], Vh[real] = routines.svd(v.real[real], full_matrices=False)
     return U, values, Vh
 
 

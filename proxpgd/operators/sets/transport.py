@@ -9,6 +9,7 @@ from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
+from proxpgd.linalg import routines
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.conic import Block
@@ -18,7 +19,7 @@ from proxpgd.operators.derivatives.linearized import Map
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
-from proxpgd.operators.sets.dual_newton import conjugate_gradients, line_search, warn_unfinished
+from proxpgd.operators.sets.dual_newton import conjugate_gradients, improved, warn_unfinished
 from proxpgd.operators.sets.equations import EMPTY
 
 # The two totals may disagree by this much, relatively, for the rounding in their data.
@@ -204,7 +205,7 @@ class TransportPolytope(ConvexSet):
                 met = point.error() <= self.tol if goal is None else point.gap() <= goal
             if met or point.balanced():
                 return point, steps
-            if (better := line_search(point.moved, point, point.newton(), record)) is None:
+            if (better := improved(point.moved, point, point.newton(), record)) is None:
                 return point, steps
             gaining = norm(better.residual) < record / 4
             point, record = better, min(record, norm(better.residual))
@@ -222,17 +223,17 @@ class TransportPolytope(ConvexSet):
         return np.asarray((np.max(misses, axis=0) <= allowed) & (allowed < np.inf))
 
     def _support(self, y: Array) -> float:
-        from scipy.optimize import linear_sum_assignment, linprog
-
         (m, n), (rows, columns), size = y.shape, self._sums(y.shape), peak(y) or 1.0
         y = y / size
         if m == n and np.ptp(rows) == np.ptp(columns) == 0:
-            best = rows[0] * y[linear_sum_assignment(y, maximize=True)].sum()
+            best = rows[0] * y[routines.assignment(y)].sum()
         else:
             tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
             # The last equation follows from the others.
             A, b = sparse.vstack(_summing(m, n), "csr")[:-1], np.append(rows, columns)[:-1]
-            plan = linprog(-y.ravel(), A_eq=A, b_eq=b, options={**tight, "presolve": False})
+            plan = routines.linprog(
+                -y.ravel(), A_eq=A, b_eq=b, options={**tight, "presolve": False}
+            )
             if plan.status != 0:
                 raise ValueError(f"the support function could not be computed: {plan.message}")
             # Any prices of the rows give an upper bound, whatever the solver's tolerance.
@@ -307,7 +308,7 @@ class _Dual:
         if m + n <= _LARGEST_FACTORISED:
             H = np.diag(diagonal)
             H[:m, m:], H[m:, :m] = support, support.T
-            return np.linalg.solve(H, -self.residual)
+            return routines.solve(H, -self.residual)
         thin = 4 * diagonal[:m].sum() < m * n
         S = sparse.csr_array(support, dtype=float) if thin else support.astype(float)
         transposed = S.T

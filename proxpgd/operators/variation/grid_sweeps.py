@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
 from proxpgd.kernels.runtime import threads
 from proxpgd.linalg.differences import Differences
@@ -99,6 +100,7 @@ class GridSweeps:
         lengths = 1 / (step * (self._K.squared_norm or 1.0)), step, self._radius
         most = grid_flow.DEPTH * max(2, _LONGEST_CALL // grid_flow.DEPTH // self._image.size)
         for done in range(0, count, most):
+            poll()
             self._call(model, (min(most, count - done), *lengths))
 
     def measure(self) -> tuple[float, float]:

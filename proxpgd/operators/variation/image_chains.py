@@ -9,6 +9,8 @@ from math import log, sqrt
 import numpy as np
 
 from proxpgd._arrays import Array
+from proxpgd.linalg.momentum import Momentum
+from proxpgd._deadline import poll
 from proxpgd.operators.variation.image_dual import Start, Workspace
 from proxpgd.operators.variation.reports import Reports
 from proxpgd.operators.variation.total_variation_1d import TotalVariation1D
@@ -47,8 +49,9 @@ def iterate(
         yield 0, workspace.resume(state, *start)
         across = np.diff(start.flow[1], prepend=0.0)
         ahead = across.copy()
-    age, due, first_gap = 0, 0, 0.0
+    momentum, due, first_gap = Momentum(), 0, 0.0
     for done in range(1, max_iter + 1):
+        poll()
         turned[...] = np.add(v, ahead, out=lifted).T
         columns = chain._prox_stack(turned, 1.0)
         lifted[...] = columns.T
@@ -58,8 +61,8 @@ def iterate(
         move = np.subtract(across, before, out=before)
         ahead -= across
         # BLAS would start threads for this product, which then compete with the kernel's.
-        age = 0 if np.einsum("ij,ij->", ahead, move) > 0 else age + 1
-        move *= max(age - 1, 0) / (age + 2)
+        momentum.advance(restart=np.einsum("ij,ij->", ahead, move) > 0)
+        move *= momentum.share()
         np.add(across, move, out=ahead)
         if done >= min(due, max_iter):
             down = row_flow(columns, columns - turned, weight).T

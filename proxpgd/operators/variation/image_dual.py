@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from proxpgd._arrays import Array
+from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
 from proxpgd.kernels.runtime import threads
 from proxpgd.operators.variation.grid_sweeps import CACHE_LINE, aligned_zeros
@@ -98,6 +99,7 @@ def iterate(
     depth = max(1, min(image_flow.DEPTH, _LONGEST_CALL // v.size))
     done = age = due = 0
     while done < max_iter:
+        poll()
         passes = min(1 + age // (4 * depth), 64) if v.size <= _SMALL else 1
         count = min(passes * depth, max_iter - done)
         run = partial(task, (state, spare, age, count), rooms.copy())

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, parts, peak, times
+from proxpgd._deadline import poll
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
@@ -246,6 +247,7 @@ class SweptVariation(Variation, abstract=True):
         advance, done, age, mark = self._sweeps(problem, x, flow), 0, 0, inf
         del x, flow
         while done < budget:
+            poll()
             count = min(_FIRST_STAGE + age // 3, budget - done, _LONGEST_STAGE // v.size + 1)
             done, age = done + count, age + count
             yield done, (latest := advance(count, _STEP / age))

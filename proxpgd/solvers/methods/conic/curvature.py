@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, peak
+from proxpgd.linalg import routines
 from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum, Implicit
 from proxpgd.operators.conic import Block
@@ -92,6 +93,6 @@ def _by_differences(problem: Problem, point: Evaluation) -> Hessian | None:
     if not np.isfinite(H).all():
         return None
     roots = np.sqrt(np.abs(H.diagonal())) + 1e-150
-    values, vectors = np.linalg.eigh(H / roots / roots[:, None])
+    values, vectors = routines.eigh(H / roots / roots[:, None])
     vectors *= roots[:, None]
     return Explicit((vectors * np.maximum(values, 0.0)) @ vectors.T)

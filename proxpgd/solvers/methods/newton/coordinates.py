@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, norm
+from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.columns import Columns
 
@@ -94,6 +95,7 @@ def descend(
     run, lengths = K.sweeps(part.formula), np.sqrt(diagonal)
 
     def sweep(count: int) -> tuple[float, float, int]:
+        poll()
         floor = 8 * EPS * norm(lengths * z)
         found: tuple[float, float, int] = run(
             H.arrays, state, *tables, part.parameters, max(goal, floor), count
@@ -108,6 +110,7 @@ def descend(
             break
         if rounds or not share:
             for _ in range(_MOST_FACES):
+                poll()
                 size, found = face_steps.gather(H.arrays, state, *tables, face, work)
                 on_face = entries, blocks, face, work, found
                 aim, limit = max(goal / 4, _FORCING * last), min(most, 4 * size + 10)

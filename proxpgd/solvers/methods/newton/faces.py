@@ -7,6 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
+from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.operators.pieces import compact
 
@@ -218,10 +219,10 @@ def _within(table: Array, d: Array) -> Array:
 
 
 def _factorise_root(B: Array, factor: Array) -> int:
-    known, R = B.shape[1], np.asarray(np.linalg.qr(B, mode="r"))
+    known, R = B.shape[1], np.asarray(routines.qr(B, mode="r"))
     if (dependent := np.abs(R.diagonal()) < _DEPENDENT).any():
         floors = sqrt(active_set.PIVOT_FLOOR) * np.eye(known)[dependent]
-        R = np.asarray(np.linalg.qr(np.vstack([R, floors]), mode="r"))
+        R = np.asarray(routines.qr(np.vstack([R, floors]), mode="r"))
     factor[:known, :known] = R
     return int(known)
 

@@ -13,7 +13,9 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.kernels import Lazy
+from proxpgd.linalg import routines
 from proxpgd.linalg.congruence import Congruence
+from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
@@ -25,10 +27,10 @@ if TYPE_CHECKING:
 else:
     congruence = Lazy("solve.congruence")
 
-_MOST_STEPS, _MOST_HALVINGS, _MOST_SWEEPS = 200, 50, 2000
+_MOST_STEPS, _MOST_SWEEPS = 200, 2000
 # Up to this many entries, active sets are quicker than coordinate descent.
 _SMALL = 100
-_FEWEST_SWEEPS, _CG_STEPS, _FACE_HALVINGS = 8, 8, 4
+_FEWEST_SWEEPS, _CG_STEPS, _FACE_TRIALS = 8, 8, 4
 # Above this residual the gap is open, and a certificate would cost several steps.
 _NEAR = 1e-4
 # Under this Newton decrement a full step is safe, as the function is self-concordant.
@@ -80,7 +82,7 @@ class LogDetNewton:
         for _ in range(_MOST_STEPS):
             X = self._matrix(u)
             lengths = np.sqrt(np.outer(X.diagonal(), X.diagonal()))
-            inverse = np.linalg.inv(X / lengths) / lengths
+            inverse = routines.inv(X / lengths) / lengths
             hessian = Congruence((inverse + inverse.T) / 2, self._rows, self._columns)
             barrier = self._counts * hessian.W[self._rows, self._columns]
             gradient = self._slope - barrier
@@ -99,17 +101,24 @@ class LogDetNewton:
             new = u.copy()
             new[index] = yield from self._solve(*model, index, residual, iterate)
             decrement = sqrt(abs(inner(new - u, hessian.apply(new - u))))
-            promised = inner(gradient, new - u) + self._penalty(new) - self._penalty(u)
-            for halvings in range(_MOST_HALVINGS):
-                allowed = inf if decrement < _SAFE else objective + promised / 2**halvings / 8
-                if (found := self._objective(new)) < allowed:
-                    break
-                new = (u + new) / 2
-            else:
+            if (found := self._search(u, new, gradient, objective, decrement)) is None:
                 return
             # In exact arithmetic a small decrement falls much faster than this.
             settled = decrement == 0 or before / 2 < decrement < _FINE**2
-            u, objective, before = new, found, decrement
+            (u, objective), before = found, decrement
+
+    def _search(
+        self, u: Array, new: Array, gradient: Array, objective: float, decrement: float
+    ) -> tuple[Array, float] | None:
+        """Return a point on the way from u at which the objective is lower, and its value."""
+        promised = inner(gradient, new - u) + self._penalty(new) - self._penalty(u)
+
+        def trial(share: float) -> tuple[float, tuple[Array, float] | None]:
+            value = self._objective(point := new if share == 1 else u + share * (new - u))
+            allowed = inf if decrement < _SAFE else objective + share * promised / 8
+            return (ACCEPT, (point, value)) if value < allowed else (HALVE, None)
+
+        return line_search(trial)
 
     def _starts(self, x: Array) -> list[Array]:
         """Return the caller's start, and the best diagonal matrix if there were no ridge."""
@@ -129,7 +138,7 @@ class LogDetNewton:
 
     def _objective(self, u: Array) -> float:
         try:
-            pivots = np.linalg.cholesky(self._matrix(u)).diagonal()
+            pivots = routines.cholesky(self._matrix(u)).diagonal()
         except np.linalg.LinAlgError:
             return inf
         value = inner(self._slope, u) + self._penalty(u) - 2 * float(np.log(pivots).sum())
@@ -199,9 +208,11 @@ def _along_face(
     upper = np.where(side < 0, np.minimum(p.upper, p.kink), p.upper)[free]
     face, ridge, new = hessian.restrict(free), p.ridge[free], v.copy()
     direction = face.solve_roughly(-slope, ridge, X, _CG_STEPS)
-    for halvings in range(_FACE_HALVINGS):
-        new[free] = np.clip(v[free] + direction / 2**halvings, lower, upper)
+
+    def trial(share: float) -> tuple[float, Array | None]:
+        new[free] = np.clip(v[free] + share * direction, lower, upper)
         move = (new - v)[free]
-        if inner(slope + (face.apply(move) + ridge * move) / 2, move) < 0:
-            return new
-    return v
+        fell = inner(slope + (face.apply(move) + ridge * move) / 2, move) < 0
+        return (ACCEPT, new) if fell else (HALVE, None)
+
+    return v if line_search(trial, trials=_FACE_TRIALS) is None else new

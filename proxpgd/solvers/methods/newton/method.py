@@ -12,7 +12,9 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
 from proxpgd._formula import clip
+from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Explicit, Hessian
+from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate, Minorant
 from proxpgd.solvers.methods.base import Iterates, Method
@@ -25,7 +27,9 @@ from proxpgd.solvers.methods.warm_prox import WarmProx
 
 # The steps after which the Gram matrix is suspected, by whether one step should have been enough.
 _PATIENCE = {True: 1, False: 30}
-_MOST_STEPS, _MOST_IDLE_STEPS, _MOST_HALVINGS = 500, 5, 50
+_MOST_STEPS, _MOST_IDLE_STEPS = 500, 5
+# A step must give this share of the fall that its slope promises (Armijo's condition).
+_SUFFICIENT = 1e-4
 # A fall in the objective that is smaller than this, relatively, may be rounding.
 _UNSEEN = 1e-13
 # And one that is smaller than this does not repay a Newton step.
@@ -121,7 +125,7 @@ class _Run:
         # Negative curvature is flipped, so that the step leads down and away from saddles.
         lengths = np.sqrt(np.abs(H.diagonal()))
         lengths[lengths == 0] = lengths.max() or 1.0
-        values, vectors = np.linalg.eigh(H / np.outer(lengths, lengths))
+        values, vectors = routines.eigh(H / np.outer(lengths, lengths))
         values = np.maximum(np.abs(values), _LEAST_CURVATURE * np.abs(values).max())
         vectors *= lengths[:, None]
         return Explicit((vectors * values) @ vectors.T)
@@ -179,19 +183,20 @@ class _Run:
         problem, change = self._problem, new.x - old.x
         promised = inner(old.gradient, change) + problem.penalty(new.x) - problem.penalty(old.x)
         allowed = old.objective + _UNSEEN * abs(old.objective) + old.loss_error
-        for halvings in range(_MOST_HALVINGS):
-            room = allowed + 1e-4 * min(promised, 0.0) / 2**halvings - new.objective
+
+        def trial(share: float) -> tuple[float, tuple[float, Evaluation] | None]:
+            point = new if share == 1 else Evaluation(problem, old.x + share * change)
+            room = allowed + _SUFFICIENT * share * min(promised, 0.0) - point.objective
             # Far out along a flat direction, a fall may be nothing but rounding.
-            if room >= 0 and new.finite and room >= new.loss_error / 32 - old.loss_error:
-                break
-            new = Evaluation(problem, old.x + change / 2 ** (halvings + 1))
-        else:
-            new = old
-        if halvings > 2:
+            fell = room >= 0 and point.finite and room >= point.loss_error / 32 - old.loss_error
+            return (ACCEPT, (share, point)) if fell else (HALVE, None)
+
+        share, point = line_search(trial) or (0.0, old)
+        if share < 0.25:
             self._damp()
-        elif halvings == 0:
+        elif share == 1:
             self._damping = self._damping / 30 if self._damping > 1e-9 else 0.0
-        return new
+        return point
 
     def _damp(self) -> None:
         self._damping = min(max(100 * self._damping, 1e-6), 1.0)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from proxpgd._arrays import Array, all_finite, inner
+from proxpgd.linalg import routines
 from proxpgd.linalg.columns import Columns
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
@@ -271,6 +272,6 @@ def lengths_of(hessian: Hessian) -> Array:
 def _is_stiff(H: Array) -> bool:
     """Return whether gradient steps could seem to converge while a flat direction is left."""
     diagonal = H.diagonal()[H.diagonal() > 0]
-    values = np.linalg.eigvalsh(H)
+    values = routines.eigvalsh(H)
     values = np.append(values[values > 1e-15 * values[-1]], diagonal)
     return bool(values.size and values.min() < 1e-6 * values.max())
