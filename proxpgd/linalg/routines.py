@@ -15,6 +15,8 @@ from proxpgd._deadline import interruptible
 # The multiplications in a second of one core, in BLAS and in a sparse loop. These need only be
 # right to a factor of five, as they decide no more than which calls get a thread.
 DENSE_RATE, SPARSE_RATE = 1e10, 1e9
+# The multiplications in one call of a kernel, which cannot be cut short.
+LONGEST_KERNEL = 200_000_000
 # A routine costs about as much for each matrix of a stack as if its order were this much higher.
 _OVERHEAD = 50
 

@@ -1,13 +1,16 @@
 """Sparse LDLᵀ by qdldl, and what it will cost."""
 
 from math import sqrt
+from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._deadline import interruptible, poll
 from proxpgd.kernels import Lazy
+from proxpgd.linalg import routines
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import substitution
@@ -16,6 +19,8 @@ else:
 
 # The most numbers that any factor may hold, unless the data hold as many.
 LARGEST_FACTOR = 2.5e8
+# Fewer right-hand sides than this at once would not fill the vector registers.
+_NARROWEST = 8
 
 
 class LDL:
@@ -26,19 +31,26 @@ class LDL:
 
     def __init__(self) -> None:
         self._solver: Any = None
+        self._seconds = 0.0
 
     def factorise(self, upper: Any) -> None:
         import qdldl
 
+        # An abandoned call goes on writing to its solver, so that is kept only once it is done.
+        solver, self._solver, began = self._solver, None, perf_counter()
         try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(upper, upper=True)
+            if solver is None:
+                longest = routines.filled_in(upper.shape[0])
+                solver = interruptible(longest, qdldl.Solver, upper, upper=True)
             else:
-                self._solver.update(upper, upper=True)
+                interruptible(self._seconds, solver.update, upper, upper=True)
         except (RuntimeError, ValueError) as error:
+            self._solver = solver
             raise np.linalg.LinAlgError(error) from None
+        self._solver, self._seconds = solver, perf_counter() - began
 
     def solve(self, b: Array) -> Array:
+        poll()
         return np.asarray(self._solver.solve(b))
 
     def pivots(self) -> Array:
@@ -50,8 +62,14 @@ class LDL:
     def inverse_form(self, B: Array) -> Array:
         """Return ``Bᵀ·M⁻¹·B``, where B is 0 past its last row."""
         L, pivots, order = self._solver.factors()
-        Z, positive = substitution.forward(L.indptr, L.indices, L.data, pivots, order, B)
-        return np.asarray(Z[:positive].T @ Z[:positive] - Z[positive:].T @ Z[positive:])
+        width, blocks = max(routines.LONGEST_KERNEL // (L.nnz + 1), _NARROWEST), []
+        for start in range(0, B.shape[1], width):
+            poll()
+            part = B if width >= B.shape[1] else np.ascontiguousarray(B[:, start : start + width])
+            Z, positive = substitution.forward(L.indptr, L.indices, L.data, pivots, order, part)
+            blocks.append(Z)
+        plus, minus = np.split(np.hstack(blocks) if len(blocks) > 1 else Z, [positive])
+        return np.asarray(routines.matmul(plus.T, plus) - routines.matmul(minus.T, minus))
 
 
 def envelope(upper: Any) -> tuple[float, float]:

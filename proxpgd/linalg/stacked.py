@@ -59,7 +59,12 @@ class Stacked:
         if self._split:
             H[: self._width, : self._width] += weighted_gram(self.dense, weights[: self._split])
         if (rest := self.rest) is not None:
-            gram.add_upper(rest.indptr, rest.indices, rest.data, weights[self._split :], H)
+            # No row takes more multiplications for each of its entries than there are columns.
+            count, own = rest.shape[0], weights[self._split :]
+            step = routines.LONGEST_KERNEL * count // (rest.nnz * self.columns + 1) + 1
+            for i in range(0, count, step):
+                poll()
+                gram.add_upper(rest.indptr[i : i + step + 1], rest.indices, rest.data, own[i:], H)
 
     def take(self, rows: Array) -> Any:
         """Return some rising rows, in CSR form."""

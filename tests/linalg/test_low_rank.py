@@ -8,7 +8,7 @@ from numpy.linalg import norm
 from numpy.testing import assert_allclose
 
 import proxpgd as pp
-from proxpgd.linalg import low_rank
+from proxpgd.linalg import low_rank, routines
 
 
 def gaussian(rng, shape, dtype=float):
@@ -32,14 +32,14 @@ def whole(monkeypatch):
     seen = []
 
     def count(name):
-        decompose = getattr(np.linalg, name)
+        decompose = getattr(routines, name)
 
         def counted(a, **options):
             if min(a.shape[-2:]) >= low_rank.SMALLEST_ORDER and options.get("compute_uv", True):
                 seen.append(a)
             return decompose(a, **options)
 
-        monkeypatch.setattr(np.linalg, name, counted)
+        monkeypatch.setattr(routines, name, counted)
 
     count("svd")
     count("eigh")
