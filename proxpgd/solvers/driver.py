@@ -1,12 +1,14 @@
 """The one loop: take a method's iterates, have them certified, and report how the run ended."""
 
-import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import inf, sqrt
 from typing import Literal, NamedTuple
 
+from proxpgd import _deadline
 from proxpgd._arrays import EPS, norm
+from proxpgd._deadline import TimeLimit, limit
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers import rays
@@ -20,6 +22,7 @@ from proxpgd.solvers.observers import Recorder, progress_bar
 from proxpgd.solvers.result import History, State
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.termination import Tolerances, terminate
+from proxpgd.solvers.unfinished import OUT_OF_TIME, unchecked
 
 # A stationary point must be lower by this much, relatively, to count as another one.
 _LOWER = sqrt(EPS) / 100
@@ -92,11 +95,23 @@ class Run:
         try:
             with progress_bar(self._settings.progress, self._settings.max_iter) as self._tick:
                 answer = self._explore(self._descend(self._latest, self._iterates))
-        except Ended as ended:
-            answer = self._fall_back(ended)
-            end = None if answer.passed else ended
+        except (Ended, TimeLimit) as error:
+            ended = error if isinstance(error, Ended) else Ended(Status.TIME_LIMIT, OUT_OF_TIME)
+            answer, end = self._conclude(ended)
         history = None if self._recorder is None else self._recorder.history()
-        return Outcome(answer, end, self._nit, history)
+        # A step does not count if the time ran out while it was recorded.
+        return Outcome(answer, end, self._nit if history is None else len(history) - 1, history)
+
+    def _conclude(self, end: Ended) -> tuple[Checked, Ended | None]:
+        """Certify the best point or, if that takes too long, return it with no certificate."""
+        with suppress(TimeLimit), limit(self._settings.deadline):
+            answer = self._fall_back(end)
+            return answer, None if answer.passed else end
+        best = self._latest
+        with suppress(TimeLimit):  # An average takes a projection.
+            best = self._output.iterate
+        end = Ended(Status.TIME_LIMIT, OUT_OF_TIME) if end.ray is None else end
+        return Checked(best, unchecked(self._problem, best), False), end
 
     def _descend(self, first: Iterate, iterates: Iterator[Iterate | InnerIterate]) -> Checked:
         """Return an iterate that passes, or raise `Ended`."""
@@ -118,8 +133,8 @@ class Run:
         """Take steps, each of them counted and shown, up to the next one that is not inner."""
         settings = self._settings
         while True:
-            if self._nit > 0 and time.monotonic() > settings.deadline:
-                raise Ended(Status.TIME_LIMIT, "The time limit was reached. Pass the result as x0.")
+            if self._nit > 0 and _deadline.clock() > settings.deadline:
+                raise Ended(Status.TIME_LIMIT, OUT_OF_TIME)
             if self._nit >= settings.max_iter:
                 raise Ended(Status.MAX_ITER, self._out_of_steps())
             iterate = next(iterates)
@@ -144,7 +159,8 @@ class Run:
             self._recorder.add(point, iterate.step)
         if callback is not None:
             try:
-                callback(State(point, self._nit, iterate.step))
+                with limit(inf):  # The caller's code is never cut short.
+                    callback(State(point, self._nit, iterate.step))
             except StopIteration:
                 raise Ended(
                     Status.STOPPED, "The callback stopped the run. Pass the result as x0 to go on."

@@ -1,16 +1,17 @@
 """`minimize`: check the arguments, choose the method and the steps, and hand over to the driver."""
 
 import dataclasses
-import time
 from collections.abc import Callable
+from contextlib import suppress
 from math import inf
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _deadline, _validate
 from proxpgd._arrays import Array
+from proxpgd._deadline import TimeLimit, limit
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.losses.base import Loss
 from proxpgd.problem.problem import Evaluation, Problem
@@ -27,6 +28,7 @@ from proxpgd.solvers.result import Result, State
 from proxpgd.solvers.statement import Stated, Statement, Terms, state
 from proxpgd.solvers.status import Status
 from proxpgd.solvers.termination import Tolerances
+from proxpgd.solvers.unfinished import unstarted
 
 _METHODS: dict[str, type[Method]] = {
     "auto": Auto,
@@ -121,7 +123,7 @@ def minimize(
     rng
         A seed or a NumPy generator, for ``"sgd"`` and ``perturbation``.
     time_limit
-        Seconds, after which the run ends with the best point so far.
+        Seconds, after which the run ends with the best point so far, even in the middle of a step.
     gap_tol
         Succeed as soon as the proven gap is at most this share of the objective. Where no gap
         exists the residuals decide, and ``tol`` is a thousandth of this by default.
@@ -144,11 +146,12 @@ def minimize(
     if history not in (False, True, "full"):
         raise ValueError(f'history must be False, True or "full", got {history!r}')
     allowed = inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
-    deadline = time.monotonic() + allowed
+    deadline = _deadline.clock() + allowed
     _validate.choice("method", method, _METHODS)
     split_kinks = method == "auto" and step is None and output is None and target is None
-    with np.errstate(all="ignore"):  # Trial points may overflow; the solver checks for that.
-        x = x0.x if isinstance(x0, Result) else x0
+    x, outcome = x0.x if isinstance(x0, Result) else x0, None
+    # Trial points may overflow; the solver checks for that.
+    with np.errstate(all="ignore"), suppress(TimeLimit), limit(deadline):
         split_proxes = split_kinks and restart is None and perturbation is None
         statement = state(f, g, x, "x0", split_kinks=split_kinks, split_proxes=split_proxes)
         problem = statement.problem
@@ -172,8 +175,13 @@ def minimize(
         settings = Settings(tol, tolerances, steps, deadline, callback, history, progress)
         resume = x0._resume if isinstance(x0, Result) else None
         start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
-        result = _result(statement, Run(problem, chosen, start, settings).finish(), tolerances)
-    if not result.success and (tolerances.gap > 0 or result.status is not Status.MAX_ITER):
+        outcome = Run(problem, chosen, start, settings).finish()
+    with np.errstate(all="ignore"), limit(inf):
+        if outcome is None:
+            result = unstarted(f, g, x, history)
+        else:
+            result = _result(statement, outcome, tolerances, deadline)
+    if not result.success and (result.status is not Status.MAX_ITER or tolerances.gap > 0):
         warn(result.message, ConvergenceWarning)
     return result
 
@@ -243,7 +251,9 @@ def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, .
     return statement.gather(found)
 
 
-def _result(statement: Statement, outcome: Outcome, tolerances: Tolerances) -> Result:
+def _result(
+    statement: Statement, outcome: Outcome, tolerances: Tolerances, deadline: float = inf
+) -> Result:
     problem, (iterate, evidence, _), end = statement.problem, outcome.answer, outcome.end
     point, certificate = iterate.point, evidence.certificate
     if end is not None and end.ray is not None:
@@ -252,10 +262,13 @@ def _result(statement: Statement, outcome: Outcome, tolerances: Tolerances) -> R
     message = _SUCCESS[certificate.kind] if end is None else end.message
     if end is None and evidence.objective <= tolerances.target:
         message = "The objective reached the target."
-    optimality = evidence.stationarity
-    if problem.exact and not problem.is_split:
-        optimality = problem.mapping_norm(point, iterate.step)
-    multipliers = statement.scatter(point.x, evidence.subgradients)
+    optimality, multipliers = evidence.stationarity, None
+    with suppress(TimeLimit), limit(deadline):
+        multipliers = statement.scatter(point.x, evidence.subgradients)
+        if problem.exact and not problem.is_split and optimality < inf:
+            optimality = problem.mapping_norm(point, iterate.step)
+    if multipliers is None:
+        multipliers = [np.array(statement.term(i).zero) for i in range(len(statement.stated))]
     result = Result(
         x=np.array(point.x),
         fun=evidence.objective,

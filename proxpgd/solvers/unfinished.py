@@ -1,0 +1,78 @@
+"""What a solve reports when the time limit leaves no room for a first step or a certificate."""
+
+from contextlib import suppress
+from math import inf, nan
+from typing import Any, Literal
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd._deadline import TimeLimit, limit
+from proxpgd.losses.base import Loss, NoLoss
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import Subgradient, Term
+from proxpgd.solvers.certificate import Evidence
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.result import Certificate, History, Result
+from proxpgd.solvers.statement import _start, _term
+from proxpgd.solvers.status import Status
+
+OUT_OF_TIME = "The time limit was reached. Pass the result as x0."
+_NOT_STARTED = "The time limit was reached before the first step. Raise time_limit."
+
+
+def unchecked(problem: Problem, iterate: Iterate) -> Evidence:
+    """Return evidence that claims nothing about an iterate but its objective."""
+    objective, kind = iterate.objective, "residuals"
+    with suppress(TimeLimit), limit(-inf):
+        objective = iterate.point.objective if objective is None else objective
+    with suppress(TimeLimit):  # The test of convexity may be the work that was cut short.
+        kind = "residuals" if problem.convex else "stationary"
+    certificate = Certificate(kind, None, inf, inf)
+    unknown = tuple(Subgradient(term.zero, term.zero, inf) for term in problem.terms)
+    return Evidence(certificate, nan if objective is None else objective, 0.0, unknown, inf)
+
+
+def unstarted(f: Any, g: Any, x0: Any, history: bool | Literal["full"]) -> Result:
+    """Return the start, moved into the domain of the terms if that is quick.
+
+    It takes the arguments of `minimize` as they were given, since stating the problem may be the
+    work that was cut short.
+    """
+    given = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    loss = f if isinstance(f, Loss) else NoLoss()
+    stated = given if f is None or f is loss else [*given, f]
+    x, fun = _start(loss, stated, x0, "x0"), nan
+    terms, oracle = [_term(one, x) for one in stated], loss._oracle(x.shape)
+
+    def objective(x: Array) -> float:
+        value = oracle.evaluate(x, oracle.predictor(x))[0]
+        return float(sum((term.value(term.apply(x)) for term in terms), value))
+
+    with suppress(TimeLimit), limit(-inf):
+        if (fun := objective(x)) == inf:
+            x, fun = _into_domains(terms, x), nan
+            fun = objective(x)
+    iterates = np.array([x]) if history == "full" else None
+    record = History(np.array([fun]), np.array([inf]), np.array([nan]), iterates)
+    return Result(
+        x=np.array(x),
+        fun=fun,
+        success=False,
+        status=Status.TIME_LIMIT,
+        message=_NOT_STARTED,
+        nit=0,
+        optimality=inf,
+        gap=None,
+        history=record if history else None,
+        intercept=oracle.intercept(x, oracle.predictor(x)),
+        certificate=Certificate("residuals", None, inf, inf),
+        multipliers=[np.array(term.zero) for term in terms[: len(given)]],
+    )
+
+
+def _into_domains(terms: list[Term], x: Array) -> Array:
+    for term in terms:
+        if term.K is None and term.value(x) == inf:
+            x = term.into_domain(x)
+    return x
