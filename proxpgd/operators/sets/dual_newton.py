@@ -10,7 +10,7 @@ from proxpgd._deadline import poll
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.line_search import ACCEPT, line_search
 
-# The share of the slope that a step aims to shed. It is under 1, as a step must not pass the minimum.
+# The share of the slope that a step aims to shed. It is under 1, as no step may pass the minimum.
 _AIM = 7 / 8
 
 

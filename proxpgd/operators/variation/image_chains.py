@@ -9,8 +9,8 @@ from math import log, sqrt
 import numpy as np
 
 from proxpgd._arrays import Array
-from proxpgd.linalg.momentum import Momentum
 from proxpgd._deadline import poll
+from proxpgd.linalg.momentum import Momentum
 from proxpgd.operators.variation.image_dual import Start, Workspace
 from proxpgd.operators.variation.reports import Reports
 from proxpgd.operators.variation.total_variation_1d import TotalVariation1D

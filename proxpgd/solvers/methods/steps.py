@@ -8,6 +8,7 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
+from proxpgd.linalg.line_search import ACCEPT, HALVE, State, Trial, line_search
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.methods.base import Schedule
 from proxpgd.solvers.methods.warm_prox import WarmProx
@@ -31,7 +32,7 @@ _LONGEST_STEP = 1e300
 _ESTIMATE_ERROR = 1e-10
 
 STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"
-NO_STEP = (
+_NO_STEP = (
     "The line search found no step that lowers the loss. "
     "Check the gradient, and that the loss is finite where g is."
 )
@@ -82,6 +83,13 @@ def forward_backward(
     """Take the proximal-gradient step, or return None if it overflows."""
     forward = np.asarray(x - step * gradient)
     return Evaluation(problem, prox(forward, step)) if all_finite(forward) else None
+
+
+def search(trial: Trial[State], step: float) -> State:
+    """Return the state of the first gradient step that passes its trial, or raise `Ended`."""
+    if (found := line_search(trial, step, _MOST_TRIALS)) is None:
+        raise Ended(Status.STALLED, _NO_STEP)
+    return found
 
 
 def curvature(move: Move) -> float:
@@ -139,18 +147,16 @@ class Backtracking(Steps):
         self.step = self._trial = first or first_step(problem, start)
 
     def take(self, origin: Origin) -> Move:
-        step = self._trial
-        for _ in range(_MOST_TRIALS):
-            ratio = inf  # The step as a share of the longest that the curvature allows.
-            if (move := self._attempt(origin(self.step / step), step)) is not None:
-                ratio = curvature(move) * step
-                if self._accepts(move, ratio):
-                    self.step, self._trial = step, self._next_trial(move, ratio)
-                    return move
-            step *= min(0.5, max(0.1, 1 / ratio)) if ratio > 1 else 0.5
-            if step == 0:
-                break
-        raise Ended(Status.STALLED, NO_STEP)
+        def trial(step: float) -> tuple[float, Move | None]:
+            if (move := self._attempt(origin(self.step / step), step)) is None:
+                return inf, None
+            ratio = curvature(move) * step
+            if not self._accepts(move, ratio):
+                return max(HALVE, ratio), None
+            self.step, self._trial = step, self._next_trial(move, ratio)
+            return ACCEPT, move
+
+        return search(trial, self._trial)
 
     def _accepts(self, move: Move, ratio: float) -> bool:
         if not ratio <= 1 + 4 * EPS:

@@ -16,6 +16,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.kkt import BLAS_SPEEDUP
+from proxpgd.linalg.line_search import by_slope
 from proxpgd.linalg.stacked import dense
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
@@ -24,7 +25,6 @@ from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.curvature import hessian_at
 from proxpgd.solvers.methods.conic.method import STEP_OVERHEAD
 from proxpgd.solvers.methods.conic.program import matrix_of
-from proxpgd.solvers.methods.line_search import by_slope
 
 _LARGEST_ORDER, _MOST_ENTRIES = 3000, 3e7
 _MOST_UPDATES, _MOST_STEPS, _PATIENCE = 100, 40, 5
@@ -205,7 +205,7 @@ class _Lagrangian:
                 return -first, at
             return inner((new := self.at(point)).gradient, dx), new
 
-        return by_slope(trial, first, at)
+        return by_slope(trial, first) or at
 
 
 def _multiplier_slope(term: Term, K: Array | None, v: Array, step: float) -> Array:

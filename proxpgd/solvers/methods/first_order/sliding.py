@@ -14,11 +14,12 @@ from math import exp, inf, prod, sqrt
 import numpy as np
 
 from proxpgd._arrays import Array, all_finite, inner, norm, rough_norm
+from proxpgd.linalg.line_search import ACCEPT
+from proxpgd.linalg.momentum import Momentum
 from proxpgd.operators.variation.grid_sweeps import GridSweeps
 from proxpgd.problem.problem import UNRESOLVED_MOVE, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods.steps import NO_STEP, first_step
-from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.methods.steps import first_step, search
 from proxpgd.solvers.variation import Variation, is_reconstruction
 
 # Momentum adds up the errors of the sweeps, so their number grows: a little with every step, and
@@ -30,7 +31,9 @@ _RELAXATION = 3.0
 # No entry of the metric is under this share of the typical one, as a pixel may have no data.
 _LEAST_SHARE = 0.1
 _SPACING = 1e-6
-_MOST_TRIALS, _LENGTHENING = 200, 1.1
+# A step grows by the first factor while it has some room, and by the second while it has plenty.
+# It shrinks by at least the second when it is too long, and by the third when it overflows.
+_LENGTHENING, _CHANGE, _RETREAT = 1.1, 1.5, 4.0
 # A grid that is no wider than this has a cheap factorisation. Any other is rarely worth one.
 _NARROW, _HEAD_START = 24, 2000
 
@@ -48,22 +51,22 @@ def iterates(problem: Problem, start: Iterate) -> Iterator[Iterate]:
     y = start.multipliers[1] if len(start.multipliers) > 1 else None
     yield Iterate(start.point, start.step, (None, y), residual=inf if y is None else 0.0)
     steps, point = _Steps(problem, start.point, y), start.point
-    before, weight, least, next_metric = point, 0.0, inf, 0
+    before, momentum, least, next_metric = point, Momentum(), inf, 0
     for k in count():
-        next_weight = (1 + sqrt(1 + 4 * weight**2)) / 2
-        origin = steps.ahead(point, before, (weight - 1) / next_weight) if weight > 1 else point
+        origin = steps.ahead(point, before, share) if (share := momentum.share()) else point
         if k == next_metric:
             steps.measure(point)
             next_metric = -1 if problem.oracle.quadratic else 2 * k + 2
         if origin is not point:
             point.compact()
-        before, weight, slope = point, next_weight, origin.slope
+        before, slope = point, origin.slope
         point, residual, uphill = steps.take(origin, before)
         del origin
         before.compact()
         idle = not (uphill or point.objective < least)
         steps.count = min(steps.count * (_GROWTH if idle else 1) + _STEADY_GROWTH, _MOST_SWEEPS)
-        least, weight = point.objective, 0.0 if uphill or idle else weight
+        least = point.objective
+        momentum.advance(restart=uphill or idle)
         found = Iterate(point, steps.step, residual=residual, gradient_norm=slope, idle=idle)
         yield found._replace(polished=partial(steps.polish, found), deferred=steps.multipliers)
         del found
@@ -111,11 +114,11 @@ class _Steps:
             step = first_step(self._problem, point) if point.slope else self._longest(point) or 1.0
             self._metric = self._typical = 1 / step
 
-    def ahead(self, point: Evaluation, before: Evaluation, momentum: float) -> Evaluation:
+    def ahead(self, point: Evaluation, before: Evaluation, share: float) -> Evaluation:
         """Extrapolate, within the domain of the loss."""
-        x, predictor = point.x + momentum * (point.x - before.x), None
+        x, predictor = point.x + share * (point.x - before.x), None
         if not np.may_share_memory(point.predictor, point.x):  # The identity costs nothing.
-            predictor = point.predictor + momentum * (point.predictor - before.predictor)
+            predictor = point.predictor + share * (point.predictor - before.predictor)
         if (ahead := Evaluation(self._problem, x, predictor)).finite:
             return ahead
         ahead = Evaluation(self._problem, self._problem.g.into_domain(x))
@@ -128,35 +131,37 @@ class _Steps:
 
         Unless ``flows``, the flow is not carried on, so the sweeps are freed as soon as they end.
         """
-        for _ in range(_MOST_TRIALS):
-            sweeps = self._sweeps()
+
+        def trial(share: float) -> tuple[float, tuple[Evaluation, float, bool] | None]:
+            nonlocal origin
+            self._factor, sweeps = factor / share, self._sweeps()
             self._flow = sweeps if flows else self._flow
             point = Evaluation(self._problem, self._slide(sweeps, origin))
             del sweeps
             if not (length := rough_norm(move := origin.x - point.x)) < inf:
-                self._factor, origin = 4 * self._factor, last
-                continue
+                origin = last
+                return _RETREAT, None
             mapping = self._factor * self._metric * move
             move /= length or 1.0
             model, residual = inner(mapping, move), max(rough_norm(mapping), 5e-324)
             uphill = inner(mapping, np.subtract(point.x, last.x, out=move)) > 0
             del move, mapping
             if not point.evaluate() < inf:
-                self._factor, origin = 4 * self._factor, last
-                continue
-            if length <= UNRESOLVED_MOVE * point.size:
-                return point, residual, uphill
-            ratio = point.curvature(origin, length) * length / model
-            self._steepest = max(self._steepest, ratio * self._factor)
-            if ratio <= 1 + _SPACING:
+                origin = last
+                return _RETREAT, None
+            if length > UNRESOLVED_MOVE * point.size:
+                ratio = point.curvature(origin, length) * length / model
+                self._steepest = max(self._steepest, ratio * self._factor)
+                if not ratio <= 1 + _SPACING:
+                    return max(_CHANGE, ratio), None
                 if ratio > 0.05:
                     self._factor /= _LENGTHENING if ratio < 0.7 else 1.0
                 elif self.step < self._longest(point):
-                    self._factor /= 1.5
-                return point, residual, uphill
-            del point
-            self._factor *= min(max(1.5, ratio), 10.0)
-        raise Ended(Status.STALLED, NO_STEP)
+                    self._factor /= _CHANGE
+            return ACCEPT, (point, residual, uphill)
+
+        factor = self._factor
+        return search(trial, 1.0)
 
     def polish(self, iterate: Iterate) -> Iterate:
         """Return the result of one short step without momentum, and leave the run as it was.

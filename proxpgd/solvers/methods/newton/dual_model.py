@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, inner, norm
 from proxpgd.linalg import dense_cholesky
-from proxpgd.solvers.methods.line_search import by_slope
+from proxpgd.linalg.line_search import by_slope
 from proxpgd.solvers.methods.steps import Prox
 
 # Maps a point and a step to the product with the Jacobian of the prox there.
@@ -91,4 +91,4 @@ def _search(evaluate: Callable[[Array], _At], at: _At, direction: Array) -> _At:
     def trial(share: float) -> tuple[float, _At]:
         return inner((found := evaluate(at.u + share * direction)).residual, direction), found
 
-    return by_slope(trial, inner(at.residual, direction), at)
+    return by_slope(trial, inner(at.residual, direction)) or at

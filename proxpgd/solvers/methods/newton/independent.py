@@ -37,8 +37,8 @@ class IndependentColumns:
         if pieces is not None and not pieces.rows:
             pieces = pieces.map(lambda field: field.reshape(shape).T)
             return cls(problem, pieces) if (pieces.ridge == pieces.ridge[0]).all() else None
-        if pieces is None and (pieces := problem.g.structure.column_pieces) is not None:
-            pieces = pieces.map(lambda field: np.broadcast_to(field, shape[::-1]))
+        if pieces is None and (column := problem.g.structure.column_pieces) is not None:
+            pieces = column.map(lambda field: np.broadcast_to(field, shape[::-1]))
             return cls(problem, pieces)
         return None
 
