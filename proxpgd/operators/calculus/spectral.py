@@ -119,6 +119,8 @@ class OnEigenvalues(_Lifted, abstract=True):
         self._inner._check_point(shape[:1])
 
     def _spectrum(self, x: Array) -> Array:
+        if not x.any():  # Most solves start there.
+            return np.zeros(x.shape[:2])
         return _finite(routines.eigvalsh(hermitian_part(x)))
 
     def _prox_stack(self, v: Array, step: Step) -> Array:
