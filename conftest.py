@@ -14,8 +14,17 @@ os.environ.setdefault("PROXPGD_COMPILE", "always")
 
 # These import a library of the adapters, or a test file that is skipped without it.
 NEEDS = {
-    "jax": ["proxpgd/operators/layers/*jax*", "tests/adapters/test_layers.py"],
-    "torch": ["proxpgd/operators/layers/*torch*", "tests/adapters/test_solve.py", "*/test_tensor_modes.py"],
+    "jax": [
+        "proxpgd/operators/layers/*jax*",
+        "tests/adapters/test_layers.py",
+        "*/several_devices.py",
+    ],
+    "torch": [
+        "proxpgd/operators/layers/*torch*",
+        "tests/adapters/test_solve.py",
+        "*/test_tensor_modes.py",
+        "*/test_export.py",
+    ],
     "pandas": ["tests/adapters/test_sklearn_cv.py"],
 }
 collect_ignore_glob = [

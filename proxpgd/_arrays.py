@@ -132,7 +132,7 @@ def absolute_inner(x: Array, y: Array) -> float:
 
 def flat(stack: Array) -> Array:
     """Return a stack with each point as a vector."""
-    return stack.reshape(len(stack), -1)
+    return stack.reshape(stack.shape[0], -1)  # len() would fix a symbolic size.
 
 
 def per_point(values: Array, stack: Array) -> Array:

@@ -41,6 +41,8 @@ def is_live(value: Any) -> bool:
     torch = sys.modules["torch"]
     return bool(
         value.requires_grad
+        or value.is_meta
+        or torch._subclasses.fake_tensor.is_fake(value)
         or torch._C._functorch.is_functorch_wrapped_tensor(value)
         or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
     )
@@ -95,10 +97,12 @@ def _entries(name: str, tensor: Any) -> Array:
         if library(tensor) == "jax":
             return np.asarray(tensor, np.float64 if tensor.dtype.name == "bfloat16" else None)
         torch = sys.modules["torch"]
-        if not tensor.requires_grad and torch.autograd.forward_ad.unpack_dual(tensor)[1] is None:
-            host = tensor.cpu()
-            half = host.itemsize == 2 and host.is_floating_point()
-            return np.asarray((host.double() if half else host).numpy(force=True))
+        if not is_live(tensor):
+            # Inside `torch.func.grad`, even the view of a plain tensor would hide its entries.
+            with torch._C._DisableFuncTorch():
+                host = tensor.cpu()
+                half = host.itemsize == 2 and host.is_floating_point()
+                return np.asarray((host.double() if half else host).numpy(force=True))
     except (TypeError, RuntimeError) as error:
         raise refusal from error
     raise refusal

@@ -10,6 +10,7 @@ Importing this module puts three tables into effect:
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -17,14 +18,22 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd import _stored
+from proxpgd._validate import Matrix
+from proxpgd.linalg.semidefinite import hermitian_part
 from proxpgd.losses.function import Function
 from proxpgd.losses.linear_model import LinearModel
 from proxpgd.losses.poisson import Poisson
+from proxpgd.operators.penalties.quadratic_penalty import QuadraticPenalty
+from proxpgd.operators.sets.affine import Affine, Span
+from proxpgd.operators.sets.ellipsoid import Ellipsoid
+from proxpgd.operators.sets.polyhedron import Polyhedron
 
 State: TypeAlias = dict[str, Any]
 
 _MOVED = {
     "_linear_map": "linalg.maps",
+    "_layers.deferred": "operators.layers.stand_ins",
+    "_layers.recipe": "operators.layers.recipe",
     "losses.hessians": "linalg.gram",
     **{
         f"operators.penalties.{name}": f"operators.variation.{name}"
@@ -49,11 +58,44 @@ def _linear_model(state: State) -> State:
     return state | {"_constant_hessian": None, "_uncentred": A + means}
 
 
-_ARGUMENTS: dict[str, Callable[..., Any]] = {}
+def _from_any_matrix(cls: type, Q: Matrix, *args: Any, **options: Any) -> Any:
+    """Build an operator from a Q that versions 1 and 2 accepted, with the meaning that it had.
+
+    They took its Hermitian part, and any small negative eigenvalue as 0.
+    """
+    Q = hermitian_part(Q) if (Q != Q.conj().T).sum() else Q
+    try:
+        return cls(Q, *args, **options)
+    except ValueError:
+        if sparse.issparse(Q):
+            Q = Q + 2e-12 * abs(Q).sum(axis=1).max() * sparse.eye_array(Q.shape[0])
+        else:
+            values, vectors = np.linalg.eigh(Q)
+            root = vectors * np.sqrt(np.maximum(values, 0.0))
+            Q = root @ root.conj().T
+        return cls(Q, *args, **options)
+
+
+def _factorised_anew(build: Callable[[State], Any], state: State) -> State:
+    """Replace a subclass's factors, which have changed their form, by those of its arguments."""
+    return state | vars(build(state))
+
+
+_ARGUMENTS: dict[str, Callable[..., Any]] = {
+    cls.__name__: partial(_from_any_matrix, cls) for cls in (Ellipsoid, QuadraticPenalty)
+}
+_FACTORISED: dict[type, Callable[[State], Any]] = {
+    Affine: lambda s: Affine(s["A"], s["b"]),
+    Ellipsoid: lambda s: _from_any_matrix(Ellipsoid, s["Q"], s["radius"], center=s["center"]),
+    Polyhedron: lambda s: Polyhedron(s["A"], s["b"]),
+    QuadraticPenalty: lambda s: _from_any_matrix(QuadraticPenalty, s["Q"], s["c"]),
+    Span: lambda s: Span(s["Q"]),
+}
 _ATTRIBUTES: dict[type, Callable[[State], State]] = {
     Function: lambda state: {"_hess": None, "_hessp": None} | state,
     LinearModel: _linear_model,
     Poisson: lambda state: {"_link": "log"} | state,
+    **{cls: partial(_factorised_anew, build) for cls, build in _FACTORISED.items()},
 }
 
 

@@ -34,7 +34,6 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
     jax = require("jax", "jax")
     if not callable(fun):
         raise TypeError(f"fun must be callable, got {fun!r}")
-    config = jax if hasattr(jax, "enable_x64") else require("jax.experimental", "jax")
     differentiated = jax.value_and_grad(fun)
     prepared: dict[tuple[Any, ...], Any] = {}
 
@@ -44,7 +43,7 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
         if not hasattr(fun, "lower"):  # It is not compiled, and so keeps no trace.
             return differentiated
         try:
-            with config.enable_x64(True):
+            with jax.enable_x64(True):
                 return jax.jit(differentiated).lower(point).compile()
         finally:
             jax.clear_caches()
@@ -53,7 +52,7 @@ def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:
         key = point.shape, point.dtype
         if key not in prepared and not jax.config.jax_enable_x64:
             prepared[key] = prepare(point)
-        with config.enable_x64(True):
+        with jax.enable_x64(True):
             value, gradient = prepared.get(key, differentiated)(jax.numpy.asarray(point))
             # For complex x JAX gives ∂/∂Re − i·∂/∂Im, the conjugate of the direction of ascent.
             return np.asarray(value), np.asarray(gradient).conj()

@@ -1,6 +1,10 @@
-"""Losses whose gradients come from PyTorch, and solves that PyTorch can differentiate."""
+"""Losses whose gradients come from PyTorch, and solves that PyTorch can differentiate.
+
+Importing this module also lets `torch.export.load` open a program that holds a prox or a solve.
+"""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 from proxpgd._arrays import Array
@@ -9,8 +13,12 @@ from proxpgd._foreign import is_live
 from proxpgd._layers import solve as _layer
 from proxpgd.losses.function import Function
 from proxpgd.operators.layers.entry import untraced
+from proxpgd.operators.layers.routes import bridge_to
 
 __all__ = ["loss", "solve"]
+
+if find_spec("torch"):  # Without it, the functions below say what to install.
+    bridge_to("torch")
 
 
 def loss(fun: Callable[[Any], Any], **constants: Any) -> Function:

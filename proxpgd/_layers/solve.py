@@ -22,9 +22,9 @@ from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.derivatives.linearized import Map, Path, scaling
 from proxpgd.operators.layers import routes
-from proxpgd.operators.layers.deferred import Deferred, summands
 from proxpgd.operators.layers.layer import Flags, Layer, Spec
 from proxpgd.operators.layers.recipe import Recipe, built, filled, require_derivatives, slots
+from proxpgd.operators.layers.stand_ins import Deferred, summands
 from proxpgd.operators.tensors import result_type
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.result import Result
@@ -74,8 +74,10 @@ def solve(
     recipes = [part.recipe if isinstance(part, Deferred) else part for part in parts]
     kind = np.dtype(np.float64 if dtype == xp.float64 else np.float32)
     layer = Solve(recipes[: len(losses)], recipes[len(losses) :], options, kind)
-    x = routes.bridge_to(name).apply(layer, [routes.widened(x) for x in inputs])
-    return xp.astype(x, dtype, copy=False)
+    bridge = routes.bridge_to(name)
+    x = bridge.apply(layer, [routes.widened(x) for x in inputs])
+    # Tensors without a derivative have been read as plain numbers, so the layer did not see them.
+    return xp.astype(bridge.beside(x, tensors), dtype, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +94,10 @@ class Solve(Layer):
     outputs = 2
 
     def specs(self, inputs: Sequence[Spec]) -> list[Spec]:
-        parts, start = self._filled([np.broadcast_to(1.0, x.shape) for x in inputs])
-        if start is None:
-            shape = _likely_shape(parts[: len(self.losses)], parts[len(self.losses) :])
+        parts, start = self._filled(inputs)
+        if start is None:  # Only this needs the sizes as numbers.
+            ones = self._filled([np.broadcast_to(1.0, x.shape) for x in inputs])[0]
+            shape = _likely_shape(ones[: len(self.losses)], ones[len(self.losses) :])
         else:
             shape = np.shape(start.x if isinstance(start, Result) else start)
         size = prod(shape) + sum(_rows(term, shape) for term in parts[len(self.losses) :])
@@ -140,7 +143,7 @@ class Solve(Layer):
         for j, part in enumerate([*self.losses, *self.terms]):
             yield from ((j, path) for path, _ in slots(part))
 
-    def _filled(self, inputs: Sequence[Array]) -> tuple[list[Any], Any]:
+    def _filled(self, inputs: Sequence[Array | Spec]) -> tuple[list[Any], Any]:
         """Return the recipes with their entries, and x0."""
         values = iter(inputs)
         parts = [filled(part, values) for part in (*self.losses, *self.terms)]
@@ -202,9 +205,13 @@ def _likely_shape(losses: list[Any], terms: list[Any]) -> Shape:
     return _shape(weighted_sum(found or [(1.0, NoLoss())]), list(samples(terms)), "x0")
 
 
-def _rows(term: Any, shape: Shape) -> int:
+def _rows(term: Any, shape: Shape) -> Any:
     """Return the size of a term's multiplier."""
     if not issubclass(_kind(term), Composed):
         return prod(shape)
-    K = as_map("K", term["K"], allow_complex=True) if isinstance(term, Recipe) else term._map
-    return K.rows * prod(K.view(shape, "K")[1:])
+    K = term["K"] if isinstance(term, Recipe) else term._map
+    if isinstance(K, Spec):
+        rows, columns = K.shape
+    else:
+        rows, columns = (K := as_map("K", K, allow_complex=True)).rows, K.columns
+    return rows * (prod(shape) // columns)  # K acts on x as a whole, or on each of its columns.

@@ -51,7 +51,7 @@ PROBLEMS = {
         *(0.7, C, LEVELS),
     ),
     "portfolio": (
-        lambda Q, c, total: (pp.Quadratic(Q, c), pp.Simplex(total)),
+        lambda Q, c, total: (pp.Quadratic((Q + Q.T) / 2, c), pp.Simplex(total)),
         Q + np.triu(Q) / 9,
         C,
         2.0,

@@ -7,119 +7,30 @@ the entries, and so also sees a parameter that an optimiser has changed in place
 
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from functools import lru_cache, wraps
-from numbers import Real
+from functools import wraps
 from typing import Any, TypeVar, cast
 
-import numpy as np
-
-from proxpgd._arrays import Tensor, library
-from proxpgd._foreign import is_live, read
+from proxpgd._arrays import Tensor
+from proxpgd._foreign import is_live
 from proxpgd._stored import is_exported, public
-from proxpgd.operators.layers import entry, routes
-from proxpgd.operators.layers.recipe import DATA, Recipe, Slot, require_derivatives, signature
+from proxpgd.operators.layers import entry
+from proxpgd.operators.layers.recipe import signature
+from proxpgd.operators.layers.stand_ins import Deferred as Deferred
+from proxpgd.operators.layers.stand_ins import holds_live
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
-_ONLY_LAYERS = "needs plain numbers; build it from detached tensors, outside jit, grad and vmap"
-
-
-class _Arithmetic:
-    """Sums and multiples, as of losses."""
-
-    __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
-
-    def _times(self, factor: Any) -> Any:
-        raise NotImplementedError
-
-    def __mul__(self, factor: Any) -> Any:
-        is_number = isinstance(factor, Real | np.ndarray) or library(factor)
-        return self._times(factor) if is_number else NotImplemented
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, divisor: Any) -> Any:
-        return self * (1 / divisor)
-
-    def __add__(self, other: Any) -> Any:
-        if isinstance(other, int) and other == 0:  # For sum().
-            return self
-        return DeferredSum(summands(self) + summands(other))
-
-    __radd__ = __add__
-
-    def __call__(self, x: object) -> float:
-        raise TypeError(f"the value of {self!r} {_ONLY_LAYERS}")
-
-
-class Deferred(_Arithmetic):
-    """An operator, a loss or a `Composed` term that has tensors for parameters."""
-
-    recipe: Recipe
-    tensors: tuple[Tensor, ...]
-
-    @entry.untraced
-    def __init__(self, name: str, arguments: Mapping[str, Any]) -> None:
-        tensors: list[Tensor] = []
-        own = [(key, _emptied(key, x, tensors, name not in DATA)) for key, x in arguments.items()]
-        self.recipe, self.tensors = Recipe(name, tuple(own)), tuple(tensors)
-        if routes.common_library(tensors) == "torch":  # JAX shows only later what it derives in.
-            require_derivatives([self.recipe], [x.requires_grad for x in tensors])
-            if "torch._dynamo" in sys.modules:
-                with suppress(TypeError):  # An array among the arguments cannot be hashed.
-                    self.recipe = _first_equal(self.recipe)
-
-    def prox(self, v: Tensor, step: Any = 1.0, axis: Any = None, out: None = None) -> Tensor:
-        """Return the prox, as a tensor. See `Operator.prox`."""
-        return entry.run(self.recipe, v, step, axis, out, self.tensors)
-
-    def project(self, v: Tensor, axis: Any = None, out: None = None) -> Tensor:
-        """Return the projection, as a tensor, if the operator is a set."""
-        return entry.run(self.recipe, v, None, axis, out, self.tensors)
-
-    def conjugate(self) -> "Deferred":
-        """Return the convex conjugate."""
-        return Deferred("Conjugate", {"g": self})
-
-    def contains(self, x: object) -> bool:
-        """Raise TypeError, as this would drop a derivative."""
-        raise TypeError(f"a test of membership in {self!r} {_ONLY_LAYERS}")
-
-    def _times(self, factor: Any) -> Any:
-        return Deferred("Scaled", {"g": self, "factor": factor})
-
-    def __repr__(self) -> str:
-        return f"<{self.recipe.name} with tensors for parameters, for prox, project and solve>"
-
-
-class DeferredSum(_Arithmetic):
-    """A sum of losses, of which some are deferred."""
-
-    def __init__(self, terms: list[Any]) -> None:
-        self.terms = terms
-
-    def _times(self, factor: Any) -> Any:
-        return DeferredSum([factor * term for term in self.terms])
-
-    def __repr__(self) -> str:
-        return " + ".join(map(repr, self.terms))
-
-
-def summands(f: Any) -> list[Any]:
-    """Return the terms of a deferred sum, or else the loss alone."""
-    return f.terms if isinstance(f, DeferredSum) else [f]
 
 
 def multiple(g: Any, factor: Tensor) -> Any:
     """Return an operator or a loss times a tensor."""
-    return Deferred("Scaled", {"g": g, "factor": factor}) if is_live(factor) else g * float(factor)
+    return _stand_in("Scaled", {"g": g, "factor": factor}) if is_live(factor) else g * float(factor)
 
 
 def took_over(target: Any, /, *args: Any, **options: Any) -> bool:
     """Turn an object under construction into a `Deferred`, if its arguments call for that."""
     if "torch" not in sys.modules and "jax" not in sys.modules:
         return False
-    if not any([_holds_live(x) for x in (*args, *options.values())]):  # noqa: C419
+    if not any([holds_live(x) for x in (*args, *options.values())]):  # noqa: C419
         return False
     if not is_exported(cls := type(target)) or public(cls.__name__) is None:
         return False
@@ -141,35 +52,19 @@ def deferrable(init: _Init) -> _Init:
 @entry.untraced
 def _defer(target: Any, args: Any, options: Any) -> None:
     name = type(target).__name__
-    deferred = Deferred(name, signature(public(name)).bind(*args, **options).arguments)
-    object.__setattr__(target, "__class__", Deferred)
+    deferred = _stand_in(name, signature(public(name)).bind(*args, **options).arguments)
+    object.__setattr__(target, "__class__", type(deferred))
     vars(target).update(vars(deferred))
 
 
-@lru_cache(maxsize=64)
-def _first_equal(recipe: Recipe) -> Recipe:
-    """`torch.compile` tells recipes apart by identity, and would compile again for each new one."""
-    return recipe
+@entry.untraced
+def _stand_in(name: str, arguments: Mapping[str, Any]) -> Deferred:
+    """Return a `Deferred`, which is also a module if it holds the parameters of one."""
+    if (torch := sys.modules.get("torch")) is not None:
+        given = [x if isinstance(x, list | tuple) else [x] for x in arguments.values()]
+        kinds = {kind for group in given for kind in map(type, group)}
+        if any(issubclass(kind, torch.nn.Parameter | torch.nn.Module) for kind in kinds):
+            from proxpgd.operators.layers.torch_module import Learned
 
-
-def _holds_live(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return Deferred in map(type, value)
-    return type(value) is Deferred or is_live(value)
-
-
-def _emptied(name: str, value: Any, tensors: list[Tensor], copy: bool) -> Any:
-    """Return an argument for a recipe, and collect its tensors.
-
-    An operator keeps copies of its arrays, and so does its recipe. A loss refers to its data.
-    """
-    if type(value) is Deferred:
-        tensors += value.tensors
-        return value.recipe
-    if library(value):
-        tensors.append(value)
-        return Slot
-    if isinstance(value, list | tuple):  # A tensor among numbers is read, or refused, at once.
-        parts = [read(name, x) if library(x) else _emptied(name, x, tensors, copy) for x in value]
-        return tuple(parts) if isinstance(value, tuple) or _holds_live(value) else parts
-    return value.copy() if copy and isinstance(value, np.ndarray) else value
+            return Learned(name, arguments)
+    return Deferred(name, arguments)

@@ -9,26 +9,71 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec, auto_axes, reshard
 
 from proxpgd._arrays import Array, Tensor
 from proxpgd.operators.layers.layer import Derivative, Formula, Layer, Spec, chosen, holding
 
-try:  # This hands over XLA's own buffers, where `jax.pure_callback` makes an array of each.
-    from jax.experimental.buffer_callback import buffer_callback
-except ImportError:
-    buffer_callback = None
-
 
 def apply(layer: Layer, inputs: Sequence[Tensor]) -> Tensor:
     """Return the result of a layer."""
-    return _value.bind(*inputs, call=layer)[0]
+    x = _bind(_value, inputs, layer)[0]
+    if inputs and (first := jax.typeof(inputs[0])).sharding.mesh.explicit_axes:
+        return reshard(x, first.sharding) if first.shape == x.shape else x
+    return x
 
 
 def prefers_formula(v: Tensor) -> bool:
     """Return whether arrays may be on an accelerator, or spread over several devices."""
     return bool(jax.default_backend() != "cpu" or jax.device_count() > 1)
+
+
+def run_formula(formula: Formula, v: Tensor, step: Any) -> Tensor:
+    """Return ``formula(v, step)``, which sorts and gathers without saying how that is sharded."""
+    mesh = (sharding := jax.typeof(v).sharding).mesh
+    # JAX cannot change the kind of some axes while `jax.shard_map` holds others.
+    if not mesh.explicit_axes or mesh.manual_axes:
+        return formula(v, step)
+    if not isinstance(step, jax.Array):  # A plain step must stay plain, to be checked.
+        return auto_axes(lambda v: formula(v, step), out_sharding=sharding)(v)
+    return auto_axes(formula, out_sharding=sharding)(v, reshard(step, _replicated(sharding)))
+
+
+def beside(x: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """Return a result on the devices that other arrays are committed to, if any is."""
+    if isinstance(x, jax.core.Tracer):
+        return x
+    placed = [one for one in others if not isinstance(one, jax.core.Tracer) and one.committed]
+    if not placed:
+        return jax.device_put(x)
+    model = next((one for one in placed if one.shape == x.shape), placed[0])
+    is_sharded = model.shape != x.shape and isinstance(model.sharding, NamedSharding)
+    return jax.device_put(x, _replicated(model.sharding) if is_sharded else model.sharding)
+
+
+def _replicated(sharding: Any) -> Any:
+    return sharding.update(spec=PartitionSpec())
+
+
+def _bind(primitive: Any, arguments: Sequence[Tensor], call: Any) -> Any:
+    """Apply a primitive to arguments that all lie on the mesh alike, as its results then do.
+
+    NumPy code needs whole arrays, so they are gathered along explicit axes. Under `jax.shard_map`
+    a result varies over each axis that any argument does. The cast says so of the others, and its
+    transpose sums their gradients over those devices.
+    """
+    types = [jax.typeof(x) for x in arguments]
+    if all(one.sharding.mesh.empty for one in types):
+        return primitive.bind(*arguments, call=call)
+    varying, alike = set[str]().union(*(one.manual_axis_type.varying for one in types)), []
+    for x, one in zip(arguments, types, strict=True):
+        whole = reshard(x, _replicated(one.sharding)) if any(one.sharding.spec) else x
+        missing = tuple(varying - one.manual_axis_type.varying)
+        alike.append(jax.lax.pcast(whole, missing, to="varying"))
+    return primitive.bind(*alike, call=call)
 
 
 def _specs(arguments: Sequence[Any], call: Any) -> list[Spec]:
@@ -37,11 +82,17 @@ def _specs(arguments: Sequence[Any], call: Any) -> list[Spec]:
 
 
 def _now(*arguments: Tensor, call: Any) -> list[Tensor]:
-    return [jax.device_put(x) for x in call.evaluate([np.asarray(x) for x in arguments])]
+    arrays = [x for x in arguments if isinstance(x, jax.Array)]
+    return [beside(x, arrays) for x in call.evaluate([np.asarray(x) for x in arguments])]
 
 
 def _abstractly(*arguments: Any, call: Any) -> list[Any]:
-    return [jax.core.ShapedArray(*spec) for spec in _specs(arguments, call)]
+    on_mesh = next((x for x in arguments if not x.sharding.mesh.empty), None)
+    place = {}
+    if on_mesh is not None:
+        place["sharding"] = _replicated(on_mesh.sharding)
+        place["manual_axis_type"] = on_mesh.manual_axis_type
+    return [jax.core.ShapedArray(*spec, **place) for spec in _specs(arguments, call)]
 
 
 def _by_callback(*arguments: Tensor, call: Any) -> Any:
@@ -59,8 +110,9 @@ def _by_callback(*arguments: Tensor, call: Any) -> Any:
             np.asarray(target)[...] = x
 
     shapes = [jax.ShapeDtypeStruct(*spec) for spec in specs]
-    if buffer_callback is None or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return jax.pure_callback(evaluate, shapes, *arguments)
+    # This hands over XLA's own buffers, where `jax.pure_callback` makes an array of each.
     return buffer_callback(fill, shapes)(*arguments)
 
 
@@ -133,13 +185,13 @@ def _value_batched(inputs: Any, axes: Any, *, call: Layer) -> Any:
     pairs = zip(inputs, axes, strict=True)
     moved = [x if axis is None else jax.numpy.moveaxis(x, axis, 0) for x, axis in pairs]
     layer = call.mapped(tuple([axis is not None for axis in axes]))
-    return _value.bind(*moved, call=layer), [0] * layer.outputs
+    return _bind(_value, moved, layer), [0] * layer.outputs
 
 
 def _linear_batched(arguments: Any, axes: Any, *, call: Derivative) -> Any:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     call, moved, axis = call.batched(arguments, axes, size)
-    results = _linear.bind(*moved, call=call)
+    results = _bind(_linear, moved, call)
     return results, [axis] * len(results)
 
 

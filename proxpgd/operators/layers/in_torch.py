@@ -13,9 +13,11 @@ import numpy as np
 import torch
 
 from proxpgd._arrays import Tensor
+from proxpgd.operators.layers.graph_names import name_of, named
 from proxpgd.operators.layers.layer import (
     NO_SECOND_DERIVATIVE,
     Derivative,
+    Flags,
     Formula,
     Layer,
     Spec,
@@ -24,26 +26,33 @@ from proxpgd.operators.layers.layer import (
     holding,
     scattered,
 )
-
-# A graph holds only tensors and plain constants, so it names a call by its position here.
-_recorded: list[Any] = []
+from proxpgd.operators.repetition import is_exported_graph
 
 
 def apply(layer: Layer, inputs: Sequence[Tensor]) -> Tensor:
     """Return the result of a layer."""
     if _nests_forward_mode():
         raise NotImplementedError(NO_SECOND_DERIVATIVE)
+    if not all(x.is_cpu for x in inputs):
+        inputs = [beside(x, inputs) for x in inputs]
+    if torch.compiler.is_exporting():  # The program keeps no autograd function, only its calls.
+        return _operator(name_of(layer, portable=True), list(inputs))[0]
     return _Value.apply(layer, *inputs)[0]
 
 
 def prefers_formula(v: Tensor) -> bool:
     """Return whether a tensor is off the CPU, or is used in a way that only tensor code allows."""
-    return bool(v.device.type != "cpu" or _is_exported() or _nests_forward_mode())
+    return bool(v.device.type != "cpu" or is_exported_graph() or _nests_forward_mode())
 
 
-def _is_exported() -> bool:
-    """Return whether the graph is meant to run without Python."""
-    return bool(torch.compiler.is_exporting() or torch.jit.is_tracing())
+def run_formula(formula: Formula, v: Tensor, step: Any) -> Tensor:
+    """Return ``formula(v, step)``."""
+    return formula(v, step)
+
+
+def beside(x: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """Return a tensor on the device of the first of some others that is off the CPU, if any is."""
+    return next((x.to(one.device) for one in others if not one.is_cpu), x)
 
 
 def _nests_forward_mode() -> bool:
@@ -52,38 +61,69 @@ def _nests_forward_mode() -> bool:
     return sum(level.key() == torch._C._functorch.TransformType.Jvp for level in levels) > 1
 
 
+def _device(arguments: Sequence[Tensor]) -> Any:
+    return arguments[0].device if arguments else "cpu"
+
+
 def _evaluate(call: Any, arguments: Sequence[Tensor]) -> list[Tensor]:
     results = call.evaluate([x.numpy(force=True) for x in arguments])
-    device = arguments[0].device if arguments else "cpu"
+    device = _device(arguments)
     return [torch.from_numpy(np.require(x, requirements="C")).to(device) for x in results]
 
 
 def _empty(call: Any, arguments: Sequence[Tensor]) -> list[Tensor]:
     specs = [Spec(tuple(x.shape), np.dtype(str(x.dtype).removeprefix("torch."))) for x in arguments]
     return [
-        arguments[0].new_empty(shape, dtype=getattr(torch, np.dtype(kind).name))
+        torch.empty(shape, dtype=getattr(torch, np.dtype(kind).name), device=_device(arguments))
         for shape, kind in call.specs(specs)
     ]
 
 
+@torch.library.custom_op("proxpgd::call", mutates_args=())  # type: ignore[untyped-decorator]
+def _operator(name: str, arguments: list[torch.Tensor]) -> list[torch.Tensor]:
+    return _evaluate(named(name), arguments)
+
+
+def _keep_for_operator(ctx: Any, inputs: Any, output: list[Tensor]) -> None:
+    ctx.name, arguments = inputs
+    ctx.save_for_backward(*arguments, *output)
+
+
+def _operator_backward(context: Any, cotangents: list[Tensor]) -> Any:
+    if not isinstance(layer := named(context.name), Layer):
+        raise NotImplementedError(NO_SECOND_DERIVATIVE)
+    wanted = tuple([x.requires_grad for x in context.saved_tensors[: -layer.outputs]])
+    return None, _gradients(layer, wanted, context.saved_tensors, cotangents[0])
+
+
+def _operator_batched(info: Any, axes: Any, name: str, arguments: list[Tensor]) -> Any:
+    moved, flags = _batch_first(arguments, axes[1])
+    results = _operator(_mapped_name(name, flags), moved)
+    return results, [0] * len(results)
+
+
 @cache
-def _operator() -> Any:
-    """Define the custom operator, which takes too long to do for callers who never compile."""
+def _mapped_name(name: str, batched: Flags) -> str:
+    return name_of(named(name).mapped(batched), portable=True)
 
-    def run(key: int, arguments: list[torch.Tensor]) -> list[torch.Tensor]:
-        return _evaluate(_recorded[key], arguments)
 
-    operator = torch.library.custom_op("proxpgd::layer", run, mutates_args=())
-    operator.register_fake(lambda key, arguments: _empty(_recorded[key], arguments))
-    return operator
+def _batch_first(inputs: Sequence[Tensor], axes: Any) -> tuple[list[Tensor], Flags]:
+    """Return the inputs with the axis of a batch first, and which of them have one."""
+    moved = [x if i is None else x.movedim(i, 0) for x, i in zip(inputs, axes, strict=True)]
+    return moved, tuple([i is not None for i in axes])
+
+
+_operator.register_vmap(_operator_batched)
+_operator.register_fake(lambda name, arguments: _empty(named(name), arguments))
+_operator.register_autograd(_operator_backward, setup_context=_keep_for_operator)
 
 
 def _call(call: Any, arguments: Sequence[Tensor]) -> tuple[Tensor, ...]:
     if any(x.is_meta for x in arguments):
         return tuple(_empty(call, arguments))
     if any(map(torch._subclasses.fake_tensor.is_fake, arguments)) or _is_traced():
-        _recorded.append(call)
-        return tuple(_operator()(len(_recorded) - 1, list(arguments)))
+        name = name_of(call, portable=torch.compiler.is_exporting())
+        return tuple(_operator(name, list(arguments)))
     # The compiler may be watching, and would turn the NumPy code into its own.
     watched = "torch._dynamo" in sys.modules
     return tuple((_unwatched() if watched else _evaluate)(call, arguments))
@@ -112,6 +152,13 @@ def _linear(call: Derivative, arguments: Sequence[Tensor]) -> Sequence[Tensor]:
         inputs = [_FirstOrder.apply(x) if x.requires_grad else x for x in inputs]
     results: Sequence[Tensor] = _Linear.apply(call, *inputs, *map(torch.detach, outputs), *changes)
     return results
+
+
+def _gradients(layer: Layer, wanted: Flags, saved: Sequence[Tensor], u: Tensor) -> list[Any]:
+    """Return the gradient in each wanted input, and None for the others."""
+    layer.require_derivatives(wanted)
+    found = _linear(Derivative(layer, wanted, True), (*saved, u))
+    return scattered(found, wanted, [None] * len(wanted))
 
 
 def _by_plain_autograd(
@@ -150,7 +197,8 @@ class _Value(torch.autograd.Function):  # type: ignore[misc]
     def setup_context(context: Any, arguments: Any, outputs: Any) -> None:
         layer, *inputs = arguments
         result, context.watch = outputs[0], None
-        if type(result) is torch.Tensor and not torch._C._are_functorch_transforms_active():
+        plain = type(result) is torch.Tensor and not torch._C._are_functorch_transforms_active()
+        if plain and any(context.needs_input_grad) and not result.is_inference():
             # The caller may change the result in place, as an activation does, and a copy would
             # cost as much as a prox. So its memory is saved apart from its count of changes.
             result, context.watch = result.data, result.detach()
@@ -160,15 +208,13 @@ class _Value(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(context: Any, u: Tensor | None, *_: Any) -> Any:
-        context.call.require_derivatives(wanted := tuple(context.needs_input_grad[1:]))
-        nothing = [None] * len(wanted)
+        wanted = tuple(context.needs_input_grad[1:])
         if u is None:
-            return None, *nothing
+            return None, *[None] * len(wanted)
         saved = context.saved_tensors
         if context.watch is not None and context.watch._version != context.version:
             saved = *saved[: len(wanted)], *_call(context.call, saved[: len(wanted)])
-        found = _linear(Derivative(context.call, wanted, True), (*saved, u))
-        return None, *scattered(found, wanted, nothing)
+        return None, *_gradients(context.call, wanted, saved, u)
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Tensor | None) -> Any:
@@ -179,10 +225,8 @@ class _Value(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def vmap(info: Any, axes: Any, layer: Layer, *inputs: Tensor) -> Any:
-        pairs = zip(inputs, axes[1:], strict=True)
-        moved = [x if axis is None else x.movedim(axis, 0) for x, axis in pairs]
-        layer = layer.mapped(tuple([axis is not None for axis in axes[1:]]))
-        return _Value.apply(layer, *moved), (0,) * layer.outputs
+        moved, flags = _batch_first(inputs, axes[1:])
+        return _Value.apply(layer.mapped(flags), *moved), (0,) * layer.outputs
 
 
 class _Linear(torch.autograd.Function):  # type: ignore[misc]

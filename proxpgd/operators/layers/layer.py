@@ -59,8 +59,9 @@ class _Mapped(Layer):
     def __init__(self, layer: Layer, batched: Flags) -> None:
         self._layer, self._batched, self.outputs = layer, batched, layer.outputs
 
-    def _count(self, inputs: Sequence[Any]) -> int:
-        return int(inputs[self._batched.index(True)].shape[0])
+    def _count(self, inputs: Sequence[Any]) -> Any:
+        """Return the size of the batch, which may be symbolic."""
+        return inputs[self._batched.index(True)].shape[0]
 
     def _member(self, inputs: Sequence[Array], i: int) -> list[Array]:
         return [x[i, ...] if own else x for x, own in zip(inputs, self._batched, strict=True)]

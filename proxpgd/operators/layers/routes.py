@@ -26,7 +26,7 @@ def prox(
     step, dtype = tensors.checked(None if is_recipe else g, v, step, out)
     bridge, xp = bridge_to(library(v)), namespace(v)
     if not is_recipe and g._has_formula and (bridge.prefers_formula(v) or not g._has_jacobian):
-        return g._run_tensor(v, step, axis)
+        return bridge.run_formula(lambda v, step: g._run_tensor(v, step, axis), v, step)
     given = [step] if library(step) else []
     layer = Prox(g, None if given else 1.0 if step is None else step, axis, v.ndim, step is None)
     inputs = [xp.astype(v, dtype, copy=False), *given, *parameters]

@@ -16,8 +16,9 @@ from proxpgd._arrays import Tensor
 from proxpgd.operators import repetition
 from proxpgd.operators.immutable import Immutable
 from proxpgd.operators.layers import routes
+from proxpgd.operators.layers.graph_names import name_of, named
 
-# A graph holds only tensors and plain constants, so it names an operator by its id.
+# The front end's own graph, which never leaves the process, names an operator by its id.
 _operators: WeakValueDictionary[int, Any] = WeakValueDictionary()
 # Operators that compiled code builds exist nowhere else, and must last as long as its graphs.
 _assembled: list[Any] = []
@@ -77,17 +78,18 @@ def _prox(key: int, v: Tensor, step: Tensor, axis: Any, *parameters: Tensor) -> 
     # A traced graph has no loop that depends on the data. Such loops only remove rounding, so the
     # trace gives the derivatives, and a call that is not traced gives the value.
     axes = None if axis is None else [*axis] if isinstance(axis, tuple) else [axis]
-    return _untraced_prox(key, v.detach(), step.detach(), axes) + (x - x.detach())
+    name = name_of(_operators[key], portable=False)
+    return _untraced_prox(name, v.detach(), step.detach(), axes) + (x - x.detach())
 
 
 @torch.library.custom_op("proxpgd::prox", mutates_args=())  # type: ignore[untyped-decorator]
 def _untraced_prox(
-    key: int, v: torch.Tensor, step: torch.Tensor, axes: list[int] | None
+    name: str, v: torch.Tensor, step: torch.Tensor, axes: list[int] | None
 ) -> torch.Tensor:
     axis = None if axes is None else axes[0] if len(axes) == 1 else tuple(axes)
-    return _operators[key]._run_tensor(v, step, axis).contiguous()
+    return named(name)._run_tensor(v, step, axis).contiguous()
 
 
 @_untraced_prox.register_fake  # type: ignore[untyped-decorator]
-def _(key: int, v: Tensor, step: Tensor, axes: list[int] | None) -> Tensor:
+def _(name: str, v: Tensor, step: Tensor, axes: list[int] | None) -> Tensor:
     return v.new_empty(v.shape, dtype=v.dtype if v.is_floating_point() else torch.float64)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Tensor, double, like, namespace
+from proxpgd._arrays import Array, Tensor, double, library, namespace
 
 
 def project(v: Array, w: Array | None, signed: bool, radius: Any, out: Array) -> bool:
@@ -24,20 +24,20 @@ def projected(v: Tensor, w: Tensor | None, signed: bool, radius: Tensor) -> Tens
     levels = v if signed else abs(v)
     if w is None:
         falling = xp.flip(xp.sort(levels, axis=1), axis=1)
-        mass = xp.broadcast_to(like(np.arange(1.0, v.shape[1] + 1), v), v.shape)
+        mass = xp.broadcast_to(_counts(v), v.shape)
     else:
         levels = levels * w
         order = xp.flip(xp.argsort(levels, axis=1), axis=1)
-        falling = xp.take_along_axis(levels, order, axis=1)
+        falling = _taken(levels, order)
         masses = xp.broadcast_to(1 / (w * w), v.shape)
-        mass = xp.cumsum(xp.take_along_axis(masses, order, axis=1), axis=1)
+        mass = xp.cumsum(_taken(masses, order), axis=1)
 
     # The excess over each level, summed from the gaps between levels: no term is negative, so
     # nothing cancels. Masked entries give inf or NaN, and neither compares as in the support.
     gaps = mass[:, :-1] * (falling[:, :-1] - falling[:, 1:])
     excess = xp.cumsum(xp.concat([xp.zeros_like(v[:, :1]), gaps], axis=1), axis=1)
     last = xp.sum(excess <= radius, axis=1, keepdims=True) - 1
-    base, spent, count = (xp.take_along_axis(a, last, axis=1) for a in (falling, excess, mass))
+    base, spent, count = (_taken(a, last) for a in (falling, excess, mass))
     offset = (radius - spent) / count
 
     # At radius 0 the result is constant, and must have no derivative even where levels tie.
@@ -46,3 +46,16 @@ def projected(v: Tensor, w: Tensor | None, signed: bool, radius: Tensor) -> Tens
         x = x if w is None else x / w
         x = xp.where((offset < base) | (radius == 0), xp.where(v < 0, -x, x) + 0.0, v)
     return xp.where(abs(falling[:, :1]) < inf, x, nan)
+
+
+def _counts(rows: Tensor) -> Tensor:
+    """Return 1, 2, … up to the length of a row, which may be symbolic."""
+    device = rows.device if library(rows) == "torch" else None
+    return namespace(rows).arange(1, rows.shape[1] + 1, dtype=rows.dtype, device=device)
+
+
+def _taken(rows: Tensor, indices: Tensor) -> Tensor:
+    """Index each row. PyTorch's ``take_along_dim`` would fix a symbolic number of rows."""
+    if library(rows) == "torch":
+        return rows.gather(1, indices)
+    return namespace(rows).take_along_axis(rows, indices, axis=1)
