@@ -1,4 +1,4 @@
-"""Accelerated projected gradient on the dual of total variation denoising in two dimensions.
+"""Accelerated projected gradient on the dual of anisotropic total variation in two dimensions.
 
 The dual variable is a *flow* ``u`` down and across from each pixel, bounded by the weight. It gives
 the image ``x = v + div u``. A *state* has the shape ``(rows + 2, PLANES, stride)``. Its first and
@@ -21,8 +21,6 @@ _RING = DEPTH + 2
 ROOM = _RING * PLANES + DEPTH + 1
 # The reciprocal of the squared norm of the gradient.
 _STEP = 0.125
-# The primal estimate averages the images, with weights that grow as this power of the iteration.
-_AVERAGING_POWER = 6.0
 
 
 @subroutine
@@ -60,25 +58,19 @@ def _update(
     Returns the row's part of the gradient restart test: the sum is positive if the momentum points
     uphill.
     """
-    _, n, stride, weight, isotropic = problem
-    momentum, share = k / (k + 3.0), _AVERAGING_POWER / (k + _AVERAGING_POWER)
+    _, n, stride, weight = problem
+    # This form of FISTA's momentum needs no state, so a band can begin at any iteration.
+    momentum = k / (k + 3.0)
     restart_test = simd.splat(0.0)
     for j in range(0, n, LANES):
         here, under = get(x, j), _image(row, below, j, stride, NEXT_DOWN)
         from_a, from_b = get(row, NEXT_DOWN * stride + j), get(row, NEXT_ACROSS * stride + j)
         a = from_a + down_step * (under - here)
         b = from_b + get(steps, j) * (get(x, j + 1) - here)
-        if isotropic:
-            shrink = weight / simd.maximum(simd.root(a * a + b * b), weight)
-            a, b = a * shrink, b * shrink
-        else:
-            a = simd.minimum(simd.maximum(a, -weight), weight)
-            b = simd.minimum(simd.maximum(b, -weight), weight)
+        a = simd.minimum(simd.maximum(a, -weight), weight)
+        b = simd.minimum(simd.maximum(b, -weight), weight)
         move_a, move_b = a - get(row, DOWN * stride + j), b - get(row, ACROSS * stride + j)
         restart_test = restart_test + ((from_a - a) * move_a + (from_b - b) * move_b)
-        if isotropic:
-            estimate = get(row, GUESS * stride + j)
-            put(row, GUESS * stride + j, estimate + share * (here - estimate))
         put(x, j, under)
         put(row, DOWN * stride + j, a)
         put(row, ACROSS * stride + j, b)
@@ -96,7 +88,7 @@ def _band(
     The ``depth`` rows on either side (the halo) are computed too, and discarded. So the result
     is the same however the image is cut into bands.
     """
-    (source, target), (top, bottom), (m, n, stride, _, _) = states, rows, problem
+    (source, target), (top, bottom), (m, n, stride, _) = states, rows, problem
     size = PLANES * stride
     steps = address(work, (ROOM - 1) * stride)
     for j in range(stride):
@@ -134,7 +126,7 @@ def advance(
 ) -> None:
     """Take ``count`` iterations, from iteration ``k`` since the last restart, in a band a thread.
 
-    ``problem`` is ``(rows, columns, stride, weight, isotropic)``. For several threads the states
+    ``problem`` is ``(rows, columns, stride, weight)``. For several threads the states
     must be apart, and ``count`` at most `DEPTH`. For a larger count they must be the same.
     """
     shared, states = address(counters, 0), (address(source, 0), address(target, 0))
@@ -161,7 +153,7 @@ def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
 
     The gap is summed from terms that are not negative. ``inside`` is 1 at each edge of a row.
     """
-    m, n, stride, weight, isotropic = problem
+    m, n, stride, weight = problem
     gap = square = simd.splat(0.0)
     for i in range(1, m + 1):
         row = address(state, i * PLANES * stride)
@@ -170,10 +162,7 @@ def measure(state: Array, inside: Array, problem: Any) -> tuple[float, float]:
         for j in range(0, n, LANES):
             x, z = _image(above, row, j, stride, DOWN), get(estimate, j)
             a, b = get(below, j) - z, get(address(inside, 0), j) * (get(estimate, j + 1) - z)
-            if isotropic:
-                length = simd.root(a * a + b * b)
-            else:
-                length = simd.strip_sign(a, False) + simd.strip_sign(b, False)
+            length = simd.strip_sign(a, False) + simd.strip_sign(b, False)
             pairing = a * get(row, DOWN * stride + j) + b * get(row, ACROSS * stride + j)
             gap = gap + ((weight * length - pairing) + 0.5 * (x - z) * (x - z))
             square = square + x * x
@@ -192,9 +181,9 @@ def _find(parent: Pointer, p: int) -> int:
 def flatten(state: Array, parents: Array, sums: Array, problem: Any) -> None:
     """Estimate x by the mean of ``v + div u`` over each region that unsaturated edges connect.
 
-    For the anisotropic form, that is the exact answer once the right edges are at their bounds.
+    That is the exact answer once the right edges are at their bounds.
     """
-    m, n, stride, weight, _ = problem
+    m, n, stride, weight = problem
     parent, total, size = address(parents, 0), address(sums, 0), address(sums, m * n)
     for i in range(m):
         row = address(state, (i + 1) * PLANES * stride)

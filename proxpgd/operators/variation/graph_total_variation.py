@@ -14,11 +14,10 @@ from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.registry import register
 from proxpgd.operators.variation.lengths import Lengths
 from proxpgd.operators.variation.norm_of_differences import (
-    Advance,
     Denoising,
     SweptVariation,
 )
-from proxpgd.operators.variation.reports import Report
+from proxpgd.operators.variation.reports import Advance, Report
 
 if TYPE_CHECKING:
     from proxpgd.kernels.prox import graph_flow

@@ -11,6 +11,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.kernels.runtime import threads
 from proxpgd.linalg.differences import Differences
 from proxpgd.operators.variation.lengths import Lengths
+from proxpgd.operators.variation.reports import Advance, Report
 
 if TYPE_CHECKING:
     from proxpgd.kernels.prox import grid_flow
@@ -140,6 +141,23 @@ class GridSweeps:
         rows = np.zeros((prod(self._shape) // self._grid[0], self._stride))
         self._view(rows)[...] = np.asarray(values)[..., None] if self._complex else values
         return rows
+
+
+def denoising(h: Lengths, K: Differences, v: Array, x: Array, flow: Array) -> Advance:
+    """Return sweeps towards the prox at v, from x and a flow. Reports have the shapes of those."""
+    sweeps, shapes = GridSweeps(h, K, v.dtype), (x.shape, flow.shape)
+    sweeps.start(x, v)
+    sweeps.set_flow(flow)
+
+    def advance(count: int, step: float) -> Report:
+        sweeps.run(count, step, 1.0)
+        return Report(
+            lambda: sweeps.image().reshape(shapes[0]),
+            lambda: sweeps.flow().reshape(shapes[1]),
+            *sweeps.measure(),
+        )
+
+    return advance
 
 
 def aligned_zeros(shape: Shape) -> Array:

@@ -1,4 +1,8 @@
-"""The gradient iteration behind total variation on images."""
+"""The gradient iteration behind anisotropic total variation on images.
+
+Its flows saturate exactly, so the means over the regions between them give the exact answer. The
+sweeps that serve every other grid take seven to forty times as long to come within 1e-6 of it.
+"""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -35,13 +39,12 @@ class Start(NamedTuple):
 class Workspace:
     """Lays out the states of one problem, and reads a guess and its gap from their flows."""
 
-    def __init__(self, v: Array, weight: float, isotropic: bool) -> None:
-        self._v, (m, n), self._isotropic = v, v.shape, isotropic
+    def __init__(self, v: Array, weight: float) -> None:
+        self._v, (m, n) = v, v.shape
         self.stride = (n + 2 * CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE
-        self.problem = m, n, self.stride, weight, isotropic
+        self.problem = m, n, self.stride, weight
         self._inside = 1.0 * (np.arange(self.stride) < n - 1)
-        if not isotropic:
-            self._regions = np.empty(v.size, np.intp), np.empty(2 * v.size)
+        self._regions = np.empty(v.size, np.intp), np.empty(2 * v.size)
 
     def new_state(self) -> Array:
         state = aligned_zeros((len(self._v) + 2, image_flow.PLANES, self.stride))
@@ -60,15 +63,13 @@ class Workspace:
         state[:, image_flow.NEXT_ACROSS] = state[:, image_flow.ACROSS]
         state[1:-1, image_flow.GUESS, :n] = guess
         gap, _ = image_flow.measure(state, self._inside, self.problem)
-        state[1:-1, image_flow.GUESS, :n] = self._v + divergence(flow)
         if (report := self.read(state)).gap > gap:
             report.x()[...] = guess
             return report._replace(gap=gap)
         return report
 
     def read(self, state: Array) -> Report:
-        if not self._isotropic:
-            image_flow.flatten(state, *self._regions, self.problem)
+        image_flow.flatten(state, *self._regions, self.problem)
         gap, square = image_flow.measure(state, self._inside, self.problem)
         guess = state[1:-1, image_flow.GUESS, : self._v.shape[1]]
         planes = state[1:-1, image_flow.DOWN : image_flow.ACROSS + 1, : self._v.shape[1]]
@@ -76,11 +77,9 @@ class Workspace:
         return Report(lambda: guess, flow, gap, square**0.5)
 
 
-def iterate(
-    v: Array, weight: float, isotropic: bool, max_iter: int, start: Start | None = None
-) -> Reports:
+def iterate(v: Array, weight: float, max_iter: int, start: Start | None = None) -> Reports:
     """Denoise an image that is scaled near 1. Report on a start, then at growing intervals."""
-    workspace = Workspace(v, weight, isotropic)
+    workspace = Workspace(v, weight)
     bands = min(len(v) // _BAND_ROWS, v.size // _BAND_PIXELS, threads.get_num_threads())
     state = workspace.new_state()
     if start is not None:
@@ -109,7 +108,7 @@ def iterate(
         if done >= min(due, max_iter):
             yield done, workspace.read(state)
             # This spacing balances the cost of the reports against that of stopping late.
-            due = done + int(((4 if isotropic else 40) * done) ** 0.5)
+            due = done + int((40 * done) ** 0.5)
 
 
 def gradient(x: Array) -> Array:

@@ -1,15 +1,14 @@
 """What all total variations share: the form ``h(Kx)``, and a prox by primal-dual sweeps."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import frexp, inf, prod, sqrt
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, parts, peak, times
-from proxpgd._deadline import poll
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
@@ -21,14 +20,17 @@ from proxpgd.operators.derivatives.plateaus import Plateaus
 from proxpgd.operators.inexact import InexactProx, fits, snapshot
 from proxpgd.operators.rounding import allowance, rounding
 from proxpgd.operators.variation.lengths import Lengths
-from proxpgd.operators.variation.reports import Report, cheap_iterations, finds_flow, settle
+from proxpgd.operators.variation.reports import (
+    Advance,
+    Report,
+    cheap_iterations,
+    finds_flow,
+    in_stages,
+    settle,
+)
 
 # A weight this far under the data moves no entry visibly, and its square would soon underflow.
 NEGLIGIBLE = 1e-100
-# The primal step is this over the iterations since a restart, which accelerates the iteration
-# (Chambolle and Pock, 2011). A restart comes once the gap has fallen by the factor.
-_STEP, _RESTART = 4.0, 1e-4
-_FIRST_STAGE, _LONGEST_STAGE = 12, 1 << 27
 # A difference under this share of the error that a prox allows each entry counts as 0.
 # No gap proves less than the second number, as it is lost in rounding.
 _FLAT, _FINEST = 0.03, 1e-7
@@ -95,10 +97,6 @@ class Variation(Operator, abstract=True):
             f"of at most {error:.1e}, short of {tol:.1e}; raise max_iter or tol",
             ConvergenceWarning,
         )
-
-
-# Takes a number of sweeps with a primal step.
-Advance: TypeAlias = Callable[[int, float], Report]
 
 
 class Denoising(NamedTuple):
@@ -244,17 +242,9 @@ class SweptVariation(Variation, abstract=True):
         x, flow = start or (v, np.zeros((K.rows, *v.shape[1:]), v.dtype))
         if start is not None:
             yield 0, problem.report([x], flow)
-        advance, done, age, mark = self._sweeps(problem, x, flow), 0, 0, inf
+        advance = self._sweeps(problem, x, flow)
         del x, flow
-        while done < budget:
-            poll()
-            count = min(_FIRST_STAGE + age // 3, budget - done, _LONGEST_STAGE // v.size + 1)
-            done, age = done + count, age + count
-            yield done, (latest := advance(count, _STEP / age))
-            if mark == inf:
-                mark = latest.gap
-            elif latest.gap <= _RESTART * mark:
-                age, mark = age // 8, latest.gap
+        yield from in_stages(advance, budget, v.size)
 
 
 def _may_level(problem: Denoising) -> bool:

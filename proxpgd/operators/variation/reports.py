@@ -1,10 +1,11 @@
 """What the iterations of a total variation report, and when that is enough."""
 
 from collections.abc import Callable, Iterable
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 from proxpgd._arrays import Array, norm
+from proxpgd._deadline import poll
 
 # Without a tolerance, the iteration goes on towards rounding for this many updates of an entry.
 _CHEAP_WORK = 1 << 22
@@ -12,6 +13,10 @@ _CHEAP_WORK = 1 << 22
 _AT_REST = 1e-13
 # The iterations spent on whether a large point is in the domain of the conjugate.
 _LEAST_SEARCH = 512
+# The primal step is this over the iterations since a restart, which accelerates the iteration
+# (Chambolle and Pock, 2011). A restart comes once the gap has fallen by the factor.
+_STEP, _RESTART = 4.0, 1e-4
+_FIRST_STAGE, _LONGEST_STAGE = 12, 1 << 27
 
 
 class Report(NamedTuple):
@@ -28,6 +33,22 @@ class Report(NamedTuple):
 
 # Each report comes with the count of iterations so far.
 Reports = Iterable[tuple[int, Report]]
+# Takes a number of primal-dual sweeps with a primal step.
+Advance = Callable[[int, float], Report]
+
+
+def in_stages(advance: Advance, budget: int, size: int) -> Reports:
+    """Sweep over a point of this size, in stages that grow longer as their steps grow shorter."""
+    done, age, mark = 0, 0, inf
+    while done < budget:
+        poll()
+        count = min(_FIRST_STAGE + age // 3, budget - done, _LONGEST_STAGE // size + 1)
+        done, age = done + count, age + count
+        yield done, (latest := advance(count, _STEP / age))
+        if mark == inf:
+            mark = latest.gap
+        elif latest.gap <= _RESTART * mark:
+            age, mark = age // 8, latest.gap
 
 
 def cheap_iterations(v: Array) -> int:

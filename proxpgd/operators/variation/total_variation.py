@@ -12,14 +12,13 @@ from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.inexact import InexactProx, bounded_prox
 from proxpgd.operators.registry import register
-from proxpgd.operators.variation.grid_sweeps import GridSweeps
+from proxpgd.operators.variation.grid_sweeps import denoising
 from proxpgd.operators.variation.lengths import Lengths
 from proxpgd.operators.variation.norm_of_differences import (
-    Advance,
     Denoising,
     SweptVariation,
 )
-from proxpgd.operators.variation.reports import Report
+from proxpgd.operators.variation.reports import Advance
 from proxpgd.operators.variation.total_variation_1d import TotalVariation1D
 from proxpgd.operators.variation.total_variation_2d import (
     AnisotropicTotalVariation2D,
@@ -128,15 +127,7 @@ class TotalVariation(SweptVariation):
     def _sweeps(self, problem: Denoising, x: Array, flow: Array) -> Advance:
         h, K, v, _, _ = problem
         assert isinstance(K, Differences)
-        sweeps = GridSweeps(h, K, v.dtype)
-        sweeps.start(x, v)
-        sweeps.set_flow(flow)
-
-        def advance(count: int, step: float) -> Report:
-            sweeps.run(count, step, 1.0)
-            return Report(lambda: sweeps.image().ravel(), sweeps.flow, *sweeps.measure())
-
-        return advance
+        return denoising(h, K, v, x, flow)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

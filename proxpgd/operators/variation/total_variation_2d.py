@@ -15,17 +15,24 @@ from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
-from proxpgd.operators.variation import image_chains
+from proxpgd.operators.variation import image_chains, image_dual
+from proxpgd.operators.variation.grid_sweeps import denoising
 from proxpgd.operators.variation.image_dual import (
     Start,
     carrying_weight,
     divergence,
     gradient,
-    iterate,
 )
 from proxpgd.operators.variation.lengths import Lengths
 from proxpgd.operators.variation.norm_of_differences import NEGLIGIBLE, Variation
-from proxpgd.operators.variation.reports import Report, cheap_iterations, finds_flow, settle
+from proxpgd.operators.variation.reports import (
+    Report,
+    Reports,
+    cheap_iterations,
+    finds_flow,
+    in_stages,
+    settle,
+)
 from proxpgd.operators.variation.total_variation_1d import TotalVariation1D
 
 # The numbers of channels in RGB and RGBA.
@@ -169,11 +176,23 @@ class _ImageVariation(Variation, abstract=True):
         noise = 2 * EPS * weight * float(np.abs(v).sum())  # The rounding of the gap itself.
         enough = max((tol * size) * (tol * size) / 2 if goal is None else goal, noise)
         cheap = 0 if self.tol or goal is not None else cheap_iterations(v)
-        reports = iterate(v, weight, self._isotropic, self.max_iter, start)
+        reports = self._iterate(v, weight, self.max_iter, start)
         if not self._isotropic and image_chains.suits(v, weight):
             reports = image_chains.iterate(v, weight, self.max_iter, enough, start)
             cheap //= image_chains.COST
         return settle(reports, v, enough, noise, cheap), enough
+
+    def _iterate(self, v: Array, weight: float, budget: int, start: Start | None = None) -> Reports:
+        """Denoise an image that is scaled near 1. Report on a start, then at growing intervals."""
+        if not self._isotropic:
+            yield from image_dual.iterate(v, weight, budget, start)
+            return
+        h, K = Lengths(weight, (2, *v.shape), (0,)), Differences(v.shape, (0, 1))
+        flow, x = start or (np.broadcast_to(0.0, h.shape), v)
+        advance = denoising(h, K, v, x, flow)
+        if start is not None:
+            yield 0, advance(0, 1.0)
+        yield from in_stages(advance, budget, v.size)
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         values = self._image_values(self._images(x), self._images(slack))
@@ -205,7 +224,7 @@ class _ImageVariation(Variation, abstract=True):
             return True
         if weight < NEGLIGIBLE:
             return False
-        return finds_flow(partial(iterate, centred, weight, self._isotropic), y, allowed)
+        return finds_flow(partial(self._iterate, centred, weight), y, allowed)
 
     def _dual_scale(self, y: Array) -> float:
         if self._conjugate_stack(y, rounding(y)).sum() < inf:
@@ -269,7 +288,7 @@ class TotalVariation2D(_ImageVariation):
     lost in rounding, which happens near ``tol=1e-7``. After ``max_iter`` iterations it warns. The
     default proves 1e-3 and then goes on while that is cheap, so small images come out far closer.
 
-    :Algorithm: fast dual gradient (Beck and Teboulle, 2009), with restarts and primal averaging
+    :Algorithm: accelerated primal-dual (Chambolle and Pock, 2011), with restarts
     :Cost: O(d) an iteration
 
     Examples
