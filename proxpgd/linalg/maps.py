@@ -109,7 +109,7 @@ class LinearMap:
         """An upper bound on ``‖A‖₂²``: exact if a side is short, else at most about 1% above."""
         order = min(self.rows, self.columns)
         if order <= _SMALL:
-            return float(self._gram_spectrum[-1])
+            return float(spectrum(self._gram())[-1])
         return spectral_radius(self._gram_times, order, self.is_complex)
 
     @cached_property
@@ -117,7 +117,7 @@ class LinearMap:
         """A lower bound on the smallest eigenvalue of ``AᴴA``."""
         if self.columns > min(self.rows, LARGEST_DECOMPOSED if self.explicit else _SMALL):
             return 0.0
-        return max(0.0, floor_of(self._gram_spectrum))
+        return least_eigenvalue(self._gram())
 
     @cached_property
     def by_rows(self) -> Any:
@@ -149,14 +149,13 @@ class LinearMap:
             return self.adjoint(self.apply(x))
         return self.apply(self.adjoint(x))
 
-    @cached_property
-    def _gram_spectrum(self) -> Array:
+    def _gram(self) -> Any:
         if not self.explicit:
             units = np.eye(min(self.rows, self.columns))
-            return spectrum(np.array([self._gram_times(unit) for unit in units]))
+            return np.array([self._gram_times(unit) for unit in units])
         A = self.matrix if self.columns <= self.rows else self._transpose
         with np.errstate(over="ignore", invalid="ignore"):
-            return spectrum((A.conj() if self.is_complex else A).T @ A)
+            return (A.conj() if self.is_complex else A).T @ A
 
     def _call(self, product: Callable[[Array], Any], x: Array) -> Array:
         if x.ndim == 2:
@@ -282,6 +281,21 @@ def is_semidefinite(H: Any) -> bool:
     shifted = H.toarray() if sparse.issparse(H) else H.copy()
     shifted.flat[:: order + 1] += shift
     return dense_cholesky.factorise(shifted) is not None
+
+
+def least_eigenvalue(H: Any) -> float:
+    """Return a lower bound on the smallest eigenvalue of a small Hermitian matrix, or 0."""
+    diagonal = H.diagonal().real
+    if not 0 < diagonal.min() <= diagonal.max() < inf:
+        return 0.0
+    values = spectrum(H := H.toarray() if sparse.issparse(H) else H)
+    if (floor := floor_of(values)) > values[0] / 2:
+        return floor
+    # The rounding of large units hides the small ones. With H = DCD, xᴴHx >= λ(C)·min(D²)·‖x‖².
+    units = np.sqrt(diagonal)
+    with np.errstate(over="ignore", under="ignore"):
+        scaled = floor_of(spectrum(H / units / units[:, None])) * float(diagonal.min())
+    return max(0.0, floor, scaled)
 
 
 def floor_of(eigenvalues: Array) -> float:

@@ -1,43 +1,94 @@
-"""Covariances that rounding to single precision has made indefinite."""
+"""The matrix of a quadratic form, which rounding may have made asymmetric or indefinite."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from proxpgd._arrays import EPS
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import is_semidefinite
 
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
 # The relative error of an entry that was computed, and not only stored, in single precision.
-_ENTRY_ERROR = 8 * float(np.finfo(np.float32).eps)
+_ENTRY_ERROR = 8 * _SINGLE_EPS
+# Two entries that mirror each other may differ by so many roundings of single precision, or by the
+# second number if they are given in it. An inverse magnifies rounding by its condition number, and
+# doubles may have been converted from singles.
+_ASYMMETRY, _SINGLE_ASYMMETRY = 100 * _SINGLE_EPS, 10_000 * _SINGLE_EPS
 
 
-def repaired(Q: Matrix, given: Any) -> Matrix:
-    """Return a checked square matrix or, if only rounding makes it indefinite, a semidefinite one.
+def quadratic_form(Q: Matrix, given: Any) -> Matrix:
+    """Return a checked square matrix as a Hermitian one, or raise ValueError if it is far from it.
 
-    ``given`` is the caller's form of ``Q``, which tells its precision. The repair moves entries by
-    no more than that rounding accounts for, and its result needs none when it is stored and loaded.
+    ``given`` is the caller's form of ``Q``, which tells its precision. If only single precision
+    makes it indefinite, the result is semidefinite. No entry moves by more than rounding accounts
+    for, and the result needs no change when it is stored and loaded.
     """
-    if not _is_single(given) or Q.shape[0] != Q.shape[1] or (Q.diagonal().real < 0).any():
+    single = _is_single(given)
+    if (Q != Q.conj().T).sum():
+        _require_hermitian(Q, single)
+        Q = _read_only(type(Q)(hermitian_part(Q)) if sparse.issparse(Q) else hermitian_part(Q))
+    return _repaired(Q) if single else Q
+
+
+def hermitian_part(Q: Matrix) -> Matrix:
+    """Return ``(Q + Qᴴ)/2``, for a dense or sparse matrix."""
+    return Q / 2 + Q.conj().T / 2
+
+
+def _require_hermitian(Q: Matrix, single: bool) -> None:
+    """Hold each pair of entries against the units of its own row and column."""
+    halves = abs(Q / 2 - Q.conj().T / 2)
+    rows, columns = halves.nonzero()
+    units, entries = np.sqrt(np.abs(Q.diagonal())), np.abs(Q[rows, columns])
+    sizes = np.maximum(units[rows] * units[columns], entries)
+    rounding = 4 * Q.shape[0] * (_SINGLE_EPS if single else EPS)
+    # Small entries may be what cancellation has left of the largest, and so be all rounding.
+    noise = rounding * abs(Q).max()
+    i, j = Q.nonzero()
+    if triangle := bool((i < j).any() != (i > j).any()):  # Rounding rarely leaves exact zeros.
+        allowed = np.where(units[rows] * units[columns] > 0, rounding * sizes, noise)
+    else:
+        allowed = (_SINGLE_ASYMMETRY if single else _ASYMMETRY) * sizes + noise
+    if not (wrong := np.flatnonzero(halves[rows, columns] > allowed / 2)).size:
+        return
+    row, column = rows[wrong[0]], columns[wrong[0]]
+    kind, mirror = ("Hermitian", "Q.conj().T") if Q.dtype.kind == "c" else ("symmetric", "Q.T")
+    diagonal = "scipy.sparse.diags_array" if sparse.issparse(Q) else "np.diag"
+    raise ValueError(
+        f"Q must be {kind}, but Q[{row}, {column}] is {Q[row, column]:.6g} and "
+        f"Q[{column}, {row}] is {Q[column, row]:.6g}. If Q is one triangle of the matrix"
+        f"{', as it seems to be' * triangle}, mirror it: Q + {mirror} - {diagonal}(Q.diagonal()). "
+        f"If you mean the form xᵀQx of Q as it stands, symmetrise it: (Q + {mirror}) / 2"
+    )
+
+
+def _repaired(Q: Matrix) -> Matrix:
+    """Return Q or, if only single precision makes it indefinite, a semidefinite matrix near it."""
+    if (Q.diagonal().real < 0).any():
         return Q
     # Rounding is relative to each entry, so it is judged on the matrix of correlations.
     deviations = np.sqrt(Q.diagonal().real)
     scale = sparse.diags_array(1 / np.where(deviations > 0, deviations, 1.0))
-    C = scale @ (Q / 2 + Q.conj().T / 2) @ scale
+    C = scale @ Q @ scale
     # Both norms of |C| bound the spectral norm of its error.
     shift = _ENTRY_ERROR * float(min(abs(C).sum(axis=1).max(), np.sqrt((abs(C) ** 2).sum())))
     shifts = sparse.diags_array(shift * (deviations > 0))
     if _is_semidefinite(C) or not _is_semidefinite(C + shifts):
         return Q
     if sparse.issparse(Q):
-        result = type(Q)(Q + shifts * deviations**2)
-        result.data.flags.writeable = False
-        return result
+        return _read_only(type(Q)(Q + shifts * deviations**2))
     values, vectors = np.linalg.eigh(C)
     factor = deviations[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-    result = factor @ factor.conj().T
-    result.flags.writeable = False
-    return result
+    return _read_only(hermitian_part(factor @ factor.conj().T))
+
+
+def _read_only(Q: Matrix) -> Matrix:
+    if sparse.issparse(Q):
+        Q.sum_duplicates()  # SciPy would sort the entries in place later.
+    (Q.data if sparse.issparse(Q) else Q).flags.writeable = False
+    return Q
 
 
 def _is_single(given: Any) -> bool:

@@ -12,7 +12,7 @@ from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg import maps
 from proxpgd.linalg.hessians import Explicit, Hessian
-from proxpgd.linalg.semidefinite import repaired
+from proxpgd.linalg.semidefinite import quadratic_form
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
 
@@ -28,11 +28,11 @@ class Quadratic(Loss):
     Parameters
     ----------
     Q
-        A real square array, sparse matrix or LinearOperator, which may be indefinite. Only the
-        symmetric part of a matrix matters; an operator must be symmetric. Above order 5000 (200 for
-        an operator) `convex` is False unless the diagonal dominates or a sparse factor fits. A
-        float32 matrix that only its rounding makes indefinite is replaced by a semidefinite one
-        within that rounding.
+        A real symmetric array, sparse matrix or LinearOperator, which may be indefinite. A matrix
+        that is asymmetric beyond rounding, such as one triangle, raises ValueError. Above order
+        5000 (200 for an operator) `convex` is False unless the diagonal dominates or a sparse
+        factor fits. A float32 matrix that only its rounding makes indefinite is replaced by a
+        semidefinite one within that rounding.
     c
         A vector; zero by default.
 
@@ -44,9 +44,11 @@ class Quadratic(Loss):
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
         self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
-        Q = repaired(self._map.matrix, Q) if self._map.explicit else Q
-        if self._map.explicit and (Q is not self._map.matrix or (Q != Q.T).sum()):
-            self._map = maps.LinearMap("Q", Q / 2 + Q.T / 2, allow_complex=False)
+        if (
+            self._map.explicit
+            and (Q := quadratic_form(self._map.matrix, Q)) is not self._map.matrix
+        ):
+            self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
         self._linear = np.zeros(self._map.rows) if c is None else _validate.parameter("c", c)
         _validate.require_rows("c", self._linear, self._map.rows)
 
@@ -61,28 +63,26 @@ class Quadratic(Loss):
         Q = self._map
         if not Q.explicit and Q.rows > _LARGEST_PROBED:
             return False
-        return maps.is_semidefinite(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
+        return maps.is_semidefinite(self._matrix())
 
     @cached_property
     def smoothness(self) -> float:
         """``‖Q‖₂``, or a little more."""
-        if self._map.rows <= _LARGEST_PROBED and self._spectrum is not None:
-            return float(np.abs(self._spectrum).max())
+        if self._map.rows <= _LARGEST_PROBED:
+            return float(np.abs(maps.spectrum(self._matrix())).max())
         return maps.spectral_radius(self._map.apply, self._map.rows, False)
 
-    @property
-    def strong_convexity(self) -> float:
-        """The smallest eigenvalue of ``Q``, if that is known to be positive."""
-        if self._map.explicit and self._map.matrix.diagonal().min() <= 0:
-            return 0.0
-        return 0.0 if self._spectrum is None else max(0.0, maps.floor_of(self._spectrum))
-
     @cached_property
-    def _spectrum(self) -> Array | None:
+    def strong_convexity(self) -> float:
+        """The smallest eigenvalue of ``Q``, or less, if that is known to be positive."""
         Q = self._map
         if Q.rows > (maps.LARGEST_DECOMPOSED if Q.explicit else _LARGEST_PROBED):
-            return None
-        return maps.spectrum(Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows)))
+            return 0.0
+        return maps.least_eigenvalue(self._matrix())
+
+    def _matrix(self) -> Matrix:
+        Q = self._map
+        return Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not is_exported(type(self)):

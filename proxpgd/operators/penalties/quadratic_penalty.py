@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norms, peak
 from proxpgd._validate import Matrix
-from proxpgd.linalg.semidefinite import repaired
+from proxpgd.linalg.graded import eigensystem
+from proxpgd.linalg.semidefinite import quadratic_form
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.calculus.spectral import check_matrix
@@ -30,11 +31,9 @@ from proxpgd.operators.rounding import allowance
 
 # A sparse matrix up to this order is decomposed as a dense one, which serves every step.
 _LARGEST_DENSIFIED = 500
-# Eigenvalues may be negative by this much, relative to the largest, for the rounding in Q.
+# The diagonal of a sparse Q may have to rise by this share of itself, for the rounding in Q.
 _SEMIDEFINITE = 1e-12
 _REFINEMENTS = 3
-
-_INDEFINITE = "Q must be positive semidefinite, but it has a negative eigenvalue"
 
 
 def _by_c(at: Linearized, name: str) -> Map:
@@ -46,9 +45,10 @@ def _by_c(at: Linearized, name: str) -> Map:
 class QuadraticPenalty(Operator):
     """The function ``½·xᵀQx + cᵀx``, or ``½·xᴴQx + Re cᴴx`` if anything is complex.
 
-    Only the Hermitian part of ``Q`` matters, and it must be positive semidefinite. A dense ``Q``
-    is decomposed once for all steps. A sparse one above order 500 stays sparse: it is factorised
-    for each new step, at a cost that depends on the fill-in, and the last two factors are kept.
+    ``Q`` must be Hermitian and positive semidefinite, to rounding, and its variables may be in any
+    units. A dense ``Q`` is decomposed once for all steps. A sparse one above order 500 stays
+    sparse: it is factorised for each new step, at a cost that depends on the fill-in, and the last
+    two factors are kept.
 
     :Algorithm: one eigendecomposition, or a sparse factorisation of ``I + step·Q``
     :Cost: O(d²) after O(d³) once, if dense
@@ -64,7 +64,7 @@ class QuadraticPenalty(Operator):
     _partials = {"c": _by_c}
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
-        self.Q = Q = repaired(_validate.matrix("Q", Q, allow_complex=True, copy=True), Q)
+        given, Q = Q, _validate.matrix("Q", Q, allow_complex=True, copy=True)
         order = Q.shape[0]
         if Q.shape[1] != order:
             raise ValueError(f"Q must be square, got shape {Q.shape}")
@@ -75,7 +75,7 @@ class QuadraticPenalty(Operator):
         self._is_complex = "c" in (Q.dtype.kind, self._linear.dtype.kind)
         if not sparse.issparse(Q):
             check_matrix("a dense Q", Q.shape, square=True)
-        self._form = H = Q / 2 + Q.conj().T / 2
+        self.Q = H = quadratic_form(Q, given)
         stays_sparse = sparse.issparse(H) and order > _LARGEST_DENSIFIED
         self._solver = _Sparse(H) if stays_sparse else _Dense(H)
         self._modulus = self._solver.floor
@@ -84,7 +84,7 @@ class QuadraticPenalty(Operator):
         return self._solver.resolve(v if self.c is None else v - step * self.c, step)
 
     def _value(self, x: Array) -> Array:
-        return np.asarray(np.vecdot(x, (self._form @ x.T).T / 2 + self._linear).real)
+        return np.asarray(np.vecdot(x, (self.Q @ x.T).T / 2 + self._linear).real)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         y = y.reshape(len(y), -1)
@@ -103,7 +103,7 @@ class QuadraticPenalty(Operator):
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
-        H, c = self._form, self._linear
+        H, c = self.Q, self._linear
         if x.is_complex() or self._is_complex:
             x = cp.hstack([cp.real(x), cp.imag(x)] if x.is_complex() else [x, np.zeros(x.size)])
             H, c = sparse.csr_array(H), np.concatenate([c.real, c.imag])
@@ -115,14 +115,8 @@ class _Dense:
     """The eigendecomposition of Q."""
 
     def __init__(self, H: Matrix) -> None:
-        values, self._vectors = np.linalg.eigh(H.toarray() if sparse.issparse(H) else H)
-        if not np.isfinite(values).all():
-            raise ValueError("the spectrum of Q overflows; rescale it")
-        error = 4 * len(values) * EPS * float(values[-1])
-        if values[0] < -max(error, _SEMIDEFINITE * values[-1]):
-            raise ValueError(f"{_INDEFINITE}, {values[0]:.3g}")
-        self._values, self._null = np.maximum(values, 0.0), values <= error
-        self.floor = max(float(values[0]) - error, 0.0)
+        dense = H.toarray() if sparse.issparse(H) else H
+        self._values, self._vectors, self._null, self.floor = eigensystem(dense)
 
     def root(self) -> Array:
         """Return B with ``BᴴB = Q``."""
@@ -143,22 +137,27 @@ class _Dense:
 
 
 class _Sparse:
-    """Sparse factorisations of Q plus multiples of the identity."""
+    """Sparse factorisations of Q plus diagonal matrices."""
 
     floor = 0.0
 
     def __init__(self, H: Matrix) -> None:
         self._H = H = sparse.csc_array(H)
-        sums = abs(H).sum(axis=1)
-        self._shift = shift = _SEMIDEFINITE * float(sums.max()) or 1.0
-        self._factor = lru_cache(maxsize=2)(partial(_resolvent, H, shift))
-        dominant = (2 * H.diagonal().real + shift >= sums).all()
-        if not dominant and self._shifted is None:
-            raise ValueError(_INDEFINITE)
+        sums, diagonal = abs(H).sum(axis=1), H.diagonal().real
+        largest = float(sums.max()) or 1.0
+        self._factor = lru_cache(maxsize=2)(partial(_resolvent, H, _SEMIDEFINITE * largest))
+        noise = 4 * EPS * largest
+        self._shifts = np.where(diagonal > 0, _SEMIDEFINITE * diagonal, noise)
+        if (2 * diagonal + self._shifts >= sums).all() or self._shifted is not None:
+            return
+        # As for a dense Q, small entries may be no more than the rounding of the large ones.
+        self._shifted = _factorised(H, 2 * (self._shifts + noise))
+        if self._shifted is None:
+            raise ValueError("Q must be positive semidefinite, but it has a negative eigenvalue")
 
     @cached_property
     def _shifted(self) -> Any:
-        return _factorised(self._H, 2 * self._shift)
+        return _factorised(self._H, 2 * self._shifts)
 
     def _solve(self, factor: Any, v: Array) -> Array:
         if v.dtype.kind == "c" and self._H.dtype.kind != "c":
@@ -191,9 +190,9 @@ def _resolvent(H: Matrix, shift: float, step: float) -> Any:
     return _factorised(step * H, 1.0)
 
 
-def _factorised(H: Matrix, shift: float) -> Any:
-    """Factorise ``H + shift·I`` with diagonal pivots, or return None unless it is definite."""
-    A = sparse.csc_array(H + shift * sparse.eye_array(H.shape[0]))
+def _factorised(H: Matrix, shift: Array | float) -> Any:
+    """Factorise ``H + diag(shift)`` with diagonal pivots, or return None unless it is definite."""
+    A = sparse.csc_array(H + sparse.diags_array(np.broadcast_to(shift, H.shape[0])))
     try:
         factor = splu(A, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     except RuntimeError:  # A pivot is exactly zero.

@@ -8,20 +8,19 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms, peak, times
-from proxpgd.linalg.semidefinite import repaired
+from proxpgd.linalg.graded import eigensystem
+from proxpgd.linalg.semidefinite import quadratic_form
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
-from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
+from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.ball import Ball
 
-# A negative eigenvalue up to this, relative to the largest, is rounding in the data.
-_SEMIDEFINITE = 1e-11
 # A unit vector with no more than this in the null space counts as orthogonal to it.
 _ORTHOGONAL = 1e-11
-_WIDEST_DIAGONAL = 1e200
+_WIDEST_SPECTRUM = 1e200
 # Sums of entries above this might overflow.
 _HUGE = 2.0**950
 _MOST_STEPS = 100
@@ -31,9 +30,9 @@ _MOST_STEPS = 100
 class Ellipsoid(Ball):
     """The set ``(x − center)ᴴQ(x − center) <= radius²``, for a positive semidefinite ``Q``.
 
-    ``Q`` is dense, and only its Hermitian part matters. Unless it is diagonal, eigenvalues under
-    ``4·d·eps`` times the largest count as 0, and the set is unbounded along their eigenvectors.
-    So do negative ones that rounding accounts for, if ``Q`` is given in single precision.
+    ``Q`` is dense, and must be Hermitian to rounding. Its variables may be in any units: whether
+    it is singular is judged once it has been scaled to a unit diagonal. The set is unbounded along
+    its null space.
 
     :Algorithm: eigenvectors once, then Newton on the secular equation (Moré and Sorensen, 1983)
     :Cost: O(d²)
@@ -53,7 +52,7 @@ class Ellipsoid(Ball):
         check_matrix("Ellipsoid", Q.shape, square=True)
         if Q.size == 0:
             raise ValueError("Q must have at least one entry")
-        self.Q = Q = repaired(Q, given)
+        self.Q = Q = quadratic_form(Q, given)
         super().__init__(radius, center=center)
         if self.center is not None and self.center.size not in (1, len(Q)):
             raise ValueError(
@@ -64,27 +63,20 @@ class Ellipsoid(Ball):
         if Q.dtype.kind == "c" and not self._is_complex:
             self.__dict__["_is_complex"] = True  # A real centre has set it already.
 
-        size = peak(Q) or 1.0
-        diagonal = np.count_nonzero(Q) == np.count_nonzero(Q.diagonal())
+        size, axes, values = peak(Q) or 1.0, None, Q.diagonal().real
         with np.errstate(under="ignore"):
-            values, axes = (
-                (Q.diagonal().real / size, None)
-                if diagonal
-                else np.linalg.eigh(hermitian_part(Q / size))
-            )
-        top = float(np.abs(values).max()) or 1.0
-        if values.min() < -_SEMIDEFINITE * top:
-            raise ValueError(
-                f"Q must be positive semidefinite, but has the eigenvalue {values.min() * size:.3g}"
-            )
-        self._axes = axes
-        self._curved = Q.diagonal().real > 0 if diagonal else values > 4 * len(Q) * EPS * top
-        self._curvatures = values[self._curved] / top
+            if np.count_nonzero(Q) == np.count_nonzero(values) and values.min() >= 0:
+                curved, values = values > 0, values / size
+            else:
+                values, axes, null, _ = eigensystem(Q / size)
+                curved = ~null
+        top = float(values.max()) or 1.0
+        self._axes, self._curved, self._curvatures = axes, curved, values[curved] / top
         self._unit = sqrt(size) * sqrt(top)  # The radius over this is the shortest semi-axis.
-        if self._curvatures.min(initial=1.0) < 1 / _WIDEST_DIAGONAL:
+        if self._curvatures.min(initial=1.0) < 1 / _WIDEST_SPECTRUM:
             raise ValueError(
-                f"the positive entries of a diagonal Q must lie within a factor of "
-                f"{_WIDEST_DIAGONAL}; set the smallest to 0"
+                f"the positive eigenvalues of Q must lie within a factor of {_WIDEST_SPECTRUM}; "
+                "rescale the variables, or set the smallest entries to 0"
             )
 
     def _symmetric(self) -> None:
@@ -150,12 +142,14 @@ class Ellipsoid(Ball):
         from proxpgd.operators.cvxpy_terms import constant, vector
 
         # A pivoted Cholesky factor, so that the model owes nothing to the eigenvectors.
-        Q = hermitian_part(self.Q)
-        noise = 4 * len(Q) * EPS * peak(Q) if self._axes is not None else 0.0
-        factor, pivots, rank, _ = get_lapack_funcs("pstrf", [Q])(Q, tol=noise)
+        units = np.sqrt(np.maximum(self.Q.diagonal().real, 0.0))
+        divisors = np.where(units > 0, units, inf)
+        C = self.Q / divisors / divisors[:, None]
+        factor, pivots, rank, _ = get_lapack_funcs("pstrf", [C])(C, tol=4 * len(C) * EPS)
         if rank == 0 or self.radius == inf:
             return []
-        image = constant(np.triu(factor)[:rank, np.argsort(pivots)]) @ vector(self._cvxpy_offset(x))
+        root = np.triu(factor)[:rank, np.argsort(pivots)] * units
+        image = constant(root) @ vector(self._cvxpy_offset(x))
         return [cp.norm2(image) <= self.radius if self.radius else image == 0]
 
 

@@ -1,8 +1,8 @@
 """Factorised linear equations, for the sets that are flat or have flat faces."""
 
 from collections.abc import Callable
-from math import prod
-from typing import Any, cast
+from math import prod, sqrt
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg, sparse
@@ -25,6 +25,7 @@ from proxpgd._arrays import (
     restored,
 )
 from proxpgd._validate import Matrix
+from proxpgd.linalg import graded
 from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.repetition import repeat
 
@@ -36,6 +37,8 @@ _CONSISTENT = 1e-11
 _HUGE = 2.0**950
 # A pass that cancels gains some 50 bits, and doubles span 2,100.
 _MOST_PASSES = 64
+# A correction gains as many, unless the rows are nearly dependent in every choice of units.
+_MOST_CORRECTIONS = 6
 
 EMPTY = "the set is empty"
 
@@ -115,20 +118,39 @@ class Equations:
         factors = _Gram(A) if sparse.issparse(A) else _Basis(A)
         self.row_part = factors.row_part
         self.dense = isinstance(factors, _Basis)
-        nearest = factors.solve(b / size)
-        rounding = _CONSISTENT * norm(b / size) if len(b) else 0.0
-        rounding += 16 * max(A.shape) * EPS * norm(nearest)
-        if len(b) and not norm(A @ nearest - b / size) <= rounding:
+        self._factors, self._b = factors, b[factors.rows]
+        nearest = factors.solve(self._b / size)
+        if len(b) and not factors.consistent(b / size, nearest):
             raise ValueError(f"{EMPTY}: the equations are inconsistent")
         self.nearest: Array = nearest * size  # The solution of least norm.
         self.unique = factors.rank == A.shape[1]
+        if factors.mixed:
+            self.nearest = self._by_residuals(self.nearest[None], 1.0)[0]
 
     def project(self, v: Array) -> Array:
         """Return the nearest solution to each row of ``v``."""
         nearest = like(self.nearest, v)
         if self.unique:
             return cast(Array, namespace(v).zeros_like(v) + nearest)
+        if self._factors.mixed and not library(v):
+            return refined(self._by_residuals, v)
         return refined(lambda x, scale: x - (self.row_part(x) - scale * nearest), v)
+
+    def _by_residuals(self, x: Array, scale: float) -> Array:
+        """Correct a stack until each equation holds to the rounding of its own terms.
+
+        An orthonormal basis errs in proportion to the norm of x, which in mixed units can be far
+        more than the entries that count most.
+        """
+        A = self._factors.equations
+        magnitudes, b = abs(A), scale * self._b[:, None]
+        for _ in range(_MOST_CORRECTIONS):
+            residuals = A @ x.T - b
+            off = np.abs(residuals) > 2 * EPS * sqrt(A.shape[1]) * (magnitudes @ np.abs(x.T))
+            if not off.any():
+                break
+            x = x - self._factors.solve(residuals * off).T
+        return x
 
     def support(self, y: Array) -> Array:
         """Return the support function, which is finite only on the row space."""
@@ -137,17 +159,66 @@ class Equations:
         return np.where(level, np.vecdot(y, self.nearest).real, np.inf)
 
 
+def _is_rounding(residual: Array, b: Array, arithmetic: float) -> bool:
+    """Return whether rounding accounts for the residual of a least-squares solution.
+
+    The residual is a combination of rows that adds up to 0, so it is held against those rows'
+    right-hand sides. A large one in another row excuses nothing.
+    """
+    shares = np.abs(directions(residual[None])[0])
+    return bool(norm(residual) <= _CONSISTENT * (shares @ np.abs(b)) + arithmetic)
+
+
+class _Range(NamedTuple):
+    """The range of a matrix whose rows have been scaled to length 1 in some units.
+
+    ``balance`` is the least singular value that counts, over the largest.
+    """
+
+    rank: int
+    balance: float
+    row_scales: Array
+    basis: Array
+
+
+def _range(A: Array, units: Array | float) -> _Range:
+    lengths = norms(scaled := A / units) if len(A) else np.ones(0)
+    scales = 1 / np.where(lengths > 0, lengths, 1.0)
+    U, sigma, _ = linalg.svd(scales[:, None] * scaled, full_matrices=False, lapack_driver="gesvd")
+    rank = int((sigma > 4 * max(A.shape) * EPS * sigma.max(initial=0.0)).sum())
+    return _Range(rank, sigma[rank - 1] / sigma[0] if rank else 1.0, scales, U[:, :rank])
+
+
 class _Basis:
-    """An orthonormal basis of the row space, from the SVD."""
+    """Independent ``rows``, and an orthonormal basis of them that is accurate in any units."""
 
     def __init__(self, A: Array) -> None:
         check_matrix("a dense constraint matrix", A.shape, square=False)
-        U, sigma, Vh = linalg.svd(A, full_matrices=False, lapack_driver="gesvd")
-        self.rank = r = int((sigma > 4 * max(A.shape) * EPS * sigma.max(initial=0.0)).sum())
-        self._left, self._basis = U[:, :r] / sigma[:r], Vh[:r]
+        found, units = _range(A, 1.0), graded.column_units(A)
+        self.mixed = not graded.alike(units)
+        if self.mixed:  # Scaling changes no rank, so the scaling that shows most of it is right.
+            found = max(_range(A, units), found, key=lambda each: (each.rank, each.balance))
+        self.rank, self._range, rows = found.rank, found, np.arange(len(A))
+        if found.rank < len(A):
+            rows = linalg.qr(found.basis.T, mode="r", pivoting=True)[1][: found.rank]
+        Q, self._R, pivots = graded.sorted_qr(A[rows].conj().T * found.row_scales[rows])
+        self._basis, self.rows = Q.conj().T, rows[pivots]
+        self.equations = A[self.rows]
+
+    def consistent(self, b: Array, x: Array) -> bool:
+        """Say whether the right side of all the equations is in their range."""
+        _, _, scales, U = self._range
+        b = scales * b
+        # U spans the range of a matrix within rounding of A, and that rounding meets each term.
+        terms = norm(scales[self.rows] * (np.abs(self.equations) @ np.abs(x)))
+        arithmetic = 16 * max(len(b), len(x)) * EPS * terms
+        return _is_rounding(b - U @ (b @ U.conj()), b, arithmetic)
 
     def solve(self, b: Array) -> Array:
-        return np.asarray((b @ self._left.conj()) @ self._basis.conj())
+        """Return the shortest solution of the independent rows, for each column of b."""
+        scaled = (b.T * self._range.row_scales[self.rows]).T
+        along = linalg.solve_triangular(self._R, scaled, trans="C", check_finite=False)
+        return np.asarray(self._basis.conj().T @ along)
 
     def row_part(self, x: Array) -> Array:
         basis = like(self._basis, x)
@@ -157,10 +228,10 @@ class _Basis:
 class _Gram:
     """A sparse factorisation of ``AAᴴ + δI``. Iterative refinement removes the bias of δ."""
 
-    rank = None
+    rank, rows = None, slice(None)
 
     def __init__(self, A: Matrix) -> None:
-        self._A, self._adjoint = A, A.conj().T
+        self.equations, self._adjoint = A, A.conj().T
         gram = A @ self._adjoint
         shift = 64 * EPS * max(float(abs(gram).sum(axis=1).max()), 1.0)
         self._lu = splu(
@@ -170,23 +241,35 @@ class _Gram:
             options={"SymmetricMode": True},
         )
         probe = np.random.default_rng(0).standard_normal((1, A.shape[1]))
-        if norms(A @ (probe - self.row_part(probe)).T).max() > 256 * EPS:
+        inaccurate = norms(A @ (probe - self.row_part(probe)).T).max() > 256 * EPS
+        # Rows may differ only in columns of small units, which that probe cannot see.
+        self.mixed = not graded.alike(units := graded.column_units(A))
+        if self.mixed and not inaccurate:
+            b = A @ (x := probe[0] / units)
+            terms = abs(A) @ (np.abs(x) + np.abs(nearest := self.solve(b)))
+            inaccurate = (np.abs(A @ nearest - b) > sqrt(EPS) * terms).any()
+        if inaccurate:
             raise ValueError(
                 "the rows are too close to dependent for a sparse factorisation, which takes "
                 "condition numbers up to about 1e6; pass a dense array"
             )
 
+    def consistent(self, b: Array, x: Array) -> bool:
+        """Say whether the least-squares solution x meets the equations."""
+        A = self.equations
+        return _is_rounding(A @ x - b, b, 16 * max(A.shape) * EPS * norm(x))
+
     def solve(self, b: Array) -> Array:
-        if b.dtype.kind == "c" and self._A.dtype.kind != "c":
+        if b.dtype.kind == "c" and self.equations.dtype.kind != "c":
             return self.solve(b.real) + 1j * self.solve(b.imag)
-        x = np.zeros((self._A.shape[1], *b.shape[1:]), self._A.dtype)
+        x = np.zeros((self.equations.shape[1], *b.shape[1:]), self.equations.dtype)
         residual = b
         for _ in range(_MOST_PASSES):
             x += self._adjoint @ self._lu.solve(residual)
-            before, residual = residual, b - self._A @ x
+            before, residual = residual, b - self.equations @ x
             if not (2 * norms(np.atleast_2d(residual.T)) < norms(np.atleast_2d(before.T))).any():
                 break
         return x
 
     def row_part(self, x: Array) -> Array:
-        return self.solve(self._A @ x.T).T
+        return self.solve(self.equations @ x.T).T
