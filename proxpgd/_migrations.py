@@ -19,6 +19,7 @@ from scipy import sparse
 
 from proxpgd import _stored
 from proxpgd._validate import Matrix
+from proxpgd.linalg import routines
 from proxpgd.linalg.semidefinite import hermitian_part
 from proxpgd.losses.function import Function
 from proxpgd.losses.linear_model import LinearModel
@@ -70,7 +71,7 @@ def _from_any_matrix(cls: type, Q: Matrix, *args: Any, **options: Any) -> Any:
         if sparse.issparse(Q):
             Q = Q + 2e-12 * abs(Q).sum(axis=1).max() * sparse.eye_array(Q.shape[0])
         else:
-            values, vectors = np.linalg.eigh(Q)
+            values, vectors = routines.eigh(Q)
             root = vectors * np.sqrt(np.maximum(values, 0.0))
             Q = root @ root.conj().T
         return cls(Q, *args, **options)
@@ -78,7 +79,7 @@ def _from_any_matrix(cls: type, Q: Matrix, *args: Any, **options: Any) -> Any:
 
 def _factorised_anew(build: Callable[[State], Any], state: State) -> State:
     """Replace a subclass's factors, which have changed their form, by those of its arguments."""
-    return state | vars(build(state))
+    return {**state, **vars(build(state))}
 
 
 _ARGUMENTS: dict[str, Callable[..., Any]] = {

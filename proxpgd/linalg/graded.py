@@ -8,11 +8,12 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, norms
 from proxpgd._validate import Matrix
+from proxpgd.linalg import routines
 
 # Units within this factor of one another cost a plain factorisation too little to matter.
 _ALIKE = 100.0
@@ -76,7 +77,7 @@ def sorted_qr(B: Array, *, full: bool = False) -> tuple[Array, Array, Array]:
     That accuracy needs the pivots, and the longest rows first (Cox and Higham, 1998).
     """
     order = np.argsort(-norms(B), kind="stable")
-    Q, R, pivots = linalg.qr(B[order], mode="full" if full else "economic", pivoting=True)
+    Q, R, pivots = routines.pivoted_qr(B[order], mode="full" if full else "economic")
     return Q[np.argsort(order)], R[: B.shape[1]], pivots
 
 
@@ -104,7 +105,7 @@ def eigensystem(H: Array) -> Eigensystem:
     graded = not alike(units[H.any(axis=1)])
     if graded and (found := _graded_eigensystem(H, units)) is not None:
         return found
-    values, vectors = np.linalg.eigh(H)
+    values, vectors = routines.eigh(H)
     error = 4 * len(H) * EPS * _finite(values).max()
     # A graded matrix has failed the test in its own units. It passes only if its small entries
     # may be the rounding of the large ones, as in I − uuᵀ for a u that is near an axis.
@@ -125,7 +126,7 @@ def _graded_eigensystem(H: Array, units: Array) -> Eigensystem | None:
         C = H / divisors / divisors[:, None]
     if not (np.abs(C) < 2).all():
         return None
-    spectrum, axes = np.linalg.eigh(C)
+    spectrum, axes = routines.eigh(C)
     if spectrum[0] < -_SEMIDEFINITE * spectrum[-1]:
         return None
     error = 4 * len(H) * EPS * spectrum[-1]

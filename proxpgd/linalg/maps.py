@@ -14,7 +14,8 @@ from scipy.sparse.linalg import norm as sparse_norm
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norm, norms
-from proxpgd.linalg import dense_cholesky
+from proxpgd._deadline import poll
+from proxpgd.linalg import dense_cholesky, routines
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 
 # Up to this order, all eigenvalues cost less than Lanczos iteration for the largest.
@@ -70,11 +71,13 @@ class LinearMap:
 
     def apply(self, x: Array) -> Array:
         """Return ``A x``."""
+        poll()
         product: Array = self.matrix.dot(x) if self.explicit else self._call(self.matrix.matvec, x)
         return product
 
     def adjoint(self, y: Array) -> Array:
         """Return ``Aᴴ y``."""
+        poll()
         if not self.explicit:
             return self._call(self.matrix.rmatvec, y)
         product: Array = (
@@ -155,7 +158,7 @@ class LinearMap:
             return np.array([self._gram_times(unit) for unit in units])
         A = self.matrix if self.columns <= self.rows else self._transpose
         with np.errstate(over="ignore", invalid="ignore"):
-            return (A.conj() if self.is_complex else A).T @ A
+            return routines.matmul((A.conj() if self.is_complex else A).T, A)
 
     def _call(self, product: Callable[[Array], Any], x: Array) -> Array:
         if x.ndim == 2:
@@ -254,7 +257,7 @@ def column_squares(A: Any, weights: Array) -> Array:
 def spectrum(H: Any) -> Array:
     """Return the rising eigenvalues of a small Hermitian matrix, or ±inf if it has overflowed."""
     H = H.toarray() if sparse.issparse(H) else H
-    return np.asarray(np.linalg.eigvalsh(H) if np.isfinite(H).all() else [-inf, inf])
+    return np.asarray(routines.eigvalsh(H) if np.isfinite(H).all() else [-inf, inf])
 
 
 def is_semidefinite(H: Any) -> bool:

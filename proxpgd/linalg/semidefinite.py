@@ -7,6 +7,7 @@ from scipy import sparse
 
 from proxpgd._arrays import EPS
 from proxpgd._validate import Matrix
+from proxpgd.linalg import routines
 from proxpgd.linalg.maps import is_semidefinite
 
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
@@ -79,9 +80,9 @@ def _repaired(Q: Matrix) -> Matrix:
         return Q
     if sparse.issparse(Q):
         return _read_only(type(Q)(Q + shifts * deviations**2))
-    values, vectors = np.linalg.eigh(C)
+    values, vectors = routines.eigh(C)
     factor = deviations[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
-    return _read_only(hermitian_part(factor @ factor.conj().T))
+    return _read_only(hermitian_part(routines.matmul(factor, factor.conj().T)))
 
 
 def _read_only(Q: Matrix) -> Matrix:

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 import proxpgd as pp
-from proxpgd.operators.sets.polyhedron import _Faces
+from proxpgd.operators.sets.active_faces import _Faces
 
 
 @pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_array, sparse.coo_array, np.asarray])

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norms, peak
 from proxpgd._validate import Matrix
+from proxpgd.linalg import routines
 from proxpgd.linalg.graded import eigensystem
 from proxpgd.linalg.semidefinite import quadratic_form
 from proxpgd.operators import conic
@@ -194,7 +194,9 @@ def _factorised(H: Matrix, shift: Array | float) -> Any:
     """Factorise ``H + diag(shift)`` with diagonal pivots, or return None unless it is definite."""
     A = sparse.csc_array(H + sparse.diags_array(np.broadcast_to(shift, H.shape[0])))
     try:
-        factor = splu(A, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        factor = routines.splu(
+            A, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
     except RuntimeError:  # A pivot is exactly zero.
         return None
     pivots = factor.U.diagonal().real

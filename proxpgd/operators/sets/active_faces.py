@@ -3,7 +3,7 @@
 from math import inf, sqrt
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, norm, norms
@@ -243,4 +243,8 @@ def highest(A: Matrix, b: Array, y: Array, x: Array) -> float:
 
 
 def _row(A: Matrix, row: int) -> Array:
-    return np.asarray(A[[row]].toarray()[0] if sparse.issparse(A) else A[row])
+    if isinstance(A, np.ndarray):
+        return np.asarray(A[row])
+    A = A.tocsr()  # SciPy's own indexing would take longer than the rest of a step.
+    own = slice(A.indptr[row], A.indptr[row + 1])
+    return np.bincount(A.indices[own], A.data[own], A.shape[1])

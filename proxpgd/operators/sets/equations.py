@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from proxpgd import _validate
 from proxpgd._arrays import (
@@ -25,7 +24,7 @@ from proxpgd._arrays import (
     restored,
 )
 from proxpgd._validate import Matrix
-from proxpgd.linalg import graded
+from proxpgd.linalg import graded, routines
 from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.repetition import repeat
 
@@ -184,7 +183,7 @@ class _Range(NamedTuple):
 def _range(A: Array, units: Array | float) -> _Range:
     lengths = norms(scaled := A / units) if len(A) else np.ones(0)
     scales = 1 / np.where(lengths > 0, lengths, 1.0)
-    U, sigma, _ = linalg.svd(scales[:, None] * scaled, full_matrices=False, lapack_driver="gesvd")
+    U, sigma, _ = routines.svd_by_qr(scales[:, None] * scaled)
     rank = int((sigma > 4 * max(A.shape) * EPS * sigma.max(initial=0.0)).sum())
     return _Range(rank, sigma[rank - 1] / sigma[0] if rank else 1.0, scales, U[:, :rank])
 
@@ -200,7 +199,7 @@ class _Basis:
             found = max(_range(A, units), found, key=lambda each: (each.rank, each.balance))
         self.rank, self._range, rows = found.rank, found, np.arange(len(A))
         if found.rank < len(A):
-            rows = linalg.qr(found.basis.T, mode="r", pivoting=True)[1][: found.rank]
+            rows = routines.pivoted_qr(found.basis.T, mode="r")[1][: found.rank]
         Q, self._R, pivots = graded.sorted_qr(A[rows].conj().T * found.row_scales[rows])
         self._basis, self.rows = Q.conj().T, rows[pivots]
         self.equations = A[self.rows]
@@ -234,7 +233,7 @@ class _Gram:
         self.equations, self._adjoint = A, A.conj().T
         gram = A @ self._adjoint
         shift = 64 * EPS * max(float(abs(gram).sum(axis=1).max()), 1.0)
-        self._lu = splu(
+        self._lu = routines.splu(
             sparse.csc_array(gram + shift * sparse.eye_array(A.shape[0])),
             permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0.0,
