@@ -34,12 +34,13 @@ class LDL:
         self._seconds = 0.0
 
     def factorise(self, upper: Any) -> None:
+        """Factorise a matrix, or raise `numpy.linalg.LinAlgError` at a pivot of 0."""
         import qdldl
 
         # An abandoned call goes on writing to its solver, so that is kept only once it is done.
         solver, self._solver, began = self._solver, None, perf_counter()
         try:
-            if solver is None:
+            if not (is_update := solver is not None):
                 longest = routines.filled_in(upper.shape[0])
                 solver = interruptible(longest, qdldl.Solver, upper, upper=True)
             else:
@@ -48,6 +49,9 @@ class LDL:
             self._solver = solver
             raise np.linalg.LinAlgError(error) from None
         self._solver, self._seconds = solver, perf_counter() - began
+        # qdldl stops at a pivot of 0. Its constructor reports that, but an update only returns.
+        if is_update and not self.pivots().all():
+            raise np.linalg.LinAlgError("the factorisation met a pivot of 0")
 
     def solve(self, b: Array) -> Array:
         poll()
