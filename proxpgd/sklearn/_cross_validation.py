@@ -7,9 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import get_scorer
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
 
 from proxpgd import _validate
@@ -36,14 +38,27 @@ class _ChosenAlpha(LinearModel):
     scoring: str | Callable[..., float] | None
     n_jobs: int | None
 
+    # Under metadata routing it is the splitter that asks for the groups.
+    __metadata_request__fit = {"groups": False}
+
+    def get_metadata_routing(self) -> Any:
+        """Return the router that hands the splitter ``cv`` the metadata that it requests."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=self.cv, method_mapping=to_split)
+
     def fit(
         self,
         X: Matrix,
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         groups: ArrayLike | None = None,
+        **params: Any,
     ) -> Self:
-        """Choose alpha, and fit all the data with it. ``groups`` go to the splitter ``cv``."""
+        """Choose alpha, and fit all the data with it. ``groups`` go to the splitter ``cv``.
+
+        Under metadata routing the splitter gets whatever it requests, also from ``params``.
+        """
         samples = self._samples(X, y, sample_weight)
         if all(map(_penalties.is_set, _penalties.terms_of(self.penalty))):
             raise ValueError(
@@ -52,7 +67,8 @@ class _ChosenAlpha(LinearModel):
             )
         scorer = get_scorer(self.scoring)
         splitter = check_cv(self.cv, samples.y, classifier=is_classifier(self))
-        splits, weights = splitter.split(samples.X, samples.y, groups), samples.weights
+        metadata = self._for_splitter(params, sample_weight=sample_weight, groups=groups)
+        splits, weights = splitter.split(samples.X, samples.y, **metadata), samples.weights
         # A fold without weight on one side says nothing about alpha.
         folds = [(fit, test) for fit, test in splits if weights[fit].any() and weights[test].any()]
         if not folds:
@@ -70,6 +86,18 @@ class _ChosenAlpha(LinearModel):
         else:  # The folds have scored the stationary point that the path leads to.
             self._keep(samples, self._path(samples, alphas[: best + 1])[-1], 1 / weights.sum())
         return self
+
+    def _for_splitter(self, params: dict[str, Any], **named: Any) -> dict[str, Any]:
+        """Return the keyword arguments of ``split``, from those that ``fit`` was given."""
+        if get_config()["enable_metadata_routing"]:
+            given = {name: value for name, value in named.items() if value is not None}
+            return dict(process_routing(self, "fit", **given, **params).splitter.split)
+        if params:
+            raise ValueError(
+                f"fit got {sorted(params)}, but takes only sample_weight and groups; to route "
+                "other metadata, call sklearn.set_config(enable_metadata_routing=True)"
+            )
+        return {"groups": named["groups"]}
 
     def _problems(self, samples: Samples) -> tuple[list[Loss], Callable[[float], list[Term]]]:
         """Return the losses, summed over the samples, and the terms that go with each alpha."""

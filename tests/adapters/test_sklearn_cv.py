@@ -11,7 +11,9 @@ import proxpgd as pp
 from tests.adapters.test_sklearn import LABELS, TIGHT, D, W, X, Y, lm, pd, y
 
 # isort: split
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn import config_context
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_validate
+from sklearn.pipeline import make_pipeline
 
 from proxpgd.sklearn import (
     ProximalClassifier,
@@ -93,6 +95,41 @@ def test_groups_jobs_and_pickles():
         models.append(pickle.loads(pickle.dumps(model.fit(X, LABELS, groups=groups))))
     assert_allclose(models[0].scores_, models[1].scores_)
     assert_allclose(models[0].predict_proba(X), models[1].predict_proba(X))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("alias", ["groups", "site"])
+def test_groups_are_routed_through_a_pipeline(alias, weighted):
+    metadata = {alias: np.arange(len(y)) % 4} | ({"sample_weight": W} if weighted else {})
+    with config_context(enable_metadata_routing=True):
+        cv = GroupKFold(3) if alias == "groups" else GroupKFold(3).set_split_request(groups=alias)
+        ours = ProximalRegressorCV(alphas=[0.3, 0.1], cv=cv)
+        peer = lm.LassoCV(alphas=[0.3, 0.1], cv=cv, **TIGHT)
+        for model in ours, peer:
+            make_pipeline(model.set_fit_request(sample_weight=True)).fit(X, y, **metadata)
+    assert_allclose(-2 * ours.scores_, peer.mse_path_, rtol=1e-6)
+    assert_allclose(ours.coef_, peer.coef_, atol=1e-6)
+
+
+def test_groups_reach_both_levels_of_a_nested_validation():
+    groups, model = np.arange(len(y)) % 4, ProximalClassifierCV(alphas=[0.1], cv=GroupKFold(2))
+    with config_context(enable_metadata_routing=True):
+        found = cross_validate(
+            model, X, LABELS, cv=GroupKFold(2), params={"groups": groups}, return_estimator=True
+        )
+    train, _ = next(GroupKFold(2).split(X, LABELS, groups))
+    model.fit(X[train], LABELS[train], groups=groups[train])
+    assert_allclose(found["estimator"][0].scores_, model.scores_)
+
+
+def test_metadata_that_nothing_requests_is_refused():
+    model = ProximalRegressorCV(alphas=[0.1], cv=KFold(3))
+    with pytest.raises(ValueError, match="enable_metadata_routing"):
+        model.fit(X, y, site=y)
+    with config_context(enable_metadata_routing=True):
+        assert model.fit(X, y, W).alpha_ == 0.1
+        with pytest.raises(TypeError, match="not routed"):
+            model.fit(X, y, groups=y)
 
 
 @pytest.mark.parametrize("rare", [np.append(7, LABELS[1:]), np.arange(len(y)) == 0])
