@@ -10,14 +10,16 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextvars import ContextVar, copy_context
 from math import inf
-from time import monotonic as clock
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+
+clock = time.monotonic
 
 # Work may go on for so many seconds past a limit, so that a short step is finished, and not lost.
 GRACE = 0.25

@@ -157,6 +157,16 @@ def test_the_svd_by_qr_iteration_is_that_of_scipy(shape, unit, rng):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize("shape", [(110, 110), (300, 40), (3, 2)])
+def test_the_svd_by_jacobis_method_is_that_of_scipy(shape, rng):
+    A = rng.standard_normal(shape) * np.geomspace(1, 1e-30, shape[1])
+    A.flags.writeable = False
+    expected, _, V, *_ = linalg.lapack.dgejsv(A, joba=0, jobr=0, jobt=0, jobp=0)
+    values, vectors = routines.svd_by_jacobi(A)
+    np.testing.assert_allclose(values, expected, rtol=1e-12)
+    np.testing.assert_allclose(vectors, V, rtol=0, atol=1e-11)
+
+
 def test_every_decomposition_goes_through_the_routines():
     costly = {"cholesky", "eigh", "eigvalsh", "svd", "qr", "inv", "pinv", "lstsq", "solve"}
     # Their matrices have a row for each output of a model, and no more.

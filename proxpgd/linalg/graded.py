@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, norms
 from proxpgd._validate import Matrix
@@ -151,12 +150,9 @@ def _left_singular(B: Array) -> tuple[Array, Array]:
         U, values = _left_singular(np.block([[B.real, -B.imag], [B.imag, B.real]]))
         return (U[: len(B)] + 1j * U[len(B) :]) / sqrt(2), values
     Q, R, _ = sorted_qr(B, full=True)
-    # The options ask for relative accuracy, with no value taken as noise and no entry perturbed.
-    values, _, V, work, _, failed = lapack.dgejsv(R.T, joba=0, jobr=0, jobt=0, jobp=0)
-    if failed:
-        raise np.linalg.LinAlgError("the singular values did not converge")
-    Q[:, : len(R)] = Q[:, : len(R)] @ V
-    return Q, np.pad(values * (work[0] / work[1]), (0, len(B) - len(R)))
+    values, V = routines.svd_by_jacobi(R.T)
+    Q[:, : len(R)] = routines.matmul(Q[:, : len(R)], V)
+    return Q, np.pad(values, (0, len(B) - len(R)))
 
 
 def _finite(values: Array) -> Array:

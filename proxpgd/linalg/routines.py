@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from proxpgd._deadline import interruptible
-from proxpgd.linalg.gesvd import gesvd
+from proxpgd.linalg import without_gil
 
 # The multiplications in a second of one core, in BLAS and in a sparse loop. These need only be
 # right to a factor of five, as they decide no more than which calls get a thread.
@@ -42,7 +42,8 @@ qr = _dense(np.linalg.qr, 3)
 pivoted_qr = _dense(lambda A, **options: linalg.qr(A, pivoting=True, **options), 5)
 lu = _dense(linalg.lapack.dgetrf, 0.5)
 svd = _dense(np.linalg.svd, 10)
-svd_by_qr = _dense(gesvd, 100)
+svd_by_qr = _dense(without_gil.gesvd, 100)
+svd_by_jacobi = _dense(without_gil.gejsv, 100)
 pinv = _dense(np.linalg.pinv, 10)
 lstsq = _dense(np.linalg.lstsq, 10)
 

@@ -308,7 +308,7 @@ class _Dual:
         if m + n <= _LARGEST_FACTORISED:
             H = np.diag(diagonal)
             H[:m, m:], H[m:, :m] = support, support.T
-            return routines.solve(H, -self.residual)
+            return np.asarray(routines.solve(H, -self.residual))
         thin = 4 * diagonal[:m].sum() < m * n
         S = sparse.csr_array(support, dtype=float) if thin else support.astype(float)
         transposed = S.T
