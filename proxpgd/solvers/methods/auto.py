@@ -12,7 +12,7 @@ from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.method import InteriorPoint
 from proxpgd.solvers.methods.conic.semismooth import SemismoothNewton
-from proxpgd.solvers.methods.first_order import admm, sliding
+from proxpgd.solvers.methods.first_order import sliding
 from proxpgd.solvers.methods.first_order.fista import Fista
 from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
 from proxpgd.solvers.methods.first_order.primal_dual import PrimalDual
@@ -120,10 +120,6 @@ class AutoSplitting(PrimalDual):
 
     def _without_conic_form(self, problem: Problem, start: Iterate) -> Iterates:
         latest, steps = start, self.splitting(problem, start)
-        if self.step is None and admm.applies(problem):
-            for latest in admm.iterates(problem, start):
-                yield latest
-            steps = islice(self.splitting(problem, latest, latest.step), 1, None)
         if self.step is None and (method := SemismoothNewton.prepare(problem)):
             for latest in islice(steps, _NEWTON_STEPS * method.cost_in_gradient_steps()):
                 yield latest

@@ -8,7 +8,7 @@ from math import inf, sqrt
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, inner, norm
+from proxpgd._arrays import Array, inner, norm, rough_norm
 from proxpgd.problem.problem import UNRESOLVED_MOVE, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates, Method
@@ -25,7 +25,12 @@ from proxpgd.solvers.outputs import Output
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.variation import is_reconstruction
 
-_FIRST_BALANCING = 10
+# The step is balanced this often at first, and later once in this share of the steps so far.
+_FIRST_INTERVAL, _INTERVAL = 3, 0.1
+_LARGEST_CHANGE = 4.0
+# A prox with this step goes to the least point of a term. The chord to that point overstates the
+# best step, by about the second factor where x is sparse.
+_LONG_STEP, _OVERSTATEMENT = 1e100, 4
 # The step stays within this factor of the longest, so that no prox is lost in rounding.
 _SHORTEST = 1e-8
 _MOST_ALTERNATIONS = 100
@@ -35,7 +40,10 @@ _PARALLEL = 1e-3
 
 @dataclass(frozen=True, kw_only=True)
 class PrimalDual(Method):
-    """PD3O (Yan, 2018). Without a matrix it is the three-operator splitting of Davis and Yin."""
+    """PD3O (Yan, 2018). Without a matrix it is the three-operator splitting of Davis and Yin.
+
+    If the loss is linear too, it is Douglas-Rachford splitting, whose steps are those of ADMM.
+    """
 
     def check(self, name: str, problem: Problem) -> None:
         if not problem.f.smooth:
@@ -47,44 +55,45 @@ class PrimalDual(Method):
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
         return self.splitting(problem, start)
 
-    def splitting(
-        self, problem: Problem, start: Iterate, step: float | None = None
-    ) -> Iterator[Iterate]:
-        """Yield the start, and then the iterates. The balancing begins at a given ``step``."""
+    def splitting(self, problem: Problem, start: Iterate) -> Iterator[Iterate]:
+        """Yield the start, and then the iterates."""
         if self.step is None and is_reconstruction(problem):
             return sliding.iterates(problem, start)
-        return self._pd3o(problem, start, step)
+        return self._pd3o(problem, start)
 
-    def _pd3o(self, problem: Problem, start: Iterate, step: float | None) -> Iterator[Iterate]:
+    def _pd3o(self, problem: Problem, start: Iterate) -> Iterator[Iterate]:
         terms, point, schedule = problem.terms[1:], start.point, self.step
         first, *proxes = (WarmProx(term, point.x) for term in problem.terms)
         given = [y for _, y in zip_longest(terms, start.multipliers[1:])]
         ys = [term.zero if y is None else y for term, y in zip(terms, given, strict=True)]
         L = problem.f.smoothness
-        longest = 1.5 / L if L and schedule is None else inf
-        initial = first_step(problem, point) if longest == inf else longest
-        t = step or initial
+        t = longest = 1.5 / L if L and schedule is None else inf
+        if longest == inf:
+            t = (L == 0 and _step_of_terms(problem, point, ys)) or first_step(problem, point)
         warm = problem.exact and any(y is not None for y in given)
         yield Iterate(point, t, (None, *ys), residual=0.0 if warm else inf)
 
-        adjoint = _adjoint(problem, ys)
-        mark, next_balancing = (point.x, ys), _FIRST_BALANCING
+        initial, adjoint, gradient, slope = t, _adjoint(problem, ys), point.gradient, point.slope
+        mark, next_balancing = (point.x, ys), _FIRST_INTERVAL
         for k in count(1):
             old = point
             if schedule is not None:
                 t = _validate.positive(f"step({k})", schedule(k))
-            while not _is_stable(
-                old,
-                new := forward_backward(problem, first, old.x, old.gradient + adjoint, t),
-                t,
-                schedule is None,
+            while not (
+                (new := forward_backward(problem, first, old.x, gradient + adjoint, t))
+                and (L == 0 or _is_stable(old, new, t, schedule is None))
             ):
                 t = longest = t / 2
                 if schedule is not None or t == 0:
                     raise Ended(Status.DIVERGED, f"The loss is no longer finite: {STEP_TOO_LONG}.")
-            assert new is not None
-            point, change = new, (old.x - new.x) / t + new.gradient - old.gradient
-            ahead, before, ys, mismatch = new.x - t * change, ys, [], 0.0
+            point, back = new, old.x - new.x
+            if L != 0:
+                back, gradient, slope = (
+                    back + t * (new.gradient - gradient),
+                    new.gradient,
+                    new.slope,
+                )
+            ahead, before, ys, mismatch = new.x - back, ys, [], 0.0
             for term, prox, y in zip(terms, proxes, before, strict=True):
                 own = t * len(terms) * term.squared_norm
                 z = prox(v := np.asarray(term.apply(ahead) + own * y), own)
@@ -96,20 +105,20 @@ class PrimalDual(Method):
                 t,
                 (None, *ys),
                 warm=tuple(prox.warm for prox in (first, *proxes)),
-                residual=max(norm(change + adjoint - previous), mismatch / t, 5e-324),
-                gradient_norm=max(norm(new.gradient), _length(problem, ys)),
+                residual=max(rough_norm(back / t + adjoint - previous), mismatch / t, 5e-324),
+                gradient_norm=max(slope, _length(problem, ys)),
+                objective=first.objective(problem, point),
             )
             if schedule is None and k == next_balancing:
                 # Match the step to how far x and y have moved (Applegate and others, 2021).
                 moved = sqrt(len(ys)) * _length(
                     problem, [a - b for a, b in zip(ys, mark[1], strict=True)]
                 )
-                wanted = min(
-                    max(norm(point.x - mark[0]) / moved if moved else inf, t / 100), 100 * t
-                )
+                change = sqrt(norm(point.x - mark[0]) / moved / t) if moved else inf
+                wanted = t * min(max(change, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
                 shortest = min(_SHORTEST * min(longest, initial), t)
-                t, mark = min(max(sqrt(t * wanted), shortest), longest, 1e300), (point.x, ys)
-                next_balancing += max(_FIRST_BALANCING, k // 4 if moved else 0)
+                t, mark = min(max(wanted, shortest), longest, 1e300), (point.x, ys)
+                next_balancing += max(_FIRST_INTERVAL, int(_INTERVAL * k) if moved else 0)
 
     def candidate(self, problem: Problem, latest: Iterate, output: Output) -> Iterate:
         """Give x the zeros that the other terms find, and bring it into all their domains."""
@@ -139,20 +148,34 @@ class PrimalDual(Method):
         )
 
 
+def _step_of_terms(problem: Problem, start: Evaluation, ys: list[Array]) -> float | None:
+    """Return the ratio of the sizes that x and the multipliers seem to have, if they show one."""
+    if (length := _length(problem, ys)) and 0 < (step := start.size / length) < inf:
+        return step
+    for term in problem.terms:
+        u = term.apply(start.x)
+        if term.exact and not term.is_set and 0 < (height := term.value(u) - term.floor) < inf:
+            distance = rough_norm(term.prox(u, _LONG_STEP) - u)
+            if 0 < (step := distance / height * distance / term.squared_norm) < inf:
+                return step / _OVERSTATEMENT
+    return None
+
+
 def _adjoint(problem: Problem, ys: list[Array]) -> Array:
     """Return ``Σ Kᵀy`` over the terms that are split off."""
-    return np.asarray(sum(t.adjoint(y) for t, y in zip(problem.terms[1:], ys, strict=True)))
+    first, *rest = (t.adjoint(y) for t, y in zip(problem.terms[1:], ys, strict=True))
+    return np.asarray(sum(rest, first))
 
 
 def _length(problem: Problem, ys: list[Array]) -> float:
     """Return the norm of the multipliers, as if each K had norm 1."""
     pairs = zip(problem.terms[1:], ys, strict=True)
-    return norm(np.array([sqrt(term.squared_norm) * norm(np.asarray(y)) for term, y in pairs]))
+    return norm(np.array([sqrt(t.squared_norm) * rough_norm(np.asarray(y)) for t, y in pairs]))
 
 
-def _is_stable(old: Evaluation, new: Evaluation | None, step: float, adaptive: bool) -> bool:
+def _is_stable(old: Evaluation, new: Evaluation, step: float, adaptive: bool) -> bool:
     """Return whether a step stays finite and, if it may be shortened, suits the curvature."""
-    if new is None or not new.finite:
+    if not new.finite:
         return False
     if not adaptive or curvature(Move(old, new, step)) * step <= 1.6:
         return True
