@@ -281,7 +281,7 @@ def is_semidefinite(H: Any) -> bool:
             return False
     if order > _LARGEST_FACTORED:
         return False
-    shifted = H.toarray() if sparse.issparse(H) else H.copy()
+    shifted = routines.dense_copy(H)
     shifted.flat[:: order + 1] += shift
     return dense_cholesky.factorise(shifted) is not None
 

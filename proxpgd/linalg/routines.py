@@ -18,6 +18,8 @@ from proxpgd.linalg import without_gil
 DENSE_RATE, SPARSE_RATE = 1e10, 1e9
 # The multiplications in one call of a kernel, which cannot be cut short.
 LONGEST_KERNEL = 200_000_000
+# The seconds that it may take to write an entry of a new array.
+_FRESH_ENTRY = 2e-8
 # A routine costs about as much for each matrix of a stack as if its order were this much higher.
 _OVERHEAD = 50
 
@@ -54,6 +56,12 @@ def matmul(A: Any, B: Any) -> Any:
     stored = A.nnz if sparse.issparse(A) else A.size
     seconds = stored * B.shape[-1] / (DENSE_RATE if is_dense else SPARSE_RATE)
     return interruptible(seconds, lambda: A @ B)
+
+
+def dense_copy(A: Any) -> Any:
+    """Return a new dense array. Fresh memory is slow, as the system maps it page by page."""
+    seconds = A.shape[0] * A.shape[1] * _FRESH_ENTRY
+    return interruptible(seconds, A.toarray if sparse.issparse(A) else A.copy)
 
 
 def filled_in(order: int) -> float:
