@@ -1,18 +1,22 @@
 """Factorisations of ``[[P + diag(d), Kᵀ], [K, −D]]``, and the choice among them by their cost.
 
-P is a dense or sparse semidefinite matrix, or None. The matrix is quasi-definite, so it has an LDLᵀ
-factorisation in any order (Vanderbei, 1995), and no scaling of rows or columns changes that.
+P is a dense or sparse matrix, or None. The steps of a method have a semidefinite P and a positive d
+and D. The matrix is then quasi-definite, so it has an LDLᵀ factorisation in any order (Vanderbei,
+1995), and no scaling of rows or columns changes that. The derivative of a solution has none of
+those properties, and needs `Pivoted`.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from math import inf, sqrt
 from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from proxpgd._arrays import Array
-from proxpgd.linalg import dense_cholesky
+from proxpgd._arrays import Array, norm
+from proxpgd.linalg import dense_cholesky, routines
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 from proxpgd.linalg.stacked import Stacked, dense, weighted_gram
@@ -27,6 +31,12 @@ _SPARSE_OVERHEAD = 2e5
 # could matter, and would be bearable, one factorisation shows how much.
 _ORDERING_GAIN, _LARGEST_TRIAL = 30, 5e9
 _FEWEST_BORDER_ROWS = 8
+# `Pivoted` adds this to the diagonal of the equilibrated matrix. Refinement removes its bias.
+_REGULARISATION = 1e-13
+_MOST_REFINEMENTS = 40
+# The relative residuals at which refinement ends, and up to which a system counts as solved.
+_SETTLED, _SOLVED = 1e-12, 1e-6
+_NO_CONES = Cones(np.zeros(0, int), np.zeros(0, int)), np.zeros(0), np.zeros((3, 0))
 
 
 class System(Protocol):
@@ -36,13 +46,19 @@ class System(Protocol):
     def cost(self) -> float: ...
 
     def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
-        """Raise `numpy.linalg.LinAlgError` if the matrix is not quasi-definite."""
+        """Raise `numpy.linalg.LinAlgError` if the matrix has no factors of this kind."""
 
-    def solve(self, a: Array, b: Array) -> tuple[Array, Array]: ...
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Return the variables and the multipliers for the two parts of a right-hand side."""
+
+
+def without_cones(diagonal: Array) -> RowScaling:
+    """Return the D of rows that lie in no cone."""
+    return RowScaling(diagonal, *_NO_CONES)
 
 
 def cheapest(P: Any, K: Stacked, cones: Cones) -> System:
-    """Return the system whose factorisation is expected to cost least."""
+    """Return the factorisation of a quasi-definite matrix that is expected to cost least."""
     normal = Normal(K)
     if normal.cost <= _SPARSE_OVERHEAD or isinstance(P, np.ndarray):
         return normal
@@ -154,6 +170,70 @@ class Augmented:
 
     def _inner(self, a: Array, b: Array) -> tuple[Array, Array]:
         return (a / self._diagonal, b) if self._sparse is None else self._sparse.solve(a, b)
+
+
+class Pivoted:
+    """Factorise the whole matrix by LU with pivoting, sparsely if P is sparse.
+
+    P may be indefinite, and D, which has no cones, may have zeros. Dependent rows are harmless, but
+    `solve` raises `numpy.linalg.LinAlgError` if the equations have no solution.
+    """
+
+    def __init__(self, K: Stacked) -> None:
+        self._K, self.cost = K, (K.rows + K.columns) ** 3 / 3 / BLAS_SPEEDUP
+
+    def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
+        K, n, softness = self._K, self._K.columns, D.diagonal
+        order, rows = n + K.rows, np.arange(K.rows)
+        if sparse.issparse(P):
+            P = P + sparse.diags_array(d) if d.any() else P
+            B = K.take(rows) if len(K.dense) else K.rest
+            M = sparse.block_array([[P, B.T], [B, -sparse.diags_array(softness)]], format="csc")
+        else:
+            M, B = np.zeros((order, order)), K.dense if K.rest is None else K.take_dense(rows)
+            M[:n, :n], M[n:, :n], M[:n, n:] = 0.0 if P is None else P, B, B.T
+            M.ravel()[:: order + 1] += np.concatenate([d, -softness])
+        # Scale the variables to unit curvature, or to the mean if they have none. Then the rows.
+        curvature, squares = np.abs(M.diagonal()[:n]), B * B
+        if not curvature.all():
+            curvature = curvature + (1 / np.where(softness > 0, softness, inf)) @ squares
+            curvature[curvature == 0] = curvature.mean() or 1.0
+        lengths = squares @ (1 / curvature) + softness
+        self._scales = 1 / np.sqrt(np.concatenate([curvature, np.where(lengths > 0, lengths, 1.0)]))
+        self._matrix = M = M * self._scales * self._scales[:, None]
+        shift = np.full(order, _REGULARISATION)
+        shift[n:] *= -1
+        if sparse.issparse(M):
+            self._roughly = routines.splu(sparse.csc_array(M + sparse.diags_array(shift))).solve
+        else:
+            shifted = M.copy()
+            shifted.ravel()[:: order + 1] += shift
+            lu, pivots, _ = routines.lu(shifted)
+            self._roughly = lambda side: lapack.dgetrs(lu, pivots, side)[0]
+
+    def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
+        side = self._scales * np.concatenate([a, b])
+        both = self._scales * refined(self._matrix.dot, self._roughly, side)
+        return both[: len(a)], both[len(a) :]
+
+
+def refined(
+    product: Callable[[Array], Array], roughly: Callable[[Array], Array], b: Array
+) -> Array:
+    """Refine a solution until that gains nothing, and raise LinAlgError if it is still poor."""
+    z, residual, size = np.zeros(len(b)), b, norm(b)
+    error = size
+    for _ in range(_MOST_REFINEMENTS):
+        if error <= _SETTLED * size:
+            break
+        trial = z + roughly(residual)
+        residual = b - product(trial)
+        if not (rest := norm(residual)) < 0.8 * error:
+            break
+        z, error = trial, rest
+    if not error <= _SOLVED * size:
+        raise np.linalg.LinAlgError("the linearised optimality conditions have no solution")
+    return z
 
 
 class _Sparse:

@@ -17,13 +17,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, minres
 
 from proxpgd._arrays import Array, norm
-from proxpgd.linalg import routines
+from proxpgd.linalg import kkt, routines
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum
 from proxpgd.linalg.maps import LinearMap
+from proxpgd.linalg.stacked import Stacked, dense
 
 Solution: TypeAlias = tuple[Array, list[Array]]
 # It raises LinAlgError if there is no solution, and else returns the call that assembles one.
@@ -36,11 +36,6 @@ _FREE = 1e-11
 _MOST_ROWS, _LARGEST_DENSE = 400, 4000
 # A sparse system up to this order is factorised as a dense one.
 _SMALL = 150
-# Added to the diagonal of the equilibrated system. Refinement removes its bias.
-_REGULARISATION = 1e-13
-_MOST_REFINEMENTS = 40
-# The relative residuals at which refinement ends, and up to which a system counts as solved.
-_SETTLED, _SOLVED = 1e-12, 1e-6
 
 
 class Coupling(NamedTuple):
@@ -98,25 +93,30 @@ class Sensitivity:
                 rows = rows.without(pinned)
             found.append(rows)
         free = (owners < 0).nonzero()[0]
-        blocks = [rows.times(term.K, free) for rows, term in zip(found, self._terms, strict=True)]
-        softness = [t.step * rows.softness for rows, t in zip(found, self._terms, strict=True)]
-        if (inverse := _kkt_inverse(self._H, free, blocks, softness)) is None:
-            return None
-        ends = list(accumulate(map(len, softness), initial=len(free)))
+        pairs = list(zip(found, self._terms, strict=True))
+        softness, system = [term.step * rows.softness for rows, term in pairs], None
+        if len(free):  # Otherwise the pinned entries take up whatever the other rows would.
+            blocks = [block for rows, term in pairs for block in rows.times(term.K, free)]
+            H, S = self._H.restrict(free), np.concatenate([[], *softness])
+            if (system := _factorise(H, blocks, S, len(free))) is None:
+                return None
+        ends = list(accumulate(map(len, softness), initial=0))
         pins = [(j, owners == j) for j, term in enumerate(self._terms) if term.K is None]
 
         def solve(r: Array, shifts: Sequence[Array] | None) -> Callable[[], Solution]:
-            dx, left, sides = np.zeros(self._order), r, [np.zeros(ends[-1] - len(free))]
+            dx, left, side = np.zeros(self._order), r, np.zeros(ends[-1])
             if shifts:
                 for j, own in pins:
                     dx[own] = shifts[j][own]
-                parts = zip(found, self._terms, shifts, strict=True)
-                sides = [rows.coordinates(p - term.apply(dx)) for rows, term, p in parts]
+                parts = zip(pairs, shifts, strict=True)
+                side = np.concatenate([rows.coordinates(p - t.apply(dx)) for (rows, t), p in parts])
                 left = r - self._H.apply(dx) if dx.any() else r
-            return partial(assemble, r, dx, inverse(np.concatenate([left[free], *sides])))
+            z = np.zeros(ends[-1])
+            if system is not None:
+                dx[free], z = system.solve(left[free], side)
+            return partial(assemble, r, dx, z)
 
         def assemble(r: Array, dx: Array, z: Array) -> Solution:
-            dx[free] = z[: len(free)]
             ms = [rows.combine(z[a:b]) for rows, (a, b) in zip(found, pairwise(ends), strict=True)]
             if len(free) < self._order:
                 left = r - self._H.apply(dx) - sum(map(Coupling.adjoint, self._terms, ms))
@@ -180,7 +180,7 @@ class Sensitivity:
         def roughly(b: Array) -> Array:
             return np.asarray(minres(system, b, rtol=1e-11, maxiter=min(20 * len(b), 20_000))[0])
 
-        z = _refined(product, roughly, scales * np.concatenate([r, *sides]))
+        z = kkt.refined(product, roughly, scales * np.concatenate([r, *sides]))
         dx, *ws = np.split(scales * z, ends)
         return lambda: (dx, [w - term.jacobian(w) for term, w in zip(terms, ws, strict=True)])
 
@@ -239,60 +239,16 @@ def _sparse_form(H: Hessian) -> Any:
     return H.matrix if isinstance(H, Explicit) and sparse.issparse(H.matrix) else None
 
 
-def _kkt_inverse(
-    H: Hessian, free: Array, blocks: list[list[Any]], softness: list[Array]
-) -> Callable[[Array], Array] | None:
-    """Factorise ``[[H, Bᵀ], [B, −S]]`` on the free entries, or return None if it is too large."""
-    rows, S, n = [B for block in blocks for B in block], np.concatenate([[], *softness]), len(free)
-    if not n:  # The pinned entries take up whatever the other rows would.
-        return np.zeros_like
-    H, order = H.restrict(free), n + len(S)
-    if order > _SMALL and (G := _sparse_form(H)) is not None:
-        B = sparse.vstack([sparse.csr_array((0, n)), *map(sparse.csr_array, rows)], "csr")
-        M = sparse.block_array([[G, B.T], [B, -sparse.diags_array(S)]], format="csc")
+def _factorise(H: Hessian, blocks: list[Any], softness: Array, n: int) -> kkt.System | None:
+    """Factorise ``[[H, Bᵀ], [B, −S]]`` for the blocks of rows of B, unless it is too large."""
+    order = n + len(softness)
+    if order > _SMALL and (P := _sparse_form(H)) is not None:
+        B = sparse.vstack([sparse.csr_array((0, n)), *map(sparse.csr_array, blocks)], "csr")
+        K = Stacked(np.zeros((0, n)), B, n)
     elif order <= _LARGEST_DENSE:
-        rows = [B.toarray() if sparse.issparse(B) else B for B in rows]
-        M, B = np.zeros((order, order)), np.concatenate([np.zeros((0, n)), *rows])
-        M[:n, :n], M[n:, :n], M[:n, n:] = H.dense(), B, B.T
-        M.ravel()[n * (order + 1) :: order + 1] = -S
+        P, K = H.dense(), Stacked(np.concatenate([np.zeros((0, n)), *map(dense, blocks)]), None, n)
     else:
         return None
-    # Scale the variables to unit curvature, or to the mean where they have none, and then the rows.
-    curvature, squares = np.abs(M.diagonal()[:n]), B * B
-    if not curvature.all():
-        curvature = curvature + (1 / np.where(S > 0, S, np.inf)) @ squares
-        curvature[curvature == 0] = curvature.mean() or 1.0
-    lengths = squares @ (1 / curvature) + S
-    scales = 1 / np.sqrt(np.concatenate([curvature, np.where(lengths > 0, lengths, 1.0)]))
-    M, shift = M * scales * scales[:, None], np.full(order, _REGULARISATION)
-    shift[n:] *= -1
-    if sparse.issparse(M):
-        roughly = routines.splu(sparse.csc_array(M + sparse.diags_array(shift))).solve
-    else:
-        shifted = M.copy()
-        shifted.ravel()[:: order + 1] += shift
-        lu, pivots, _ = routines.lu(shifted)
-
-        def roughly(b: Array) -> Any:
-            return lapack.dgetrs(lu, pivots, b)[0]
-
-    return lambda b: scales * _refined(M.dot, roughly, scales * b)
-
-
-def _refined(
-    product: Callable[[Array], Array], roughly: Callable[[Array], Array], b: Array
-) -> Array:
-    """Refine a solution until that gains nothing, and raise LinAlgError if it is still poor."""
-    z, residual, size = np.zeros(len(b)), b, norm(b)
-    error = size
-    for _ in range(_MOST_REFINEMENTS):
-        if error <= _SETTLED * size:
-            break
-        trial = z + roughly(residual)
-        residual = b - product(trial)
-        if not (rest := norm(residual)) < 0.8 * error:
-            break
-        z, error = trial, rest
-    if not error <= _SOLVED * size:
-        raise np.linalg.LinAlgError("the linearised optimality conditions have no solution")
-    return z
+    system = kkt.Pivoted(K)
+    system.factorise(P, np.zeros(n), kkt.without_cones(softness))
+    return system

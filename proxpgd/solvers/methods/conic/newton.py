@@ -73,7 +73,7 @@ class Equations:
         if enough == inf:
             return x, y
         wanted = self.scaled(a, b)
-        residual = wanted - self._image(x, y)
+        residual = wanted - self._times(x, y)
         self.first_error = error = sqrt(residual @ residual)
         if error > enough and not len(self._off):
             self._rebalance(x, y, residual)
@@ -82,15 +82,15 @@ class Equations:
             u, v = self._precondition(
                 residual[:n] / self._scales[0], residual[n:] / self._scales[1]
             )
-            image = self._image(u, v)
+            product = self._times(u, v)
             for old in basis:
-                share = image @ old[2]
-                u, v, image = u - share * old[0], v - share * old[1], image - share * old[2]
-            if not 0 < (length := sqrt(image @ image)) < inf:
+                share = product @ old[2]
+                u, v, product = u - share * old[0], v - share * old[1], product - share * old[2]
+            if not 0 < (length := sqrt(product @ product)) < inf:
                 break
-            basis.append((u / length, v / length, image := image / length))
-            share = image @ residual
-            residual, before = residual - share * image, error
+            basis.append((u / length, v / length, product := product / length))
+            share = product @ residual
+            residual, before = residual - share * product, error
             if (error := sqrt(residual @ residual)) > 0.9 * before:
                 break
             x, y = x + share / length * u, y + share / length * v
@@ -102,7 +102,7 @@ class Equations:
         y[self._off] = 0.0
         return x, y
 
-    def _image(self, x: Array, y: Array) -> Array:
+    def _times(self, x: Array, y: Array) -> Array:
         b = self.program.K.apply(x) - self.D.apply(y)
         b[self._off] = 0.0
         return self.scaled(self.hessian_times(x) + self.program.K.adjoint(y), b)

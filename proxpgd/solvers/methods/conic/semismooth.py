@@ -14,10 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm
-from proxpgd.linalg import dense_cholesky
-from proxpgd.linalg.kkt import BLAS_SPEEDUP
+from proxpgd.linalg import kkt
 from proxpgd.linalg.line_search import by_slope
-from proxpgd.linalg.stacked import dense
+from proxpgd.linalg.stacked import Stacked, dense
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
@@ -41,8 +40,10 @@ _PROXIMAL = 1e-6
 _SOLVED, _NEAR = 1e-9, 1e-6
 # The relative error of a prox that solves an equation.
 _NOISE = 1e3 * EPS
+# A row whose multiplier does not move gets this slope, whose reciprocal is finite.
+_LEAST_SLOPE = 1e-300
 # A Newton step's line search, and one product with a Jacobian, in steps of splitting.
-_SEARCH_COST, _PRODUCT_COST = 6, 0.1
+_SEARCH_COST, _PRODUCT_COST = 6, 0.3
 
 
 class _At(NamedTuple):
@@ -77,13 +78,21 @@ class SemismoothNewton:
         n, terms = self.problem.x0.size, self.problem.terms
         rows = sum(term.zero.size for term in terms if term.K is not None)
         products = sum(min(term.zero.size, n) for term in terms if not term.separable) / len(terms)
-        arithmetic = (n**3 / 6 + rows * n * n) / BLAS_SPEEDUP / (STEP_OVERHEAD + 30 * (n + rows))
+        factorisation = (n**3 / 6 + rows * n * n / 2) / kkt.BLAS_SPEEDUP
+        arithmetic = factorisation / (STEP_OVERHEAD + 30 * (n + rows))
         return int(_SEARCH_COST + _PRODUCT_COST * products + arithmetic)
 
     @cached_property
     def _matrices(self) -> list[Array | None]:
         found = (matrix_of(term, _MOST_ENTRIES) for term in self.problem.terms)
         return [None if K is None else dense(K) for K in found]
+
+    @cached_property
+    def _system(self) -> kkt.System:
+        """The rows are those of the separable terms. The Jacobians of the others go into P."""
+        n, pairs = self.problem.x0.size, zip(self.problem.terms, self._matrices, strict=True)
+        rows = [K for term, K in pairs if term.separable and K is not None]
+        return kkt.Normal(Stacked(np.concatenate([np.zeros((0, n)), *rows]), None, n))
 
     def iterates(self, start: Iterate) -> Iterates:
         """Go on from an iterate of splitting, whose step weighs x against the multipliers."""
@@ -106,7 +115,7 @@ class SemismoothNewton:
             at, count = lagrangian.at(point), 0
             while True:
                 count += 1
-                dx, dys = lagrangian.newton(at)
+                dx, dys = lagrangian.newton(at, self._system)
                 before, slope = at, inner(at.gradient, dx)
                 at = lagrangian.search(at, dx, slope)
                 settled = -slope <= _ACCURACY * lagrangian.squared_move(at) + lagrangian.noise(at)
@@ -180,21 +189,29 @@ class _Lagrangian:
         """Return the squared move that rounding alone would make."""
         return sum(_NOISE**2 * inner(v, v) / t for t, v in zip(self._steps, at.vs, strict=True))
 
-    def newton(self, at: _At) -> tuple[Array, list[Array]]:
+    def newton(self, at: _At, system: kkt.System) -> tuple[Array, list[Array]]:
         """Return Newton's step, and the change in the multipliers that it predicts."""
         if (hessian := hessian_at(self.problem, at.point)) is None:
             raise NotImplementedError
-        H, slopes = np.array(hessian.dense()), []
-        for term, K, v, step in zip(
-            self.problem.terms, self.matrices, at.vs, self._steps, strict=True
-        ):
-            slopes.append(slope := _multiplier_slope(term, K, v, step))
-            H += slope if K is None else K.T @ slope
-        H.flat[:: len(H) + 1] += self.weights
-        dx = -dense_cholesky.solve(dense_cholesky.factorise_shifted(H), at.gradient.ravel())
+        P, d, rows = np.array(hessian.dense()), self.weights + np.zeros(at.gradient.size), []
+        parts = zip(self.problem.terms, self.matrices, at.vs, self._steps, strict=True)
+        slopes = [_multiplier_slope(*part) for part in parts]
+        for K, slope in zip(self.matrices, slopes, strict=True):
+            if slope.ndim == 2:
+                P += slope if K is None else K.T @ slope
+            elif K is None:
+                d += slope
+            else:
+                rows.append(slope)
+        softness = 1 / np.maximum(np.concatenate([[], *rows]), _LEAST_SLOPE)
+        system.factorise(P, d, kkt.without_cones(softness))
+        dx, _ = system.solve(-at.gradient.ravel(), np.zeros(len(softness)))
         if not np.isfinite(dx).all():
             raise np.linalg.LinAlgError
-        dys = [(slope @ dx).reshape(y.shape) for slope, y in zip(slopes, at.ys, strict=True)]
+        dys = []
+        for K, slope, y in zip(self.matrices, slopes, at.ys, strict=True):
+            dy = slope @ dx if slope.ndim == 2 else slope * (dx if K is None else K @ dx)
+            dys.append(dy.reshape(y.shape))
         return dx.reshape(at.gradient.shape), dys
 
     def search(self, at: _At, dx: Array, first: float) -> _At:
@@ -209,13 +226,13 @@ class _Lagrangian:
 
 
 def _multiplier_slope(term: Term, K: Array | None, v: Array, step: float) -> Array:
-    """Return the derivative of a term's multiplier in x, with as few products as it takes."""
-    if term.g is None:
-        return np.zeros((v.size, v.size))
+    """Return the derivative of a term's multiplier in x, with as few products as it takes.
+
+    For a separable term, return instead the diagonal of the derivative in ``Kx``.
+    """
     jacobian = term.structure.jacobian(v, step)
     if term.separable:
-        slopes = (1 - jacobian(np.ones(v.size))) / step
-        return np.diag(slopes) if K is None else np.asarray(slopes[:, None] * K)
+        return np.asarray((1 - jacobian(np.ones(v.size))) / step)
     if K is not None and K.shape[1] < len(K):
         return np.asarray((K - np.transpose([jacobian(column) for column in K.T.copy()])) / step)
     slope = (np.eye(v.size) - np.transpose([jacobian(unit) for unit in np.eye(v.size)])) / step
