@@ -7,11 +7,14 @@ Descend on −‖Ax‖²/‖x‖². Each eigenvector of AᵀA is stationary; per
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.linalg import block_diag
 
 import proxpgd as pp
 
 rng = np.random.default_rng(0)
-A = rng.standard_normal((30, 8))
+# The leading eigenvector lies in the first four entries, and the second in the last four.
+block = rng.standard_normal((15, 4))
+A = block_diag(block, 0.95 * block)
 values, vectors = np.linalg.eigh(A.T @ A)
 
 
@@ -24,11 +27,12 @@ f = pp.Function(negative_quotient, grad=True)
 pp.check_gradient(f, rng.standard_normal(8))
 
 random = pp.minimize(f, x0=rng.standard_normal(8), history=True)
-stuck = pp.minimize(f, x0=vectors[:, -2])
-perturbed = pp.minimize(f, x0=vectors[:, -2], perturbation=1e-3, rng=0, history=True)
+# Where the first four entries are 0, so is their gradient, exactly. Descent then ends at a saddle.
+stuck = pp.minimize(f, x0=np.repeat([0.0, 1.0], 4))
+perturbed = pp.minimize(f, x0=stuck.x, perturbation=1e-3, rng=0, history=True)
 print(f"The two largest eigenvalues are {values[-1]:.6f} and {values[-2]:.6f}.")
 print(f"From a random start: {-random.fun:.6f}")
-print(f"From the second eigenvector: {-stuck.fun:.6f}, and perturbed {-perturbed.fun:.6f}")
+print(f"From four zeros: {-stuck.fun:.6f}, and perturbed {-perturbed.fun:.6f}")
 print(stuck.message)
 
 figure, ax = plt.subplots(layout="constrained")
