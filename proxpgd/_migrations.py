@@ -1,6 +1,6 @@
 """All that pickles of earlier versions need, so that no other module has to know of them.
 
-Importing this module puts three tables into effect:
+Importing this module puts these tables into effect:
 
 - `_MOVED` and `_RENAMED` make the private names in old pickles importable again.
 - `_ARGUMENTS` mends the arguments of a stored call, where the constructor has become stricter.
