@@ -183,3 +183,20 @@ def test_check_operator_needs_a_model():
 
     with pytest.raises(AssertionError, match="no cvxpy model"):
         check_operator(Unmodelled(), shape=2)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e17, 1e25])
+@pytest.mark.parametrize(
+    ("g", "expected"),
+    [
+        (pp.SortedL1Norm([3, 2, 1]), [3, -2, 1]),
+        (pp.Max(), [1, 0, 0]),
+        (pp.TotalVariation1D(), [1, -2, 1]),
+        (pp.HuberPenalty(), [1, -1, 1]),
+        (pp.GroupNorm([[0, 1], [2]]), [0.8, -0.6, 1]),
+    ],
+)
+def test_the_prox_of_a_conjugate_that_its_input_dwarfs(g, expected, size):
+    v = np.array([[size], [0.0]]) * [4, -3, 1]
+    x = g.conjugate().prox(v, 0.5, axis=1)
+    assert_allclose(x, [expected, [1 / 3 if isinstance(g, pp.Max) else 0] * 3], atol=1e-11)

@@ -244,3 +244,12 @@ def test_a_transport_plan_whose_rows_differ_in_scale(rng):
     v = wild(rng, (40, 1), 4) * rng.standard_normal((40, 40)) * 1e3
     x = (op := pp.TransportPolytope()).project(v)
     assert op.support(v - x) == pytest.approx(np.vdot(v - x, x), rel=1e-12)
+
+
+@pytest.mark.parametrize("p", [1.0004, np.pi, 1500.5])
+def test_the_model_of_an_lp_ball_takes_any_p(p):
+    import cvxpy as cp
+
+    x = cp.Variable(50)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), pp.LpBall(p, 2.0).to_cvxpy(x)[1])
+    assert problem.solve(cp.CLARABEL) == pytest.approx(2 * 50 ** (1 - 1 / p), rel=1e-7)

@@ -26,6 +26,10 @@ from proxpgd.operators.sets.matrix_balls import SpectralBall
 
 # Each repair gains some 50 bits, and doubles span 2,100.
 _MOST_REPAIRS = 64
+# A prox that is shorter than its input by this factor is taken again, from an input that is so too.
+_CANCELLED = 2.0**-13
+# The identity takes the reciprocal of a step, which must stay far from overflow.
+_LEAST_STEP = 1e-150
 
 # Norms whose dual ball has a projection of its own, which does not cancel as the identity does.
 _DUAL_BALLS: dict[type, Any] = {
@@ -40,8 +44,8 @@ _DUAL_BALLS: dict[type, Any] = {
 class Conjugate(Derived):
     """The function ``sup_z Re <x, z> − g(z)``, for a convex ``g``. ``g.conjugate()`` builds it.
 
-    The conjugate of a norm or a cone is a set. The prox is accurate relative to ``v``; for the
-    common norms, relative to the result.
+    The conjugate of a norm or a cone is a set. Where ``v`` dwarfs the result, so that the identity
+    cancels, the prox is taken again from nearer points.
 
     :Algorithm: Moreau's identity
     :Cost: that of g
@@ -71,6 +75,8 @@ class Conjugate(Derived):
         if self._ball is not None:  # A Box, too, clips the moduli of complex entries.
             return self._ball._prox_stack(v, 1.0)
         x = self._moreau(v, step)
+        if self.exact and not isinstance(self.g, Indicator):
+            x = self._from_nearer(v, x, step)
         # Where the identity cancels, its error can leave the domain. A short step leads back.
         for _ in range(_MOST_REPAIRS):
             lost = 4 * norms(x) < norms(v)
@@ -80,6 +86,23 @@ class Conjugate(Derived):
             ):
                 break
             v, x = x, np.where(per_point(lost, x), self._moreau(x, step * EPS), x)
+        return x
+
+    def _from_nearer(self, v: Array, x: Array, step: Step) -> Array:
+        """Recover the digits that the identity has cancelled.
+
+        The prox is also that of ``x + θ·(v − x)`` with the step ``θ·step``, for any θ > 0. That
+        point is small, and ``v − x`` has all its digits, so the error of x shrinks with θ.
+        """
+        normal, share, lost = v - x, 1.0, np.arange(len(v))
+        for _ in range(_MOST_REPAIRS):
+            share *= _CANCELLED
+            lengths = norms(x[lost])
+            # A prox that is still 0 so near is the exact 0 of a flat part of g.
+            lost = lost[(lengths < norms(share * normal[lost])) & ((lengths > 0) | (share >= EPS))]
+            if not lost.size or np.min(share * step) < _LEAST_STEP:
+                break
+            x[lost] = self._moreau(x[lost] + share * normal[lost], share * step)
         return x
 
     def _inexact_prox(

@@ -1,6 +1,7 @@
 """The ball of any ℓp norm."""
 
-from math import inf, prod
+from fractions import Fraction
+from math import inf, isclose, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,8 +32,6 @@ _AS_INFINITY = 1e17
 @register("lp_ball")
 class LpBall(Ball):
     """The set ``‖x − center‖ₚ <= radius``, for ``1 <= p <= inf``.
-
-    The cvxpy model rounds ``1/p`` to a fraction, as ``cvxpy.pnorm`` does.
 
     :Algorithm: nested Newton iterations on logarithms; for p = 1, 2 or ∞, that ball's own
     :Cost: O(d)
@@ -110,4 +109,11 @@ class LpBall(Ball):
         import cvxpy as cp
 
         sizes = cp.abs(self._cvxpy_offset(x).flatten(order="C"))
-        return [cp.norm(sizes, self.p) <= self.radius] if self.radius < inf else []
+        if self.radius == inf:
+            return []
+        # cvxpy's norm rounds 1/p to such a fraction. Any other p needs power cones.
+        if isclose(Fraction(1 / self.p).limit_denominator(1024), 1 / self.p, rel_tol=1e-15):
+            return [cp.norm(sizes, self.p) <= self.radius]
+        bounds, shares = cp.Variable(x.size), cp.Variable(x.size)
+        cones = cp.PowCone3D(shares, np.full(x.size, self.radius), bounds, 1 / self.p)
+        return [sizes <= bounds, cones, cp.sum(shares) <= self.radius]
