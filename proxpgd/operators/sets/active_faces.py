@@ -28,10 +28,11 @@ class Scale:
     """The size of a point as each unit row sees it, which is less than its norm in mixed units."""
 
     def __init__(self, A: Matrix) -> None:
+        self.magnitudes = abs(A)
         # A row with one entry has length 1 in any units, so it tells nothing about them.
         self.sizes = graded.column_sizes(A[np.asarray((A != 0).sum(axis=1)) > 1])
         if self.sizes is not None:
-            self._lengths = abs(A) @ (1 / self.sizes)
+            self._lengths = self.magnitudes @ (1 / self.sizes)
 
     def of(self, x: Array) -> Array:
         """Return an array that broadcasts to one size for each row and each point of a stack."""
@@ -106,7 +107,7 @@ class Projection:
     """
 
     def __init__(self, A: Matrix, b: Array, scale: Scale, x: Array) -> None:
-        self._A, self._magnitudes, self._b, self._scale, self._x = A, abs(A), b, scale, x
+        self._A, self._magnitudes, self._b, self._scale, self._x = A, scale.magnitudes, b, scale, x
         self._faces, self._implied = _Faces(len(x)), np.zeros(len(b), bool)
         self._rounding, self._underflow = 8 * EPS * sqrt(len(x)), 5e-324 * len(x)
         # The largest term that has gone into each entry of x, and of the faces' normals.
