@@ -17,8 +17,8 @@ from proxpgd.kernels.solve.columns import entry, move, pointers
 
 # The rows of the table of entries.
 Z, LINEAR, RIDGE, DIAGONAL, L1, LOWER, UPPER, KINK, NEW, SLOPE = range(ENTRY_ROWS := 10)
-# And of blocks: the factor of h, a bound on the quadratic's curvature, the last argument of the
-# formula, and h's first and second derivative. The last is NaN if the block rests at a kink.
+# The rows of the table of blocks: the factor of h, a bound on the quadratic's curvature, the last
+# argument of the formula, and two derivatives of h. The second is NaN if the block rests at a kink.
 FACTOR, BOUND, ARGUMENT, FIRST, SECOND = range(BLOCK_ROWS := 5)
 
 # The relative spacing of the differences that give the derivative of a prox.
@@ -112,7 +112,7 @@ def sweeps(formula: Callable[..., Any]) -> Callable[..., tuple[float, float, int
                         squares += (new - table[Z * n + i]) * (new - table[Z * n + i])
                     if squares != 0.0:
                         curvature = _shift(H, u, table, n, members, size)
-                        # Where a move is as small as rounding, so is what it tells of curvature.
+                        # A move as small as rounding gives no reliable estimate of the curvature.
                         if curvature * step > _LONGEST and squares > 1e-22 * scale:
                             _shift(H, u, table, n, members, size)
                             own[BOUND * k + b], again = curvature, True

@@ -6,8 +6,9 @@ from typing import Any
 from proxpgd._arrays import Array, inner, rough_norm
 from proxpgd.problem.terms import Term
 
-# The error of call k is kept under a share of the change in the input, which falls as 1/k² to the
-# least. So the first steps from 0 need not resolve a rank that the answer does not have.
+# The error of call k is kept under a share of the change in the input. That share is the first
+# number over k², but at least the second. The first steps from 0 have a far higher rank than the
+# answer, and a loose bound saves computing all of it.
 _FIRST_SHARE, _LEAST_SHARE = 50.0, 0.2
 # To prove a bound takes longer than to improve the prox, so it is asked for once in so many calls.
 _PERIOD = 4
@@ -33,7 +34,7 @@ class PartialProx:
 
     def __call__(self, v: Array, step: float) -> Array:
         self._calls, self.value = self._calls + 1, None
-        if self._input is None:  # Any other start than 0 may be close, and must not be spoilt.
+        if self._input is None:  # A start other than 0 may be near the answer, so it gets no error.
             error = inf if self._first_share else 0.0
         else:
             share = max(self._first_share / self._calls**2, _LEAST_SHARE)

@@ -11,7 +11,7 @@ from proxpgd.solvers.methods.base import Iterates
 # The steps on the first convex problem. They double after each one that they do not solve.
 _FIRST_BUDGET = 200
 # A fall in the objective that is smaller than this, relatively, may be rounding.
-_UNSEEN = 1e-13
+_OBJECTIVE_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +35,7 @@ class Reweighting(AutoSplitting):
                     yield _seen_in(problem, found)
                     continue
                 latest = _offered(problem, found)
-                fell = latest.point.objective < before - _UNSEEN * abs(before)
+                fell = latest.point.objective < before - _OBJECTIVE_ROUNDING * abs(before)
                 yield latest._replace(final=final and not fell)
                 if final and fell:
                     break

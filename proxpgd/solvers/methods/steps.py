@@ -28,7 +28,7 @@ _SHORT = 1e-3
 # A forward step this many times longer than x only costs digits in the prox.
 _LONGEST_MOVE = 1e3
 _LONGEST_STEP = 1e300
-# The first step falls short by this share, so that rounding does not get an exact one rejected.
+# The first step is shortened by this share, so that rounding cannot fail a step of exactly 1/L.
 _ESTIMATE_ERROR = 1e-10
 
 STEP_TOO_LONG = "use a shorter step, or step=None to have one chosen"

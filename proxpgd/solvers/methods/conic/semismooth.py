@@ -36,17 +36,18 @@ _SHORTEST = 1e-6
 # The first weight of the proximal term on x, beside that of the terms. It shrinks with the step,
 # but must outweigh the noise of the Jacobians.
 _PROXIMAL = 1e-6
-# Residuals under the first are worth a certificate, and under the second they should fall fast.
+# A residual under the first ends the method. Under the second it should halve with every update, so
+# that an update which does not halve it counts against the method's patience.
 _SOLVED, _NEAR = 1e-9, 1e-6
 # The relative error of a prox that solves an equation.
 _NOISE = 1e3 * EPS
 # A row whose multiplier does not move gets this slope, whose reciprocal is finite.
 _LEAST_SLOPE = 1e-300
-# A Newton step's line search, and one product with a Jacobian, in steps of splitting.
+# The times of a line search and of one product with a Jacobian, counted in steps of splitting.
 _SEARCH_COST, _PRODUCT_COST = 6, 0.3
 
 
-class _At(NamedTuple):
+class _State(NamedTuple):
     """The augmented Lagrangian at a point: each prox's argument and result, and the multipliers."""
 
     point: Evaluation
@@ -141,7 +142,7 @@ class SemismoothNewton:
             point, ys, shortest = at.point, at.ys, min(_SHORTEST * size / (dual_size or inf), step)
             step = max(step / min(max(_SHRINK / count, 0.5), 10.0), shortest)
 
-    def _feasible(self, at: _At) -> Evaluation:
+    def _feasible(self, at: _State) -> Evaluation:
         return at.point if self.problem.g.g is None else Evaluation(self.problem, at.zs[0])
 
 
@@ -167,8 +168,8 @@ class _Lagrangian:
     def proximal_slope(self, x: Array) -> Array:
         return np.asarray(self.weights * (x - self.center).ravel()).reshape(x.shape)
 
-    def at(self, point: Evaluation) -> _At:
-        found = _At(point, [], [], [], np.array(point.gradient + self.proximal_slope(point.x)))
+    def at(self, point: Evaluation) -> _State:
+        found = _State(point, [], [], [], np.array(point.gradient + self.proximal_slope(point.x)))
         for term, y, step in zip(self.problem.terms, self.ys, self._steps, strict=True):
             if not np.isfinite(v := np.asarray(term.apply(point.x) + step * y)).all():
                 raise np.linalg.LinAlgError
@@ -178,18 +179,18 @@ class _Lagrangian:
             np.add(found.gradient, term.adjoint(found.ys[-1]), out=found.gradient)
         return found
 
-    def squared_move(self, at: _At) -> float:
+    def squared_move(self, at: _State) -> float:
         """Return how far x and the multipliers have moved, in the units of the objective."""
         moves = (
             t * inner(a - b, a - b) for t, a, b in zip(self._steps, at.ys, self.ys, strict=True)
         )
         return sum(moves) + inner(self.proximal_slope(at.point.x), at.point.x - self.center)
 
-    def noise(self, at: _At) -> float:
+    def noise(self, at: _State) -> float:
         """Return the squared move that rounding alone would make."""
         return sum(_NOISE**2 * inner(v, v) / t for t, v in zip(self._steps, at.vs, strict=True))
 
-    def newton(self, at: _At, system: kkt.System) -> tuple[Array, list[Array]]:
+    def newton(self, at: _State, system: kkt.System) -> tuple[Array, list[Array]]:
         """Return Newton's step, and the change in the multipliers that it predicts."""
         if (hessian := hessian_at(self.problem, at.point)) is None:
             raise NotImplementedError
@@ -214,10 +215,10 @@ class _Lagrangian:
             dys.append(dy.reshape(y.shape))
         return dx.reshape(at.gradient.shape), dys
 
-    def search(self, at: _At, dx: Array, first: float) -> _At:
+    def search(self, at: _State, dx: Array, first: float) -> _State:
         """Minimise along a step, whose slope at the start is ``first``."""
 
-        def trial(share: float) -> tuple[float, _At]:
+        def trial(share: float) -> tuple[float, _State]:
             if not (point := Evaluation(self.problem, np.asarray(at.point.x + share * dx))).finite:
                 return -first, at
             return inner((new := self.at(point)).gradient, dx), new

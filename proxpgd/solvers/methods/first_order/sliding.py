@@ -25,8 +25,8 @@ from proxpgd.solvers.variation import Variation, is_reconstruction
 # Momentum adds up the errors of the sweeps, so their number grows: a little with every step, and
 # by a factor whenever the objective rises.
 _FEWEST_SWEEPS, _MOST_SWEEPS, _STEADY_GROWTH, _GROWTH = 16, 256, 0.1, 1.5
-# The primal steps of one gradient's sweeps add up to this many gradient steps. The image then
-# covers all but exp(−3) of its way, and the dual steps are as long as that allows.
+# The primal steps of one gradient's sweeps add up to this many gradient steps, which leaves about
+# exp(−3) of the distance to the model's minimiser. Longer ones would need shorter dual steps.
 _RELAXATION = 3.0
 # No entry of the metric is under this share of the typical one, as a pixel may have no data.
 _LEAST_SHARE = 0.1
@@ -34,7 +34,8 @@ _SPACING = 1e-6
 # A step grows by the first factor while it has some room, and by the second while it has plenty.
 # It shrinks by at least the second when it is too long, and by the third when it overflows.
 _LENGTHENING, _CHANGE, _RETREAT = 1.1, 1.5, 4.0
-# A grid that is no wider than this has a cheap factorisation. Any other is rarely worth one.
+# A grid that is no wider than the first number has a cheap factorisation. A wider one gets the
+# second number of steps before a factorisation is considered.
 _NARROW, _HEAD_START = 24, 2000
 
 
@@ -127,7 +128,7 @@ class _Steps:
     def take(
         self, origin: Evaluation, last: Evaluation, *, flows: bool = True
     ) -> tuple[Evaluation, float, bool]:
-        """Return the next point, the norm of the gradient mapping, and whether momentum hurt.
+        """Return the next point, the norm of the gradient mapping, and whether it went uphill.
 
         Unless ``flows``, the flow is not carried on, so the sweeps are freed as soon as they end.
         """

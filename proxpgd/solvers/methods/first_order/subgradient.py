@@ -21,7 +21,7 @@ from proxpgd.solvers.status import Ended, Status
 _DEFAULT_BATCH = 32
 # The first move of the default rule, as a share of the problem's own length.
 _FIRST_MOVE = 1e-2
-# Tests cost a gradient and a prox, so they come once in this many steps, relatively.
+# A certificate costs a gradient and a prox, so the count of steps grows by this factor between two.
 _TEST_SPACING = 1.05
 
 

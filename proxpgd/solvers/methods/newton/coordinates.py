@@ -21,7 +21,7 @@ _BUDGET = 500_000_000
 _MOST_SWEEPS, _MOST_FACES, _MOST_ROUNDS = 8, 10, 200
 # One Newton step is solved to this share of its residual, as the face may still change.
 _FORCING = 1e-4
-# From this round on, the true penalty is consulted, in case its quadratic model misleads.
+# From this round on the true objective is checked, and Newton steps are shortened if it has risen.
 _FIRST_CHECKED = 4
 
 
@@ -55,7 +55,10 @@ class Descent(NamedTuple):
 
 
 def shortest_step(part: Part, H: Columns) -> float:
-    """Return a step that no block's is under. A fixed point at one step is one at any shorter."""
+    """Return a lower bound on the step of every block.
+
+    A fixed point of the prox at one step is a fixed point at any shorter step too.
+    """
     diagonal = (H.diagonal + part.ridge)[part.order]
     return float(1 / (np.add.reduceat(diagonal, part.starts[:-1]).max() or 1.0))
 

@@ -1,7 +1,9 @@
 """Minimise a quadratic model plus an operator by semismooth Newton steps on its dual.
 
 This is the augmented Lagrangian method of Li, Sun and Toh (2018). Its systems have the order of the
-Hessian's rank, so it suits the singular and stiff models on which coordinate descent crawls.
+Hessian's rank. It is needed for wide data under a group penalty with a small weight, where the
+model is singular and coordinate descent is slow. The method in `conic.semismooth` would factorise a
+matrix of the order of the working set instead, which takes three to twenty times as long.
 """
 
 from collections.abc import Callable, Generator
@@ -20,15 +22,16 @@ from proxpgd.solvers.methods.steps import Prox
 Jacobian = Callable[[Array, float], Callable[[Array], Array]]
 
 _MOST_UPDATES, _MOST_STEPS = 25, 30
-# The first proximal step, beside that of a gradient step, and its growth after an easy update.
+# The first proximal step is this multiple of a gradient step. After each update it grows by the
+# second number, divided by the Newton steps that the update took.
 _FIRST_STEP, _GROWTH = 100.0, 30.0
 # A step over this many times ‖x‖/‖gradient‖ would round away the prox.
 _LONGEST = 1e5
-# The centre moves once the dual residual is this share of its move.
+# The proximal centre is updated once the dual residual is under this share of the distance from it.
 _ACCURACY = 0.2
 
 
-class _At(NamedTuple):
+class _DualIterate(NamedTuple):
     """A dual point, the argument and the result of the prox that it gives, and its gradient."""
 
     u: Array
@@ -55,10 +58,10 @@ def descend(
     goal = share * norm(x - prox(x - step * gradient, step)) / step
     center, u, step = x, np.zeros(len(B)), _FIRST_STEP * step
 
-    def evaluate(u: Array) -> _At:
+    def evaluate(u: Array) -> _DualIterate:
         if not np.isfinite(v := center - step * (gradient + u @ B)).all():
             raise np.linalg.LinAlgError
-        return _At(u, v, z := prox(v, step), u - B @ (z - x))
+        return _DualIterate(u, v, z := prox(v, step), u - B @ (z - x))
 
     try:
         for _ in range(_MOST_UPDATES):
@@ -81,14 +84,16 @@ def descend(
     return center, False
 
 
-def _direction(B: Array, at: _At, step: float, jacobian: Jacobian) -> Array:
+def _direction(B: Array, at: _DualIterate, step: float, jacobian: Jacobian) -> Array:
     product = jacobian(at.v, step)
     H = step * (np.array([product(row) for row in B]) @ B.T) + np.eye(len(B))
     return -dense_cholesky.solve(dense_cholesky.factorise_shifted(H), at.residual)
 
 
-def _search(evaluate: Callable[[Array], _At], at: _At, direction: Array) -> _At:
-    def trial(share: float) -> tuple[float, _At]:
+def _search(
+    evaluate: Callable[[Array], _DualIterate], at: _DualIterate, direction: Array
+) -> _DualIterate:
+    def trial(share: float) -> tuple[float, _DualIterate]:
         return inner((found := evaluate(at.u + share * direction)).residual, direction), found
 
     return by_slope(trial, inner(at.residual, direction)) or at

@@ -25,7 +25,7 @@ else:
 BUDGET = 2_000_000_000
 # From this many variables up, coordinate descent guesses the face.
 _MANY = 64
-# The curvature that a singular face is given, for each of its variables. It outweighs rounding.
+# A singular face gets this much curvature for each of its variables, which outweighs rounding.
 _DAMPING = 16 * EPS
 # A unit column this near the span of the others lies in it, to rounding.
 _DEPENDENT = 1e-13
@@ -99,7 +99,7 @@ class ActiveSet:
         H, self._order = self._hessian.dense(), n
         diagonal = H.diagonal() + ridge
         self.scale = scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
-        # As one block, these stay with the allocator between solves, which saves faulting them in.
+        # The allocator keeps one block between solves, where two would cause page faults each time.
         M, self._factor = np.empty((2, size, size))
         M[n:] = M[:, n:] = 0.0
         active_set.rescale(np.ascontiguousarray(H), scale, M)

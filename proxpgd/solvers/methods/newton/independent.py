@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 else:
     active_set = Lazy("solve.active_set")
 
-# Up to this order, a call from Python for each column would take longer than its solve.
+# Up to this order, a call from Python for each column would take longer than its solve. Above it,
+# the guess at the face and the blocked factorisation of `faces.ActiveSet` are worth that call.
 _LARGEST_BATCHED = 64
 
 

@@ -1,8 +1,9 @@
 """Proximal Newton steps for ``<C, X> − w·log det X`` plus entrywise pieces: the graphical lasso.
 
 They follow QUIC (Hsieh, Sustik, Dhillon and Ravikumar, 2014), with conjugate gradients between
-the sweeps, and solve a stiff model exactly. The variables are the upper triangle. No step depends
-on the units of the rows and columns.
+the sweeps, which halve the time where there are fewer samples than variables. A badly conditioned
+model is solved exactly. The variables are the upper triangle. No step depends on the units of the
+rows and columns.
 """
 
 from dataclasses import replace
@@ -31,12 +32,12 @@ _MOST_STEPS, _MOST_SWEEPS = 200, 2000
 # Up to this many entries, active sets are quicker than coordinate descent.
 _SMALL = 100
 _FEWEST_SWEEPS, _CG_STEPS, _FACE_TRIALS = 8, 8, 4
-# Above this residual the gap is open, and a certificate would cost several steps.
+# Above this residual a certificate would fail, and it costs as much as several steps.
 _NEAR = 1e-4
 # Under this Newton decrement a full step is safe, as the function is self-concordant.
 _SAFE = 0.2
-# The most and the least of its residual that a model is left with by coordinate descent.
-_ROUGH, _FINE = 0.1, 1e-3
+# Coordinate descent solves a model to a share of its residual between these two.
+_LOOSE_FORCING, _TIGHT_FORCING = 0.1, 1e-3
 
 
 class LogDetNewton:
@@ -104,7 +105,7 @@ class LogDetNewton:
             if (found := self._search(u, new, gradient, objective, decrement)) is None:
                 return
             # In exact arithmetic a small decrement falls much faster than this.
-            settled = decrement == 0 or before / 2 < decrement < _FINE**2
+            settled = decrement == 0 or before / 2 < decrement < _TIGHT_FORCING**2
             (u, objective), before = found, decrement
 
     def _search(
@@ -145,7 +146,7 @@ class LogDetNewton:
         return value if abs(value) < inf else inf
 
     def _iterate(self, X: Array, y: Array, residual: float) -> Iterate:
-        """The multiplier of the barrier is left to cancel the rest, so that the slope is 0."""
+        """Give the barrier the multiplier that cancels the gradient and that of the pieces."""
         point, own = Evaluation(self._problem, X), self._matrix(self._weight * y / self._counts)
         rest = -point.gradient - own
         size = norm(rest) or 1.0
@@ -183,7 +184,7 @@ class LogDetNewton:
             interval = _FEWEST_SWEEPS + _CG_STEPS * self._order**2 // (6 * n)
             for count in range(1, sweeps + 1):
                 moved = congruence.sweep(hessian.W, *hessian.entries, table, new, DW)
-                goal = goal or min(max(residual, _FINE), _ROUGH) ** 2 * moved
+                goal = goal or min(max(residual, _TIGHT_FORCING), _LOOSE_FORCING) ** 2 * moved
                 if moved <= max(goal, n * EPS**2):
                     return new
                 if count % interval == 0:

@@ -13,14 +13,15 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation
-from proxpgd.solvers.methods.newton.restricted import Plan, Restricted
+from proxpgd.solvers.methods.newton.restricted import PathProblem, Restricted
 from proxpgd.solvers.methods.newton.subproblems import embed, lengths_of
 from proxpgd.solvers.methods.newton.working_sets import Separation
 
-# Screening keeps this many times the columns that are wanted, so that the choice lasts a while.
+# Screening keeps this many times the columns that the rule selects, and this many more, so that one
+# choice serves several problems.
 _GROWTH, _SPARE = 1.3, 50
-# Far ahead, the rule wants many columns that never come in. So it gets at most this many times
-# those in use, plus some.
+# For a distant weight, the rule selects many columns that never become nonzero. So screening keeps
+# at most this many times the nonzero columns, and this many more.
 _WIDEST, _ALWAYS = 3, 200
 
 
@@ -42,7 +43,7 @@ class Lookahead:
         self._earlier: list[Evaluation] = []
 
     def propose(
-        self, plans: Sequence[Plan], last: Evaluation
+        self, plans: Sequence[PathProblem], last: Evaluation
     ) -> list[tuple[Evaluation, float, int]]:
         """Return a point of the loss, a step length and the steps taken, for the first few plans.
 
@@ -89,7 +90,7 @@ class Lookahead:
         scores = final.scores(x, last.gradient.ravel(), self._lengths, multipliers)
         scores[x != 0] = inf
         used, moving = int(np.count_nonzero(scores == inf)), int(np.count_nonzero(scores > 0))
-        # A constraint that loosens takes in entries that do not want to move yet.
+        # When a constraint loosens, entries become nonzero that are optimal at 0 for now.
         wanted = 2 * used + _SPARE if rows else moving
         size = min(int(_GROWTH * wanted) + _SPARE, _WIDEST * used + _ALWAYS)
         if final.pieces is not None and final.problem.oracle.quadratic:

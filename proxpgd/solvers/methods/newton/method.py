@@ -1,7 +1,7 @@
 """Proximal Newton steps on working sets (Lee, Sun and Saunders, 2014), from what a problem offers.
 
 Each step minimises the loss's quadratic model plus the operator, on the entries that are in use or
-most want to be. `subproblems` chooses how.
+that most violate the optimality conditions. `subproblems` chooses how.
 """
 
 from dataclasses import dataclass
@@ -25,19 +25,21 @@ from proxpgd.solvers.methods.newton.working_sets import Separation
 from proxpgd.solvers.methods.steps import Backtracking
 from proxpgd.solvers.methods.warm_prox import WarmProx
 
-# The steps after which the Gram matrix is suspected, by whether one step should have been enough.
-_PATIENCE = {True: 1, False: 30}
+# If exact steps have not met the optimality conditions after this many, the Gram matrix may lack
+# the digits, and faces are factorised by QR. A small quadratic problem should need only one step.
+_STEPS_BEFORE_QR = 30
 _MOST_STEPS, _MOST_IDLE_STEPS = 500, 5
 # A step must give this share of the fall that its slope promises (Armijo's condition).
 _SUFFICIENT = 1e-4
 # A fall in the objective that is smaller than this, relatively, may be rounding.
-_UNSEEN = 1e-13
-# And one that is smaller than this does not repay a Newton step.
+_OBJECTIVE_ROUNDING = 1e-13
+# A relative fall that is smaller than this does not repay a Newton step.
 _LEAST_GAIN = 1e-10
 # Where the loss may be concave, each curvature is raised to at least this share of the largest.
 _LEAST_CURVATURE = 1e-10
-# A full step that is this much shorter than the last leaves the Hessian fit for one more.
+# After a full step that is under this share of the last, the same Hessian serves for one more.
 _SHORTER = 0.02
+# `restart` ends after this many steps, or once a step lowers the objective by less than this share.
 _ROUGH_STEPS, _ROUGH_GAIN = 20, 1e-3
 
 
@@ -54,7 +56,7 @@ def applies(problem: Problem, start: Evaluation) -> bool:
 
 
 def restart(problem: Problem) -> Evaluation | None:
-    """Return a rough minimiser from 0. If nonconvex, it is often in a lower valley than a path."""
+    """Return a rough minimiser from 0. It is often lower than a nonconvex path's local minimum."""
     if (point := problem.origin) is not None:
         steps = Newton().iterates(problem, Iterate(point, 1.0))
         for iterate in islice((one for one in steps if isinstance(one, Iterate)), 1, _ROUGH_STEPS):
@@ -83,7 +85,8 @@ class _Run:
 
     def iterates(self, start: Evaluation) -> Iterates:
         problem, point, idle = self._problem, self._first(start), 0
-        patience = _PATIENCE[problem.oracle.quadratic and start.x.size <= LARGEST_FACTORISED]
+        one_step = problem.oracle.quadratic and start.x.size <= LARGEST_FACTORISED
+        patience = 1 if one_step else _STEPS_BEFORE_QR
         kept, length = None, 0.0
         for count in range(_MOST_STEPS if point.finite else 0):
             old = point
@@ -92,7 +95,7 @@ class _Run:
             if (proposal := (yield from self._models.solve(old, hessian))) is None:
                 if problem.oracle.quadratic or self._damping == 1:
                     return
-                kept = None  # With few rows that have curvature, a model may have no minimum.
+                kept = None  # If few rows of the data have curvature, a model may have no minimum.
                 self._damp()
                 continue
             point = self._search(old, proposal.point)
@@ -104,7 +107,9 @@ class _Run:
             converging = point is proposal.point and length < _SHORTER * before
             kept = hessian if converging and kept is None else None
             iterate = self._iterate(old, point, proposal)._replace(idle=idle > 1)
-            if fell:  # A step at best squares the error, and leaves what its model was left with.
+            if fell:
+                # The error after a step is at least the square of the error before it, and at least
+                # the share of it that the inexact solve of the model left.
                 fall = min((old.objective - point.objective) / (abs(point.objective) or 1.0), 1.0)
                 left = max(0.0 if problem.oracle.quadratic else fall, proposal.share**2)
                 iterate = iterate._replace(error=fall * left)
@@ -156,7 +161,7 @@ class _Run:
         return bool((faces.descents(table, x, gradient) <= error).all())
 
     def _first(self, start: Evaluation) -> Evaluation:
-        """Start at x0 or at a corner, as each variable off its bounds costs a step to put back."""
+        """Start at x0, or at a vertex if that is better: active sets bind one variable a step."""
         problem, pieces, step = self._problem, self._pieces, self._step
         warm = problem.feasible(start, step)
         if pieces is None or not warm.finite:
@@ -182,7 +187,7 @@ class _Run:
         """Halve the step until the objective falls, and if that was needed, damp the next model."""
         problem, change = self._problem, new.x - old.x
         promised = inner(old.gradient, change) + problem.penalty(new.x) - problem.penalty(old.x)
-        allowed = old.objective + _UNSEEN * abs(old.objective) + old.loss_error
+        allowed = old.objective + _OBJECTIVE_ROUNDING * abs(old.objective) + old.loss_error
 
         def trial(share: float) -> tuple[float, tuple[float, Evaluation] | None]:
             point = new if share == 1 else Evaluation(problem, old.x + share * change)

@@ -1,6 +1,8 @@
 """The problems of a path on the columns that screening keeps, solved by full Newton steps.
 
-A Hessian, and the factor of its last face, serve for as long as the steps converge fast.
+A Hessian, and the factor of its last face, serve for as long as the steps converge fast, from one
+problem to the next. Paths of sparse models need that: each point is only a step or two from the
+last, and a run of `method.Newton` for each takes two to five times as long.
 """
 
 from collections.abc import Generator
@@ -21,12 +23,12 @@ T = TypeVar("T")
 _MOST_STEPS, _MOST_PASSES = 20, 3000
 # A Hessian is formed anew once a step with the old one leaves this share of the residual.
 _STALE = 0.08
-# The share of the residual that is left in a model of a loss that is not quadratic.
+# If the loss is not quadratic, the first model is solved only to this share of its residual.
 _FORCING = 1e-4
 # A relative residual that stops falling under this is taken to be rounding.
 _NOISE = 1e-12
 _ROUNDING = 64 * EPS
-# A Hessian that will not last takes in the entries that are wanted, and this many of the next best.
+# A partial Hessian covers the entries that are nonzero or would move, and this many more.
 _SPARE = 12
 
 
@@ -37,7 +39,7 @@ class State(NamedTuple):
     gradient: Array
 
 
-class Plan(Protocol):
+class PathProblem(Protocol):
     """One problem of a path. Its `Separation` takes longer to build than the rest."""
 
     @property
@@ -75,7 +77,7 @@ class Restricted:
         """Return the kept entries of a point and of its gradient."""
         return State(point.x.ravel()[self.index], point.gradient.ravel()[self.index])
 
-    def solve(self, plan: Plan, before: list[State]) -> tuple[State, float, int] | None:
+    def solve(self, plan: PathProblem, before: list[State]) -> tuple[State, float, int] | None:
         """Return the answer, a step length that it is a fixed point of, and the steps taken.
 
         ``before`` holds the answers to the last few problems, from the most recent back.
@@ -99,7 +101,7 @@ class Restricted:
         self._length = 1.0
         for count in range(1, _MOST_STEPS):
             predictor, gradient = self._gradient(x)
-            # The gap depends on the residual as a share of the gradient of the entries in use.
+            # The gap depends on the residual relative to the gradient of the nonzero entries alone.
             in_use = sqrt((np.count_nonzero(x) + 1) / (len(x) + 1))
             if not isfinite(goal := self._accuracy * in_use * rough_norm(gradient / self._lengths)):
                 return None
@@ -111,7 +113,8 @@ class Restricted:
             state, residual, fresh = found
             if not (residual < 10 * last and all_finite(x := state.x)):
                 return None
-            # What this step leaves is estimated from the rate of the last, squared if H is exact.
+            # The residual after this step is estimated from the last rate of convergence. With a
+            # fresh Hessian the convergence is quadratic, so the rate is squared.
             rate = min(residual / last, 1.0) if count > 1 else 1.0
             at_rounding = rate > 0.5 and residual * self._accuracy < _NOISE * goal
             if quadratic or residual * rate ** (2 if fresh else 1) <= goal or at_rounding:
@@ -130,7 +133,7 @@ class Restricted:
         return predictor, oracle.gradient(oracle.derivative(x, predictor))
 
     def _step(
-        self, plan: Plan, table: Any, at: State, predictor: Any, share: float, goal: float
+        self, plan: PathProblem, table: Any, at: State, predictor: Any, share: float, goal: float
     ) -> tuple[State, float, bool] | None:
         """Return the end of a step, the residual at its start, and whether its Hessian was new."""
         (x, gradient), quadratic = at, self.oracle.quadratic
@@ -152,7 +155,10 @@ class Restricted:
         return *self._by_sweeps(plan, x, gradient, share, goal), fresh
 
     def _take_part(self, table: Array, at: State, predictor: Any) -> bool | None:
-        """Hold the Hessian of the entries that are wanted, if they are few. Say if it is new."""
+        """Hold the Hessian of the entries that are nonzero or would move, and say if it is new.
+
+        Return None if there are too many of them.
+        """
         scores = faces.descents(table, *at) / self._lengths
         scores[at.x != 0] = inf
         wanted = np.count_nonzero(scores > 0)
@@ -166,7 +172,7 @@ class Restricted:
         self._exact = faces.ActiveSet(hessian := hessian.restrict(self._inner))
         return True if all_finite(hessian.dense()) else None
 
-    def _take_hessian(self, plan: Plan, x: Array, predictor: Any) -> bool:
+    def _take_hessian(self, plan: PathProblem, x: Array, predictor: Any) -> bool:
         """Take the Hessian on all the entries, and return whether there is a way to use it."""
         self.forget()
         hessian, n = self.oracle.hessian(x, predictor, 0.0), len(x)
@@ -183,7 +189,7 @@ class Restricted:
         return True
 
     def _by_active_sets(
-        self, plan: Plan, table: Array, x: Array, gradient: Array
+        self, plan: PathProblem, table: Array, x: Array, gradient: Array
     ) -> tuple[State, float]:
         """Return the model's minimiser, and the scaled change in the gradient on the way."""
         assert self._exact is not None
@@ -202,7 +208,7 @@ class Restricted:
         return state, rough_norm((state.gradient - gradient) / self._lengths)
 
     def _by_sweeps(
-        self, plan: Plan, x: Array, gradient: Array, share: float, goal: float
+        self, plan: PathProblem, x: Array, gradient: Array, share: float, goal: float
     ) -> tuple[State, float]:
         """Return the model's minimiser and the change in the first sweep, infinite on a failure."""
         if plan.has_rows:

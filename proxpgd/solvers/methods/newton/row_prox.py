@@ -1,4 +1,8 @@
-"""The prox of `Pieces` with one row, for a step that differs from entry to entry."""
+"""The prox of `Pieces` with one row, for a step that differs from entry to entry.
+
+It lets gradient steps under an ℓ1 ball or a simplex be scaled. Large problems whose columns differ
+in size need that, and take several times as long without it.
+"""
 
 from math import inf
 from typing import Any
@@ -39,7 +43,7 @@ class RowProx:
             rates = own * signed * signed
             if (rate := rates @ ((z == free) & (size > 0))) > 0:
                 jump = excess / rate
-            else:  # Nothing moves here, so go ever farther.
+            else:  # The sum is flat at this multiplier, so the jump grows until an entry moves.
                 jump = np.copysign(max(4 * abs(jump), abs(excess) / rates.sum()), excess)
             new = max(mu + jump, least)
             if new != mu and not low < new < high:

@@ -23,22 +23,23 @@ T = TypeVar("T")
 Shown: TypeAlias = Generator[InnerIterate, None, T]
 
 FIRST_WORKING_SET = 100
-# Under a nonconvex penalty few entries come in at a time. They can then outgrow its slope before
-# others share their work, which leads to a lower valley.
-_FEW = 5
+# Under a nonconvex penalty only this many entries come in at a time. They can then grow to where
+# the penalty is flat before correlated entries come in, which tends to give a lower local minimum.
+_NONCONVEX_GROWTH = 5
 # Active sets are quickest up to the first order, and affordable up to the second.
 SMALL, LARGEST_DENSE = 300, 3000
-# The share of its residual that a model is left with, while the working set changes and after.
-_ROUGH, _FINE = 3e-2, 1e-4
+# A model is solved to the first share of its residual while the working set changes, and to the
+# second after that.
+_LOOSE_FORCING, _TIGHT_FORCING = 3e-2, 1e-4
 _MOST_PASSES, _MOST_FAILURES = 5000, 2
-# The entries that a step on the dual passes through the Jacobian of the prox.
+# A Newton step on the dual may pass at most this many entries through the Jacobian of the prox.
 _MOST_PRODUCTS = 3e7
 
 
 class Proposal(NamedTuple):
     """The model's minimiser, and steps to where the tangent of the loss is a good dual point.
 
-    ``share`` is that of its residual which the model may have been left with.
+    ``share`` is the relative residual to which the model was solved.
     """
 
     point: Evaluation
@@ -91,7 +92,7 @@ class Subproblems:
             ends = columns.solve(point, hessian)
             return ends and Proposal(Evaluation(problem, ends[0]), [ends[1]])
         x, gradient = point.x.ravel(), point.gradient.ravel()
-        small, index, share = x.size <= LARGEST_FACTORISED, np.arange(x.size), _FINE
+        small, index, share = x.size <= LARGEST_FACTORISED, np.arange(x.size), _TIGHT_FORCING
         descends = self._separation.has_formula and problem.f.convex and not self._factorising
         if pieces is None and small and not (descends or self._by_duals):
             return (yield from self._through_prox(point, hessian))
@@ -134,18 +135,20 @@ class Subproblems:
 
     def _working_set(self, x: Array, gradient: Array, hessian: Hessian) -> tuple[Array, float]:
         """Return the entries to work on, and the share of the residual that may be left there."""
-        if self._lengths is None:  # They only rank the entries, so the first will do.
+        if self._lengths is None:  # They only rank the entries, so those of the first step will do.
             self._lengths = lengths_of(hessian)
         scores = self._separation.scores(x, gradient, self._lengths, self.multipliers)
         count, wanted = int(np.count_nonzero(scores == inf)), int(np.count_nonzero(scores > 0))
-        least = FIRST_WORKING_SET if self._problem.g.convex else _FEW
+        least = FIRST_WORKING_SET if self._problem.g.convex else _NONCONVEX_GROWTH
         size = count + max(least, min(count, wanted - count + count // 4))
         if self._factorising and count < 0.9 * LARGEST_DENSE:
             size = min(size, LARGEST_DENSE)
         changing = 50 * (wanted - count) > count and wanted > count
         # An exact model on a set that looks final is worth solving to the end.
         final = wanted == count and self._problem.oracle.quadratic and self._separation.has_formula
-        return self._separation.best(scores, size), _ROUGH if changing else _FINE ** (1 + final)
+        return self._separation.best(
+            scores, size
+        ), _LOOSE_FORCING if changing else _TIGHT_FORCING ** (1 + final)
 
     def _iterate(
         self, hessian: Hessian, x: Array, gradient: Array, index: Array, share: float, dense: bool
@@ -233,13 +236,13 @@ class Subproblems:
             return self._prox(v.reshape(shape), t.reshape(shape) if np.ndim(t) else t).ravel()
 
         diagonal = hessian.diagonal() if problem.g.separable else None
-        steps = models.by_gradients(H.dot, diagonal, x, gradient, prox, _FINE)
+        steps = models.by_gradients(H.dot, diagonal, x, gradient, prox, _TIGHT_FORCING)
         new, solved = yield from self._shown(steps, np.asarray)
         found, dual_steps = [new], []
         if np.isfinite(H).all() and (not solved or _is_stiff(H)):
             ends = yield from self._shown(models.by_splitting(H, x, gradient, prox), np.asarray)
             for z, step in ends:
-                # One side of the splitting is feasible, and the other right where H is stiff.
+                # z is feasible, but x + step is more accurate in the directions of high curvature.
                 found += [z] if problem.g.is_set else [z, x + step]
                 dual_steps.append(step.reshape(shape))
 
