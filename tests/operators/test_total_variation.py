@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import proxpgd as pp
 from proxpgd.kernels.prox import taut_string
+from proxpgd.kernels.runtime import linking  # noqa: F401  # It lets Numba call subroutines.
 from proxpgd.kernels.runtime.simd import address
 from proxpgd.operators.rounding import rounding
 

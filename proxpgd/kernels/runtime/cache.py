@@ -31,6 +31,7 @@ _TOOLCHAIN = (
     "instructions",
     "linking",
     "packing",
+    "processor",
     "simd",
     "vectors",
 )

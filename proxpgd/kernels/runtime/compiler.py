@@ -15,7 +15,7 @@ from numba.core.dispatcher import OmittedArg
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
-from proxpgd.kernels.runtime import linking
+from proxpgd.kernels.runtime import linking, processor
 from proxpgd.kernels.runtime.cache import Entries
 
 # Numba's settings that change the machine code, besides the processor.
@@ -31,6 +31,8 @@ class Dispatcher(CPUDispatcher):  # type: ignore[misc]
     """Calls a kernel's machine code, or ``missing(*arguments)`` if it has none for their types."""
 
     def __init__(self, function: Any, entries: Entries, missing: Callable[..., Any]) -> None:
+        if numba.config.CPU_FEATURES:
+            processor.require_support(numba.config.CPU_FEATURES)
         # Symbols are named after the function, and those of two cached kernels must not clash.
         function.__qualname__ = entries.name
         options = {**linking.OPTIONS, "nogil": True}

@@ -5,6 +5,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
+from proxpgd.kernels.runtime.processor import x86_features
 from proxpgd.kernels.runtime.vectors import BIT, INDEX, LANE_INDEX, Emitter, suffix_of
 
 # An AVX2 register, as its permutation sees it.
@@ -13,13 +14,14 @@ _ORDER = ir.VectorType(ir.IntType(8), _WORDS.count)
 
 
 def emit(e: Emitter, target: Any, capacity: Any, mask: Any, vector: Any) -> None:
-    features = e.context.codegen().magic_tuple()[2]
-    if "+avx512f" in features:
+    triple, _, listed = e.context.codegen().magic_tuple()
+    features = x86_features(triple, listed)
+    if "avx512f" in features:
         _by_compression(e, target, capacity, mask, vector)
         return
     # Without mask registers, a mask that crosses a branch is narrowed and widened again.
     bits = e.ir.zext(e.ir.bitcast(mask, ir.IntType(mask.type.count)), INDEX)
-    if "+avx2" in features:
+    if "avx2" in features:
         e.whole_or_part(
             capacity,
             vector.type.count,
