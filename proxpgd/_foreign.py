@@ -42,7 +42,7 @@ def is_live(value: Any) -> bool:
     return bool(
         value.requires_grad
         or value.is_meta
-        or torch._subclasses.fake_tensor.is_fake(value)
+        or (type(value) is not torch.Tensor and torch._subclasses.fake_tensor.is_fake(value))
         or torch._C._functorch.is_functorch_wrapped_tensor(value)
         or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
     )

@@ -4,6 +4,7 @@ They run NumPy code on the memory of the tensors. While a graph is traced they r
 operator instead, which runs the same code later.
 """
 
+import inspect
 import sys
 from collections.abc import Sequence
 from functools import cache
@@ -271,6 +272,11 @@ class _Linear(torch.autograd.Function):  # type: ignore[misc]
         call, moved, axis = call.batched(arguments, axes[1:], info.batch_size)
         results = _Linear.apply(call, *moved)
         return results, (axis,) * len(results)
+
+
+# PyTorch asks for the signature at each call, and finding it takes a tenth of a small prox.
+for _forward in _Value.forward, _Linear.forward:
+    vars(_forward)["__signature__"] = inspect.signature(_forward)
 
 
 class _FirstOrder(torch.autograd.Function):  # type: ignore[misc]

@@ -29,7 +29,7 @@ def prox(
         return bridge.run_formula(lambda v, step: g._run_tensor(v, step, axis), v, step)
     given = [step] if library(step) else []
     layer = Prox(g, None if given else 1.0 if step is None else step, axis, v.ndim, step is None)
-    inputs = [xp.astype(v, dtype, copy=False), *given, *parameters]
+    inputs = [v if v.dtype == dtype else xp.astype(v, dtype), *given, *parameters]
     with tensors.lenient(v):
         x = bridge.apply(layer, [widened(x) for x in inputs])
         if x.dtype != dtype:
@@ -40,6 +40,8 @@ def prox(
 
 def widened(x: Tensor) -> Tensor:
     """Return a tensor in a type that NumPy computes with."""
+    if x.dtype.itemsize != 2:
+        return x
     xp = namespace(x)
     return xp.astype(x, xp.float32) if x.dtype in (xp.float16, xp.bfloat16) else x
 
