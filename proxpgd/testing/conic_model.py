@@ -20,7 +20,7 @@ def conic_model(form: conic.Form, x: Expression) -> Model:
         r = cp.Constant(-offset)
         if block.A is not None:
             r = r + conic.times(block.A, x)
-        if block.B is not None:
+        if block.B is not None and np.shape(block.B)[1]:  # Older cvxpy has no empty arrays.
             r = r + conic.times(block.B, w[block.start : block.start + np.shape(block.B)[1]])
         if block.cones is not None:
             for i, label in enumerate(block.cones):
