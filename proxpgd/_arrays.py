@@ -130,6 +130,14 @@ def absolute_inner(x: Array, y: Array) -> float:
     return sum(absolute_inner(x[block], y[block]) for block in blocks)
 
 
+def sum_rounding(count: int) -> float:
+    """Bound the error of a sum of so many products, relative to the sum of their magnitudes.
+
+    It is the worst case up to 29 terms, and beyond that the bound of Higham and Mary (2019).
+    """
+    return (4 + 2 * sqrt(count)) * EPS
+
+
 def flat(stack: Array) -> Array:
     """Return a stack with each point as a vector."""
     return stack.reshape(stack.shape[0], -1)  # len() would fix a symbolic size.

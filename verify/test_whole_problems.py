@@ -1,14 +1,12 @@
 """Whole drawn problems: nothing in a result is false, and the default method does not give up."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
+from proxpgd.certificate import checker, rays
 from proxpgd.problem.terms import Term
-from proxpgd.solvers import certificate, driver, rays
 from verify.whole_problems import (
     LOSSES,
     SMOOTH_LOSSES,
@@ -97,16 +95,9 @@ def test_multipliers_are_the_duals_of_cvxpy(problem):
             assert np.linalg.norm(y - dual) <= 1e-3 * found[1]
 
 
-def with_certificate(**changes):
-    """Return `certify`, with some fields of each certificate passed through a function."""
-
-    def certify(*args):
-        found = certificate.certify(*args)
-        old = found.certificate
-        new = {name: change(getattr(old, name)) for name, change in changes.items()}
-        return found._replace(certificate=dataclasses.replace(old, **new))
-
-    return certify
+def too_high(*args, honest=checker._fenchel_sum):
+    bound, rounding = honest(*args)
+    return bound + abs(bound) / 10, rounding
 
 
 def without_excess(self, *args, honest=Term.subgradient):
@@ -114,14 +105,10 @@ def without_excess(self, *args, honest=Term.subgradient):
 
 
 FAULTS = {
-    "half the gap": (driver, "certify", with_certificate(gap=lambda gap: gap and gap / 2)),
-    "no gap, no dual residual": (
-        driver,
-        "certify",
-        with_certificate(gap=lambda _: None, kind=lambda _: "residuals", dual_residual=lambda _: 0),
-    ),
-    "a large objective counts as 0": (certificate, "_zero", lambda problem, point: abs(point.loss)),
-    "any ray passes": (rays, "unboundedness", lambda problem, x, guess, found: guess),
+    "a bound that is 10% too high": (checker, "_fenchel_sum", too_high),
+    "no dual residual": (checker, "_dual_residual", lambda *args: 0.0),
+    "any objective counts as 0": (checker, "_is_exact_fit", lambda problem, v: v.gap < np.inf),
+    "any ray passes": (rays, "is_unbounded", lambda problem, verdict, d: True),
     "an inexact prox is trusted": (Term, "subgradient", without_excess),
 }
 

@@ -27,8 +27,8 @@ from proxpgd.operators.layers.recipe import Recipe, built, filled, require_deriv
 from proxpgd.operators.layers.stand_ins import Deferred, summands
 from proxpgd.operators.tensors import result_type
 from proxpgd.solvers.minimize import minimize
+from proxpgd.solvers.reductions.statement import _shape, _term
 from proxpgd.solvers.result import Result
-from proxpgd.solvers.statement import _shape, _term
 
 # Doubles pass from the solve to its derivative as pairs of these, since JAX may have no doubles.
 _HALVES = np.dtype(np.int32)

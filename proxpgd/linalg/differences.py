@@ -63,6 +63,14 @@ class Differences(LinearMap):
             total[tail] += part[head]
         return total.reshape(self.columns, *y.shape[1:])
 
+    def bound_adjoint(self, y: Array) -> Array:
+        total = np.zeros(self.shape + y.shape[1:])
+        for part, axis in zip(y.reshape(-1, *total.shape), self.axes, strict=True):
+            head, tail, _ = _slices(axis)
+            total[head] += (sizes := np.abs(part[head]))
+            total[tail] += sizes
+        return total.reshape(self.columns, *y.shape[1:])
+
     def preimage(self, x: Array) -> Array:
         """Return the shortest y whose adjoint is x less its means along the axes.
 

@@ -1,6 +1,6 @@
 """One face for dense, sparse and matrix-free data, with bounds on its spectrum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
 from itertools import pairwise
@@ -27,6 +27,8 @@ _LARGEST_FACTORED = 5000
 _PROBES = 8
 # Temporary arrays are kept to about this many entries, and so is the work between two interrupts.
 BLOCK = 1 << 20
+# So many entries stay in the processor's cache.
+_CACHED = 1 << 15
 # A Ritz value lies under the true one, so it is raised by a hundred times its tolerance.
 _LANCZOS_TOLERANCE, _LANCZOS_MARGIN = 1e-4, 1.01
 # An operator may compute in single precision, so its adjoint is held to no more than that.
@@ -46,7 +48,7 @@ class LinearMap:
             raise TypeError(f"{name} must be real, got a complex operator")
         if symmetric and self.rows != self.columns:
             raise ValueError(f"{name} must be square, got shape {self.matrix.shape}")
-        if self.rows == 0:
+        if self.rows == 0 and name != "K":  # A term may have no rows, and a loss may not.
             raise ValueError(f"{name} must have at least one row, got shape {self.matrix.shape}")
         if self.explicit:
             self._transpose = self.matrix.T
@@ -88,14 +90,27 @@ class LinearMap:
     def bound(self, x: Array) -> Array:
         """Return ``|A|·|x|``, which bounds the terms of ``A x``. For an operator, an estimate."""
         if self.explicit:
-            return np.asarray(abs(self.matrix) @ np.abs(x))
+            return np.concatenate([block @ np.abs(x) for _, block in self._magnitudes()])
         return np.full((self.rows, *x.shape[1:]), sqrt(self.squared_norm) * norm(x))
 
     def bound_adjoint(self, y: Array) -> Array:
         """Return ``|A|ᵀ·|y|``, as `bound` does."""
         if self.explicit:
-            return np.asarray(abs(self.matrix).T @ np.abs(y))
+            return np.asarray(sum(block.T @ np.abs(y[rows]) for rows, block in self._magnitudes()))
         return np.asarray(np.multiply.outer(self.column_norms, np.linalg.norm(y, axis=0)))
+
+    def _magnitudes(self) -> Iterable[tuple[slice, Any]]:
+        """Return ``|A|`` in blocks of rows. Only that of a small matrix is kept."""
+        A = self.matrix
+        if A.size <= BLOCK:
+            return [(slice(None), self._small_magnitudes)]
+        step = self.rows if sparse.issparse(A) else _CACHED // self.columns + 1
+        blocks = (slice(i, i + step) for i in range(0, self.rows, step))
+        return ((rows, abs(A if step == self.rows else A[rows])) for rows in blocks)
+
+    @cached_property
+    def _small_magnitudes(self) -> Any:
+        return abs(self.matrix)
 
     def products(self, vectors: list[Array], *, adjoint: bool = False) -> list[Array]:
         """Return `apply` or `adjoint` of each, in one pass over a real matrix."""
@@ -126,6 +141,13 @@ class LinearMap:
     def by_rows(self) -> Any:
         """An explicit matrix, in a form whose rows are quick to take."""
         return self.matrix.tocsr() if sparse.issparse(self.matrix) else self.matrix
+
+    @cached_property
+    def singletons(self) -> tuple[Array, Array, Array]:
+        """The rows of an explicit matrix that have one non-zero, with its column and its value."""
+        rows = np.flatnonzero((self.by_rows != 0).sum(axis=1) == 1)
+        own = sparse.csr_array(self.by_rows[rows])
+        return rows, own.indices[own.data != 0], own.data[own.data != 0]
 
     @cached_property
     def row_norms(self) -> Array | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, Shape
+from proxpgd._arrays import EPS, Array, Shape, absolute_inner
 from proxpgd.linalg.hessians import Diagonal, Hessian
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.losses.oracles import FormOracle, LinearForm, Oracle
@@ -40,6 +40,9 @@ class OpaqueOracle(Oracle):
             return error
         terms = np.abs(H.diagonal()) * sizes if isinstance(H, Diagonal) else abs(H.dense()) @ sizes
         return np.asarray(error + 16 * EPS * np.nan_to_num(terms, posinf=0.0).reshape(x.shape))
+
+    def value_error(self, x: Array, derivative: Any) -> float:
+        return absolute_inner(super().gradient_error(x, derivative), x)
 
     def intercept(self, x: Array, predictor: Any) -> Array | None:
         return self._intercept(x)

@@ -13,7 +13,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxpgd._arrays import EPS, Array, Shape, inner, norms, rough_norm
+from proxpgd._arrays import (
+    EPS,
+    Array,
+    Shape,
+    absolute_inner,
+    inner,
+    norms,
+    rough_norm,
+    sum_rounding,
+)
 from proxpgd._validate import Matrix
 from proxpgd.linalg.by_columns import FEWEST_NON_ZEROS, ByColumns
 from proxpgd.linalg.gram import Gram, is_tall
@@ -117,6 +126,10 @@ class Oracle:
         """Return how much a few roundings of the data could change each entry of the gradient."""
         return np.asarray(8 * EPS * np.abs(self.gradient(derivative)))
 
+    def value_error(self, x: Array, derivative: Any) -> float:
+        """Return how much those roundings could change the value. It may cost a product."""
+        return absolute_inner(self.gradient_error(x, derivative), x)
+
     def tangent_error(self, predictor: Any) -> float:
         """Return how far the tangent may pass above the loss, if an inner solve is inexact."""
         return 0.0
@@ -187,6 +200,13 @@ class FormOracle(Oracle):
     def gradient_error(self, x: Array, derivative: Array) -> Array:
         sizes: Any = rough_norm(derivative) if derivative.ndim == 1 else norms(derivative.T)
         return adjoint_error(self._map, sizes).reshape(self._shape)
+
+    def value_error(self, x: Array, derivative: Array) -> float:
+        A = self._map
+        if not A.explicit:
+            return super().value_error(x, derivative) / 4
+        products = absolute_inner(derivative, A.bound(x.reshape(self._view)))
+        return (sum_rounding(A.columns) + sum_rounding(A.rows)) * products
 
     def column_norms(self) -> Array:
         return np.repeat(self._map.column_norms, prod(self._view[1:])).reshape(self._shape)
@@ -271,6 +291,9 @@ class SumOracle(Oracle):
 
     def gradient_error(self, x: Array, derivative: Array) -> Array:
         return np.asarray(sum(c * f.gradient_error(x, u) for c, f, u in self._with(derivative)))
+
+    def value_error(self, x: Array, derivative: Array) -> float:
+        return float(sum(c * f.value_error(x, u) for c, f, u in self._with(derivative)))
 
     def tangent_error(self, predictor: Array) -> float:
         return float(sum(c * f.tangent_error(z) for c, f, z in self._with(predictor)))

@@ -10,6 +10,8 @@ from proxpgd.losses import intercepts
 from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
 from proxpgd.operators.conic import Block, Form
+from proxpgd.operators.penalties.separable import largest_scale
+from proxpgd.operators.rounding import rounding
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 
 
@@ -44,6 +46,10 @@ class PiecewiseLinear(Operator):
         return np.where(
             inside & self._allows(y.sum(axis=1), slack.sum(axis=1)), y @ self.kink, np.inf
         )
+
+    def _dual_scale(self, y: Array) -> float:
+        scale = largest_scale(np.abs(y), np.where(y > 0, self.right, -self.left))
+        return scale if self._conjugate_stack(scale * y, rounding(y)).sum() < np.inf else 0.0
 
     def _allows(self, total: Array, slack: Array) -> Array | bool:
         """Return whether slopes may have this sum."""

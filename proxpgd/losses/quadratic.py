@@ -98,6 +98,7 @@ class _QuadraticOracle(Oracle):
 
     def __init__(self, Q: maps.LinearMap, c: Array) -> None:
         self._Q, self._c = Q, c
+        self.floor = -np.inf if c.any() else 0.0  # It is asked for only if the loss is convex.
 
     def predictor(self, x: Array) -> Array:
         return self._Q.apply(x.ravel()).reshape(x.shape)
@@ -109,7 +110,4 @@ class _QuadraticOracle(Oracle):
         return Explicit(self._Q.matrix) if self._Q.explicit else None
 
     def gradient_error(self, x: Array, derivative: Array) -> Array:
-        Q = self._Q  # For a convex loss, the products of these roots bound the entries.
-        roots = np.sqrt(np.abs(Q.matrix.diagonal()) if Q.explicit else Q.column_norms / Q.rows)
-        products = roots.reshape(x.shape) * inner(roots, np.abs(x))
-        return np.asarray(16 * EPS * (products + np.abs(self._c)))
+        return np.asarray(16 * EPS * (self._Q.bound(x.ravel()).reshape(x.shape) + np.abs(self._c)))

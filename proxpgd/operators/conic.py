@@ -127,13 +127,16 @@ def composed(form: Form | None, K: Any) -> Form | None:
     return form and [b if b.A is None else b._replace(A=times(b.A, K)) for b in form]
 
 
+def picks(index: Array, size: int) -> Any:
+    """Return the matrix of ``x[index]``, for an x of this size."""
+    return sparse.csr_array((np.ones(len(index)), index, range(len(index) + 1)), (len(index), size))
+
+
 def selected(form: Form | None, index: Array, size: int) -> Form | None:
     """Return ``g(x[index])``, for an x of this size."""
-    picks = sparse.csr_array(
-        (np.ones(len(index)), index, range(len(index) + 1)), (len(index), size)
-    )
+    matrix = picks(index, size)
     return form and [
-        b if b.A is None else b._replace(A=times(b.A, index if np.ndim(b.A) == 1 else picks))
+        b if b.A is None else b._replace(A=times(b.A, index if np.ndim(b.A) == 1 else matrix))
         for b in form
     ]
 

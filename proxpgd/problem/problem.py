@@ -7,24 +7,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, all_finite, inner, norm, rough_norm
+from proxpgd._arrays import EPS, Array, all_finite, inner, norm, peak, rough_norm
 from proxpgd._deadline import poll
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
-from proxpgd.problem.terms import Term
+from proxpgd.problem.terms import Term, typical
 
 # Up to this order a whole Hessian is formed and factorised.
 LARGEST_FACTORISED = 800
 # The relative spacing of a forward difference, which balances rounding against truncation.
 _SPACING = sqrt(EPS)
-# The rounding of a gradient, relative to its terms.
-GRADIENT_ROUNDING = 8 * EPS
+# A rounding that is this share of the loss is not worth a closer bound.
+_NEGLIGIBLE = 1e-10
+# The least scale of an entry of an unknown function's gradient, as a share of the largest.
+_DYING = 1e-7
 # A move this small beside x measures the rounding in the gradient, not the curvature.
 UNRESOLVED_MOVE = 8e3 * EPS
 _OF_THE_LOSS = (
     *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "sensitivity"),
-    *("scaled_slope", "gradient_noise", "tangent_error", "intercept"),
+    *("value_error", "intercept"),
 )
 
 
@@ -34,7 +36,8 @@ class Problem:
 
     The first term has no matrix, and every iterate is a result of its prox. Any others are split
     off. ``scales`` is the size of the data behind each variable, as a share of the largest.
-    ``resolution`` is the `Loss._rounding_of_target` of the loss as it was stated.
+    ``resolution`` is the `Loss._rounding_of_target` of the loss as it was stated. Of the terms at
+    the ``side``, which no method sees, only the domains are checked.
     """
 
     f: Loss
@@ -43,6 +46,7 @@ class Problem:
     x0: Array
     scales: Array | float = 1.0
     resolution: float = 0.0
+    side: tuple[Term, ...] = ()
 
     @property
     def g(self) -> Term:
@@ -79,10 +83,6 @@ class Problem:
     def pieces(self) -> Any:
         """The flat faces of ``g`` over the flattened point, if it is the only term and has them."""
         return None if self.is_split else self.g.structure.pieces
-
-    @cached_property
-    def inverse_scales(self) -> Array:
-        return np.full(self.x0.shape, 1 / self.scales)
 
     @cached_property
     def start(self) -> "Evaluation":
@@ -127,6 +127,17 @@ class Problem:
         if isinstance(self.scales, float):
             return rough_norm(gradient) / self.scales
         return rough_norm(np.asarray(gradient / self.scales))
+
+    def at_least_typical(self, sizes: Array) -> Array:
+        """Raise the small entries of a gradient's terms to the typical one, in their own units."""
+        least = typical(sizes / self.scales)
+        if self._is_opaque:  # Nothing tells the units of entries that die away.
+            least = max(least, _DYING * peak(sizes))
+        return np.asarray(np.maximum(sizes, least * self.scales))
+
+    @cached_property
+    def _is_opaque(self) -> bool:
+        return not self.oracle.quadratic and self.oracle.column_norms() is None
 
     def penalty(self, x: Array) -> float:
         """Return the sum of the terms, for an x in the domain of the first."""
@@ -209,7 +220,7 @@ class Evaluation:
 
     def compact(self, *, keep_gradient: bool = False) -> None:
         """Free the arrays that can be computed again from the predictor. All numbers are kept."""
-        names = ["gradient_error", "sensitivity"]
+        names = ["gradient_error", "sensitivity", "gradient_terms"]
         for name in names if keep_gradient else [*names, "gradient", "_value_and_derivative"]:
             vars(self).pop(name, None)
 
@@ -223,7 +234,7 @@ class Evaluation:
         derivatives = []
         for point in points:  # The loss remembers only its latest intercepts.
             derivatives.append(point._value_and_derivative[1])
-            _ = point.intercept, point.tangent_error
+            _ = point.intercept, point._tangent_error
         zero = np.zeros_like(points[0].x)
         for point, gradient in zip(points, points[0]._oracle.gradients(derivatives), strict=True):
             point.gradient, point.sensitivity = gradient, zero
@@ -269,15 +280,44 @@ class Evaluation:
         return rough_norm(self.gradient)
 
     @_lazy
+    def peak(self) -> float:
+        """The largest entry of x."""
+        return peak(self.x)
+
+    @_lazy
+    def extent(self) -> float:
+        """About how large the data can make an entry of x. Flat directions add nothing to it.
+
+        That is how far the terms reach, or how far x must go to change the loss as it has.
+        """
+        if (origin := self._problem.origin) is None:
+            return inf
+        change = abs(origin.loss - self.loss)
+        own = change / origin.least_slope if origin.least_slope else inf if change else 0.0
+        return own if own >= self.peak else max(own, *(t.extent for t in self._problem.terms))
+
+    @_lazy
+    def least_slope(self) -> float:
+        """The smallest entry of the gradient that is not 0, or 0 if there is none."""
+        sizes = np.abs(self.gradient)
+        return float(sizes[sizes > 0].min()) if sizes.any() else 0.0
+
+    @_lazy
     def scaled_slope(self) -> float:
         """The `Problem.scaled_norm` of the gradient."""
         return self._problem.scaled_norm(self.gradient)
 
     @_lazy
-    def gradient_noise(self) -> float:
-        """The scaled error in the gradient that comes from rounding the data and x."""
-        errors = self.gradient_error + GRADIENT_ROUNDING * np.abs(self.sensitivity)
-        return self._problem.scaled_norm(errors)
+    def gradient_terms(self) -> Array:
+        """The size of the terms in each entry of the gradient, which does not vanish as that does.
+
+        The slope at the anchor, or of the chord to it, caps it. So a far x excuses nothing.
+        """
+        sizes, anchor = np.abs(self.sensitivity), self._problem.anchor
+        if anchor is not None and sizes.any():
+            chord = abs(self.loss - anchor.loss) / (rough_norm(self.x - anchor.x) or inf)
+            sizes = np.minimum(sizes, max(anchor.scaled_slope, chord) * self._problem.scales)
+        return np.asarray(np.maximum(sizes, np.abs(self.gradient)))
 
     @_lazy
     def objective(self) -> float:
@@ -294,14 +334,35 @@ class Evaluation:
         """How much rounding the data could change each entry of the gradient."""
         return self._oracle.gradient_error(self.x, self._value_and_derivative[1])
 
+    def measured_gradient_error(self) -> Array:
+        """Return `gradient_error`. A loss that shows no terms is probed in each entry for them."""
+        if self._oracle.column_norms() is not None or self.hessian() is not None:
+            return self.gradient_error
+        error = np.array(self.gradient_error)
+        for j in np.flatnonzero(self.x):
+            moved = self.x.copy()
+            moved.flat[j] *= 1 + _SPACING
+            if (nearby := self._problem.probe(moved)) is not None:
+                error += 16 * EPS / _SPACING * np.abs(nearby.gradient - self.gradient)
+        return error
+
     @_lazy
     def loss_error(self) -> float:
         """How much rounding the data could change the loss."""
         return inner(self.gradient_error, np.abs(self.x))
 
     @_lazy
-    def tangent_error(self) -> float:
-        """How far the tangent may pass above the loss."""
+    def value_error(self) -> float:
+        """How far the computed tangent may pass above the loss.
+
+        `loss_error` bounds it by norms. Where that matters, a pass over the data does better.
+        """
+        if (error := self.loss_error) > _NEGLIGIBLE * abs(self.loss):
+            error = min(error, self._oracle.value_error(self.x, self._value_and_derivative[1]))
+        return error + self._tangent_error + 16 * EPS * abs(self.loss)
+
+    @_lazy
+    def _tangent_error(self) -> float:
         return self._oracle.tangent_error(self.predictor)
 
     @_lazy
@@ -319,11 +380,6 @@ class Evaluation:
             if (nearby := self._problem.probe(moved)) is not None:
                 return np.asarray((nearby.gradient - self.gradient) / _SPACING)
         return np.zeros_like(self.x)
-
-    @_lazy
-    def sensitivity_norms(self) -> tuple[float, float]:
-        """The norm of `sensitivity`, and its `Problem.scaled_norm`."""
-        return rough_norm(self.sensitivity), self._problem.scaled_norm(self.sensitivity)
 
     def hessian(self, damping: float = 0.0) -> Hessian | None:
         """Return the Hessian of ``f``, if it offers one."""

@@ -1,12 +1,12 @@
 """One term ``g(Kx)`` of a problem, and the subgradients that its prox proves."""
 
 from functools import cached_property
-from math import inf, sqrt
+from math import frexp, inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, all_finite, norm
+from proxpgd._arrays import Array, all_finite, norm, peak
 from proxpgd._deadline import poll
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
@@ -14,12 +14,12 @@ from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.rounding import rounding
 from proxpgd.problem.structure import Structure
 
-# A term that is split off counts as met if x would have to move by this share of itself.
+# A point has an objective if it breaks no row by more than this share of the row's terms.
 FEASIBILITY_TOLERANCE = 1e-7
 # A prox with this step moves a point only as far as it must to reach the domain.
 _VANISHING_STEP = 1e-40
-# A row under the first share of the longest is in other units. The second prevents underflow.
-_SHORT_ROW, _SHORTEST_ROW = 0.03, 1e-50
+# At this scale every offset and bound is lost in rounding, and squares do not overflow.
+FAR = 2.0**332
 
 
 class WarmStart(NamedTuple):
@@ -74,18 +74,6 @@ class Term:
             return self.squared_norm
         return float(max(rows.max(), self.K.column_norms.max())) ** 2 or 1.0
 
-    @cached_property
-    def row_scales(self) -> Any:
-        """The root of `squared_scale`, but less for each row that is in far smaller units."""
-        shares = np.clip(self.row_norms / np.max(self.row_norms) / _SHORT_ROW, _SHORTEST_ROW, 1.0)
-        return sqrt(self.squared_scale) * (1.0 if np.min(shares) == 1 else shares)
-
-    def step_for(self, step: float) -> Any:
-        """Return the step on ``Kx`` that matches one on x: for each row, if g allows that."""
-        if not (self.separable and self.exact and self.convex and np.ndim(self.row_scales)):
-            return self.squared_scale * step
-        return np.broadcast_to(self.row_scales**2 * step, self.zero.shape)
-
     def distance(self, a: Array, b: Array) -> float:
         """Return how far x would have to move, roughly, to take ``Kx`` from a to b."""
         return self.length(a - b)
@@ -115,6 +103,11 @@ class Term:
         return self.g._prox_stack(v.reshape(self.stack_shape), step).reshape(v.shape)
 
     def into_domain(self, z: Array) -> Array:
+        """Return the nearest point of the domain. Bounds leave the other entries as they are."""
+        is_box = self.is_set and self.separable and z.dtype.kind == "f"
+        if is_box and (pieces := self.structure.pieces) is not None:
+            inside = np.minimum(np.maximum(z.ravel(), pieces.lower), pieces.upper)
+            return np.asarray(inside).reshape(z.shape)
         return self.prox(z, _VANISHING_STEP)
 
     def value(self, z: Array, size: float = 0.0) -> float:
@@ -137,24 +130,76 @@ class Term:
         """Return ``g(z)`` for a result of `prox`, which is in the domain."""
         return 0.0 if self.is_set else self.value(z)
 
-    def rounding_at(self, x: Array) -> float:
-        """Return how much the rounding of ``Kx`` may raise g, where its products cancel."""
-        if self.K is None:
+    def sizes(self, x: Array) -> Array:
+        """Return ``|K||x|``, the size of the terms that each entry of ``Kx`` is the sum of."""
+        return np.abs(x) if self.K is None else self.K.bound(x.reshape(self.view))
+
+    def adjoint_sizes(self, y: Array) -> Array:
+        """Return ``|K|ᵀ|y|``."""
+        return np.abs(y) if self.K is None else self.K.bound_adjoint(y).reshape(self.shape)
+
+    def value_and_violation(self, x: Array) -> tuple[float, Array | None]:
+        """Return g at the point of its domain that is nearest to ``Kx``, and ``Kx`` less that."""
+        u = self.apply(x)
+        # The test of a separable set would let a large entry excuse a small one.
+        if not (self.is_set and self.separable) and (value := self.value(u)) < inf:
+            return value, None
+        z = self.into_domain(u)
+        return self.value_inside(z), np.asarray(u - z) if (u != z).any() else None
+
+    def share_of_rows(self, change: Array, sizes: Array) -> float:
+        """Return a change of ``Kx`` as a share of its terms, for each row by itself if g allows."""
+        moved = change != 0
+        change, sizes = np.abs(change[moved]), sizes[moved]
+        if self.separable:
+            return float((change / (sizes + change)).max(initial=0.0))
+        return norm(change) / (norm(sizes + change) or 1.0)
+
+    def distance_from_least(self, x: Array) -> float:
+        """Return how far ``Kx`` is from the nearest minimiser of g, as a share of a row's terms."""
+        if self.value(u := self.apply(x)) <= self.floor:
             return 0.0
-        u, error = self.apply(x), 16 * EPS * self.K.bound(x.reshape(self.view))
-        error[::2] *= -1  # A common shift could be taken up by an intercept.
-        return max(self.value(u + error), self.value(u - error)) - self.value(u)
+        if not self.exact:
+            return inf
+        sizes = self.sizes(x) + np.abs(least := self.prox(u, FAR))
+        return float(np.max(np.abs(u - least) / sizes, where=u != least, initial=0.0))
+
+    @cached_property
+    def extent(self) -> float:
+        """About how large the entries of x may have to be for g to reach its least value."""
+        if self.g is None or self.value(self.zero) <= self.floor:
+            return 0.0
+        if not (self.is_set or self.exact):
+            return inf
+        size = peak(self.prox(np.array(self.zero), FAR) / self.row_norms)
+        if self.K is not None and (lengths := self.K.column_norms).any():
+            size *= lengths.max() / lengths[lengths > 0].min()
+        return size if size < inf else inf
+
+    @cached_property
+    def has_conjugate(self) -> bool:
+        """Whether g knows a bound on its conjugate."""
+        if self.g is None or not self.g._conjugate_is_bound:
+            return self.g is None
+        try:
+            self.g._conjugate_stack(zero := self.zero.reshape(self.stack_shape), np.abs(zero))
+        except NotImplementedError:
+            return False
+        return True
+
+    def into_dual_domain(self, y: Array) -> Array:
+        """Return the nearest point at which the conjugate is finite, by Moreau's identity."""
+        if not 0 < (top := peak(y)) < inf:
+            return y
+        step = FAR / 2.0 ** frexp(top)[1]
+        near = np.asarray(y - self.prox(np.asarray(step * y), step) / step)
+        return np.where(np.abs(near) < top / sqrt(FAR), 0.0, near)
 
     def dual_point(self, y: Array) -> tuple[float, float] | None:
         """Return a share θ of y at which the conjugate is finite, and ``g*(θy)``."""
         if self.g is None:
             return float(not y.any()), 0.0
         return self.g._dual_point(y.reshape(self.stack_shape))
-
-    @cached_property
-    def height(self) -> float:
-        """``|g(0)|``, or 0 if that is not finite."""
-        return size if (size := abs(self.value(self.zero))) < inf else 0.0
 
     @cached_property
     def floor(self) -> float:
@@ -194,3 +239,11 @@ class Term:
         slope = np.asarray(y + (u - z) / step)
         slope[unmoved] = 0.0
         return Subgradient(z, slope, 0.0 if self.exact else inf)
+
+
+def typical(sizes: Array) -> float:
+    """Return the upper quartile of a sample of the positive sizes, which no outlier can raise."""
+    sample = sizes.ravel()[:: sizes.size // 64 + 1]
+    if not (found := sorted(filter(None, sample.tolist()))):
+        found = sorted(sizes[sizes > 0][:64].tolist())
+    return found[3 * (len(found) - 1) // 4] if found else 0.0

@@ -1,42 +1,45 @@
 """The loop of `path`: have the next answers proposed, certify each, and solve where one fails."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice, takewhile
 from math import inf
 from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd import _deadline
+from proxpgd._deadline import TimeLimit, limit
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
-from proxpgd.solvers import elastic_net
-from proxpgd.solvers.driver import Outcome, check
+from proxpgd.solvers.certification import Certifier, Checked
+from proxpgd.solvers.driver import Outcome
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.newton import lookahead
 from proxpgd.solvers.methods.newton import method as newton
 from proxpgd.solvers.methods.newton.working_sets import Separation
-from proxpgd.solvers.minimize import _SUCCESS, _result, _tolerances, minimize
+from proxpgd.solvers.minimize import goal_of, minimize
+from proxpgd.solvers.observers import Observer
+from proxpgd.solvers.reductions.statement import Statement, state
+from proxpgd.solvers.report import report
 from proxpgd.solvers.result import Result
-from proxpgd.solvers.statement import Statement, state
-from proxpgd.solvers.status import Status
-from proxpgd.solvers.termination import Tolerances, terminate
+from proxpgd.solvers.status import Ended
+from proxpgd.solvers.termination import Goal
 
-# Any other option watches or steers the steps, so each problem then gets a run of its own.
-_PASSIVE = {"tol", "gap_tol", "max_iter"}
+# These options only watch, limit or judge a run. Any other steers the steps, so each problem then
+# gets a run of its own.
+_PASSIVE = {"tol", "gap_tol", "max_iter", "time_limit", "callback", "history"}
 _FIRST_BATCH, _LARGEST_BATCH = 8, 32
 # The entries of a batch's gradients, beyond which it would take much memory beside the results.
 _MOST_ENTRIES = 1 << 19
 # A condensed loss serves while the bound on its rounding is under this share of the objective.
 _ROUGHEST = 1e-9
-# A proposal with a larger residual lacks a column, so that no better dual point would help it.
-_MISSED = 1e-5
 # A nonconvex path can be caught in a poor valley, so a rough run from 0 vies with it this often.
 _RESTART_SPACING = 8
 
@@ -62,25 +65,13 @@ def _start(results: list[Result], x0: Any) -> Any:
 
 
 class _Planned:
-    """A problem that can be solved ahead. An elastic net has a ``table``, and is stated late."""
+    """A problem that can be solved ahead."""
 
-    def __init__(self, statement: Callable[[], Statement], table: Array | None = None) -> None:
-        self._statement, self.is_elastic_net = statement, table is not None
-        self.table: Any = table
-        self.has_rows, self.convex = False, True
-        if table is None:
-            problem = self.statement.problem
-            self.convex = problem.convex
-            if problem.pieces is not None:
-                self.table, self.has_rows = problem.pieces.table, bool(problem.pieces.rows)
-
-    @cached_property
-    def statement(self) -> Statement:
-        return self._statement()
-
-    @cached_property
-    def separation(self) -> Separation:
-        return Separation(self.statement.problem)
+    def __init__(self, statement: Statement) -> None:
+        self.statement, pieces = statement, statement.problem.pieces
+        self.convex, self.separation = statement.problem.convex, Separation(statement.problem)
+        self.table: Any = None if pieces is None else pieces.table
+        self.has_rows = pieces is not None and bool(pieces.rows)
 
 
 class _Carrier:
@@ -89,7 +80,6 @@ class _Carrier:
     def __init__(self, f: Loss, x0: Any, results: list[Result], options: dict[str, Any]) -> None:
         self._f, self._x0, self._options, self._results = f, x0, options, results
         self._on_data = self._alone = self._stated(None).problem
-        self._is_regular = lookahead.applies(Separation(self._alone)) and self._alone.x0.ndim > 0
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
         self._ahead: lookahead.Lookahead | None = None
         # The latest point whose gradient is known, and whether it is a proposal that failed.
@@ -135,71 +125,65 @@ class _Carrier:
     def _advance(self, size: int) -> int:
         """Append the results of the next problems as far as their proposals pass; count them."""
         plans: Any = list(takewhile(bool, (one for _, one in islice(self._waiting, size))))
-        if not (plans and self._results[-1].success):
+        if not (plans and self._results[-1].success and self._options.get("max_iter", 1)):
             return 0
-        if plans[0].convex:
-            found, self._recent = self._certified(plans), []
-        else:
-            found = self._certified(plans[: _RESTART_SPACING - len(self._recent)])
-            self._recent += plans[: len(found)]
-        self._results += found
-        if len(self._recent) == _RESTART_SPACING:
-            self._restart()
+        found, allowed = list[Result](), len(plans) * self._options.get("time_limit", inf)
+        try:
+            with limit(_deadline.clock() + allowed):
+                if plans[0].convex:
+                    found, self._recent = self._certified(plans), []
+                else:
+                    found = self._certified(plans[: _RESTART_SPACING - len(self._recent)])
+                    self._recent += plans[: len(found)]
+                self._results += found
+                if len(self._recent) == _RESTART_SPACING:
+                    self._restart()
+        except TimeLimit:  # Work that was cut short is never resumed.
+            self._ahead, self._point, self._failed, self._recent = None, None, False, []
         return len(found)
 
     def _certified(self, plans: list[_Planned]) -> list[Result]:
-        results, tolerances = [], self._tolerances
+        """Return the results of the first few plans. Each proposal counts as one step."""
+        results, goal = list[Result](), self._goal
         if self._ahead is None:
-            needed = min(tolerances[:2]) if plans[0].convex else tolerances.unproven
+            needed = (
+                min(goal.tolerances.gap, goal.digits) if plans[0].convex else goal.tolerances.dual
+            )
             self._ahead = lookahead.Lookahead(needed / 5)
         last = self._point or Evaluation(self._alone, self._results[-1].x)
         proposals = self._ahead.propose(plans, last)
         for plan in plans[: len(proposals)]:
-            point, step, count = proposals.pop(0)  # The next point can then reuse its memory.
-            result = self._result(plan, point, step, count)
+            point, step, _ = proposals.pop(0)  # The next point can then reuse its memory.
             self._point, self._failed = point if point.finite else None, True
-            if result is None or result.nit > self._options.get("max_iter", inf):
+            found = self._checked(plan.statement.problem, point, step)
+            rough = point.loss_error > _ROUGHEST * abs(found.verdict.objective)
+            if not goal.is_reached(found.verdict) or (rough and self._alone is not self._on_data):
                 break
-            if self._alone is not self._on_data and point.loss_error > _ROUGHEST * abs(result.fun):
-                break
-            results.append(result)
-            self._failed = False
+            results.append(self._result(plan.statement, last, found))
+            self._failed, last = False, point
         if self._failed:
             self._ahead.step_back()
         return results
 
-    def _result(self, plan: _Planned, point: Evaluation, step: float, count: int) -> Result | None:
-        """Return the result at a point of the loss alone, if that passes."""
-        tolerances = self._tolerances
-        if plan.is_elastic_net and (evidence := elastic_net.certify(plan.table, point)):
-            if terminate(evidence, tolerances) == "gap":
-                return Result(
-                    x=point.x,
-                    fun=evidence.objective,
-                    success=True,
-                    status=Status.CONVERGED,
-                    message=_SUCCESS["gap"],
-                    nit=count,
-                    optimality=evidence.stationarity,
-                    gap=evidence.certificate.gap,
-                    history=None,
-                    intercept=point.intercept,
-                    certificate=evidence.certificate,
-                    multipliers=[evidence.subgradients[0].y],
-                )
-            if evidence.certificate.dual_residual > max(_MISSED, tolerances.gap):
-                return None
-        point = point.within(problem := plan.statement.problem)
+    def _checked(self, problem: Problem, point: Evaluation, step: float) -> Checked:
+        point = point.within(problem)
         if problem.g.is_set and problem.g.value(point.x) == inf:
             point = problem.feasible(point, step)
-        found = check(problem, Iterate(point, step), tolerances)[0]
-        outcome = Outcome(found, None, count, None)
-        return _result(plan.statement, outcome, tolerances) if found.passed else None
+        return Certifier(problem)(Iterate(point, step), self._goal.tolerances)
+
+    def _result(self, statement: Statement, before: Evaluation, found: Checked) -> Result:
+        options, (point, step, *_) = self._options, found.iterate
+        observer = Observer(options.get("callback"), options.get("history", False))
+        observer.methods.append("newton")
+        if observer.watches:
+            observer.begin(before.within(statement.problem), step)
+        with suppress(Ended):  # A callback that stops the run finds it ended already.
+            observer.step(point, step)
+        return report(statement, Outcome(found, None, self._goal), observer)
 
     @cached_property
-    def _tolerances(self) -> Tolerances:
-        tol, gap_tol = map(self._options.get, ("tol", "gap_tol"))
-        return _tolerances(self._alone, Method(), True, tol, gap_tol)[1]
+    def _goal(self) -> Goal:
+        return goal_of(self._alone, Method(), True, *map(self._options.get, ("tol", "gap_tol")))
 
     def _restart(self) -> None:
         """If a run from 0 ends under the last result, follow its valley back, and then go on."""
@@ -221,15 +205,14 @@ class _Carrier:
         """State a problem that can be solved ahead, with what is known of the loss at 0."""
         alone, plain = self._alone, g[0] if isinstance(g, list | tuple) and len(g) == 1 else g
         if isinstance(plain, Operator) and not plain._is_complex:
-            table = elastic_net.table_of(plain, alone.x0) if self._is_regular else None
-            plan = _Planned(partial(_with_operator, alone, plain), table)
+            plan = _Planned(_with_operator(alone, plain))
         else:
             statement = self._stated(g)
             if statement.problem.f is not alone.f:  # It has taken in one of the terms.
                 return None
             problem = _with_terms(alone, statement.problem.terms)
-            plan = _Planned(partial(replace, statement, problem=problem, oracle=alone.oracle))
-        if not (plan.is_elastic_net or lookahead.applies(plan.separation)):
+            plan = _Planned(replace(statement, problem=problem, oracle=alone.oracle))
+        if not lookahead.applies(plan.separation):
             return None
         if self._may_condense:
             self._may_condense = False

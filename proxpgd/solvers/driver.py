@@ -1,27 +1,22 @@
-"""The one loop: take a method's iterates, have them certified, and report how the run ended."""
+"""The one loop: take a method's iterates, have them checked, and report how the run ended."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
 from math import inf, sqrt
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from proxpgd import _deadline
 from proxpgd._arrays import EPS, norm
 from proxpgd._deadline import TimeLimit, limit
-from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.problem.terms import Term
-from proxpgd.solvers import rays
-from proxpgd.solvers.certificate import Evidence, certify
-from proxpgd.solvers.duals import refine
-from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
+from proxpgd.problem.problem import LARGEST_FACTORISED, Problem
+from proxpgd.solvers.certification import Certifier, Checked
+from proxpgd.solvers.iterate import InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Method
-from proxpgd.solvers.methods.conic.method import InteriorPoint
 from proxpgd.solvers.monitor import Monitor
-from proxpgd.solvers.observers import Recorder, progress_bar
-from proxpgd.solvers.result import History, State
+from proxpgd.solvers.observers import Observer
+from proxpgd.solvers.ray_search import RaySearch
 from proxpgd.solvers.status import Ended, Status
-from proxpgd.solvers.termination import Tolerances, terminate
+from proxpgd.solvers.termination import Goal
 from proxpgd.solvers.unfinished import OUT_OF_TIME, unchecked
 
 # A stationary point must be lower by this much, relatively, to count as another one.
@@ -30,34 +25,13 @@ _LOWER = sqrt(EPS) / 100
 _MOST_IDLE_STEPS = 200
 # A run has escaped once it sets a record this far out, or this far down.
 _FAR, _DEEP = 1e200, -1e300
-# The first step at which a ray is solved for, and about how many factorisations that takes.
-_FIRST_SEARCH, _SEARCH_FACTORISATIONS = 1000.0, 40
 
 
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `minimize` that mean the same for every method."""
+class Limits(NamedTuple):
+    """Where a run ends, if nothing has ended it before."""
 
-    tol: float
-    tolerances: Tolerances
     max_iter: int
     deadline: float
-    callback: Callable[[State], object] | None
-    history: bool | Literal["full"]
-    progress: bool
-
-    @property
-    def tests(self) -> bool:
-        """Whether any point could succeed."""
-        return self.tolerances.gap > 0 or self.tolerances.target > -inf
-
-
-class Checked(NamedTuple):
-    """An iterate and what its certificate shows."""
-
-    iterate: Iterate
-    evidence: Evidence
-    passed: bool
 
 
 class Outcome(NamedTuple):
@@ -65,58 +39,50 @@ class Outcome(NamedTuple):
 
     answer: Checked
     end: Ended | None
-    nit: int
-    history: History | None
+    goal: Goal
 
 
 class Run:
-    """One run of a method."""
+    """One run of a method. The observer counts its steps, after those of any run before it."""
 
     def __init__(
-        self, problem: Problem, method: Method, start: Iterate, settings: Settings
+        self,
+        problem: Problem,
+        method: Method,
+        start: Iterate,
+        goal: Goal,
+        limits: Limits,
+        observer: Observer,
     ) -> None:
-        self._problem, self._method, self._settings = problem, method, settings
+        self._problem, self._method, self._goal = problem, method, goal
+        self._limits, self._observer = limits, observer
         self._iterates = method.iterates(problem, start)
         first = next(self._iterates)
         assert isinstance(first, Iterate)
         self._latest = first._replace(point=problem.feasible(first.point, first.step))
-        self._output = method.output(problem, self._latest, settings.max_iter)
-        self._recorder = None
-        if settings.history:
-            iterates = settings.history == "full"
-            self._recorder = Recorder(problem, first.point, first.step, iterates=iterates)
+        self._output = method.output(problem, self._latest, limits.max_iter)
+        observer.begin(first.point, first.step)
         self._inner: InnerIterate | None = None
-        self._nit, self._next_refinement, self._next_search = 0, 1.0, _FIRST_SEARCH
-        self._has_run_off = False
+        self._certifier, self._next_refinement = Certifier(problem), 1.0
+        self._rays = RaySearch(problem, self._certifier)
+        # The latest success, while the run goes on for the digits of x.
+        self._success: Checked | None = None
 
     def finish(self) -> Outcome:
         """Run to the end."""
-        end = None
         try:
-            with progress_bar(self._settings.progress, self._settings.max_iter) as self._tick:
-                answer = self._explore(self._descend(self._latest, self._iterates))
-        except (Ended, TimeLimit) as error:
-            ended = error if isinstance(error, Ended) else Ended(Status.TIME_LIMIT, OUT_OF_TIME)
-            answer, end = self._conclude(ended)
-        history = None if self._recorder is None else self._recorder.history()
-        # A step does not count if the time ran out while it was recorded.
-        return Outcome(answer, end, self._nit if history is None else len(history) - 1, history)
-
-    def _conclude(self, end: Ended) -> tuple[Checked, Ended | None]:
-        """Certify the best point or, if that takes too long, return it with no certificate."""
-        with suppress(TimeLimit), limit(self._settings.deadline):
-            answer = self._fall_back(end)
-            return answer, None if answer.passed else end
-        best = self._latest
-        with suppress(TimeLimit):  # An average takes a projection.
-            best = self._output.iterate
-        end = Ended(Status.TIME_LIMIT, OUT_OF_TIME) if end.ray is None else end
-        return Checked(best, unchecked(self._problem, best), False), end
+            return Outcome(
+                self._explore(self._descend(self._latest, self._iterates)), None, self._goal
+            )
+        except Ended as end:
+            return self._conclude(end)
+        except TimeLimit:
+            return self._conclude(Ended(Status.TIME_LIMIT, OUT_OF_TIME))
 
     def _descend(self, first: Iterate, iterates: Iterator[Iterate | InnerIterate]) -> Checked:
-        """Return an iterate that passes, or raise `Ended`."""
-        tests, iterate, idle = self._settings.tests, first, 0
-        monitor = Monitor(self._problem, self._settings.tolerances)
+        """Return an iterate that reaches the goal, or raise `Ended`."""
+        tests, iterate, idle = self._goal.tests, first, 0
+        monitor = Monitor(self._problem, self._goal)
         while True:
             if tests and monitor.is_due(iterate) and (found := self._test(iterate, monitor)):
                 return found
@@ -131,116 +97,81 @@ class Run:
 
     def _advance(self, iterates: Iterator[Iterate | InnerIterate]) -> Iterate:
         """Take steps, each of them counted and shown, up to the next one that is not inner."""
-        settings = self._settings
+        observer, (max_iter, deadline) = self._observer, self._limits
         while True:
-            if self._nit > 0 and _deadline.clock() > settings.deadline:
+            if observer.nit > 0 and _deadline.clock() > deadline:
                 raise Ended(Status.TIME_LIMIT, OUT_OF_TIME)
-            if self._nit >= settings.max_iter:
+            if observer.nit >= max_iter:
                 raise Ended(Status.MAX_ITER, self._out_of_steps())
             iterate = next(iterates)
-            self._nit += 1
-            self._tick()
-            if isinstance(iterate, InnerIterate) and settings.tolerances.would_take(iterate.error):
+            if isinstance(iterate, InnerIterate) and self._goal.would_take(iterate.error):
                 iterate = iterate.whole()._replace(residual=0.0)
-            if isinstance(iterate, Iterate):
-                self._latest, self._inner = iterate, None
-                self._keep(iterate)
-                if self._method.descends and self._output.iterate is iterate:
-                    _end_on_escape(iterate)
-                return iterate
-            self._inner = iterate
-            if self._recorder is not None or settings.callback is not None:
-                self._keep(Iterate(iterate.point(), iterate.step))
-
-    def _keep(self, iterate: Iterate) -> None:
-        point, callback = iterate.point, self._settings.callback
-        self._output.add(iterate)
-        if self._recorder is not None:
-            self._recorder.add(point, iterate.step)
-        if callback is not None:
-            try:
-                with limit(inf):  # The caller's code is never cut short.
-                    callback(State(point, self._nit, iterate.step))
-            except StopIteration:
-                raise Ended(
-                    Status.STOPPED, "The callback stopped the run. Pass the result as x0 to go on."
-                ) from None
+            if isinstance(iterate, InnerIterate):
+                self._inner = iterate
+                point = iterate.point() if observer.watches else None
+                if point is not None:
+                    self._output.add(Iterate(point, iterate.step))
+                observer.step(point, iterate.step)
+                continue
+            self._latest, self._inner = iterate, None
+            self._output.add(iterate)
+            observer.step(iterate.point, iterate.step)
+            if self._method.descends and self._output.iterate is iterate:
+                _end_on_escape(iterate)
+            return iterate
 
     def _test(self, iterate: Iterate, monitor: Monitor) -> Checked | None:
-        problem, tol, tolerances = self._problem, self._settings.tol, self._settings.tolerances
+        problem, goal = self._problem, self._goal
         if monitor.stalled:
-            tolerances = tolerances.stalled(tol)
+            goal = self._when_stalled(iterate)
         elif iterate.idle or monitor.settled:
-            tolerances = tolerances.settled()
-        found = self._check(self._method.candidate(problem, iterate, self._output), tolerances)
+            goal = goal.settled()
+        found = self._check(self._method.candidate(problem, iterate, self._output), goal)
+        verdict = found.verdict
         # No relative test can pass on the way to a minimiser at the origin, so that is offered too.
-        anchor = problem.anchor if not found.passed or found.evidence.objective == 0 else None
-        if anchor is not None and 0 < norm(iterate.point.x - anchor.x) <= tol * monitor.farthest:
-            offer = self._check(iterate._replace(point=anchor), tolerances)
-            if offer.passed and (problem.convex or anchor.objective <= iterate.point.objective):
+        reached = goal.is_reached(verdict, final=iterate.final)
+        anchor = problem.anchor if not reached or verdict.objective == 0 else None
+        if anchor and 0 < norm(iterate.point.x - anchor.x) <= goal.tol * monitor.farthest:
+            offer = self._check(iterate._replace(point=anchor), goal)
+            lower = problem.convex or anchor.objective <= iterate.point.objective
+            if goal.is_reached(offer.verdict) and lower:
                 return offer
-        if found.passed:
+        if reached:
             return found
-        may_lack_one = problem.convex or (problem.is_split and problem.has_convex_terms)
-        if may_lack_one and iterate.point.finite and not _has_a_minimum(problem, found):
-            ys = [one.y for one in found.evidence.subgradients]
-            self._end_on_ray(found, guess := iterate.ray or monitor.drift(iterate, ys))
-            # Far out along a ray, rounding may slow x so much that it never doubles again.
-            self._has_run_off |= guess.x is not None and _may_fall_for_ever(problem)
-            moving = self._has_run_off or guess.x is not None or guess.multipliers
-            adrift = moving or found.evidence.objective == inf
-            if iterate.ray is None and adrift and found.evidence.certificate.gap is None:
-                self._search_for_ray(iterate)
-        gap, wanted = found.evidence.certificate.gap, tolerances.gap * abs(found.evidence.objective)
-        proven = terminate(found.evidence, tolerances.settled()) == "gap"
-        monitor.failed(proven=proven, shortfall=gap / wanted if gap and wanted else 1.0)
+        if verdict.success:
+            self._success = found._replace(verdict=verdict._replace(minorants=()))
+        else:
+            self._rays.after(found, iterate, monitor, self._observer.nit)
+        wanted = goal.tolerances.gap * abs(verdict.objective)
+        shortfall = verdict.gap / wanted if 0 < verdict.gap < inf and wanted else 1.0
+        monitor.failed(proven=verdict.success, shortfall=shortfall)
         return None
 
-    def _search_for_ray(self, iterate: Iterate) -> None:
-        """A drift may be too noisy to pass as a ray. Solve for one, once a run is long enough."""
-        if self._nit < self._next_search:
-            return
-        # Terms with no conic form are left out. That gives only a guess, like any other.
-        problem, x = self._problem, iterate.point.x
-        terms = (Term(None, t.K, x) if t.structure.conic_form is None else t for t in problem.terms)
-        start = Iterate(Evaluation(replace(problem, terms=tuple(terms)), x), iterate.step)
-        method, self._next_search = InteriorPoint.prepare(start.point.problem, start.point), inf
-        if method is None:
-            return
-        if self._nit < (cost := _SEARCH_FACTORISATIONS * method.cost_in_gradient_steps()):
-            self._next_search = cost
-            return
-        for offer in method.rays(start):
-            own = offer._replace(
-                point=problem.feasible(Evaluation(problem, offer.point.x), offer.step)
-            )
-            self._end_on_ray(self._check(own, Tolerances.for_gap(0.0)), offer.ray or Direction())
+    def _when_stalled(self, iterate: Iterate) -> Goal:
+        """Lower the goal, unless a Hessian could prove a gap at any point that deserves one."""
+        problem, point = self._problem, iterate.point
+        small = problem.convex and problem.exact and point.x.size <= LARGEST_FACTORISED
+        if small and not problem.is_split and point.finite and point.hessian() is not None:
+            return self._goal.settled()
+        return self._goal.stalled()
 
-    def _end_on_ray(self, found: Checked, guess: Direction) -> None:
-        problem, x = self._problem, found.iterate.point.x
-        if guess.multipliers and (normals := rays.infeasibility(problem, x, guess.multipliers)):
-            raise Ended(
-                Status.INFEASIBLE,
-                "The constraints have no common point. The ray of the certificate is not zero "
-                "for those that conflict: loosen one of them.",
-                normals,
-            )
-        if guess.x is not None and _may_fall_for_ever(problem):
-            ray = rays.unboundedness(problem, x, guess.x, found.evidence.subgradients)
-            if ray is not None:
-                raise Ended(
-                    Status.UNBOUNDED,
-                    "The objective has no minimum: it falls for ever along the ray of the "
-                    "certificate. Add a constraint or a penalty.",
-                    ray,
-                )
-
-    def _check(self, iterate: Iterate, tolerances: Tolerances) -> Checked:
-        patient = self._nit >= self._next_refinement
-        found, refined = check(self._problem, iterate, tolerances, patient)
-        if refined:
-            self._next_refinement = 1.5 * self._nit
+    def _check(self, iterate: Iterate, goal: Goal) -> Checked:
+        nit = self._observer.nit
+        patient = nit >= self._next_refinement or iterate.final
+        found = self._certifier(iterate, goal.tolerances, patient)
+        if self._certifier.refined:
+            self._next_refinement = 1.5 * nit
+        if found.verdict.success and not self._problem.convex and self._is_above_start(found):
+            return found._replace(verdict=found.verdict._replace(kind=None))
         return found
+
+    def _is_above_start(self, found: Checked) -> bool:
+        """A stationary point above a feasible start is of no use, so the run does not end there."""
+        problem, start = self._problem, self._problem.start
+        if not (problem.is_split and start.finite):
+            return False
+        highest = start.loss + sum(term.value(term.apply(start.x)) for term in problem.terms)
+        return found.verdict.objective > highest + _LOWER * abs(highest) + start.loss_error
 
     def _explore(self, found: Checked) -> Checked:
         """Perturb a stationary point and descend again, for as long as that leads lower."""
@@ -249,70 +180,53 @@ class Run:
             iterates = self._method.iterates(problem, Iterate(start, found.iterate.step))
             next(iterates)
             again = self._descend(self._advance(iterates), iterates)
-            lowest = found.evidence.objective
-            if again.evidence.objective >= lowest - _LOWER * abs(lowest):
+            lowest = found.verdict.objective
+            if again.verdict.objective >= lowest - _LOWER * abs(lowest):
                 break
             found = again
         return found
 
-    def _fall_back(self, end: Ended) -> Checked:
-        """Return the best of the work done. If no more can be done, a proof alone is a success."""
+    def _conclude(self, end: Ended) -> Outcome:
+        """Check the best of the work done. Whatever has stopped the run, a proof is a success."""
+        answer = None
+        with suppress(TimeLimit), limit(self._limits.deadline):
+            for iterate in self._last_offers(end):
+                answer = self._check(iterate, self._last_goal(end))
+                if answer.verdict.success:
+                    return Outcome(answer, None, self._goal)
+        if self._success is not None:
+            return Outcome(self._success, None, self._goal)
+        if answer is None:
+            best = self._latest
+            with suppress(TimeLimit):  # An average takes a projection.
+                best = self._output.iterate
+            answer = unchecked(self._problem, best)
+            end = Ended(Status.TIME_LIMIT, OUT_OF_TIME) if end.ray is None else end
+        return Outcome(answer, end, self._goal)
+
+    def _last_offers(self, end: Ended) -> list[Iterate]:
+        """Return the iterates that may pass. The last of them is reported if none does."""
+        self._next_refinement, latest = 0.0, self._latest
         if self._inner is not None:
-            self._output.add(self._inner.whole())
-        iterate = self._output.iterate
-        if end.status is not Status.INFEASIBLE:
-            iterate = self._method.fallback(self._problem, self._latest, self._output)
-        tolerances, self._next_refinement = self._settings.tolerances.settled(), 0.0
-        if end.status is Status.STALLED:
-            tolerances = self._settings.tolerances.stalled(self._settings.tol)
-        elif end.status is not Status.MAX_ITER:
-            tolerances = Tolerances.for_gap(0.0)
-        return self._check(iterate, tolerances)
+            self._output.add(latest := self._inner.whole())
+        if end.status is Status.INFEASIBLE:
+            return [self._output.iterate]
+        best = self._method.fallback(self._problem, self._latest, self._output)
+        # Beside the best point, only the latest has multipliers that are sure to be its own.
+        other = end.ray is None and latest.multipliers and latest.point is not best.point
+        return [latest, best] if other and self._goal.tests else [best]
+
+    def _last_goal(self, end: Ended) -> Goal:
+        if end.ray is not None:
+            return self._goal.changed(gap=0.0, dual=-inf, target=-inf)
+        return self._when_stalled(self._latest) if end.status is Status.STALLED else self._goal
 
     def _out_of_steps(self) -> str:
-        if self._settings.tolerances.gap == 0:
-            return f"All {self._nit} steps were run, as tol=0 asks."
+        nit = self._observer.nit
+        if self._goal.tolerances.gap == 0:
+            return f"All {nit} steps were run, as tol=0 asks."
         advice = self._method.advice(self._problem, self._latest)
-        return f"The optimality test did not pass in {self._nit} steps. {advice}"
-
-
-def check(
-    problem: Problem, iterate: Iterate, tolerances: Tolerances, patient: bool = True
-) -> tuple[Checked, bool]:
-    """Certify an iterate, with a better dual point if only a gap is lacking. Say if one was sought.
-
-    Unless ``patient``, it is sought only for a point that passes without it.
-    """
-    if problem.is_reweighted:
-        convex = problem.majorised(iterate.point.x)
-        found, wanted = check(convex, iterate._replace(point=convex.start), tolerances, patient)
-        c = replace(found.evidence.certificate, kind="stationary", gap=None)
-        evidence = found.evidence._replace(certificate=c, objective=iterate.point.objective)
-        return Checked(iterate, evidence, found.passed), wanted
-    evidence = certify(problem, iterate, tolerances.gap)
-    kind, c = terminate(evidence, tolerances), evidence.certificate
-    near = max(c.primal_residual, c.dual_residual) <= tolerances.residual
-    wanted = kind == "residuals" or (kind is None and near and patient)
-    wanted = wanted and tolerances.gap > 0
-    if wanted and (refined := refine(problem, iterate, evidence)) is not None:
-        evidence = certify(problem, refined, tolerances.gap)
-        kind, c = terminate(evidence, tolerances), evidence.certificate
-    verdict = kind or ("residuals" if problem.convex else "stationary")
-    if (kind is not None or c.gap is None) and c.kind != verdict:
-        evidence = evidence._replace(certificate=replace(c, kind=verdict))
-    return Checked(iterate, evidence, kind is not None), wanted
-
-
-def _has_a_minimum(problem: Problem, found: Checked) -> bool:
-    """Return whether a point in every domain and a lower bound rule out both kinds of ray."""
-    x, bounded = found.iterate.point.x, found.evidence.certificate.gap is not None
-    if found.iterate.ray is not None or not bounded:
-        return False
-    return all(not t.is_set and t.value(t.apply(x)) < inf for t in problem.terms[1:])
-
-
-def _may_fall_for_ever(problem: Problem) -> bool:
-    return problem.convex and problem.floor == -inf
+        return f"The optimality test did not pass in {nit} steps. {advice}"
 
 
 def _end_on_escape(iterate: Iterate) -> None:

@@ -11,8 +11,8 @@ from proxpgd.losses.base import NoLoss
 from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.minimize import minimize
+from proxpgd.solvers.reductions.statement import Terms, state
 from proxpgd.solvers.result import Result
-from proxpgd.solvers.statement import Terms, state
 
 # Gives the terms of g for a weight.
 Family: TypeAlias = Callable[[float], Terms]

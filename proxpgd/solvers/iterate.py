@@ -4,51 +4,10 @@ from collections.abc import Callable, Iterable
 from math import inf
 from typing import NamedTuple
 
-from proxpgd._arrays import Array, inner
-from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd._arrays import Array
+from proxpgd.certificate.minorants import Tangent
+from proxpgd.problem.problem import Evaluation
 from proxpgd.problem.terms import WarmStart
-
-
-class Minorant(NamedTuple):
-    """``w ↦ value + <slope, w − center>``, which lies under a convex function.
-
-    If that is μ-strongly convex, so does this plus ``(μ/2)·‖w − center‖²``. ``error`` bounds the
-    rounding of each entry of the slope.
-    """
-
-    center: Array
-    value: float
-    slope: Array
-    error: Array
-
-    @classmethod
-    def tangent(cls, problem: Problem, point: Evaluation) -> "Minorant":
-        """Return the tangent of the loss, lowered by the rounding of its value."""
-        rounding = point.loss_error / 8 + point.tangent_error
-        return cls(point.x, point.loss - rounding, point.gradient, point.gradient_error)
-
-    def around(self, center: Array, modulus: float = 0.0) -> "Minorant":
-        """Return the same function, with its quadratic part, written around another centre."""
-        if center is self.center:
-            return self
-        shift = center - self.center
-        value = self.value + inner(self.slope + modulus / 2 * shift, shift)
-        return Minorant(center, value, self.slope + modulus * shift, self.error)
-
-    def plus(self, other: "Minorant") -> "Minorant":
-        """Return a minorant of the sum of the two functions."""
-        _, value, slope, error = other.around(self.center)
-        return Minorant(self.center, self.value + value, self.slope + slope, self.error + error)
-
-    def blend(self, other: "Minorant", share: float, modulus: float) -> "Minorant":
-        """Return the convex combination that gives ``other`` this share."""
-        _, value, slope, error = other.around(self.center, modulus)
-        return Minorant(
-            self.center,
-            self.value + share * (value - self.value),
-            self.slope + share * (slope - self.slope),
-            self.error + share * (error - self.error),
-        )
 
 
 class Direction(NamedTuple):
@@ -65,8 +24,8 @@ class Iterate(NamedTuple):
     ----------
     multipliers
         One for each term. None, or too short a tuple, leaves the rest to be derived.
-    minorants
-        Gives minorants of the loss that may prove more than its tangent at the point.
+    tangents
+        Gives tangents of the loss that may prove more than the one at the point.
     warm
         For each term with an iterative prox, where that ended.
     residual, gradient_norm
@@ -95,7 +54,7 @@ class Iterate(NamedTuple):
     point: Evaluation
     step: float
     multipliers: tuple[Array | None, ...] = ()
-    minorants: Callable[[], Iterable[Minorant]] | None = None
+    tangents: Callable[[], Iterable[Tangent]] | None = None
     warm: tuple[WarmStart | None, ...] = ()
     residual: float = inf
     gradient_norm: float = 0.0

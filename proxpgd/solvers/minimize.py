@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from contextlib import suppress
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,19 +15,22 @@ from proxpgd._deadline import TimeLimit, limit
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.losses.base import Loss
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.solvers.driver import Outcome, Run, Settings
+from proxpgd.solvers import relaxation
+from proxpgd.solvers.driver import Limits, Outcome, Run
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods.auto import Auto, AutoSplitting
 from proxpgd.solvers.methods.base import Method, Schedule, Seed
 from proxpgd.solvers.methods.first_order.fista import Fista
 from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
 from proxpgd.solvers.methods.first_order.spg import Spectral
 from proxpgd.solvers.methods.first_order.subgradient import Stochastic, Subgradient
-from proxpgd.solvers.methods.reweighting import Reweighting
+from proxpgd.solvers.observers import Observer, progress_bar
+from proxpgd.solvers.plan import Auto, AutoSplitting
+from proxpgd.solvers.reductions.statement import Stated, Statement, Terms, state
+from proxpgd.solvers.report import report
 from proxpgd.solvers.result import Result, State
-from proxpgd.solvers.statement import Stated, Statement, Terms, state
+from proxpgd.solvers.reweighting import Reweighting
 from proxpgd.solvers.status import Status
-from proxpgd.solvers.termination import Tolerances
+from proxpgd.solvers.termination import Goal
 from proxpgd.solvers.unfinished import unstarted
 
 _METHODS: dict[str, type[Method]] = {
@@ -40,17 +43,6 @@ _METHODS: dict[str, type[Method]] = {
 }
 _DEFAULT_MAX_ITER = 50_000
 _DEFAULT_TOL = 1e-9
-_SUCCESS = {
-    "gap": "The optimality test passed, with a proven gap.",
-    "residuals": (
-        "The optimality test passed on the residuals alone: nothing was proved about how far the "
-        "objective is from its minimum."
-    ),
-    "stationary": (
-        "The optimality test passed: x is a stationary point. The problem is not known to be "
-        "convex, so nothing was proved, and x need not be a global minimum."
-    ),
-}
 
 
 def minimize(
@@ -148,45 +140,52 @@ def minimize(
     allowed = inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
     deadline = _deadline.clock() + allowed
     _validate.choice("method", method, _METHODS)
-    split_kinks = method == "auto" and step is None and output is None and target is None
-    x, outcome = x0.x if isinstance(x0, Result) else x0, None
-    # Trial points may overflow; the solver checks for that.
-    with np.errstate(all="ignore"), suppress(TimeLimit), limit(deadline):
-        split_proxes = split_kinks and restart is None and perturbation is None
-        statement = state(f, g, x, "x0", split_kinks=split_kinks, split_proxes=split_proxes)
+    steps = _DEFAULT_MAX_ITER if max_iter is None else _validate.integer("max_iter", max_iter, 0)
+    planned = method == "auto" and step is None and output is None and target is None
+    options: dict[str, Any] = {
+        "step": _schedule(step),
+        "restart": restart,
+        "perturbation": perturbation,
+    }
+    options |= {"output": output, "target": target, "batch_size": batch_size, "rng": rng}
+    x, last = x0.x if isinstance(x0, Result) else x0, None
+
+    def stated(f: Any, g: Any) -> Statement:
+        split_proxes = planned and restart is None and perturbation is None
+        return state(f, g, x, "x0", split_kinks=planned, split_proxes=split_proxes)
+
+    def run(statement: Statement) -> Outcome:
         problem = statement.problem
-        chosen = _method(
-            method,
-            problem,
-            step=_schedule(step),
-            restart=restart,
-            perturbation=perturbation,
-            output=output,
-            target=target,
-            batch_size=batch_size,
-            rng=rng,
-        )
-        tol, tolerances = _tolerances(problem, chosen, method == "auto", tol, gap_tol)
-        if perturbation is not None and tolerances.gap == 0:
+        name, chosen = _method(method, problem, options)
+        goal = goal_of(problem, chosen, method == "auto", tol, gap_tol)
+        if perturbation is not None and goal.tolerances.gap == 0:
             raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
-        steps = (
-            _DEFAULT_MAX_ITER if max_iter is None else _validate.integer("max_iter", max_iter, 0)
-        )
-        settings = Settings(tol, tolerances, steps, deadline, callback, history, progress)
         resume = x0._resume if isinstance(x0, Result) else None
         start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
-        outcome = Run(problem, chosen, start, settings).finish()
-    with np.errstate(all="ignore"), limit(inf):
-        if outcome is None:
-            result = unstarted(f, g, x, history)
-        else:
-            result = _result(statement, outcome, tolerances, deadline)
-    if not result.success and (result.status is not Status.MAX_ITER or tolerances.gap > 0):
+        outcome = Run(problem, chosen, start, goal, Limits(steps, deadline), observer).finish()
+        observer.methods += chosen.names(name)
+        return outcome
+
+    # Trial points may overflow; the solver checks for that.
+    with np.errstate(all="ignore"):
+        with progress_bar(progress, steps) as tick, suppress(TimeLimit), limit(deadline):
+            observer = Observer(callback, history, tick if progress else None)
+            if planned:
+                last = relaxation.solve(f, g, stated, run)
+            else:
+                last = (statement := stated(f, g)), run(statement)
+        with limit(inf):
+            if last is None:
+                result = unstarted(f, g, x, history)
+            else:
+                result = report(*last, observer, deadline)
+    all_steps_wanted = last is not None and last[1].goal.tolerances.gap == 0
+    if not (result.success or (all_steps_wanted and result.status is Status.MAX_ITER)):
         warn(result.message, ConvergenceWarning)
     return result
 
 
-def _method(name: str, problem: Problem, **options: object) -> Method:
+def _method(name: str, problem: Problem, options: dict[str, Any]) -> tuple[str, Method]:
     if problem.is_split and name != "auto":
         raise ValueError(
             f"the method {name!r} needs the prox of g, and these terms have none in common; "
@@ -199,34 +198,35 @@ def _method(name: str, problem: Problem, **options: object) -> Method:
     given = {option: value for option, value in options.items() if value is not None}
     if "output" in given and issubclass(kind, Subgradient):
         given["returns"] = given.pop("output")
-    if unknown := given.keys() - {field.name for field in dataclasses.fields(kind)}:
+    if unknown := given.keys() - {field.name for field in dataclasses.fields(kind) if field.init}:
         raise ValueError(f"the method {name!r} does not take {', '.join(sorted(unknown))}")
-    method = kind(**given)  # type: ignore[arg-type]
+    method = kind(**given)
     method.check(name, problem)
-    return method
+    return name, method
 
 
-def _tolerances(
+def goal_of(
     problem: Problem, method: Method, auto: bool, tol: float | None, gap_tol: float | None
-) -> tuple[float, Tolerances]:
-    """Return ``tol`` with its default filled in, and what a point must meet."""
+) -> Goal:
+    """Return what a run must reach, with the defaults filled in."""
     tol = None if tol is None else _validate.non_negative("tol", tol)
     gap_tol = None if gap_tol is None else _validate.positive("gap_tol", gap_tol)
     if isinstance(method, Subgradient):
         if tol is None:
-            tol = Tolerances.for_residuals(_DEFAULT_TOL, 1.0).gap if auto else method.default_tol
+            usual = Goal.for_residuals(_DEFAULT_TOL, 1.0).tolerances.gap
+            tol = usual if auto else method.default_tol
         target = -inf if method.target is None else _validate.number("target", method.target)
-        return tol, Tolerances.for_gap(gap_tol or tol)._replace(target=target)
+        return Goal.for_gap(gap_tol or tol)._replace(tol=tol).changed(target=target)
     settled = tol is None and method.stops_at_a_proof(problem)
     if tol is None:
         tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
     # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
     # its gap sees only the square of its error.
     power = 2 / 3 if not problem.exact else 1.5 if auto or problem.convex else 1.0
-    tolerances = Tolerances.for_residuals(tol, power)
+    goal = Goal.for_residuals(tol, power)
     if gap_tol is not None:
-        return tol, tolerances.settled()._replace(gap=gap_tol)
-    return tol, tolerances.settled() if settled else tolerances
+        return goal.settled().changed(gap=gap_tol)
+    return goal.settled() if settled else goal
 
 
 def _start(problem: Problem) -> Evaluation:
@@ -249,43 +249,6 @@ def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, .
         fits = y is not None and (y.shape, y.dtype) == (zero.shape, zero.dtype)
         found.append(y if fits and y is not None and np.isfinite(y).all() else None)
     return statement.gather(found)
-
-
-def _result(
-    statement: Statement, outcome: Outcome, tolerances: Tolerances, deadline: float = inf
-) -> Result:
-    problem, (iterate, evidence, _), end = statement.problem, outcome.answer, outcome.end
-    point, certificate = iterate.point, evidence.certificate
-    if end is not None and end.ray is not None:
-        ray = statement.scatter_normals(end.ray) if end.status is Status.INFEASIBLE else end.ray
-        certificate = dataclasses.replace(certificate, kind=str(end.status), gap=None, ray=ray)
-    message = _SUCCESS[certificate.kind] if end is None else end.message
-    if end is None and evidence.objective <= tolerances.target:
-        message = "The objective reached the target."
-    optimality, multipliers = evidence.stationarity, None
-    with suppress(TimeLimit), limit(deadline):
-        multipliers = statement.scatter(point.x, evidence.subgradients)
-        if problem.exact and not problem.is_split and optimality < inf:
-            optimality = problem.mapping_norm(point, iterate.step)
-    if multipliers is None:
-        multipliers = [np.array(statement.term(i).zero) for i in range(len(statement.stated))]
-    result = Result(
-        x=np.array(point.x),
-        fun=evidence.objective,
-        success=end is None,
-        status=Status.CONVERGED if end is None else end.status,
-        message=message,
-        nit=outcome.nit,
-        optimality=optimality,
-        gap=certificate.gap,
-        history=outcome.history,
-        intercept=statement.intercept(point),
-        certificate=certificate,
-        multipliers=multipliers[: statement.count],
-    )
-    object.__setattr__(result, "_loss_multipliers", tuple(multipliers[statement.count :]))
-    object.__setattr__(result, "_resume", iterate.resume)
-    return result
 
 
 def _schedule(step: float | Schedule | None) -> Schedule | None:

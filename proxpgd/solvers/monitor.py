@@ -5,7 +5,7 @@ from math import inf, sqrt
 from proxpgd._arrays import EPS, Array, norm, rough_norm
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, Iterate
-from proxpgd.solvers.termination import Tolerances
+from proxpgd.solvers.termination import Goal
 
 # Certificates come at most once in this share of the steps so far.
 _SPACING = 0.05
@@ -26,8 +26,8 @@ _COSTLY = 0.1
 class Monitor:
     """Watches the iterates of one run. It can hasten or delay a verdict, but gives none."""
 
-    def __init__(self, problem: Problem, tolerances: Tolerances) -> None:
-        self._problem, self._tol = problem, tolerances.residual
+    def __init__(self, problem: Problem, goal: Goal) -> None:
+        self._problem, self._tol, tolerances = problem, goal.digits, goal.tolerances
         if self._tol == inf and any(term.structure.has_partial_prox for term in problem.terms):
             self._tol = _COSTLY * tolerances.gap
         self._gap, self.count, self._earliest = tolerances.gap, -1, 0.0

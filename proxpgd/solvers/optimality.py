@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,18 +11,23 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, norm
 from proxpgd._labels import is_labelled
+from proxpgd.certificate.checker import Tolerances, primal_residual
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
-from proxpgd.problem.terms import WarmStart
-from proxpgd.solvers import certificate
-from proxpgd.solvers.duals import fit_multipliers, refine
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, WarmStart
+from proxpgd.solvers.certification import Certifier
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
+from proxpgd.solvers.reductions import idle
+from proxpgd.solvers.reductions.statement import Stated, Terms, _term, checked_multipliers, state
 from proxpgd.solvers.result import Certificate
-from proxpgd.solvers.statement import Stated, Terms, checked_multipliers, state
+from proxpgd.solvers.witnesses.multipliers import fit_multipliers
 
 # The share of the objective to which an iterative prox is solved: a tenth of the usual promise.
 _PROX_ACCURACY = 1e-7
+# No gap is small enough to end the search for a smaller one.
+_ANY_GAP = Tolerances(0.0, 0.0, -inf)
 
 
 def certify(
@@ -53,37 +59,51 @@ def certify(
     with np.errstate(all="ignore"):
         x = x if is_labelled(x) else _validate.floating("x", x)
         statement = state(f, g, x, "x", split_kinks=True)
-        given = statement.problem
-        problem = given.majorised(given.x0) if given.is_reweighted else given
-        point, terms = problem.start, problem.terms
+        if (idle_free := _without_idle_bounds(f, g, statement.problem.start)) is not None:
+            statement = state(idle_free[0], idle_free[1], x, "x", split_kinks=True)
+        problem, point = statement.problem, statement.problem.start
         if not point.finite:
             raise ValueError("the loss or its gradient is not finite at x")
-        ys: Sequence[Array | None] = [None] * len(terms)
+        ys: Sequence[Array | None] = [None] * len(problem.terms)
         if multipliers is not None:
             ys = statement.gather(checked_multipliers(statement, multipliers))
-        step = first_step(problem, point)
-        if any(y is None for y in ys[1:]):
-            slope = norm(point.gradient) or abs(point.objective) / (norm(point.x) or inf)
-            fitted = fit_multipliers(terms, point.x, point.gradient, slope if slope < inf else 0.0)
-            ys = [
-                ys[0],
-                *(new if y is None else y for y, new in zip(ys[1:], fitted[1:], strict=True)),
-            ]
-        accuracy = _PROX_ACCURACY * abs(point.objective)
-        warm = [
-            None if t.exact else WarmStart(None, t.squared_norm * step, accuracy) for t in terms
-        ]
-        iterate = Iterate(point, step, tuple(ys), warm=tuple(warm))
-        evidence = certificate.certify(problem, iterate)
-        if (refined := refine(problem, iterate, evidence)) is not None:
-            evidence = certificate.certify(problem, refined)
-    found = evidence.certificate
-    if given.is_reweighted:
+        if not problem.is_reweighted:
+            return _certificate(problem, ys)
+        found = _certificate(problem.majorised(point.x), ys)
         return replace(found, kind="stationary", gap=None)
-    return replace(
-        found,
-        kind=found.kind if not problem.convex else "residuals" if found.gap is None else "gap",
-    )
+
+
+def _without_idle_bounds(f: Any, g: Any, point: Evaluation) -> Any:
+    """Return the loss and the terms without their far bounds, if x keeps within those."""
+    terms = idle.relaxed(stated := (f, g), idle.IDLE)
+    bounded = [_term(one, point.x) for one in idle.changed(stated, terms)]
+    return terms if bounded and primal_residual(bounded, point) == 0 else None
+
+
+def _certificate(problem: Problem, ys: Sequence[Array | None]) -> Certificate:
+    point, terms = problem.start, problem.terms
+    step = first_step(problem, point)
+    if any(y is None for y in ys[1:]):
+        slope = norm(point.gradient) or abs(point.objective) / (norm(point.x) or inf)
+        fitted = fit_multipliers(terms, point.x, point.gradient, slope if slope < inf else 0.0)
+        ys = [None, *(new if y is None else y for y, new in zip(ys[1:], fitted[1:], strict=True))]
+    accuracy = _PROX_ACCURACY * abs(point.objective)
+    warm = [None if t.exact else WarmStart(None, t.squared_norm * step, accuracy) for t in terms]
+    iterate, certifier = Iterate(point, step, (None, *ys[1:]), warm=tuple(warm)), Certifier(problem)
+    found = certifier.as_it_is(iterate, _ANY_GAP)
+    if found.verdict.objective < inf:
+        return found.certificate
+    # Another solver leaves small errors where the terms of a row vanish. Such a point is judged by
+    # a feasible one beside it, if the two are alike in their entries and their objectives.
+    near = certifier.as_it_is(certifier.restored(iterate, found.verdict), _ANY_GAP)
+    objective = point.loss + sum(found.verdict.values)
+    change = abs(objective - near.verdict.objective)
+    distance = norm(near.iterate.point.x - point.x) / (point.size or inf)
+    if distance <= FEASIBILITY_TOLERANCE and change <= 10 * FEASIBILITY_TOLERANCE * abs(objective):
+        c = near.certificate
+        gap = None if c.gap is None else c.gap + change
+        return replace(c, gap=gap, primal_residual=max(c.primal_residual, distance))
+    return found.certificate
 
 
 def gradient_mapping(f: Loss, g: Operator | None, x: ArrayLike, step: float) -> Array:

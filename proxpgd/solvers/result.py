@@ -107,6 +107,8 @@ class Result(_StoredByFields):
         One array for each term of ``g``, in the order given: a subgradient ``yⱼ`` of ``gⱼ`` at
         ``Kⱼx``, with ``∇f(x) + Σ Kⱼᵀyⱼ = 0`` up to the residuals. A pickle of version 1 has None
         here and for the certificate.
+    methods
+        The names of the methods that ran, in order, such as ``("newton",)``.
     """
 
     x: Array
@@ -121,6 +123,7 @@ class Result(_StoredByFields):
     intercept: Array | None = None
     certificate: Certificate | None = None
     multipliers: list[Array] | None = None
+    methods: tuple[str, ...] = ()
 
     # For a warm start: a method's state, and the multipliers of the terms out of the loss.
     _resume: ClassVar[object] = None

@@ -1,62 +1,68 @@
-"""The one rule behind ``success``."""
+"""What a run aims for: a success, and then the digits of x that ``tol`` asks for."""
 
 from math import inf
 from typing import NamedTuple
 
-from proxpgd.solvers.certificate import Evidence
+from proxpgd.certificate.checker import Tolerances, Verdict, is_narrow, slack
+from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.problem.terms import FEASIBILITY_TOLERANCE
+
+# A tolerance above this asks for no more than the checker does.
+_FINE = 1e-8
 
 
-class Tolerances(NamedTuple):
-    """What a point must meet.
+class Goal(NamedTuple):
+    """The checker's tolerances, and the residual under which a success is not worth improving."""
 
-    ``gap`` bounds the proven relative error, and ``residual`` the residuals beside it, which give
-    x its digits. ``unproven`` bounds the residuals where they are all that there is.
-    """
-
-    gap: float
-    residual: float
-    unproven: float
-    target: float = -inf
+    tolerances: Tolerances
+    digits: float
+    tol: float
 
     @classmethod
-    def for_residuals(cls, tol: float, power: float) -> "Tolerances":
+    def for_residuals(cls, tol: float, power: float) -> "Goal":
         """Keep the promise on ``fun`` with a margin of 2. Without a proof, ask for more digits."""
-        return (
-            cls(max(1e-6, 1000 * tol) / 2, tol, min(tol, 1e100) ** power)
-            if tol
-            else cls.for_gap(0.0)
+        if not tol:
+            return cls.for_gap(0.0)
+        primal = min(max(min(tol, 1.0) ** 1.5, PERTURBATION), FEASIBILITY_TOLERANCE)
+        return cls(
+            Tolerances(max(1e-6, 1000 * tol) / 2, primal, min(tol, 1e100) ** power), tol, tol
         )
 
     @classmethod
-    def for_gap(cls, tol: float) -> "Tolerances":
-        return cls(tol, inf, -inf)
+    def for_gap(cls, tol: float) -> "Goal":
+        return cls(Tolerances(tol, PERTURBATION, -inf), inf, tol)
+
+    def changed(self, **changes: float) -> "Goal":
+        """Return the goal with other tolerances."""
+        return self._replace(tolerances=self.tolerances._replace(**changes))
+
+    @property
+    def tests(self) -> bool:
+        """Whether any point could succeed."""
+        return self.tolerances.gap > 0 or self.tolerances.target > -inf
 
     def would_take(self, error: float) -> bool:
-        """Return whether a point with this relative error could pass on its gap alone."""
-        return self.residual == inf and error <= self.gap
+        """Return whether a point with this relative error could end the run on its gap alone."""
+        return self.digits == inf and error <= self.tolerances.gap
 
-    def settled(self) -> "Tolerances":
-        """Let a proof suffice, as x gains no more digits."""
-        return self._replace(residual=inf)
+    def settled(self) -> "Goal":
+        """Let a success suffice, as x gains no more digits."""
+        return self._replace(digits=inf)
 
-    def stalled(self, tol: float) -> "Tolerances":
+    def stalled(self) -> "Goal":
         """Also let ``tol`` itself suffice without a proof, as noise hides any further progress."""
-        return self._replace(
-            residual=inf, unproven=max(self.unproven, tol) if self.unproven > 0 else -inf
-        )
+        dual = self.tolerances.dual
+        return self.settled().changed(dual=max(dual, self.tol) if dual > 0 else dual)
 
-
-def terminate(evidence: Evidence, tolerances: Tolerances) -> str | None:
-    """Return the kind of certificate on which a point succeeds, or None if it does not."""
-    c, objective = evidence.certificate, evidence.objective
-    gap, residual = inf if c.gap is None else c.gap, max(c.primal_residual, c.dual_residual)
-    if tolerances.gap > 0 and gap <= evidence.zero:
-        return "gap"
-    if tolerances.gap > 0 and gap <= tolerances.gap * (abs(objective) - gap):
-        return "gap" if residual <= tolerances.residual else None
-    # A gap that is still open overrules the residuals, unless they are nothing but rounding.
-    limit = min(tolerances.unproven, 0.0 if c.kind == "gap" else inf)
-    small = residual <= limit and evidence.slack <= tolerances.gap * abs(objective) + evidence.zero
-    if objective < inf and (small or objective <= tolerances.target):
-        return "stationary" if c.kind == "stationary" else "residuals"
-    return None
+    def is_reached(self, verdict: Verdict, *, final: bool = False) -> bool:
+        """Return whether a run may end. ``final`` says that its method can do no better."""
+        if verdict.kind == "stationary" or not verdict.success or self.digits == inf:
+            return verdict.success
+        if is_narrow(verdict, self.tolerances):
+            # The first term's multiplier comes from x. Any other may belong to a point beside it.
+            pairs = enumerate(zip(verdict.minorants, verdict.values, strict=True))
+            slacks = (slack(verdict.point, *pair) for j, pair in pairs if j or pair[0].term.K)
+            fits = final or sum(slacks) <= self.digits * abs(verdict.objective)
+            return fits and verdict.dual_residual <= self.digits
+        # Without a relative gap, a large entry of x shows its error only down at its rounding.
+        return final or verdict.dual_residual == 0 or self.tol > _FINE

@@ -8,29 +8,30 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._deadline import TimeLimit, limit
+from proxpgd.certificate.checker import Verdict
 from proxpgd.losses.base import Loss, NoLoss
 from proxpgd.problem.problem import Problem
-from proxpgd.problem.terms import Subgradient, Term
-from proxpgd.solvers.certificate import Evidence
+from proxpgd.problem.terms import Term
+from proxpgd.solvers.certification import Checked
 from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.reductions.statement import _start, _term
 from proxpgd.solvers.result import Certificate, History, Result
-from proxpgd.solvers.statement import _start, _term
 from proxpgd.solvers.status import Status
 
 OUT_OF_TIME = "The time limit was reached. Pass the result as x0."
 _NOT_STARTED = "The time limit was reached before the first step. Raise time_limit."
 
 
-def unchecked(problem: Problem, iterate: Iterate) -> Evidence:
-    """Return evidence that claims nothing about an iterate but its objective."""
-    objective, kind = iterate.objective, "residuals"
+def unchecked(problem: Problem, iterate: Iterate) -> Checked:
+    """Return a verdict that claims nothing about an iterate but its objective."""
+    objective = iterate.objective
     with suppress(TimeLimit), limit(-inf):
         objective = iterate.point.objective if objective is None else objective
+    convex = True
     with suppress(TimeLimit):  # The test of convexity may be the work that was cut short.
-        kind = "residuals" if problem.convex else "stationary"
-    certificate = Certificate(kind, None, inf, inf)
-    unknown = tuple(Subgradient(term.zero, term.zero, inf) for term in problem.terms)
-    return Evidence(certificate, nan if objective is None else objective, 0.0, unknown, inf)
+        convex = problem.convex
+    verdict = Verdict(iterate.point, nan if objective is None else objective, inf)
+    return Checked(iterate, verdict, [term.zero for term in problem.terms], convex)
 
 
 def unstarted(f: Any, g: Any, x0: Any, history: bool | Literal["full"]) -> Result:

@@ -90,12 +90,13 @@ def test_the_first_weight_under_a_kinked_loss_is_not_that_of_any_subgradient():
 
 
 def test_a_nonconvex_path_leaves_a_valley_that_has_become_poor():
-    """An option that watches the steps gives plain warm starts, to compare with."""
     rng = np.random.default_rng(0)
     A = rng.standard_normal((30, 400)) + 2 * rng.standard_normal((30, 1))
     f = pp.LeastSquares(A / np.linalg.norm(A, axis=0), A[:, :8] @ rng.standard_normal(8))
     results = pp.path(f, pp.MCP, weights=33)
-    plain = pp.path(f, pp.MCP, weights=33, time_limit=60)
+    plain = [results[0]]
+    for weight in results.weights[1:]:
+        plain.append(pp.minimize(f, pp.MCP(weight), plain[-1]))
     assert all(result.success for result in results)
     for weight, result in zip(results.weights, results, strict=True):
         assert result.fun == pytest.approx(f(result.x) + pp.MCP(weight)(result.x))

@@ -31,6 +31,10 @@ class Method:
         """Yield the start with the first step length, and then iterates until the driver stops."""
         raise NotImplementedError
 
+    def names(self, given: str) -> list[str]:
+        """Return the names of the methods that have run, if this one goes by the given name."""
+        return [given]
+
     def stops_at_a_proof(self, problem: Problem) -> bool:
         """Return whether the further digits of x cost too much to be sought by default."""
         return False

@@ -28,9 +28,9 @@ class Curvature(NamedTuple):
     squares: list[Block]
 
 
-def hessian_at(problem: Problem, point: Evaluation) -> Hessian | None:
+def hessian_at(problem: Problem, point: Evaluation, damping: float = _DAMPING) -> Hessian | None:
     """Return the Hessian that the loss offers or, for a small x, one from differences."""
-    hessian = point.hessian(_DAMPING)
+    hessian = point.hessian(damping)
     if hessian is None and point.x.size <= _LARGEST_DIFFERENCED:
         return _by_differences(problem, point)
     return hessian

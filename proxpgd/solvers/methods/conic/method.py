@@ -153,9 +153,11 @@ class InteriorPoint:
 
     def _has_climbed(self, x: Array, start: Iterate) -> bool:
         """Newton's steps may end on a saddle that lies above the descent which they took over."""
-        if self.problem.convex or self.problem.is_split:
+        if self.problem.convex:
             return False
         highest = start.point.objective + start.point.loss_error
+        # An iterate of splitting may have gained a little by breaking a constraint.
+        highest += _FIRST_FINISH * abs(highest) if self.problem.is_split else 0.0
         return not self._iterate(x, start.step).point.objective <= highest
 
     def _iterate(self, x: Array, step: float) -> Iterate:

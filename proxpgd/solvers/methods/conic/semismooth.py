@@ -64,7 +64,7 @@ class SemismoothNewton:
     problem: Problem
 
     @classmethod
-    def prepare(cls, problem: Problem) -> "SemismoothNewton | None":
+    def prepare(cls, problem: Problem, point: Evaluation) -> "SemismoothNewton | None":
         """Return the method, if every term offers a Jacobian and dense matrices would fit."""
         x, terms = problem.x0, problem.terms
         fits = (
@@ -111,7 +111,7 @@ class SemismoothNewton:
         squares = np.where(squares > 0, squares, 1.0)
         least, waited = inf, 0
         for _ in range(_MOST_UPDATES):
-            weights = max(_PROXIMAL * step / start.step**2, _NOISE / step) * squares
+            weights = max(_PROXIMAL * (step / start.step) / start.step, _NOISE / step) * squares
             lagrangian = _Lagrangian(self.problem, self._matrices, point.x, ys, step, weights)
             at, count = lagrangian.at(point), 0
             while True:

@@ -20,10 +20,10 @@ from proxpgd.solvers.methods.steps import (
     first_step,
     forward_backward,
 )
+from proxpgd.solvers.methods.variation import is_reconstruction
 from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.outputs import Output
 from proxpgd.solvers.status import Ended, Status
-from proxpgd.solvers.variation import is_reconstruction
 
 # The step is balanced this often at first, and later once in this share of the steps so far.
 _FIRST_INTERVAL, _INTERVAL = 3, 0.1

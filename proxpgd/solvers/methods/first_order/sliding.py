@@ -20,7 +20,7 @@ from proxpgd.operators.variation.grid_sweeps import GridSweeps
 from proxpgd.problem.problem import UNRESOLVED_MOVE, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step, search
-from proxpgd.solvers.variation import Variation, is_reconstruction
+from proxpgd.solvers.methods.variation import Variation, is_reconstruction
 
 # Momentum adds up the errors of the sweeps, so their number grows: a little with every step, and
 # by a factor whenever the objective rises.

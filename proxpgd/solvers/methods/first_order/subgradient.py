@@ -10,9 +10,10 @@ import numpy as np
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, norm
+from proxpgd.certificate.minorants import Tangent
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers import outputs
-from proxpgd.solvers.iterate import Iterate, Minorant
+from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates, Method, Seed
 from proxpgd.solvers.methods.steps import STEP_TOO_LONG, Given, Steps, forward_backward
 from proxpgd.solvers.methods.warm_prox import WarmProx
@@ -50,10 +51,10 @@ class Subgradient(Method):
             if self.step is None
             else Given(problem, prox, self.step)
         )
-        yield Iterate(point, steps.step, minorants=tuple, residual=0.0)
+        yield Iterate(point, steps.step, tangents=tuple, residual=0.0)
         modulus, target = problem.f.strong_convexity, -inf if self.target is None else self.target
-        finished: list[Minorant] = []
-        mean: list[Minorant] = []
+        finished: list[Tangent] = []
+        mean: list[Tangent] = []
         weight, next_test = 0.0, 1.0
         for k in count(1):
             slope = direction(point)
@@ -65,13 +66,13 @@ class Subgradient(Method):
             if due := k >= next_test:
                 next_test = max(k * _TEST_SPACING, k + (epoch or 1))
             if problem.convex and (epoch is None or due) and point.finite:
-                new, weight = Minorant.tangent(problem, point), weight + step
+                new, weight = Tangent.at(point), weight + step
                 mean = [mean[0].blend(new, step / weight, modulus) if mean else new]
             point = moved
             # An iterate's value comes with its subgradient, so the target is tested at once.
             due = due or (epoch is None and target > -inf and point.objective <= target)
-            minorants = (finished + mean).copy
-            yield Iterate(point, step, (), minorants, (prox.warm,), 0.0 if due else inf)
+            tangents = (finished + mean).copy
+            yield Iterate(point, step, (), tangents, (prox.warm,), 0.0 if due else inf)
 
     def output(self, problem: Problem, first: Iterate, horizon: int) -> outputs.Output:
         return outputs.output(self.returns, problem, first, horizon)

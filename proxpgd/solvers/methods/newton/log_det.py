@@ -57,7 +57,7 @@ class LogDetNewton:
         self._factorising = False
 
     @classmethod
-    def prepare(cls, problem: Problem) -> "LogDetNewton | None":
+    def prepare(cls, problem: Problem, point: Evaluation) -> "LogDetNewton | None":
         """Return the method, if the loss is linear and the other term is real and symmetric."""
         terms, shape = problem.terms, problem.x0.shape
         if len(terms) != 2 or len(shape) != 2 or problem.x0.dtype.kind == "c":
@@ -73,9 +73,9 @@ class LogDetNewton:
                     return cls(problem, j, weight, p)
         return None
 
-    def iterates(self, start: Evaluation) -> Iterates:
+    def iterates(self, start: Iterate) -> Iterates:
         """Yield iterates until they no longer improve, or none if there is no point to begin at."""
-        u, before = min(self._starts(start.x), key=self._objective), inf
+        u, before = min(self._starts(start.point.x), key=self._objective), inf
         if not (objective := self._objective(u)) < inf:
             return
         settled = False

@@ -12,12 +12,13 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
 from proxpgd._formula import clip
+from proxpgd.certificate.minorants import Tangent
 from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Explicit, Hessian
 from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
-from proxpgd.solvers.iterate import Iterate, Minorant
-from proxpgd.solvers.methods.base import Iterates, Method
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.newton import faces
 from proxpgd.solvers.methods.newton.independent import IndependentColumns
 from proxpgd.solvers.methods.newton.subproblems import FIRST_WORKING_SET, Proposal, Subproblems
@@ -58,21 +59,26 @@ def applies(problem: Problem, start: Evaluation) -> bool:
 def restart(problem: Problem) -> Evaluation | None:
     """Return a rough minimiser from 0. It is often lower than a nonconvex path's local minimum."""
     if (point := problem.origin) is not None:
-        steps = Newton().iterates(problem, Iterate(point, 1.0))
-        for iterate in islice((one for one in steps if isinstance(one, Iterate)), 1, _ROUGH_STEPS):
+        steps = Newton(problem).iterates(Iterate(point, 1.0))
+        for iterate in islice((one for one in steps if isinstance(one, Iterate)), _ROUGH_STEPS - 1):
             before, point = point, iterate.point
             if point.objective > before.objective - _ROUGH_GAIN * abs(before.objective):
                 break
     return point
 
 
-@dataclass(frozen=True, kw_only=True)
-class Newton(Method):
-    """Its iterates end once they no longer lead down."""
+@dataclass(frozen=True)
+class Newton:
+    """The method for one problem. Its iterates end once they no longer lead down."""
 
-    def iterates(self, problem: Problem, start: Iterate) -> Iterates:
-        yield start
-        yield from _Run(problem, start.step).iterates(start.point)
+    problem: Problem
+
+    @classmethod
+    def prepare(cls, problem: Problem, point: Evaluation) -> "Newton | None":
+        return cls(problem) if applies(problem, point) else None
+
+    def iterates(self, start: Iterate) -> Iterates:
+        return _Run(self.problem, start.step).iterates(start.point)
 
 
 class _Run:
@@ -139,9 +145,9 @@ class _Run:
         problem, pieces, rows = self._problem, self._pieces, self._models.multipliers
         step = self._models.step
         x, gradient = point.x.ravel(), point.gradient.ravel()
-        multiplier, minorants = None, None
+        multiplier, tangents = None, None
         if proposal.dual_steps:
-            minorants = partial(_tangents, problem, old, proposal.dual_steps)
+            tangents = partial(_tangents, problem, old, proposal.dual_steps)
         if pieces is None:
             residual = problem.mapping_norm(point, step) if problem.exact else 0.0
         else:
@@ -151,7 +157,7 @@ class _Run:
                 y.reshape(point.x.shape) if rows.size else None,
             )
         warm = (self._prox.warm,)
-        return Iterate(point, step, (multiplier,), minorants, warm, residual, norm(gradient))
+        return Iterate(point, step, (multiplier,), tangents, warm, residual, norm(gradient))
 
     def _meets_conditions(self, point: Evaluation) -> bool:
         """Return whether the optimality conditions hold to rounding, as they should by now."""
@@ -207,6 +213,6 @@ class _Run:
         self._damping = min(max(100 * self._damping, 1e-6), 1.0)
 
 
-def _tangents(problem: Problem, point: Evaluation, steps: list[Array]) -> list[Minorant]:
+def _tangents(problem: Problem, point: Evaluation, steps: list[Array]) -> list[Tangent]:
     displaced = map(point.rebased().displaced, steps)
-    return [Minorant.tangent(problem, one) for one in displaced if one.finite]
+    return [Tangent.at(one) for one in displaced if one.finite]

@@ -1,4 +1,4 @@
-"""The compiled certificate of a path's points, against the general one and the true minimum."""
+"""The points of a path, and others near them, against the true minimum."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,7 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd.losses import elementary, oracles
-from proxpgd.problem.problem import Evaluation
-from proxpgd.solvers import continuation, elastic_net
-from proxpgd.solvers.statement import state
+from proxpgd.solvers import continuation
 
 N = 21
 EACH = np.linspace(0.5, 3.0, N)
@@ -29,39 +27,27 @@ def loss(kind, seed=0, rows=40):
     return kind(A, b > 0 if kind is pp.Logistic else b, intercept=bool(seed % 2))
 
 
-def compiled(f, g, x):
-    alone = state(f, None, x, "x", split_kinks=False).problem
-    with np.errstate(all="ignore"):
-        return elastic_net.certify(elastic_net.table_of(g, x), Evaluation(alone, x))
-
-
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", [pp.LeastSquares, pp.Logistic])
 @pytest.mark.parametrize("name", PENALTIES)
-def test_it_is_true_near_and_far(name, kind, seed):
+def test_the_gap_is_true_near_and_far(name, kind, seed):
     f, g, rng = loss(kind, seed), PENALTIES[name], np.random.default_rng(seed)
     best = pp.minimize(f, g)
     for size in 0.0, 1e-6, 1e-2, 1.0:
         x = best.x + size * rng.standard_normal(N) * (rng.random(N) < 0.5)
         x = g.prox(x * (rng.random(N) > size / 2), 1e-200)
-        found = compiled(f, g, x)
-        assert found.objective == pytest.approx(f(x) + g(x), rel=1e-13)
-        assert found.objective - best.fun <= found.certificate.gap
-        assert (found.certificate.gap < 1e-7 * best.fun) == (size == 0) or size == 1e-6
-        assert (found.certificate.dual_residual < 1e-8) == (size == 0)
-        y = found.subgradients[0].y
-        step = np.linalg.norm(x) / np.linalg.norm(f.grad(x))
-        z = g.prox(x - step * f.grad(x), step)
-        np.testing.assert_allclose(y + f.grad(x), (x - z) / step, atol=1e-11 * np.abs(y).max())
+        found = pp.certify(f, g, x)
+        assert f(x) + g(x) - best.fun <= found.gap
+        assert (found.gap < 1e-7 * best.fun) == (size == 0) or size == 1e-6
+        assert (found.dual_residual < 1e-8) == (size == 0)
         share, conjugate = g._dual_point(-f.grad(x)[None])
         bound = share * (f(x) - f.grad(x) @ x) - conjugate
-        assert found.objective - found.certificate.gap == pytest.approx(bound, abs=1e-9 * f(x))
+        assert f(x) + g(x) - found.gap >= bound - 1e-9 * f(x)
 
 
-def test_it_proves_nothing_outside_the_box_or_the_range_of_its_sums():
+def test_nothing_is_proved_outside_the_box():
     f, x = loss(pp.LeastSquares), np.where(EACH > 2, 0.0, 0.1)
-    assert compiled(f, PENALTIES["a box that excludes 0"], x) is None
-    assert compiled(f, pp.L1Norm(), 1e-170 * x) is None
+    assert pp.certify(f, PENALTIES["a box that excludes 0"], x).gap is None
 
 
 def test_a_path_does_not_rest_on_the_pieces_of_a_subclass():

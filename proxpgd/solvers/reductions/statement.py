@@ -16,11 +16,17 @@ from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Scaled
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.pieces import MOST_ROWS
+from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.problem.terms import Subgradient, Term
-from proxpgd.solvers.duals import fit_multipliers
+from proxpgd.problem.terms import Term
+from proxpgd.solvers.reductions.idle import is_void
+from proxpgd.solvers.reductions.rows import PLANES, holds
+from proxpgd.solvers.witnesses.multipliers import fit_multipliers
 
 Stated: TypeAlias = Operator | Composed
 Terms: TypeAlias = Stated | Sequence[Stated] | None
@@ -34,7 +40,7 @@ class Statement:
     """``stated`` holds the ``count`` terms of g, and then those that came out of f or of them.
 
     Term j of the problem is the sum of the stated terms at the positions ``groups[j]``. Those in no
-    group have gone into the loss, or have been replaced by their split forms.
+    group have gone into the loss, have been replaced by their split forms, or are 0 everywhere.
     """
 
     problem: Problem
@@ -60,21 +66,23 @@ class Statement:
         whole: list[Any] = [ys if all(y is not None for y in ys) else [] for ys in known]
         return tuple(np.asarray(sum(ys)) if ys else None for ys in whole)
 
-    def scatter(self, x: Array, found: Sequence[Subgradient]) -> list[Array]:
-        """Return the multipliers of the stated terms, given subgradients of the problem's."""
+    def scatter(self, x: Array, found: Sequence[Array]) -> list[Array]:
+        """Return the multipliers of the stated terms, given those of the problem's."""
         added = {i: _factored(g) for i, g in enumerate(self.stated) if self._is_added(i)}
         ys = {i: c * g.grad(x) for i, (c, g) in added.items()}
-        return self._shared_out(found, ys)
+        return self._shared_out([(x, y) for y in found], ys)
 
-    def scatter_normals(self, found: Sequence[Subgradient]) -> list[Array]:
-        """Return normals of the domains of the terms of g, given those of the problem's terms."""
+    def scatter_normals(self, found: Sequence[tuple[Array, Array]]) -> list[Array]:
+        """Return normals for the terms of g, given points and normals for the problem's terms."""
         zeros = {i: self.term(i).zero for i in range(len(self.stated)) if self._is_added(i)}
         # Penalties have no part in a normal, and lose it as the normal grows.
-        grown = [one._replace(y=one.y * _DOMINANT) for one in found]
+        grown = [(z, y * _DOMINANT) for z, y in found]
         return [y / _DOMINANT for y in self._shared_out(grown, zeros)[: self.count]]
 
-    def _shared_out(self, found: Sequence[Subgradient], ys: dict[int, Array]) -> list[Array]:
-        for group, (z, y, *_) in zip(self.groups, found, strict=True):
+    def _shared_out(
+        self, found: Sequence[tuple[Array, Array]], ys: dict[int, Array]
+    ) -> list[Array]:
+        for group, (z, y) in zip(self.groups, found, strict=True):
             rest = [i for i in group if i not in ys]
             if len(rest) < len(group):
                 y = np.asarray(y - sum(ys[i] for i in group if i in ys))
@@ -84,7 +92,7 @@ class Statement:
             ys.update(zip(rest, shares, strict=False))
         for i, parts in self.forms.items():
             ys[i] = np.asarray(sum(self.term(j).adjoint(ys[j]) for j in parts))
-        return [np.array(ys[i]) for i in range(len(self.stated))]
+        return [np.array(ys[i] if i in ys else self.term(i).zero) for i in range(len(self.stated))]
 
     def _is_added(self, position: int) -> bool:
         """Return whether a term is smooth and has been added to another, or to the loss."""
@@ -137,8 +145,10 @@ def state(
             if form := _split_form(term, x):
                 forms[i], stated = range(len(stated), len(stated) + len(form)), stated + form
 
-    kept = [(term, (i,)) for i, term in enumerate(stated) if i not in (*absorbed, *forms)]
-    plain = _in_order(_join(_in_order([one for one in kept if isinstance(one[0], Operator)]), x))
+    gone = {*absorbed, *forms, *(i for i, term in enumerate(stated) if is_void(term))}
+    kept = [(term, (i,)) for i, term in enumerate(stated) if i not in gone]
+    plain = _in_order([one for one in kept if isinstance(one[0], Operator)])
+    plain = _in_order(_join(plain, x, keep_rows=split_proxes and convex))
     if len(plain) > 1 and (smooth := [_factored(g) for g, _ in plain if _is_smooth(g)]):
         # A smooth term that has no prox in common with the others needs no splitting.
         f, plain = weighted_sum([(1.0, f), *smooth]), [g for g in plain if not _is_smooth(g[0])]
@@ -178,6 +188,8 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
     answer, and under a nonconvex loss, where only they are sure to descend.
     """
     rough = [term for term in stated if not _is_smooth(term)]
+    if any(map(_has_many_rows, rough)):
+        return not f.convex
     if all(isinstance(g, Composed) or g.exact for g in rough):
         return True
     if len(rough) > 1 or isinstance(g := rough[0], Composed):
@@ -187,6 +199,8 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
 
 
 def _split_form(term: Stated, x: Array) -> list[Stated] | None:
+    if type(term) is Polyhedron and _has_many_rows(term):
+        return [Composed(Box(upper=term.b), term.A)]
     return None if isinstance(term, Composed) or term.exact else term._split_form(x.shape)
 
 
@@ -213,12 +227,26 @@ def _in_order(operators: list[_Joined]) -> list[_Joined]:
     return sorted(operators, key=lambda g: (not isinstance(g[0], Indicator), type(g[0]).__name__))
 
 
-def _join(operators: list[_Joined], x: Array) -> list[_Joined]:
+def _join(operators: list[_Joined], x: Array, *, keep_rows: bool) -> list[_Joined]:
+    """Join what has an exact prox together.
+
+    With ``keep_rows``, linear rows stay a set of their own, which the checker can hold row by row,
+    and none become a polyhedron whose projection is slow.
+    """
     for i, j in permutations(range(len(operators)), 2):
-        if (both := add(operators[i][0], operators[j][0], x)) is not None:
+        first, second = operators[i][0], operators[j][0]
+        if keep_rows and holds(first, PLANES) and _is_smooth(second):
+            continue
+        if (both := add(first, second, x)) is not None and not (keep_rows and _has_many_rows(both)):
             rest = [g for k, g in enumerate(operators) if k not in (i, j)]
-            return _join([(both, operators[i][1] + operators[j][1]), *rest], x)
+            return _join([(both, operators[i][1] + operators[j][1]), *rest], x, keep_rows=keep_rows)
     return operators
+
+
+def _has_many_rows(g: Any) -> bool:
+    """Return whether an operator is a polyhedron with more rows than active sets can take."""
+    own = g._members[0] if type(g) is Intersection and len(g._members) == 1 else g
+    return type(own) is Polyhedron and int(np.sum(own.b < np.inf)) > MOST_ROWS
 
 
 def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Array:

@@ -1,25 +1,22 @@
-"""Total variation on a grid among the terms: how to find it, and the bounds that it allows.
+"""Dual points for a problem with total variation on a grid among its terms.
 
 The multiplier of its differences is a flow. A small change of the flow cancels any slope that sums
 to 0, which gives a gap even if x is not bounded.
 """
 
-from collections.abc import Iterator
-from functools import cached_property, reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from math import inf, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
 from proxpgd._arrays import Array, inner, norm
-from proxpgd.linalg.differences import Differences
+from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
+from proxpgd.linalg import routines
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.variation.grid_sweeps import GridSweeps
-from proxpgd.operators.variation.lengths import Lengths
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.solvers.bounds import by_conjugate, by_rounding, minorant_of, minorant_of_multiplier
-from proxpgd.solvers.iterate import Iterate, Minorant
-from proxpgd.solvers.subgradients import Subgradients
+from proxpgd.solvers.methods.variation import Variation
 
 # Rerouting the flow narrows a gap by up to about this factor. It is not tried on a wider one.
 _GAIN = 30
@@ -31,94 +28,56 @@ _SPACING = 1e-6
 _TIGHT = 4
 
 
-class Variation(NamedTuple):
-    """Term ``position`` is ``h(Kx)``. ``pieces`` are those of the first, if it is a plain box.
-
-    That may have a slope and a ridge too, but no kink and no row.
-    """
-
-    position: int
-    h: Lengths
-    K: Differences
-    weight: float
-    pieces: Pieces | None
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Variation | None":
-        for j, term in enumerate(problem.terms):
-            h, K = term.g, term.K
-            if isinstance(h, Lengths) and isinstance(K, Differences) and 0 < h.weight < inf:
-                return cls(j, h, K, float(h.weight), _box(problem))
-        return None
-
-
-def _box(problem: Problem) -> Pieces | None:
-    g, x = problem.g.g, problem.x0
-    if g is None:
-        return Pieces()
-    pieces = None if x.dtype.kind == "c" or g._ndim == 2 else g._pieces(x.shape)
-    if pieces is None or pieces.rows or np.any(pieces.l1):
-        return None
-    return pieces.map(lambda v: np.reshape(v, x.shape) if np.size(v) == x.size else v)
-
-
-def is_reconstruction(problem: Problem) -> bool:
-    """Return whether the terms are total variation and at most a box, under a convex loss."""
-    variation = Variation.of(problem) if len(problem.terms) == 2 and problem.convex else None
-    return variation is not None and variation.pieces is not None
-
-
-def flow_bounds(
-    problem: Problem, iterate: Iterate, found: Subgradients, enough: float
-) -> Iterator[float]:
-    """Yield lower bounds, the cheapest first. A gap of ``enough`` is all that is wanted."""
-    if (variation := Variation.of(problem)) is None or not problem.g.exact:
+def dual_points(
+    problem: Problem,
+    point: Evaluation,
+    given: Sequence[Minorant],
+    enough: float,
+    gap: Callable[[], float],
+) -> Iterator[tuple[Tangent, list[Minorant]]]:
+    """Yield dual points, the cheapest first. ``gap`` gives the best so far; ``enough`` will do."""
+    if (variation := Variation.of(problem)) is None or not problem.g.exact or problem.g.K:
         return
-    j, objective, best = variation.position, iterate.point.objective, -inf
-    y = iterate.multipliers[j] if j < len(iterate.multipliers) else None
-    dual = _Dual(problem, variation, iterate.point, found)
-    for bound in dual.bounds(y := found.split(j).subgradient.y if y is None else y):
-        best = max(best, bound)
-        yield bound
-    if variation.pieces is not None and objective - best <= (_GAIN * enough or inf):
+    dual, y = _Dual(problem, variation, point, given), given[variation.position].y
+    yield from dual.cancelled(y)
+    if variation.pieces is not None and gap() <= (_GAIN * enough or inf):
         # Room for the flow costs its share of the objective's height above the floor.
-        room = min(enough / 2 or inf, (objective - best) / 4) / (objective - dual.floor or inf)
-        yield from dual.bounds(dual.rerouted(y, variation.pieces, min(max(room, 0.0), 0.5)))
+        room = min(enough / 2 or inf, gap() / 4) / (point.objective - problem.floor or inf)
+        y = dual.rerouted(y, variation.pieces, min(max(room, 0.0), 0.5))
+        if problem.g.g is not None:
+            yield from dual.with_flow(Tangent.at(point), given[0], y)
+        yield from dual.cancelled(y)
 
 
 class _Dual:
-    """Bounds from flows, for the tangents at and near one point."""
+    """Dual points from flows, for the tangents at and near one point."""
 
     def __init__(
-        self, problem: Problem, variation: Variation, point: Evaluation, found: Subgradients
+        self, problem: Problem, variation: Variation, point: Evaluation, given: Sequence[Minorant]
     ) -> None:
-        self._problem, self._variation, self._point = problem, variation, point
+        self._problem, self._variation, self._point, self._given = problem, variation, point, given
         self._term = problem.terms[variation.position]
-        others = [j for j in range(1, len(problem.terms)) if j != variation.position]
-        self._others = [found.split(j).minorant for j in others]
-        self._floor = problem.oracle.floor + sum(problem.terms[j].floor for j in others)
-        self.floor = self._floor + problem.g.floor
+        self._others = [one for j, one in enumerate(given) if j not in (0, variation.position)]
         # Where the tangent is taken.
         self._near = point
 
-    def bounds(self, y: Array) -> Iterator[float]:
-        point, term, g, pieces = self._point, self._term, self._problem.g, self._variation.pieces
-        if g.g is not None:
-            flow = minorant_of_multiplier(term, point.x, y)
-            width = inf if pieces is None else np.max(np.subtract(pieces.upper, pieces.lower))
-            if is_tight := pieces is not None and width <= _TIGHT * np.ptp(point.x):
-                del y
-            total = _with_flow(self._rest(), *flow, self._floor)
-            del flow
-            yield by_conjugate(g, total, self._floor)
-            if is_tight:
-                return
-            del total
-        if (rest := self._cancellable(y)) is not None:
-            y = y - self._variation.K.preimage(rest.slope + term.adjoint(y))
-            flow = minorant_of_multiplier(term, rest.center, y)
-            del y
-            yield by_rounding(_with_flow(rest, *flow, self.floor), point.objective)
+    def with_flow(
+        self, tangent: Tangent, first: Minorant, y: Array
+    ) -> Iterator[tuple[Tangent, list[Minorant]]]:
+        if (flow := Minorant.by_conjugate(self._term, self._point.x, y)) is not None:
+            minorants = [first, *self._given[1:]]
+            minorants[self._variation.position] = flow
+            yield tangent, minorants
+
+    def cancelled(self, y: Array) -> Iterator[tuple[Tangent, list[Minorant]]]:
+        """Change the flow so that it leaves no slope, unless tight bounds take that up for less."""
+        pieces, x = self._variation.pieces, self._point.x
+        width = inf if pieces is None else np.max(np.subtract(pieces.upper, pieces.lower))
+        if (width == inf or width > _TIGHT * np.ptp(x)) and (first := self._cancellable(y)):
+            left = self._slope() + first.slope + self._term.adjoint(y)
+            y = y - self._variation.K.preimage(left)
+            del left
+            yield from self.with_flow(Tangent.at(self._near), first, y)
 
     def rerouted(self, y: Array, pieces: Pieces, room: float) -> Array:
         """Return a flow that leaves less of the slope, and may be too long by the share ``room``.
@@ -127,7 +86,7 @@ class _Dual:
         """
         _, h, K, weight, _ = self._variation
         x = self._point.x
-        linear = -(self._rest().slope + pieces.slope + pieces.ridge * x)
+        linear = -(self._slope() + pieces.slope + pieces.ridge * x)
         self._near.compact(keep_gradient=True)
         sweeps = GridSweeps(h * (1 / (1 - room)), K, x.dtype)
         sweeps.set_flow(y)
@@ -139,27 +98,27 @@ class _Dual:
         sweeps.bound(-inf, inf)
         return sweeps.flow()
 
-    def _rest(self) -> Minorant:
-        """Return the sum of the tangent and the other terms that are split off."""
-        return reduce(Minorant.plus, self._others, Minorant.tangent(self._problem, self._near))
+    def _slope(self) -> Array:
+        """Return the slope of the tangent and of the other terms that are split off."""
+        return total_slope(self._near.gradient, self._others)
 
     def _cancellable(self, y: Array) -> Minorant | None:
-        """Return a minorant of all the other terms and the loss, whose slope a flow can cancel."""
+        """Return a minorant of the first term, and move the tangent until a flow can cancel all."""
         x, g, carried = self._point.x, self._problem.g, self._term.adjoint(y)
         step = norm(x) / (norm(carried) or inf) or 1.0
-        own = g.subgradient(x, -self._rest().slope - carried, step, None)
+        own = g.subgradient(x, -self._slope() - carried, step, None)
         del carried
         if (shifted := self._levelled(sum((m.slope for m in self._others), own.y))) is None:
             return None
         self._near = shifted
         if g.is_set and self._variation.pieces is not None:
             own = own._replace(y=self._shortened(own.y))
-        return self._rest().plus(minorant_of(g, x, own))
+        return Minorant.near(g, x, own.y, None, None)
 
     def _shortened(self, normal: Array) -> Array:
         """Shorten entries of a box's normal, to cancel a sum that the loss has no curvature for."""
         axes = self._variation.K.axes
-        excess = (self._rest().slope + normal).sum(axes, keepdims=True)
+        excess = (self._slope() + normal).sum(axes, keepdims=True)
         alike = np.where(np.sign(normal) == np.sign(excess), normal, 0.0)
         shares = np.fmin(np.abs(excess / alike.sum(axes, keepdims=True)), 1.0)
         return np.asarray(normal - shares * alike)
@@ -188,7 +147,7 @@ class _Dual:
         for _ in range(_MOST_NEWTON_STEPS):
             if not np.isfinite([*jacobian.flat, *sums]).all() or np.abs(sums).max() <= rounding:
                 break
-            shifts = shifts - spacing * np.linalg.lstsq(jacobian, sums)[0]
+            shifts = shifts - spacing * routines.lstsq(jacobian, sums)[0]
             del found
             last, (found, sums) = sums, shifted(shifts)
             if not norm(sums) < norm(last) / 2:
@@ -208,14 +167,6 @@ class _Dual:
         ]
         units = [np.array(np.broadcast_to(e, K.shape)).reshape(x.shape) for e in basis]
         return [(unit, self._problem.oracle.predictor(unit)) for unit in units]
-
-
-def _with_flow(rest: Minorant, share: float, flow: Minorant, floor: float) -> Minorant:
-    """Add the minorant of a flow. If only a share of that fits, the rest is blended alike."""
-    if share < 1 and floor > -inf:
-        center, value, slope, error = rest
-        rest = Minorant(center, share * value + (1 - share) * floor, share * slope, error)
-    return rest.plus(flow)
 
 
 def _closed(at_bound: Array, otherwise: float) -> Array | float:

@@ -5,8 +5,8 @@ from itertools import islice
 
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import InnerIterate, Iterate
-from proxpgd.solvers.methods.auto import AutoSplitting
 from proxpgd.solvers.methods.base import Iterates
+from proxpgd.solvers.plan import AutoSplitting
 
 # The steps on the first convex problem. They double after each one that they do not solve.
 _FIRST_BUDGET = 200
@@ -41,6 +41,9 @@ class Reweighting(AutoSplitting):
                     break
             else:
                 budget *= 2
+
+    def names(self, given: str) -> list[str]:
+        return ["reweighting", *self.ran]
 
     def stops_at_a_proof(self, problem: Problem) -> bool:
         return False

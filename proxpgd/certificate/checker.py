@@ -1,0 +1,244 @@
+"""Whether a witness shows that x solves ``f(x) + Σ gⱼ(Kⱼx)``.
+
+Each row is held against its own terms, and so is each entry of ``∇f + Σ Kⱼᵀyⱼ`` (Oettli and Prager,
+1964). Rounding always widens the gap. Where it is forgiven, it is so only at the scale of the data.
+"""
+
+from collections.abc import Iterator, Sequence
+from math import inf, isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak, rough_norm
+from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term, WarmStart
+
+# Entries of x, or multipliers, that are this many times their size in the data forgive no more
+# rounding by growing further. Else a point far along a flat direction would pass for anything.
+FARTHEST = 1e6
+# A fit is exact if its residuals are within this share of the products behind them.
+_EXACT_FIT = 64 * EPS
+
+
+class Tolerances(NamedTuple):
+    """The relative gap that is a proof, and the residuals that suffice where there is no gap."""
+
+    gap: float
+    primal: float
+    dual: float
+    target: float = -inf
+
+
+class Witness(NamedTuple):
+    """A point, and a guess at a multiplier for each term.
+
+    ``step`` is for a first term that is known only by its prox. ``warm`` starts iterative proxes.
+    """
+
+    point: Evaluation
+    multipliers: Sequence[Array]
+    step: float | None = None
+    warm: Sequence[WarmStart | None] = ()
+
+
+class Verdict(NamedTuple):
+    """What a witness shows. ``gap`` bounds the objective less the minimum, and may be infinite.
+
+    ``values`` are those of the terms, and ``too_low`` is what they have gained by violations.
+    ``bounded`` says that a Fenchel sum was finite, and ``rounding`` is the part of its gap that no
+    witness can remove.
+    """
+
+    point: Evaluation
+    objective: float
+    primal_residual: float
+    dual_residual: float = inf
+    stationarity: float = inf
+    minorants: Sequence[Minorant] = ()
+    values: Sequence[float] = ()
+    too_low: float = 0.0
+    gap: float = inf
+    bounded: bool = False
+    rounding: float = 0.0
+    kind: str | None = None
+
+    @property
+    def success(self) -> bool:
+        return self.kind is not None
+
+
+def check(problem: Problem, witness: Witness, tolerances: Tolerances) -> Verdict:
+    """Return the verdict on a witness. Its kind is None unless it is a success."""
+    point, x = witness.point, witness.point.x
+    if not point.finite:
+        return Verdict(point, point.loss, inf)
+    minorants, values, primal, too_low = [], [], primal_residual(problem.side, point), 0.0
+    for j, (term, y) in enumerate(zip(problem.terms, witness.multipliers, strict=True)):
+        warm = witness.warm[j] if j < len(witness.warm) else None
+        minorants.append(one := Minorant.near(term, x, y, None if j else witness.step, warm))
+        value, violation = term.value_and_violation(x)
+        values.append(value)
+        if violation is not None:
+            primal = max(primal, _relative_violation(term, point, violation))
+            too_low += abs(inner(one.y, violation))
+    objective = point.loss + sum(values) if primal <= FEASIBILITY_TOLERANCE else inf
+    residual = total_slope(point.gradient, minorants, scaled=True)
+    residuals = primal, _dual_residual(point, minorants, residual), rough_norm(residual)
+    verdict = Verdict(point, objective, *residuals, minorants, values, too_low)
+    del residual
+    return tighten(problem, verdict, Tangent.at(point), minorants, tolerances)
+
+
+def tighten(
+    problem: Problem,
+    verdict: Verdict,
+    tangent: Tangent,
+    minorants: Sequence[Minorant],
+    tolerances: Tolerances,
+) -> Verdict:
+    """Return the verdict with the gap that these minorants prove, if that is narrower."""
+    point, objective = verdict.point, verdict.objective
+    if problem.convex and isfinite(objective):
+        for bound, rounding in _lower_bounds(problem, point.x, tangent, list(minorants)):
+            # A bound above the objective shows an error of that size, as when a claim is wrong.
+            if (gap := abs(objective - bound) + rounding + verdict.too_low) < verdict.gap:
+                verdict = verdict._replace(gap=gap, rounding=rounding + point.value_error)
+            verdict = verdict._replace(bounded=verdict.bounded or gap < inf)
+            if is_narrow(verdict, tolerances):
+                break
+        else:
+            if (gap := abs(objective - problem.floor) + verdict.too_low) < verdict.gap:
+                verdict = verdict._replace(gap=gap, rounding=0.0)
+    return verdict._replace(kind=_kind(problem, verdict, tolerances))
+
+
+def is_narrow(verdict: Verdict, tolerances: Tolerances) -> bool:
+    """Return whether the gap proves the relative error that is asked for."""
+    return verdict.gap <= tolerances.gap * (abs(verdict.objective) - verdict.gap) < inf
+
+
+def _kind(problem: Problem, v: Verdict, tolerances: Tolerances) -> str | None:
+    if not (v.primal_residual <= tolerances.primal and isfinite(v.objective)):
+        return None
+    if tolerances.gap > 0 and (is_narrow(v, tolerances) or _is_exact_fit(problem, v)):
+        return "gap"
+    unproven = "residuals" if problem.convex else "stationary"
+    if v.objective <= tolerances.target:
+        return unproven
+    allowed = tolerances.gap / (1 + tolerances.gap) * abs(v.objective)
+    slacks = (slack(v.point, *pair) for pair in zip(v.minorants, v.values, strict=True))
+    if v.dual_residual <= tolerances.dual and sum(slacks) <= allowed:
+        if not v.bounded:
+            return unproven
+        # A gap that is still open overrules the residuals, unless it is the rounding of the data.
+        if v.dual_residual == 0 and v.gap <= allowed + 2 * v.rounding * _forgiven(v.point):
+            return "gap"
+    return None
+
+
+def _forgiven(point: Evaluation) -> float:
+    """Return the share of the rounding at a point that the size of the data accounts for."""
+    return 1.0 if point.peak <= (limit := FARTHEST * point.extent) else limit / point.peak
+
+
+def primal_residual(terms: Sequence[Term], point: Evaluation) -> float:
+    """Return the largest violation of a row of some terms, as a share of that row's own terms."""
+    violations = [(term, term.value_and_violation(point.x)[1]) for term in terms]
+    found = (_relative_violation(term, point, v) for term, v in violations if v is not None)
+    return max(found, default=0.0)
+
+
+def _relative_violation(term: Term, point: Evaluation, violation: Array) -> float:
+    return term.share_of_rows(violation, _forgiven(point) * term.sizes(point.x))
+
+
+def _dual_residual(point: Evaluation, minorants: list[Minorant], residual: Array) -> float:
+    """Return the largest entry of the residual beyond rounding, as a share of its own terms."""
+    sizes = _multiplier_sizes(point.gradient_terms, minorants)
+    scale = point.problem.at_least_typical(point.gradient_terms + sizes)
+    noise = point.gradient_error + 4 * EPS * (point.gradient_terms + 4 * sizes)
+    if (anchor := point.problem.anchor) is not None:  # A far x does not excuse itself by its noise.
+        noise = np.minimum(noise, anchor.gradient_error + FARTHEST * PERTURBATION * scale)
+    excess = np.abs(residual) - noise + sum(one.noise for one in minorants)
+    return float(np.max(excess / scale, where=~(excess <= 0), initial=0.0))
+
+
+def _multiplier_sizes(slope: Array, minorants: list[Minorant]) -> Array:
+    """Return ``Σ |Kⱼ|ᵀ|yⱼ|``. Those of sets count only as far as there is a slope to resist."""
+    sizes = np.asarray(sum(one.sizes for one in minorants))
+    if any(one.term.K is not None and one.term.is_set for one in minorants):
+        slopes = [slope, *(one.sizes for one in minorants if not one.term.is_set)]
+        return np.asarray(np.minimum(sizes, FARTHEST * max(map(peak, slopes))))
+    return sizes
+
+
+def slack(point: Evaluation, one: Minorant, value: float) -> float:
+    """Return how far a term may lie above its minorant at x. Without one, its prox has spoken."""
+    if not (one.term.exact and one.conjugate < inf):
+        return 0.0
+    # A penalty must be resolved at its own size, or else the objective would not be.
+    forgiven = one.rounding if one.term.is_set else min(one.rounding, PERTURBATION * abs(value))
+    above = abs(value - one.height) + one.rounding
+    return max(above - 3 * forgiven * _forgiven(point), 0.0)
+
+
+def _is_exact_fit(problem: Problem, verdict: Verdict) -> bool:
+    """Return whether the loss and each term are at their least, each within its own rounding."""
+    point, x = verdict.point, verdict.point.x
+    if not (problem.convex and verdict.gap < inf and problem.floor > -inf):
+        return False
+    if verdict.objective - problem.floor <= problem.resolution:
+        return True
+    above = point.loss - problem.oracle.floor
+    if above > 0 and not above <= point.value_error / 2 * _forgiven(point):
+        return False
+    share = _EXACT_FIT * _forgiven(point)
+    return all(t.is_set or t.distance_from_least(x) <= share for t in problem.terms)
+
+
+def _lower_bounds(
+    problem: Problem, x: Array, tangent: Tangent, minorants: list[Minorant]
+) -> Iterator[tuple[float, float]]:
+    """Yield a bound on the minimum, and its rounding, for each way to pay for the slope left over.
+
+    The minorants add up to one of the objective, which is bounded below only if its slope is 0.
+    """
+    loss = tangent.around(x)
+    residual = total_slope(loss.slope, minorants)
+    # An entry within its own rounding is 0 for nearby data. That change costs the entry times x.
+    sizes = np.abs(loss.slope) + _multiplier_sizes(loss.slope, minorants)
+    left = np.where(np.abs(residual) <= loss.error + PERTURBATION * sizes, 0.0, residual)
+    charge = 2 * absolute_inner(residual - left, x)
+    del residual, sizes
+    if not left.any():
+        yield _fenchel_sum(problem, loss.value, minorants, charge)
+        return
+    for j, one in enumerate(minorants):  # A term takes up the rest, if its conjugate allows.
+        if one.term.K is None and (other := Minorant.by_conjugate(one.term, x, one.y - left)):
+            changed = [*minorants[:j], other, *minorants[j + 1 :]]
+            yield _fenchel_sum(problem, loss.value, changed, charge)
+    if (modulus := problem.f.strong_convexity) > 0:  # Or the curvature of the loss does.
+        loss = tangent.around(x, modulus)
+        length = norm(total_slope(loss.slope, minorants, scaled=True)) + norm(loss.error)
+        height = loss.value + sum(one.height for one in minorants)
+        yield height - length / modulus * length / 2, sum(one.rounding for one in minorants)
+
+
+def _fenchel_sum(
+    problem: Problem, loss: float, minorants: list[Minorant], charge: float
+) -> tuple[float, float]:
+    """Add up minorants whose slopes cancel. If a multiplier had to shrink, all shrink alike.
+
+    Each is then blended with the least value of its function, which is a minorant with no slope.
+    """
+    share, rounding = min(one.share for one in minorants), sum(one.rounding for one in minorants)
+    if share >= 1 - PERTURBATION / 4:
+        rounding *= 1 + (1 - share) / (4 * EPS)  # So small a change of y is charged as rounding.
+        return loss + sum(one.height for one in minorants), rounding + charge
+    bound = share * loss + (1 - share) * problem.oracle.floor
+    for one in minorants:
+        weight = share / one.share
+        bound += weight * one.height + ((1 - weight) * one.term.floor if weight < 1 else 0.0)
+    return bound, rounding + charge

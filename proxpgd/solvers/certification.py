@@ -1,0 +1,166 @@
+"""Make a witness of an iterate, have it checked, and improve it for as long as that may help."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import zip_longest
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from proxpgd._arrays import Array, peak
+from proxpgd.certificate.checker import Tolerances, Verdict, Witness, check, is_narrow, tighten
+from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.variation import is_reconstruction
+from proxpgd.solvers.reductions.rows import Rows
+from proxpgd.solvers.result import Certificate
+from proxpgd.solvers.witnesses import feasibility, flows
+from proxpgd.solvers.witnesses.multipliers import natural_step, nearest_subgradient
+from proxpgd.solvers.witnesses.refinement import refined
+
+# A point is moved onto the constraints if that takes about this share of its size, or less.
+_NEARLY_FEASIBLE = 1e-5
+# Newton steps on the Lagrangian are worth their cost under this residual.
+_NEARLY_STATIONARY = 1e-7
+# Entries under this share of the largest may be the noise of a method.
+_NEGLIGIBLE = 1e-11
+
+
+class Checked(NamedTuple):
+    """An iterate, the verdict on it, and the multiplier of each term that the verdict rests on."""
+
+    iterate: Iterate
+    verdict: Verdict
+    multipliers: list[Array]
+    convex: bool
+
+    @property
+    def certificate(self) -> Certificate:
+        v = self.verdict
+        gap = v.gap if v.gap < inf and self.convex else None
+        kind = v.kind or ("residuals" if gap is None else "gap")
+        return Certificate(
+            kind if self.convex else "stationary", gap, v.primal_residual, v.dual_residual
+        )
+
+
+class Certifier:
+    """Certifies the iterates of one problem. ``refined`` says if the last took Newton steps."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.refined = problem, False
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self._problem)
+
+    def __call__(self, iterate: Iterate, tolerances: Tolerances, patient: bool = True) -> Checked:
+        """Check an iterate, or one near it. Only if ``patient`` are costly ways tried."""
+        problem, self.refined = self._problem, False
+        if problem.is_reweighted:
+            # x is stationary if it solves the convex problem that touches the stated one there.
+            inner = Certifier(convex := problem.majorised(iterate.point.x))
+            found = inner(iterate._replace(point=convex.start), tolerances, patient)
+            point, self.refined = Evaluation(problem, found.iterate.point.x), inner.refined
+            objective = point.objective if found.verdict.objective < inf else inf
+            verdict = found.verdict._replace(objective=objective)
+            return Checked(iterate._replace(point=point), verdict, found.multipliers, False)
+        found = self._check(iterate, tolerances, patient)
+        if found.verdict.success and found.verdict.dual_residual >= 1 and problem.is_split:
+            # At an exact fit, the multipliers are only noise.
+            zeros = tuple(term.zero for term in problem.terms)
+            other = self._check(found.iterate._replace(multipliers=zeros), tolerances, False)
+            return other if other.verdict.success else found
+        if found.verdict.success or not (
+            patient and tolerances.gap > 0 and _has_converged(iterate)
+        ):
+            return found
+        # A sum whose terms should vanish passes only once they do.
+        x = iterate.point.x
+        sizes = np.abs(x) * problem.scales
+        if ((small := sizes <= _NEGLIGIBLE * peak(sizes)) & (x != 0)).any():
+            point = problem.feasible(Evaluation(problem, np.where(small, 0.0, x)), iterate.step)
+            other = self._check(iterate._replace(point=point), tolerances, patient)
+            return other if other.verdict.success else found
+        return found
+
+    def as_it_is(self, iterate: Iterate, tolerances: Tolerances) -> Checked:
+        """Check the point of an iterate itself, with every way to narrow its gap."""
+        return self._tightened(iterate, self._verdict(iterate, tolerances), tolerances, True)
+
+    def restored(self, iterate: Iterate, verdict: Verdict) -> Iterate:
+        """Return the iterate with its point moved onto the constraints, as far as that works."""
+        ys = [one.y for one in verdict.minorants]
+        x = feasibility.restored(self.rows.problem, iterate.point.x, ys)
+        return iterate._replace(point=Evaluation(self._problem, x))
+
+    def _check(self, iterate: Iterate, tolerances: Tolerances, patient: bool) -> Checked:
+        verdict, point = self._verdict(iterate, tolerances), iterate.point
+        broken = verdict.minorants and verdict.primal_residual > tolerances.primal
+        if broken and self._problem.violation(point.x) <= _NEARLY_FEASIBLE * point.size:
+            other = self._verdict(moved := self.restored(iterate, verdict), tolerances)
+            if other.primal_residual < verdict.primal_residual:
+                iterate, verdict = moved, other
+        close = verdict.dual_residual <= _NEARLY_STATIONARY or iterate.final
+        wanted = verdict.kind == "residuals" or (patient and close)
+        return self._tightened(iterate, verdict, tolerances, wanted and tolerances.gap > 0)
+
+    def _verdict(self, iterate: Iterate, tolerances: Tolerances) -> Verdict:
+        problem, point, rows = self._problem, iterate.point, self.rows
+        given = [y for _, y in zip_longest(problem.terms, iterate.multipliers)]
+        ys = [term.zero if y is None else y for term, y in zip(problem.terms, given, strict=True)]
+        first, step = problem.g, iterate.step
+        if point.finite and given[0] is None and first.g is not None:
+            slopes = (term.adjoint(y) for term, y in zip(problem.terms[1:], ys[1:], strict=True))
+            ys[0] = np.asarray(-sum(slopes, point.gradient))
+            if first.exact and first.convex and 0 not in rows:
+                ys[0] = nearest_subgradient(problem, point, ys[0], point.gradient_error, step)
+        if point.finite and first.exact and first.convex:
+            # Only the fixed points of a nonconvex or an iterative prox depend on the method's step.
+            own = not problem.f.convex and not first.has_conjugate
+            step = natural_step(problem, point, ys[0], step) if own else 0.0
+        for j, term in enumerate(problem.terms):
+            ys[j] = rows.forward(j, term.apply(point.x), ys[j]) if j in rows else ys[j]
+        return check(rows.problem, Witness(point, ys, step or None, iterate.warm), tolerances)
+
+    def _tightened(
+        self, iterate: Iterate, verdict: Verdict, tolerances: Tolerances, refine: bool
+    ) -> Checked:
+        problem, self._gap = self.rows.problem, verdict.gap
+        if problem.convex and verdict.objective < inf and verdict.kind != "gap":
+            enough = tolerances.gap * abs(verdict.objective)
+            for tangent, minorants in self._others(iterate, verdict, enough, refine):
+                verdict = tighten(problem, verdict, tangent, minorants, tolerances)
+                self._gap = verdict.gap
+                del tangent, minorants
+                if is_narrow(verdict, tolerances):
+                    break
+        ys = [one.y for one in verdict.minorants] or [term.zero for term in problem.terms]
+        return Checked(iterate, verdict, self.rows.backward(ys), problem.convex)
+
+    def _others(
+        self, iterate: Iterate, verdict: Verdict, enough: float, refine: bool
+    ) -> Iterator[tuple[Tangent, Sequence[Minorant]]]:
+        """Yield other dual points than the iterate's own, from the cheapest on."""
+        problem, point, given = self.rows.problem, verdict.point, verdict.minorants
+        yield from flows.dual_points(problem, point, given, enough, lambda: self._gap)
+        if point.x.size > LARGEST_FACTORISED and is_reconstruction(problem):
+            return
+        offered = list(iterate.tangents()) if iterate.tangents else []
+        yield from ((tangent, given) for tangent in offered)
+        first = problem.g
+        if first.exact and first.K is None and (modulus := problem.f.strong_convexity) > 0:
+            for tangent in Tangent.at(point), *offered:  # This prox minimises the whole minorant.
+                wanted = -total_slope(tangent.around(point.x, modulus).slope, list(given[1:]))
+                y = first.subgradient(point.x, wanted, 1 / modulus, None).y
+                yield tangent, [Minorant.near(first, point.x, y, None, None), *given[1:]]
+        if refine:
+            self.refined = True
+            yield from refined(problem, point, given)
+
+
+def _has_converged(iterate: Iterate) -> bool:
+    """Return whether the method's own measure, which is a norm, sees little left to do."""
+    return iterate.final or 0 < iterate.residual <= _NEARLY_STATIONARY * iterate.gradient_norm

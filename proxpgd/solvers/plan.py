@@ -1,0 +1,214 @@
+"""The default: a table of which methods run, and in which order.
+
+A first-order method applies to every problem. Each row of the table may take over from what runs
+before it. When its method ends, the first-order one goes on from its best point.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+from math import inf
+from typing import Any, ClassVar, NamedTuple
+
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
+from proxpgd.solvers.iterate import InnerIterate, Iterate
+from proxpgd.solvers.methods.base import Iterates
+from proxpgd.solvers.methods.conic.method import InteriorPoint
+from proxpgd.solvers.methods.conic.semismooth import SemismoothNewton
+from proxpgd.solvers.methods.first_order import sliding
+from proxpgd.solvers.methods.first_order.fista import Fista
+from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
+from proxpgd.solvers.methods.first_order.primal_dual import PrimalDual
+from proxpgd.solvers.methods.first_order.spg import Spectral
+from proxpgd.solvers.methods.newton import method as newton
+from proxpgd.solvers.methods.newton.log_det import LogDetNewton
+from proxpgd.solvers.methods.steps import Move, Steps
+from proxpgd.solvers.methods.variation import is_reconstruction
+from proxpgd.solvers.methods.warm_prox import WarmProx
+
+# Splitting rarely ends in fewer steps than the first count, and steps beyond the second are slow.
+_FEWEST_STEPS, _SLOW = 100, 500
+# A method whose steps change nothing so many times in a row hands over at once.
+_MOST_IDLE_STEPS = 50
+
+
+class Route(NamedTuple):
+    """One row of the plan.
+
+    Attributes
+    ----------
+    applies
+        A cheap condition on the problem.
+    prepare
+        Gives the method, or None if the problem lacks something that it needs.
+    delay
+        The steps that the run has taken before the method is even set up.
+    head_start
+        The further steps that the run takes first, given the method's estimate of what one of its
+        own steps costs in them.
+    budget
+        The steps that are its own, before a later row may take over.
+    descends
+        Whether each of its iterates is better than the last, and not only its final ones.
+    """
+
+    name: str
+    applies: Callable[[Problem], bool]
+    prepare: Callable[[Problem, Evaluation], Any]
+    delay: Callable[[Problem], int] = lambda problem: 0
+    head_start: Callable[[Problem, int], int] | None = None
+    budget: float = inf
+    descends: bool = False
+
+
+def _one_factorisation(problem: Problem, cost: int) -> int:
+    """Splitting may end in less time than that takes. Only it descends on a nonconvex loss."""
+    if not problem.f.convex:
+        return max(cost, _FEWEST_STEPS)
+    return cost if cost >= _FEWEST_STEPS and not sliding.head_start(problem) else 0
+
+
+def _one_term(problem: Problem) -> bool:
+    return not problem.is_split
+
+
+def _several(problem: Problem) -> bool:
+    return problem.is_split
+
+
+PLAN = (
+    Route("newton", _one_term, newton.Newton.prepare, budget=_SLOW, descends=True),
+    Route("log-det newton", _several, LogDetNewton.prepare, descends=True),
+    # An interior-point run takes about twenty factorisations.
+    Route("interior point", _one_term, InteriorPoint.prepare, lambda _: _SLOW, lambda _, c: 20 * c),
+    Route(
+        "interior point", _several, InteriorPoint.prepare, sliding.head_start, _one_factorisation
+    ),
+    # The head start also finds the scales of x and the multipliers.
+    Route("semismooth newton", _several, SemismoothNewton.prepare, head_start=lambda _, c: 8 * c),
+    Route(
+        "semismooth newton",
+        _one_term,
+        SemismoothNewton.prepare,
+        lambda _: _SLOW,
+        lambda _, c: 8 * c,
+    ),
+)
+
+
+class _Progress:
+    """Follows the plan from one start, and appends the name of each method that runs to ``ran``."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        start: Iterate,
+        name: str,
+        first_order: Callable[[Iterate], Iterates],
+        ran: list[str],
+    ) -> None:
+        self._problem, self._start, self._latest, self._ran = problem, start, start, ran
+        self._name, self._first_order, self._count = name, first_order, 0
+        self._ongoing = self._named(name, first_order(start))
+        # The count up to which the steps belong to the row that took over last.
+        self._reserved = 0.0
+
+    def iterates(self, routes: tuple[Route, ...]) -> Iterates:
+        problem = self._problem
+        for route in (route for route in routes if route.applies(problem)):
+            yield from self._until(route.delay(problem))
+            if (method := route.prepare(problem, self._latest.point)) is None:
+                continue
+            if route.head_start is not None:
+                steps = route.head_start(problem, method.cost_in_gradient_steps())
+                yield from self._until(self._count + steps)
+            self._ongoing = self._take_over(route, method, self._ongoing)
+            self._reserved = self._count + route.budget
+        yield from self._ongoing
+
+    def _until(self, count: int) -> Iterates:
+        # The inner steps of a large problem are on a working set, and so cheap.
+        small = self._problem.x0.size <= LARGEST_FACTORISED
+        idle = 0
+        while self._count < max(count, self._reserved) and idle < _MOST_IDLE_STEPS:
+            yield (iterate := next(self._ongoing))
+            idle = idle + 1 if isinstance(iterate, Iterate) and iterate.idle else 0
+            self._count += small or isinstance(iterate, Iterate)
+            self._latest = iterate if isinstance(iterate, Iterate) else self._latest
+
+    def _take_over(self, route: Route, method: Any, before: Iterates) -> Iterates:
+        """Yield the steps of a method, and then first-order ones from its best point, if any."""
+        best, start = None, self._latest._replace(resume=self._start.resume)
+        for iterate in self._named(route.name, method.iterates(start)):
+            yield iterate
+            if isinstance(iterate, Iterate) and (iterate.final or route.descends):
+                best = iterate
+        self._reserved = 0
+        yield from before if best is None else self._named(self._name, self._first_order(best))
+
+    def _named(self, name: str, iterates: Iterates) -> Iterates:
+        for iterate in iterates:
+            if self._ran[-1:] != [name]:
+                self._ran.append(name)
+            yield iterate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Fista):
+    """The plan for one term, on FISTA with steps that adapt. A given ``step`` asks for that alone.
+
+    Momentum has no proof under a nonconvex g, so that gets spectral steps, or plain ones if it has
+    no value to search on.
+    """
+
+    ran: list[str] = field(default_factory=list, init=False)
+
+    _adaptive: ClassVar[bool] = True
+
+    def steps(self, problem: Problem, start: Evaluation, prox: WarmProx) -> Steps:
+        if problem.g.convex or self.step is not None:
+            return super().steps(problem, start, prox)
+        method = Spectral() if problem.g.has_value else ProximalGradient()
+        return method.steps(problem, start, prox)
+
+    def moves(self, problem: Problem, start: Evaluation, steps: Steps) -> Iterator[Move]:
+        moves = super().moves if problem.g.convex else ProximalGradient().moves
+        return moves(problem, start, steps)
+
+    def descend(
+        self, problem: Problem, start: Evaluation, steps: Steps, prox: WarmProx
+    ) -> Iterates:
+        def first_order(iterate: Iterate) -> Iterates:
+            return Fista.descend(self, problem, iterate.point, steps, prox)
+
+        spectral = problem.g.has_value and self.step is None
+        name = "fista" if problem.g.convex else "spg" if spectral else "pgd"
+        progress = _Progress(problem, Iterate(start, steps.step), name, first_order, self.ran)
+        return progress.iterates(() if self.step else PLAN)
+
+    def names(self, given: str) -> list[str]:
+        return self.ran
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutoSplitting(PrimalDual):
+    """The plan for several terms, on splitting. A given ``step`` asks for that alone."""
+
+    ran: list[str] = field(default_factory=list, init=False)
+
+    def iterates(self, problem: Problem, start: Iterate) -> Iterator[Iterate | InnerIterate]:
+        def first_order(iterate: Iterate) -> Iterates:
+            return islice(self.splitting(problem, iterate), 1, None)
+
+        warm = any(y is not None for y in start.multipliers) and start.point.objective < inf
+        yield start._replace(residual=0.0 if warm and problem.g.value(start.point.x) < inf else inf)
+        name = "gradient sliding" if is_reconstruction(problem) and not self.step else "splitting"
+        progress = _Progress(problem, start, name, first_order, self.ran)
+        yield from progress.iterates(() if self.step else PLAN)
+
+    def stops_at_a_proof(self, problem: Problem) -> bool:
+        """On a large image, the residuals would take several times as long as the gap."""
+        return sliding.head_start(problem) > 0
+
+    def names(self, given: str) -> list[str]:
+        return self.ran

@@ -1,0 +1,83 @@
+"""Bounds so far out that they are likely to be idle, and to stand for no bound at all.
+
+The problem is solved without them. That only enlarges the feasible set, so a solution that keeps
+within them solves the stated problem too, with the same multipliers and the same gap.
+"""
+
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from proxpgd._stored import is_exported
+from proxpgd.operators.calculus.along import Along
+from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
+from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.intersection import Intersection
+from proxpgd.operators.calculus.precomposed import Precomposed
+from proxpgd.operators.calculus.separable_sum import SeparableSum
+from proxpgd.operators.penalties.l1_box import L1Box
+from proxpgd.operators.sets.ball import Ball
+from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
+from proxpgd.operators.sets.half_space import HalfSpace, Slab
+from proxpgd.operators.sets.polyhedron import Polyhedron
+
+# Bounds from the first size on are set aside at first. From the second on they mean "no bound", as
+# in OSQP and HiGHS, so an objective that only they would stop is unbounded.
+IDLE, INFINITE = 1e9, 1e20
+# The parameters that bound each kind of operator. All but ``lower`` bound it from above.
+_BOUNDS: dict[Any, tuple[str, ...]] = {
+    (Box, L1Box, Slab, BoxHyperplane): ("lower", "upper"),
+    BoxHalfSpace: ("lower", "upper", "b"),
+    (HalfSpace, Polyhedron): ("b",),
+    Ball: ("radius",),
+}
+# The rules under which a larger domain of the parts is a larger domain of the whole.
+_PARTS: dict[Any, tuple[str, ...]] = {
+    (Scaled, Translated, Tilted, Regularized, Along, Precomposed): ("g",),
+    Intersection: ("sets",),
+    SeparableSum: ("operators",),
+}
+
+
+def relaxed(g: Any, size: float) -> Any:
+    """Return some terms without their bounds of this size or more: g itself, if it has none."""
+    if isinstance(g, list | tuple):
+        parts = [relaxed(part, size) for part in g]
+        return g if all(a is b for a, b in zip(parts, g, strict=True)) else type(g)(parts)
+    if type(g) is Composed:
+        return g if (inner := relaxed(g.g, size)) is g.g else Composed(inner, g._map)
+    if not is_exported(type(g)):
+        return g
+    changes = {name: relaxed(getattr(g, name), size) for name in _names(g, _PARTS)}
+    for name in _names(g, _BOUNDS):
+        sign, bound = -1.0 if name == "lower" else 1.0, getattr(g, name)
+        if np.any(far := (sign * bound >= size) & (sign * bound < inf)):
+            changes[name] = np.where(far, sign * inf, bound)[()]
+    if all(new is getattr(g, name) for name, new in changes.items()):
+        return g
+    call = g._call()
+    call.arguments.update(changes)
+    return type(g)(*call.args, **call.kwargs)
+
+
+def changed(stated: Any, new: Any) -> list[Any]:
+    """Return the stated terms that `relaxed` has changed."""
+    if isinstance(stated, list | tuple):
+        return [term for pair in zip(stated, new, strict=True) for term in changed(*pair)]
+    return [] if stated is new else [stated]
+
+
+def is_void(term: Any) -> bool:
+    """Return whether a term is 0 everywhere, as it has no rows or no finite bounds."""
+    if isinstance(term, Composed):
+        return term._map.rows == 0 or is_void(term.g)
+    names = _names(term, _BOUNDS) if is_exported(type(term)) else ()
+    if not names or isinstance(term, L1Box | BoxHyperplane):
+        return False
+    return all(np.isinf(getattr(term, name)).all() for name in names)
+
+
+def _names(g: Any, table: dict[Any, tuple[str, ...]]) -> tuple[str, ...]:
+    return next((names for kinds, names in table.items() if isinstance(g, kinds)), ())

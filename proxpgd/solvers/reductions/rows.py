@@ -1,0 +1,150 @@
+"""Sets of linear equations and inequalities, restated for the checker as their rows.
+
+The projection onto such a set mixes its rows and its entries, and so do its tests of a point and
+of a normal. As bounds behind a matrix, each row and each entry is held against its own terms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.linalg.maps import LinearMap, column_squares
+from proxpgd.linalg.row_space import RowSpace, scaled, stacked
+from proxpgd.linalg.stacked import dense
+from proxpgd.operators import conic
+from proxpgd.operators.sets.affine import Affine
+from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
+from proxpgd.operators.sets.planes import BetweenPlanes
+from proxpgd.operators.sets.polyhedron import Polyhedron
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import Term, typical
+
+PLANES = BetweenPlanes, Affine, Polyhedron
+# A cut box has a support function that is right entry by entry, so only its row is checked.
+_CUT_BOXES = BoxHyperplane, BoxHalfSpace
+# A row may have a multiplier if it is within this share of its terms from its bound.
+_TIGHT = 1e-6
+
+
+def holds(g: Any, kinds: tuple[type, ...]) -> bool:
+    """Return whether an operator is of one of these kinds, or is built from one that is."""
+    own = vars(g) if g is not None else {}
+    parts = own.get("_members") or own.get("operators") or ([own["g"]] if "g" in own else [])
+    return isinstance(g, kinds) or any(holds(part, kinds) for part in parts)
+
+
+class Rows:
+    """``problem`` is the restated one. Its terms are in the order of the given one's."""
+
+    def __init__(self, given: Problem) -> None:
+        self._rows, side = dict[int, _Rows](), list(given.side)
+        for j, term in enumerate(given.terms):
+            if not (holds(term.g, PLANES + _CUT_BOXES) and _is_explicit(term)):
+                continue
+            if holds(term.g, PLANES) and (found := _from_conic_form(term)):
+                self._rows[j] = _Rows(term, given.x0, *found)
+            elif found := _from_pieces(term):
+                side.append(_Rows(term, given.x0, *found).term)
+        terms = (self._rows[j].term if j in self._rows else t for j, t in enumerate(given.terms))
+        changed = self._rows or len(side) > len(given.side)
+        self.problem = replace(given, terms=tuple(terms), side=tuple(side)) if changed else given
+
+    def __contains__(self, position: int) -> bool:
+        return position in self._rows
+
+    def forward(self, position: int, u: Array, y: Array) -> Array:
+        """Return multipliers of the rows that add up to a term's normal y at its argument u."""
+        return self._rows[position].multipliers(u, y) if position in self._rows else y
+
+    def argument(self, position: int, u: Array) -> Array:
+        """Return the argument of the restated term, given that of the term."""
+        return np.asarray(self._rows[position].A @ u.ravel()) if position in self._rows else u
+
+    def backward(self, ys: Sequence[Array]) -> list[Array]:
+        """Return the multipliers of the given terms."""
+        return [self._rows[j].normal(y) if j in self._rows else y for j, y in enumerate(ys)]
+
+
+class _Rows:
+    """``lower <= Au <= upper``, where u is the argument of a term, flattened."""
+
+    def __init__(self, term: Term, x: Array, A: Any, lower: Array, upper: Array) -> None:
+        self.A, self._lower, self._upper, self._shape = A, lower, upper, term.zero.shape
+        K = A if term.K is None else A @ term.K.by_rows
+        self.term = Term(Box(lower, upper), LinearMap("K", K, allow_complex=False), x)
+        self._face: tuple[bytes, RowSpace] | None = None
+
+    def normal(self, multipliers: Array) -> Array:
+        return np.asarray(multipliers @ self.A).reshape(self._shape)
+
+    def multipliers(self, u: Array, y: Array) -> Array:
+        levels, sizes = self.A @ u.ravel(), abs(self.A) @ np.abs(u.ravel())
+        room = _TIGHT * (sizes + typical(sizes))
+        under, over = levels <= self._lower + room, levels >= self._upper - room
+        fixed = self._lower == self._upper
+        under, over, found = under | fixed, over | fixed, np.zeros(len(levels))
+        if not ((tight := under | over).any() and y.any() and np.isfinite(y).all()):
+            return found
+        # Each entry's equation is scaled by its column, so that the units of x do not matter.
+        A = self.A if tight.all() else self.A[tight]
+        lengths = np.sqrt(column_squares(A, np.ones(A.shape[0])))
+        A, y = (
+            scaled(A, None, scales := 1 / np.where(lengths > 0, lengths, inf)),
+            scales * y.ravel(),
+        )
+        if self._face is None or self._face[0] != tight.tobytes():
+            self._face = tight.tobytes(), RowSpace(A)
+        found[tight] = self._face[1].combination(y)
+        if (wrong := np.where(found > 0, ~over, ~under & (found < 0))).any():
+            if np.abs(found[wrong]).max() > _TIGHT**2 * typical(np.abs(found)):
+                found[tight] = _with_signs(dense(A), y, under[tight], over[tight])
+            else:
+                found[wrong] = 0.0
+        return found
+
+
+def _with_signs(A: Array, y: Array, under: Array, over: Array) -> Array:
+    """Fit y by rows that push only away from their bounds, as dependent ones may need."""
+    from scipy.optimize import nnls
+
+    columns, found = np.concatenate([A[over], -A[under]]).T, np.zeros(len(A))
+    lengths = np.linalg.norm(columns, axis=0) + 1e-300
+    try:
+        weights = nnls(columns / lengths, y)[0] / lengths
+    except RuntimeError:
+        return found
+    found[over] = weights[: over.sum()]
+    found[under] -= weights[over.sum() :]
+    return found
+
+
+def _is_explicit(term: Term) -> bool:
+    plain = term.K is None or (term.K.explicit and len(term.view) == 1 and not term.K.is_complex)
+    return plain and term.exact and term.zero.dtype.kind == "f"
+
+
+def _from_conic_form(term: Term) -> tuple[Any, Array, Array] | None:
+    """Return the matrix and the bounds of a set that is linear rows and nothing else."""
+    form = term.structure.conic_form if term.is_set else None
+    blocks = [block for block in form or [] if block.rows]
+    if not blocks or any(b.B is not None or b.cones is not None for b in blocks):
+        return None
+    matrices, bounds = [], []
+    for b in blocks:
+        matrices.append(b.A if np.ndim(b.A) == 2 else conic.picks(b.A, term.zero.size))
+        offset = np.broadcast_to(b.offset, b.rows)
+        bounds.append([np.where(b.least < 0, offset, -inf), np.where(b.most > 0, offset, inf)])
+    return matrices[0] if len(blocks) == 1 else stacked(matrices), *np.hstack(bounds)
+
+
+def _from_pieces(term: Term) -> tuple[Array, Array, Array] | None:
+    pieces = term.structure.pieces
+    if not (rows := [row for row in (pieces.rows if pieces else ()) if not np.any(row.c)]):
+        return None
+    lower = np.array([row.b if row.equation else -inf for row in rows])
+    return np.array([row.a for row in rows]), lower, np.array([row.b for row in rows])

@@ -1,0 +1,69 @@
+"""The way back from the outcome of a run to a `Result` for the problem as it was stated."""
+
+import dataclasses
+from contextlib import suppress
+from itertools import groupby
+from math import inf
+
+import numpy as np
+
+from proxpgd._deadline import TimeLimit, limit
+from proxpgd.solvers.driver import Outcome
+from proxpgd.solvers.observers import Observer
+from proxpgd.solvers.reductions.statement import Statement
+from proxpgd.solvers.result import Result
+from proxpgd.solvers.status import Status
+
+_SUCCESS = {
+    "gap": "The optimality test passed, with a proven gap.",
+    "residuals": (
+        "The optimality test passed on the residuals alone: nothing was proved about how far the "
+        "objective is from its minimum."
+    ),
+    "stationary": (
+        "The optimality test passed: x is a stationary point. The problem is not known to be "
+        "convex, so nothing was proved, and x need not be a global minimum."
+    ),
+}
+
+
+def report(
+    statement: Statement,
+    outcome: Outcome,
+    observer: Observer,
+    deadline: float = inf,
+) -> Result:
+    """Return the result. What would take until after the deadline is left out of it."""
+    problem, (found, end, goal) = statement.problem, outcome
+    iterate, verdict, certificate = found.iterate, found.verdict, found.certificate
+    if end is not None and end.ray is not None:
+        ray = statement.scatter_normals(end.ray) if end.status is Status.INFEASIBLE else end.ray
+        certificate = dataclasses.replace(certificate, kind=str(end.status), gap=None, ray=ray)
+    message = _SUCCESS[certificate.kind] if end is None else end.message
+    if end is None and verdict.objective <= goal.tolerances.target:
+        message = "The objective reached the target."
+    point, optimality, multipliers = iterate.point, verdict.stationarity, None
+    with suppress(TimeLimit), limit(deadline):
+        multipliers = statement.scatter(point.x, found.multipliers)
+        if problem.exact and not problem.is_split and 0 < optimality < inf:
+            optimality = problem.mapping_norm(point, iterate.step)
+    if multipliers is None:
+        multipliers = [np.array(statement.term(i).zero) for i in range(len(statement.stated))]
+    result = Result(
+        x=np.array(point.x),
+        fun=verdict.objective,
+        success=verdict.success,
+        status=Status.CONVERGED if end is None else end.status,
+        message=message,
+        nit=observer.nit,
+        optimality=optimality,
+        gap=certificate.gap,
+        history=observer.history(),
+        intercept=statement.intercept(point),
+        certificate=certificate,
+        multipliers=multipliers[: statement.count],
+        methods=tuple(name for name, _ in groupby(observer.methods)),
+    )
+    object.__setattr__(result, "_loss_multipliers", tuple(multipliers[statement.count :]))
+    object.__setattr__(result, "_resume", iterate.resume)
+    return result

@@ -1,0 +1,126 @@
+"""Turn the drift of a run, or the solution of a search, into a ray for the checker."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import zip_longest
+from math import inf
+
+import numpy as np
+
+from proxpgd._arrays import Array, norm, peak
+from proxpgd.certificate import rays
+from proxpgd.certificate.checker import Verdict
+from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.linalg.row_space import corrected, stacked
+from proxpgd.operators.conic import picks
+from proxpgd.problem.problem import Problem
+from proxpgd.problem.terms import FAR, Term
+from proxpgd.solvers.methods.conic.program import matrix_of
+from proxpgd.solvers.reductions.rows import Rows
+
+_FACE_STEPS, _BALANCINGS = 3, 3
+# Normals are balanced if their sum is already under this share of its terms.
+_NEARLY = 1e-4
+_MOST_WORK = 2e9
+
+
+def normals(
+    problem: Problem, rows: Rows, x: Array, guesses: Sequence[Array | None]
+) -> list[tuple[Array, Array]] | None:
+    """Return a point of each term's domain and a normal there, if they show that none meet."""
+    terms = problem.terms
+    given = [t.zero if y is None else y for t, y in zip_longest(terms, guesses)]
+    top = max(peak(np.asarray(y * t.row_norms)) for t, y in zip(terms, given, strict=True))
+    if not 0 < top < inf:
+        return None
+    given = [_without_noise(y / top, 1 / t.row_norms) for t, y in zip(terms, given, strict=True)]
+    touching = [_normal(term, x, y) for term, y in zip(terms, given, strict=True)]
+    for j in (
+        j for j, term in enumerate(terms) if term.K is None
+    ):  # Each tries to cancel the rest.
+        others = (terms[i].adjoint(y) for i, (_, y) in enumerate(touching) if i != j)
+        found = list(touching)
+        found[j] = _normal(terms[j], x, -np.asarray(sum(others, terms[j].zero)))
+        points = [rows.argument(i, z) for i, (z, _) in enumerate(found)]
+        for ys in _balanced(rows.problem, [rows.forward(i, *one) for i, one in enumerate(found)]):
+            near = [t.into_domain(z) for t, z in zip(rows.problem.terms, points, strict=True)]
+            if rays.is_infeasible(rows.problem, ys, near):
+                return [(z, y) for (z, _), y in zip(found, rows.backward(ys), strict=True)]
+    return None
+
+
+def _without_noise(v: Array, units: Array | float) -> Array:
+    return np.where(np.abs(v) > PERTURBATION / 10 * units, v, 0.0)
+
+
+def _normal(term: Term, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return a point of the domain and a normal there, which is near y."""
+    u = term.apply(x)
+    if not (term.exact and y.any()):
+        return u, term.zero
+    z = term.into_domain(u)
+    if term.separable:
+        far = term.into_domain(np.asarray(z + FAR / peak(y) * y))
+        return z, np.where(np.abs(far) < FAR**0.5, y, 0.0)
+    size = norm(u) + norm(z) or 1.0
+    step = 1e3 * size / norm(y)
+    for _ in range(_FACE_STEPS):  # On a flat face that y is normal to, z then rests.
+        before, z = z, term.into_domain(v := np.asarray(z + step * y))
+    if term.is_set and (found := term.dual_point(y)) and found[0] == 1:
+        return z, y
+    # Where the domain does not stop y, all that the projection leaves of it is rounding.
+    normal = np.where(v == z, 0.0, y + (before - z) / step)
+    return (z, normal) if norm(normal) > _NEARLY * norm(y) else (u, term.zero)
+
+
+def _balanced(problem: Problem, ys: list[Array]) -> Iterator[list[Array]]:
+    """Yield the normals, and then ones that cancel better in each entry.
+
+    Each entry may change if the domain is separable or bounded. Any other normal is only scaled.
+    """
+    terms = problem.terms
+    yield ys
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_BALANCINGS if problem.x0.dtype.kind == "f" else 0):
+            residual = np.ravel(sum(t.adjoint(y) for t, y in zip(terms, ys, strict=True)))
+            sizes = np.ravel(sum(t.adjoint_sizes(y) for t, y in zip(terms, ys, strict=True)))
+            if not norm(residual) <= _NEARLY * norm(sizes) or not residual.any():
+                return
+            blocks, values = zip(*map(_movable, terms, ys), strict=True)
+            v = np.concatenate(values)
+            v = corrected(stacked(list(blocks)).T, v, -residual, np.abs(v), _MOST_WORK)
+            pieces = np.split(v, np.cumsum([len(one) for one in values])[:-1])
+            ys = [_moved(y, *pair) for y, *pair in zip(ys, values, pieces, strict=True)]
+            yield ys
+
+
+def _movable(term: Term, y: Array) -> tuple[Array, Array]:
+    """Return rows on x and their weights, whose sum is ``Kᵀy``."""
+    used = np.flatnonzero(y)
+    bounded = term.is_set and all(term.dual_point(v) for v in (-y, np.ones(y.shape)))
+    if (
+        len(used) > 1
+        and (term.separable or bounded)
+        and (K := matrix_of(term)) is not NotImplemented
+    ):
+        return picks(used, y.size) if K is None else K[used], y.ravel()[used]
+    return term.adjoint(y).reshape(1, -1), np.ones(1)
+
+
+def _moved(y: Array, before: Array, after: Array) -> Array:
+    if len(before) == 1:
+        return np.asarray(y * after[0])
+    y = np.array(y)
+    y.flat[np.flatnonzero(y)] = after
+    return y
+
+
+def direction(problem: Problem, checked: Problem, verdict: Verdict, guess: Array) -> Array | None:
+    """Return a unit direction along which the objective falls for ever, from a verdict's point."""
+    if not (0 < (top := peak(guess)) < inf and problem.exact):
+        return None
+    d = problem.g.into_domain(np.asarray(guess / top * FAR)) / FAR
+    d = _without_noise(d, peak(np.asarray(d * problem.scales)) / problem.scales)
+    if not norm(d) > PERTURBATION:
+        return None
+    return np.asarray(d / norm(d)) if rays.is_unbounded(checked, verdict, d) else None

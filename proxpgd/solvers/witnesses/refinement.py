@@ -1,0 +1,124 @@
+"""Newton steps on the Lagrangian, which cancel the slope that a witness leaves, to rounding.
+
+They move the point at which the loss's tangent is taken and, if that is not enough, the
+multipliers along their faces. x itself stays where it is.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import EPS, Array, norm
+from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent
+from proxpgd.linalg import dense_cholesky
+from proxpgd.linalg.stacked import dense
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
+from proxpgd.problem.terms import Term, typical
+from proxpgd.solvers.methods.conic.curvature import hessian_at
+from proxpgd.solvers.methods.conic.program import matrix_of
+
+_MOST_STEPS = 8
+# The step of the proxes that show the faces, as a share of the ratio of Kx to its multiplier.
+_STIFF = 1e-4
+# The most entries of all the matrices together, and of a term that is not separable.
+_MOST_ENTRIES, _LARGEST_COUPLED = 4e6, 300
+
+
+def refined(
+    problem: Problem, point: Evaluation, given: Sequence[Minorant]
+) -> Iterator[tuple[Tangent, Sequence[Minorant]]]:
+    """Yield a tangent and minorants whose slopes cancel better, from the cheapest on."""
+    x = point.x
+    if x.dtype.kind == "c" or not problem.f.smooth:
+        return
+    # A separable term takes up any slope at the entries that rest on a bound or a kink.
+    free = np.ones(x.size, bool)
+    for one in given:
+        if one.term.K is None and one.term.separable and one.term.exact and one.term.g:
+            free &= ~_pinned(one.term, x, one.y).ravel()
+    if not 0 < np.count_nonzero(free) <= LARGEST_FACTORISED:
+        return
+    index, ys = np.flatnonzero(free), [one.share * one.y for one in given]
+    with suppress(np.linalg.LinAlgError, NotImplementedError):
+        if (found := _newton(problem, point, ys, index, {})) is not None:
+            yield Tangent.at(found[0], thorough=True), given
+        slopes = _multiplier_slopes(problem, x, ys, index)
+        if slopes and (found := _newton(problem, point, ys, index, slopes)) is not None:
+            pairs = enumerate(zip(given, found[1], strict=True))
+            new = [
+                Minorant.near(m.term, x, y, None, None) if j in slopes else m for j, (m, y) in pairs
+            ]
+            yield Tangent.at(found[0], thorough=True), new
+
+
+def _steps(term: Term, x: Array, y: Array) -> Any:
+    """Return a short step for each row, or one for all if the term is not separable."""
+    sizes = term.sizes(x)
+    if not (term.separable and y.any()):
+        return _STIFF * (norm(sizes) or 1.0) / (norm(y) or 1.0)
+    sizes = np.maximum(sizes, (typical(sizes / term.row_norms) or 1.0) * term.row_norms)
+    return _STIFF * sizes / np.where(y != 0, np.abs(y), typical(np.abs(y)))
+
+
+def _pinned(term: Term, x: Array, y: Array) -> Array:
+    """Return which rows of a separable term stay where they are as their multipliers change."""
+    steps, u = _steps(term, x, y), term.apply(x)
+    inward, outward = (term.prox(np.asarray(u + share * steps * y), steps) for share in (0.999, 1))
+    return np.asarray((np.abs(inward - outward) <= 1e-6 * steps * np.abs(y)) & (y != 0))
+
+
+def _multiplier_slopes(
+    problem: Problem, x: Array, ys: list[Array], index: Array
+) -> dict[int, tuple[Array, Array]]:
+    """Return each term's matrix on the free entries, and the derivative of its multiplier."""
+    found = {}
+    for j, (term, y) in enumerate(zip(problem.terms, ys, strict=True)):
+        offered = term.separable or (term.structure.has_jacobian and x.size <= _LARGEST_COUPLED)
+        if not (y.any() and term.exact and offered) or (term.K is None and term.separable):
+            continue
+        if y.size * x.size > _MOST_ENTRIES or (K := matrix_of(term)) is NotImplemented:
+            continue
+        K, steps = (np.eye(x.size) if K is None else dense(K))[:, index], _steps(term, x, y)
+        if term.separable:
+            found[j] = K, (_pinned(term, x, y) / steps).reshape(-1, 1) * K
+        else:
+            jacobian = term.structure.jacobian(np.asarray(term.apply(x) + steps * y), steps)
+            found[j] = K, (K - np.transpose([jacobian(column) for column in K.T.copy()])) / steps
+    return found
+
+
+def _newton(
+    problem: Problem,
+    point: Evaluation,
+    ys: list[Array],
+    index: Array,
+    slopes: dict[int, tuple[Array, Array]],
+) -> tuple[Evaluation, list[Array]] | None:
+    """Return the point of the tangent, and the multipliers."""
+    point, factor, ys, shape = point.rebased(), None, list(ys), point.x.shape
+    sizes = sum(term.adjoint_sizes(y) for term, y in zip(problem.terms, ys, strict=True))
+    for _ in range(_MOST_STEPS):
+        total = sum((t.adjoint(y) for t, y in zip(problem.terms, ys, strict=True)), point.gradient)
+        slope, allowed = total.ravel()[index], point.gradient_error / 4 + PERTURBATION / 64 * sizes
+        if (np.abs(slope) <= allowed.ravel()[index]).all():
+            break
+        if factor is None or not (problem.oracle.quadratic or point.hessian() is None):
+            if (hessian := hessian_at(point.problem, point, 0.0)) is None:
+                return None
+            H = (hessian if len(index) == point.x.size else hessian.restrict(index)).dense()
+            H = sum((K.T @ change for K, change in slopes.values()), H)
+            if not (H.diagonal() > 0).any():
+                return None
+            shift = np.where(H.diagonal() > 0, 4 * len(H) * EPS * H.diagonal(), H.max())
+            if (factor := dense_cholesky.factorise(H + np.diag(shift))) is None:
+                return None
+        step = np.zeros(point.x.size)
+        step[index] = -dense_cholesky.solve(factor, slope)
+        if not (np.isfinite(step).all() and (point := point.displaced(step.reshape(shape))).finite):
+            return None
+        for j, (_, change) in slopes.items():
+            moved = ys[j] + (change @ step[index]).reshape(ys[j].shape)
+            ys[j] = np.where(np.abs(moved) <= 1e-6 * np.abs(ys[j]), 0.0, moved)
+    return point, ys
