@@ -28,7 +28,7 @@ PROBLEMS = {
     "rows": (
         lambda A, b, w, o: (
             pp.LeastSquares(A, b, weights=w, offset=o, intercept=True),
-            pp.L1Ball(0.8),
+            pp.L1Ball(2.0),
         ),
         *(A + 50, b, ROW_WEIGHTS, B[:, 1]),
     ),
