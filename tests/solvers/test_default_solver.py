@@ -195,11 +195,11 @@ def test_a_column_that_is_almost_a_copy_is_no_success(rng):
         pp.minimize(pp.LeastSquares(np.column_stack([a, a + 5e-14 * b]), b))
 
 
-def test_a_tiny_column_behind_an_operator_is_no_success(rng):
+def test_a_tiny_column_behind_an_operator_is_used(rng):
     A, y = rng.standard_normal((60, 4)), rng.integers(0, 2, 60)
     A[:, 0] = 1e-16 * (A[:, 0] + 2 * y - 1)
-    with pytest.warns(pp.ConvergenceWarning, match="scale the variables"):
-        pp.minimize(pp.Logistic(aslinearoperator(A), y), max_iter=500)
+    result = pp.minimize(pp.Logistic(aslinearoperator(A), y), max_iter=500)
+    assert result.fun == pytest.approx(pp.minimize(pp.Logistic(A * [1e16, 1, 1, 1], y)).fun)
 
 
 @pytest.mark.parametrize("far", [1e13, 1e14, 1e15])

@@ -7,7 +7,7 @@ from sklearn.datasets import load_iris, load_wine
 
 import proxpgd as pp
 from proxpgd.testing import reference
-from tests.solvers.test_hard_verdicts import MAX_ITER, assert_honest, assert_solved, solve
+from tests.solvers.test_hard_verdicts import MAX_ITER, assert_solved, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
 
@@ -88,11 +88,11 @@ def test_noise_is_not_taken_as_a_ray(norm, units, rng):
 
 @pytest.mark.parametrize("start", [[300, 0, 0], [250, 0, 0], [0, 200, 0]])
 @pytest.mark.parametrize("norm", [pp.L2Norm(), pp.LinfNorm()], ids=repr)
-def test_a_far_start_gives_an_honest_result(norm, start, rng):
+def test_a_far_start_is_solved(norm, start, rng):
     A, x = rng.standard_normal((40, 3)), cp.Variable(3)
     y, g = np.exp(A[:, 0]), [pp.KLDivergence(np.ones(3)), norm]
     minimum = minimum_of(cp.sum(cp.exp(A @ x)) - y @ A @ x, x, *g)
-    assert_honest(solve(pp.Poisson(A, y), g, start), minimum)
+    assert_solved(solve(pp.Poisson(A, y), g, start), minimum)
 
 
 def transport(rng, size, weight):

@@ -4,11 +4,12 @@ A form is a list of operators and `Composed` terms. An absent form makes the res
 """
 
 from collections.abc import Callable, Iterable
+from math import prod
 from typing import Any, TypeAlias
 
 from scipy import sparse
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator, registered
 from proxpgd.operators.calculus.composed import Composed
@@ -51,3 +52,19 @@ def side_by_side(blocks: Iterable[tuple[Operator, Array]], size: int) -> SplitFo
         rows = [K.shape[0] for K in matrices]
         total.append(Composed(join(outer, rows), sparse.vstack(matrices, "csr")))
     return total
+
+
+def behind(form: SplitForm | None, K: LinearMap, shape: Shape) -> SplitForm | None:
+    """Return the form of ``g(Kx)``, given that of g on arrays of this shape. K must be explicit."""
+    found = []
+    for term in form or []:
+        if not isinstance(term, Composed):
+            found.append(Composed(term, K.matrix))
+        elif term._map.explicit:
+            # The inner matrix may take flattened what K gives column by column.
+            columns = prod(shape) // K.rows if term._map.columns != K.rows else 1
+            outer = K.matrix if columns == 1 else sparse.kron(K.matrix, sparse.eye_array(columns))
+            found.append(Composed(term.g, term._map.matrix @ outer))
+        else:
+            return None
+    return found or None

@@ -17,12 +17,13 @@ from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Scaled
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.intersection import Intersection
+from proxpgd.operators.calculus.split_forms import behind
 from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import MOST_ROWS
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.polyhedron import Polyhedron
-from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.reductions.idle import is_void
 from proxpgd.solvers.reductions.rows import PLANES, holds
@@ -91,7 +92,11 @@ class Statement:
             )
             ys.update(zip(rest, shares, strict=False))
         for i, parts in self.forms.items():
-            ys[i] = np.asarray(sum(self.term(j).adjoint(ys[j]) for j in parts))
+            term, zero = self.stated[i], self.term(i).zero
+            own = [self.stated[j] for j in parts]
+            inner = term.g._split_form(zero.shape) if isinstance(term, Composed) else own
+            pairs = zip(inner or [], parts, strict=True)
+            ys[i] = np.asarray(sum(_term(part, zero).adjoint(ys[j]) for part, j in pairs))
         return [np.array(ys[i] if i in ys else self.term(i).zero) for i in range(len(self.stated))]
 
     def _is_added(self, position: int) -> bool:
@@ -190,7 +195,7 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
     rough = [term for term in stated if not _is_smooth(term)]
     if any(map(_has_many_rows, rough)):
         return not f.convex
-    if all(isinstance(g, Composed) or g.exact for g in rough):
+    if all((g.g if isinstance(g, Composed) else g).exact for g in rough):
         return True
     if len(rough) > 1 or isinstance(g := rough[0], Composed):
         return False
@@ -201,7 +206,12 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
 def _split_form(term: Stated, x: Array) -> list[Stated] | None:
     if type(term) is Polyhedron and _has_many_rows(term):
         return [Composed(Box(upper=term.b), term.A)]
-    return None if isinstance(term, Composed) or term.exact else term._split_form(x.shape)
+    if not isinstance(term, Composed):
+        return None if term.exact else term._split_form(x.shape)
+    if term.g.exact or not term._map.explicit or x.size > LARGEST_FACTORISED:
+        return None
+    shape = _term(term, x).zero.shape
+    return behind(term.g._split_form(shape), term._map, shape)
 
 
 def _shares(lengths: Array | None) -> Array | float:

@@ -15,7 +15,7 @@ from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.stacked import dense
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
-from proxpgd.problem.terms import Term, typical
+from proxpgd.problem.terms import FAR, Term, typical
 from proxpgd.solvers.methods.conic.curvature import hessian_at
 from proxpgd.solvers.methods.conic.program import matrix_of
 
@@ -59,7 +59,7 @@ def _steps(term: Term, x: Array, y: Array) -> Any:
     if not (term.separable and y.any()):
         return _STIFF * (norm(sizes) or 1.0) / (norm(y) or 1.0)
     sizes = np.maximum(sizes, (typical(sizes / term.row_norms) or 1.0) * term.row_norms)
-    return _STIFF * sizes / np.where(y != 0, np.abs(y), typical(np.abs(y)))
+    return np.minimum(_STIFF * sizes / np.where(y != 0, np.abs(y), typical(np.abs(y))), FAR)
 
 
 def _pinned(term: Term, x: Array, y: Array) -> Array:
@@ -67,6 +67,15 @@ def _pinned(term: Term, x: Array, y: Array) -> Array:
     steps, u = _steps(term, x, y), term.apply(x)
     inward, outward = (term.prox(np.asarray(u + share * steps * y), steps) for share in (0.999, 1))
     return np.asarray((np.abs(inward - outward) <= 1e-6 * steps * np.abs(y)) & (y != 0))
+
+
+def _stiffness(term: Term, x: Array, y: Array) -> Array:
+    """Return the share of a move of each row that goes into its multiplier, as on a curve."""
+    pinned, steps = _pinned(term, x, y), _steps(term, x, y)
+    if not term.structure.has_jacobian:
+        return pinned
+    jacobian = term.structure.jacobian(np.asarray(term.apply(x) + steps * y), steps)
+    return np.where(pinned | (y == 0), pinned, 1 - jacobian(np.ones(y.size)).reshape(y.shape))
 
 
 def _multiplier_slopes(
@@ -82,7 +91,7 @@ def _multiplier_slopes(
             continue
         K, steps = (np.eye(x.size) if K is None else dense(K))[:, index], _steps(term, x, y)
         if term.separable:
-            found[j] = K, (_pinned(term, x, y) / steps).reshape(-1, 1) * K
+            found[j] = K, (_stiffness(term, x, y) / steps).reshape(-1, 1) * K
         else:
             jacobian = term.structure.jacobian(np.asarray(term.apply(x) + steps * y), steps)
             found[j] = K, (K - np.transpose([jacobian(column) for column in K.T.copy()])) / steps

@@ -18,6 +18,10 @@ _DAMPING = 1e-14
 # The largest order at which differences of gradients stand in for a Hessian.
 _LARGEST_DIFFERENCED = 200
 _LARGEST_FORMED = 3000
+# A difference is taken again, up to this many times, if its spacing was off by the second factor.
+_MOST_SPACINGS, _LEEWAY = 4, 100.0
+# The least spacing, as a share of the variable.
+_LEAST_SPACING = 1e-11
 
 
 class Curvature(NamedTuple):
@@ -82,13 +86,12 @@ def _as_squares(gram: Gram, c: float) -> Block | None:
 
 def _by_differences(problem: Problem, point: Evaluation) -> Hessian | None:
     """Return forward differences of the gradient, less the negative eigenvalues of their noise."""
-    x, columns = point.x.ravel(), []
-    for j, h in enumerate(sqrt(EPS) * (np.abs(x) + (peak(x) or 1.0) / 100)):
-        moved = x.copy()
-        moved[j] += h
-        if (nearby := problem.probe(moved.reshape(point.x.shape))) is None:
-            return None
-        columns.append((nearby.gradient - point.gradient).ravel() / (moved[j] - x[j]))
+    x, origin = point.x.ravel(), problem.origin
+    size = abs(point.loss) + (0.0 if origin is None else abs(origin.loss - point.loss))
+    spacings = sqrt(EPS) * (np.abs(x) + (peak(x) or 1.0) / 100)
+    columns = [_difference(point, j, h, size) for j, h in enumerate(spacings)]
+    if any(column is None for column in columns):
+        return None
     H = (np.array(columns) + np.array(columns).T) / 2
     if not np.isfinite(H).all():
         return None
@@ -96,3 +99,23 @@ def _by_differences(problem: Problem, point: Evaluation) -> Hessian | None:
     values, vectors = routines.eigh(H / roots / roots[:, None])
     vectors *= roots[:, None]
     return Explicit((vectors * np.maximum(values, 0.0)) @ vectors.T)
+
+
+def _difference(point: Evaluation, j: int, spacing: float, size: float) -> Array | None:
+    """Return one column, from a move whose second-order effect is the rounding of the loss.
+
+    ``size`` is that of the loss. Such a move does not depend on the unit of the variable.
+    """
+    x, column = point.x.ravel(), None
+    for _ in range(_MOST_SPACINGS):
+        moved = x.copy()
+        moved[j] += spacing
+        if (nearby := point.problem.probe(moved.reshape(point.x.shape))) is None:
+            break
+        column = (nearby.gradient - point.gradient).ravel() / (moved[j] - x[j])
+        best = sqrt(EPS * size / abs(column[j])) if column[j] else spacing / sqrt(EPS)
+        best = max(best, _LEAST_SPACING * abs(x[j]))
+        if not size or spacing / _LEEWAY < best < spacing * _LEEWAY:
+            break
+        spacing = min(best, spacing * _LEEWAY**2)
+    return column

@@ -1,60 +1,54 @@
 """The proximal method of multipliers with semismooth Newton steps (Li, Sun and Toh, 2018).
 
 It needs only the Jacobian of each prox, so it serves terms that have no conic form: barriers,
-entropies, sorted and spectral norms. Its matrices are dense.
+entropies, sorted and spectral norms. Its matrices are dense. Every step, weight and residual is in
+the units that an equilibration finds.
 """
 
+from collections.abc import Generator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import zip_longest
+from functools import partial
 from math import inf, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._arrays import EPS, Array, inner
 from proxpgd.linalg import kkt
-from proxpgd.linalg.line_search import by_slope
-from proxpgd.linalg.stacked import Stacked, dense
+from proxpgd.linalg.stacked import dense
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.problem.terms import Term
+from proxpgd.problem.terms import FAR
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
-from proxpgd.solvers.methods.conic.curvature import hessian_at
+from proxpgd.solvers.methods.conic.envelopes import Envelope, Whole, restated, whole
+from proxpgd.solvers.methods.conic.equilibration import Units, equilibrated
+from proxpgd.solvers.methods.conic.lagrangian import NOISE, Lagrangian, State, newton_system
 from proxpgd.solvers.methods.conic.method import STEP_OVERHEAD
 from proxpgd.solvers.methods.conic.program import matrix_of
 
 _LARGEST_ORDER, _MOST_ENTRIES = 3000, 3e7
 _MOST_UPDATES, _MOST_STEPS, _PATIENCE = 100, 40, 5
+# A first-order method gives a good start only if all units lie within the first factor, and if its
+# loss is under the second times that at the anchor.
+_EVEN, _FARTHEST = 100.0, 1e6
 # The multipliers are updated once Newton's decrement is this share of their squared move.
 _ACCURACY = 0.03
-# The step of the proxes shrinks by this factor over the Newton steps that the last update took.
+# The step of the proxes is a share of the ratio of x to y, between these two. A shorter one would
+# round away the multipliers.
+_LONGEST, _SHORTEST = 0.1, 1e-6
+# The share shrinks by this factor over the Newton steps that the last update took.
 _SHRINK = 20.0
-# A step under this share of ‖x‖/‖y‖ would round away the multipliers.
-_SHORTEST = 1e-6
-# The first weight of the proximal term on x, beside that of the terms. It shrinks with the step,
-# but must outweigh the noise of the Jacobians.
+# The ratio falls by no more than this factor in an update, so that x can vanish beside it. It rises
+# by as much where Newton's steps cannot finish, since the step is then far too short.
+_LEAP = 30.0
+# The weight of the proximal term on x, beside that of the terms at a share of 1. It shrinks with
+# the share, but must outweigh the noise of the Jacobians.
 _PROXIMAL = 1e-6
-# A residual under the first ends the method. Under the second it should halve with every update, so
-# that an update which does not halve it counts against the method's patience.
-_SOLVED, _NEAR = 1e-9, 1e-6
-# The relative error of a prox that solves an equation.
-_NOISE = 1e3 * EPS
-# A row whose multiplier does not move gets this slope, whose reciprocal is finite.
-_LEAST_SLOPE = 1e-300
+# An update that does not halve the residual counts against the method's patience, if that is under
+# the first or x runs off. The second is worth a check, and the third is rounding.
+_NEAR, _SOLVED, _EXACT = 1e-6, 1e-9, 64 * EPS
 # The times of a line search and of one product with a Jacobian, counted in steps of splitting.
 _SEARCH_COST, _PRODUCT_COST = 6, 0.3
-
-
-class _State(NamedTuple):
-    """The augmented Lagrangian at a point: each prox's argument and result, and the multipliers."""
-
-    point: Evaluation
-    vs: list[Array]
-    zs: list[Array]
-    ys: list[Array]
-    gradient: Array
 
 
 @dataclass(frozen=True)
@@ -83,158 +77,114 @@ class SemismoothNewton:
         arithmetic = factorisation / (STEP_OVERHEAD + 30 * (n + rows))
         return int(_SEARCH_COST + _PRODUCT_COST * products + arithmetic)
 
-    @cached_property
-    def _matrices(self) -> list[Array | None]:
-        found = (matrix_of(term, _MOST_ENTRIES) for term in self.problem.terms)
-        return [None if K is None else dense(K) for K in found]
+    def iterates(self, start: Iterate) -> Iterates:
+        """Make two attempts: on the terms' own proxes, and afresh on their conic forms.
 
-    @cached_property
-    def _system(self) -> kkt.System:
-        """The rows are those of the separable terms. The Jacobians of the others go into P."""
-        n, pairs = self.problem.x0.size, zip(self.problem.terms, self._matrices, strict=True)
-        rows = [K for term, K in pairs if term.separable and K is not None]
-        return kkt.Normal(Stacked(np.concatenate([np.zeros((0, n)), *rows]), None, n))
+        The former comes first if the given iterate is a good start, and else begins afresh too.
+        """
+        terms, fresh = self.problem.terms, Iterate(self.problem.anchor or start.point, start.step)
+        found = (matrix_of(term, _MOST_ENTRIES) for term in terms)
+        matrices = [None if K is None else dense(K) for K in found]
+        with suppress(np.linalg.LinAlgError, NotImplementedError):
+            units = equilibrated(fresh.point, own := whole(terms, matrices))
+            far = start.point.loss > _FARTHEST * abs(fresh.point.loss) > 0
+            if warm := units.spread <= _EVEN and not far:
+                yield from _Attempt(self.problem, own, units).iterates(start)
+            forms = restated(terms, matrices)
+            yield from _Attempt(self.problem, forms, equilibrated(fresh.point, forms)).iterates(
+                fresh
+            )
+            if not warm and not all(isinstance(one, Whole) for one in forms):
+                yield from _Attempt(self.problem, own, units).iterates(fresh)
+
+
+class _Attempt:
+    """The method on one statement of the terms."""
+
+    def __init__(self, problem: Problem, envelopes: list[Envelope], units: Units) -> None:
+        self._problem, self._envelopes, self._units = problem, envelopes, units
+        self._system = newton_system(envelopes, len(units.variables))
 
     def iterates(self, start: Iterate) -> Iterates:
-        """Go on from an iterate of splitting, whose step weighs x against the multipliers."""
-        with suppress(np.linalg.LinAlgError, NotImplementedError):
+        """Yield the steps from a point. Any multipliers of the start are those of whole terms."""
+        with suppress(np.linalg.LinAlgError):
             yield from self._updates(start)
 
     def _updates(self, start: Iterate) -> Iterates:
-        terms, point, step = self.problem.terms, start.point, start.step
-        ys = [t.zero if y is None else y for t, y in zip_longest(terms, start.multipliers)]
-        squares = sum(
-            1.0 if K is None else np.square(K).sum(axis=0) / term.squared_scale
-            for term, K in zip(terms, self._matrices, strict=True)
-            if term.g is not None
-        )
-        squares = np.where(squares > 0, squares, 1.0)
+        units, point, given = self._units, start.point, dict(enumerate(start.multipliers))
+        w = np.concatenate([point.x.ravel(), np.zeros(len(units.variables) - point.x.size)])
+        known = ((one.rows, given.get(one.owner)) for one in self._envelopes)
+        ys = [np.zeros(rows) if y is None else y.ravel() for rows, y in known]
+        dual_size = self._dual_size(point, ys)
+        ratio, share = units.size(w) / (dual_size or inf) or 1.0, _LONGEST
         least, waited = inf, 0
         for _ in range(_MOST_UPDATES):
-            weights = max(_PROXIMAL * (step / start.step) / start.step, _NOISE / step) * squares
-            lagrangian = _Lagrangian(self.problem, self._matrices, point.x, ys, step, weights)
-            at, count = lagrangian.at(point), 0
-            while True:
-                count += 1
-                dx, dys = lagrangian.newton(at, self._system)
-                before, slope = at, inner(at.gradient, dx)
-                at = lagrangian.search(at, dx, slope)
-                settled = -slope <= _ACCURACY * lagrangian.squared_move(at) + lagrangian.noise(at)
-                if settled or at is before or count == _MOST_STEPS:
-                    break
-                yield InnerIterate(partial(self._feasible, at), start.step)
-            size, dual_size = at.point.size, max(_length(terms, at.ys), at.point.slope)
-            moves = [new - old for new, old in zip(at.ys, ys, strict=True)]
-            error = max(
-                step * _length(terms, moves) / (size or start.step * dual_size or inf),
-                norm(lagrangian.proximal_slope(at.point.x)) / (dual_size or inf),
-            )
-            waited = 0 if error < least / 2 or (error > _NEAR and settled) else waited + 1
-            # Where the terms have no common point, the error stays and the moves tend to a ray.
-            ray = Direction(None, tuple(moves)) if _NEAR < 0.9 * least < error else None
-            least = min(least, error)
-            # Newton's own multipliers cancel the gradient to rounding, however short the step.
-            guesses = tuple(y + dy for y, dy in zip(before.ys, dys, strict=True))
-            final = error <= _SOLVED
-            yield Iterate(self._feasible(at), start.step, guesses, final=final, ray=ray)
-            if waited >= _PATIENCE or error <= EPS:
+            steps = [share * ratio * unit**2 for unit in units.rows]
+            if not all(0 < one.min() <= one.max() < FAR**2 for one in steps):
                 return
-            point, ys, shortest = at.point, at.ys, min(_SHORTEST * size / (dual_size or inf), step)
-            step = max(step / min(max(_SHRINK / count, 0.5), 10.0), shortest)
+            weights = max(_PROXIMAL * share, NOISE / share) / ratio * units.squares
+            lagrangian = Lagrangian(self._envelopes, w, ys, steps, weights)
+            at, guesses, count, settled = yield from self._minimise(lagrangian, point, start.step)
+            size, before = units.size(at.w), dual_size
+            dual_size = self._dual_size(at.point, at.ys) or size / ratio or 1.0
+            moves = [new - old for new, old in zip(at.ys, ys, strict=True)]
+            slope = units.slope(lagrangian.proximal_slope(at.w))
+            error = max(share * units.length(moves), slope) / dual_size
+            steady = error > _NEAR and settled and size <= 2 * units.size(w)
+            waited = 0 if error < least / 2 or steady else waited + 1
+            # Where the terms have no common point, the multipliers grow, and move along a ray.
+            grown = dual_size > 2 * before and least < inf
+            least, ends = min(least, error), waited >= _PATIENCE or error <= EPS
+            # Newton's own multipliers cancel the gradient to rounding, however short the step.
+            yield Iterate(
+                self._feasible(at),
+                start.step,
+                self._of_terms(guesses),
+                residual=0.0 if error <= _SOLVED else inf,
+                final=error <= (_NEAR if ends else _SOLVED if waited else _EXACT),
+                ray=Direction(None, self._of_terms(moves)) if grown else None,
+            )
+            if ends:
+                return
+            point, w = at.point, at.w
+            if count == _MOST_STEPS and share == _LONGEST:
+                ratio *= _LEAP
+                continue
+            change = max(size / dual_size / ratio, 1 / _LEAP)
+            # The share rests while the ratio falls, which shortens the step enough.
+            shrink = min(max(_SHRINK / count, 0.5), 10.0)
+            share /= max(shrink * min(change, 1.0), min(shrink, 1.0))
+            ys, ratio, share = at.ys, change * ratio, min(max(share, _SHORTEST), _LONGEST)
 
-    def _feasible(self, at: _State) -> Evaluation:
-        return at.point if self.problem.g.g is None else Evaluation(self.problem, at.zs[0])
+    def _minimise(
+        self, lagrangian: Lagrangian, point: Evaluation, step: float
+    ) -> Generator[InnerIterate, None, tuple[State, list[Array], int, bool]]:
+        """Return the last state, Newton's multipliers, the steps, and whether they sufficed."""
+        at, count = lagrangian.at(point, lagrangian.center), 0
+        while True:
+            count += 1
+            dw, guesses = lagrangian.newton(at, self._system)
+            before, slope = at, inner(at.gradient, dw)
+            at = lagrangian.search(at, dw, slope)
+            settled = -slope <= _ACCURACY * lagrangian.squared_move(at) + lagrangian.noise(at)
+            if settled or at is before or count == _MOST_STEPS:
+                return at, guesses, count, settled
+            yield InnerIterate(partial(self._feasible, at), step)
 
+    def _dual_size(self, point: Evaluation, ys: list[Array]) -> float:
+        """Return the size of the multipliers or the gradient. It stays well above their noise."""
+        units, floor = self._units, sqrt(EPS) * self._units.slope(point.sensitivity)
+        return max(units.length(ys), units.slope(point.gradient), floor)
 
-def _length(terms: tuple[Term, ...], ys: list[Array]) -> float:
-    return sqrt(sum(term.squared_scale * inner(y, y) for term, y in zip(terms, ys, strict=True)))
+    def _of_terms(self, ys: list[Array]) -> tuple[Array, ...]:
+        totals = [np.zeros(term.zero.shape) for term in self._problem.terms]
+        for one, y in zip(self._envelopes, ys, strict=True):
+            totals[one.owner] += one.of_owner(y).reshape(totals[one.owner].shape)
+        return tuple(totals)
 
-
-@dataclass(frozen=True)
-class _Lagrangian:
-    """The loss, the Moreau envelope of each term at ``Kx + step·y``, and a proximal term."""
-
-    problem: Problem
-    matrices: list[Array | None]
-    center: Array
-    ys: list[Array]
-    step: float
-    weights: Array
-
-    @cached_property
-    def _steps(self) -> list[float]:
-        return [self.step * term.squared_scale for term in self.problem.terms]
-
-    def proximal_slope(self, x: Array) -> Array:
-        return np.asarray(self.weights * (x - self.center).ravel()).reshape(x.shape)
-
-    def at(self, point: Evaluation) -> _State:
-        found = _State(point, [], [], [], np.array(point.gradient + self.proximal_slope(point.x)))
-        for term, y, step in zip(self.problem.terms, self.ys, self._steps, strict=True):
-            if not np.isfinite(v := np.asarray(term.apply(point.x) + step * y)).all():
-                raise np.linalg.LinAlgError
-            found.vs.append(v)
-            found.zs.append(z := term.prox(v, step))
-            found.ys.append((v - z) / step)
-            np.add(found.gradient, term.adjoint(found.ys[-1]), out=found.gradient)
-        return found
-
-    def squared_move(self, at: _State) -> float:
-        """Return how far x and the multipliers have moved, in the units of the objective."""
-        moves = (
-            t * inner(a - b, a - b) for t, a, b in zip(self._steps, at.ys, self.ys, strict=True)
-        )
-        return sum(moves) + inner(self.proximal_slope(at.point.x), at.point.x - self.center)
-
-    def noise(self, at: _State) -> float:
-        """Return the squared move that rounding alone would make."""
-        return sum(_NOISE**2 * inner(v, v) / t for t, v in zip(self._steps, at.vs, strict=True))
-
-    def newton(self, at: _State, system: kkt.System) -> tuple[Array, list[Array]]:
-        """Return Newton's step, and the change in the multipliers that it predicts."""
-        if (hessian := hessian_at(self.problem, at.point)) is None:
-            raise NotImplementedError
-        P, d, rows = np.array(hessian.dense()), self.weights + np.zeros(at.gradient.size), []
-        parts = zip(self.problem.terms, self.matrices, at.vs, self._steps, strict=True)
-        slopes = [_multiplier_slope(*part) for part in parts]
-        for K, slope in zip(self.matrices, slopes, strict=True):
-            if slope.ndim == 2:
-                P += slope if K is None else K.T @ slope
-            elif K is None:
-                d += slope
-            else:
-                rows.append(slope)
-        softness = 1 / np.maximum(np.concatenate([[], *rows]), _LEAST_SLOPE)
-        system.factorise(P, d, kkt.without_cones(softness))
-        dx, _ = system.solve(-at.gradient.ravel(), np.zeros(len(softness)))
-        if not np.isfinite(dx).all():
-            raise np.linalg.LinAlgError
-        dys = []
-        for K, slope, y in zip(self.matrices, slopes, at.ys, strict=True):
-            dy = slope @ dx if slope.ndim == 2 else slope * (dx if K is None else K @ dx)
-            dys.append(dy.reshape(y.shape))
-        return dx.reshape(at.gradient.shape), dys
-
-    def search(self, at: _State, dx: Array, first: float) -> _State:
-        """Minimise along a step, whose slope at the start is ``first``."""
-
-        def trial(share: float) -> tuple[float, _State]:
-            if not (point := Evaluation(self.problem, np.asarray(at.point.x + share * dx))).finite:
-                return -first, at
-            return inner((new := self.at(point)).gradient, dx), new
-
-        return by_slope(trial, first) or at
-
-
-def _multiplier_slope(term: Term, K: Array | None, v: Array, step: float) -> Array:
-    """Return the derivative of a term's multiplier in x, with as few products as it takes.
-
-    For a separable term, return instead the diagonal of the derivative in ``Kx``.
-    """
-    jacobian = term.structure.jacobian(v, step)
-    if term.separable:
-        return np.asarray((1 - jacobian(np.ones(v.size))) / step)
-    if K is not None and K.shape[1] < len(K):
-        return np.asarray((K - np.transpose([jacobian(column) for column in K.T.copy()])) / step)
-    slope = (np.eye(v.size) - np.transpose([jacobian(unit) for unit in np.eye(v.size)])) / step
-    return np.asarray(slope if K is None else slope @ K)
+    def _feasible(self, at: State) -> Evaluation:
+        """Return a point beside a state's that lies in the domain of the first term."""
+        problem, first, x = self._problem, self._problem.g, at.point.x
+        if first.g is not None and isinstance(self._envelopes[0], Whole):
+            return Evaluation(problem, at.zs[0].reshape(x.shape))
+        return at.point if first.value(x) < inf else Evaluation(problem, first.into_domain(x))
