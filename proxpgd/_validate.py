@@ -88,7 +88,7 @@ def parameter(
     non_negative: bool = False,
 ) -> Array:
     """Return a read-only copy in double precision, for an immutable object to keep."""
-    if type(value) is float and 0.0 <= value < math.inf:  # A path builds one for each weight.
+    if isinstance(value, float) and 0.0 <= value < math.inf:  # A path builds one for each weight.
         (x := np.array(value)).flags.writeable = False
         return x
     x = _of_kind(name, value, allow_complex).copy()

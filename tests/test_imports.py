@@ -16,7 +16,7 @@ MODULES = {
 }
 # The folders and files at the top of the package. Each may import only those before it.
 ORDER = [
-    *("_version", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
+    *("_version", "_lazy", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
     *("_labels", "_foreign", "_validate", "_deadline"),
     *("kernels", "linalg", "operators", "problem", "certificate", "solvers"),
     *("capabilities", "lsh", "theory", "_scipy", "_migrations"),

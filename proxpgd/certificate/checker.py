@@ -6,13 +6,13 @@ Each row is held against its own terms, and so is each entry of ``∇f + Σ Kⱼ
 
 from collections.abc import Iterator, Sequence
 from math import inf, isfinite
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak, rough_norm
 from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
-from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.problem.problem import LARGE, Evaluation, Problem
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term, WarmStart
 
 # Entries of x, or multipliers, that are this many times their size in the data forgive no more
@@ -74,7 +74,9 @@ def check(problem: Problem, witness: Witness, tolerances: Tolerances) -> Verdict
     point, x = witness.point, witness.point.x
     if not point.finite:
         return Verdict(point, point.loss, inf)
-    minorants, values, primal, too_low = [], [], primal_residual(problem.side, point), 0.0
+    minorants, values, primal, too_low = [], [], 0.0, 0.0
+    if problem.side:
+        primal = primal_residual(problem.side, point)
     for j, (term, y) in enumerate(zip(problem.terms, witness.multipliers, strict=True)):
         warm = witness.warm[j] if j < len(witness.warm) else None
         minorants.append(one := Minorant.near(term, x, y, None if j else witness.step, warm))
@@ -85,8 +87,9 @@ def check(problem: Problem, witness: Witness, tolerances: Tolerances) -> Verdict
             too_low += abs(inner(one.y, violation))
     objective = point.loss + sum(values) if primal <= FEASIBILITY_TOLERANCE else inf
     residual = total_slope(point.gradient, minorants, scaled=True)
-    residuals = primal, _dual_residual(point, minorants, residual), rough_norm(residual)
-    verdict = Verdict(point, objective, *residuals, minorants, values, too_low)
+    length, residual = rough_norm(residual), np.asarray(np.abs(residual))
+    dual = _dual_residual(point, minorants, residual)
+    verdict = Verdict(point, objective, primal, dual, length, minorants, values, too_low)
     del residual
     return tighten(problem, verdict, Tangent.at(point), minorants, tolerances)
 
@@ -104,8 +107,10 @@ def tighten(
         for bound, rounding in _lower_bounds(problem, point.x, tangent, list(minorants)):
             # A bound above the objective shows an error of that size, as when a claim is wrong.
             if (gap := abs(objective - bound) + rounding + verdict.too_low) < verdict.gap:
-                verdict = verdict._replace(gap=gap, rounding=rounding + point.value_error)
-            verdict = verdict._replace(bounded=verdict.bounded or gap < inf)
+                rounding += point.value_error
+                verdict = verdict._replace(gap=gap, rounding=rounding, bounded=True)
+            elif gap < inf:
+                verdict = verdict._replace(bounded=True)
             if is_narrow(verdict, tolerances):
                 break
         else:
@@ -154,20 +159,38 @@ def _relative_violation(term: Term, point: Evaluation, violation: Array) -> floa
     return term.share_of_rows(violation, _forgiven(point) * term.sizes(point.x))
 
 
-def _dual_residual(point: Evaluation, minorants: list[Minorant], residual: Array) -> float:
+def _dual_residual(point: Evaluation, minorants: list[Minorant], excess: Array) -> float:
     """Return the largest entry of the residual beyond rounding, as a share of its own terms."""
-    sizes = _multiplier_sizes(point.gradient_terms, minorants)
-    scale = point.problem.at_least_typical(point.gradient_terms + sizes)
-    noise = point.gradient_error + 4 * EPS * (point.gradient_terms + 4 * sizes)
-    if (anchor := point.problem.anchor) is not None:  # A far x does not excuse itself by its noise.
-        noise = np.minimum(noise, anchor.gradient_error + FARTHEST * PERTURBATION * scale)
-    excess = np.abs(residual) - noise + sum(one.noise for one in minorants)
-    return float(np.max(excess / scale, where=~(excess <= 0), initial=0.0))
+    error, usual = point.gradient_error, point.problem.usual_error
+    for one in minorants:
+        excess = excess if one.noise is None else excess + one.noise
+    # A far x does not excuse itself by its noise, beyond what the anchor has too.
+    usual, largest = error if usual is None else usual, 0.0
+    if parts := _failing((excess <= error) & (excess <= usual)):
+        sizes = _multiplier_sizes(terms := point.gradient_terms, minorants)
+        least = point.problem.least_terms(terms + sizes)
+    for at in parts:
+        scale = np.maximum(terms[at] + sizes[at], least * point.problem.units[at])
+        noise = error[at] + 4 * EPS * (terms[at] + 4 * sizes[at])
+        beyond = excess[at] - np.minimum(noise, usual[at] + FARTHEST * PERTURBATION * scale)
+        largest = (beyond / scale).max(where=~(beyond <= 0), initial=largest)
+    return float(largest)
+
+
+def _failing(holds: Array) -> list[Any]:
+    """Return indices of parts that cover the entries at which a test fails, none of them large."""
+    if not (count := holds.size - np.count_nonzero(holds)):
+        return []
+    if 8 * count < holds.size or holds.size <= LARGE:
+        return [(~holds).nonzero() if 8 * count < holds.size else ...]
+    return [slice(i, i + len(holds) // 8 + 1) for i in range(0, len(holds), len(holds) // 8 + 1)]
 
 
 def _multiplier_sizes(slope: Array, minorants: list[Minorant]) -> Array:
     """Return ``Σ |Kⱼ|ᵀ|yⱼ|``. Those of sets count only as far as there is a slope to resist."""
-    sizes = np.asarray(sum(one.sizes for one in minorants))
+    sizes = np.array(minorants[-1].sizes)
+    for one in minorants[:-1]:
+        sizes += one.sizes
     if any(one.term.K is not None and one.term.is_set for one in minorants):
         slopes = [slope, *(one.sizes for one in minorants if not one.term.is_set)]
         return np.asarray(np.minimum(sizes, FARTHEST * max(map(peak, slopes))))
@@ -208,11 +231,17 @@ def _lower_bounds(
     loss = tangent.around(x)
     residual = total_slope(loss.slope, minorants)
     # An entry within its own rounding is 0 for nearby data. That change costs the entry times x.
-    sizes = np.abs(loss.slope) + _multiplier_sizes(loss.slope, minorants)
-    left = np.where(np.abs(residual) <= loss.error + PERTURBATION * sizes, 0.0, residual)
-    charge = 2 * absolute_inner(residual - left, x)
-    del residual, sizes
-    if not left.any():
+    left = None
+    if parts := _failing(np.abs(residual) <= loss.error):
+        left, sizes = np.zeros_like(residual), _multiplier_sizes(loss.slope, minorants)
+        for at in parts:
+            within = loss.error[at] + PERTURBATION * (np.abs(loss.slope[at]) + sizes[at])
+            left[at] = np.where(np.abs(residual[at]) <= within, 0.0, residual[at])
+        residual -= left
+        del sizes
+    charge = 2 * absolute_inner(residual, x)
+    del residual
+    if left is None or not np.count_nonzero(left):
         yield _fenchel_sum(problem, loss.value, minorants, charge)
         return
     for j, one in enumerate(minorants):  # A term takes up the rest, if its conjugate allows.

@@ -1,13 +1,12 @@
 """Affine functions that lie under the loss or a term, whatever guess they are built from."""
 
-from functools import cached_property
 from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, sum_rounding
-from proxpgd.problem.problem import Evaluation
+from proxpgd.problem.problem import LARGE, Evaluation
 from proxpgd.problem.terms import Term, WarmStart
 
 # Each verdict is exact for data that differ from the given ones by this share, entry by entry.
@@ -56,19 +55,24 @@ class Minorant:
     """
 
     def __init__(self, term: Term, x: Array, y: Array, share: float, conjugate: float) -> None:
-        self.term, self.y, self.share, self.slope = term, y, share, term.adjoint(y)
-        self.noise: Array | float = 0.0
-        self.height, self.conjugate = share * inner(self.slope, x) - conjugate, conjugate
+        self.term, self.y, self.share, self.conjugate = term, y, share, conjugate
+        self.noise: Array | None = None
         # The products in <y, Kx> and in the conjugate are added up in two stages.
-        products = absolute_inner(y if term.K is None else self.sizes, x)
-        if term.structure.homogeneous and not term.separable:
-            products += norm(y) * norm(term.apply(x)[y != 0])  # g* forgives y an error in norm.
+        products = term.coupled_size(x, y) if term.structure.homogeneous else 0.0
+        slope, sizes = term.adjoint(y), term.adjoint_sizes(y)
+        self._kept = (slope, sizes) if x.size <= LARGE else None
+        self.height = share * inner(slope, x) - conjugate
+        products += absolute_inner(sizes, x)
         self.rounding = (sum_rounding(y.size) + sum_rounding(x.size)) * (products + abs(conjugate))
 
-    @cached_property
+    @property
+    def slope(self) -> Array:
+        return self._kept[0] if self._kept else self.term.adjoint(self.y)
+
+    @property
     def sizes(self) -> Array:
         """``|K|ᵀ|y|``, the size of the terms that each entry of the slope is the sum of."""
-        return self.term.adjoint_sizes(self.y)
+        return self._kept[1] if self._kept else self.term.adjoint_sizes(self.y)
 
     @classmethod
     def by_conjugate(cls, term: Term, x: Array, y: Array) -> "Minorant | None":
@@ -87,15 +91,17 @@ class Minorant:
         """
         u = term.apply(x)
         z, y, excess, error = term.subgradient(u, guess, step, warm)
-        step, value = step if warm is None else warm.step, term.value_inside(z)
-        rounding = _PROX_ROUNDING * (norm(u) / step + norm(guess))
-        if term.exact and y.any():
-            excess += rounding * (norm(u[y != 0]) + norm(u - z))
-            excess = excess if rounding <= PERTURBATION * norm(y) else inf
-        found = cls(term, x, y, 1.0, inner(y, z) - value + excess if term.convex else inf)
+        step, conjugate = step if warm is None else warm.step, inf
+        if term.convex:
+            conjugate = inner(y, z) - term.value_inside(z) + excess
+        if term.convex and term.exact and y.any():
+            rounding = _PROX_ROUNDING * (norm(u) / step + norm(guess))
+            conjugate += rounding * (norm(u[y != 0]) + norm(u - z))
+            conjugate = conjugate if rounding <= PERTURBATION * norm(y) else inf
+        found = cls(term, x, y, 1.0, conjugate)
         # What the prox cannot resolve counts against the point. A coupled one spreads that evenly.
         sizes = np.abs(u) if term.separable else np.full(u.shape, norm(u) / sqrt(u.size))
-        found.noise = term.adjoint_sizes((EPS * sizes + error / sqrt(u.size)) / step)
+        found.noise = term.adjoint_sizes(EPS / step * sizes + error / step / sqrt(u.size))
         return found
 
     @classmethod
@@ -109,8 +115,8 @@ class Minorant:
                 found = cls.by_conjugate(term, x, term.into_dual_domain(y))
             if found is not None and found.share >= 1 - PERTURBATION / 4:
                 return found
-        natural = norm(term.apply(x)) / (norm(y) or inf)
-        return cls.by_prox(term, x, y, step or (natural if 0 < natural < inf else 1.0), warm)
+        step = step or norm(term.apply(x)) / (norm(y) or inf)
+        return cls.by_prox(term, x, y, step if 0 < step < inf else 1.0, warm)
 
 
 def total_slope(slope: Array, minorants: list[Minorant], *, scaled: bool = False) -> Array:

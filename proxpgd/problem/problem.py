@@ -1,14 +1,14 @@
 """A validated problem ``f(x) + Σ gⱼ(Kⱼx)``, and points that evaluate it on demand."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf, isfinite, sqrt
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, all_finite, inner, norm, peak, rough_norm
 from proxpgd._deadline import poll
+from proxpgd._lazy import lazy
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
@@ -16,6 +16,8 @@ from proxpgd.problem.terms import Term, typical
 
 # Up to this order a whole Hessian is formed and factorised.
 LARGEST_FACTORISED = 800
+# From this many entries on, arrays like x are computed again rather than kept.
+LARGE = 1 << 15
 # The relative spacing of a forward difference, which balances rounding against truncation.
 _SPACING = sqrt(EPS)
 # A rounding that is this share of the loss is not worth a closer bound.
@@ -24,10 +26,10 @@ _NEGLIGIBLE = 1e-10
 _DYING = 1e-7
 # A move this small beside x measures the rounding in the gradient, not the curvature.
 UNRESOLVED_MOVE = 8e3 * EPS
-_OF_THE_LOSS = (
-    *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "sensitivity"),
-    *("value_error", "intercept"),
-)
+_OF_THE_LOSS = {
+    *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "_may_probe"),
+    *("loss_error", "value_error", "_tangent_error", "intercept"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +50,14 @@ class Problem:
     resolution: float = 0.0
     side: tuple[Term, ...] = ()
 
+    def with_terms(self, terms: tuple[Term, ...]) -> "Problem":
+        """Return the problem with other terms, and with what is known of the loss at 0."""
+        problem = Problem(self.f, self.oracle, terms, self.x0, self.scales, self.resolution)
+        if (origin := self.origin) is not None and origin.loss_error < inf:
+            vars(problem)["origin"] = origin.within(problem)
+        vars(problem)["units"] = self.units
+        return problem
+
     @property
     def g(self) -> Term:
         return self.terms[0]
@@ -56,50 +66,60 @@ class Problem:
     def is_split(self) -> bool:
         return len(self.terms) > 1
 
-    @cached_property
+    @lazy
     def is_one_set(self) -> bool:
         """Whether the terms add nothing to the objective of an iterate."""
         return not self.is_split and (self.g.is_set or self.g.g is None)
 
-    @cached_property
+    @lazy
     def convex(self) -> bool:
         return self.f.convex and self.has_convex_terms
 
-    @cached_property
+    @lazy
     def has_convex_terms(self) -> bool:
         """Whether a ray can show that the terms have no common point, whatever the loss."""
         return all(term.convex for term in self.terms)
 
-    @cached_property
+    @lazy
     def floor(self) -> float:
         """A number that the objective never falls under."""
         return sum((term.floor for term in self.terms), self.oracle.floor)
 
-    @cached_property
+    @lazy
     def exact(self) -> bool:
         return all(term.exact for term in self.terms)
 
-    @cached_property
+    @lazy
     def pieces(self) -> Any:
         """The flat faces of ``g`` over the flattened point, if it is the only term and has them."""
         return None if self.is_split else self.g.structure.pieces
 
-    @cached_property
+    @lazy
     def start(self) -> "Evaluation":
         return Evaluation(self, self.x0)
 
-    @cached_property
+    @lazy
     def origin(self) -> "Evaluation | None":
         """The point 0, if the loss is defined there."""
         return self.probe(np.zeros_like(self.x0))
 
-    @cached_property
+    @lazy
     def anchor(self) -> "Evaluation | None":
         """The point of ``g``'s set that is nearest to 0. It sets scales that x0 cannot change."""
         x = self.g.prox(np.zeros_like(self.x0), 1.0) if self.g.is_set else None
         return self.probe(x) if x is not None and x.any() else self.origin
 
-    @cached_property
+    @lazy
+    def usual_error(self) -> Array | None:
+        """The rounding of the gradient at the anchor, which no run can inflate."""
+        if (anchor := self.anchor) is None:
+            return None
+        error = anchor.gradient_error
+        if error.size > LARGE and anchor.scaled_slope + anchor.least_slope < inf:
+            anchor.compact()  # Only its numbers are needed again.
+        return error
+
+    @lazy
     def reach(self) -> float:
         """About how far from 0 the terms force x to be. It is a size that no run can inflate."""
         outside = (t for t in self.terms if t.value(t.zero) == inf)
@@ -128,14 +148,18 @@ class Problem:
             return rough_norm(gradient) / self.scales
         return rough_norm(np.asarray(gradient / self.scales))
 
-    def at_least_typical(self, sizes: Array) -> Array:
-        """Raise the small entries of a gradient's terms to the typical one, in their own units."""
-        least = typical(sizes / self.scales)
-        if self._is_opaque:  # Nothing tells the units of entries that die away.
-            least = max(least, _DYING * peak(sizes))
-        return np.asarray(np.maximum(sizes, least * self.scales))
+    @lazy
+    def units(self) -> Array:
+        """`scales` in the shape of x."""
+        return np.broadcast_to(self.scales, self.x0.shape)
 
-    @cached_property
+    def least_terms(self, sizes: Array) -> float:
+        """Return the least size, in `units`, of the terms of an entry of a sum of gradients."""
+        least = typical(sizes, self.scales)
+        # Nothing tells the units of the entries of an unknown function that die away.
+        return max(least, _DYING * peak(sizes)) if self._is_opaque else least
+
+    @lazy
     def _is_opaque(self) -> bool:
         return not self.oracle.quadratic and self.oracle.column_norms() is None
 
@@ -180,28 +204,14 @@ def _factors(size: int) -> Array:
 # To seed a generator takes longer than a small gradient does.
 _FIRST_FACTORS = _factors(LARGEST_FACTORISED)
 
-if TYPE_CHECKING:
-    _lazy = cached_property
-else:
-
-    class _lazy:
-        """`cached_property` without its checks and, in Python 3.11, one lock for all threads."""
-
-        def __init__(self, method):
-            self._method, self._name = method, method.__name__
-
-        def __get__(self, point, owner):
-            if point is None:
-                return self
-            setattr(point, self._name, value := self._method(point))
-            return value
-
 
 class Evaluation:
     """An array, which nothing may change, and what has been computed there so far."""
 
     # Kept by `steps.first_step`.
     first_step: float | None = None
+    # Whether `gradient_terms` may take one more gradient.
+    _may_probe = True
 
     def __init__(self, problem: Problem, x: Array, predictor: Any = None) -> None:
         self._problem, self._oracle, self.x = problem, problem.oracle, x
@@ -215,12 +225,13 @@ class Evaluation:
     def within(self, problem: Problem) -> "Evaluation":
         """Return this point of another problem with the same loss, with what is known of that."""
         point = Evaluation(problem, self.x, self.predictor)
-        vars(point).update({name: getattr(self, name) for name in _OF_THE_LOSS})
+        known = vars(self)
+        vars(point).update({name: known[name] for name in _OF_THE_LOSS & known.keys()})
         return point
 
     def compact(self, *, keep_gradient: bool = False) -> None:
         """Free the arrays that can be computed again from the predictor. All numbers are kept."""
-        names = ["gradient_error", "sensitivity", "gradient_terms"]
+        names = ["gradient_error", "gradient_terms"]
         for name in names if keep_gradient else [*names, "gradient", "_value_and_derivative"]:
             vars(self).pop(name, None)
 
@@ -228,28 +239,27 @@ class Evaluation:
     def differentiate(points: "list[Evaluation]") -> None:
         """Give some points of one loss their gradients, in one pass over the data.
 
-        Their sensitivities would take two more. They are set to 0, which can only make a
+        Their sensitivities would take two more. They are left out, which can only make a
         certificate stricter.
         """
         derivatives = []
         for point in points:  # The loss remembers only its latest intercepts.
             derivatives.append(point._value_and_derivative[1])
             _ = point.intercept, point._tangent_error
-        zero = np.zeros_like(points[0].x)
         for point, gradient in zip(points, points[0]._oracle.gradients(derivatives), strict=True):
-            point.gradient, point.sensitivity = gradient, zero
+            point.gradient, point._may_probe = gradient, False
 
-    @_lazy
+    @lazy
     def predictor(self) -> Any:
         """The linear part of the loss, such as ``Ax``."""
         return self._oracle.predictor(self.x)
 
-    @_lazy
+    @lazy
     def _value_and_derivative(self) -> tuple[float, Any]:
         poll()
         return self._oracle.evaluate(self.x, self.predictor)
 
-    @_lazy
+    @lazy
     def loss(self) -> float:
         """``f(x)``."""
         return self._value_and_derivative[0]
@@ -264,27 +274,27 @@ class Evaluation:
             self.objective = found[0]
         return found[0]
 
-    @_lazy
+    @lazy
     def gradient(self) -> Array:
         """A gradient or subgradient of ``f``."""
         return self._oracle.gradient(self._value_and_derivative[1])
 
-    @_lazy
+    @lazy
     def size(self) -> float:
         """``‖x‖``."""
         return rough_norm(self.x)
 
-    @_lazy
+    @lazy
     def slope(self) -> float:
         """The norm of the gradient."""
         return rough_norm(self.gradient)
 
-    @_lazy
+    @lazy
     def peak(self) -> float:
         """The largest entry of x."""
         return peak(self.x)
 
-    @_lazy
+    @lazy
     def extent(self) -> float:
         """About how large the data can make an entry of x. Flat directions add nothing to it.
 
@@ -296,40 +306,42 @@ class Evaluation:
         own = change / origin.least_slope if origin.least_slope else inf if change else 0.0
         return own if own >= self.peak else max(own, *(t.extent for t in self._problem.terms))
 
-    @_lazy
+    @lazy
     def least_slope(self) -> float:
         """The smallest entry of the gradient that is not 0, or 0 if there is none."""
         sizes = np.abs(self.gradient)
         return float(sizes[sizes > 0].min()) if sizes.any() else 0.0
 
-    @_lazy
+    @lazy
     def scaled_slope(self) -> float:
         """The `Problem.scaled_norm` of the gradient."""
         return self._problem.scaled_norm(self.gradient)
 
-    @_lazy
+    @lazy
     def gradient_terms(self) -> Array:
         """The size of the terms in each entry of the gradient, which does not vanish as that does.
 
         The slope at the anchor, or of the chord to it, caps it. So a far x excuses nothing.
         """
-        sizes, anchor = np.abs(self.sensitivity), self._problem.anchor
-        if anchor is not None and sizes.any():
+        if not self._may_probe or (sizes := self._sensitivity()) is None:
+            return np.asarray(np.abs(self.gradient))
+        anchor = self._problem.anchor
+        if anchor is not None:
             chord = abs(self.loss - anchor.loss) / (rough_norm(self.x - anchor.x) or inf)
-            sizes = np.minimum(sizes, max(anchor.scaled_slope, chord) * self._problem.scales)
-        return np.asarray(np.maximum(sizes, np.abs(self.gradient)))
+            np.minimum(sizes, max(anchor.scaled_slope, chord) * self._problem.scales, out=sizes)
+        return np.asarray(np.maximum(sizes, np.abs(self.gradient), out=sizes))
 
-    @_lazy
+    @lazy
     def objective(self) -> float:
         """The loss plus the terms, for a point in the domain of the first."""
         return self.loss + self._problem.penalty(self.x)
 
-    @_lazy
+    @lazy
     def finite(self) -> bool:
         """Whether the point is in the domain of ``f``, and nothing there has overflowed."""
         return isfinite(self.loss) and all_finite(self.gradient)
 
-    @_lazy
+    @lazy
     def gradient_error(self) -> Array:
         """How much rounding the data could change each entry of the gradient."""
         return self._oracle.gradient_error(self.x, self._value_and_derivative[1])
@@ -346,12 +358,12 @@ class Evaluation:
                 error += 16 * EPS / _SPACING * np.abs(nearby.gradient - self.gradient)
         return error
 
-    @_lazy
+    @lazy
     def loss_error(self) -> float:
         """How much rounding the data could change the loss."""
         return inner(self.gradient_error, np.abs(self.x))
 
-    @_lazy
+    @lazy
     def value_error(self) -> float:
         """How far the computed tangent may pass above the loss.
 
@@ -361,25 +373,24 @@ class Evaluation:
             error = min(error, self._oracle.value_error(self.x, self._value_and_derivative[1]))
         return error + self._tangent_error + 16 * EPS * abs(self.loss)
 
-    @_lazy
+    @lazy
     def _tangent_error(self) -> float:
         return self._oracle.tangent_error(self.predictor)
 
-    @_lazy
+    @lazy
     def intercept(self) -> Array | None:
         """The best intercept, if the loss has one."""
         return self._oracle.intercept(self.x, self.predictor)
 
-    @_lazy
-    def sensitivity(self) -> Array:
-        """The change in a smooth loss's gradient, as each entry of x changes in its own units."""
+    def _sensitivity(self) -> Array | None:
+        """Return how much the gradient changes, as each entry of x changes in its own units."""
         if self.x.any() and self._problem.f.smooth:
             size = self.x.size
             factors = _FIRST_FACTORS[:size] if size <= len(_FIRST_FACTORS) else _factors(size)
             moved = np.asarray(self.x * factors.reshape(self.x.shape))
             if (nearby := self._problem.probe(moved)) is not None:
-                return np.asarray((nearby.gradient - self.gradient) / _SPACING)
-        return np.zeros_like(self.x)
+                return np.asarray(np.abs(nearby.gradient - self.gradient) / _SPACING)
+        return None
 
     def hessian(self, damping: float = 0.0) -> Hessian | None:
         """Return the Hessian of ``f``, if it offers one."""
@@ -389,7 +400,7 @@ class Evaluation:
             return self._oracle.hessian(self.x, self.predictor, damping)
         return self._small_hessian
 
-    @_lazy
+    @lazy
     def _small_hessian(self) -> Hessian | None:
         return self._oracle.hessian(self.x, self.predictor, 0.0)
 

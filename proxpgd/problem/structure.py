@@ -1,13 +1,13 @@
 """What the hooks of an operator say about it, in the one form that methods read."""
 
 from collections.abc import Callable
-from functools import cached_property
 from math import inf
 from typing import Any
 
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd._lazy import lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import FusedSteps, Operator
 from proxpgd.operators.blocks import Blocks
@@ -43,13 +43,13 @@ class Structure:
     def homogeneous(self) -> bool:
         return self._g is None or self._g._homogeneous
 
-    @cached_property
+    @lazy
     def pieces(self) -> Any:
         """The `Pieces` of the flattened point, with a vector for each field."""
         pieces = Pieces() if self._g is None else self._g._pieces(self._shape)
         return None if pieces is None else pieces.flat(self._shape)
 
-    @cached_property
+    @lazy
     def column_pieces(self) -> Any:
         """The flat `Pieces` of one column, if the function of a matrix is their sum."""
         if self._g is None or len(self._shape) != 2:
@@ -57,7 +57,7 @@ class Structure:
         pieces = self._g._column_pieces(self._shape)
         return None if pieces is None else pieces.flat(self._shape[:1])
 
-    @cached_property
+    @lazy
     def blocks(self) -> Blocks | None:
         """The entries or groups that an operator with an exact prox is a sum over."""
         if self._g is None or not self._g.exact:
@@ -70,7 +70,7 @@ class Structure:
         """The weight w, if the function is ``−w·log det X``."""
         return None if self._g is None else self._g._log_det_weight()
 
-    @cached_property
+    @lazy
     def conic_form(self) -> Form | None:
         """The function as rows and cones on the flattened point."""
         if self._g is None:
@@ -95,7 +95,7 @@ class Structure:
         product = Linearized(self._g, v.reshape(shape), step).jacobian
         return lambda u: product(u.reshape(shape)).ravel()
 
-    @cached_property
+    @lazy
     def has_partial_prox(self) -> bool:
         """Whether the prox is exact, and has a cheaper, inexact form for methods to step with."""
         exact = self._g is not None and self._g.exact

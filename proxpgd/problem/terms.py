@@ -1,13 +1,14 @@
 """One term ``g(Kx)`` of a problem, and the subgradients that its prox proves."""
 
-from functools import cached_property
+from functools import lru_cache
 from math import frexp, inf, sqrt
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from proxpgd._arrays import Array, all_finite, norm, peak
+from proxpgd._arrays import Array, Shape, all_finite, norm, peak
 from proxpgd._deadline import poll
+from proxpgd._lazy import lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
 from proxpgd.operators.indicator import Indicator
@@ -20,6 +21,8 @@ FEASIBILITY_TOLERANCE = 1e-7
 _VANISHING_STEP = 1e-40
 # At this scale every offset and bound is lost in rounding, and squares do not overflow.
 FAR = 2.0**332
+# From this length on, the value at a sparse point is taken from its non-zeros.
+_LONG = 1000
 
 
 class WarmStart(NamedTuple):
@@ -50,11 +53,20 @@ class Term:
         self.convex = g is None or (g.convex and self.has_value)
         self.exact = g is None or g.exact
         self.separable = g is None or g.separable
-        self.zero = np.broadcast_to(
-            x.dtype.type(0), x.shape if K is None else (K.rows, *self.view[1:])
-        )
+        self.zero = _zeros(x.shape if K is None else (K.rows, *self.view[1:]), x.dtype)
         self.stack_shape = () if g is None else g._stack(g._clean("x", self.zero)).shape
         self.structure = Structure(g, self.zero, self.stack_shape)
+
+    @classmethod
+    def alike(cls, g: Operator, other: "Term") -> Self:
+        """Return a plain, convex and separable term on the arrays of a plain one, unchecked."""
+        term = cls.__new__(cls)
+        term.g, term.K, term.is_set = g, None, False
+        term.shape, term.view, term.zero = other.shape, other.view, other.zero
+        term.has_value = term.convex = term.exact = term.separable = True
+        term.stack_shape = (1, *other.shape)
+        term.structure = Structure(g, term.zero, term.stack_shape)
+        return term
 
     def apply(self, x: Array) -> Array:
         return x if self.K is None else self.K.apply(x.reshape(self.view))
@@ -62,12 +74,12 @@ class Term:
     def adjoint(self, y: Array) -> Array:
         return y if self.K is None else self.K.adjoint(y).reshape(self.shape)
 
-    @cached_property
+    @lazy
     def squared_norm(self) -> float:
         """``‖K‖₂²``, or 1 if that is 0."""
         return 1.0 if self.K is None else self.K.squared_norm or 1.0
 
-    @cached_property
+    @lazy
     def squared_scale(self) -> float:
         """The size of ``‖K‖₂²`` from below, by its rows and columns, which is cheap."""
         if self.K is None or (rows := self.K.row_norms) is None:
@@ -84,7 +96,7 @@ class Term:
             return norm(np.asarray(change)) / lengths
         return norm(np.asarray(change / lengths))
 
-    @cached_property
+    @lazy
     def row_norms(self) -> Any:
         """The positive size of each row of K, in a shape that broadcasts to ``Kx``."""
         if self.K is None or (lengths := self.K.row_norms) is None:
@@ -117,14 +129,23 @@ class Term:
         """
         if self.g is None or not self.has_value:
             return 0.0
-        stack = z.reshape(self.stack_shape)
+        stack, shares = z.reshape(self.stack_shape), None
+        if z.size > _LONG and self._is_uniform and 0 < (k := np.count_nonzero(z)) < z.size / 8:
+            stack, shares = np.zeros((2, k), z.dtype), (1.0, z.size / k - 1)
+            stack[0] = z[z != 0]
         ignores_slack = type(self.g)._value_stack is Operator._value_stack
-        value = float(self.g._value_stack(stack, stack if ignores_slack else rounding(stack)).sum())
+        values = self.g._value_stack(stack, stack if ignores_slack else rounding(stack))
+        value = float(values.sum() if shares is None else values.dot(shares))
         if value == inf and size > 0:
             near = self.into_domain(z)
             if self.distance(near, z) <= FEASIBILITY_TOLERANCE * size:
                 return self.value_inside(near)
         return value
+
+    @lazy
+    def _is_uniform(self) -> bool:
+        """Whether g is one function of each entry, added up, so that zeros need be seen once."""
+        return self.separable and self.g is not None and self.g._symmetric() is not None
 
     def value_inside(self, z: Array) -> float:
         """Return ``g(z)`` for a result of `prox`, which is in the domain."""
@@ -137,6 +158,14 @@ class Term:
     def adjoint_sizes(self, y: Array) -> Array:
         """Return ``|K|ᵀ|y|``."""
         return np.abs(y) if self.K is None else self.K.bound_adjoint(y).reshape(self.shape)
+
+    def coupled_size(self, x: Array, y: Array) -> float:
+        """Return ``‖y‖·‖Kx‖`` over the rows in use, if g* can test y only in norm, and else 0."""
+        if self.separable:
+            return 0.0
+        u = self.apply(x)
+        u = np.multiply(u, y != 0, out=None if np.may_share_memory(u, x) else u)
+        return norm(y) * norm(u)
 
     def value_and_violation(self, x: Array) -> tuple[float, Array | None]:
         """Return g at the point of its domain that is nearest to ``Kx``, and ``Kx`` less that."""
@@ -164,7 +193,7 @@ class Term:
         sizes = self.sizes(x) + np.abs(least := self.prox(u, FAR))
         return float(np.max(np.abs(u - least) / sizes, where=u != least, initial=0.0))
 
-    @cached_property
+    @lazy
     def extent(self) -> float:
         """About how large the entries of x may have to be for g to reach its least value."""
         if self.g is None or self.value(self.zero) <= self.floor:
@@ -176,7 +205,7 @@ class Term:
             size *= lengths.max() / lengths[lengths > 0].min()
         return size if size < inf else inf
 
-    @cached_property
+    @lazy
     def has_conjugate(self) -> bool:
         """Whether g knows a bound on its conjugate."""
         if self.g is None or not self.g._conjugate_is_bound:
@@ -201,7 +230,7 @@ class Term:
             return float(not y.any()), 0.0
         return self.g._dual_point(y.reshape(self.stack_shape))
 
-    @cached_property
+    @lazy
     def floor(self) -> float:
         """A number that g never falls under."""
         if self.g is None or self.is_set:
@@ -241,9 +270,16 @@ class Term:
         return Subgradient(z, slope, 0.0 if self.exact else inf)
 
 
-def typical(sizes: Array) -> float:
+@lru_cache(maxsize=64)
+def _zeros(shape: Shape, dtype: Any) -> Array:
+    """Return a read-only array of zeros, which takes no memory."""
+    return np.broadcast_to(dtype.type(0), shape)
+
+
+def typical(sizes: Array, units: Array | float = 1.0) -> float:
     """Return the upper quartile of a sample of the positive sizes, which no outlier can raise."""
-    sample = sizes.ravel()[:: sizes.size // 64 + 1]
+    sample = sizes.ravel()[:: (stride := sizes.size // 32 + 1)]
+    sample = sample / (units if isinstance(units, float) else units.ravel()[::stride])
     if not (found := sorted(filter(None, sample.tolist()))):
-        found = sorted(sizes[sizes > 0][:64].tolist())
+        found = sorted(np.asarray(sizes / units)[sizes > 0][:32].tolist())
     return found[3 * (len(found) - 1) // 4] if found else 0.0

@@ -1,7 +1,6 @@
 """Make a witness of an iterate, have it checked, and improve it for as long as that may help."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import zip_longest
 from math import inf
 from typing import NamedTuple
@@ -9,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import Array, peak
+from proxpgd._lazy import lazy
 from proxpgd.certificate.checker import Tolerances, Verdict, Witness, check, is_narrow, tighten
 from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
@@ -52,7 +52,7 @@ class Certifier:
     def __init__(self, problem: Problem) -> None:
         self._problem, self.refined = problem, False
 
-    @cached_property
+    @lazy
     def rows(self) -> Rows:
         return Rows(self._problem)
 

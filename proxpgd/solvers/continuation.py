@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from itertools import islice, takewhile
 from math import inf
 from typing import Any
@@ -13,8 +12,11 @@ import numpy as np
 
 from proxpgd import _deadline
 from proxpgd._deadline import TimeLimit, limit
+from proxpgd._lazy import lazy
+from proxpgd.certificate.checker import Tolerances, Witness, check
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
+from proxpgd.problem.elastic_net import ElasticNetTerm
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.certification import Certifier, Checked
@@ -40,6 +42,8 @@ _FIRST_BATCH, _LARGEST_BATCH = 8, 32
 _MOST_ENTRIES = 1 << 19
 # A condensed loss serves while the bound on its rounding is under this share of the objective.
 _ROUGHEST = 1e-9
+# A proposal with a larger residual lacks a column, so that no better dual point would help it.
+_MISSED = 1e-5
 # A nonconvex path can be caught in a poor valley, so a rough run from 0 vies with it this often.
 _RESTART_SPACING = 8
 
@@ -68,10 +72,17 @@ class _Planned:
     """A problem that can be solved ahead."""
 
     def __init__(self, statement: Statement) -> None:
-        self.statement, pieces = statement, statement.problem.pieces
-        self.convex, self.separation = statement.problem.convex, Separation(statement.problem)
-        self.table: Any = None if pieces is None else pieces.table
-        self.has_rows = pieces is not None and bool(pieces.rows)
+        self.statement, problem = statement, statement.problem
+        self.table: Any = None
+        self.convex, self.has_rows = problem.convex, False
+        if isinstance(problem.g, ElasticNetTerm):
+            self.table = problem.g.table
+        elif problem.pieces is not None:
+            self.table, self.has_rows = problem.pieces.table, bool(problem.pieces.rows)
+
+    @lazy
+    def separation(self) -> Separation:
+        return Separation(self.statement.problem)
 
 
 class _Carrier:
@@ -80,6 +91,7 @@ class _Carrier:
     def __init__(self, f: Loss, x0: Any, results: list[Result], options: dict[str, Any]) -> None:
         self._f, self._x0, self._options, self._results = f, x0, options, results
         self._on_data = self._alone = self._stated(None).problem
+        self._is_regular = lookahead.applies(Separation(self._alone))
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
         self._ahead: lookahead.Lookahead | None = None
         # The latest point whose gradient is known, and whether it is a proposal that failed.
@@ -144,7 +156,8 @@ class _Carrier:
 
     def _certified(self, plans: list[_Planned]) -> list[Result]:
         """Return the results of the first few plans. Each proposal counts as one step."""
-        results, goal = list[Result](), self._goal
+        results = list[Result]()
+        goal = self._goal if plans[0].convex else self._goal_of(plans[0].statement.problem)
         if self._ahead is None:
             needed = (
                 min(goal.tolerances.gap, goal.digits) if plans[0].convex else goal.tolerances.dual
@@ -155,8 +168,8 @@ class _Carrier:
         for plan in plans[: len(proposals)]:
             point, step, _ = proposals.pop(0)  # The next point can then reuse its memory.
             self._point, self._failed = point if point.finite else None, True
-            found = self._checked(plan.statement.problem, point, step)
-            rough = point.loss_error > _ROUGHEST * abs(found.verdict.objective)
+            found = self._checked(plan.statement.problem, point, step, goal.tolerances)
+            rough = found.iterate.point.loss_error > _ROUGHEST * abs(found.verdict.objective)
             if not goal.is_reached(found.verdict) or (rough and self._alone is not self._on_data):
                 break
             results.append(self._result(plan.statement, last, found))
@@ -165,11 +178,19 @@ class _Carrier:
             self._ahead.step_back()
         return results
 
-    def _checked(self, problem: Problem, point: Evaluation, step: float) -> Checked:
+    def _checked(
+        self, problem: Problem, point: Evaluation, step: float, tolerances: Tolerances
+    ) -> Checked:
         point = point.within(problem)
         if problem.g.is_set and problem.g.value(point.x) == inf:
             point = problem.feasible(point, step)
-        return Certifier(problem)(Iterate(point, step), self._goal.tolerances)
+        iterate = Iterate(point, step)
+        if isinstance(problem.g, ElasticNetTerm):  # Its witness seldom needs any improvement.
+            ys = [problem.g.nearest_subgradient(point.x, point.gradient)]
+            verdict = check(problem, Witness(point, ys), tolerances)
+            if verdict.success or verdict.dual_residual > _MISSED:
+                return Checked(iterate, verdict, ys, True)
+        return Certifier(problem)(iterate, tolerances)
 
     def _result(self, statement: Statement, before: Evaluation, found: Checked) -> Result:
         options, (point, step, *_) = self._options, found.iterate
@@ -179,11 +200,14 @@ class _Carrier:
             observer.begin(before.within(statement.problem), step)
         with suppress(Ended):  # A callback that stops the run finds it ended already.
             observer.step(point, step)
-        return report(statement, Outcome(found, None, self._goal), observer)
+        return report(statement, Outcome(found, None, self._goal), observer, quick=True)
 
-    @cached_property
+    @lazy
     def _goal(self) -> Goal:
-        return goal_of(self._alone, Method(), True, *map(self._options.get, ("tol", "gap_tol")))
+        return self._goal_of(self._alone)
+
+    def _goal_of(self, problem: Problem) -> Goal:
+        return goal_of(problem, Method(), True, *map(self._options.get, ("tol", "gap_tol")))
 
     def _restart(self) -> None:
         """If a run from 0 ends under the last result, follow its valley back, and then go on."""
@@ -205,14 +229,16 @@ class _Carrier:
         """State a problem that can be solved ahead, with what is known of the loss at 0."""
         alone, plain = self._alone, g[0] if isinstance(g, list | tuple) and len(g) == 1 else g
         if isinstance(plain, Operator) and not plain._is_complex:
-            plan = _Planned(_with_operator(alone, plain))
+            term = ElasticNetTerm.of(plain, alone.g) or Term(plain, None, alone.x0)
+            plan = _Planned(Statement(alone.with_terms((term,)), [plain], 1, [(0,)], alone.oracle))
         else:
             statement = self._stated(g)
             if statement.problem.f is not alone.f:  # It has taken in one of the terms.
                 return None
-            problem = _with_terms(alone, statement.problem.terms)
+            problem = alone.with_terms(statement.problem.terms)
             plan = _Planned(replace(statement, problem=problem, oracle=alone.oracle))
-        if not lookahead.applies(plan.separation):
+        quick = self._is_regular and isinstance(plan.statement.problem.g, ElasticNetTerm)
+        if not (quick or lookahead.applies(plan.separation)):
             return None
         if self._may_condense:
             self._may_condense = False
@@ -220,15 +246,3 @@ class _Carrier:
                 self._alone = replace(alone, oracle=oracle)
                 return self._suitable(g)
         return plan
-
-
-def _with_operator(alone: Problem, g: Operator) -> Statement:
-    return Statement(_with_terms(alone, (Term(g, None, alone.x0),)), [g], 1, [(0,)], alone.oracle)
-
-
-def _with_terms(alone: Problem, terms: tuple[Term, ...]) -> Problem:
-    """Add terms to the loss, and keep what is known of it at 0."""
-    problem = replace(alone, terms=terms)
-    if alone.origin is not None:
-        vars(problem)["origin"] = alone.origin.within(problem)
-    return problem

@@ -222,7 +222,7 @@ def goal_of(
         tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
     # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
     # its gap sees only the square of its error.
-    power = 2 / 3 if not problem.exact else 1.5 if auto or problem.convex else 1.0
+    power = 2 / 3 if not problem.exact else 1.5 if problem.convex else 4 / 3 if auto else 1.0
     goal = Goal.for_residuals(tol, power)
     if gap_tol is not None:
         return goal.settled().changed(gap=gap_tol)

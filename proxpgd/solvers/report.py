@@ -32,8 +32,13 @@ def report(
     outcome: Outcome,
     observer: Observer,
     deadline: float = inf,
+    *,
+    quick: bool = False,
 ) -> Result:
-    """Return the result. What would take until after the deadline is left out of it."""
+    """Return the result. What would take until after the deadline is left out of it.
+
+    If ``quick``, the residual that the checker saw stands for the gradient mapping.
+    """
     problem, (found, end, goal) = statement.problem, outcome
     iterate, verdict, certificate = found.iterate, found.verdict, found.certificate
     if end is not None and end.ray is not None:
@@ -43,10 +48,13 @@ def report(
     if end is None and verdict.objective <= goal.tolerances.target:
         message = "The objective reached the target."
     point, optimality, multipliers = iterate.point, verdict.stationarity, None
-    with suppress(TimeLimit), limit(deadline):
+    if quick:
         multipliers = statement.scatter(point.x, found.multipliers)
-        if problem.exact and not problem.is_split and 0 < optimality < inf:
-            optimality = problem.mapping_norm(point, iterate.step)
+    else:
+        with suppress(TimeLimit), limit(deadline):
+            multipliers = statement.scatter(point.x, found.multipliers)
+            if not problem.is_split and problem.exact and 0 < optimality < inf:
+                optimality = problem.mapping_norm(point, iterate.step)
     if multipliers is None:
         multipliers = [np.array(statement.term(i).zero) for i in range(len(statement.stated))]
     result = Result(
@@ -64,6 +72,7 @@ def report(
         multipliers=multipliers[: statement.count],
         methods=tuple(name for name, _ in groupby(observer.methods)),
     )
-    object.__setattr__(result, "_loss_multipliers", tuple(multipliers[statement.count :]))
-    object.__setattr__(result, "_resume", iterate.resume)
+    vars(result).update(
+        _loss_multipliers=tuple(multipliers[statement.count :]), _resume=iterate.resume
+    )
     return result

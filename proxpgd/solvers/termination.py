@@ -3,12 +3,10 @@
 from math import inf
 from typing import NamedTuple
 
+from proxpgd._arrays import absolute_inner
 from proxpgd.certificate.checker import Tolerances, Verdict, is_narrow, slack
 from proxpgd.certificate.minorants import PERTURBATION
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE
-
-# A tolerance above this asks for no more than the checker does.
-_FINE = 1e-8
 
 
 class Goal(NamedTuple):
@@ -64,5 +62,8 @@ class Goal(NamedTuple):
             slacks = (slack(verdict.point, *pair) for j, pair in pairs if j or pair[0].term.K)
             fits = final or sum(slacks) <= self.digits * abs(verdict.objective)
             return fits and verdict.dual_residual <= self.digits
-        # Without a relative gap, a large entry of x shows its error only down at its rounding.
-        return final or verdict.dual_residual == 0 or self.tol > _FINE
+        # A residual that is small beside a large entry of x may still show in the objective.
+        error = verdict.dual_residual**2 * absolute_inner(
+            verdict.point.gradient_terms, verdict.point.x
+        )
+        return final or error <= self.tolerances.gap * abs(verdict.objective)

@@ -4,11 +4,10 @@ from math import inf, nan, sqrt
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array
-from proxpgd._formula import clip, soft
+from proxpgd._arrays import Array
+from proxpgd._formula import clip
 from proxpgd.kernels.runtime import simd
 from proxpgd.kernels.runtime.jit import kernel
-from proxpgd.kernels.runtime.simd import LANES
 from proxpgd.kernels.solve.cholesky import dot, forward
 
 LOWER, UPPER, L1, KINK, SLOPE, RIDGE = range(6)
@@ -106,76 +105,3 @@ def step_on_face(
         if not inside or min(x[i], out[i]) <= table[KINK, j] <= max(x[i], out[i]):
             return nan
     return sqrt(squares) if free == k else nan
-
-
-@kernel
-def elastic_net_sums(
-    table: Array, x: Array, gradient: Array, error: Array, weights: Array, y: Array
-) -> tuple[float, ...]:
-    """Return the fields of `solvers.elastic_net.Sums`, and write a subgradient near −gradient to y.
-
-    The pieces have no slope, and their kinks are at 0. An entry that rests at 0 adds only to norms.
-    """
-    wide, live, count = int(table.shape[1] > 1), np.empty(x.size, np.intp), 0
-    n, width = x.size, table.shape[1]
-    slopes = scaled_slopes = noises = simd.splat(0.0)
-    # An entry rests at 0 if its gradient is no steeper than its limit.
-    limits = np.empty(width)
-    for j in range(width):
-        limits[j] = table[L1, j] if table[LOWER, j] <= 0.0 <= table[UPPER, j] else -1.0
-    for first in range(0, n, LANES):
-        gs = simd.load(simd.address(gradient, 0), first, n, 0.0)
-        ws = simd.load(simd.address(weights, 0), first, n, 0.0)
-        errors = simd.load(simd.address(error, 0), first, n, 0.0) * ws
-        simd.store(simd.address(y, 0), first, n, 0.0 - gs)
-        slopes, scaled_slopes = slopes + gs * gs, scaled_slopes + (gs * ws) * (gs * ws)
-        noises = noises + errors * errors
-        own = simd.load(simd.address(limits, 0), first, n, 0.0) if wide else simd.splat(limits[0])
-        sizes = simd.strip_sign(simd.load(simd.address(x, 0), first, n, 0.0), False)
-        if simd.count(simd.maximum(simd.strip_sign(gs, False) - own, sizes) > 0.0):
-            for i in range(first, min(first + LANES, n)):
-                live[count] = i
-                count += x[i] != 0.0 or abs(gradient[i]) > limits[wide * i]
-    slope, scaled_slope, noise = simd.total(slopes), simd.total(scaled_slopes), simd.total(noises)
-
-    size, share = 0.0, 1.0
-    for i in live[:count]:
-        j, steepness = wide * i, abs(gradient[i])
-        size += x[i] * x[i]
-        end = table[UPPER if gradient[i] < 0.0 else LOWER, j]
-        if table[RIDGE, j] == 0.0 and abs(end) == inf and steepness > table[L1, j]:
-            share = min(share, table[L1, j] / steepness * (1 - 2 * EPS))
-
-    step = sqrt(size / slope) if size > 0.0 and slope > 0.0 else 1.0
-    penalty = slack = terms = loss_error = residual = scaled_residual = 0.0
-    for i in live[:count]:
-        j, z, g = wide * i, x[i], gradient[i]
-        lower, upper, l1, ridge = table[LOWER, j], table[UPPER, j], table[L1, j], table[RIDGE, j]
-        # The conjugate at −share·g is attained at u.
-        excess = soft(-share * g, l1)
-        u = clip(
-            excess / ridge if ridge > 0.0 else excess * inf if excess != 0.0 else 0.0, lower, upper
-        )
-        here = (l1 + ridge / 2 * abs(z)) * abs(z) if lower <= z <= upper else inf
-        there = (l1 + ridge / 2 * abs(u)) * abs(u)
-        penalty += here
-        slack += here - there + share * g * (z - u)
-        terms += here + there + abs(g) * (abs(z) + abs(u))
-        loss_error += error[i] * abs(z)
-        v = z - step * g
-        new = clip(soft(v, step * l1) / (1 + step * ridge), lower, upper)
-        move = (z - new) / step
-        y[i] = 0.0 if new == v else move - g
-        residual += move * move
-        scaled_residual += (move * weights[i]) * (move * weights[i])
-    lengths = sqrt(size), sqrt(slope), sqrt(scaled_slope), sqrt(noise)
-    return (
-        penalty,
-        share,
-        slack,
-        terms,
-        loss_error,
-        sqrt(residual),
-        sqrt(scaled_residual),
-        *lengths,
-    )

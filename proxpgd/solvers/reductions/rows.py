@@ -33,9 +33,12 @@ _TIGHT = 1e-6
 
 def holds(g: Any, kinds: tuple[type, ...]) -> bool:
     """Return whether an operator is of one of these kinds, or is built from one that is."""
-    own = vars(g) if g is not None else {}
-    parts = own.get("_members") or own.get("operators") or ([own["g"]] if "g" in own else [])
-    return isinstance(g, kinds) or any(holds(part, kinds) for part in parts)
+    if g is None or isinstance(g, kinds):
+        return g is not None
+    if "g" in (own := vars(g)):
+        return holds(own["g"], kinds)
+    parts = own.get("_members") or own.get("operators")
+    return isinstance(parts, list | tuple) and any(holds(part, kinds) for part in parts)
 
 
 class Rows:
@@ -50,9 +53,10 @@ class Rows:
                 self._rows[j] = _Rows(term, given.x0, *found)
             elif found := _from_pieces(term):
                 side.append(_Rows(term, given.x0, *found).term)
-        terms = (self._rows[j].term if j in self._rows else t for j, t in enumerate(given.terms))
-        changed = self._rows or len(side) > len(given.side)
-        self.problem = replace(given, terms=tuple(terms), side=tuple(side)) if changed else given
+        self.problem = given
+        if self._rows or len(side) > len(given.side):
+            terms = (self._rows[j].term if j in self else t for j, t in enumerate(given.terms))
+            self.problem = replace(given, terms=tuple(terms), side=tuple(side))
 
     def __contains__(self, position: int) -> bool:
         return position in self._rows

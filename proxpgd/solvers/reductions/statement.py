@@ -69,6 +69,8 @@ class Statement:
 
     def scatter(self, x: Array, found: Sequence[Array]) -> list[Array]:
         """Return the multipliers of the stated terms, given those of the problem's."""
+        if len(self.stated) == 1 and self.groups == [(0,)]:
+            return [np.array(found[0])]
         added = {i: _factored(g) for i, g in enumerate(self.stated) if self._is_added(i)}
         ys = {i: c * g.grad(x) for i, (c, g) in added.items()}
         return self._shared_out([(x, y) for y in found], ys)

@@ -26,7 +26,7 @@ def natural_step(problem: Problem, point: Evaluation, slope: Array, step: float)
 
     It comes from the problem, so a vanishing or a huge ``step`` of the method changes nothing.
     """
-    scale = typical(point.gradient_terms / problem.scales) * np.min(problem.scales)
+    scale = typical(point.gradient_terms, problem.scales) * np.min(problem.scales)
     if not (length := max(rough_norm(slope), scale * sqrt(slope.size))):
         return step
     if point.size:
@@ -49,11 +49,13 @@ def nearest_subgradient(
     if not term.separable:  # The prox would spread the noise of one entry over the others.
         wanted = np.where(np.abs(wanted) <= error, 0.0, wanted)
         return term.subgradient(x, wanted, natural_step(problem, point, wanted, step), None).y
-    scale = problem.at_least_typical(np.maximum(point.gradient_terms, np.abs(wanted)))
-    steps = np.divide(np.abs(x), scale, out=np.zeros(x.shape), where=scale > 0)
+    steps = np.array(np.maximum(point.gradient_terms, np.abs(wanted)))
+    np.maximum(steps, problem.least_terms(steps) * problem.scales, out=steps)
+    np.divide(np.abs(x), steps, out=steps, where=steps > 0)
     if not (usual := typical(steps)):
         return term.subgradient(x, wanted, natural_step(problem, point, wanted, step), None).y
-    own = np.maximum(steps, usual) if steps.max() > _UNEVEN * usual else usual
+    own = np.maximum(steps, usual, out=steps) if steps.max() > _UNEVEN * usual else usual
+    del steps
     return term.subgradient(x, wanted, own, None).y
 
 
