@@ -36,7 +36,7 @@ def certify(
     """Return the `Certificate` of ``x`` as an answer to ``minimize(f, g)``, whoever found it.
 
     Its kind is ``"gap"`` whenever there is one, large or small: that is for the caller to judge. A
-    point outside a set, by more than 1e-7 of its size, has none. It costs a few gradients and
+    point that breaks a constraint by more than 1e-7 has none. It costs a few gradients and
     proxes, and a factorisation of the Hessian if that has at most 800 free entries.
 
     Parameters

@@ -35,10 +35,9 @@ class Certificate(_StoredByFields):
     gap
         A proven upper bound on the objective minus the minimum, or None.
     primal_residual
-        How far x would have to move to meet each term's own point, as a share of x.
+        The largest violation of a row of a constraint, as a share of that row's own terms.
     dual_residual
-        The size of ``∇f(x) + Σ Kⱼᵀyⱼ``, as a share of its terms. Both residuals are 0 where they
-        are no more than rounding.
+        The largest entry of ``∇f(x) + Σ Kⱼᵀyⱼ`` beyond rounding, as a share of its own terms.
     ray
         For the kinds ``"infeasible"`` and ``"unbounded"``, the direction that shows it; else None.
     """
@@ -105,8 +104,8 @@ class Result(_StoredByFields):
         The `Certificate` of ``x``.
     multipliers
         One array for each term of ``g``, in the order given: a subgradient ``yⱼ`` of ``gⱼ`` at
-        ``Kⱼx``, with ``∇f(x) + Σ Kⱼᵀyⱼ = 0`` up to the residuals. A pickle of version 1 has None
-        here and for the certificate.
+        ``Kⱼx``, with ``∇f(x) + Σ Kⱼᵀyⱼ = 0`` up to the residuals. A result that was stored
+        without them, or without a certificate, has None.
     methods
         The names of the methods that ran, in order, such as ``("newton",)``.
     """
