@@ -17,7 +17,7 @@ from proxpgd._warnings import warn
 Labels: TypeAlias = tuple[tuple[str, Any], ...]
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
-_MOST_SHOWN = 6
+_MOST_SHOWN, _MOST_NAMED = 6, 12
 
 
 def is_labelled(value: object) -> bool:
@@ -53,6 +53,19 @@ def keeping_labels(init: _Init) -> _Init:
             vars(self)["_indexes"] = check(dict(list(given.items())[1:]))
 
     return cast(_Init, method)
+
+
+def columns(labels: Labels, name: str) -> list[Any] | None:
+    """Return the labels of the columns of an argument, if it was a frame."""
+    return next(
+        (index.tolist() for axis, index in labels if axis == f"the columns of {name}"), None
+    )
+
+
+def listed(names: list[str]) -> str:
+    """Join names for a message, and count those that would make it long."""
+    rest = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {rest} more" if rest > 0 else "")
 
 
 def _unmatched(labels: Labels, others: Labels) -> Labels:

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, sum_rounding
 from proxpgd.problem.problem import LARGE, Evaluation
-from proxpgd.problem.terms import Term, WarmStart
+from proxpgd.problem.terms import FAR, Term, WarmStart
 
 # Each verdict is exact for data that differ from the given ones by this share, entry by entry.
 PERTURBATION = 1e-13
@@ -98,6 +98,11 @@ class Minorant:
             rounding = _PROX_ROUNDING * (norm(u) / step + norm(guess))
             conjugate += rounding * (norm(u[y != 0]) + norm(u - z))
             conjugate = conjugate if rounding <= PERTURBATION * norm(y) else inf
+        flat = y == 0 if term.separable else np.full(y.shape, not y.any())
+        if conjugate < inf and term.exact and not term.is_set and flat.any():
+            # A slope of 0 may have been lost in rounding, unless a huge step rests there too.
+            moved = np.abs(term.prox(z, FAR) - z) > PERTURBATION * np.abs(z)
+            conjugate = inf if moved[flat].any() else conjugate
         found = cls(term, x, y, 1.0, conjugate)
         # What the prox cannot resolve counts against the point. A coupled one spreads that evenly.
         sizes = np.abs(u) if term.separable else np.full(u.shape, norm(u) / sqrt(u.size))

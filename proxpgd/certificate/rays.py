@@ -1,4 +1,4 @@
-"""Whether a ray shows that a problem with convex terms is infeasible or unbounded."""
+"""Whether a ray shows that a problem with convex terms is infeasible or has no minimiser."""
 
 from collections.abc import Sequence
 from math import inf
@@ -65,3 +65,19 @@ def is_unbounded(problem: Problem, verdict: Verdict, d: Array) -> bool:
         slope += recession.of_term(one.term, d, allowed)
         size += absolute_inner(one.y, one.term.apply(d))
     return slope < -_MARGIN * size
+
+
+def has_no_minimiser(problem: Problem, x: Array, d: Array, shifts: Sequence[Array | float]) -> bool:
+    """Return whether the objective falls along d from every point, however slowly.
+
+    A convex function never rises if its slope far out is not positive. It then falls if a summand
+    is strictly convex on the way. The loss is finite at x, and ``shifts`` move the intercept of
+    each of its summands.
+    """
+    if not (problem.convex and problem.exact and 0 < peak(d) < inf):
+        return False
+    parts = zip(problem.f._summands(), shifts, strict=True)
+    trends = [(c, recession.trend_of_loss(f, x, d, b, PERTURBATION)) for (c, f), b in parts if c]
+    trends += [(1.0, recession.trend_of_term(term, x, d, PERTURBATION)) for term in problem.terms]
+    slope, size = sum(c * t.slope for c, t in trends), sum(c * t.size for c, t in trends)
+    return slope <= PERTURBATION * size < inf and any(t.bends for _, t in trends)

@@ -13,6 +13,7 @@ from proxpgd._arrays import Array, Shape, double, library
 from proxpgd._stored import is_exported, stored_as
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
+from proxpgd.losses.margins import Margins
 from proxpgd.losses.oracles import LinearForm, Oracle, SumOracle
 from proxpgd.operators.conic import Form
 from proxpgd.operators.layers.deferred import Deferred, deferrable, multiple
@@ -26,7 +27,7 @@ _MATHEMATICS = "value_and_grad", "grad", "__call__"
 # What a class says about its own function, which need not hold for a subclass's.
 _CLAIMS = (
     *("convex", "smoothness", "strong_convexity", "lipschitz"),
-    *("_hessian", "_form", "_floor", "_is_quadratic"),
+    *("_hessian", "_form", "_floor", "_is_quadratic", "_has_margins"),
 )
 
 
@@ -43,6 +44,8 @@ class Loss:
     _is_quadratic: bool = False
     # A number that the loss never falls under.
     _floor: float = -inf
+    # Whether it is a likelihood that may fall for ever, as its `_margins` grow.
+    _has_margins: bool = False
     # The default start has this in every entry, for a loss whose domain does not hold 0.
     _level: float = 0.0
     # A shape that x takes if an operator cannot work with `shape`.
@@ -174,6 +177,10 @@ class Loss:
     def _as_rows(self) -> Form | None:
         """Return the conic form of a smooth loss whose curvature jumps, which misleads Newton."""
         return None
+
+    def _margins(self) -> Margins:
+        """Return the margins of a linear model, if it `_has_margins`."""
+        raise NotImplementedError
 
     def _rounding_of_target(self) -> float:
         """Return the value that an exact fit may have, as its data were rounded before centring."""

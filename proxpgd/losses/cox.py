@@ -16,6 +16,7 @@ from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import BLOCK
 from proxpgd.losses.linear_model import LinearModel
+from proxpgd.losses.margins import Margins
 from proxpgd.losses.oracles import FormOracle, Oracle
 
 
@@ -50,7 +51,7 @@ class Cox(LinearModel):
     array([-0.5])
     """
 
-    _is_sum = False
+    _is_sum, _has_margins = False, True
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         if _foreign.is_dask(args[0] if args else options.get("A")):
@@ -94,6 +95,17 @@ class Cox(LinearModel):
             return inf, z
         shares = _Shares(self._sets, z)
         return shares.loss, shares.expected - self._sets.observed
+
+    def _margins(self) -> Margins:
+        """An event must lead its risk set. So one of each group leads that, and the one before."""
+        sets, weights = self._sets, self._row_weights
+        leaders = sets.rows[sets.events[sets.event_starts]]
+        others = sets.rows != leaders[sets.groups]
+        own = np.concatenate([leaders[sets.groups[others]], leaders[1:]])
+        rivals = np.concatenate([sets.rows[others], leaders[:-1]])
+        tied = np.append(sets.observed[sets.rows[others]] > 0, np.zeros(len(leaders) - 1, bool))
+        gains = np.where(tied, 0.0, weights[own] * (weights[rivals] / weights.sum()))
+        return Margins(own, np.ones(len(own)), gains, tied, rivals)
 
     def _own_oracle(self, shape: Shape) -> Oracle:
         return _CoxOracle(self, shape)

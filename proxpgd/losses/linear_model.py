@@ -58,6 +58,8 @@ class LinearModel(Loss):
     _given_target: Array | None = None
     # What is added to Ax, in the shape of the target.
     _offset: Array | None = None
+    # The names of the columns, if they were given apart from the matrix.
+    _column_names: Any = None
     # The latest predictions whose best intercept was asked for, from the most recent back.
     _recent: tuple["_Shifted", ...] = ()
 

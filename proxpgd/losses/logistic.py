@@ -14,6 +14,7 @@ from proxpgd.linalg.maps import Identity
 from proxpgd.losses import intercepts
 from proxpgd.losses.elementary import evaluate
 from proxpgd.losses.linear_model import LinearModel, signed_labels
+from proxpgd.losses.margins import Margins
 
 
 def _odds(z: Any) -> Any:
@@ -56,6 +57,7 @@ class Logistic(LinearModel):
     """
 
     _largest_slope, _largest_curvature = 1.0, 0.25
+    _has_margins = True
 
     def __init__(
         self,
@@ -76,6 +78,10 @@ class Logistic(LinearModel):
     def _curvature(self, z: Array, target: Array) -> Array:
         odds = evaluate(_odds, z)
         return np.asarray(odds / (1 + odds) ** 2)
+
+    def _margins(self) -> Margins:
+        rows = np.flatnonzero(weights := self._row_weights)
+        return Margins(rows, self._target[rows], weights[rows], np.zeros(len(rows), bool))
 
     def _best_shift(self, z: Array) -> Array:
         found = intercepts.by_odds(z, self._target, self._row_weights)
@@ -116,6 +122,7 @@ class Multinomial(LinearModel):
     """
 
     _largest_slope, _largest_curvature = sqrt(2), 0.5
+    _has_margins = True
 
     def __init__(
         self,
@@ -140,6 +147,14 @@ class Multinomial(LinearModel):
 
     def _arguments(self) -> tuple[Array, ...]:
         return (self._target.argmax(axis=1),)
+
+    def _margins(self) -> Margins:
+        """Each is the lead of a row's own class over another."""
+        weights, classes = self._row_weights, self._target.shape[1]
+        rivals = np.flatnonzero((self._target == 0) & (weights > 0)[:, None])
+        rows, count = rivals // classes, len(rivals)
+        own = classes * rows + self._target.argmax(axis=1)[rows]
+        return Margins(own, np.ones(count), weights[rows], np.zeros(count, bool), rivals)
 
     def _best_shift(self, z: Array) -> Array:
         """The loss is flat in a shift of all classes, so that is set to centre the scores."""

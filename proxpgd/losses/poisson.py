@@ -12,6 +12,7 @@ from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, peak
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel, log_sum_exp
+from proxpgd.losses.margins import Margins, of_zeros
 
 # A rate counts as 0 down to this share of the largest, as a product by FFT rounds zeros that far.
 _ROUNDED_ZERO = 256 * EPS
@@ -37,6 +38,8 @@ class Poisson(LinearModel):
     >>> Poisson([[1.0]], [3.0], link="identity", offset=0.5).value_and_grad([0.5])
     (1.0, array([-2.]))
     """
+
+    _has_margins = True
 
     def __init__(
         self,
@@ -89,6 +92,13 @@ class Poisson(LinearModel):
             return np.asarray(np.exp(z))
         rates = np.where(target > 0, z, 1.0)
         return np.asarray(target / rates / rates)
+
+    def _margins(self) -> Margins:
+        if self._link == "log":
+            return of_zeros(self._target, self._row_weights)
+        rows = np.flatnonzero(weights := self._row_weights)
+        gains, held = (weights * self._target)[rows], np.zeros(len(rows), bool)
+        return Margins(rows, np.ones(len(rows)), gains, held, costs=weights[rows])
 
     def _best_shift(self, z: Array) -> Array:
         return np.asarray(np.log(self._count) - log_sum_exp(z, self._row_weights))

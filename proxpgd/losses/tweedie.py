@@ -9,6 +9,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel, log_sum_exp
+from proxpgd.losses.margins import Margins, of_zeros
 
 
 class Tweedie(LinearModel):
@@ -30,6 +31,8 @@ class Tweedie(LinearModel):
     >>> Tweedie([[1.0]], [4.0], power=1.5).value_and_grad([0.0])
     (2.0, array([-3.]))
     """
+
+    _has_margins = True
 
     def __init__(
         self,
@@ -78,6 +81,9 @@ class Tweedie(LinearModel):
         with np.errstate(divide="ignore"):
             falls = down * np.exp(np.log(target) - down * z)
         return np.asarray(falls + up * np.exp(up * z) if up else falls)
+
+    def _margins(self) -> Margins:
+        return of_zeros(self._target, self._row_weights, 2 - self._power)
 
     def _best_shift(self, z: Array) -> Array:
         up, down, w = 2 - self._power, self._power - 1, self._row_weights

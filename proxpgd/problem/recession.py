@@ -5,14 +5,30 @@ own terms.
 """
 
 from math import inf, isfinite, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.base import Loss
+from proxpgd.losses.margins import Margins
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import FAR, Term
+
+# A summand bends only if a margin grows, or its value falls, by this share of the terms.
+_CLEARLY = 1e-10
+
+
+class Trend(NamedTuple):
+    """A summand far out: its slope, the size of that one's terms, and whether it still bends.
+
+    One that bends is strictly convex along the direction, from any point of its domain.
+    """
+
+    slope: float
+    size: float = 0.0
+    bends: bool = False
 
 
 def of_term(term: Term, d: Array, allowed: float) -> float:
@@ -52,3 +68,41 @@ def _of_summand(f: Loss, x: Array, d: Array, allowed: float) -> tuple[float, flo
     # Convexity keeps the slope above that of the tangent, whatever rounding does so far out.
     slope = max(slope, inner(gradient, d)) if isfinite(slope) else inf
     return max(slope, 0.0) if oracle.floor > -inf else slope, absolute_inner(gradient, d)
+
+
+def trend_of_term(term: Term, x: Array, d: Array, allowed: float) -> Trend:
+    """Return the trend of a term. It bends if it goes on falling far out, as a barrier does."""
+    if (slope := of_term(term, d, allowed)) == inf or term.is_set or term.g is None:
+        return Trend(slope)
+    move, scale = term.apply(d), FAR / peak(d)
+    move = np.where(np.abs(move) <= allowed * term.sizes(d), 0.0, move)
+    if term.structure.log_det_weight is not None:  # So far out, its small eigenvalues are lost.
+        return Trend(0.0, 0.0, bool(move.any()))
+    near, far = (
+        term.value_inside(term.into_domain(np.asarray(term.apply(x) + length * move)))
+        for length in (scale / sqrt(FAR), scale)
+    )
+    slope = (far - near) / scale if isfinite(far - near) else inf
+    falls = _CLEARLY * abs(far) < near - far < sqrt(FAR)
+    return Trend(slope, abs(slope), falls and term.floor == -inf)
+
+
+def trend_of_loss(f: Loss, x: Array, d: Array, shift: Array | float, allowed: float) -> Trend:
+    """Return the trend of one summand of the loss, whose intercept moves by ``shift``."""
+    if not f._has_margins:
+        slope, size = _of_summand(f, x, d, allowed)
+        return Trend(slope, size if f._is_quadratic and slope < inf else abs(slope))
+    growth, sizes = growth_of_margins(f, margins := f._margins(), d, shift)
+    if not (np.where(margins.held, np.abs(growth), -growth) <= allowed * sizes).all():
+        return Trend(inf)
+    slope = 0.0 if margins.costs is None else inner(margins.costs, np.maximum(growth, 0.0))
+    return Trend(slope, slope, bool((growth > _CLEARLY * sizes)[margins.gains > 0].any()))
+
+
+def growth_of_margins(
+    model: Any, margins: Margins, d: Array, shift: Array | float
+) -> tuple[Array, Array]:
+    """Return how fast each margin of a linear model grows, and the size of its terms."""
+    A, view = model._map, d.reshape(model._view)
+    shift = shift if model._centred else 0.0
+    return margins.of(A.apply(view) + shift), margins.sizes(A.bound(view) + np.abs(shift))

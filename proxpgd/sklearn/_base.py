@@ -86,6 +86,13 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         """Return the weighted loss of some samples, as a function of their linear prediction."""
         raise NotImplementedError
 
+    def _named_losses(self, samples: Samples, weights: Array | None) -> list[Loss]:
+        """Return the losses with the names of the features, which a warning may have to give."""
+        losses: list[Any] = self._losses(samples, weights)
+        for f in losses:
+            f._column_names = getattr(self, "feature_names_in_", None)
+        return losses
+
     def _validated(
         self, X: Matrix, y: Any, sample_weight: ArrayLike | None, **options: bool
     ) -> tuple[Matrix, Array, Array]:
@@ -119,7 +126,7 @@ class LinearModel(BaseEstimator):  # type: ignore[misc]
         """
         unweighted = alpha == 0 or all(map(_penalties.is_set, _penalties.terms_of(self.penalty)))
         factor = 1.0 if unweighted else alpha
-        losses = self._losses(samples, samples.weights / samples.weights.sum() / factor)
+        losses = self._named_losses(samples, samples.weights / samples.weights.sum() / factor)
         if not losses:
             return self._keep(samples, [], factor)
         terms = self._terms(shape := losses[0].shape or ())

@@ -102,7 +102,7 @@ class _ChosenAlpha(LinearModel):
     def _problems(self, samples: Samples) -> tuple[list[Loss], Callable[[float], list[Term]]]:
         """Return the losses, summed over the samples, and the terms that go with each alpha."""
         uniform = (samples.weights == 1).all()
-        if not (losses := self._losses(samples, None if uniform else samples.weights)):
+        if not (losses := self._named_losses(samples, None if uniform else samples.weights)):
             return [], lambda alpha: []
         shape, total = losses[0].shape or (), float(samples.weights.sum())
         terms = self._terms(shape)

@@ -19,6 +19,7 @@ from proxpgd.operators.base import Operator
 from proxpgd.problem.elastic_net import ElasticNetTerm
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
+from proxpgd.solvers.attainment import Attainment
 from proxpgd.solvers.certification import Certifier, Checked
 from proxpgd.solvers.driver import Outcome
 from proxpgd.solvers.iterate import Iterate
@@ -171,6 +172,9 @@ class _Carrier:
             found = self._checked(plan.statement.problem, point, step, goal.tolerances)
             rough = found.iterate.point.loss_error > _ROUGHEST * abs(found.verdict.objective)
             if not goal.is_reached(found.verdict) or (rough and self._alone is not self._on_data):
+                break
+            problem = plan.statement.problem
+            if Attainment(problem, Certifier(problem), goal).refuted(found):
                 break
             results.append(self._result(plan.statement, last, found))
             self._failed, last = False, point

@@ -9,6 +9,7 @@ from proxpgd import _deadline
 from proxpgd._arrays import EPS, norm
 from proxpgd._deadline import TimeLimit, limit
 from proxpgd.problem.problem import LARGEST_FACTORISED, Problem
+from proxpgd.solvers.attainment import Attainment
 from proxpgd.solvers.certification import Certifier, Checked
 from proxpgd.solvers.iterate import InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Method
@@ -65,11 +66,20 @@ class Run:
         self._inner: InnerIterate | None = None
         self._certifier, self._next_refinement = Certifier(problem), 1.0
         self._rays = RaySearch(problem, self._certifier)
+        self._attainment = Attainment(problem, self._certifier, goal)
         # The latest success, while the run goes on for the digits of x.
         self._success: Checked | None = None
 
     def finish(self) -> Outcome:
-        """Run to the end."""
+        """Run to the end. A small gap is no success where the infimum is not attained."""
+        outcome = self._outcome()
+        if outcome.end is None or outcome.end.status in (Status.MAX_ITER, Status.STALLED):
+            with suppress(TimeLimit):
+                if found := self._attainment.refuted(outcome.answer):
+                    return Outcome(*found, self._goal)
+        return outcome
+
+    def _outcome(self) -> Outcome:
         try:
             return Outcome(
                 self._explore(self._descend(self._latest, self._iterates)), None, self._goal
@@ -80,11 +90,13 @@ class Run:
             return self._conclude(Ended(Status.TIME_LIMIT, OUT_OF_TIME))
 
     def _descend(self, first: Iterate, iterates: Iterator[Iterate | InnerIterate]) -> Checked:
-        """Return an iterate that reaches the goal, or raise `Ended`."""
+        """Return an iterate that reaches the goal or shows that none can, or raise `Ended`."""
         tests, iterate, idle = self._goal.tests, first, 0
         monitor = Monitor(self._problem, self._goal)
         while True:
-            if tests and monitor.is_due(iterate) and (found := self._test(iterate, monitor)):
+            due = tests and monitor.is_due(iterate)
+            due = (tests and self._attainment.is_due(iterate.point, self._observer.nit)) or due
+            if due and (found := self._test(iterate, monitor)):
                 return found
             idle = idle + 1 if iterate.idle else 0
             if idle > _MOST_IDLE_STEPS and tests:
@@ -142,6 +154,8 @@ class Run:
             self._success = found._replace(verdict=verdict._replace(minorants=()))
         else:
             self._rays.after(found, iterate, monitor, self._observer.nit)
+            if self._attainment.ends_at(found, self._observer.nit):
+                return found
         wanted = goal.tolerances.gap * abs(verdict.objective)
         shortfall = verdict.gap / wanted if 0 < verdict.gap < inf and wanted else 1.0
         monitor.failed(proven=verdict.success, shortfall=shortfall)

@@ -150,7 +150,7 @@ def minimize(
     options |= {"output": output, "target": target, "batch_size": batch_size, "rng": rng}
     x, last = x0.x if isinstance(x0, Result) else x0, None
 
-    def stated(f: Any, g: Any) -> Statement:
+    def stated(f: Any, g: Any, x: Any = x) -> Statement:
         split_proxes = planned and restart is None and perturbation is None
         return state(f, g, x, "x0", split_kinks=planned, split_proxes=split_proxes)
 

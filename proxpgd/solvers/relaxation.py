@@ -4,8 +4,9 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
+from proxpgd._arrays import Array, inner
 from proxpgd.certificate.checker import primal_residual
-from proxpgd.problem.problem import Problem
+from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.driver import Outcome
 from proxpgd.solvers.reductions import idle
 from proxpgd.solvers.reductions.statement import Statement, _term
@@ -17,17 +18,21 @@ _NO_BOUND = " Bounds of 1e20 or more were read as no bound; if they are meant, r
 
 
 def solve(
-    f: Any, g: Any, state: Callable[[Any, Any], Statement], run: Callable[[Statement], Outcome]
+    f: Any, g: Any, state: Callable[..., Statement], run: Callable[[Statement], Outcome]
 ) -> tuple[Statement, Outcome]:
-    """Return the statement whose run answers the problem, and the outcome of that."""
+    """Return the statement whose run answers the problem, and the outcome of that.
+
+    ``state`` takes the loss, the terms and, in place of the caller's start, perhaps another.
+    """
     given = f, g
     statement = state(*(terms := idle.relaxed(given, idle.IDLE)))
     if terms is given:
         return statement, run(statement)
     least, outcome = _BEYOND * _size(statement.problem), None
+    start: tuple[Array, ...] = ()
     for size in max(idle.IDLE, least), max(idle.INFINITE, least), inf:
         if (fewer := terms if size == idle.IDLE else idle.relaxed(given, size)) != terms:
-            statement, outcome = state(*(terms := fewer)), None
+            statement, outcome = state(*(terms := fewer), *start), None
         outcome = outcome or run(statement)
         point, end = outcome.answer.iterate.point, outcome.end
         if terms is given or (end is not None and end.status is Status.INFEASIBLE):
@@ -39,8 +44,24 @@ def solve(
         elif size >= idle.INFINITE:
             outcome = outcome._replace(end=Ended(end.status, end.message + _NO_BOUND, end.ray))
             break
+        elif statement.problem.floor > -inf:
+            start = (_saturated(point, end.ray, size),)
     assert outcome is not None
     return statement, outcome
+
+
+def _saturated(point: Evaluation, ray: Array, size: float) -> Array:
+    """Return a point along a ray at which the loss has no slope left, if one is well within a size.
+
+    Newton's method would get there by one unit of a margin a step, long after its Hessian fails.
+    """
+    length = point.size
+    while inner(point.gradient, ray) < 0 < length < size / _BEYOND:
+        further = Evaluation(point.problem, point.x + length * ray)
+        if not (further.finite and further.loss <= point.loss + point.value_error):
+            break
+        point, length = further, 2 * length
+    return point.x
 
 
 def _size(problem: Problem) -> float:

@@ -31,7 +31,8 @@ class Certificate(_StoredByFields):
     kind
         What the verdict rests on. ``"gap"``: a proven bound. ``"residuals"``: the optimality
         conditions of a convex problem, which prove nothing. ``"stationary"``: the same conditions,
-        for a problem that is not known to be convex. ``"infeasible"`` and ``"unbounded"``: a ray.
+        for a problem that is not known to be convex. ``"infeasible"`` and ``"unbounded"``: a ray,
+        which for the latter shows that there is no minimiser, though the infimum may be finite.
     gap
         A proven upper bound on the objective minus the minimum, or None.
     primal_residual

@@ -327,3 +327,19 @@ def test_a_zero_alpha_warns_of_the_bounds_that_it_drops(penalty):
 def test_selection_of_features():
     selector = SelectFromModel(ProximalRegressor("l1", alpha=0.5)).fit(X, y)
     assert selector.get_support().tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "last"),
+    [
+        (ProximalClassifier(None), [0, 1, 1, 0, 1, 1], 1),
+        (ProximalClassifierCV(alphas=[0.0], cv=[([0, 1, 2, 3, 4], [5])]), [0, 1, 1, 0, 1, 1], 1),
+        (ProximalRegressor(None, loss="poisson"), [2, 4, 1, 3, 0, 0], 0),
+    ],
+)
+def test_a_feature_with_no_finite_coefficient_is_named_and_the_model_predicts(model, y, last):
+    X = pd.DataFrame({"age": [1.0, 2, 3, 4, 2, 3], "smoker": [0, 0, 0, 0, 1, 1]})
+    with pytest.warns(pp.ConvergenceWarning, match="no minimiser.* of column 'smoker' grow"):
+        model.fit(X, y)
+    assert model.gap_ is None
+    assert_allclose(model.predict(X)[-2:], last, atol=1e-6)

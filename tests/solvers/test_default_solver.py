@@ -84,8 +84,13 @@ def test_an_intercept_centres_columns_with_large_means(rng):
 
 
 def test_separable_classes_end_properly():
-    result = pp.minimize(pp.Logistic([[1.0, 2.0], [-1.0, 1.0], [0.5, -3.0]], [1, 0, 1]))
-    assert result.fun <= result.gap < 1e-13
+    A, y = np.array([[1.0, 2.0], [-1.0, 1.0], [0.5, -3.0]]), np.array([1, -1, 1])
+    with pytest.warns(pp.ConvergenceWarning, match="no minimiser.*columns 0, 1 "):
+        result = pp.minimize(pp.Logistic(A, y))
+    assert (result.success, result.status, result.gap) == (False, "unbounded", None)
+    assert (y * (A @ result.certificate.ray) > 0).all()
+    assert result.fun < 1e-11
+    assert result.nit < 50
 
 
 @pytest.mark.parametrize("method", ["auto", "pgd", "fista", "spg"])
