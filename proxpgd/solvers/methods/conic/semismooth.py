@@ -173,7 +173,7 @@ class _Attempt:
 
     def _dual_size(self, point: Evaluation, ys: list[Array]) -> float:
         """Return the size of the multipliers or the gradient. It stays well above their noise."""
-        units, floor = self._units, sqrt(EPS) * self._units.slope(point.sensitivity)
+        units, floor = self._units, sqrt(EPS) * self._units.slope(point.gradient_terms)
         return max(units.length(ys), units.slope(point.gradient), floor)
 
     def _of_terms(self, ys: list[Array]) -> tuple[Array, ...]:
