@@ -10,13 +10,14 @@ import numpy as np
 from proxpgd._arrays import Array, peak
 from proxpgd._lazy import lazy
 from proxpgd.certificate.checker import Tolerances, Verdict, Witness, check, is_narrow, tighten
-from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
+from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.variation import is_reconstruction
 from proxpgd.solvers.reductions.rows import Rows
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.witnesses import feasibility, flows
+from proxpgd.solvers.witnesses.cancellation import without_opposites
 from proxpgd.solvers.witnesses.multipliers import natural_step, nearest_subgradient
 from proxpgd.solvers.witnesses.refinement import refined
 
@@ -103,6 +104,12 @@ class Certifier:
             other = self._verdict(moved := self.restored(iterate, verdict), tolerances)
             if other.primal_residual < verdict.primal_residual:
                 iterate, verdict = moved, other
+        if verdict.minorants and PERTURBATION * point.peak > tolerances.gap > 0:
+            enough = tolerances.gap * abs(verdict.objective)
+            ys = self.rows.backward([one.y for one in verdict.minorants])
+            if fewer := without_opposites(self._problem, verdict.point.x, ys, enough):
+                other = self._verdict(iterate._replace(multipliers=fewer), tolerances)
+                verdict = other if other.gap < verdict.gap or other.success else verdict
         close = verdict.dual_residual <= _NEARLY_STATIONARY or iterate.final
         wanted = verdict.kind == "residuals" or (patient and close)
         return self._tightened(iterate, verdict, tolerances, wanted and tolerances.gap > 0)

@@ -11,7 +11,7 @@ from math import inf
 from typing import Any, ClassVar, NamedTuple
 
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
-from proxpgd.solvers.iterate import InnerIterate, Iterate
+from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.method import InteriorPoint
 from proxpgd.solvers.methods.conic.semismooth import SemismoothNewton
@@ -25,6 +25,7 @@ from proxpgd.solvers.methods.newton.log_det import LogDetNewton
 from proxpgd.solvers.methods.steps import Move, Steps
 from proxpgd.solvers.methods.variation import is_reconstruction
 from proxpgd.solvers.methods.warm_prox import WarmProx
+from proxpgd.solvers.reductions.translation import recentred
 
 # Splitting rarely ends in fewer steps than the first count, and steps beyond the second are slow.
 _FEWEST_STEPS, _SLOW = 100, 500
@@ -165,6 +166,10 @@ class Auto(Fista):
 
     _adaptive: ClassVar[bool] = True
 
+    def iterates(self, problem: Problem, start: Iterate) -> Iterates:
+        iterates = super().iterates
+        return iterates(problem, start) if self.step else recentred(problem, start, iterates)
+
     def steps(self, problem: Problem, start: Evaluation, prox: WarmProx) -> Steps:
         if problem.g.convex or self.step is not None:
             return super().steps(problem, start, prox)
@@ -196,7 +201,11 @@ class AutoSplitting(PrimalDual):
 
     ran: list[str] = field(default_factory=list, init=False)
 
-    def iterates(self, problem: Problem, start: Iterate) -> Iterator[Iterate | InnerIterate]:
+    def iterates(self, problem: Problem, start: Iterate) -> Iterates:
+        iterates = self._planned
+        return iterates(problem, start) if self.step else recentred(problem, start, iterates)
+
+    def _planned(self, problem: Problem, start: Iterate) -> Iterates:
         def first_order(iterate: Iterate) -> Iterates:
             return islice(self.splitting(problem, iterate), 1, None)
 

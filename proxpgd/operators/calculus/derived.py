@@ -117,7 +117,7 @@ def value_near(g: Operator, x: Array, slack: Array) -> Array:
     if isinstance(g, Indicator) or not (values == inf).any():
         return values
     near = g._prox_stack(x, _VANISHING_STEP)
-    rescued = (values == inf) & (norms(near - x) <= allowance(x, slack))
+    rescued = (values == inf) & _is_near(g, near, x, slack)
     return np.where(rescued, g._value_stack(near, rounding(near)), values)
 
 
@@ -128,8 +128,15 @@ def conjugate_near(g: Operator, y: Array, slack: Array) -> Array:
         return values
     far = y / _VANISHING_STEP
     near = _VANISHING_STEP * (far - g._prox_stack(far, 1 / _VANISHING_STEP))  # Moreau's identity.
-    rescued = (values == inf) & (norms(near - y) <= allowance(y, slack))
+    rescued = (values == inf) & _is_near(g, near, y, slack)
     return np.where(rescued, g._conjugate_stack(near, slack), values)
+
+
+def _is_near(g: Operator, near: Array, x: Array, slack: Array) -> Array:
+    """Under a separable g, the rounding of a large entry does not excuse a small one."""
+    if g.separable:
+        return np.asarray((np.abs(near - x) <= slack + 4 * rounding(x)).reshape(len(x), -1).all(1))
+    return np.asarray(norms(near - x) <= allowance(x, slack))
 
 
 def pairings(x: Array, y: Array | float) -> Array:

@@ -14,7 +14,7 @@ from proxpgd._arrays import Array, Shape, norm
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
 from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.base import Operator, mathematics_of
-from proxpgd.operators.calculus.arithmetic import Scaled
+from proxpgd.operators.calculus.arithmetic import Scaled, Tilted
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.split_forms import behind
@@ -25,6 +25,7 @@ from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
+from proxpgd.solvers.reductions.costs import huge_part, without_huge_costs
 from proxpgd.solvers.reductions.idle import is_void
 from proxpgd.solvers.reductions.rows import PLANES, holds
 from proxpgd.solvers.witnesses.multipliers import fit_multipliers
@@ -146,6 +147,11 @@ def state(
         f, stated = parts[0], stated + parts[1]
         oracle = f._oracle(x.shape)
 
+    bounded = split_proxes and convex and any(isinstance(term, Box) for term in stated)
+    if bounded and (taken := without_huge_costs(f, x.shape)) is not None:
+        f, stated = taken[0], stated + taken[1]
+        oracle = f._oracle(x.shape)
+
     forms: dict[int, range] = {}
     if split_proxes and convex and f.smooth and not _suits_a_prox(f, stated):
         for i, term in enumerate(list(stated)):
@@ -235,21 +241,35 @@ def _separated(f: Loss) -> tuple[Loss, list[Composed]] | None:
 
 
 def _in_order(operators: list[_Joined]) -> list[_Joined]:
-    """Put the sets first, as iterates lie in the first term. The caller's order does not count."""
-    return sorted(operators, key=lambda g: (not isinstance(g[0], Indicator), type(g[0]).__name__))
+    """Put the sets first, as iterates lie in the first term. The caller's order does not count.
+
+    A huge cost comes even before them, since it would magnify the least miss of its bounds.
+    """
+
+    def rank(g: Any) -> tuple[bool, bool, str]:
+        steep = type(g) is Tilted and huge_part(g) is not None
+        return not steep, not isinstance(g, Indicator), type(g).__name__
+
+    return sorted(operators, key=lambda g: rank(g[0]))
 
 
 def _join(operators: list[_Joined], x: Array, *, keep_rows: bool) -> list[_Joined]:
     """Join what has an exact prox together.
 
     With ``keep_rows``, linear rows stay a set of their own, which the checker can hold row by row,
-    and none become a polyhedron whose projection is slow.
+    and none become a polyhedron whose projection is slow. A huge cost then stays with its bounds,
+    apart from any operator that would spread its rounding over the other entries.
     """
+    steep = keep_rows and any(huge_part(g) is not None for g, _ in operators)
     for i, j in permutations(range(len(operators)), 2):
         first, second = operators[i][0], operators[j][0]
         if keep_rows and holds(first, PLANES) and _is_smooth(second):
             continue
+        if steep and first.separable != second.separable:
+            continue
         if (both := add(first, second, x)) is not None and not (keep_rows and _has_many_rows(both)):
+            if type(both) is Intersection and both._members[0].separable:
+                both = both._members[0]
             rest = [g for k, g in enumerate(operators) if k not in (i, j)]
             return _join([(both, operators[i][1] + operators[j][1]), *rest], x, keep_rows=keep_rows)
     return operators

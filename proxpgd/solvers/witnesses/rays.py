@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import zip_longest
 from math import inf
 
@@ -9,10 +10,11 @@ import numpy as np
 
 from proxpgd._arrays import Array, norm, peak
 from proxpgd.certificate import rays
-from proxpgd.certificate.checker import Verdict
+from proxpgd.certificate.checker import FARTHEST, Verdict
 from proxpgd.certificate.minorants import PERTURBATION
 from proxpgd.linalg.row_space import corrected, stacked
 from proxpgd.operators.conic import picks
+from proxpgd.operators.sets.box import Box
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import FAR, Term
 from proxpgd.solvers.methods.conic.program import matrix_of
@@ -34,6 +36,8 @@ def normals(
     if not 0 < top < inf:
         return None
     given = [_without_noise(y / top, 1 / t.row_norms) for t, y in zip(terms, given, strict=True)]
+    # An entry that no normal involves is of no account, however large it is.
+    x = np.where(sum(t.adjoint_sizes(y) for t, y in zip(terms, given, strict=True)), x, 0.0)
     touching = [_normal(term, x, y) for term, y in zip(terms, given, strict=True)]
     for j in (
         j for j, term in enumerate(terms) if term.K is None
@@ -44,9 +48,29 @@ def normals(
         points = [rows.argument(i, z) for i, (z, _) in enumerate(found)]
         for ys in _balanced(rows.problem, [rows.forward(i, *one) for i, one in enumerate(found)]):
             near = [t.into_domain(z) for t, z in zip(rows.problem.terms, points, strict=True)]
-            if rays.is_infeasible(rows.problem, ys, near):
+            if rays.is_infeasible(_involved(rows.problem, ys), ys, near):
                 return [(z, y) for (z, _), y in zip(found, rows.backward(ys), strict=True)]
     return None
+
+
+def _involved(problem: Problem, ys: list[Array]) -> Problem:
+    """Leave out the bounds that have no normal, if some lie far out. They would set the scale.
+
+    That only enlarges the feasible set, so a contradiction among the rest is one of the problem.
+    """
+    if problem.reach < FARTHEST:
+        return problem
+
+    def part(term: Term, y: Array) -> Term:
+        if not y.any():
+            return Term(None, term.K, problem.x0)
+        if not (term.is_set and term.separable and (pieces := term.structure.pieces)):
+            return term
+        used = np.ravel(y) != 0
+        lower, upper = np.where(used, pieces.lower, -inf), np.where(used, pieces.upper, inf)
+        return Term(Box(lower.reshape(y.shape), upper.reshape(y.shape)), term.K, problem.x0)
+
+    return replace(problem, terms=tuple(map(part, problem.terms, ys)))
 
 
 def _without_noise(v: Array, units: Array | float) -> Array:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, norm
-from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent
+from proxpgd._arrays import EPS, Array, norm, peak
+from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.stacked import dense
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
@@ -34,23 +34,37 @@ def refined(
     if x.dtype.kind == "c" or not problem.f.smooth:
         return
     # A separable term takes up any slope at the entries that rest on a bound or a kink.
-    free = np.ones(x.size, bool)
-    for one in given:
+    owners = np.full(x.shape, -1)
+    for j, one in enumerate(given):
         if one.term.K is None and one.term.separable and one.term.exact and one.term.g:
-            free &= ~_pinned(one.term, x, one.y).ravel()
+            owners[_pinned(one.term, x, one.y)] = j
+    free = owners.ravel() < 0
     if not 0 < np.count_nonzero(free) <= LARGEST_FACTORISED:
         return
     index, ys = np.flatnonzero(free), [one.share * one.y for one in given]
     with suppress(np.linalg.LinAlgError, NotImplementedError):
         if (found := _newton(problem, point, ys, index, {})) is not None:
-            yield Tangent.at(found[0], thorough=True), given
+            yield _taken_up(found[0], x, given, owners)
         slopes = _multiplier_slopes(problem, x, ys, index)
         if slopes and (found := _newton(problem, point, ys, index, slopes)) is not None:
             pairs = enumerate(zip(given, found[1], strict=True))
             new = [
                 Minorant.near(m.term, x, y, None, None) if j in slopes else m for j, (m, y) in pairs
             ]
-            yield Tangent.at(found[0], thorough=True), new
+            yield _taken_up(found[0], x, new, owners)
+
+
+def _taken_up(
+    point: Evaluation, x: Array, minorants: Sequence[Minorant], owners: Array
+) -> tuple[Tangent, Sequence[Minorant]]:
+    """Give the slope left at each pinned entry to its term. The checker does that for only one."""
+    tangent, new = Tangent.at(point, thorough=True), list(minorants)
+    if len(takers := np.unique(owners[owners >= 0])) > 1:
+        left = total_slope(tangent.slope, new)
+        for j in takers:
+            y = np.where(owners == j, new[j].y - left, new[j].y)
+            new[j] = Minorant.near(new[j].term, x, y, None, None)
+    return tangent, new
 
 
 def _steps(term: Term, x: Array, y: Array) -> Any:
@@ -129,5 +143,7 @@ def _newton(
             return None
         for j, (_, change) in slopes.items():
             moved = ys[j] + (change @ step[index]).reshape(ys[j].shape)
-            ys[j] = np.where(np.abs(moved) <= 1e-6 * np.abs(ys[j]), 0.0, moved)
+            # A coupled prox leaves the rounding of its largest entry in those that should be 0.
+            noise = 0.0 if problem.terms[j].separable else 8 * EPS * peak(moved)
+            ys[j] = np.where(np.abs(moved) <= 1e-6 * np.abs(ys[j]) + noise, 0.0, moved)
     return point, ys

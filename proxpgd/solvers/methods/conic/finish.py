@@ -59,6 +59,7 @@ def exact_steps(eq: Equations, x: Array, y: Array, scaling: Array) -> Iterator[S
         dy[p.ignored] = 0.0
         x, y = x + dx, new + dy
         x[np.abs(x) <= 16 * EPS * peak(x / variables) * variables] = 0.0  # Several rows may pin it.
+        y[np.abs(y) <= 16 * EPS * peak(y * units) / units] = 0.0
         rows, columns, values = p.K.singletons
         on = (D.diagonal <= 2 * kappa / _WIDEST_CONE) & (p.softness == 0) & ~off
         x[columns[on[rows]]] = (p.offset[rows] / values)[on[rows]] + 0.0

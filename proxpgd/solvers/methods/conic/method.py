@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from math import inf
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic import start as starts
+from proxpgd.solvers.methods.conic.costs import as_constraints
 from proxpgd.solvers.methods.conic.finish import Solution, exact_steps
 from proxpgd.solvers.methods.conic.newton import Equations
 from proxpgd.solvers.methods.conic.path import CentralPath
@@ -68,6 +69,13 @@ class InteriorPoint:
         return int(self.equations.system.cost / step)
 
     def iterates(self, start: Iterate) -> Iterates:
+        """Yield the steps with constraints in place of any huge costs, and then as stated."""
+        program = self.equations.program
+        if (simpler := as_constraints(program, self._entry(start.point))) is not None:
+            yield from replace(self, equations=self.equations.of(simpler))._steps(start)
+        yield from self._steps(start)
+
+    def _steps(self, start: Iterate) -> Iterates:
         """Yield the steps from an earlier solution, if there is one, and then from nothing."""
         program, resume = self.equations.program, start.resume
         if isinstance(resume, _Resume) and program.fits(*resume.solution[:2]):
@@ -83,6 +91,8 @@ class InteriorPoint:
             )
             grown = [now > _SUSPICIOUS * then for now, then in zip(path.sizes, first, strict=True)]
             if not searched and (grown[0] or (grown[1] and path.residuals[0] > _NEARLY_FEASIBLE)):
+                if program.taken is not None and not grown[0]:
+                    return  # The huge costs may have to be paid.
                 searched = True
                 yield from self._rays(start, unbounded=grown[0])
         if path.best is not None and path.best.error > _FIRST_FINISH and self.problem.convex:
@@ -97,7 +107,8 @@ class InteriorPoint:
             self.equations.reset()
             best, path = path.best, CentralPath(self.equations, correctors)
             yield from self._from_near(path, best, start, _PATIENCE)
-        yield from self._rays(start, unbounded=True)
+        if program.taken is None:
+            yield from self._rays(start, unbounded=True)
 
     def _from_near(
         self, path: CentralPath, near: Solution, start: Iterate, patience: int
@@ -132,11 +143,12 @@ class InteriorPoint:
             iterate, y = self._iterate(nearest[-1].x, start.step), nearest[-1].y
             yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
         if unbounded and self.problem.convex:
-            steepest = list[Solution]()
-            ray = program.steepest_ray(program.own(origin).gradient)
-            yield from (idle for _ in _settle(ray, origin, steepest))
-            for found in steepest[-1:]:
-                yield iterate._replace(ray=Direction(program.point(found.x).x, ()))
+            stated = program.steepest_ray(program.own(origin).gradient)
+            for ray in filter(None, (as_constraints(stated, origin), stated)):
+                steepest = list[Solution]()
+                yield from (idle for _ in _settle(ray, origin, steepest))
+                for found in steepest[-1:]:
+                    yield iterate._replace(ray=Direction(ray.point(ray.pinned(found.x)).x, ()))
 
     def _report(
         self, path: CentralPath, found: Solution | None, start: Iterate
@@ -161,7 +173,8 @@ class InteriorPoint:
         return not self._iterate(x, start.step).point.objective <= highest
 
     def _iterate(self, x: Array, step: float) -> Iterate:
-        point, g = Evaluation(self.problem, self.equations.program.point(x).x), self.problem.g
+        program, g = self.equations.program, self.problem.g
+        point = Evaluation(self.problem, program.point(program.pinned(x)).x)
         if g.value(point.x) == inf:
             point = Evaluation(self.problem, g.into_domain(point.x))
         return Iterate(point, step)

@@ -4,6 +4,7 @@ Those terms make the matrix regular (Friedlander and Orban, 2012), so dependent 
 directions need no treatment. Generalised conjugate residuals then take them out of the solution.
 """
 
+from copy import copy
 from math import inf, sqrt
 
 import numpy as np
@@ -28,6 +29,12 @@ class Equations:
     def __init__(self, program: Program) -> None:
         self.program, self.ratio, self.weights = program, 1.0, np.full(2, _FIRST)
         self.system = kkt.cheapest(program.hessian.matrix, program.K, program.cones)
+
+    def of(self, program: Program) -> "Equations":
+        """Return the equations of a program with the same matrices. They share their storage."""
+        new = copy(self)
+        new.program = program
+        return new
 
     def factorise(self, D: RowScaling, more: Array | float = 0.0, off: Array = _NO_ROWS) -> None:
         """Add the rows' softness to D, and factorise with ``more`` on its diagonal.

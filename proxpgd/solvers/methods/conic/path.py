@@ -14,6 +14,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.cones import RowScaling
+from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
 from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.conic.finish import Solution
 from proxpgd.solvers.methods.conic.newton import Equations
@@ -30,7 +31,6 @@ _ACCURACY, _MOST_CORRECTIONS = 1e-2, 6
 _DELICATE, _CHECK_EVERY = 1e-4, 3
 # After a predictor step shorter than this, its second-order term is trusted only in proportion.
 _SHORT = 1 / 3
-_MOST_HALVINGS = 60
 # The rounding of a difference of gradients, relative to them.
 _ROUNDING = 16 * EPS
 
@@ -151,19 +151,21 @@ class CentralPath:
     def damped(
         self, x: Array, start: Evaluation, slope: Array, dx: Array
     ) -> tuple[float, Evaluation]:
-        """Halve a step until the loss is finite, and curves not much more than Newton's model."""
-        p, eq, share = self.program, self.equations, 1.0
+        """Shorten a step until the loss is finite, and curves not much more than Newton's model."""
+        p, eq = self.program, self.equations
         if p.is_quadratic:
-            return share, p.point(x + dx)
+            return 1.0, p.point(x + dx)
         if not np.isfinite(dx).all():
             raise np.linalg.LinAlgError
         change, D = p.K.apply(dx), eq.D.diagonal
         model = float(dx @ eq.hessian_times(dx) + change @ np.where(D > 0, change / D, 0.0))
         noise = (start.gradient_error + _ROUNDING * np.abs(start.gradient)).ravel()
         allowed = 1.5 * max(model, abs(float(slope @ dx))) + noise @ abs(dx[: p.n])
-        for _ in range(_MOST_HALVINGS):
+
+        def trial(share: float) -> tuple[float, tuple[float, Evaluation] | None]:
             point = p.point(x + share * dx)
             if point.finite and (point.gradient - start.gradient).ravel() @ dx[: p.n] <= allowed:
-                return share, point
-            share /= 2
-        return 0.0, start
+                return ACCEPT, (share, point)
+            return HALVE, None
+
+        return line_search(trial) or (0.0, start)

@@ -3,6 +3,7 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from math import inf
 from typing import Any, NamedTuple
 
@@ -73,6 +74,8 @@ class Program:
         in_order = np.concatenate([np.zeros(0, int), *stated])
         self.K, self.cones = _stack(top, bottom, size), Cones(in_order, labels[in_order])
         self.in_cone = labels >= 0
+        # The part of each row's multiplier that has gone into the cost. Such a row is an equation.
+        self.taken: Array | None = None
         self._squares = [self._rows[i][0] for i, part in enumerate(parts) if part.term == _HESSIAN]
         self.squares = np.concatenate([np.zeros(0, int), *(np.r_[s] for s in self._squares)])
 
@@ -127,11 +130,15 @@ class Program:
     def multipliers(self, y: Array, *, slopes: bool = True) -> tuple[Array, ...]:
         """Return the multiplier of each term, given those of the rows, with any fixed slopes."""
         totals = [np.zeros(term.zero.shape) for term in self.problem.terms]
-        for i, (j, block, _) in enumerate(self._parts):
+        # A huge slope and the part of a multiplier that has taken it cancel before y is added.
+        passes = [(y, slopes)]
+        if slopes and self.taken is not None:
+            passes = [(self.taken, True), (y, False)]
+        for (v, fixed), (i, (j, block, _)) in product(passes, enumerate(self._parts)):
             if j >= 0 and block.A is not None:
                 (rows, kept), own = self._rows[i], np.empty(block.rows)
-                own[:] = block.least if slopes else 0.0
-                own[kept] = y[rows]
+                own[:] = block.least if fixed else 0.0
+                own[kept] = v[rows]
                 totals[j] += conic.adjoint(block.A, own, totals[j].size).reshape(totals[j].shape)
         return tuple(totals)
 
@@ -155,6 +162,22 @@ class Program:
             means = sums / np.maximum(np.bincount(cones.labels, used), 1)
             rows[cones.rows] = np.where(means > 0, means, 1.0)[cones.labels]
         return variables, rows
+
+    def with_slopes(self, least: Array, most: Array, taken: Array) -> "Program":
+        """Return the program with other slopes, which are counted from ``taken``."""
+        new = copy(self)
+        new.least, new.most, new.taken = least, most, taken
+        new.cost = self.cost + self.K.adjoint(taken)
+        return new
+
+    def pinned(self, x: Array) -> Array:
+        """Return x exactly on the bounds that have taken a cost, which would magnify any miss."""
+        if self.taken is None:
+            return x
+        (rows, columns, values), x = self.K.singletons, x.copy()
+        on = self.taken[rows] != 0
+        x[columns[on]] = (self.offset[rows] / values)[on] + 0.0
+        return x
 
     def nearest_to_feasible(self) -> "Program":
         """Return the program that minimises the squared violations of the constraints alone.
@@ -210,7 +233,8 @@ def formulate(problem: Problem, point: Evaluation) -> Program | None:
     owned += [(_LOSS, form) for form in rows]
     owned += [(j, form) for j, form in enumerate(forms) if form is not None]
     # Dense rows end at their last auxiliary variable, so the forms with few of those come first.
-    owned.sort(key=lambda pair: (pair[0] != _HESSIAN, conic.auxiliaries(pair[1])))
+    # The Hessian's blocks stay ahead of them, in the order in which `update_hessian` gets them.
+    owned.sort(key=lambda pair: -1 if pair[0] == _HESSIAN else conic.auxiliaries(pair[1]))
     owners, parts = [j for j, form in owned for _ in form], []
     for j, block in zip(owners, conic.joined(form for _, form in owned) or [], strict=True):
         if block.rows:

@@ -35,7 +35,7 @@ def cold(path: CentralPath, point: Evaluation) -> None:
 
     # A constraint may have to resist all the kinks at once. From a far smaller multiplier, the path
     # would close its gap before it is feasible, and then cross the kinks one by one.
-    pull = peak(p.K.adjoint(np.where(kinked, p.most - y, 0.0) * np.sign(r)) * variables)
+    kink_slope = peak(p.K.adjoint(np.where(kinked, p.most - y, 0.0) * np.sign(r)) * variables)
 
     softness = np.where((p.softness == 0) | kinked, eq.ratio * rows**2, 0.0)
     eq.factorise(RowScaling.from_diagonal(softness, p.cones))
@@ -46,7 +46,8 @@ def cold(path: CentralPath, point: Evaluation) -> None:
     s, z = path.signs * p.residual(x, y)[sides] / units, path.signs * (ends - y[sides]) * units
     size, two = max(_mean(s), p.least_sizes[0]), kinked[sides]
     s = _lifted(path, np.where(two, np.maximum(s, 0.0), s), size)
-    z = np.where(two, z, _lifted(path, z, max(_mean(z), _LEAST_SIZE * size / eq.ratio, pull)))
+    dual_size = max(_mean(z), _LEAST_SIZE * size / eq.ratio, kink_slope)
+    z = np.where(two, z, _lifted(path, z, dual_size))
     product = max((s @ z) / max(path.degree, 1), _mean((s * z)[~two]))
     s[two] = np.maximum(s[two], product / 10 / z[two])
     y[sides[~two]] = (ends - path.signs * z / units)[~two]

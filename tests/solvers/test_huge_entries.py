@@ -1,0 +1,144 @@
+"""A huge variable or a huge cost changes neither the answer nor the status of the rest."""
+
+from math import inf
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import linprog
+
+import proxpgd as pp
+
+C = pp.Composed
+
+
+def program(n=120, m=60):
+    """Return c, A and b of a sparse LP with ``Ax = b`` and ``x >= 0``, and its minimum."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.1)
+    b, c = A @ rng.random(n), rng.random(n) - rng.standard_normal(m) @ A
+    return c, A, b, linprog(c, A_eq=A, b_eq=b).fun
+
+
+def assert_proves(result, minimum):
+    assert result.success, result.message
+    assert result.certificate.kind == "gap"
+    assert result.fun == pytest.approx(minimum, rel=1e-7)
+
+
+@pytest.mark.parametrize("cost", [1e9, 1e12, 1e15])
+@pytest.mark.parametrize("bounds_as_rows", [False, True])
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_slacks_with_a_huge_cost_stay_at_zero(cost, bounds_as_rows, quadratic):
+    c, A, b, minimum = program()
+    K = np.hstack([A, np.eye(len(b)), -np.eye(len(b))])
+    q = np.append(c, np.full(2 * len(b), cost))
+    terms = [pp.NonNegative(), C(pp.Point(b), sparse.csr_array(K))]
+    if bounds_as_rows:
+        box = pp.Box(np.append(b, 0 * q), np.append(b, q + inf))
+        terms = [C(box, sparse.csr_array(np.vstack([K, np.eye(len(q))])))]
+    f = pp.Quadratic(sparse.csr_array((len(q), len(q))), q) if quadratic else pp.Linear(q)
+    result = pp.minimize(f, terms, max_iter=40)
+    assert_proves(result, minimum)
+    assert not result.x[len(c) :].any()
+    y = np.concatenate(result.multipliers[::-1])
+    slope = q + y[: len(b)] @ K + y[len(b) :]
+    assert (np.abs(slope) <= 1e-9 * (1 + np.abs(q))).all()
+
+
+def test_a_huge_cost_is_paid_where_the_rows_need_it():
+    terms = [pp.Box(0, [1, 1, inf]), C(pp.Point(3.0), np.ones((1, 3)))]
+    assert_proves(pp.minimize(pp.Linear([1, 2, 1e12]), terms, max_iter=100), 1e12 + 3)
+
+
+def test_a_large_weight_is_no_constraint_where_the_loss_outweighs_it():
+    terms = [C(pp.L1Norm([1e8, 1.0]), [[1.0, 1.0], [1.0, -1.0]]), pp.Box(-1, 1)]
+    result = pp.minimize(pp.Linear([-3e8, -3e8]), terms, max_iter=200)
+    assert_proves(result, -4e8)
+
+
+def test_a_huge_cost_hides_no_ray():
+    terms = [pp.Box([-inf, -inf, 0]), C(pp.Box(upper=1), [[1.0, -1.0, -1.0]])]
+    with pytest.warns(pp.ConvergenceWarning):
+        result = pp.minimize(pp.Linear([-2, 1, 1e12]), terms, max_iter=200)
+    assert result.status == "unbounded"
+    assert result.certificate.ray == pytest.approx([0.5**0.5, 0.5**0.5, 0])
+
+
+def test_a_huge_cost_beside_a_term_with_no_conic_form():
+    reference = np.array([1.4, 0.3, 2.9])
+    terms = [C(pp.KLDivergence(reference), np.eye(3, 4)), pp.Box([-inf, -inf, -inf, 0])]
+    terms.append(C(pp.Box(upper=3.0), [[1.0, 1.0, 1.0, -1.0]]))
+    result = pp.minimize(pp.Linear([0, 0, 0, 1e12]), terms, max_iter=300)
+    assert_proves(result, pp.KLDivergence(reference)(3 * reference / reference.sum()))
+
+
+def test_a_huge_slope_excuses_no_other_entry_of_a_conjugate():
+    g = pp.Tilted(pp.Box([-inf, 0]), [0, 1e12])
+    assert g.conjugate()([0.0, 1.0]) == 0
+    assert g.conjugate()([1e-5, 1.0]) == inf
+
+
+def holding(how, n):
+    """Return a loss and terms that put the last of n + 1 variables at 1e12."""
+    last, lower = np.eye(1, n + 1, n), np.append(np.full(n, -inf), 1e12)
+    kink = pp.Translated(pp.L1Norm(last[0]), 1e12 * last[0])
+    return {
+        "bounds": (None, [pp.Box(lower, np.abs(lower))]),
+        "bound and kink": (None, [pp.Box(lower), kink]),
+        "equation": (None, [C(pp.Point(1e12), last)]),
+        "loss": (pp.LeastSquares(last, [1e12]), []),
+    }[how]
+
+
+HOLDERS = "bounds", "bound and kink", "equation", "loss"
+
+
+def beside(how, f, terms, n, **options):
+    loss, more = holding(how, n)
+    return pp.minimize(f + loss if loss else f, terms + more, np.zeros(n + 1), **options)
+
+
+@pytest.mark.parametrize("how", HOLDERS)
+def test_a_huge_variable_beside_a_linear_program(how):
+    c, A, b, minimum = program()
+    terms = [pp.Box(np.append(0 * c, -inf)), C(pp.Point(b), np.pad(A, ((0, 0), (0, 1))))]
+    result = beside(how, pp.Linear(np.append(c, 0)), terms, len(c), max_iter=150)
+    assert_proves(result, minimum)
+    assert result.x[-1] == 1e12
+
+
+@pytest.mark.parametrize("how", HOLDERS)
+def test_a_huge_variable_beside_a_likelihood(how):
+    rng = np.random.default_rng(0)
+    A, counts = rng.standard_normal((20, 5)), rng.poisson(2, 20)
+    plain = pp.minimize(pp.Poisson(A, counts), pp.LpBall(3, 0.2))
+    f, ball = pp.Poisson(np.pad(A, ((0, 0), (0, 1))), counts), C(pp.LpBall(3, 0.2), np.eye(5, 6))
+    assert_proves(beside(how, f, [ball], 5, max_iter=400), plain.fun)
+
+
+@pytest.mark.parametrize("how", HOLDERS)
+@pytest.mark.parametrize(("upper", "status"), [(-1.0, "infeasible"), (inf, "unbounded")])
+def test_a_huge_variable_hides_no_ray(how, upper, status):
+    K = np.array([[0.3, 0.7, 0.0], [0.9, 2.1, 0.0]])
+    terms = [C(pp.Box([0.5, -inf], [inf, upper]), K)]
+    with pytest.warns(pp.ConvergenceWarning):
+        assert beside(how, pp.Linear([1, -1, 0]), terms, 2, max_iter=200).status == status
+
+
+def test_each_summand_of_the_hessian_keeps_its_own_rows():
+    rng = np.random.default_rng(0)
+    A, B = rng.standard_normal((4, 9)), rng.standard_normal((1, 9))
+    f = pp.Poisson(A, [1, 4, 2, 7], intercept=True) + pp.LeastSquares(B, [3.0])
+    result = pp.minimize(f, C(pp.Simplex(), np.eye(9)), max_iter=40)
+    assert result.methods == ("interior point",)
+    assert_proves(result, pp.minimize(f, pp.Simplex()).fun)
+
+
+def test_multipliers_that_vanish_leave_no_noise_in_the_proof():
+    rng = np.random.default_rng(0)
+    c, A, b, minimum = program()
+    free = rng.standard_normal((30, 60))
+    K = sparse.block_diag([A, free], "csr")
+    terms = [pp.NonNegative(), C(pp.Point(np.append(b, free @ rng.random(60))), K)]
+    assert_proves(pp.minimize(pp.Linear(np.append(c, np.zeros(60))), terms, max_iter=40), minimum)
