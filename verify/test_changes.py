@@ -34,6 +34,22 @@ def test_nothing_is_false_and_nearly_everything_is_proved():
     assert proofs >= 0.98, report
 
 
+RARE = {
+    "a flat direction of a function with no Hessian": (364, "columns"),
+    "a ball's multiplier that is only noise": (219, "objective"),
+    "a minimum of 0 at the origin": (815, "columns"),
+    "a quadratic penalty with a graded root": (926, "columns"),
+    "a normal that is shared among joined polyhedra": (1868, "columns"),
+    "multipliers that vanish at an exact fit": (1961, "rows"),
+}
+
+
+@pytest.mark.parametrize(("number", "change"), RARE.values(), ids=list(RARE))
+def test_a_rare_kind_of_problem_is_proved(number, change):
+    found = case(number, change)
+    assert not complaint(found, judge(found, max_iter=500))
+
+
 def with_ray(result, change):
     certificate = dataclasses.replace(result.certificate, ray=change(result.certificate.ray))
     return dataclasses.replace(result, certificate=certificate)

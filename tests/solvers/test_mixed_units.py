@@ -85,6 +85,16 @@ def test_a_sorted_norm_on_collinear_columns(weight):
     assert_proven(solve(pp.LeastSquares(A, b), g), minimum)
 
 
+@pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
+def test_a_ray_is_found_beside_a_sorted_norm(rng):
+    c, a, norm = 8 * rng.standard_normal(N), rng.standard_normal(N), CURVED["sorted norm"](UNITS)
+    result = pp.minimize(pp.Linear(c * UNITS), [norm, pp.Hyperplane(a * UNITS, 1.0)], max_iter=500)
+    assert result.status == "unbounded"
+    d = result.certificate.ray
+    assert c @ (u := d * UNITS) + norm(d) < 0
+    assert abs(a @ u) <= 1e-10 * np.abs(u).max()
+
+
 def test_a_variation_behind_a_matrix_is_split_and_keeps_its_multiplier(rng):
     Y, s, g = rng.standard_normal((3, 4)), np.array([1e4, 1, 1e-3]), pp.TotalVariation2D(0.3)
     U, K = cp.Variable(Y.shape), np.diag(s)

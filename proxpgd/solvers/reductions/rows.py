@@ -41,6 +41,18 @@ def holds(g: Any, kinds: tuple[type, ...]) -> bool:
     return isinstance(parts, list | tuple) and any(holds(part, kinds) for part in parts)
 
 
+def shares_of_normal(terms: Sequence[Term], x: Array, y: Array) -> list[Array] | None:
+    """Split a normal at x of an intersection among its sets, if each is only linear rows."""
+    found = [_from_conic_form(term) if _is_explicit(term) else None for term in terms]
+    if len(known := [one for one in found if one]) < len(terms):
+        return None
+    matrices, lower, upper = zip(*known, strict=True)
+    A = np.vstack([dense(M) for M in matrices])
+    each = _Rows(terms[0], x, A, np.concatenate(lower), np.concatenate(upper)).multipliers(x, y)
+    parts = np.split(each, np.cumsum([len(bounds) for bounds in lower])[:-1])
+    return [np.reshape(part @ M, x.shape) for part, M in zip(parts, matrices, strict=True)]
+
+
 class Rows:
     """``problem`` is the restated one. Its terms are in the order of the given one's."""
 

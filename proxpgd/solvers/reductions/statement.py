@@ -27,7 +27,7 @@ from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.reductions.costs import huge_part, without_huge_costs
 from proxpgd.solvers.reductions.idle import is_void
-from proxpgd.solvers.reductions.rows import PLANES, holds
+from proxpgd.solvers.reductions.rows import PLANES, holds, shares_of_normal
 from proxpgd.solvers.witnesses.multipliers import fit_multipliers
 
 Stated: TypeAlias = Operator | Composed
@@ -86,13 +86,16 @@ class Statement:
     def _shared_out(
         self, found: Sequence[tuple[Array, Array]], ys: dict[int, Array]
     ) -> list[Array]:
-        for group, (z, y) in zip(self.groups, found, strict=True):
+        for term, group, (z, y) in zip(self.problem.terms, self.groups, found, strict=True):
             rest = [i for i in group if i not in ys]
             if len(rest) < len(group):
                 y = np.asarray(y - sum(ys[i] for i in group if i in ys))
-            shares = (
-                [y] if len(rest) < 2 else fit_multipliers([*map(self.term, rest)], z, -y, norm(y))
-            )
+            shares = [y]
+            if len(rest) > 1:
+                terms = [*map(self.term, rest)]
+                by_rows = holds(term.g, PLANES) and z.size <= LARGEST_FACTORISED
+                exact = shares_of_normal(terms, z, y) if by_rows else None
+                shares = exact or fit_multipliers(terms, z, -y, norm(y))
             ys.update(zip(rest, shares, strict=False))
         for i, parts in self.forms.items():
             term, zero = self.stated[i], self.term(i).zero

@@ -22,6 +22,8 @@ from proxpgd.solvers.methods.conic.program import matrix_of
 _MOST_STEPS = 8
 # The step of the proxes that show the faces, as a share of the ratio of Kx to its multiplier.
 _STIFF = 1e-4
+# The relative error of a Hessian from differences.
+_DIFFERENCE_ERROR = 1e-7
 # The most entries of all the matrices together, and of a term that is not separable.
 _MOST_ENTRIES, _LARGEST_COUPLED = 4e6, 300
 
@@ -33,6 +35,8 @@ def refined(
     x = point.x
     if x.dtype.kind == "c" or not problem.f.smooth:
         return
+    if problem.is_split and (cleaned := _without_noise(point, given)) is not None:
+        yield Tangent.at(point), (given := cleaned)
     # A separable term takes up any slope at the entries that rest on a bound or a kink.
     owners = np.full(x.shape, -1)
     for j, one in enumerate(given):
@@ -65,6 +69,24 @@ def _taken_up(
             y = np.where(owners == j, new[j].y - left, new[j].y)
             new[j] = Minorant.near(new[j].term, x, y, None, None)
     return tangent, new
+
+
+def _without_noise(point: Evaluation, given: Sequence[Minorant]) -> Sequence[Minorant] | None:
+    """Return minorants whose multipliers are 0 where they are only noise, if any are.
+
+    That is where a term is flat, or where no entry of the slope would notice them.
+    """
+    x, found = point.x, list(given)
+    sizes = sum((one.sizes for one in given), np.abs(point.gradient))
+    inverses = np.divide(1.0, sizes, out=np.zeros(x.shape), where=sizes > 0)
+    for j, (term, y) in enumerate((one.term, one.y) for one in given):
+        if term.exact and y.any():
+            steps = _steps(term, x, y)
+            flat = term.prox(v := np.asarray(term.apply(x) + steps * y), steps) == v
+            noise = (flat | (np.abs(y) * term.sizes(inverses) <= EPS)) & (y != 0)
+            if noise.any() and (term.separable or noise[y != 0].all()):
+                found[j] = Minorant.near(term, x, np.where(noise, 0.0, y), None, None)
+    return None if found == list(given) else found
 
 
 def _steps(term: Term, x: Array, y: Array) -> Any:
@@ -120,17 +142,22 @@ def _newton(
     slopes: dict[int, tuple[Array, Array]],
 ) -> tuple[Evaluation, list[Array]] | None:
     """Return the point of the tangent, and the multipliers."""
+    differenced = point.x.size <= LARGEST_FACTORISED and point.hessian() is None
+    error = point.measured_gradient_error() if differenced else 0.0
     point, factor, ys, shape = point.rebased(), None, list(ys), point.x.shape
     sizes = sum(term.adjoint_sizes(y) for term, y in zip(problem.terms, ys, strict=True))
     for _ in range(_MOST_STEPS):
         total = sum((t.adjoint(y) for t, y in zip(problem.terms, ys, strict=True)), point.gradient)
-        slope, allowed = total.ravel()[index], point.gradient_error / 4 + PERTURBATION / 64 * sizes
+        allowed = np.maximum(point.gradient_error, error) / 4 + PERTURBATION / 64 * sizes
+        slope = total.ravel()[index]
         if (np.abs(slope) <= allowed.ravel()[index]).all():
             break
         if factor is None or not (problem.oracle.quadratic or point.hessian() is None):
             if (hessian := hessian_at(point.problem, point, 0.0)) is None:
                 return None
             H = (hessian if len(index) == point.x.size else hessian.restrict(index)).dense()
+            if differenced:  # Their noise must not send the step far along a flat direction.
+                H = H + np.diag(_DIFFERENCE_ERROR * H.diagonal())
             H = sum((K.T @ change for K, change in slopes.values()), H)
             if not (H.diagonal() > 0).any():
                 return None

@@ -50,6 +50,10 @@ class Envelope(ABC):
     def weights(self) -> list[Array]:
         """Return factors that would give the rows one unit. A factor of 0 or inf says nothing."""
 
+    def independent_rows(self) -> Array | None:
+        """Return the rows of K that may each be in a unit of its own."""
+        return self.K if self.separable else None
+
     def apply(self, w: Array) -> Array:
         return w[: self.rows] if self.K is None else self.K @ w
 
@@ -133,6 +137,10 @@ class _Rows(_Blocks):
 
     def shared(self, lengths: Array) -> Array:
         return lengths
+
+    def independent_rows(self) -> Array:
+        """Squares may be those of any root of a matrix, whose rows say nothing one by one."""
+        return np.asarray(self.K[self._softness == 0])
 
     def weights(self) -> list[Array]:
         return [self._most - self._least, self._softness**-0.5, 1 / self._offset]

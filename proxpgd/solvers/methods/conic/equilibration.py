@@ -62,7 +62,7 @@ def equilibrated(point: Evaluation, envelopes: Sequence[Envelope]) -> Units:
     M = np.zeros((len(rows), size))
     for row, given in zip(M, rows, strict=True):
         row[: len(given)] = given
-    separable = [one.K for one in envelopes if one.separable and one.K is not None]
+    separable = [K for one in envelopes if (K := one.independent_rows()) is not None]
     variables = _column_scales(np.abs(np.vstack([M, *separable])))
     units, squares = [], np.zeros(size)
     for one in envelopes:

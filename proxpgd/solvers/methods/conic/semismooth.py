@@ -38,8 +38,8 @@ _ACCURACY = 0.03
 _LONGEST, _SHORTEST = 0.1, 1e-6
 # The share shrinks by this factor over the Newton steps that the last update took.
 _SHRINK = 20.0
-# The ratio falls by no more than this factor in an update, so that x can vanish beside it. It rises
-# by as much where Newton's steps cannot finish, since the step is then far too short.
+# The sizes behind the ratio fall by no more than this factor in an update, so that x or y can
+# vanish beside them. Where Newton's steps cannot finish, the ratio is too small, and rises by it.
 _LEAP = 30.0
 # The weight of the proximal term on x, beside that of the terms at a share of 1. It shrinks with
 # the share, but must outweigh the noise of the Jacobians.
@@ -126,11 +126,12 @@ class _Attempt:
             lagrangian = Lagrangian(self._envelopes, w, ys, steps, weights)
             at, guesses, count, settled = yield from self._minimise(lagrangian, point, start.step)
             size, before = units.size(at.w), dual_size
-            dual_size = self._dual_size(at.point, at.ys) or size / ratio or 1.0
+            dual_size = max(self._dual_size(at.point, at.ys), before / _LEAP) or size / ratio or 1.0
             moves = [new - old for new, old in zip(at.ys, ys, strict=True)]
             slope = units.slope(lagrangian.proximal_slope(at.w))
             error = max(share * units.length(moves), slope) / dual_size
-            steady = error > _NEAR and settled and size <= 2 * units.size(w)
+            runs_off = size > 2 * units.size(w)
+            steady = error > _NEAR and settled and not runs_off
             waited = 0 if error < least / 2 or steady else waited + 1
             # Where the terms have no common point, the multipliers grow, and move along a ray.
             grown = dual_size > 2 * before and least < inf
@@ -144,6 +145,8 @@ class _Attempt:
                 final=error <= (_NEAR if ends else _SOLVED if waited else _EXACT),
                 ray=Direction(None, self._of_terms(moves)) if grown else None,
             )
+            if runs_off and waited:  # A ray counts only from a point that rounding has not blurred.
+                yield start._replace(final=False, ray=Direction(at.point.x - point.x))
             if ends:
                 return
             point, w = at.point, at.w
