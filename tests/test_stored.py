@@ -74,3 +74,10 @@ def test_a_module_that_has_moved_is_found_before_the_package_is_imported():
     assert b"proxpgd.operators.penalties.total_variation_1d" in stored
     output = subprocess.check_output([sys.executable, "-c", code], input=stored, cwd=ROOT)
     assert output.decode().strip() == "FusedLasso(l1=0.1, tv=0.2)"
+
+
+def test_a_stored_result_keeps_its_methods_or_has_none():
+    old = pickle.loads(STORED_2["result, several terms"][0])
+    new = pp.minimize(pp.LeastSquares(objects.A, objects.B), pp.L1Norm(0.1))
+    assert old.methods == ()
+    assert pickle.loads(pickle.dumps(new)).methods == new.methods == ("newton",)
