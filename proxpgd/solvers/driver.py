@@ -182,7 +182,7 @@ class Run:
     def _is_above_start(self, found: Checked) -> bool:
         """A stationary point above a feasible start is of no use, so the run does not end there."""
         problem, start = self._problem, self._problem.start
-        if not (problem.is_split and start.finite):
+        if not (self._method.ends_below_start and problem.g.has_value and start.finite):
             return False
         highest = start.loss + sum(term.value(term.apply(start.x)) for term in problem.terms)
         return found.verdict.objective > highest + _LOWER * abs(highest) + start.loss_error

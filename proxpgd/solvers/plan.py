@@ -165,6 +165,7 @@ class Auto(Fista):
     ran: list[str] = field(default_factory=list, init=False)
 
     _adaptive: ClassVar[bool] = True
+    ends_below_start: ClassVar[bool] = True
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
         iterates = super().iterates
@@ -200,6 +201,8 @@ class AutoSplitting(PrimalDual):
     """The plan for several terms, on splitting. A given ``step`` asks for that alone."""
 
     ran: list[str] = field(default_factory=list, init=False)
+
+    ends_below_start: ClassVar[bool] = True
 
     def iterates(self, problem: Problem, start: Iterate) -> Iterates:
         iterates = self._planned

@@ -23,6 +23,8 @@ class Method:
 
     # Whether the objective is known at every iterate, so that an endless fall can be seen.
     descends: ClassVar[bool] = True
+    # Whether a stationary point above a feasible start is refused.
+    ends_below_start: ClassVar[bool] = False
 
     def check(self, name: str, problem: Problem) -> None:
         """Raise if the problem lacks something that the method needs."""
