@@ -40,6 +40,7 @@ RARE = {
     "a minimum of 0 at the origin": (815, "columns"),
     "a quadratic penalty with a graded root": (926, "columns"),
     "a normal that is shared among joined polyhedra": (1868, "columns"),
+    "a normal that is shared between a box and a plane": (3061, "columns"),
     "multipliers that vanish at an exact fit": (1961, "rows"),
 }
 

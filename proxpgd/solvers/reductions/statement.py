@@ -35,6 +35,8 @@ Terms: TypeAlias = Stated | Sequence[Stated] | None
 # An operator, and the positions of the stated terms that it is the sum of.
 _Joined: TypeAlias = tuple[Any, tuple[int, ...]]
 _DOMINANT = 2.0**100
+# Shares of a multiplier should add up to each of its entries within this relative error.
+_FITTED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -86,16 +88,11 @@ class Statement:
     def _shared_out(
         self, found: Sequence[tuple[Array, Array]], ys: dict[int, Array]
     ) -> list[Array]:
-        for term, group, (z, y) in zip(self.problem.terms, self.groups, found, strict=True):
+        for group, (z, y) in zip(self.groups, found, strict=True):
             rest = [i for i in group if i not in ys]
             if len(rest) < len(group):
                 y = np.asarray(y - sum(ys[i] for i in group if i in ys))
-            shares = [y]
-            if len(rest) > 1:
-                terms = [*map(self.term, rest)]
-                by_rows = holds(term.g, PLANES) and z.size <= LARGEST_FACTORISED
-                exact = shares_of_normal(terms, z, y) if by_rows else None
-                shares = exact or fit_multipliers(terms, z, -y, norm(y))
+            shares = [y] if len(rest) < 2 else _split_among([*map(self.term, rest)], z, y)
             ys.update(zip(rest, shares, strict=False))
         for i, parts in self.forms.items():
             term, zero = self.stated[i], self.term(i).zero
@@ -175,6 +172,15 @@ def state(
     terms = tuple(_term(term, x) for term, _ in joined)
     problem = Problem(f, oracle, terms, x, scales, resolution)
     return Statement(problem, stated, count, [group for _, group in joined], whole, forms)
+
+
+def _split_among(terms: list[Term], x: Array, y: Array) -> list[Array]:
+    """Return subgradients at x that add up to y. In mixed units, a first-order fit falls short."""
+    shares = fit_multipliers(terms, x, -y, norm(y))
+    adds_up = np.abs(sum(shares) - y) <= _FITTED * sum(map(np.abs, shares))
+    if x.size > LARGEST_FACTORISED or adds_up.all():
+        return shares
+    return shares_of_normal(terms, x, y) or shares
 
 
 def _term(term: Stated | None, x: Array) -> Term:
