@@ -6,13 +6,13 @@ Each row is held against its own terms, and so is each entry of ``∇f + Σ Kⱼ
 
 from collections.abc import Iterator, Sequence
 from math import inf, isfinite
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak, rough_norm
 from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
-from proxpgd.problem.problem import LARGE, Evaluation, Problem
+from proxpgd.problem.problem import Evaluation, Problem, failing
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term, WarmStart
 
 # Entries of x, or multipliers, that are this many times their size in the data forgive no more
@@ -104,9 +104,10 @@ def tighten(
     """Return the verdict with the gap that these minorants prove, if that is narrower."""
     point, objective = verdict.point, verdict.objective
     if problem.convex and isfinite(objective):
+        unknown = verdict.too_low + point.value_error * (1 - _forgiven(point))
         for bound, rounding in _lower_bounds(problem, point.x, tangent, list(minorants)):
             # A bound above the objective shows an error of that size, as when a claim is wrong.
-            if (gap := abs(objective - bound) + rounding + verdict.too_low) < verdict.gap:
+            if (gap := abs(objective - bound) + rounding + unknown) < verdict.gap:
                 rounding += point.value_error
                 verdict = verdict._replace(gap=gap, rounding=rounding, bounded=True)
             elif gap < inf:
@@ -114,7 +115,7 @@ def tighten(
             if is_narrow(verdict, tolerances):
                 break
         else:
-            if (gap := abs(objective - problem.floor) + verdict.too_low) < verdict.gap:
+            if (gap := abs(objective - problem.floor) + unknown) < verdict.gap:
                 verdict = verdict._replace(gap=gap, rounding=0.0)
     return verdict._replace(kind=_kind(problem, verdict, tolerances))
 
@@ -135,11 +136,14 @@ def _kind(problem: Problem, v: Verdict, tolerances: Tolerances) -> str | None:
     allowed = tolerances.gap / (1 + tolerances.gap) * abs(v.objective)
     slacks = (slack(v.point, *pair) for pair in zip(v.minorants, v.values, strict=True))
     if v.dual_residual <= tolerances.dual and sum(slacks) <= allowed:
+        # No flat direction can inflate these terms of the objective, which limit what is forgiven.
+        size = sum(absolute_inner(one.y, one.term.apply(v.point.x)) for one in v.minorants)
+        size += abs(origin.loss if (origin := v.point.problem.origin) else inf)
         if not v.bounded:
-            return unproven
+            return None if v.too_low > allowed + FARTHEST * EPS * size else unproven
         # A gap that is still open overrules the residuals, unless it is the rounding of the data.
-        if v.dual_residual == 0 and v.gap <= allowed + 2 * v.rounding * _forgiven(v.point):
-            return "gap"
+        forgiven = min(2 * v.rounding * _forgiven(v.point), FARTHEST * EPS * size)
+        return "gap" if v.dual_residual == 0 and v.gap <= allowed + forgiven else None
     return None
 
 
@@ -156,17 +160,19 @@ def primal_residual(terms: Sequence[Term], point: Evaluation) -> float:
 
 
 def _relative_violation(term: Term, point: Evaluation, violation: Array) -> float:
-    return term.share_of_rows(violation, _forgiven(point) * term.sizes(point.x))
+    return term.share_of_rows(point.x, violation, _forgiven(point) * term.sizes(point.x))
 
 
 def _dual_residual(point: Evaluation, minorants: list[Minorant], excess: Array) -> float:
     """Return the largest entry of the residual beyond rounding, as a share of its own terms."""
     error, usual = point.gradient_error, point.problem.usual_error
+    if _is_swamped(point.gradient, error, minorants):
+        return inf
     for one in minorants:
         excess = excess if one.noise is None else excess + one.noise
     # A far x does not excuse itself by its noise, beyond what the anchor has too.
     usual, largest = error if usual is None else usual, 0.0
-    if parts := _failing((excess <= error) & (excess <= usual)):
+    if parts := failing((excess <= error) & (excess <= usual)):
         sizes = _multiplier_sizes(terms := point.gradient_terms, minorants)
         least = point.problem.least_terms(terms + sizes)
     for at in parts:
@@ -177,24 +183,29 @@ def _dual_residual(point: Evaluation, minorants: list[Minorant], excess: Array) 
     return float(largest)
 
 
-def _failing(holds: Array) -> list[Any]:
-    """Return indices of parts that cover the entries at which a test fails, none of them large."""
-    if not (count := holds.size - np.count_nonzero(holds)):
-        return []
-    if 8 * count < holds.size or holds.size <= LARGE:
-        return [(~holds).nonzero() if 8 * count < holds.size else ...]
-    return [slice(i, i + len(holds) // 8 + 1) for i in range(0, len(holds), len(holds) // 8 + 1)]
-
-
 def _multiplier_sizes(slope: Array, minorants: list[Minorant]) -> Array:
     """Return ``Σ |Kⱼ|ᵀ|yⱼ|``. Those of sets count only as far as there is a slope to resist."""
     sizes = np.array(minorants[-1].sizes)
     for one in minorants[:-1]:
         sizes += one.sizes
-    if any(one.term.K is not None and one.term.is_set for one in minorants):
-        slopes = [slope, *(one.sizes for one in minorants if not one.term.is_set)]
-        return np.asarray(np.minimum(sizes, FARTHEST * max(map(peak, slopes))))
-    return sizes
+    return sizes if (rows := _of_rows(slope, minorants)) is None else np.minimum(sizes, rows[1])
+
+
+def _of_rows(slope: Array, minorants: list[Minorant]) -> tuple[Array, Array] | None:
+    """Return ``Σ |K|ᵀ|y|`` for the sets behind matrices, and a limit from the slopes they meet."""
+    if not (rows := [one.sizes for one in minorants if one.term.K is not None and one.term.is_set]):
+        return None
+    slopes = sum((one.sizes for one in minorants if not one.term.is_set), np.abs(slope))
+    sizes = sum(rows[1:], rows[0])
+    return sizes, np.maximum(slopes, FARTHEST * peak(np.minimum(slopes, sizes)))
+
+
+def _is_swamped(slope: Array, error: Array, minorants: list[Minorant]) -> bool:
+    """Return whether multipliers of rows are so large that their rounding could hide a slope."""
+    if (rows := _of_rows(slope, minorants)) is None:
+        return False
+    bounds = sum((one.sizes for one in minorants if one.term.K is None), error)
+    return bool((EPS * rows[0] > PERTURBATION * rows[1] + bounds).any())
 
 
 def slack(point: Evaluation, one: Minorant, value: float) -> float:
@@ -212,10 +223,10 @@ def _is_exact_fit(problem: Problem, verdict: Verdict) -> bool:
     point, x = verdict.point, verdict.point.x
     if not (problem.convex and verdict.gap < inf and problem.floor > -inf):
         return False
-    if verdict.objective - problem.floor <= problem.resolution:
+    if (excess := verdict.objective - problem.floor) <= problem.resolution:
         return True
-    above = point.loss - problem.oracle.floor
-    if above > 0 and not above <= point.value_error / 2 * _forgiven(point):
+    above, noise = point.loss - problem.oracle.floor, point.value_error / 2 * _forgiven(point)
+    if not (above <= max(0.0, noise) and excess <= FARTHEST * EPS * point.problem.drop):
         return False
     share = _EXACT_FIT * _forgiven(point)
     return all(t.is_set or t.distance_from_least(x) <= share for t in problem.terms)
@@ -232,7 +243,7 @@ def _lower_bounds(
     residual = total_slope(loss.slope, minorants)
     # An entry within its own rounding is 0 for nearby data. That change costs the entry times x.
     left = None
-    if parts := _failing(np.abs(residual) <= loss.error):
+    if parts := failing(np.abs(residual) <= loss.error):
         left, sizes = np.zeros_like(residual), _multiplier_sizes(loss.slope, minorants)
         for at in parts:
             within = loss.error[at] + PERTURBATION * (np.abs(loss.slope[at]) + sizes[at])
@@ -242,15 +253,21 @@ def _lower_bounds(
     charge = 2 * absolute_inner(residual, x)
     del residual
     if left is None or not np.count_nonzero(left):
-        yield _fenchel_sum(problem, loss.value, minorants, charge)
+        if not _is_swamped(loss.slope, loss.error, minorants):
+            yield _fenchel_sum(problem, loss.value, minorants, charge)
         return
     for j, one in enumerate(minorants):  # A term takes up the rest, if its conjugate allows.
-        if one.term.K is None and (other := Minorant.by_conjugate(one.term, x, one.y - left)):
-            changed = [*minorants[:j], other, *minorants[j + 1 :]]
-            yield _fenchel_sum(problem, loss.value, changed, charge)
+        if one.term.K is None:
+            rest = minorants[:j] + minorants[j + 1 :]
+            # The rest is added up afresh, since the term's own multiplier may have swamped it.
+            y = np.where(left != 0, -total_slope(loss.slope, rest), one.y)
+            other = Minorant.by_conjugate(one.term, x, y)
+            if other and not _is_swamped(loss.slope, loss.error, [other, *rest]):
+                yield _fenchel_sum(problem, loss.value, [other, *rest], charge)
     if (modulus := problem.f.strong_convexity) > 0:  # Or the curvature of the loss does.
         loss = tangent.around(x, modulus)
         length = norm(total_slope(loss.slope, minorants, scaled=True)) + norm(loss.error)
+        length += EPS * norm(rows[0]) if (rows := _of_rows(loss.slope, minorants)) else 0.0
         height = loss.value + sum(one.height for one in minorants)
         yield height - length / modulus * length / 2, sum(one.rounding for one in minorants)
 

@@ -1,5 +1,6 @@
 """Affine functions that lie under the loss or a term, whatever guess they are built from."""
 
+from contextlib import suppress
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, sum_rounding
 from proxpgd.problem.problem import LARGE, Evaluation
-from proxpgd.problem.terms import FAR, Term, WarmStart
+from proxpgd.problem.terms import FAR, REFUSALS, Term, WarmStart
 
 # Each verdict is exact for data that differ from the given ones by this share, entry by entry.
 PERTURBATION = 1e-13
@@ -39,6 +40,7 @@ class Tangent(NamedTuple):
             return self
         shift = center - self.center
         value = self.value + inner(self.slope + modulus / 2 * shift, shift)
+        value -= absolute_inner(self.error + sum_rounding(shift.size) * np.abs(self.slope), shift)
         return Tangent(center, value, self.slope + modulus * shift, self.error)
 
     def blend(self, other: "Tangent", share: float, modulus: float) -> "Tangent":
@@ -78,7 +80,8 @@ class Minorant:
     def by_conjugate(cls, term: Term, x: Array, y: Array) -> "Minorant | None":
         """Return the minorant from the conjugate, if that is known and finite at a share of y."""
         share, conjugate = term.dual_point(y) or (0.0, inf)
-        return cls(term, x, y, share, conjugate) if share > 0 else None
+        inside = share > 0 and not term.leaves_dual_domain(y, share, PERTURBATION)
+        return cls(term, x, y, share, conjugate) if inside else None
 
     @classmethod
     def by_prox(
@@ -102,7 +105,7 @@ class Minorant:
         if conjugate < inf and term.exact and not term.is_set and flat.any():
             # A slope of 0 may have been lost in rounding, unless a huge step rests there too.
             moved = np.abs(term.prox(z, FAR) - z) > PERTURBATION * np.abs(z)
-            conjugate = inf if moved[flat].any() else conjugate
+            conjugate = inf if moved[flat].any() or norm(z) > sqrt(FAR) else conjugate
         found = cls(term, x, y, 1.0, conjugate)
         # What the prox cannot resolve counts against the point. A coupled one spreads that evenly.
         sizes = np.abs(u) if term.separable else np.full(u.shape, norm(u) / sqrt(u.size))
@@ -114,14 +117,16 @@ class Minorant:
         cls, term: Term, x: Array, y: Array, step: float | None, warm: WarmStart | None
     ) -> "Minorant":
         """Return a minorant whose multiplier is y, or as near to y as it can be."""
-        if term.exact and term.convex:
-            found = cls.by_conjugate(term, x, y)
-            if (found is None or found.share < 1 - PERTURBATION / 4) and term.has_conjugate:
-                found = cls.by_conjugate(term, x, term.into_dual_domain(y))
-            if found is not None and found.share >= 1 - PERTURBATION / 4:
-                return found
-        step = step or norm(term.apply(x)) / (norm(y) or inf)
-        return cls.by_prox(term, x, y, step if 0 < step < inf else 1.0, warm)
+        with suppress(*REFUSALS):
+            if term.exact and term.convex:
+                found = cls.by_conjugate(term, x, y)
+                if (found is None or found.share < 1 - PERTURBATION / 4) and term.has_conjugate:
+                    found = cls.by_conjugate(term, x, term.into_dual_domain(y))
+                if found is not None and found.share >= 1 - PERTURBATION / 4:
+                    return found
+            step = step or norm(term.apply(x)) / (norm(y) or inf)
+            return cls.by_prox(term, x, y, step if 0 < step < inf else 1.0, warm)
+        return cls(term, x, np.full_like(y, np.nan), 1.0, inf)
 
 
 def total_slope(slope: Array, minorants: list[Minorant], *, scaled: bool = False) -> Array:

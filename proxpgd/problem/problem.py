@@ -24,6 +24,8 @@ _SPACING = sqrt(EPS)
 _NEGLIGIBLE = 1e-10
 # The least scale of an entry of an unknown function's gradient, as a share of the largest.
 _DYING = 1e-7
+# An entry of a gradient that is this many times the typical one sets no scale for the others.
+_OUTLYING = 100.0
 # A move this small beside x measures the rounding in the gradient, not the curvature.
 UNRESOLVED_MOVE = 8e3 * EPS
 _OF_THE_LOSS = {
@@ -122,10 +124,15 @@ class Problem:
     @lazy
     def reach(self) -> float:
         """About how far from 0 the terms force x to be. It is a size that no run can inflate."""
-        outside = (t for t in self.terms if t.value(t.zero) == inf)
-        return max(
-            (t.distance(t.zero, t.into_domain(np.array(t.zero))) for t in outside), default=0
-        )
+        return max(term.reach for term in self.terms)
+
+    @lazy
+    def drop(self) -> float:
+        """How far the loss and the penalties can fall from the origin. Infinity means unknown."""
+        if self.origin is None:
+            return inf
+        values = (term.value(term.zero) for term in self.terms if not term.is_set)
+        return sum(values, self.origin.loss) - self.floor or inf
 
     @property
     def is_reweighted(self) -> bool:
@@ -193,6 +200,15 @@ class Problem:
             return point if point.finite else None
         except (ValueError, ArithmeticError):
             return None
+
+
+def failing(holds: Array) -> list[Any]:
+    """Return indices of parts that cover the entries at which a test fails, none of them large."""
+    if not (count := holds.size - np.count_nonzero(holds)):
+        return []
+    if 8 * count < holds.size or holds.size <= LARGE:
+        return [(~holds).nonzero() if 8 * count < holds.size else ...]
+    return [slice(i, i + len(holds) // 8 + 1) for i in range(0, len(holds), len(holds) // 8 + 1)]
 
 
 def _factors(size: int) -> Array:
@@ -318,6 +334,12 @@ class Evaluation:
         return self._problem.scaled_norm(self.gradient)
 
     @lazy
+    def usual_slope(self) -> float:
+        """`scaled_slope`, less what a few huge entries of the gradient add to it."""
+        usual = typical(np.abs(self.gradient), self._problem.scales)
+        return min(self.scaled_slope, _OUTLYING * sqrt(self.x.size) * usual)
+
+    @lazy
     def gradient_terms(self) -> Array:
         """The size of the terms in each entry of the gradient, which does not vanish as that does.
 
@@ -328,7 +350,7 @@ class Evaluation:
         anchor = self._problem.anchor
         if anchor is not None:
             chord = abs(self.loss - anchor.loss) / (rough_norm(self.x - anchor.x) or inf)
-            np.minimum(sizes, max(anchor.scaled_slope, chord) * self._problem.scales, out=sizes)
+            np.minimum(sizes, max(anchor.usual_slope, chord) * self._problem.scales, out=sizes)
         return np.asarray(np.maximum(sizes, np.abs(self.gradient), out=sizes))
 
     @lazy

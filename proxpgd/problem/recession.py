@@ -1,7 +1,8 @@
 """The slope of the loss or of a term far out along a direction: its recession function.
 
 An entry of a product with the direction counts as 0 if it is within the share ``allowed`` of its
-own terms.
+own terms. The support function of a domain, which is the recession function of the conjugate,
+holds a normal to the same share.
 """
 
 from math import inf, isfinite, sqrt
@@ -14,7 +15,7 @@ from proxpgd.linalg.maps import as_map
 from proxpgd.losses.base import Loss
 from proxpgd.losses.margins import Margins
 from proxpgd.problem.problem import Problem
-from proxpgd.problem.terms import FAR, Term
+from proxpgd.problem.terms import FAR, REFUSALS, Term
 
 # A summand bends only if a margin grows, or its value falls, by this share of the terms.
 _CLEARLY = 1e-10
@@ -31,6 +32,44 @@ class Trend(NamedTuple):
     bends: bool = False
 
 
+def support(term: Term, y: Array, near: Array, allowed: float) -> tuple[float, float]:
+    """Return the largest ``<y, z>`` over the domain of a term, and the size of its terms."""
+    if not y.any():
+        return 0.0, 0.0
+    if not term.exact:
+        return inf, 0.0
+    step = FAR / peak(y) if term.separable else 1e3 * (norm(near) or 1.0) / norm(y)
+    try:
+        z = term.into_domain(np.asarray(near + step * y))
+    except REFUSALS:
+        return inf, 0.0
+    if term.is_set and not term.separable and (found := term.dual_point(y)) and found[0] == 1:
+        outside = term.leaves_dual_domain(y, 1.0, allowed)
+        return inf if outside else found[1], absolute_inner(y, z)
+    # The projection proves the normal y + (near − z) / step, which must be y itself.
+    moved = np.abs(near - z) * (y != 0) if term.separable else norm(near - z)
+    same = np.all(moved <= allowed * step * (np.abs(y) if term.separable else norm(y)))
+    return (inner(y, z) if same else inf), absolute_inner(y, z)
+
+
+def significant(d: Array) -> Array:
+    """Return d without the entries that would pass for offsets far out, or 0 if it overflows."""
+    top = peak(d)
+    return np.where((np.abs(d) > top * FAR**-0.25) & (1 / FAR < top < FAR), d, 0.0)
+
+
+def costs(problem: Problem, x: Array) -> Array:
+    """Return the size of the slope, in each entry, of the parts that can fall for ever."""
+    total = np.zeros(x.shape)
+    for c, f in problem.f._summands():
+        if (oracle := f._oracle(x.shape)).floor == -inf:
+            total += c * np.abs(oracle.value_and_grad(0 * x if oracle.quadratic else x)[1])
+    for term in problem.terms:
+        if term.floor == -inf and x.dtype.kind == "f" and (pieces := term.structure.pieces):
+            total += term.adjoint_sizes(pieces.slope.reshape(term.zero.shape))
+    return total
+
+
 def of_term(term: Term, d: Array, allowed: float) -> float:
     """Return the slope of a term, which is infinite if d leaves its domain."""
     scale = FAR / (peak(d) or 1.0)
@@ -38,7 +77,11 @@ def of_term(term: Term, d: Array, allowed: float) -> float:
     far = np.where(np.abs(far) <= rounding, 0.0, far)
     moved = np.abs((z := term.into_domain(far)) - far)
     limit = sqrt(FAR) + (rounding if term.separable else norm(rounding[moved > 0]))
-    return term.value_inside(z) / scale if (moved <= limit).all() else inf
+    if not (moved <= limit).all():
+        return inf
+    # What the entries that do not move add to the value is no slope.
+    start = 0.0 if term.is_set else term.value_inside(term.into_domain(np.array(term.zero)))
+    return (term.value_inside(z) - start) / scale
 
 
 def of_loss(problem: Problem, x: Array, d: Array, allowed: float) -> tuple[float, float]:

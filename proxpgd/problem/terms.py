@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, all_finite, norm, peak
+from proxpgd._arrays import Array, Shape, all_finite, inner, norm, peak, squared_norm
 from proxpgd._deadline import poll
 from proxpgd._lazy import lazy
 from proxpgd.linalg.maps import LinearMap
@@ -21,6 +21,8 @@ FEASIBILITY_TOLERANCE = 1e-7
 _VANISHING_STEP = 1e-40
 # At this scale every offset and bound is lost in rounding, and squares do not overflow.
 FAR = 2.0**332
+# An operator raises these for numbers that overflow. Such a witness shows nothing.
+REFUSALS = ValueError, ArithmeticError
 # From this length on, the value at a sparse point is taken from its non-zeros.
 _LONG = 1000
 
@@ -169,29 +171,65 @@ class Term:
 
     def value_and_violation(self, x: Array) -> tuple[float, Array | None]:
         """Return g at the point of its domain that is nearest to ``Kx``, and ``Kx`` less that."""
-        u = self.apply(x)
-        # The test of a separable set would let a large entry excuse a small one.
-        if not (self.is_set and self.separable) and (value := self.value(u)) < inf:
-            return value, None
-        z = self.into_domain(u)
+        try:
+            return self._value_and_violation(self.apply(x))
+        except REFUSALS:
+            if peak(x) < FAR:
+                raise
+            return inf, None
+
+    def _value_and_violation(self, u: Array) -> tuple[float, Array | None]:
+        # An operator's own test of its bounds would let a large entry excuse a small one.
+        if not (self.is_set and self.separable) and (z := self._clipped(u)) is u:
+            if (value := self.value(u)) < inf:
+                return value, None
+            z = self.into_domain(u)
+        elif self.is_set or not self.separable or self.value(z) == inf:
+            z = self.into_domain(u)
         return self.value_inside(z), np.asarray(u - z) if (u != z).any() else None
 
-    def share_of_rows(self, change: Array, sizes: Array) -> float:
-        """Return a change of ``Kx`` as a share of its terms, for each row by itself if g allows."""
-        moved = change != 0
-        change, sizes = np.abs(change[moved]), sizes[moved]
-        if self.separable:
-            return float((change / (sizes + change)).max(initial=0.0))
-        return norm(change) / (norm(sizes + change) or 1.0)
+    @lazy
+    def _bounds(self) -> tuple[Array, Array] | None:
+        """The bounds that g puts on each real entry, if it states any."""
+        if self.zero.dtype.kind != "f" or (pieces := self.structure.pieces) is None:
+            return None
+        bounded = pieces.lower.max() > -inf or pieces.upper.min() < inf
+        return (pieces.lower, pieces.upper) if bounded else None
+
+    def _clipped(self, u: Array) -> Array:
+        """Return u within the bounds of g. That is u itself if it breaks none."""
+        if self._bounds is None:
+            return u
+        z = np.minimum(np.maximum(u.ravel(), self._bounds[0]), self._bounds[1]).reshape(u.shape)
+        return z if (z != u).any() else u
+
+    def share_of_rows(self, x: Array, change: Array, sizes: Array) -> float:
+        """Return a violation as a share of its terms, for each row by itself as far as g allows."""
+        whole = 0.0
+        if not self.separable:
+            moved = change != 0
+            whole = norm(change[moved]) / (norm(sizes[moved] + np.abs(change[moved])) or 1.0)
+            if self._bounds is None:
+                return whole
+            change = np.asarray((u := self.apply(x)) - self._clipped(u))
+        change, sizes = np.abs(change[moved := change != 0]), sizes[moved]
+        return float((change / (sizes + change)).max(initial=whole))
 
     def distance_from_least(self, x: Array) -> float:
         """Return how far ``Kx`` is from the nearest minimiser of g, as a share of a row's terms."""
         if self.value(u := self.apply(x)) <= self.floor:
             return 0.0
-        if not self.exact:
+        if not (self.exact and peak(u) < sqrt(FAR)):  # From farther out, the prox may not arrive.
             return inf
         sizes = self.sizes(x) + np.abs(least := self.prox(u, FAR))
         return float(np.max(np.abs(u - least) / sizes, where=u != least, initial=0.0))
+
+    @lazy
+    def reach(self) -> float:
+        """About how far from 0 the domain forces x to be."""
+        if self.value(self.zero) != inf:
+            return 0.0
+        return self.distance(self.zero, self.into_domain(np.array(self.zero)))
 
     @lazy
     def extent(self) -> float:
@@ -218,17 +256,46 @@ class Term:
 
     def into_dual_domain(self, y: Array) -> Array:
         """Return the nearest point at which the conjugate is finite, by Moreau's identity."""
-        if not 0 < (top := peak(y)) < inf:
+        near = np.asarray(y - self._outside_dual_domain(y))
+        return np.where(np.abs(near) < peak(y) / sqrt(FAR), 0.0, near)
+
+    def _outside_dual_domain(self, y: Array) -> Array:
+        if not FAR**-2 < (top := peak(y)) < FAR:
             return y
         step = FAR / 2.0 ** frexp(top)[1]
-        near = np.asarray(y - self.prox(np.asarray(step * y), step) / step)
-        return np.where(np.abs(near) < top / sqrt(FAR), 0.0, near)
+        return np.asarray(self.prox(np.asarray(step * y), step) / step)
+
+    def leaves_dual_domain(self, y: Array, factor: float, share: float) -> bool:
+        """Return whether ``factor·y``, which g* accepts, is outside by this share of its entries.
+
+        A coupled conjugate forgives an error in norm, which may be all of a small entry. So the
+        part p of y that is outside is held against the entries that it lies on: ``‖p‖²`` against
+        ``<|y|, |p|>``.
+        """
+        if not (self._has_flat_directions and y.any()):
+            return False
+        p = np.abs(self._outside_dual_domain(y := factor * y)) / (top := peak(y))
+        p = np.where(p < 1 / sqrt(FAR), 0.0, p)
+        return not inner(p, p) <= share * inner(p, np.abs(y) / top)
+
+    @lazy
+    def _has_flat_directions(self) -> bool:
+        """Whether g may be linear along some ray, and its conjugate tests that only in norm."""
+        if (g := self.g) is None or self.separable or not self.exact or g._ndim == 2:
+            return False
+        own_test = type(g)._dual_point is not Operator._dual_point or self._bounds is not None
+        return not (own_test or g._modulus > 0 or g._symmetric() == "signed")
 
     def dual_point(self, y: Array) -> tuple[float, float] | None:
         """Return a share θ of y at which the conjugate is finite, and ``g*(θy)``."""
         if self.g is None:
             return float(not y.any()), 0.0
-        return self.g._dual_point(y.reshape(self.stack_shape))
+        try:
+            return self.g._dual_point(y.reshape(self.stack_shape))
+        except REFUSALS:
+            if squared_norm(y) < FAR**2:
+                raise
+            return None
 
     @lazy
     def floor(self) -> float:

@@ -15,7 +15,7 @@ from proxpgd.certificate.checker import Tolerances, primal_residual
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, WarmStart
+from proxpgd.problem.terms import FAR, FEASIBILITY_TOLERANCE, REFUSALS, WarmStart
 from proxpgd.solvers.certification import Certifier
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
@@ -68,8 +68,8 @@ def certify(
         if multipliers is not None:
             ys = statement.gather(checked_multipliers(statement, multipliers))
         if not problem.is_reweighted:
-            return _certificate(problem, ys)
-        found = _certificate(problem.majorised(point.x), ys)
+            return _certificate_in_range(problem, ys)
+        found = _certificate_in_range(problem.majorised(point.x), ys)
         return replace(found, kind="stationary", gap=None)
 
 
@@ -78,6 +78,17 @@ def _without_idle_bounds(f: Any, g: Any, point: Evaluation) -> Any:
     terms = idle.relaxed(stated := (f, g), idle.IDLE)
     bounded = [_term(one, point.x) for one in idle.changed(stated, terms)]
     return terms if bounded and primal_residual(bounded, point) == 0 else None
+
+
+def _certificate_in_range(problem: Problem, ys: Sequence[Array | None]) -> Certificate:
+    """Return a certificate that shows nothing, if numbers are so extreme that proxes overflow."""
+    try:
+        return _certificate(problem, ys)
+    except REFUSALS:
+        sizes = [np.abs(v[v != 0]) for v in (problem.x0, *ys) if v is not None]
+        if all(((v > 1 / FAR) & (v < FAR)).all() for v in sizes):
+            raise
+        return Certificate("residuals" if problem.convex else "stationary", None, inf, inf)
 
 
 def _certificate(problem: Problem, ys: Sequence[Array | None]) -> Certificate:

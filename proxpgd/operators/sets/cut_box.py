@@ -31,7 +31,7 @@ _WIDEST_NORMAL = 1e100
 # A constraint that misses the box by no more than this, relatively, touches its corner.
 _TOUCHING = 8 * EPS
 # Slopes of a linear objective that differ by no more than this, relatively, count as equal.
-_LEVEL = 1e-11
+_LEVEL = 1e-13
 # Data that overflow are scaled by these in turn. The last leaves room for the widest normal.
 _HEADROOMS = 2.0**-64, 2.0**-400, 2.0**-730
 # The kernel reads a number as one vector of its copies.

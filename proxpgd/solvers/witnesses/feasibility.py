@@ -85,7 +85,7 @@ class _Held:
         term = self._term
         violation = term.value_and_violation(x)[1]
         sizes = PERTURBATION / 8 * term.sizes(x)
-        self.is_broken = violation is not None and term.share_of_rows(violation, sizes) > 0.5
+        self.is_broken = violation is not None and term.share_of_rows(x, violation, sizes) > 0.5
         change = term.zero if violation is None else -violation
         if self._has_rows:
             assert term.K is not None
