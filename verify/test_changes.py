@@ -41,6 +41,7 @@ RARE = {
     "a quadratic penalty with a graded root": (926, "columns"),
     "a normal that is shared among joined polyhedra": (1868, "columns"),
     "a normal that is shared between a box and a plane": (3061, "columns"),
+    "a normal that is shared between two boxes": (5429, "columns"),
     "multipliers that vanish at an exact fit": (1961, "rows"),
 }
 

@@ -46,10 +46,17 @@ def shares_of_normal(terms: Sequence[Term], x: Array, y: Array) -> list[Array] |
     found = [_from_conic_form(term) if _is_explicit(term) else None for term in terms]
     if len(known := [one for one in found if one]) < len(terms):
         return None
-    matrices, lower, upper = zip(*known, strict=True)
+    # A bound that another box overrules takes no share, however near it seems in the given units.
+    if boxes := {j: t.structure.pieces for j, t in enumerate(terms) if _is_box(t)}:
+        least = np.max([box.lower for box in boxes.values()], axis=0)
+        most = np.min([box.upper for box in boxes.values()], axis=0)
+        for j, box in boxes.items():
+            lower = np.where(box.lower < least, -inf, least)
+            known[j] = np.eye(x.size), lower, np.where(box.upper > most, inf, most)
+    matrices, lowers, uppers = zip(*known, strict=True)
     A = np.vstack([dense(M) for M in matrices])
-    each = _Rows(terms[0], x, A, np.concatenate(lower), np.concatenate(upper)).multipliers(x, y)
-    parts = np.split(each, np.cumsum([len(bounds) for bounds in lower])[:-1])
+    each = _Rows(terms[0], x, A, np.concatenate(lowers), np.concatenate(uppers)).multipliers(x, y)
+    parts = np.split(each, np.cumsum([len(bounds) for bounds in lowers])[:-1])
     return [np.reshape(part @ M, x.shape) for part, M in zip(parts, matrices, strict=True)]
 
 
@@ -137,6 +144,10 @@ def _with_signs(A: Array, y: Array, under: Array, over: Array) -> Array:
     found[over] = weights[: over.sum()]
     found[under] -= weights[over.sum() :]
     return found
+
+
+def _is_box(term: Term) -> bool:
+    return term.separable and term.structure.pieces is not None
 
 
 def _is_explicit(term: Term) -> bool:

@@ -35,7 +35,7 @@ Terms: TypeAlias = Stated | Sequence[Stated] | None
 # An operator, and the positions of the stated terms that it is the sum of.
 _Joined: TypeAlias = tuple[Any, tuple[int, ...]]
 _DOMINANT = 2.0**100
-# Shares of a multiplier should add up to each of its entries within this relative error.
+# The relative error, entry by entry, that is allowed to the shares of a multiplier.
 _FITTED = 1e-8
 
 
@@ -177,10 +177,19 @@ def state(
 def _split_among(terms: list[Term], x: Array, y: Array) -> list[Array]:
     """Return subgradients at x that add up to y. In mixed units, a first-order fit falls short."""
     shares = fit_multipliers(terms, x, -y, norm(y))
-    adds_up = np.abs(sum(shares) - y) <= _FITTED * sum(map(np.abs, shares))
-    if x.size > LARGEST_FACTORISED or adds_up.all():
+    if x.size > LARGEST_FACTORISED or x.dtype.kind == "c" or _are_subgradients(terms, x, y, shares):
         return shares
     return shares_of_normal(terms, x, y) or shares
+
+
+def _are_subgradients(terms: list[Term], x: Array, y: Array, shares: list[Array]) -> bool:
+    """Return whether shares add up in each entry, and press only on bounds that x rests on."""
+    for term, share in zip(terms, shares, strict=True):
+        if term.is_set and term.separable and (pieces := term.structure.pieces) is not None:
+            bounds = np.where(share.ravel() > 0, pieces.upper, pieces.lower)
+            if (np.abs(bounds - x.ravel()) > _FITTED * np.abs(x.ravel()))[share.ravel() != 0].any():
+                return False
+    return bool((np.abs(sum(shares) - y) <= _FITTED * sum(map(np.abs, shares))).all())
 
 
 def _term(term: Stated | None, x: Array) -> Term:

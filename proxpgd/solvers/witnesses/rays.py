@@ -85,7 +85,8 @@ def _normal(term: Term, x: Array, y: Array) -> tuple[Array, Array]:
     z = term.into_domain(u)
     if term.separable:
         far = term.into_domain(np.asarray(z + FAR / peak(y) * y))
-        return z, np.where(np.abs(far) < FAR**0.5, y, 0.0)
+        stopped = np.abs(far) < FAR**0.5
+        return np.where(stopped & (y != 0), far, z), np.where(stopped, y, 0.0)
     size = norm(u) + norm(z) or 1.0
     step = 1e3 * size / norm(y)
     for _ in range(_FACE_STEPS):  # On a flat face that y is normal to, z then rests.
