@@ -80,8 +80,8 @@ class BestShift(PiecewiseLinear):
     def _shift(self, r: Array) -> Array:
         return intercepts.by_quantile(-r, self.right - self.left, -float(self.left.sum()))[0]
 
-    def _value(self, x: Array) -> float:
-        return self._sum((r := x - self.kink) + self._shift(r))
+    def _sum(self, r: Array) -> float:
+        return super()._sum(r + self._shift(r))
 
     def _allows(self, total: Array, slack: Array) -> Array | bool:
         return np.asarray(np.abs(total) <= slack)

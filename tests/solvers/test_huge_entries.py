@@ -142,3 +142,10 @@ def test_multipliers_that_vanish_leave_no_noise_in_the_proof():
     K = sparse.block_diag([A, free], "csr")
     terms = [pp.NonNegative(), C(pp.Point(np.append(b, free @ rng.random(60))), K)]
     assert_proves(pp.minimize(pp.Linear(np.append(c, np.zeros(60))), terms, max_iter=40), minimum)
+
+
+def test_a_bound_at_zero_is_far_from_a_huge_variable_and_idle():
+    c, A, b, minimum = program()
+    terms = [pp.NonNegative(), C(pp.Point(b), np.pad(A, ((0, 0), (0, 1))))]
+    result = beside("equation", pp.Linear(np.append(c, 0)), terms, len(c), max_iter=25)
+    assert_proves(result, minimum)

@@ -115,3 +115,10 @@ def test_terms_with_no_conic_form_take_few_steps(build, rng):
     result = pp.minimize(*build(rng))
     assert result.certificate.kind == "gap"
     assert result.nit <= 250
+
+
+def test_kinks_with_an_intercept_keep_their_conjugate():
+    targets, slopes = np.array([1.0, 4.0, 2.0]), np.array([0.5, -0.25, -0.25])
+    kinks = pp.AbsoluteDeviation(np.eye(3), targets, intercept=True)._form().operator
+    assert kinks.conjugate()(slopes) == pytest.approx(slopes @ targets)
+    assert kinks.conjugate()(slopes + 0.1) == np.inf

@@ -22,7 +22,7 @@ from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.planes import BetweenPlanes
 from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.problem.problem import Problem
-from proxpgd.problem.terms import Term, typical
+from proxpgd.problem.terms import FAR, Term, typical
 
 PLANES = BetweenPlanes, Affine, Polyhedron
 # A cut box has a support function that is right entry by entry, so only its row is checked.
@@ -58,6 +58,17 @@ def shares_of_normal(terms: Sequence[Term], x: Array, y: Array) -> list[Array] |
     each = _Rows(terms[0], x, A, np.concatenate(lowers), np.concatenate(uppers)).multipliers(x, y)
     parts = np.split(each, np.cumsum([len(bounds) for bounds in lowers])[:-1])
     return [np.reshape(part @ M, x.shape) for part, M in zip(parts, matrices, strict=True)]
+
+
+def is_bounds(term: Term) -> bool:
+    """Return whether a term is only a lower and an upper bound on each of its real rows."""
+    return term.is_set and term.separable and term.convex and term.zero.dtype.kind == "f"
+
+
+def bounds_of(term: Term) -> tuple[Array, Array]:
+    """Return those bounds."""
+    lower, upper = (term.into_domain(np.full(term.zero.shape, far)) for far in (-FAR, FAR))
+    return np.where(lower > -FAR, lower, -inf), np.where(upper < FAR, upper, inf)
 
 
 class Rows:

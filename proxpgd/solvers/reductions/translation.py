@@ -94,13 +94,20 @@ def translated(problem: Problem, centre: Array) -> Problem:
 
     def moved(term: Term) -> Term:
         offset = term.apply(centre)
-        if term.g is None or not offset.any():
+        if term.g is None or not offset.any() or _ignores(term, offset):
             return term
         return Term(Translated(term.g, -offset), term.K, x0)
 
     f = weighted_sum([(c, _TranslatedLoss(part, centre)) for c, part in problem.f._summands()])
     terms = tuple(map(moved, problem.terms))
     return replace(problem, f=f, oracle=f._oracle(x0.shape), terms=terms, x0=x0, side=())
+
+
+def _ignores(term: Term, offset: Array) -> bool:
+    """Return whether no row of a term sees an offset. Its prox is then spared the rounding."""
+    form = term.structure.conic_form
+    rows = (conic.times(block.A, offset.ravel()) for block in form or () if block.A is not None)
+    return form is not None and not any(map(np.any, rows))
 
 
 def _moved_back(

@@ -10,8 +10,12 @@ from proxpgd.certificate.minorants import PERTURBATION
 from proxpgd.linalg.row_space import corrected, stacked
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import Term
+from proxpgd.solvers.reductions.rows import is_bounds
+from proxpgd.solvers.witnesses.degeneracy import nearest_inside
 
-_MOST_ROUNDS = 12
+_FIRST_ROUNDS, _MOST_ROUNDS = 3, 12
+# Violations under this share of x are the rounding of a method that has converged.
+_ROUNDING = 1e-12
 # The multiplications that one factorisation may take.
 _MOST_WORK = 2e9
 
@@ -20,12 +24,24 @@ def restored(problem: Problem, x: Array, multipliers: list[Array]) -> Array:
     """Return a point near x that meets every row, or else the nearest to that which was found.
 
     Each round solves for the rows that have been broken so far. If that breaks others, all that
-    have a multiplier are held too.
+    have a multiplier are held too. What a few rounds leave of rounding calls for a choice of rows.
     """
     pairs = [*zip(problem.terms, multipliers, strict=True), *((t, t.zero) for t in problem.side)]
     held = [_Held(term, y) for term, y in pairs if term.g is not None]
+    moved = _in_rounds(held, x, range(_FIRST_ROUNDS))
+    if not (broken := [one for one in held if one.is_broken]):
+        return moved
+    if not all(one.is_linear for one in broken) or problem.violation(x) > _ROUNDING * norm(x):
+        return _in_rounds(held, moved, range(_FIRST_ROUNDS, _MOST_ROUNDS))
+    if (inside := nearest_inside([one.term for one in held if one.is_linear], x)) is None:
+        return moved
+    afresh = [_Held(one.term, one.term.zero) for one in held]
+    return _in_rounds(afresh, inside, range(_FIRST_ROUNDS))
+
+
+def _in_rounds(held: "list[_Held]", x: Array, rounds: range) -> Array:
     with suppress(np.linalg.LinAlgError):
-        for count in range(_MOST_ROUNDS):
+        for count in rounds:
             fixed = np.zeros(x.shape, bool)
             for one in reversed(held):
                 x = one.project(x, fixed)
@@ -56,15 +72,16 @@ class _Held:
     """
 
     def __init__(self, term: Term, y: Array) -> None:
-        self._term, self._active, self.is_broken = term, (y != 0) & term.is_set, False
+        self.term, self._active, self.is_broken = term, (y != 0) & term.is_set, False
         real = term.zero.dtype.kind == "f" and term.zero.ndim == 1
         self._has_rows = term.separable and real and term.K is not None and term.K.explicit
+        self.is_linear = is_bounds(term) and (self._has_rows or (real and term.K is None))
         self._held, self._normal = np.zeros(term.zero.shape, bool), y
         self._normals: list[Array] = []
 
     def project(self, x: Array, fixed: Array) -> Array:
         """Put x on the bounds of its single entries and in a plain domain, and mark those fixed."""
-        term = self._term
+        term = self.term
         if not (term.K is None or self._has_rows):
             return x
         violation = term.value_and_violation(x)[1]
@@ -82,7 +99,7 @@ class _Held:
 
     def rows(self, x: Array, with_active: bool) -> list[tuple[Any, Array]]:
         """Return matrices on the real parts of x, each with the change that it should make."""
-        term = self._term
+        term = self.term
         violation = term.value_and_violation(x)[1]
         sizes = PERTURBATION / 8 * term.sizes(x)
         self.is_broken = violation is not None and term.share_of_rows(x, violation, sizes) > 0.5

@@ -18,7 +18,7 @@ from proxpgd.operators.sets.box import Box
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import FAR, Term
 from proxpgd.solvers.methods.conic.program import matrix_of
-from proxpgd.solvers.reductions.rows import Rows
+from proxpgd.solvers.reductions.rows import Rows, bounds_of, is_bounds
 
 _FACE_STEPS, _BALANCINGS = 3, 3
 # Normals are balanced if their sum is already under this share of its terms.
@@ -64,11 +64,10 @@ def _involved(problem: Problem, ys: list[Array]) -> Problem:
     def part(term: Term, y: Array) -> Term:
         if not y.any():
             return Term(None, term.K, problem.x0)
-        if not (term.is_set and term.separable and (pieces := term.structure.pieces)):
+        if not is_bounds(term):
             return term
-        used = np.ravel(y) != 0
-        lower, upper = np.where(used, pieces.lower, -inf), np.where(used, pieces.upper, inf)
-        return Term(Box(lower.reshape(y.shape), upper.reshape(y.shape)), term.K, problem.x0)
+        lower, upper = bounds_of(term)
+        return Term(Box(np.where(y, lower, -inf), np.where(y, upper, inf)), term.K, problem.x0)
 
     return replace(problem, terms=tuple(map(part, problem.terms, ys)))
 

@@ -14,9 +14,9 @@ from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic import start as starts
-from proxpgd.solvers.methods.conic.costs import as_constraints
 from proxpgd.solvers.methods.conic.finish import Solution, exact_steps
 from proxpgd.solvers.methods.conic.newton import Equations
+from proxpgd.solvers.methods.conic.outliers import without_outliers
 from proxpgd.solvers.methods.conic.path import CentralPath
 from proxpgd.solvers.methods.conic.program import Program, formulate
 
@@ -69,9 +69,9 @@ class InteriorPoint:
         return int(self.equations.system.cost / step)
 
     def iterates(self, start: Iterate) -> Iterates:
-        """Yield the steps with constraints in place of any huge costs, and then as stated."""
+        """Yield the steps without any huge costs and far bounds, and then as stated."""
         program = self.equations.program
-        if (simpler := as_constraints(program, self._entry(start.point))) is not None:
+        if (simpler := without_outliers(program, self._entry(start.point))) is not None:
             yield from replace(self, equations=self.equations.of(simpler))._steps(start)
         yield from self._steps(start)
 
@@ -91,10 +91,11 @@ class InteriorPoint:
             )
             grown = [now > _SUSPICIOUS * then for now, then in zip(path.sizes, first, strict=True)]
             if not searched and (grown[0] or (grown[1] and path.residuals[0] > _NEARLY_FEASIBLE)):
-                if program.taken is not None and not grown[0]:
-                    return  # The huge costs may have to be paid.
                 searched = True
-                yield from self._rays(start, unbounded=grown[0])
+                if program.taken is None or grown[0]:
+                    yield from self._rays(start, unbounded=grown[0])
+                if program.taken is not None:
+                    return  # The solution may lie at a far bound, or pay a huge cost.
         if path.best is not None and path.best.error > _FIRST_FINISH and self.problem.convex:
             # Where the minimum is 0 to rounding, the best point may pass with any relative error.
             x, y = path.best[:2]
@@ -144,7 +145,7 @@ class InteriorPoint:
             yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
         if unbounded and self.problem.convex:
             stated = program.steepest_ray(program.own(origin).gradient)
-            for ray in filter(None, (as_constraints(stated, origin), stated)):
+            for ray in filter(None, (without_outliers(stated, origin), stated)):
                 steepest = list[Solution]()
                 yield from (idle for _ in _settle(ray, origin, steepest))
                 for found in steepest[-1:]:

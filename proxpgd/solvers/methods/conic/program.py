@@ -74,7 +74,7 @@ class Program:
         in_order = np.concatenate([np.zeros(0, int), *stated])
         self.K, self.cones = _stack(top, bottom, size), Cones(in_order, labels[in_order])
         self.in_cone = labels >= 0
-        # The part of each row's multiplier that has gone into the cost. Such a row is an equation.
+        # In a program `without_outliers`, the part of each multiplier that has gone into the cost.
         self.taken: Array | None = None
         self._squares = [self._rows[i][0] for i, part in enumerate(parts) if part.term == _HESSIAN]
         self.squares = np.concatenate([np.zeros(0, int), *(np.r_[s] for s in self._squares)])
@@ -163,10 +163,10 @@ class Program:
             rows[cones.rows] = np.where(means > 0, means, 1.0)[cones.labels]
         return variables, rows
 
-    def with_slopes(self, least: Array, most: Array, taken: Array) -> "Program":
-        """Return the program with other slopes, which are counted from ``taken``."""
-        new = copy(self)
-        new.least, new.most, new.taken = least, most, taken
+    def with_rows(self, least: Array, most: Array, softness: Array, taken: Array) -> "Program":
+        """Return the program with other values of its rows. Their slopes count from ``taken``."""
+        new = self._copy()
+        new.least, new.most, new.softness, new.taken = least, most, softness, taken
         new.cost = self.cost + self.K.adjoint(taken)
         return new
 
@@ -207,10 +207,14 @@ class Program:
         new.cost[: self.n] += gradient.ravel()
         return new
 
-    def _without_loss(self, diagonal: Array) -> "Program":
+    def _copy(self) -> "Program":
         new = copy(self)
         for name in "ignored", "softness_of_value", "curvatures":
             vars(new).pop(name, None)
+        return new
+
+    def _without_loss(self, diagonal: Array) -> "Program":
+        new = self._copy()
         new.hessian, new.squares = Curvature(diagonal, None, []), self.squares[:0]
         new.has_loss, new.is_quadratic = False, True
         return new

@@ -1,27 +1,39 @@
-"""Costs so far above the others that they act as constraints.
+"""A program without the numbers that dwarf its others, which has the same solution as a rule.
 
-A bound that such a cost presses a variable against becomes an equation, and so does a kink with
-such a slope. That is the dual of setting an idle bound aside: a solution whose multipliers keep
-within the stated slopes solves the stated program too, and no huge number hides the others.
+A bound that a huge cost presses a variable against becomes an equation, and so does a kink with a
+huge slope. A bound that lies far out is dropped, which is the dual of that. A solution that keeps
+within the stated slopes and bounds solves the stated program too.
 """
 
 from math import inf
 
 import numpy as np
 
-from proxpgd._arrays import peak
+from proxpgd._arrays import Array, peak
 from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.conic.program import Program
 from proxpgd.solvers.reductions.costs import HUGE, least_huge
+from proxpgd.solvers.reductions.idle import IDLE
 
 
-def as_constraints(program: Program, point: Evaluation) -> Program | None:
-    """Return the program with constraints in place of its huge slopes, if it has any."""
+def without_outliers(program: Program, point: Evaluation) -> Program | None:
+    """Return the program without its huge slopes and its far bounds, if it has any."""
     p, gradient = program, program.gradient(program.own(point))
     ends = np.abs([p.least, p.most])
     ends[:, p.softness > 0] = 0.0
-    if max(peak(gradient), ends.max(where=ends < inf, initial=0.0)) < HUGE:
+    if max(peak(gradient), ends.max(where=ends < inf, initial=0.0), peak(p.offset)) < HUGE:
         return None
+    least, most, taken = _hardened(p, gradient, ends)
+    room = np.where(p.least == 0, p.offset, np.where(p.most == 0, -p.offset, 0.0))
+    idle = (room >= IDLE * p.units[1]) & np.isinf(ends).any(axis=0) & ~p.in_cone & (taken == 0)
+    least[idle], most[idle] = -inf, inf
+    if not taken.any() and np.array_equal(least, p.least) and np.array_equal(most, p.most):
+        return None
+    return p.with_rows(least, most, np.where(idle, inf, p.softness), taken)
+
+
+def _hardened(p: Program, gradient: Array, ends: Array) -> tuple[Array, Array, Array]:
+    """Return the new slopes of the rows, and the multipliers that cancel the huge costs."""
     variables, units = p.units
     slopes, ends = np.abs(gradient) * variables, ends * units
     curvatures = p.curvatures + p.K.squares.adjoint(np.where(p.softness > 0, 1 / p.softness, 0.0))
@@ -37,8 +49,6 @@ def as_constraints(program: Program, point: Evaluation) -> Program | None:
     reached = reached[np.argsort(-(np.sign(gradient[columns]) * p.offset[rows] / values)[reached])]
     pressed = reached[np.unique(columns[reached], return_index=True)[1]]
     least[rows[pressed]], most[rows[pressed]] = -inf, inf
-    if not pressed.size and np.array_equal(least, p.least) and np.array_equal(most, p.most):
-        return None
     taken = np.zeros(p.K.rows)
     taken[rows[pressed]] = wanted[pressed]
-    return p.with_slopes(least, most, taken)
+    return least, most, taken
