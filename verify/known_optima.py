@@ -16,6 +16,8 @@ import proxpgd as pp
 LOSSES = "least squares", "quadratic", "linear", "kinked"
 CHANGES = "rows", "columns", "objective", "idle bounds", "unrelated", "huge cost", "flat"
 HUGE = 2.0**40
+# Products of doubles under this may be lost.
+UNDERFLOW = Fraction(1e-290)
 # Vectors whose length is an integer.
 PYTHAGOREAN = [1, 2, 2], [2, 3, 6], [0, 3, 4], [1, 4, 8]
 
@@ -72,7 +74,8 @@ class Part:
         shares = [0]
         for a, lower, upper in zip(*self.rows, strict=True) if self.rows else ():
             products = exact(a) * x
-            if over := abs((u := sum(products)) - Fraction(min(max(u, lower), upper))):
+            over = abs((u := sum(products)) - Fraction(min(max(u, lower), upper)))
+            if over > UNDERFLOW:
                 shares.append(over / (sum(abs(products)) + over))
         return max(shares)
 

@@ -20,13 +20,12 @@ from proxpgd.problem.problem import Evaluation
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term
 from proxpgd.solvers.reductions.rows import Rows
 from proxpgd.solvers.reductions.statement import state
-from verify.known_optima import CHANGES, HUGE, KINDS, LOSSES, Known
+from verify.known_optima import CHANGES, HUGE, KINDS, LOSSES, UNDERFLOW, Known, exact
 
 TOLERANCES = Tolerances(gap=5e-7, primal=1e-12, dual=1e-12)
 ABSURD = 0.0, 5e-324, 1e-310, 1e-150, 1e20, 1e150, 1e300, inf, nan
 STEPS = None, None, None, 1.0, 1e-20, 1e20, 1e-300, 1e300, 0.0, -1.0, inf, nan
 WITNESSES_EACH = 12
-UNDERFLOW = 1e-300
 
 seeds = st.integers(0, 2**32)
 
@@ -126,13 +125,14 @@ def assert_bounds(known, x, gap):
         allowed = Fraction(gap) * (1 + Fraction(PERTURBATION)) + rounding_when_far(known, x)
         # Just outside its domain, a penalty has the value of the point beside.
         outside = min(known.violation(x), FEASIBILITY_TOLERANCE)
-        allowed += Fraction(UNDERFLOW) + Fraction(outside) * Fraction(100 * known.scale)
+        allowed += UNDERFLOW + Fraction(outside) * Fraction(100 * known.scale)
         assert excess <= allowed, "the gap is too small"
 
 
-def assert_sound(known, verdict):
+def assert_sound(known, verdict, value_error=0.0):
+    """A tangent from another point bounds the computed loss, which is off by ``value_error``."""
     assert verdict.gap >= 0
-    assert_bounds(known, x := verdict.point.x, verdict.gap)
+    assert_bounds(known, x := verdict.point.x, verdict.gap + value_error)
     if verdict.gap < inf:
         assert known.violation(x) <= 2 * FEASIBILITY_TOLERANCE, "a row is broken"
     if verdict.success:
@@ -146,8 +146,11 @@ def assert_sound(known, verdict):
         allowed += rounding_when_far(known, x, FARTHEST * largest)
         if "huge cost" in known.changes:  # Where a row resists it, other rows may cancel as much.
             allowed += 2 * Fraction(min(verdict.rounding, HUGE * known.scale))
-        errors = known.objective(x) - known.minimum, Fraction(verdict.objective) - known.minimum
-        assert max(map(abs, errors)) <= allowed, "the success is false"
+        if known.minimum == 0:  # The minimisers may form a ray, along which the rounding grows.
+            allowed += rounding_of_data(known) * max(abs(exact(x) / exact(known.units))) / 10
+        computed, true = Fraction(verdict.objective), known.objective(x)
+        assert abs(computed - known.minimum) <= allowed, "the success is false"
+        assert abs(true - known.minimum) <= allowed + Fraction(value_error), "the success is false"
 
 
 def checks(known, seed):
@@ -172,7 +175,8 @@ def tightenings(known, seed):
             problem.terms, drawn_multipliers(rng, stated.ys, stated.cancelling), strict=True
         )
         found = [Minorant.near(term, x, y, None, None) for term, y in pairs]
-        assert_sound(known, checker.tighten(problem, verdict, tangent, found, TOLERANCES))
+        verdict = checker.tighten(problem, verdict, tangent, found, TOLERANCES)
+        assert_sound(known, verdict, verdict.point.value_error)
 
 
 def certificates(known, seed):
@@ -182,7 +186,7 @@ def certificates(known, seed):
         x, ys = drawn_point(rng, stated), drawn_multipliers(rng, *true)
         if stated.at(x).finite and np.isfinite(np.concatenate([x, *ys])).all():
             gap = pp.certify(known.f, known.g, x, ys if rng.random() < 0.8 else None).gap
-            assert_bounds(known, x, inf if gap is None else gap)
+            assert_bounds(known, x, inf if gap is None else gap + stated.at(x).value_error)
         else:
             with pytest.raises(ValueError, match="finite"):
                 pp.certify(known.f, known.g, x, ys)

@@ -104,10 +104,9 @@ def tighten(
     """Return the verdict with the gap that these minorants prove, if that is narrower."""
     point, objective = verdict.point, verdict.objective
     if problem.convex and isfinite(objective):
-        unknown = verdict.too_low + point.value_error * (1 - _forgiven(point))
         for bound, rounding in _lower_bounds(problem, point.x, tangent, list(minorants)):
             # A bound above the objective shows an error of that size, as when a claim is wrong.
-            if (gap := abs(objective - bound) + rounding + unknown) < verdict.gap:
+            if (gap := abs(objective - bound) + rounding + verdict.too_low) < verdict.gap:
                 rounding += point.value_error
                 verdict = verdict._replace(gap=gap, rounding=rounding, bounded=True)
             elif gap < inf:
@@ -115,7 +114,7 @@ def tighten(
             if is_narrow(verdict, tolerances):
                 break
         else:
-            if (gap := abs(objective - problem.floor) + unknown) < verdict.gap:
+            if (gap := abs(objective - problem.floor) + verdict.too_low) < verdict.gap:
                 verdict = verdict._replace(gap=gap, rounding=0.0)
     return verdict._replace(kind=_kind(problem, verdict, tolerances))
 
