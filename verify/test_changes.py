@@ -35,6 +35,12 @@ def test_nothing_is_false_and_nearly_everything_is_proved():
 
 
 RARE = {
+    "differences of a gradient beside a huge variable": (3409, "unrelated"),
+    "an open domain that no row can restore": (5, "unrelated"),
+    "a polyhedron that does not see a huge variable": (693, "unrelated"),
+    "a multiplier that is counted from a huge cost": (81, "cost"),
+    "entries that are pinned by different terms": (83, "cost"),
+    "an exact fit beside a huge cost": (29, "cost"),
     "a flat direction of a function with no Hessian": (364, "columns"),
     "a ball's multiplier that is only noise": (219, "objective"),
     "a minimum of 0 at the origin": (815, "columns"),

@@ -149,3 +149,14 @@ def test_a_bound_at_zero_is_far_from_a_huge_variable_and_idle():
     terms = [pp.NonNegative(), C(pp.Point(b), np.pad(A, ((0, 0), (0, 1))))]
     result = beside("equation", pp.Linear(np.append(c, 0)), terms, len(c), max_iter=25)
     assert_proves(result, minimum)
+
+
+def test_a_huge_bound_stays_out_of_a_polyhedron_that_it_would_blur():
+    rng = np.random.default_rng(0)
+    A = np.pad(rng.standard_normal((5, 4)), ((0, 0), (0, 1)))
+    A[0] = np.abs(A[0])
+    terms = [pp.NonNegative(), pp.Polyhedron(A, [-1e-3, 1, 1, 1, 1])]
+    with pytest.warns(pp.ConvergenceWarning):
+        result = beside("bounds", pp.LeastSquares(A, np.ones(5)), terms, 4, max_iter=200)
+    assert result.status == "infeasible"
+    assert np.abs(sum(result.certificate.ray)).max() <= 1e-9 * np.abs(result.certificate.ray).max()

@@ -25,7 +25,7 @@ from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
-from proxpgd.solvers.reductions.costs import huge_part, without_huge_costs
+from proxpgd.solvers.reductions.costs import HUGE, huge_part, without_huge_costs
 from proxpgd.solvers.reductions.idle import is_void
 from proxpgd.solvers.reductions.rows import PLANES, holds, shares_of_normal
 from proxpgd.solvers.witnesses.multipliers import fit_multipliers
@@ -275,15 +275,15 @@ def _join(operators: list[_Joined], x: Array, *, keep_rows: bool) -> list[_Joine
     """Join what has an exact prox together.
 
     With ``keep_rows``, linear rows stay a set of their own, which the checker can hold row by row,
-    and none become a polyhedron whose projection is slow. A huge cost then stays with its bounds,
-    apart from any operator that would spread its rounding over the other entries.
+    and none become a polyhedron whose projection is slow. A huge cost, or a bound that makes an
+    entry huge, then stays apart from any operator that would spread its rounding over the others.
     """
-    steep = keep_rows and any(huge_part(g) is not None for g, _ in operators)
+    apart = keep_rows and len(operators) > 1 and any(_has_huge_data(g) for g, _ in operators)
     for i, j in permutations(range(len(operators)), 2):
         first, second = operators[i][0], operators[j][0]
         if keep_rows and holds(first, PLANES) and _is_smooth(second):
             continue
-        if steep and first.separable != second.separable:
+        if apart and first.separable != second.separable:
             continue
         if (both := add(first, second, x)) is not None and not (keep_rows and _has_many_rows(both)):
             if type(both) is Intersection and both._members[0].separable:
@@ -291,6 +291,12 @@ def _join(operators: list[_Joined], x: Array, *, keep_rows: bool) -> list[_Joine
             rest = [g for k, g in enumerate(operators) if k not in (i, j)]
             return _join([(both, operators[i][1] + operators[j][1]), *rest], x, keep_rows=keep_rows)
     return operators
+
+
+def _has_huge_data(g: Any) -> bool:
+    if isinstance(g, Box):
+        return bool(np.maximum(g.lower, -g.upper).max() >= HUGE)
+    return huge_part(g) is not None
 
 
 def _has_many_rows(g: Any) -> bool:

@@ -45,10 +45,9 @@ def _in_rounds(held: "list[_Held]", x: Array, rounds: range) -> Array:
             fixed = np.zeros(x.shape, bool)
             for one in reversed(held):
                 x = one.project(x, fixed)
-            found = [one.rows(x, count > 0) for one in held]
-            if not any(one.is_broken for one in held):
+            rows = [pair for one in held for pair in one.rows(x, count > 0)]
+            if not (rows and any(one.is_broken for one in held)):
                 break
-            rows = [pair for pairs in found for pair in pairs]
             M, change = stacked([M for M, _ in rows]), np.concatenate([r for _, r in rows])
             v, weights = parts(x.ravel()), np.abs(x) * ~fixed
             weights = np.repeat(weights.ravel(), len(v) // x.size)

@@ -12,6 +12,7 @@ from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum, Implicit
 from proxpgd.operators.conic import Block
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
+from proxpgd.solvers.reductions.costs import least_huge
 
 # Rows of data with no curvature get this much, so that each has a finite softness.
 _DAMPING = 1e-14
@@ -86,9 +87,11 @@ def _as_squares(gram: Gram, c: float) -> Block | None:
 
 def _by_differences(problem: Problem, point: Evaluation) -> Hessian | None:
     """Return forward differences of the gradient, less the negative eigenvalues of their noise."""
-    x, origin = point.x.ravel(), problem.origin
+    x = point.x.ravel()
+    huge = np.abs(x) >= least_huge(np.abs(x[x != 0]))  # Such entries set no scale for the others.
+    origin = problem.probe(point.x * huge.reshape(point.x.shape)) if huge.any() else problem.origin
     size = abs(point.loss) + (0.0 if origin is None else abs(origin.loss - point.loss))
-    spacings = sqrt(EPS) * (np.abs(x) + (peak(x) or 1.0) / 100)
+    spacings = sqrt(EPS) * (np.abs(x) + (peak(x[~huge]) or 1.0) / 100)
     columns = [_difference(point, j, h, size) for j, h in enumerate(spacings)]
     if any(column is None for column in columns):
         return None
