@@ -84,7 +84,9 @@ class BestShift(PiecewiseLinear):
         return super()._sum(r + self._shift(r))
 
     def _allows(self, total: Array, slack: Array) -> Array | bool:
-        return np.asarray(np.abs(total) <= slack)
+        return np.asarray(
+            np.abs(total) <= slack * (1 + len(self.kink) ** 0.5 / 4)
+        )  # The sum rounds too.
 
     def _conic_form(self, shape: Shape) -> Form | None:
         ones = np.ones((len(self.kink), 1))

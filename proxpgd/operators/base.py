@@ -10,7 +10,18 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, Tensor, double, flat, inner, library, namespace, norms
+from proxpgd._arrays import (
+    Array,
+    Shape,
+    Tensor,
+    all_finite,
+    double,
+    flat,
+    inner,
+    library,
+    namespace,
+    norms,
+)
 from proxpgd.operators.batches import Axis, known_layout
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.conic import Form, from_pieces
@@ -387,8 +398,10 @@ class Operator(Contract):
             return None
         try:
             with np.errstate(all="ignore"):
-                y = y if (scale := float(self._dual_scale(y))) == 1 else scale * y
-                value = float(self._conjugate_stack(y, rounding(y)).sum())
+                scale, value = 1.0, float(self._conjugate_stack(y, rounding(y)).sum())
+                if not isfinite(value):
+                    y = (scale := float(self._dual_scale(y))) * y
+                    value = float(self._conjugate_stack(y, rounding(y)).sum())
         except NotImplementedError:
             return None
         return (scale, value) if isfinite(value) else None
@@ -411,6 +424,12 @@ class Operator(Contract):
         stack = stack.view()
         stack.flags.writeable = False
         return np.array([hook(point) for point in stack])
+
+
+def dual_point_of_norm(g: Operator, y: Array) -> tuple[float, float] | None:
+    """Serve as the `_dual_point` of a norm whose `_dual_scale` is a formula for its dual norm."""
+    with np.errstate(all="ignore"):
+        return (g._dual_scale(y), 0.0) if all_finite(y) else None
 
 
 def mathematics_of(g: object) -> type:

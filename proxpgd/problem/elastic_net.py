@@ -44,6 +44,14 @@ class ElasticNetTerm(Term):
     def value(self, z: Array, size: float = 0.0) -> float:
         return float(kernels.value(self.table, z.ravel()))
 
+    def value_and_violation(self, x: Array) -> tuple[float, Array | None]:
+        value = self.value(x)
+        return (value, None) if value < np.inf else super().value_and_violation(x)
+
+    @property
+    def has_kink_in_each_entry(self) -> bool:
+        return bool(self.table[kernels.L1].min() > 0)
+
     def dual_point(self, y: Array) -> tuple[float, float] | None:
         share, conjugate = kernels.dual_point(self.table, y.ravel())
         return (share, conjugate) if conjugate < np.inf else None

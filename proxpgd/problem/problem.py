@@ -30,7 +30,7 @@ _OUTLYING = 100.0
 UNRESOLVED_MOVE = 8e3 * EPS
 _OF_THE_LOSS = {
     *("_value_and_derivative", "loss", "gradient", "finite", "gradient_error", "_may_probe"),
-    *("loss_error", "value_error", "_tangent_error", "intercept"),
+    *("loss_error", "value_error", "_tangent_error", "intercept", "least_slope", "usual_slope"),
 }
 
 
@@ -55,9 +55,11 @@ class Problem:
     def with_terms(self, terms: tuple[Term, ...]) -> "Problem":
         """Return the problem with other terms, and with what is known of the loss at 0."""
         problem = Problem(self.f, self.oracle, terms, self.x0, self.scales, self.resolution)
-        if (origin := self.origin) is not None and origin.loss_error < inf:
-            vars(problem)["origin"] = origin.within(problem)
-        vars(problem)["units"] = self.units
+        known = vars(problem)
+        if (origin := self.origin) is not None:
+            _ = origin.loss_error, origin.least_slope, origin.usual_slope
+            known["origin"] = origin.within(problem)
+        known["units"], known["_is_opaque"] = self.units, self._is_opaque
         return problem
 
     @property
@@ -356,7 +358,11 @@ class Evaluation:
     @lazy
     def objective(self) -> float:
         """The loss plus the terms, for a point in the domain of the first."""
-        return self.loss + self._problem.penalty(self.x)
+        return self.loss + self.penalty
+
+    @lazy
+    def penalty(self) -> float:
+        return self._problem.penalty(self.x)
 
     @lazy
     def finite(self) -> bool:

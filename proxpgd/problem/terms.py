@@ -12,6 +12,7 @@ from proxpgd._lazy import lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
 from proxpgd.operators.indicator import Indicator
+from proxpgd.operators.pieces import compact
 from proxpgd.operators.rounding import rounding
 from proxpgd.problem.structure import Structure
 
@@ -223,6 +224,11 @@ class Term:
             return inf
         sizes = self.sizes(x) + np.abs(least := self.prox(u, FAR))
         return float(np.max(np.abs(u - least) / sizes, where=u != least, initial=0.0))
+
+    @property
+    def has_kink_in_each_entry(self) -> bool:
+        """Whether g holds an ℓ1 norm of all that it sees."""
+        return (pieces := self.structure.pieces) is not None and np.min(compact(pieces.l1)) > 0
 
     @lazy
     def reach(self) -> float:

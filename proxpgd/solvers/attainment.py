@@ -103,7 +103,7 @@ class Attainment:
         if not narrow and problem.floor == -inf:
             barriers = (t for t in problem.terms if not t.structure.homogeneous and t.floor == -inf)
             return bool(models or any(barriers)) and point.finite
-        if not models or (problem.pieces is not None and problem.pieces.l1.min() > 0):
+        if not models or (not problem.is_split and problem.g.has_kink_in_each_entry):
             return False
         if not all(free_part(t, x).any() for t in problem.terms if t.K is None and t.g is not None):
             return False

@@ -11,7 +11,7 @@ from proxpgd._arrays import Array, Shape, Tensor, columns, flat, like, times
 from proxpgd._formula import soft, weighted
 from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
-from proxpgd.operators.base import Expression, Model, Step
+from proxpgd.operators.base import Expression, Model, Step, dual_point_of_norm
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
@@ -186,6 +186,8 @@ class GroupNorm(_SumOfNorms):
         if flat(y)[:, self._groups.labels(y[0].size) == FREE].any():
             return 0.0
         return 1 / float(times(1 / self._weights, self._lengths(y)).max(initial=1.0))
+
+    _dual_point = dual_point_of_norm
 
 
 @register("sparse_group_norm")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd._formula import soft, weighted
-from proxpgd.operators.base import Expression, Model
+from proxpgd.operators.base import Expression, Model, dual_point_of_norm
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Product
@@ -51,6 +51,8 @@ class L1Norm(Entrywise):
 
     def _dual_scale(self, y: Array) -> float:
         return largest_scale(np.abs(y), self.weight)
+
+    _dual_point = dual_point_of_norm
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(l1=self.weight)

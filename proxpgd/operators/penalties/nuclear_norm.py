@@ -8,7 +8,7 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd.linalg import low_rank
-from proxpgd.operators.base import Expression, Model
+from proxpgd.operators.base import Expression, Model, dual_point_of_norm
 from proxpgd.operators.calculus.spectral_threshold import SingularValueThresholding
 from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.l1_norm import L1Norm
@@ -40,9 +40,7 @@ class NuclearNorm(SingularValueThresholding):
     def _dual_scale(self, y: Array) -> float:
         return self._inner._dual_scale(self._largest(y))
 
-    def _dual_point(self, y: Array) -> tuple[float, float] | None:
-        with np.errstate(all="ignore"):
-            return self._dual_scale(y), 0.0
+    _dual_point = dual_point_of_norm
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         if len(y) == 1 and low_rank.is_worth_trying(y[0]):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, all_finite, peak, times
+from proxpgd._arrays import Array, Shape, peak, times
 from proxpgd.operators import conic
-from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.base import Expression, Model, Operator, Step, dual_point_of_norm
 from proxpgd.operators.penalties.group_norm import GroupNorm
 
 # Entries within these sizes have squares that neither overflow nor, where it matters, underflow.
@@ -75,9 +75,7 @@ class Lengths(Operator):
         ratios = (times(1 / np.asarray(self.weight), self.lengths(one)).max() for one in y)
         return 1 / max(1.0, *map(float, ratios))
 
-    def _dual_point(self, y: Array) -> tuple[float, float] | None:
-        with np.errstate(all="ignore"):
-            return (self._dual_scale(y), 0.0) if all_finite(y) else None
+    _dual_point = dual_point_of_norm
 
     def _conjugate_at_zero(self, stack: Array) -> float:
         return 0.0

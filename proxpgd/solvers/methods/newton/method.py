@@ -153,11 +153,11 @@ class _Run:
         else:
             y = faces.nearest_subgradient(pieces, x, gradient, rows)
             residual, multiplier = (
-                norm(gradient + y),
+                rough_norm(gradient + y),
                 y.reshape(point.x.shape) if rows.size else None,
             )
         warm = (self._prox.warm,)
-        return Iterate(point, step, (multiplier,), tangents, warm, residual, norm(gradient))
+        return Iterate(point, step, (multiplier,), tangents, warm, residual, point.slope)
 
     def _meets_conditions(self, point: Evaluation) -> bool:
         """Return whether the optimality conditions hold to rounding, as they should by now."""
@@ -192,7 +192,7 @@ class _Run:
     def _search(self, old: Evaluation, new: Evaluation) -> Evaluation:
         """Halve the step until the objective falls, and if that was needed, damp the next model."""
         problem, change = self._problem, new.x - old.x
-        promised = inner(old.gradient, change) + problem.penalty(new.x) - problem.penalty(old.x)
+        promised = inner(old.gradient, change) + new.penalty - old.penalty
         allowed = old.objective + _OBJECTIVE_ROUNDING * abs(old.objective) + old.loss_error
 
         def trial(share: float) -> tuple[float, tuple[float, Evaluation] | None]:
