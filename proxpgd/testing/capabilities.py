@@ -132,7 +132,9 @@ def dual_point_bounds_the_conjugate(case: Case, tally: Tally) -> None:
     if (point := op._dual_point(op._stack(case.other))) is None:
         return
     scale, value = point
-    require(0 <= scale <= 1, "the dual scale is outside [0, 1]", case, scale=scale)
+    with np.errstate(all="ignore"):
+        stated = op._dual_scale(op._stack(case.other))
+    require(0 <= stated <= 1, "the dual scale is outside [0, 1]", case, scale=stated)
     y = scale * case.other
     for x in p, op.prox(p + _LONG_STEP * y, _LONG_STEP):
         slack = case.tolerance * (1 + abs(op(x)) + norm(x))
