@@ -160,3 +160,21 @@ def test_a_huge_bound_stays_out_of_a_polyhedron_that_it_would_blur():
         result = beside("bounds", pp.LeastSquares(A, np.ones(5)), terms, 4, max_iter=200)
     assert result.status == "infeasible"
     assert np.abs(sum(result.certificate.ray)).max() <= 1e-9 * np.abs(result.certificate.ray).max()
+
+
+def test_data_that_are_all_huge_take_the_usual_steps():
+    rng = np.random.default_rng(0)
+    A, b, K = rng.standard_normal((30, 8)), rng.standard_normal(30), rng.standard_normal((3, 8))
+    small, large = (
+        pp.minimize(pp.LeastSquares(A, s * b), [pp.NonNegative(), C(pp.Point(0.0), K)])
+        for s in (1.0, 2.0**60)
+    )
+    assert large.nit == small.nit
+    assert large.fun == pytest.approx(2.0**120 * small.fun)
+
+
+def test_a_large_bound_on_a_long_row_is_not_set_aside():
+    f, K = pp.LeastSquares(None, [3.0, 3.0]), np.array([[1.0, 1.0], [1.0, -1.0]])
+    plain, long = (pp.minimize(f, C(pp.Box([-s, -s], [s, s]), s * K)) for s in (1.0, 2.0**40))
+    assert long.nit == plain.nit
+    assert_proves(long, 6.25)

@@ -41,13 +41,18 @@ _PARTS: dict[Any, tuple[str, ...]] = {
 }
 
 
-def relaxed(g: Any, size: float) -> Any:
+def relaxed(g: Any, size: Any) -> Any:
     """Return some terms without their bounds of this size or more: g itself, if it has none."""
     if isinstance(g, list | tuple):
         parts = [relaxed(part, size) for part in g]
         return g if all(a is b for a, b in zip(parts, g, strict=True)) else type(g)(parts)
     if type(g) is Composed:
-        return g if (inner := relaxed(g.g, size)) is g.g else Composed(inner, g._map)
+        inner = relaxed(g.g, size)
+        lengths = g._map.row_norms if inner is not g.g and type(g.g) is Box else None
+        if lengths is not None and np.shape(g.g.lower) == np.shape(g.g.upper) == lengths.shape:
+            # A long row reaches a large bound at an x of ordinary size.
+            inner = relaxed(g.g, np.fmin(np.fmax(size * lengths, size), max(size, INFINITE)))
+        return g if inner is g.g else Composed(inner, g._map)
     if not is_exported(type(g)):
         return g
     changes = {name: relaxed(getattr(g, name), size) for name in _names(g, _PARTS)}

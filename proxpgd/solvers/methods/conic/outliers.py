@@ -23,22 +23,31 @@ def without_outliers(program: Program, point: Evaluation) -> Program | None:
     ends[:, p.softness > 0] = 0.0
     if max(peak(gradient), ends.max(where=ends < inf, initial=0.0), peak(p.offset)) < HUGE:
         return None
-    least, most, taken = _hardened(p, gradient, ends)
+    variables, units = p.units
+    curvatures = p.curvatures + p.K.squares.adjoint(np.where(p.softness > 0, 1 / p.softness, 0.0))
+    slopes, curvatures = np.abs(gradient) * variables, curvatures * variables**2
+    # Both limits are relative to the rest of the data. A variable with no slope has its curvature.
+    level = curvatures[: p.n][slopes[: p.n] == 0]
+    steepest = _limit(slopes, *(ends * units), level)
+    farthest = max(_limit(np.abs(p.offset) / units, slopes / curvatures), IDLE)
+    least, most, taken = _hardened(p, gradient, ends, steepest)
     room = np.where(p.least == 0, p.offset, np.where(p.most == 0, -p.offset, 0.0))
-    idle = (room >= IDLE * p.units[1]) & np.isinf(ends).any(axis=0) & ~p.in_cone & (taken == 0)
+    idle = (room >= farthest * units) & np.isinf(ends).any(axis=0) & ~p.in_cone & (taken == 0)
     least[idle], most[idle] = -inf, inf
     if not taken.any() and np.array_equal(least, p.least) and np.array_equal(most, p.most):
         return None
     return p.with_rows(least, most, np.where(idle, inf, p.softness), taken)
 
 
-def _hardened(p: Program, gradient: Array, ends: Array) -> tuple[Array, Array, Array]:
+def _limit(*parts: Array) -> float:
+    sizes = np.concatenate(parts)
+    return least_huge(sizes[sizes > 0])
+
+
+def _hardened(p: Program, gradient: Array, ends: Array, limit: float) -> tuple[Array, Array, Array]:
     """Return the new slopes of the rows, and the multipliers that cancel the huge costs."""
     variables, units = p.units
     slopes, ends = np.abs(gradient) * variables, ends * units
-    curvatures = p.curvatures + p.K.squares.adjoint(np.where(p.softness > 0, 1 / p.softness, 0.0))
-    sizes = np.concatenate([slopes, *ends, curvatures * variables**2])
-    limit = least_huge(sizes[sizes > 0])
     least, most = np.where(ends >= limit, [[-inf], [inf]], [p.least, p.most])
     rows, columns, values = p.K.singletons
     wanted = -gradient[columns] / values
