@@ -48,8 +48,9 @@ def relaxed(g: Any, size: Any) -> Any:
         return g if all(a is b for a, b in zip(parts, g, strict=True)) else type(g)(parts)
     if type(g) is Composed:
         inner = relaxed(g.g, size)
-        lengths = g._map.row_norms if inner is not g.g and type(g.g) is Box else None
-        if lengths is not None and np.shape(g.g.lower) == np.shape(g.g.upper) == lengths.shape:
+        box: Any = g.g
+        lengths = g._map.row_norms if inner is not box and type(box) is Box else None
+        if lengths is not None and np.shape(box.lower) == np.shape(box.upper) == lengths.shape:
             # A long row reaches a large bound at an x of ordinary size.
             inner = relaxed(g.g, np.fmin(np.fmax(size * lengths, size), max(size, INFINITE)))
         return g if inner is g.g else Composed(inner, g._map)
