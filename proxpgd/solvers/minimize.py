@@ -162,7 +162,10 @@ def minimize(
             raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
         resume = x0._resume if isinstance(x0, Result) else None
         start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
-        outcome = Run(problem, chosen, start, goal, Limits(steps, deadline), observer).finish()
+        limits = Limits(steps, deadline)
+        outcome = Run(problem, chosen, start, goal, limits, observer).finish()
+        if planned and _never_entered(outcome) and (anchor := problem.anchor) is not None:
+            outcome = Run(problem, chosen, Iterate(anchor, 1.0), goal, limits, observer).finish()
         observer.methods += chosen.names(name)
         return outcome
 
@@ -235,6 +238,12 @@ def _start(problem: Problem) -> Evaluation:
     if not start.finite and not (start := Evaluation(problem, problem.g.prox(start.x, 1.0))).finite:
         raise ValueError("the loss or its gradient is not finite at x0; start inside its domain")
     return start
+
+
+def _never_entered(outcome: Outcome) -> bool:
+    """Return whether no step from the start reached a point of g's domain with a finite loss."""
+    stalled = outcome.end is not None and outcome.end.status is Status.STALLED
+    return stalled and not outcome.answer.iterate.point.finite
 
 
 def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, ...]:

@@ -160,3 +160,10 @@ def test_a_nonconvex_run_ends_no_higher_than_it_starts(load, weight):
     at_start, result = sparse_component(load, weight)
     assert result.success
     assert result.fun <= at_start < 0
+
+
+@pytest.mark.parametrize("start", [[900.0, -900.0], [2000.0, -4000.0]])
+def test_a_start_whose_projection_overflows_is_solved(start):
+    A, y, x = np.array([[1.0, 1.0], [1.0, 2.0]]), np.array([1.0, 2.0]), cp.Variable(2)
+    minimum = minimum_of(cp.sum(cp.exp(A @ x)) - y @ A @ x, x, pp.NonNegative())
+    assert_solved(solve(pp.Poisson(A, y), pp.NonNegative(), start), minimum)
