@@ -24,6 +24,8 @@ _SPACING = sqrt(EPS)
 _NEGLIGIBLE = 1e-10
 # The least scale of an entry of an unknown function's gradient, as a share of the largest.
 _DYING = 1e-7
+# The scale that such entries borrow is at most this many times the least cost in the data.
+_DEAREST = 1e4
 # An entry of a gradient that is this many times the typical one sets no scale for the others.
 _OUTLYING = 100.0
 # A move this small beside x measures the rounding in the gradient, not the curvature.
@@ -167,6 +169,29 @@ class Problem:
         least = typical(sizes, self.scales)
         # Nothing tells the units of the entries of an unknown function that die away.
         return max(least, _DYING * peak(sizes)) if self._is_opaque else least
+
+    def at_least(self, sizes: Array, least: float, at: Any) -> Array:
+        """Raise the sizes of the terms of some entries to `least_terms`, as far as that is safe.
+
+        Terms that die away need a scale from elsewhere, but it must not swallow a small cost.
+        """
+        units = self.units[at]
+        if not self._is_opaque and (sizes < least / _DEAREST * units).any():
+            least = min(least, _DEAREST * self._cheapest)
+        return np.asarray(np.maximum(sizes, least * units))
+
+    @lazy
+    def _cheapest(self) -> float:
+        """The least slope in `units` that the data give to an entry, however far that moves."""
+        slopes = np.zeros(self.x0.shape)
+        if (anchor := self.anchor) is not None:
+            sizes = np.abs(anchor.gradient)
+            slopes += np.where(sizes > _DEAREST * anchor.gradient_error, sizes, 0.0)
+        for term in (t for t in self.terms if not t.is_set and t.zero.dtype.kind == "f"):
+            if (pieces := term.structure.pieces) is not None:
+                own = np.abs(pieces.slope) + pieces.l1
+                slopes += term.adjoint_sizes(own.reshape(term.zero.shape))
+        return float(np.min(slopes / self.scales, where=slopes > 0, initial=inf))
 
     @lazy
     def _is_opaque(self) -> bool:

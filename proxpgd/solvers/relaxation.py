@@ -1,14 +1,16 @@
-"""Solve without the bounds that seem idle, and again with them if the answer breaks one."""
+"""Solve without the bounds that seem to be idle or mere rounding, and again if they matter."""
 
 from collections.abc import Callable
+from functools import partial
 from math import inf
 from typing import Any
 
 from proxpgd._arrays import Array, inner
 from proxpgd.certificate.checker import primal_residual
 from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.solvers.certification import Certifier
 from proxpgd.solvers.driver import Outcome
-from proxpgd.solvers.reductions import idle
+from proxpgd.solvers.reductions import idle, rounded
 from proxpgd.solvers.reductions.statement import Statement, _term
 from proxpgd.solvers.status import Ended, Status
 
@@ -24,6 +26,38 @@ def solve(
 
     ``state`` takes the loss, the terms and, in place of the caller's start, perhaps another.
     """
+    if (cleared := rounded.cleared(g)) is g:
+        return _without_idle_bounds(f, g, state, run)
+    statement, outcome = _without_idle_bounds(f, cleared, state, run)
+    (found, end, goal), point = outcome, outcome.answer.iterate.point
+    if end is not None:
+        return (statement, outcome) if end.ray is None else _without_idle_bounds(f, g, state, run)
+    cost = rounded.cost(g, cleared, statement.scatter(point.x, found.multipliers), point.slope)
+    if not cost <= goal.tolerances.gap / 2 * abs(found.verdict.objective):
+        return _without_idle_bounds(f, g, state, run)
+    rows = [_term(one, point.x) for one in idle.changed(g, cleared)]
+    if primal_residual(rows, point) > goal.tolerances.primal:
+        restored = _without_idle_bounds(f, g, state, partial(_checked_within, outcome))
+        if restored[1].end is None:
+            return restored
+        if restored[1].answer.verdict.primal_residual <= goal.tolerances.primal:
+            return _without_idle_bounds(f, g, state, run)
+    verdict = found.verdict._replace(gap=found.verdict.gap + cost)
+    return statement, outcome._replace(answer=found._replace(verdict=verdict))
+
+
+def _checked_within(outcome: Outcome, statement: Statement) -> Outcome:
+    """Return the check of an answer under other bounds, which may move it onto those."""
+    problem, (found, _, goal) = statement.problem, outcome
+    point = Evaluation(problem, found.iterate.point.x)
+    iterate = found.iterate._replace(point=point, tangents=None)
+    found = Certifier(problem)(iterate, goal.tolerances, patient=False)
+    return Outcome(found, None if found.verdict.success else Ended(Status.STALLED, ""), goal)
+
+
+def _without_idle_bounds(
+    f: Any, g: Any, state: Callable[..., Statement], run: Callable[[Statement], Outcome]
+) -> tuple[Statement, Outcome]:
     given = f, g
     statement = state(*(terms := idle.relaxed(given, idle.IDLE)))
     if terms is given:

@@ -61,7 +61,7 @@ def test_a_large_number_that_means_no_bound_gives_no_false_proof(loss, more, min
     "name",
     [
         *("HS35MOD", "HS76", "HS118", "ZECEVIC2", "QRECIPE", "QADLITTL"),
-        *("QPCBLEND", "DUALC2", "PRIMALC2", "QSCTAP1", "QSHARE1B", "QSCAGR25"),
+        *("QPCBLEND", "DUALC2", "PRIMALC2", "QSCTAP1", "QSHARE1B", "QSCAGR25", "QBORE3D"),
     ],
 )
 def test_maros_meszaros_with_bounds_of_1e20(name):

@@ -178,3 +178,32 @@ def test_a_large_bound_on_a_long_row_is_not_set_aside():
     plain, long = (pp.minimize(f, C(pp.Box([-s, -s], [s, s]), s * K)) for s in (1.0, 2.0**40))
     assert long.nit == plain.nit
     assert_proves(long, 6.25)
+
+
+def test_a_small_rate_on_a_large_budget_counts():
+    rows = C(pp.Box(upper=[1e11, 5]), [[1e10, 2e10, 1], [3, 4, 0]])
+    result = pp.minimize(pp.Linear([-2e9, -3e9, -0.04]), [rows, pp.NonNegative()], max_iter=1000)
+    assert_proves(result, -6.75e9)
+    assert result.multipliers[0][0] == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(("cap", "minimum"), [(1e13, -3800), (9e8, -3600.018)])
+@pytest.mark.parametrize("through_another", [False, True])
+def test_a_cheap_variable_with_a_large_cap_counts(cap, minimum, through_another):
+    rows = [[1, 2, 0, 0], [3, 2, 0, 0], [0, 0, 1, -1 * through_another], [1, 0, 0, 1]]
+    limits = pp.Box(upper=[14, 18, 0 if through_another else cap, cap])
+    f = pp.Linear([-300, -500, -2e-11, 0])
+    assert_proves(pp.minimize(f, [C(limits, rows), pp.NonNegative()], max_iter=1000), minimum)
+
+
+def test_a_cheap_variable_with_no_cap_is_unbounded():
+    terms = [C(pp.Box(upper=[14, 18]), [[1, 2, 0], [3, 2, 0]]), pp.NonNegative()]
+    with pytest.warns(pp.ConvergenceWarning):
+        assert pp.minimize(pp.Linear([-300, -500, -2e-11]), terms).status == "unbounded"
+
+
+def test_a_huge_variable_does_not_hide_that_another_is_unbounded():
+    f = pp.LeastSquares([[1.0, 0.0, 0.0]], [1e12]) + pp.Linear([0.0, -1.0, 1.0])
+    with pytest.warns(pp.ConvergenceWarning):
+        result = pp.minimize(f, [pp.NonNegative(), C(pp.Box(lower=1.0), [[0.0, 1.0, 1.0]])])
+    assert result.status == "unbounded"

@@ -63,7 +63,7 @@ def equilibrated(point: Evaluation, envelopes: Sequence[Envelope]) -> Units:
     for row, given in zip(M, rows, strict=True):
         row[: len(given)] = given
     separable = [K for one in envelopes if (K := one.independent_rows()) is not None]
-    variables = _column_scales(np.abs(np.vstack([M, *separable])))
+    variables = column_scales(np.abs(np.vstack([M, *separable])))
     units, squares = [], np.zeros(size)
     for one in envelopes:
         lengths = one.shared(variables[:n] if one.K is None else np.sqrt(one.K**2 @ variables**2))
@@ -75,7 +75,7 @@ def equilibrated(point: Evaluation, envelopes: Sequence[Envelope]) -> Units:
     return Units(variables, units, np.where(squares > 0, squares, variables**-2))
 
 
-def _column_scales(M: Array) -> Array:
+def column_scales(M: Array) -> Array:
     """Fit the logarithms of the entries by least squares (Curtis and Reid, 1972).
 
     That does not depend on the given units, but tiny entries mislead it. So sweeps that even out

@@ -16,7 +16,7 @@ from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic import start as starts
 from proxpgd.solvers.methods.conic.finish import Solution, exact_steps
 from proxpgd.solvers.methods.conic.newton import Equations
-from proxpgd.solvers.methods.conic.outliers import without_outliers
+from proxpgd.solvers.methods.conic.outliers import in_units_of_costs, without_outliers
 from proxpgd.solvers.methods.conic.path import CentralPath
 from proxpgd.solvers.methods.conic.program import Program, formulate
 
@@ -69,11 +69,14 @@ class InteriorPoint:
         return int(self.equations.system.cost / step)
 
     def iterates(self, start: Iterate) -> Iterates:
-        """Yield the steps without any huge costs and far bounds, and then as stated."""
+        """Yield the steps without any huge costs and far bounds, then as stated, then rescaled."""
         program = self.equations.program
         if (simpler := without_outliers(program, self._entry(start.point))) is not None:
             yield from replace(self, equations=self.equations.of(simpler))._steps(start)
         yield from self._steps(start)
+        if (rescaled := in_units_of_costs(program, self._entry(start.point))) is not None:
+            self.equations.reset()
+            yield from replace(self, equations=self.equations.of(rescaled))._steps(start)
 
     def _steps(self, start: Iterate) -> Iterates:
         """Yield the steps from an earlier solution, if there is one, and then from nothing."""

@@ -11,9 +11,13 @@ import numpy as np
 
 from proxpgd._arrays import Array, peak
 from proxpgd.problem.problem import Evaluation
+from proxpgd.solvers.methods.conic.equilibration import column_scales
 from proxpgd.solvers.methods.conic.program import Program
 from proxpgd.solvers.reductions.costs import HUGE, least_huge
 from proxpgd.solvers.reductions.idle import IDLE
+
+# Units are fitted to a dense copy of the rows, which may have this many entries.
+_MOST_ENTRIES = 1e7
 
 
 def without_outliers(program: Program, point: Evaluation) -> Program | None:
@@ -37,6 +41,20 @@ def without_outliers(program: Program, point: Evaluation) -> Program | None:
     if not taken.any() and np.array_equal(least, p.least) and np.array_equal(most, p.most):
         return None
     return p.with_rows(least, most, np.where(idle, inf, p.softness), taken)
+
+
+def in_units_of_costs(program: Program, point: Evaluation) -> Program | None:
+    """Return the program in units that even out its costs too, if some are lost in its own.
+
+    A cost that is tiny beside the others matters if its variable can move far.
+    """
+    p, gradient = program, np.abs(program.gradient(program.own(point)))
+    slopes = gradient * p.units[0]
+    lost = (slopes > 0) & (slopes < peak(slopes) / HUGE) & (p.curvatures == 0)
+    if not lost.any() or p.size * (p.size + p.K.rows) > _MOST_ENTRIES:
+        return None
+    M = p.K.take_dense(np.arange(p.K.rows))
+    return p.in_units(column_scales(np.abs(np.vstack([M, gradient, np.sqrt(p.curvatures)]))))
 
 
 def _limit(*parts: Array) -> float:

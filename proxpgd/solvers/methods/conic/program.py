@@ -155,7 +155,15 @@ class Program:
     @cached_property
     def units(self) -> tuple[Array, Array]:
         """The units of the variables and of the rows, which are the same throughout a cone."""
-        variables, rows = self.K.equilibrate(self.curvatures)
+        return self._shared(*self.K.equilibrate(self.curvatures))
+
+    def in_units(self, variables: Array) -> "Program":
+        """Return the program with these units for the variables, and rows of norm 1 in them."""
+        new, squares = self._copy(), self.K.squares.apply(variables**2)
+        new.units = self._shared(variables, np.sqrt(np.where(squares > 0, squares, 1.0)))
+        return new
+
+    def _shared(self, variables: Array, rows: Array) -> tuple[Array, Array]:
         if (cones := self.cones).count:
             used = self.K.lengths[cones.rows] > 0
             sums = np.bincount(cones.labels, used * rows[cones.rows])

@@ -1,0 +1,55 @@
+"""Bounds on rows that are only the rounding of a computation, and stand for 0.
+
+Where the terms of a row vanish, a bound of −1e-16 makes the problem infeasible in exact arithmetic.
+To read it as 0 changes the minimum by about its multiplier times its size.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array, peak
+from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.point import Point
+from proxpgd.solvers.reductions.idle import IDLE
+
+# No bound above this size, or this share of its row, is read as 0, however large the others are.
+_LARGEST = 1e-11
+_BOUNDS = {Box: ("lower", "upper"), Point: ("location",)}
+
+
+def cleared(g: Any) -> Any:
+    """Return some terms with 0 for each such bound: g itself, if it has none."""
+    if isinstance(g, list | tuple):
+        parts = [cleared(part) for part in g]
+        return g if all(a is b for a, b in zip(parts, g, strict=True)) else type(g)(parts)
+    if not (type(g) is Composed and type(g.g) in _BOUNDS and g._map.explicit):
+        return g
+    sizes = np.abs(bounds := _bounds(g))
+    if sizes.shape[1:] != (g._map.rows,) or not (noise := (sizes > 0) & (sizes < _LARGEST)).any():
+        return g
+    noise &= sizes <= PERTURBATION * peak(sizes[sizes < IDLE])
+    noise &= sizes <= _LARGEST * np.asarray(g._map.row_norms)
+    noise[:, g._map.singletons[0]] = False  # A bound on one entry can always be met.
+    return Composed(type(g.g)(*np.where(noise, 0.0, bounds)), g._map) if noise.any() else g
+
+
+def cost(stated: Any, new: Any, multipliers: list[Array], slope: float) -> float:
+    """Return about how much `cleared` has changed the minimum, given a multiplier for each term.
+
+    Where rows meet, a multiplier may be 0 although its bound has a price. The slope stands for it.
+    """
+    pairs = zip(stated, new, strict=True) if isinstance(stated, list | tuple) else [(stated, new)]
+    total = 0.0
+    for (a, b), y in zip(pairs, multipliers, strict=False):
+        if a is not b:
+            changes = np.where((bounds := _bounds(a)) == _bounds(b), 0.0, np.abs(bounds)).max(0)
+            prices = np.maximum(np.abs(y), slope / a._map.row_norms)
+            total += float(np.sum(prices * changes, where=changes > 0))
+    return total
+
+
+def _bounds(term: Composed) -> Array:
+    return np.array(np.broadcast_arrays(*(getattr(term.g, name) for name in _BOUNDS[type(term.g)])))
