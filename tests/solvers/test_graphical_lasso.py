@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import proxpgd as pp
+from proxpgd.solvers import attainment
 
 WINE = np.cov(load_wine().data.T)
 
@@ -91,3 +92,19 @@ def test_the_gap_is_true_at_any_stop(steps):
     with pytest.warns(pp.ConvergenceWarning):
         early = pp.minimize(*problem, max_iter=steps)
     assert early.fun - (early.gap or np.inf) <= pp.minimize(*problem).fun < early.fun < np.inf
+
+
+def test_many_sweeps_call_for_no_more_eigendecompositions(rng, monkeypatch):
+    """A long run is searched for a ray. The penalty and the cost rule one out by themselves."""
+    S, calls, prox = np.cov(rng.standard_normal((60, 20))), [], pp.NegativeLogDet._prox_stack
+
+    def counted(self, v, step):
+        calls.append(np.abs(v).max() > 1e50)
+        return prox(self, v, step)
+
+    monkeypatch.setattr(pp.NegativeLogDet, "_prox_stack", counted)
+    monkeypatch.setattr(attainment, "_LONG", 1)
+    weights = 0.1 * off_diagonal(len(S))
+    assert_optimal(S, weights, pp.minimize(pp.Linear(S), [pp.NegativeLogDet(), pp.L1Norm(weights)]))
+    assert calls
+    assert not any(calls)

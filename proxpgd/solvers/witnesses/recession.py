@@ -101,16 +101,22 @@ class _Search:
 
     def ray(self) -> Ray | None:
         """Return a direction that breaks no row, if a few rounds leave one."""
-        v = self._guess
+        if not (v := self._guess).any():
+            return None
+        for term in self._problem.terms:  # Entries that are stopped one by one need no projection.
+            if term.K is None and term.separable:
+                self._hold_term(term, v[: self._x.size].reshape(self._x.shape))
         for _ in range(_MOST_ROUNDS):
             if not 0 < peak(v := self._projected(v)) < inf:
                 return None
             d = v[: self._x.size].reshape(self._x.shape)
             ray = Ray(d, [v[p] if v[p].size else np.zeros(()) for p in self._places])
             free, count = int(self._free.sum()), len(self._held)
+            self._hold_loss(ray)
+            if not v[self._free].any():
+                return None
             for term in self._problem.terms:
                 self._hold_term(term, d)
-            self._hold_loss(ray)
             if len(self._held) == count and self._free.sum() == free:
                 return ray
         return None
@@ -180,8 +186,12 @@ class _Search:
                 slopes.append(c * oracle.value_and_grad(zero := np.zeros_like(d))[1])
                 self._hold_curvature(oracle.hessian(zero, oracle.predictor(zero), 0.0), d.ravel())
         total = np.sum(slopes, axis=0)
-        if slopes and inner(total, d) > _BROKEN * absolute_inner(total, d):
+        if not (slopes and inner(total, d) > _BROKEN * absolute_inner(total, d)):
+            return
+        if ((costs := total * d) < 0).any():
             self._hold(np.reshape(total, (1, -1)))
+        else:  # No entry pays for another, so only those that cost nothing can be on the ray.
+            self._free[: d.size] &= costs.ravel() == 0
 
     def _hold_curvature(self, hessian: Any, d: Array) -> None:
         if hessian is None or not hessian.apply(d).any():
