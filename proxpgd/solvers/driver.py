@@ -69,6 +69,8 @@ class Run:
         self._attainment = Attainment(problem, self._certifier, goal)
         # The latest success, while the run goes on for the digits of x.
         self._success: Checked | None = None
+        # The latest guess at a ray, its failed check, and the tolerance on the residual in that.
+        self._guess: tuple[Iterate, Checked, float] | None = None
 
     def finish(self) -> Outcome:
         """Run to the end. A small gap is no success where the infimum is not attained."""
@@ -170,11 +172,18 @@ class Run:
         return self._goal.stalled()
 
     def _check(self, iterate: Iterate, goal: Goal) -> Checked:
+        if self._guess is not None and iterate.ray is not None:  # Guesses may share one point.
+            last, found, dual = self._guess
+            same = last.point is iterate.point and last.multipliers is iterate.multipliers
+            if same and goal.tolerances.dual <= dual:
+                return found
         nit = self._observer.nit
         patient = nit >= self._next_refinement or iterate.final
         found = self._certifier(iterate, goal.tolerances, patient)
         if self._certifier.refined:
             self._next_refinement = 1.5 * nit
+        if iterate.ray is not None and found.verdict.gap == inf and not found.verdict.success:
+            self._guess = iterate, found, goal.tolerances.dual
         if found.verdict.success and not self._problem.convex and self._is_above_start(found):
             return found._replace(verdict=found.verdict._replace(kind=None))
         return found

@@ -10,6 +10,7 @@ from itertools import islice
 from math import inf
 from typing import Any, ClassVar, NamedTuple
 
+from proxpgd._arrays import rough_norm
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates
@@ -154,6 +155,19 @@ class _Progress:
             yield iterate
 
 
+def _measured(problem: Problem, start: Iterate) -> Iterate:
+    """Give a start the residual of its multipliers, which tells whether it is worth a check."""
+    point, ys = start.point, [y for y in start.multipliers if y is not None]
+    if not (ys and point.objective < inf and problem.g.value(point.x) < inf):
+        return start._replace(residual=inf)
+    if len(ys) < len(problem.terms) or not point.finite:
+        return start._replace(residual=0.0)
+    pairs = list(zip(problem.terms, ys, strict=True))
+    slope = sum((term.adjoint(y) for term, y in pairs), point.gradient)
+    sizes = sum((term.adjoint_sizes(y) for term, y in pairs), abs(point.gradient))
+    return start._replace(residual=rough_norm(slope), gradient_norm=rough_norm(sizes))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Auto(Fista):
     """The plan for one term, on FISTA with steps that adapt. A given ``step`` asks for that alone.
@@ -212,8 +226,7 @@ class AutoSplitting(PrimalDual):
         def first_order(iterate: Iterate) -> Iterates:
             return islice(self.splitting(problem, iterate), 1, None)
 
-        warm = any(y is not None for y in start.multipliers) and start.point.objective < inf
-        yield start._replace(residual=0.0 if warm and problem.g.value(start.point.x) < inf else inf)
+        yield _measured(problem, start)
         name = "gradient sliding" if is_reconstruction(problem) and not self.step else "splitting"
         progress = _Progress(problem, start, name, first_order, self.ran)
         yield from progress.iterates(() if self.step else PLAN)

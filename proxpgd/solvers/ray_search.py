@@ -3,6 +3,7 @@
 from dataclasses import replace
 from math import inf
 
+from proxpgd._arrays import peak
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.certification import Certifier, Checked
@@ -15,6 +16,8 @@ from proxpgd.solvers.witnesses import rays
 
 # The first step at which a ray is solved for, and about how many factorisations that takes.
 _FIRST_SEARCH, _SEARCH_FACTORISATIONS = 1000.0, 40
+# A point is near if it is within this many times the distance at which the domains begin.
+_NEAR = 100.0
 _INFEASIBLE = (
     "The constraints have no common point. The ray of the certificate is not zero for those that "
     "conflict: loosen one of them."
@@ -76,7 +79,10 @@ class RaySearch:
 
     def _try(self, found: Checked, guess: Direction) -> None:
         problem, rows, x = self._problem, self._certifier.rows, found.iterate.point.x
-        if guess.multipliers and (normals := rays.normals(problem, rows, x, guess.multipliers)):
+        # A point in every domain refutes any normals, unless it is so far out that rounding helps.
+        feasible = found.verdict.primal_residual == 0 and peak(x) <= _NEAR * problem.reach
+        multipliers = () if feasible else guess.multipliers
+        if multipliers and (normals := rays.normals(problem, rows, x, multipliers)):
             raise Ended(Status.INFEASIBLE, _INFEASIBLE, normals)
         if guess.x is None or not self._may_fall_for_ever:
             return

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from itertools import zip_longest
 from math import inf
 
@@ -38,13 +39,13 @@ def normals(
     given = [_without_noise(y / top, 1 / t.row_norms) for t, y in zip(terms, given, strict=True)]
     # An entry that no normal involves is of no account, however large it is.
     x = np.where(sum(t.adjoint_sizes(y) for t, y in zip(terms, given, strict=True)), x, 0.0)
-    touching = [_normal(term, x, y) for term, y in zip(terms, given, strict=True)]
-    for j in (
-        j for j, term in enumerate(terms) if term.K is None
-    ):  # Each tries to cancel the rest.
-        others = (terms[i].adjoint(y) for i, (_, y) in enumerate(touching) if i != j)
-        found = list(touching)
-        found[j] = _normal(terms[j], x, -np.asarray(sum(others, terms[j].zero)))
+    touching = cache(lambda i: _normal(terms[i], x, given[i]))
+    # Each term with no matrix tries to cancel the rest.
+    for j in (j for j, term in enumerate(terms) if term.K is None):
+        others = [i for i in range(len(terms)) if i != j]
+        slope = sum((terms[i].adjoint(touching(i)[1]) for i in others), terms[j].zero)
+        found = list(map(touching, others))
+        found.insert(j, _normal(terms[j], x, -np.asarray(slope)))
         points = [rows.argument(i, z) for i, (z, _) in enumerate(found)]
         for ys in _balanced(rows.problem, [rows.forward(i, *one) for i, one in enumerate(found)]):
             near = [t.into_domain(z) for t, z in zip(rows.problem.terms, points, strict=True)]
@@ -90,6 +91,8 @@ def _normal(term: Term, x: Array, y: Array) -> tuple[Array, Array]:
     step = 1e3 * size / norm(y)
     for _ in range(_FACE_STEPS):  # On a flat face that y is normal to, z then rests.
         before, z = z, term.into_domain(v := np.asarray(z + step * y))
+        if np.array_equal(z, before):
+            break
     if term.is_set and (found := term.dual_point(y)) and found[0] == 1:
         return z, y
     # Where the domain does not stop y, all that the projection leaves of it is rounding.
