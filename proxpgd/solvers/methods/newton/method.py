@@ -107,8 +107,8 @@ class _Run:
             point = self._search(old, proposal.point)
             fell = point.objective < old.objective - _LEAST_GAIN * abs(old.objective)
             idle = 0 if fell else idle + 1
-            if kept is not None:  # Only the true Hessian leads to a dual point that is feasible.
-                proposal = proposal._replace(dual_steps=[])
+            if kept is not None:  # Only the true Hessian gives an exact step and a dual point.
+                proposal = proposal._replace(dual_steps=[], exact=False)
             before, length = length, rough_norm(point.x - old.x)
             converging = point is proposal.point and length < _SHORTER * before
             kept = hessian if converging and kept is None else None
