@@ -33,6 +33,8 @@ class Tweedie(LinearModel):
     """
 
     _has_margins = True
+    # A target, with its logarithms and powers.
+    _known: tuple[Array, Array, Array | float] | None = None
 
     def __init__(
         self,
@@ -61,15 +63,24 @@ class Tweedie(LinearModel):
     def _arguments(self) -> tuple[Any, ...]:
         return *super()._arguments(), self._power
 
+    def _transformed(self, target: Array) -> tuple[Array, Array | float]:
+        """Return ``log y`` and ``y²⁻ᵖ``. Those of the whole target are computed only once."""
+        if len(target) != len(self._target) or not np.may_share_memory(target, self._target):
+            return _log_and_power(target, 2 - self._power)
+        if (known := self._known) is None or known[0] is not self._target:
+            self._known = known = self._target, *_log_and_power(target, 2 - self._power)
+        return known[1:]
+
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
         # In log(μ/y) and by expm1, nothing large cancels near a fit, or for a power near 1 or 2.
         up, down = 2 - self._power, self._power - 1
+        logs, sizes = self._transformed(target)
         with np.errstate(all="ignore"):
-            ratios = z - np.log(target)
+            ratios = z - logs
             falls = np.expm1(-down * ratios)
             if up == 0:
                 return ratios + falls, -falls
-            rises, sizes = np.expm1(up * ratios), target**up
+            rises = np.expm1(up * ratios)
             values, slopes = sizes * (rises / up + falls / down), sizes * (rises - falls)
             zeros = np.flatnonzero(rises == np.inf)  # There y is 0, or nothing beside μ.
             slopes[zeros] = np.exp(up * z[zeros])
@@ -78,8 +89,7 @@ class Tweedie(LinearModel):
 
     def _curvature(self, z: Array, target: Array) -> Array:
         up, down = 2 - self._power, self._power - 1
-        with np.errstate(divide="ignore"):
-            falls = down * np.exp(np.log(target) - down * z)
+        falls = down * np.exp(self._transformed(target)[0] - down * z)
         return np.asarray(falls + up * np.exp(up * z) if up else falls)
 
     def _margins(self) -> Margins:
@@ -89,3 +99,8 @@ class Tweedie(LinearModel):
         up, down, w = 2 - self._power, self._power - 1, self._row_weights
         total = log_sum_exp(up * z, w) if up else np.log(w.sum())
         return np.asarray(log_sum_exp(-down * z, w * self._target) - total)
+
+
+def _log_and_power(y: Array, power: float) -> tuple[Array, Array | float]:
+    with np.errstate(divide="ignore"):
+        return np.log(y), y**power if power else 1.0
