@@ -32,6 +32,8 @@ class LDL:
     def __init__(self) -> None:
         self._solver: Any = None
         self._seconds = 0.0
+        # qdldl hands out its factors as copies. One serves from a factorisation to its first solve.
+        self._copy: Any = None
 
     def factorise(self, upper: Any) -> None:
         """Factorise a matrix, or raise `numpy.linalg.LinAlgError` at a pivot of 0."""
@@ -39,6 +41,7 @@ class LDL:
 
         # An abandoned call goes on writing to its solver, so that is kept only once it is done.
         solver, self._solver, began = self._solver, None, perf_counter()
+        self._copy = None
         try:
             if not (is_update := solver is not None):
                 longest = routines.filled_in(upper.shape[0])
@@ -55,17 +58,22 @@ class LDL:
 
     def solve(self, b: Array) -> Array:
         poll()
+        self._copy = None
         return np.asarray(self._solver.solve(b))
 
+    def _factors(self) -> Any:
+        self._copy = self._copy or self._solver.factors()
+        return self._copy
+
     def pivots(self) -> Array:
-        return np.asarray(self._solver.factors()[1])
+        return np.asarray(self._factors()[1])
 
     def size_and_cost(self) -> tuple[float, float]:
         return _size_and_cost(np.diff(self._solver.factors()[0].indptr).astype(float))
 
     def inverse_form(self, B: Array) -> Array:
         """Return ``Bᵀ·M⁻¹·B``, where B is 0 past its last row."""
-        L, pivots, order = self._solver.factors()
+        L, pivots, order = self._factors()
         width, blocks = max(routines.LONGEST_KERNEL // (L.nnz + 1), _NARROWEST), []
         for start in range(0, B.shape[1], width):
             poll()

@@ -40,7 +40,8 @@ class Stacked:
         return np.concatenate([self.dense @ x[: self._width], self.rest @ x])
 
     def adjoint(self, y: Array) -> Array:
-        rest = self._transpose
+        if (rest := self._transpose) is None and self._width == self.columns:
+            return np.asarray(y @ self.dense)
         total = np.zeros(self.columns) if rest is None else np.asarray(rest @ y[self._split :])
         if self._split:
             total[: self._width] += y[: self._split] @ self.dense

@@ -77,6 +77,8 @@ class InnerIterate(NamedTuple):
     multipliers: Callable[[], tuple[Array | None, ...]] = tuple
     # The method's own estimate of the relative error of the objective.
     error: float = inf
+    # Gives about the norm of the point, for less than it costs to build that.
+    size: Callable[[], float] | None = None
 
     def whole(self) -> Iterate:
         return Iterate(self.point(), self.step, self.multipliers())

@@ -39,6 +39,8 @@ def recentred(
     for count in _INTERVALS if problem.convex and problem.x0.dtype.kind == "f" else ():
         for latest in islice(steps, count):
             yield latest
+        if isinstance(latest, InnerIterate) and latest.size and latest.size() < _LARGE / 2:
+            continue
         point = latest.point() if isinstance(latest, InnerIterate) else latest.point
         if point.size >= _LARGE and (centre := _centre(problem, point.x)) is not None:
             moved = translated(problem, centre)

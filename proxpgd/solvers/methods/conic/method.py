@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array, peak
+from proxpgd._arrays import Array, peak, rough_norm
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
@@ -162,8 +162,15 @@ class InteriorPoint:
         def multipliers() -> tuple[Array | None, ...]:
             return None, *program.multipliers(y)[1:]
 
+        def point() -> Evaluation:
+            return self._iterate(x, step).point
+
+        def size() -> float:  # A projection adds at most the norm of the set's nearest point to 0.
+            anchor = self.problem.anchor
+            return inf if anchor is None else rough_norm(program.pinned(x)) + anchor.size
+
         if found is None or self._has_climbed(x, start):
-            return InnerIterate(lambda: self._iterate(x, step).point, step, multipliers, path.error)
+            return InnerIterate(point, step, multipliers, path.error, size)
         resume = _Resume(found, program.least_sizes)
         return self._iterate(x, step)._replace(multipliers=multipliers(), final=True, resume=resume)
 

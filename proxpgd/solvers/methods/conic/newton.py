@@ -29,6 +29,8 @@ class Equations:
     def __init__(self, program: Program) -> None:
         self.program, self.ratio, self.weights = program, 1.0, np.full(2, _FIRST)
         self.system = kkt.cheapest(program.hessian.matrix, program.K, program.cones)
+        # The program's units, and the powers of them that each factorisation needs.
+        self._powers: tuple[tuple[Array, Array], Array, Array, Array] | None = None
 
     def of(self, program: Program) -> "Equations":
         """Return the equations of a program with the same matrices. They share their storage."""
@@ -36,17 +38,22 @@ class Equations:
         new.program = program
         return new
 
-    def factorise(self, D: RowScaling, more: Array | float = 0.0, off: Array = _NO_ROWS) -> None:
+    def factorise(self, D: RowScaling, more: Array | None = None, off: Array = _NO_ROWS) -> None:
         """Add the rows' softness to D, and factorise with ``more`` on its diagonal.
 
         The rows ``off`` are left out of the equations, and their multipliers stay as they are.
         """
-        program, (variables, rows) = self.program, self.program.units
+        program, units = self.program, self.program.units
+        if self._powers is None or self._powers[0] is not units:
+            self._powers = units, units[0] ** 2, units[1] ** 2, 1 / units[1]
+        _, variable_squares, row_squares, row_inverses = self._powers
         self.D, self._off = D.plus(np.minimum(program.softness, 1e150)), off
-        self._scales = self.ratio * variables, 1 / rows
+        self._scales = self.ratio * units[0], row_inverses
         while True:
-            self._primal = self.weights[0] / self.ratio / variables**2
-            self._dual = self.weights[1] * self.ratio * rows**2 + more
+            self._primal = self.weights[0] / self.ratio / variable_squares
+            self._dual = self.weights[1] * self.ratio * row_squares
+            if more is not None:
+                self._dual += more
             d = self._primal.copy()
             d[: program.n] += program.hessian.diagonal
             try:
@@ -106,7 +113,8 @@ class Equations:
 
     def _precondition(self, a: Array, b: Array) -> tuple[Array, Array]:
         x, y = self.system.solve(a, b)
-        y[self._off] = 0.0
+        if len(self._off):
+            y[self._off] = 0.0
         return x, y
 
     def _times(self, x: Array, y: Array) -> Array:

@@ -64,6 +64,7 @@ class CentralPath:
         )
         self.signs, self._starts = np.ones(len(self.rows)), self.plain + p.cones.starts
         self.signs[len(upper) : self.plain] = -1.0
+        self._opposites = -self.signs
         self.degree, self._unchecked = self.plain + p.cones.count, 0
 
     def move(self, at: Variables, point: Evaluation) -> None:
@@ -72,10 +73,10 @@ class CentralPath:
         gradient, r, (variables, rows) = p.gradient(point), p.residual(x, y), p.units
         self._dual, self._primal = (
             gradient + p.K.adjoint(y),
-            barrier.scatter(s, self.rows, -self.signs, -r),
+            barrier.scatter(s, self.rows, self._opposites, -r),
         )
         self._gap, violation = float(s @ z), float(y @ self._primal)
-        rest = float(p.cost @ x + y @ (r + p.softness_of_value * y / 2))
+        rest = float(p.cost @ x + y @ (r + p.softness_of_value * y / 2 if p.is_soft else r))
         objective = p.loss(point) + rest - violation
         size, slope = barrier.peaks(x, gradient, variables)
         primal, dual_size = barrier.peaks(self._primal, y, rows)

@@ -104,18 +104,34 @@ class Program:
         softness[self.ignored] = 0.0
         return np.asarray(softness)
 
+    @cached_property
+    def is_soft(self) -> bool:
+        """Whether any row that counts has a softness."""
+        return bool(self.softness_of_value.any())
+
     def residual(self, x: Array, y: Array) -> Array:
         """Return ``Kx − offset − softness·y``, which is 0 in a row that is on its kink."""
-        r = self.K.apply(x) - self.offset - self.softness_of_value * y
+        r = self.K.apply(x) - self.offset
+        if self.is_soft:
+            r -= self.softness_of_value * y
         r[self.ignored] = 0.0
         return np.asarray(r)
 
+    @cached_property
+    def _affine(self) -> Evaluation | None:
+        """The origin, if the tangent there is the loss itself, so that no step need evaluate it."""
+        diagonal, matrix, squares = self.hessian
+        curved = not self.is_quadratic or matrix is not None or squares or diagonal.any()
+        return None if curved else self.problem.origin
+
     def loss(self, point: Evaluation) -> float:
         x = point.x.ravel()
+        if self.has_loss and (origin := self._affine) is not None:
+            return origin.loss + float(origin.gradient.ravel() @ x)
         return point.loss if self.has_loss else float(x @ (self.hessian.diagonal * x)) / 2
 
     def gradient(self, point: Evaluation) -> Array:
-        total = self.cost.copy()
+        total, point = self.cost.copy(), (self.has_loss and self._affine) or point
         slope = point.gradient if self.has_loss else self.hessian.diagonal * point.x.ravel()
         total[: self.n] += slope.ravel()
         return total
@@ -217,7 +233,7 @@ class Program:
 
     def _copy(self) -> "Program":
         new = copy(self)
-        for name in "ignored", "softness_of_value", "curvatures":
+        for name in "ignored", "softness_of_value", "is_soft", "curvatures":
             vars(new).pop(name, None)
         return new
 

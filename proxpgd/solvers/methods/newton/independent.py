@@ -71,8 +71,8 @@ class _ActiveSets(faces.ActiveSet):
         residuals = np.ascontiguousarray(residuals.T).reshape(count, -1)
         each = q, table, A, C, residuals, noise, d
         if n > _LARGEST_BATCHED:
-            for j in range(count):
-                multipliers[j] = super()._descend(*(array[j] for array in each))
+            for j, own in enumerate(zip(*each, strict=True)):
+                multipliers[j] = super()._descend(*own)
             return multipliers.T
         self.damp_if_singular()
         budget = 400 * n**3 + 100_000
