@@ -12,6 +12,7 @@ from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
 from proxpgd.linalg import routines
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
@@ -19,8 +20,10 @@ from proxpgd.operators.derivatives.linearized import Map
 from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapshot
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
+from proxpgd.operators.sets.box import NonNegative
 from proxpgd.operators.sets.dual_newton import conjugate_gradients, improved, warn_unfinished
 from proxpgd.operators.sets.equations import EMPTY
+from proxpgd.operators.sets.point import Point
 
 # The two totals may disagree by this much, relatively, for the rounding in their data.
 _CONSISTENT = 1e-12
@@ -244,6 +247,10 @@ class TransportPolytope(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         longest = min(map(norm, self._sums(shape))) if min(shape) > 1 else 0.0
         return float(np.ldexp(sqrt(2) * longest, self._exponent))
+
+    def _split_form(self, shape: Shape) -> list[Any] | None:
+        sums = np.ldexp(np.concatenate(self._sums(shape)), self._exponent)
+        return [NonNegative(), Composed(Point(sums), sparse.vstack(_summing(*shape), "csr"))]
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         rows, columns = map(Block, _summing(*shape), (self.row_sums, self.column_sums))

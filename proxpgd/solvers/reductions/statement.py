@@ -147,16 +147,16 @@ def state(
         f, stated = parts[0], stated + parts[1]
         oracle = f._oracle(x.shape)
 
-    bounded = split_proxes and convex and any(isinstance(term, Box) for term in stated)
-    if bounded and (taken := without_huge_costs(f, x.shape)) is not None:
-        f, stated = taken[0], stated + taken[1]
-        oracle = f._oracle(x.shape)
-
     forms: dict[int, range] = {}
     if split_proxes and convex and f.smooth and not _suits_a_prox(f, stated):
         for i, term in enumerate(list(stated)):
             if form := _split_form(term, x):
                 forms[i], stated = range(len(stated), len(stated) + len(form)), stated + form
+
+    bounded = split_proxes and convex and any(isinstance(term, Box) for term in stated)
+    if bounded and (taken := without_huge_costs(f, x.shape)) is not None:
+        f, stated = taken[0], stated + taken[1]
+        oracle = f._oracle(x.shape)
 
     gone = {*absorbed, *forms, *(i for i, term in enumerate(stated) if is_void(term))}
     kept = [(term, (i,)) for i, term in enumerate(stated) if i not in gone]
@@ -216,7 +216,8 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
     """Return whether proximal steps would serve at least as well as splitting.
 
     They do if every prox is exact. With one term, they do in denoising, where a single prox is the
-    answer, and under a nonconvex loss, where only they are sure to descend.
+    answer, and under a nonconvex loss, where only they are sure to descend. They do on a set too,
+    if the loss has curvature to size them by, and no huge costs for a normal of the set to cancel.
     """
     rough = [term for term in stated if not _is_smooth(term)]
     if any(map(_has_many_rows, rough)):
@@ -225,6 +226,9 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
         return True
     if len(rough) > 1 or isinstance(g := rough[0], Composed):
         return False
+    huge = (huge_part(part) is not None for _, part in f._summands())
+    if isinstance(g, Indicator) and f.smoothness != 0 and not any(huge):
+        return True
     modulus = f.strong_convexity
     return not f.convex or (modulus + g._modulus > 0 and f.smoothness == modulus)
 
