@@ -207,3 +207,65 @@ def test_a_huge_variable_does_not_hide_that_another_is_unbounded():
     with pytest.warns(pp.ConvergenceWarning):
         result = pp.minimize(f, [pp.NonNegative(), C(pp.Box(lower=1.0), [[0.0, 1.0, 1.0]])])
     assert result.status == "unbounded"
+
+
+def regulator(size, penalty, position_unit=1.0, *, tracking=False, squared=False, steps=5):
+    """Return a control problem whose limits are idle, with a penalty on slacks, and its minimum.
+
+    The variables are the states, the inputs and the slacks. The first state is off the set point by
+    about ``size``, or else the reference is.
+    """
+    eye, A = np.eye(steps), np.array([[1.0, 0.1], [0.0, 1.0]])
+    states = np.eye(2 * steps) - np.kron(np.eye(steps, k=-1), A)
+    E = np.hstack([states, -np.kron(eye, [[0.005], [0.1]]), np.zeros((2 * steps, steps))])
+    positions = np.kron(eye, [[1.0, 0.0]])
+    G = np.block([[positions, 0 * eye, -eye], [-positions, 0 * eye, -eye]])
+    P = np.r_[np.tile([1.0, 0.0], steps), np.full(steps, 1e-6), np.zeros(steps)]
+    q, e, free = np.zeros(4 * steps), np.zeros(2 * steps), slice(3 * steps)
+    (P if squared else q)[3 * steps :] = penalty
+    if tracking:
+        q[: 2 * steps : 2] = size * np.cos(np.arange(steps))
+    else:
+        e[:2] = A @ [size, -size]
+    system = np.block([[np.diag(P[free]), E[:, free].T], [E[:, free], 0 * states]])
+    z = np.linalg.solve(system, np.r_[-q[free], e])[free]
+    d = np.r_[np.tile([position_unit, 1.0], steps), np.ones(2 * steps)]
+    box = pp.Box(np.repeat([-inf, -inf, -1, 0], steps), np.repeat([inf, inf, 1, inf], steps))
+    terms = [pp.Affine(E * d, e), pp.Polyhedron(G * d, np.ones(2 * steps)), box]
+    return pp.Quadratic(np.diag(P * d * d), q * d), terms, z @ (P[free] * z / 2 + q[free])
+
+
+@pytest.mark.parametrize("size", [1e-6, 1e-9])
+@pytest.mark.parametrize("penalty", [1e3, 1e6])
+@pytest.mark.parametrize("unit", [1.0, 1e3])
+@pytest.mark.parametrize("tracking", [False, True])
+def test_ordinary_costs_and_bounds_are_huge_beside_a_tiny_solution(size, penalty, unit, tracking):
+    f, terms, minimum = regulator(size, penalty, unit, tracking=tracking)
+    result = pp.minimize(f, terms, max_iter=500)
+    assert result.success, result.message
+    assert result.fun == pytest.approx(minimum, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(("unit", "forbidden"), [(1.0, 1e12), (1.0, 1e30), (1e-6, 1e5)])
+@pytest.mark.parametrize("tilted", [False, True])
+def test_a_transport_plan_avoids_forbidden_routes(unit, forbidden, tilted):
+    rng, eye, ones = np.random.default_rng(0), np.eye(5), np.ones(5)
+    c, a = rng.integers(1, 50, (5, 5)), rng.integers(10, 50, 5)
+    b, sums = rng.permutation(a), np.vstack([np.kron(eye, ones), np.kron(ones, eye)])
+    bounds = [(0, 0 if closed else None) for closed in eye.ravel()]
+    minimum = unit * linprog(c.ravel(), A_eq=sums, b_eq=np.r_[a, b], bounds=bounds).fun
+    costs, plans = np.where(eye, forbidden, unit * c), pp.TransportPolytope(a, b)
+    f, g = (None, pp.Tilted(plans, costs)) if tilted else (pp.Linear(costs), plans)
+    result = pp.minimize(f, g, max_iter=500)
+    assert_proves(result, minimum)
+    assert plans(result.x) == 0
+    assert not result.x.diagonal().any()
+
+
+@pytest.mark.parametrize("penalty", [1e12, 1e15])
+def test_a_stiff_penalty_on_idle_slacks_sets_no_scale(penalty):
+    f, terms, minimum = regulator(1e-9, penalty, tracking=True, squared=True)
+    result = pp.minimize(f, terms, max_iter=1000)
+    assert result.success, result.message
+    assert result.methods == ("interior point",)
+    assert result.fun == pytest.approx(minimum, rel=1e-6, abs=0)

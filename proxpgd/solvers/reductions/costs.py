@@ -19,10 +19,10 @@ HUGE, _GAP = 1e6, 1e5
 _COSTS = {Linear: "c", Quadratic: "_linear", Tilted: "slope"}
 
 
-def least_huge(sizes: Array) -> float:
+def least_huge(sizes: Array, floor: float = HUGE) -> float:
     """Return the least size that is huge beside all smaller ones, or else infinity."""
     sizes = np.sort(sizes[sizes < np.inf])
-    above = sizes[1:][sizes[1:] >= np.maximum(_GAP * sizes[:-1], HUGE)]
+    above = sizes[1:][sizes[1:] >= np.maximum(_GAP * sizes[:-1], floor)]
     return float(above[0]) if above.size else np.inf
 
 

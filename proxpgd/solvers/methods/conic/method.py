@@ -1,9 +1,9 @@
 """The interior-point method for the driver: the path, the finish, and the search for rays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from math import inf
 from typing import NamedTuple
 
@@ -16,7 +16,11 @@ from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic import start as starts
 from proxpgd.solvers.methods.conic.finish import Solution, exact_steps
 from proxpgd.solvers.methods.conic.newton import Equations
-from proxpgd.solvers.methods.conic.outliers import in_units_of_costs, without_outliers
+from proxpgd.solvers.methods.conic.outliers import (
+    at_scale_of_solution,
+    in_units_of_costs,
+    without_outliers,
+)
 from proxpgd.solvers.methods.conic.path import CentralPath
 from proxpgd.solvers.methods.conic.program import Program, formulate
 
@@ -69,14 +73,33 @@ class InteriorPoint:
         return int(self.equations.system.cost / step)
 
     def iterates(self, start: Iterate) -> Iterates:
-        """Yield the steps without any huge costs and far bounds, then as stated, then rescaled."""
-        program = self.equations.program
-        if (simpler := without_outliers(program, self._entry(start.point))) is not None:
+        """Yield the steps without any huge costs and far bounds, then as stated, then rescaled.
+
+        If all of those fall short, costs and bounds of any size may be dwarfing a tiny solution.
+        """
+        program, entry, last = self.equations.program, self._entry(start.point), list[Iterate]()
+        if (simpler := without_outliers(program, entry)) is not None:
             yield from replace(self, equations=self.equations.of(simpler))._steps(start)
-        yield from self._steps(start)
-        if (rescaled := in_units_of_costs(program, self._entry(start.point))) is not None:
+        for iterate in chain(self._steps(start), self._again(in_units_of_costs, entry, start)):
+            yield iterate
+            last = [iterate] if isinstance(iterate, Iterate) and iterate.final else last
+        strayed = False
+        for iterate in self._again(at_scale_of_solution, entry, start):
+            yield iterate
+            strayed |= isinstance(iterate, Iterate) and iterate.final
+        if strayed:  # The next method goes on from a solution of the stated program.
+            yield from last
+
+    def _again(
+        self,
+        change: Callable[[Program, Evaluation], Program | None],
+        entry: Evaluation,
+        start: Iterate,
+    ) -> Iterates:
+        """Yield the steps on a changed program, if the change applies."""
+        if (changed := change(self.equations.program, entry)) is not None:
             self.equations.reset()
-            yield from replace(self, equations=self.equations.of(rescaled))._steps(start)
+            yield from replace(self, equations=self.equations.of(changed))._steps(start)
 
     def _steps(self, start: Iterate) -> Iterates:
         """Yield the steps from an earlier solution, if there is one, and then from nothing."""

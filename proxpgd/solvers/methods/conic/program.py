@@ -233,12 +233,13 @@ class Program:
 
     def _copy(self) -> "Program":
         new = copy(self)
-        for name in "ignored", "softness_of_value", "is_soft", "curvatures":
+        for name in "ignored", "softness_of_value", "is_soft":
             vars(new).pop(name, None)
         return new
 
     def _without_loss(self, diagonal: Array) -> "Program":
         new = self._copy()
+        vars(new).pop("curvatures", None)
         new.hessian, new.squares = Curvature(diagonal, None, []), self.squares[:0]
         new.has_loss, new.is_quadratic = False, True
         return new
