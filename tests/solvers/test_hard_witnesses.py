@@ -37,6 +37,9 @@ def test_a_conjugate_does_not_take_up_a_small_slope_along_a_flat_direction(g, le
     f = pp.LeastSquares([[unit, 0.0], [0.0, 1.0]], [1.0, 1.0])
     x = g.prox([0.0, 1.0])
     assert pp.certify(f, g, x).gap >= f(x) + g(x) - least == pytest.approx(0.5)
+    result = pp.minimize(f, g, max_iter=1500)
+    assert result.success
+    assert result.fun == pytest.approx(least)
 
 
 def test_slopes_that_differ_along_a_cut_prove_nothing():
