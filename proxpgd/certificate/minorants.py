@@ -119,7 +119,8 @@ class Minorant:
         """Return a minorant whose multiplier is y, or as near to y as it can be."""
         with suppress(*REFUSALS):
             if term.exact and term.convex:
-                found = cls.by_conjugate(term, x, y)
+                if (found := cls.by_conjugate(term, x, y)) and term.is_cheaper_scaled(found.share):
+                    return cls(term, x, found.share * y, 1.0, found.conjugate)
                 if (found is None or found.share < 1 - PERTURBATION / 4) and term.has_conjugate:
                     found = cls.by_conjugate(term, x, term.into_dual_domain(y))
                 if found is not None and found.share >= 1 - PERTURBATION / 4:

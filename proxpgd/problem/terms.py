@@ -26,6 +26,8 @@ FAR = 2.0**332
 REFUSALS = ValueError, ArithmeticError
 # From this length on, the value at a sparse point is taken from its non-zeros.
 _LONG = 1000
+# The relative error of a subgradient that comes from the decomposition of a large matrix.
+_DECOMPOSITION_ROUNDING = 1e-11
 
 
 class WarmStart(NamedTuple):
@@ -259,6 +261,14 @@ class Term:
         except NotImplementedError:
             return False
         return True
+
+    def is_cheaper_scaled(self, share: float) -> bool:
+        """Return whether to take this share of a multiplier rather than `into_dual_domain`.
+
+        The two differ only by rounding, and for a large matrix the second takes a decomposition.
+        """
+        large = self.zero.ndim == 2 and self.zero.size > _LONG and not self.separable
+        return large and 1 - _DECOMPOSITION_ROUNDING <= share < 1
 
     def into_dual_domain(self, y: Array) -> Array:
         """Return the nearest point at which the conjugate is finite, by Moreau's identity."""
