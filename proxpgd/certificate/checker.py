@@ -137,7 +137,7 @@ def _kind(problem: Problem, v: Verdict, tolerances: Tolerances) -> str | None:
     if v.dual_residual <= tolerances.dual and sum(slacks) <= allowed:
         # No flat direction can inflate these terms of the objective, which limit what is forgiven.
         size = sum(absolute_inner(one.y, one.term.apply(v.point.x)) for one in v.minorants)
-        size += abs(origin.loss) * (problem.floor > -inf) if (origin := problem.origin) else inf
+        size += abs(anchor.loss) * (problem.floor > -inf) if (anchor := problem.anchor) else inf
         if not v.bounded:
             return None if v.too_low > allowed + FARTHEST * EPS * size else unproven
         # A gap that is still open overrules the residuals, unless it is the rounding of the data.
@@ -175,7 +175,7 @@ def _dual_residual(point: Evaluation, minorants: list[Minorant], excess: Array) 
         sizes = _multiplier_sizes(terms := point.gradient_terms, minorants)
         least = point.problem.least_terms(terms + sizes)
     for at in parts:
-        scale = point.problem.at_least(terms[at] + sizes[at], least, at)
+        scale = point.scales_of_entries(sizes, least, at)
         noise = error[at] + 4 * EPS * (terms[at] + 4 * sizes[at])
         beyond = excess[at] - np.minimum(noise, usual[at] + FARTHEST * PERTURBATION * scale)
         largest = (beyond / scale).max(where=~(beyond <= 0), initial=largest)

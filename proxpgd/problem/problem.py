@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, all_finite, inner, norm, peak, rough_norm
+from proxpgd._arrays import EPS, Array, absolute_inner, all_finite, inner, norm, peak, rough_norm
 from proxpgd._deadline import poll
 from proxpgd._lazy import lazy
 from proxpgd.linalg.hessians import Hessian
@@ -24,7 +24,7 @@ _SPACING = sqrt(EPS)
 _NEGLIGIBLE = 1e-10
 # The least scale of an entry of an unknown function's gradient, as a share of the largest.
 _DYING = 1e-7
-# The scale that such entries borrow is at most this many times the least cost in the data.
+# The scale that such entries borrow is at most this many times what the data give to them.
 _DEAREST = 1e4
 # An entry of a gradient that is this many times the typical one sets no scale for the others.
 _OUTLYING = 100.0
@@ -169,16 +169,6 @@ class Problem:
         least = typical(sizes, self.scales)
         # Nothing tells the units of the entries of an unknown function that die away.
         return max(least, _DYING * peak(sizes)) if self._is_opaque else least
-
-    def at_least(self, sizes: Array, least: float, at: Any) -> Array:
-        """Raise the sizes of the terms of some entries to `least_terms`, as far as that is safe.
-
-        Terms that die away need a scale from elsewhere, but it must not swallow a small cost.
-        """
-        units = self.units[at]
-        if not self._is_opaque and (sizes < least / _DEAREST * units).any():
-            least = min(least, _DEAREST * self._cheapest)
-        return np.asarray(np.maximum(sizes, least * units))
 
     @lazy
     def _cheapest(self) -> float:
@@ -379,6 +369,20 @@ class Evaluation:
             chord = abs(self.loss - anchor.loss) / (rough_norm(self.x - anchor.x) or inf)
             np.minimum(sizes, max(anchor.usual_slope, chord) * self._problem.scales, out=sizes)
         return np.asarray(np.maximum(sizes, np.abs(self.gradient), out=sizes))
+
+    def scales_of_entries(self, more: Array, least: float, at: Any) -> Array:
+        """Return some entries of `gradient_terms` plus ``more``, raised towards `least_terms`.
+
+        Terms that die away borrow their scale. It must swallow neither a small cost, nor a slope
+        that shows in the objective because its entry of x is large beside the others.
+        """
+        problem, terms = self._problem, self.gradient_terms
+        own, borrowed = terms[at] + more[at], least * problem.units[at]
+        if not problem._is_opaque and (_DEAREST * own < borrowed).any():
+            total = abs(self.loss) + absolute_inner(terms, self.x) + absolute_inner(more, self.x)
+            borrowed = min(least, _DEAREST * problem._cheapest) * problem.units[at]
+            borrowed = np.fmin(borrowed, _DEAREST * total / np.abs(self.x[at]))
+        return np.asarray(np.maximum(own, borrowed))
 
     @lazy
     def objective(self) -> float:

@@ -11,6 +11,7 @@ from proxpgd._deadline import poll
 from proxpgd._lazy import lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import compact
 from proxpgd.operators.rounding import rounding
@@ -297,10 +298,7 @@ class Term:
     @lazy
     def _has_flat_directions(self) -> bool:
         """Whether g may be linear along some ray, and its conjugate tests that only in norm."""
-        if (g := self.g) is None or self.separable or not self.exact or g._ndim == 2:
-            return False
-        own_test = type(g)._dual_point is not Operator._dual_point or self._bounds is not None
-        return not (own_test or g._modulus > 0 or g._symmetric() == "signed")
+        return self.g is not None and self.exact and _may_be_flat(self.g) and self._bounds is None
 
     def dual_point(self, y: Array) -> tuple[float, float] | None:
         """Return a share θ of y at which the conjugate is finite, and ``g*(θy)``."""
@@ -351,6 +349,15 @@ class Term:
         slope = np.asarray(y + (u - z) / step)
         slope[unmoved] = 0.0
         return Subgradient(z, slope, 0.0 if self.exact else inf)
+
+
+def _may_be_flat(g: Operator) -> bool:
+    if type(g) is SeparableSum:  # Each part tests its own block.
+        return any(map(_may_be_flat, g.operators))
+    own_test = type(g)._dual_point is not Operator._dual_point
+    return not (
+        g.separable or g._ndim == 2 or own_test or g._modulus > 0 or g._symmetric() == "signed"
+    )
 
 
 @lru_cache(maxsize=64)
