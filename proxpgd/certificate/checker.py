@@ -243,12 +243,12 @@ def _lower_bounds(
     # An entry within its own rounding is 0 for nearby data. That change costs the entry times x.
     left = None
     if parts := failing(np.abs(residual) <= loss.error):
-        left, sizes = np.zeros_like(residual), _multiplier_sizes(loss.slope, minorants)
+        left, sizes = np.zeros(x.shape, bool), _multiplier_sizes(loss.slope, minorants)
         for at in parts:
             within = loss.error[at] + PERTURBATION * (np.abs(loss.slope[at]) + sizes[at])
-            left[at] = np.where(np.abs(residual[at]) <= within, 0.0, residual[at])
-        residual -= left
-        del sizes
+            left[at] = ~(np.abs(residual[at]) <= within)
+        residual[left] = 0.0
+        del sizes, within
     charge = 2 * absolute_inner(residual, x)
     del residual
     if left is None or not np.count_nonzero(left):
@@ -259,7 +259,7 @@ def _lower_bounds(
         if one.term.K is None:
             rest = minorants[:j] + minorants[j + 1 :]
             # The rest is added up afresh, since the term's own multiplier may have swamped it.
-            y = np.where(left != 0, -total_slope(loss.slope, rest), one.y)
+            y = np.where(left, -total_slope(loss.slope, rest), one.y)
             other = Minorant.by_conjugate(one.term, x, y)
             if other and not _is_swamped(loss.slope, loss.error, [other, *rest]):
                 yield _fenchel_sum(problem, loss.value, [other, *rest], charge)

@@ -121,7 +121,7 @@ class Problem:
         if (anchor := self.anchor) is None:
             return None
         error = anchor.gradient_error
-        if error.size > LARGE and anchor.scaled_slope + anchor.least_slope < inf:
+        if error.size > LARGE and anchor.usual_slope + anchor.least_slope < inf:
             anchor.compact()  # Only its numbers are needed again.
         return error
 
@@ -174,9 +174,11 @@ class Problem:
     def _cheapest(self) -> float:
         """The least slope in `units` that the data give to an entry, however far that moves."""
         slopes = np.zeros(self.x0.shape)
-        if (anchor := self.anchor) is not None:
+        if (anchor := self.anchor) is not None and (error := self.usual_error) is not None:
             sizes = np.abs(anchor.gradient)
-            slopes += np.where(sizes > _DEAREST * anchor.gradient_error, sizes, 0.0)
+            np.copyto(slopes, sizes, where=sizes > _DEAREST * error)
+            if sizes.size > LARGE:
+                anchor.compact()
         for term in (t for t in self.terms if not t.is_set and t.zero.dtype.kind == "f"):
             if (pieces := term.structure.pieces) is not None:
                 own = np.abs(pieces.slope) + pieces.l1

@@ -355,9 +355,8 @@ def _may_be_flat(g: Operator) -> bool:
     if type(g) is SeparableSum:  # Each part tests its own block.
         return any(map(_may_be_flat, g.operators))
     own_test = type(g)._dual_point is not Operator._dual_point
-    return not (
-        g.separable or g._ndim == 2 or own_test or g._modulus > 0 or g._symmetric() == "signed"
-    )
+    curved = g._modulus > 0 or g._symmetric() == "signed"
+    return not (g.separable or g._ndim == 2 or own_test or curved)
 
 
 @lru_cache(maxsize=64)
