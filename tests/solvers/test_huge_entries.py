@@ -269,3 +269,9 @@ def test_a_stiff_penalty_on_idle_slacks_sets_no_scale(penalty):
     assert result.success, result.message
     assert result.methods == ("interior point",)
     assert result.fun == pytest.approx(minimum, rel=1e-6, abs=0)
+
+
+def test_ordinary_costs_do_not_excuse_the_slope_of_a_tiny_point():
+    f = pp.Quadratic(np.diag([1.0, 1, 0, 0, 0, 0]), [0, 0, 1e3, 1e3, 1e3, 1e3])
+    terms = [pp.Box([-inf, -inf, 0, 0, 0, 0]), C(pp.Point(3e-15), [[1.0, 1, 0, 0, 0, 0]])]
+    assert pp.certify(f, terms, [1e-15, 2e-15, 0, 0, 0, 0]).dual_residual > 1e-6
