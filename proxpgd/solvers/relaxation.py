@@ -51,7 +51,7 @@ def _checked_within(outcome: Outcome, statement: Statement) -> Outcome:
     problem, (found, _, goal) = statement.problem, outcome
     point = Evaluation(problem, found.iterate.point.x)
     iterate = found.iterate._replace(point=point, tangents=None)
-    found = Certifier(problem)(iterate, goal.tolerances, patient=False)
+    found = Certifier(problem)(iterate, (goal.stalled() if iterate.final else goal).tolerances)
     return Outcome(found, None if found.verdict.success else Ended(Status.STALLED, ""), goal)
 
 
