@@ -171,8 +171,11 @@ class Problem:
         return max(least, _DYING * peak(sizes)) if self._is_opaque else least
 
     @lazy
-    def _cheapest(self) -> float:
-        """The least slope in `units` that the data give to an entry, however far that moves."""
+    def _cheapest(self) -> Array:
+        """The least slope that the data give to any entry, as each entry would see it.
+
+        A row passes a cost on to its other entries, in the ratio of their coefficients.
+        """
         slopes = np.zeros(self.x0.shape)
         if (anchor := self.anchor) is not None and (error := self.usual_error) is not None:
             sizes = np.abs(anchor.gradient)
@@ -183,7 +186,12 @@ class Problem:
             if (pieces := term.structure.pieces) is not None:
                 own = np.abs(pieces.slope) + pieces.l1
                 slopes += term.adjoint_sizes(own.reshape(term.zero.shape))
-        return float(np.min(slopes / self.scales, where=slopes > 0, initial=inf))
+        least = np.min(slopes / self.scales, where=slopes > 0, initial=inf) * self.scales
+        for term in (t for t in self.terms if t.K is not None and t.K.explicit and t.is_set):
+            lengths = term.adjoint_sizes(np.broadcast_to(1 / term.row_norms, term.zero.shape))
+            price = np.min(slopes / lengths, where=(slopes > 0) & (lengths > 0), initial=inf)
+            least = np.fmin(least, np.where(lengths > 0, price * lengths, inf))
+        return np.broadcast_to(least, slopes.shape)
 
     @lazy
     def _is_opaque(self) -> bool:
@@ -380,9 +388,9 @@ class Evaluation:
         """
         problem, terms = self._problem, self.gradient_terms
         own, borrowed = terms[at] + more[at], least * problem.units[at]
-        if not problem._is_opaque and (_DEAREST * own < borrowed).any():
+        if (_DEAREST * own < borrowed).any():
             total = abs(self.loss) + absolute_inner(terms, self.x) + absolute_inner(more, self.x)
-            borrowed = min(least, _DEAREST * problem._cheapest) * problem.units[at]
+            borrowed = np.minimum(borrowed, _DEAREST * problem._cheapest[at])
             borrowed = np.fmin(borrowed, _DEAREST * total / np.abs(self.x[at]))
         return np.asarray(np.maximum(own, borrowed))
 

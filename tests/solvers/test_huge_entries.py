@@ -1,5 +1,6 @@
 """A huge variable or a huge cost changes neither the answer nor the status of the rest."""
 
+import warnings
 from math import inf
 
 import numpy as np
@@ -275,3 +276,26 @@ def test_ordinary_costs_do_not_excuse_the_slope_of_a_tiny_point():
     f = pp.Quadratic(np.diag([1.0, 1, 0, 0, 0, 0]), [0, 0, 1e3, 1e3, 1e3, 1e3])
     terms = [pp.Box([-inf, -inf, 0, 0, 0, 0]), C(pp.Point(3e-15), [[1.0, 1, 0, 0, 0, 0]])]
     assert pp.certify(f, terms, [1e-15, 2e-15, 0, 0, 0, 0]).dual_residual > 1e-6
+
+
+@pytest.mark.parametrize("convex", [False, True])
+def test_a_small_rate_counts_where_the_cap_is_on_a_copy_in_other_units(convex):
+    f = pp.Function(
+        lambda x: (x[0] - 3) ** 2 / 2 + 1 - 1e-10 * x[1],
+        lambda x: np.array([x[0] - 3, -1e-10, 0.0]),
+        convex=convex,
+    )
+    terms = [C(pp.Point([0.0]), [[0, 1e6, -1]]), pp.Box(0, [2, inf, 1e14])]
+    with warnings.catch_warnings(action="ignore", category=pp.ConvergenceWarning):
+        result = pp.minimize(f, terms, np.zeros(3), max_iter=600)
+    assert result.success or not convex
+    assert result.success == (result.fun == pytest.approx(1.49, rel=1e-6))
+
+
+def test_one_huge_column_does_not_excuse_the_others_of_a_function():
+    rng, units = np.random.default_rng(0), np.array([1, 1e-6, 1e-3, 1e-3, 1e9])
+    Z = np.c_[np.ones(60), rng.standard_normal((60, 4)) + np.array([0, 5, 0, 200])]
+    A, b = Z * units, rng.standard_normal(60) + Z[:, 1]
+    f = pp.Function(lambda x: np.sum((A @ x - b) ** 2) / 2, lambda x: A.T @ (A @ x - b))
+    only_the_last = np.r_[np.zeros(4), A[:, 4] @ b / (A[:, 4] @ A[:, 4])]
+    assert pp.certify(f, None, only_the_last).dual_residual > 1e-6
