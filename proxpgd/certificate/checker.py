@@ -137,7 +137,8 @@ def _kind(problem: Problem, v: Verdict, tolerances: Tolerances) -> str | None:
     if v.dual_residual <= tolerances.dual and sum(slacks) <= allowed:
         # No flat direction can inflate these terms of the objective, which limit what is forgiven.
         size = sum(absolute_inner(one.y, one.term.apply(v.point.x)) for one in v.minorants)
-        size += abs(anchor.loss) * (problem.floor > -inf) if (anchor := problem.anchor) else inf
+        anchor = v.point.problem.anchor
+        size += abs(anchor.loss) * (problem.floor > -inf) if anchor else inf
         if not v.bounded:
             return None if v.too_low > allowed + FARTHEST * EPS * size else unproven
         # A gap that is still open overrules the residuals, unless it is the rounding of the data.
