@@ -62,7 +62,7 @@ class LogDetNewton:
         terms, shape = problem.terms, problem.x0.shape
         if len(terms) != 2 or len(shape) != 2 or problem.x0.dtype.kind == "c":
             return None
-        if problem.f.smoothness != 0 or any(t.g is None or t.K is not None for t in terms):
+        if any(t.g is None or t.K is not None for t in terms) or problem.f.smoothness != 0:
             return None
         for j, term in enumerate(terms):
             if (weight := term.structure.log_det_weight) and (p := terms[1 - j].structure.pieces):
