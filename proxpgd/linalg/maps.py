@@ -90,7 +90,8 @@ class LinearMap:
     def bound(self, x: Array) -> Array:
         """Return ``|A|·|x|``, which bounds the terms of ``A x``. For an operator, an estimate."""
         if self.explicit:
-            return np.concatenate([block @ np.abs(x) for _, block in self._magnitudes()])
+            sizes = np.abs(x)
+            return np.concatenate([block @ sizes for _, block in self._magnitudes()])
         return np.full((self.rows, *x.shape[1:]), sqrt(self.squared_norm) * norm(x))
 
     def bound_adjoint(self, y: Array) -> Array:
@@ -104,7 +105,10 @@ class LinearMap:
         A = self.matrix
         if A.size <= BLOCK:
             return [(slice(None), self._small_magnitudes)]
-        step = self.rows if sparse.issparse(A) else _CACHED // self.columns + 1
+        step = _CACHED // self.columns + 1
+        if sparse.issparse(A):  # Only a matrix that is stored by rows is quick to cut.
+            step = self.rows * max(BLOCK, self.columns) // A.size + 1
+            step = min(step, self.rows) if A.format == "csr" else self.rows
         blocks = (slice(i, i + step) for i in range(0, self.rows, step))
         return ((rows, abs(A if step == self.rows else A[rows])) for rows in blocks)
 

@@ -47,6 +47,7 @@ def recentred(
             again = iterates(moved, Iterate(moved.start, start.step))
             steps = (_moved_back(problem, centre, one) for one in islice(again, 1, None))
             break
+        del point
     yield from steps
 
 
