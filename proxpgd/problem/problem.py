@@ -12,7 +12,7 @@ from proxpgd._lazy import lazy
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
-from proxpgd.problem.terms import Term, typical
+from proxpgd.problem.terms import REFUSALS, Term, typical
 
 # Up to this order a whole Hessian is formed and factorised.
 LARGEST_FACTORISED = 800
@@ -225,7 +225,7 @@ class Problem:
         point = self.start if np.array_equal(x, self.x0) else Evaluation(self, x)
         try:
             return point if point.finite else None
-        except (ValueError, ArithmeticError):
+        except REFUSALS:
             return None
 
 

@@ -11,6 +11,7 @@ from proxpgd._deadline import poll
 from proxpgd._lazy import lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.derived import VANISHING_STEP
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import compact
@@ -19,8 +20,6 @@ from proxpgd.problem.structure import Structure
 
 # A point has an objective if it breaks no row by more than this share of the row's terms.
 FEASIBILITY_TOLERANCE = 1e-7
-# A prox with this step moves a point only as far as it must to reach the domain.
-_VANISHING_STEP = 1e-40
 # At this scale every offset and bound is lost in rounding, and squares do not overflow.
 FAR = 2.0**332
 # An operator raises these for numbers that overflow. Such a witness shows nothing.
@@ -126,7 +125,7 @@ class Term:
         if is_box and (pieces := self.structure.pieces) is not None:
             inside = np.minimum(np.maximum(z.ravel(), pieces.lower), pieces.upper)
             return np.asarray(inside).reshape(z.shape)
-        return self.prox(z, _VANISHING_STEP)
+        return self.prox(z, VANISHING_STEP)
 
     def value(self, z: Array, size: float = 0.0) -> float:
         """Return ``g(z)`` or, just outside the domain for an x of this size, g at the point beside.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import Array, norm
 from proxpgd._labels import is_labelled
-from proxpgd.certificate.checker import Tolerances, primal_residual
+from proxpgd.certificate.checker import Tolerances
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
 from proxpgd.problem.problem import Evaluation, Problem
@@ -20,7 +20,8 @@ from proxpgd.solvers.certification import Certifier
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.steps import first_step
 from proxpgd.solvers.reductions import idle
-from proxpgd.solvers.reductions.statement import Stated, Terms, _term, checked_multipliers, state
+from proxpgd.solvers.reductions.statement import Stated, Terms, checked_multipliers, state
+from proxpgd.solvers.relaxation import breach
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.witnesses.multipliers import fit_multipliers
 
@@ -76,8 +77,7 @@ def certify(
 def _without_idle_bounds(f: Any, g: Any, point: Evaluation) -> Any:
     """Return the loss and the terms without their far bounds, if x keeps within those."""
     terms = idle.relaxed(stated := (f, g), idle.IDLE)
-    bounded = [_term(one, point.x) for one in idle.changed(stated, terms)]
-    return terms if bounded and primal_residual(bounded, point) == 0 else None
+    return terms if terms is not stated and breach(stated, terms, point) == 0 else None
 
 
 def _certificate_in_range(problem: Problem, ys: Sequence[Array | None]) -> Certificate:

@@ -26,22 +26,39 @@ def solve(
 
     ``state`` takes the loss, the terms and, in place of the caller's start, perhaps another.
     """
-    if (cleared := rounded.cleared(g)) is g:
-        return _without_idle_bounds(f, g, state, run)
-    statement, outcome = _without_idle_bounds(f, cleared, state, run)
+    if (cleared := rounded.cleared(g)) is not g:
+        found = _without_idle_bounds(f, cleared, state, run)
+        if (answer := _for_stated_bounds(f, g, cleared, state, *found)) is not None:
+            return answer
+    return _without_idle_bounds(f, g, state, run)
+
+
+def breach(stated: Any, new: Any, point: Evaluation) -> float:
+    """Return the primal residual of a point in those stated terms that a reduction has changed."""
+    return primal_residual([_term(one, point.x) for one in idle.changed(stated, new)], point)
+
+
+def _for_stated_bounds(
+    f: Any,
+    g: Any,
+    cleared: Any,
+    state: Callable[..., Statement],
+    statement: Statement,
+    outcome: Outcome,
+) -> tuple[Statement, Outcome] | None:
+    """Return the answer that a run with rounded bounds read as 0 gives, unless those matter."""
     (found, end, goal), point = outcome, outcome.answer.iterate.point
     if end is not None:
-        return (statement, outcome) if end.ray is None else _without_idle_bounds(f, g, state, run)
+        return (statement, outcome) if end.ray is None else None
     cost = rounded.cost(g, cleared, statement.scatter(point.x, found.multipliers), point.slope)
     if not cost <= goal.tolerances.gap / 2 * abs(found.verdict.objective):
-        return _without_idle_bounds(f, g, state, run)
-    rows = [_term(one, point.x) for one in idle.changed(g, cleared)]
-    if primal_residual(rows, point) > goal.tolerances.primal:
+        return None
+    if breach(g, cleared, point) > goal.tolerances.primal:
         restored = _without_idle_bounds(f, g, state, partial(_checked_within, outcome))
         if restored[1].end is None:
             return restored
         if restored[1].answer.verdict.primal_residual <= goal.tolerances.primal:
-            return _without_idle_bounds(f, g, state, run)
+            return None
     verdict = found.verdict._replace(gap=found.verdict.gap + cost)
     return statement, outcome._replace(answer=found._replace(verdict=verdict))
 
@@ -72,8 +89,7 @@ def _without_idle_bounds(
         if terms is given or (end is not None and end.status is Status.INFEASIBLE):
             break
         if end is None or end.ray is None:
-            bounded = [_term(one, point.x) for one in idle.changed(given, terms)]
-            if primal_residual(bounded, point) <= outcome.goal.tolerances.primal:
+            if breach(given, terms, point) <= outcome.goal.tolerances.primal:
                 break
         elif size >= idle.INFINITE:
             outcome = outcome._replace(end=Ended(end.status, end.message + _NO_BOUND, end.ray))

@@ -15,7 +15,7 @@ from proxpgd.operators.sets.affine import Span
 from proxpgd.operators.sets.box import NonNegative
 
 # A prox with this step moves a point only as far as it must to reach the domain.
-_VANISHING_STEP = 1e-40
+VANISHING_STEP = 1e-40
 _LARGEST_RESCUED = 1e250
 
 
@@ -116,7 +116,7 @@ def value_near(g: Operator, x: Array, slack: Array) -> Array:
     values = g._value_stack(x, slack)
     if isinstance(g, Indicator) or not (values == inf).any():
         return values
-    near = g._prox_stack(x, _VANISHING_STEP)
+    near = g._prox_stack(x, VANISHING_STEP)
     rescued = (values == inf) & _is_near(g, near, x, slack)
     return np.where(rescued, g._value_stack(near, rounding(near)), values)
 
@@ -126,8 +126,8 @@ def conjugate_near(g: Operator, y: Array, slack: Array) -> Array:
     values = g._conjugate_stack(y, slack)
     if g._homogeneous or not (g.exact and (values == inf).any() and peak(y) < _LARGEST_RESCUED):
         return values
-    far = y / _VANISHING_STEP
-    near = _VANISHING_STEP * (far - g._prox_stack(far, 1 / _VANISHING_STEP))  # Moreau's identity.
+    far = y / VANISHING_STEP
+    near = VANISHING_STEP * (far - g._prox_stack(far, 1 / VANISHING_STEP))  # Moreau's identity.
     rescued = (values == inf) & _is_near(g, near, y, slack)
     return np.where(rescued, g._conjugate_stack(near, slack), values)
 
