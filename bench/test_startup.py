@@ -1,10 +1,15 @@
 """Whole scripts in a fresh process, with an empty cache of kernels."""
 
+import os
+import signal
 import tempfile
+from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
 
 from bench.contest import OURS, Contest, races
 from bench.test_footprint import python
+from proxpgd.kernels.runtime import background
 
 DATA = """
 import numpy as np
@@ -47,10 +52,20 @@ FIRST_CALLS = {
 }
 
 
+def stop_compiler(cache):
+    """End a compilation that a script left behind, which would slow the next measurement."""
+    for log in Path(cache).rglob(background.LOG):
+        with suppress(ProcessLookupError):
+            if background.is_running(log) and (words := log.read_text().split()):
+                os.kill(int(words[0]), signal.SIGTERM)
+
+
 def cold(code):
     def run():
-        with tempfile.TemporaryDirectory() as cache:
-            return python(code, NUMBA_CACHE_DIR=cache, PROXPGD_COMPILE="auto")
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:
+            printed = python(code, NUMBA_CACHE_DIR=cache, PROXPGD_COMPILE="auto")
+            stop_compiler(cache)
+            return printed
 
     return lambda _: run
 

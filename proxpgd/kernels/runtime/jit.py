@@ -2,26 +2,30 @@
 
 A kernel in the cache is loaded. Any other is interpreted, with the same result, until that has cost
 a fraction of what compiling it would. So small work never waits for Numba, or even imports it.
+A `background` kernel is never waited for: another process compiles it.
 """
 
 import gc
 import inspect
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial, update_wrapper
-from time import thread_time
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from time import monotonic, thread_time
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 from weakref import WeakSet
 
 from proxpgd.kernels import Lazy, loading
 from proxpgd.kernels.runtime import interpreter, threads
-from proxpgd.kernels.runtime.cache import Entries
+from proxpgd.kernels.runtime.cache import Entries, folders
 from proxpgd.kernels.runtime.functions import Callee, Primitive, Subroutine
 
 if TYPE_CHECKING:
+    from proxpgd.kernels.runtime import background as other_process
     from proxpgd.kernels.runtime import compiler
 else:
+    other_process = Lazy("runtime.background")
     compiler = Lazy("runtime.compiler")
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -31,6 +35,12 @@ MODES = "auto", "always", "never"
 ALLOWANCE = 1.0
 # The interpreter takes about this many seconds for each entry of the largest argument.
 _PER_ENTRY = 4e-6
+# The same allowance for a background kernel. Importing Numba to load one costs about as much.
+BACKGROUND_ALLOWANCE = 0.25
+# The seconds between two looks into the cache for a background kernel.
+_LOOK_EVERY = 0.5
+# A compiler that was killed is started again, but one that always fails must not run forever.
+_ATTEMPTS = 3
 
 kernels: "WeakSet[Kernel]" = WeakSet()
 _mode: str | None = None
@@ -51,6 +61,21 @@ def sampler(size: str) -> Callable[[F], F]:
         marked = Kernel(function)
         marked.sample_size_at = list(inspect.signature(function).parameters).index(size)
         return cast(F, marked)
+
+    return mark
+
+
+def background(example: Callable[[], tuple[Any, ...]]) -> Callable[[Any], "BackgroundKernel"]:
+    """Mark a kernel that is slow to compile, and whose interpretation is usable at any size.
+
+    Its one signature is that of the arguments that ``example()`` returns. It must be a global of
+    its module, where another process can find it.
+    """
+
+    def mark(function: Any) -> BackgroundKernel:
+        marked = BackgroundKernel(function)
+        marked.example, marked.allowance = example, BACKGROUND_ALLOWANCE
+        return marked
 
     return mark
 
@@ -84,7 +109,7 @@ def compiling(when: str) -> Iterator[None]:
         global _mode
         _mode = to
         for each in list(kernels):
-            each.forward_to(each.choose)
+            each.choose_again()
 
     before = _mode
     switch(when)
@@ -117,13 +142,17 @@ class Kernel(partial[Any], Callee):
     dispatcher: Any
     sample_size_at: int | None = None
 
-    def __new__(cls, function: Any) -> "Kernel":
+    def __new__(cls, function: Any) -> Self:
         self = super().__new__(cls, function)
         update_wrapper(self, function)
         self.function, self.allowance, self.dispatcher = function, ALLOWANCE, None
-        self.forward_to(self.choose)
+        self.choose_again()
         kernels.add(self)
         return self
+
+    def choose_again(self) -> None:
+        """Let the `mode` decide how the next call is made."""
+        self.forward_to(self.choose)
 
     def forward_to(self, target: Callable[..., Any]) -> None:
         """Send all further calls to ``target``."""
@@ -186,3 +215,81 @@ class Kernel(partial[Any], Callee):
         if self.dispatcher is None:
             self.dispatcher = compiler.Dispatcher(self.function, self._entries, self.choose)
         return self.dispatcher
+
+
+class BackgroundKernel(Kernel):
+    """A kernel whose caller takes its `machine_code` if there is any, and else `interpreted`."""
+
+    example: Callable[[], tuple[Any, ...]]
+    _code: Callable[..., Any] | None
+    _next_look: float
+    _attempts = 0
+
+    def machine_code(self) -> Callable[..., Any] | None:
+        """Return the compiled function, or None if there is none yet.
+
+        It checks no types, so its arguments must have exactly those of the example.
+        """
+        return self._code or self._look()
+
+    def interpreted(self, *arguments: Any) -> Any:
+        """Run the source, on any Python objects."""
+        before, start = self.allowance, thread_time()
+        result = interpreter.run(self.function, arguments)
+        self.allowance -= thread_time() - start
+        # This call may be the program's last, and its next run should find the work done.
+        if before > 0 >= self.allowance and mode() == "auto" and not self._entries.exist():
+            self._start_compiler()
+        return result
+
+    def hasten(self) -> None:
+        """Load the machine code now, or start to compile it, since many calls will follow."""
+        if self.allowance > 0:
+            self.allowance = self._next_look = 0.0
+        self.machine_code()
+
+    def compile(self) -> Callable[..., Any]:
+        """Return the machine code, and wait for it if it has to be compiled."""
+        dispatcher = self._compile(arguments := self.example())
+        self._code = code = dispatcher.overloads[dispatcher.signature_of(arguments)].entry_point
+        return cast(Callable[..., Any], code)
+
+    def choose(self, *arguments: Any, **keywords: Any) -> Any:
+        """Make a call for which no machine code is at hand."""
+        return (self.machine_code() or self.interpreted)(*arguments, **keywords)
+
+    def choose_again(self) -> None:
+        """Let the `mode` decide how the next call is made."""
+        super().choose_again()
+        self._code, self._next_look = None, 0.0
+
+    def _look(self) -> Callable[..., Any] | None:
+        if (when := mode()) != "auto":
+            return None if when == "never" or compiler.is_disabled() else self.compile()
+        is_wanted = self.allowance <= 0
+        if not (is_wanted or "numba" in sys.modules) or monotonic() < self._next_look:
+            return None
+        if not loading.acquire(blocking=False):  # Another thread is compiling.
+            return None
+        try:
+            self._next_look = monotonic() + _LOOK_EVERY
+            if self._entries.exist():
+                if compiler.is_disabled():
+                    return None
+                dispatcher = self._dispatcher()
+                if dispatcher.load(dispatcher.signature_of(self.example())):
+                    return self.compile()
+            if is_wanted:
+                self._start_compiler()
+            return None
+        finally:
+            loading.release()
+
+    def _start_compiler(self) -> None:
+        """Have another process compile this kernel, and after it the others of its kind."""
+        self._next_look = monotonic() + _LOOK_EVERY
+        if self._attempts < _ATTEMPTS:
+            others = [k for k in list(kernels) if isinstance(k, BackgroundKernel) and k is not self]
+            names = [f"{k.function.__module__}:{k.function.__name__}" for k in (self, *others)]
+            with loading:  # A fork must not inherit the lock file while it is open.
+                self._attempts += other_process.start(names, folders())
