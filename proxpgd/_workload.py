@@ -1,8 +1,6 @@
 """Small calls that between them run every kernel, with the types of data that are usual."""
 
-import importlib
 import inspect
-import pkgutil
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,7 +10,6 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd._arrays import Array
-from proxpgd.kernels import solve as solver_kernels
 from proxpgd.kernels.prox.threshold import SHORTEST_LONG_ROW
 from proxpgd.kernels.runtime import jit
 from proxpgd.linalg.by_columns import ByColumns
@@ -34,13 +31,11 @@ def workload() -> dict[str, Work]:
         grouped.setdefault(type(op).__name__, []).append(op)
     calls: dict[str, Work] = {name: partial(_proxes, ops) for name, ops in grouped.items()}
     solves = _solves, _interior_solves, _image_solves, _matrix_solves, _passes_over_tall_data
-    return calls | {"minimize": lambda: [x for solve in (_background, *solves) for x in solve()]}
+    return calls | {"minimize": lambda: [x for solve in (*solves, _background) for x in solve()]}
 
 
 def _background() -> list[Array]:
-    """Ask for each background kernel, which knows its own signature and so needs no call."""
-    for module in pkgutil.walk_packages(solver_kernels.__path__, f"{solver_kernels.__name__}."):
-        importlib.import_module(module.name)
+    """Ask for each background kernel that the solves imported. It knows its own signature."""
     for kernel in list(jit.kernels):
         if isinstance(kernel, jit.BackgroundKernel):
             kernel.machine_code()

@@ -24,8 +24,10 @@ ORDER = [
     *("_layers", "torch", "jax", "sklearn", "plot", "testing", "_workload", "__main__"),
 ]
 # A name that is computed cannot be followed, so only these modules may import by one: `Lazy`,
-# whose uses are followed, the optional libraries, and the public names in stored objects.
+# whose uses are followed, the optional libraries, the public names in stored objects, and the
+# script that is told which kernels to compile.
 BY_NAME = {"proxpgd.kernels", "proxpgd._extras", "proxpgd._stored", "proxpgd._migrations"}
+BY_NAME |= {"proxpgd.kernels.runtime.background"}
 IMPORTERS = {"import_module", "__import__", "resolve_name"}
 COMPUTED = "a computed name"
 
