@@ -5,6 +5,7 @@ The names exported here are the public API. Modules that the manual does not nam
 
 from proxpgd import _migrations as _migrations
 from proxpgd import theory
+from proxpgd._parameters import Parameter
 from proxpgd._scipy import scipy_method
 from proxpgd._version import __version__ as __version__
 from proxpgd._warnings import ConvergenceWarning
@@ -159,6 +160,7 @@ __all__ = [
     "NuclearNorm",
     "Operator",
     "PSDCone",
+    "Parameter",
     "Point",
     "Poisson",
     "Polyhedron",

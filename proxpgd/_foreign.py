@@ -10,13 +10,13 @@ from proxpgd._arrays import Array, library
 from proxpgd._labels import is_labelled
 
 _NUMBERS = frozenset({float, int, bool, complex, np.float64, np.ndarray})
-_MOST_AXES = 64  # NumPy's limit, which also ends the search of a list that holds itself.
+MOST_AXES = 64  # NumPy's limit, which also ends the search of a list that holds itself.
 
 
 def read(name: str, value: Any, depth: int = 0) -> Any:
     """Return what `numpy.asarray` can take without dropping a mask or a derivative, or raise."""
     if isinstance(value, list | tuple):
-        if depth == _MOST_AXES or _NUMBERS.issuperset(map(type, value)):
+        if depth == MOST_AXES or _NUMBERS.issuperset(map(type, value)):
             return value
         return [read(name, entry, depth + 1) for entry in value]
     if library(value):

@@ -7,15 +7,13 @@ from it. So a frame of bounds meets the frame of a loss in `minimize`.
 import inspect
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from functools import wraps
 from itertools import combinations, product
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 from proxpgd._warnings import warn
 
 # The name of an argument, and the pandas Index of each of its axes.
 Labels: TypeAlias = tuple[tuple[str, Any], ...]
-_Init = TypeVar("_Init", bound=Callable[..., None])
 
 _MOST_SHOWN, _MOST_NAMED = 6, 12
 
@@ -39,20 +37,19 @@ def check(arguments: Mapping[str, object]) -> Labels:
     return tuple(axis for labels in found for axis in labels)
 
 
-def keeping_labels(init: _Init) -> _Init:
-    """Make a constructor check the labels of its arguments, and keep them."""
+def claim(target: Any, arguments: Iterable[object]) -> bool:
+    """Return whether a constructor has labels to check. If so, that of a base class has none."""
+    if "pandas" not in sys.modules or "_indexes" in vars(target):
+        return False
+    if labelled := any(map(_has_labels, arguments)):
+        vars(target)["_indexes"] = ()
+    return labelled
 
-    @wraps(init)
-    def method(self: Any, /, *args: Any, **options: Any) -> None:
-        unchecked = "pandas" in sys.modules and "_indexes" not in vars(self)
-        if labelled := unchecked and any(map(_has_labels, (*args, *options.values()))):
-            vars(self)["_indexes"] = ()  # So a base class does not warn again, under other names.
-        init(self, *args, **options)
-        if labelled:
-            given = inspect.signature(init).bind(self, *args, **options).arguments
-            vars(self)["_indexes"] = check(dict(list(given.items())[1:]))
 
-    return cast(_Init, method)
+def keep(target: Any, init: Callable[..., None], args: Any, options: Any) -> None:
+    """Check the labels of the arguments of a constructor that has run, and keep them."""
+    given = inspect.signature(init).bind(target, *args, **options).arguments
+    vars(target)["_indexes"] = check(dict(list(given.items())[1:]))
 
 
 def columns(labels: Labels, name: str) -> list[Any] | None:

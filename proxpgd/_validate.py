@@ -94,7 +94,7 @@ def parameter(
     x = _of_kind(name, value, allow_complex).copy()
     if not allow_inf and not np.isfinite(x).all():
         _reject_entries(name, x, value, "must be finite")
-    if allow_inf and math.isnan(x.min(initial=0.0)):
+    if allow_inf and np.isnan(x).any():
         _reject_entries(name, x, value, "must not hold NaN")
     if non_negative and (x < 0).any():
         raise ValueError(f"{name} must not be negative, got {x.min()}")
@@ -176,6 +176,13 @@ def matrix(name: str, value: Any, *, allow_complex: bool = False, copy: bool = F
     if A.ndim != 2 or A.shape[1] == 0:
         raise ValueError(f"{name} must be a matrix with at least one column, got shape {A.shape}")
     return A
+
+
+def with_entries(A: Matrix, data: Array) -> Matrix:
+    """Return a compressed matrix with the pattern of another, which is not checked again."""
+    twin = object.__new__(type(A))
+    vars(twin).update(vars(A), data=data)
+    return twin
 
 
 def require_rows(name: str, b: Array, rows: int, *, columns: bool = False) -> None:

@@ -26,7 +26,10 @@ MODULES = [
 
 
 # Methods that only the solvers use. Of these classes, the fields are public.
-INTERNAL = {"Pieces": {"map", "flat", "plus", "shifted", "embedded", "kinked", "table"}}
+INTERNAL = {
+    "Pieces": {"map", "flat", "plus", "shifted", "embedded", "kinked", "table"},
+    "Parameter": {"evaluate", "parameters", "in_use"},
+}
 
 
 def is_public(cls):

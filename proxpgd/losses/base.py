@@ -1,8 +1,9 @@
 """`Loss`, and the sums and multiples of losses."""
 
 import numbers
-from functools import partial
+from functools import partial, reduce
 from math import inf, isfinite, nan, prod
+from operator import mul
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -10,13 +11,15 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _labels, _validate
 from proxpgd._arrays import Array, Shape, double, library
+from proxpgd._parameters import Expression
 from proxpgd._stored import is_exported, stored_as
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.capabilities import OpaqueOracle, StatedFormOracle
 from proxpgd.losses.margins import Margins
 from proxpgd.losses.oracles import LinearForm, Oracle, SumOracle
 from proxpgd.operators.conic import Form
-from proxpgd.operators.layers.deferred import Deferred, deferrable, multiple
+from proxpgd.operators.layers.deferred import Deferred, constructor, multiple
+from proxpgd.operators.parametric import Parametric
 
 if TYPE_CHECKING:
     from builtins import property as trait
@@ -31,7 +34,7 @@ _CLAIMS = (
 )
 
 
-class Loss:
+class Loss(Parametric):
     """A function ``f`` with a gradient or subgradient. ``f1 + f2`` and ``c * f`` are losses too.
 
     For complex ``x`` the gradient is that of the real and imaginary parts, as one complex array.
@@ -54,12 +57,9 @@ class Loss:
     _redefined: ClassVar[bool] = False
     __array_ufunc__ = None  # This makes NumPy's scalars defer to __rmul__.
 
-    # The labels of the arguments that were pandas objects.
-    _indexes: _labels.Labels = ()
-
     def __init_subclass__(cls, **options: Any) -> None:
-        if is_exported(cls) and "__init__" in vars(cls):
-            init = deferrable(_labels.keeping_labels(cls.__init__))
+        if "__init__" in vars(cls):
+            init = constructor(cls.__init__, ours=is_exported(cls))
             cls.__init__ = init  # type: ignore[method-assign]
         own: dict[str, Any] = dict(vars(cls))
         source = next(base for base in cls.__mro__ if "value_and_grad" in vars(base))
@@ -131,17 +131,19 @@ class Loss:
         return self if isinstance(other, int) and other == 0 else NotImplemented  # For sum().
 
     def __mul__(self, factor: Any) -> "Loss":
-        if not isinstance(factor, numbers.Real | np.ndarray):
+        if not isinstance(factor, numbers.Real | np.ndarray | Expression):
             return multiple(self, factor) if library(factor) else NotImplemented
-        return _Sum((_validate.non_negative("the factor", factor), self))
+        return _Sum((factor, self))
 
     def __rmul__(self, factor: Any) -> "Loss":
         return self.__mul__(factor)
 
-    def __truediv__(self, divisor: float) -> "Loss":
-        if not library(divisor):
+    def __truediv__(self, divisor: Any) -> "Loss":
+        if isinstance(divisor, Expression):
+            _validate.positive("the divisor", divisor.value)
+        elif not library(divisor):
             divisor = _validate.positive("the divisor", divisor)
-        return self * (1 / divisor)
+        return self.__mul__(1 / divisor)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}{'' if self.shape is None else f' of shape {self.shape}'}>"
@@ -194,6 +196,10 @@ class Loss:
 
     def _summands(self) -> "list[tuple[float, Loss]]":
         return [(1.0, self)]
+
+    def _summands_given(self) -> "list[tuple[Any, Loss]]":
+        """Return the summands, with an expression for each factor that holds a parameter."""
+        return self._summands()
 
     def _clean_point(self, name: str, value: object, *, any_layout: bool = False) -> Array:
         """Check a point. A loss on vectors takes an image too, or with ``any_layout`` a column."""
@@ -284,7 +290,8 @@ def weighted_sum(terms: list[tuple[float, Loss]]) -> Loss:
 class _Sum(Loss):
     """``Σ cᵢ·fᵢ``, with factors that are not negative."""
 
-    def __init__(self, *terms: tuple[float, Loss]) -> None:
+    def __init__(self, *terms: tuple[Any, Loss]) -> None:
+        terms = tuple((_validate.non_negative("the factor", c), loss) for c, loss in terms)
         self._terms = [(factor * c, f) for factor, loss in terms for c, f in loss._summands()]
         losses = [f for _, f in self._terms]
         self._indexes = _labels.check({"f": [loss for _, loss in terms]})
@@ -327,7 +334,7 @@ class _Sum(Loss):
         return " + ".join(repr(f) if c == 1 else f"{c!r} * {f!r}" for c, f in self._terms)
 
     def __reduce__(self) -> Any:
-        *others, (factor, last) = self._terms
+        *others, (factor, last) = self._summands_given()
         if not others:
             return stored_as("Loss.__mul__", last, factor)
         return stored_as("Loss.__add__", _Sum(*others), _Sum((factor, last)))
@@ -339,8 +346,22 @@ class _Sum(Loss):
     def _summands(self) -> list[tuple[float, Loss]]:
         return self._terms
 
+    def _summands_given(self) -> list[tuple[Any, Loss]]:
+        if self._source is None:
+            return self._terms
+        terms = self._source.args
+        return [(_product(a, b), f) for a, loss in terms for b, f in loss._summands_given()]
+
     def _own_oracle(self, shape: Shape) -> Oracle:
         return SumOracle([(c, f._oracle(shape)) for c, f in self._terms])
+
+
+def _product(a: Any, b: Any) -> Any:
+    """Multiply two factors, and spare an expression the product with 1."""
+    factors = [
+        c if isinstance(c, Expression) else _validate.number("the factor", c) for c in (a, b)
+    ]
+    return reduce(mul, [c for c in factors if isinstance(c, Expression) or c != 1] or [1.0])
 
 
 class NoLoss(Loss):

@@ -141,6 +141,11 @@ class LinearModel(Loss):
         A = A if self._uncentred is None else self._uncentred
         return stored_as(type(self).__name__, A, *self._arguments(), **self._options())
 
+    def _checked_matrices(self) -> dict[str, Any]:
+        if not is_exported(type(self)) or isinstance(self._map, Identity):
+            return {}
+        return {"A": self._map if self._uncentred is None else self._uncentred}
+
     def _options(self) -> dict[str, Any]:
         """Return the keyword arguments."""
         options = {"weights": self._weights, "intercept": self._centred} if self._is_sum else {}

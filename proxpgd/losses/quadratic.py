@@ -43,12 +43,7 @@ class Quadratic(Loss):
     """
 
     def __init__(self, Q: Matrix, c: ArrayLike | None = None) -> None:
-        self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
-        if (
-            self._map.explicit
-            and (Q := quadratic_form(self._map.matrix, Q)) is not self._map.matrix
-        ):
-            self._map = maps.LinearMap("Q", Q, allow_complex=False, symmetric=True)
+        self._map = Q if isinstance(Q, maps.LinearMap) else _symmetric_map(Q)
         self._linear = np.zeros(self._map.rows) if c is None else _validate.parameter("c", c)
         _validate.require_rows("c", self._linear, self._map.rows)
 
@@ -84,6 +79,9 @@ class Quadratic(Loss):
         Q = self._map
         return Q.matrix if Q.explicit else Q.apply(np.eye(Q.rows))
 
+    def _checked_matrices(self) -> dict[str, Any]:
+        return {"Q": self._map} if is_exported(type(self)) else {}
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not is_exported(type(self)):
             return super().__reduce_ex__(protocol)
@@ -91,6 +89,13 @@ class Quadratic(Loss):
 
     def _own_oracle(self, shape: Shape) -> Oracle:
         return _QuadraticOracle(self._map, self._linear.reshape(shape))
+
+
+def _symmetric_map(given: Matrix) -> maps.LinearMap:
+    Q = maps.LinearMap("Q", given, allow_complex=False, symmetric=True)
+    if not Q.explicit or (form := quadratic_form(Q.matrix, given)) is Q.matrix:
+        return Q
+    return maps.LinearMap("Q", form, allow_complex=False, symmetric=True)
 
 
 class _QuadraticOracle(Oracle):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from proxpgd import _validate
+from proxpgd import _parameters, _validate
 from proxpgd._arrays import (
     Array,
     Shape,
@@ -222,7 +222,7 @@ class Operator(Contract):
 
     def __mul__(self, factor: Any) -> "Operator":
         """Return ``factor·g``, for a positive factor. See `Scaled`."""
-        if not isinstance(factor, Real | np.ndarray):
+        if not isinstance(factor, Real | np.ndarray | _parameters.Expression):
             return multiple(self, factor) if library(factor) else NotImplemented
         return cast(Operator, registered["scaled"](self, factor))
 

@@ -21,11 +21,12 @@ from proxpgd.operators.batches import (
 )
 from proxpgd.operators.immutable import Immutable
 from proxpgd.operators.layers import deferred, entry
+from proxpgd.operators.parametric import Parametric
 
 Step: TypeAlias = float | Array
 
 
-class Contract(Immutable):
+class Contract(Immutable, Parametric):
     """Turns what a caller passes into a stack of points, and the result back."""
 
     _generic_base = True
@@ -46,14 +47,12 @@ class Contract(Immutable):
     # then run on a copy in which it is a vector over the stack. See `_for_batch`.
     _per_point: str | None = None
 
-    # The labels of the arguments that were pandas objects. A class whose constructor has no time
-    # to spare declares this again, fills it in itself, and keeps its constructor unwrapped.
-    _indexes: _labels.Labels = ()
-
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if is_exported(cls) and "__init__" in vars(cls) and "_indexes" not in vars(cls):
-            init = deferred.deferrable(_labels.keeping_labels(cls.__init__))
+        # A class whose constructor has no time to spare declares `_indexes` again, fills it in
+        # itself, and keeps its constructor unwrapped.
+        if "__init__" in vars(cls) and "_indexes" not in vars(cls):
+            init = deferred.constructor(cls.__init__, ours=is_exported(cls))
             cls.__init__ = init  # type: ignore[method-assign]
 
     def _check_point(self, shape: Shape) -> None:

@@ -4,16 +4,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from proxpgd import _labels, _validate
+from proxpgd import _validate
 from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import as_map
 from proxpgd.operators.base import Operator
 from proxpgd.operators.immutable import same
-from proxpgd.operators.layers.deferred import deferrable
+from proxpgd.operators.layers.deferred import constructor
+from proxpgd.operators.parametric import Parametric
 
 
-class Composed:
+class Composed(Parametric):
     """The term ``g(Kx)``, for `minimize`. It has no prox, so it needs the default method.
 
     Parameters
@@ -31,10 +32,7 @@ class Composed:
     3.0
     """
 
-    _indexes: _labels.Labels = ()
-
-    @deferrable
-    @_labels.keeping_labels
+    @constructor
     def __init__(self, g: Operator, K: Matrix) -> None:
         if not isinstance(g, Operator):
             raise TypeError(f"g must be an operator, such as L1Norm(1.0), got {g!r}")
@@ -44,6 +42,9 @@ class Composed:
         """Return ``g(Kx)``."""
         point = _validate.finite_array("x", x, allow_complex=True)
         return self.g(self._map.apply(point.reshape(self._map.view(point.shape, "K"))))
+
+    def _checked_matrices(self) -> dict[str, Any]:
+        return {"K": self._map}
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Composed):

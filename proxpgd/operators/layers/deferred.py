@@ -1,4 +1,6 @@
-"""Operators and losses whose parameters are tensors that carry derivatives.
+"""The wrapper of constructors, for arguments that are more than numbers.
+
+Labels are checked by `_labels`, and a `Parameter` is recorded by `parametric`.
 
 A traced tensor has no entries to validate or to factorise. So the constructor does not run: the
 object becomes a `Deferred`, which remembers the call. A layer makes that call each time that it has
@@ -10,15 +12,28 @@ from collections.abc import Callable, Mapping
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
+from scipy import sparse
+
+from proxpgd import _labels
 from proxpgd._arrays import Tensor
 from proxpgd._foreign import is_live
+from proxpgd._parameters import Expression, held
 from proxpgd._stored import is_exported, public
+from proxpgd.linalg.maps import LinearMap
+from proxpgd.operators import parametric
 from proxpgd.operators.layers import entry
 from proxpgd.operators.layers.recipe import signature
 from proxpgd.operators.layers.stand_ins import Deferred as Deferred
 from proxpgd.operators.layers.stand_ins import holds_live
+from proxpgd.operators.parametric import Parametric
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
+# An argument of one of these types goes straight to the constructor.
+_PLAIN = frozenset(
+    {np.ndarray, np.float64, float, int, bool, str, type(None), LinearMap}
+    | {sparse.csc_array, sparse.csr_array, sparse.csc_matrix, sparse.csr_matrix}
+)
 
 
 def multiple(g: Any, factor: Tensor) -> Any:
@@ -26,8 +41,45 @@ def multiple(g: Any, factor: Tensor) -> Any:
     return _stand_in("Scaled", {"g": g, "factor": factor}) if is_live(factor) else g * float(factor)
 
 
-def took_over(target: Any, /, *args: Any, **options: Any) -> bool:
-    """Turn an object under construction into a `Deferred`, if its arguments call for that."""
+def took_over(init: Callable[..., None], target: Any, /, *args: Any, **options: Any) -> bool:
+    """Finish an object in place of its unwrapped constructor, if its arguments call for that."""
+    if _deferred(target, args, options):
+        return True
+    if live := Expression.in_use and bool(held((*args, *options.values()))):
+        parametric.build(init, target, args, options)
+    return live
+
+
+def constructor(init: _Init, *, ours: bool = True) -> _Init:
+    """Let a constructor take a `Parameter` and, if it is ours, labels and live tensors too."""
+
+    @entry.untraced
+    def general(self: Any, /, *args: Any, **options: Any) -> None:
+        if not _deferred(self, args, options):
+            labelled = _labels.claim(self, (*args, *options.values()))
+            parametric.build(init, self, args, options)
+            if labelled:
+                _labels.keep(self, init, args, options)
+
+    def method(self: Any, /, *args: Any, **options: Any) -> None:
+        if "torch._dynamo" not in sys.modules:
+            for x in (*args, *options.values()) if options else args:
+                if type(x) not in _PLAIN and (
+                    not isinstance(x, Parametric) or x._source is not None or x._indexes
+                ):
+                    break
+            else:
+                return init(self, *args, **options)
+        return general(self, *args, **options)
+
+    def of_user(self: Any, /, *args: Any, **options: Any) -> None:
+        parametric.build(init, self, args, options)
+
+    return cast(_Init, wraps(init)(method if ours else of_user))
+
+
+def _deferred(target: Any, args: Any, options: Any) -> bool:
+    """Turn an object under construction into a `Deferred`, if an argument is a live tensor."""
     if "torch" not in sys.modules and "jax" not in sys.modules:
         return False
     if not any([holds_live(x) for x in (*args, *options.values())]):  # noqa: C419
@@ -36,17 +88,6 @@ def took_over(target: Any, /, *args: Any, **options: Any) -> bool:
         return False
     _defer(target, args, options)
     return True
-
-
-def deferrable(init: _Init) -> _Init:
-    """Let a constructor take tensors that carry derivatives."""
-
-    @wraps(init)
-    def method(self: Any, /, *args: Any, **options: Any) -> None:
-        if not took_over(self, *args, **options):
-            init(self, *args, **options)
-
-    return cast(_Init, entry.untraced(method))
 
 
 @entry.untraced

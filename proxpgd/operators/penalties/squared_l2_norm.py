@@ -5,7 +5,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _validate
+from proxpgd import _parameters, _validate
 from proxpgd._arrays import Array, Shape, inner, library, like, norm, norms, times
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Expression, Model, Operator, Step
@@ -67,7 +67,9 @@ class SquaredL2Norm(Operator, Loss):
     def __mul__(self, factor: Any) -> "SquaredL2Norm":
         if library(factor):
             return cast(SquaredL2Norm, multiple(self, factor))
-        return SquaredL2Norm(_validate.non_negative("the factor", factor) * self.weight)
+        number = _validate.non_negative("the factor", factor)
+        factor = factor if isinstance(factor, _parameters.Expression) else number
+        return SquaredL2Norm(factor * (self._given or {}).get("weight", self.weight))
 
     def __rmul__(self, factor: Any) -> "SquaredL2Norm":
         return self.__mul__(factor)

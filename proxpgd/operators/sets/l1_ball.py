@@ -100,7 +100,9 @@ class L1Ball(Ball):
         method: str = "auto",
     ) -> None:
         plain: Any = type(radius) is float and weights is None and center is None
-        if not plain and took_over(self, radius, weights=weights, center=center, method=method):
+        if not plain and took_over(
+            L1Ball.__init__, self, radius, weights=weights, center=center, method=method
+        ):
             return
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
         state["method"] = (

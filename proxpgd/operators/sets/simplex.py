@@ -60,7 +60,7 @@ class Simplex(ConvexSet):
     def __init__(self, total: ArrayLike = 1.0, *, method: str = "auto") -> None:
         state = self.__dict__  # For short vectors, setting attributes would outlast the projection.
         plain = type(total) is float and 0.0 <= total < inf
-        if not plain and took_over(self, total, method=method):
+        if not plain and took_over(Simplex.__init__, self, total, method=method):
             return
         state["total"] = total if plain else size_or_sizes(self, "total", total, allow_inf=False)
         state["method"] = (
