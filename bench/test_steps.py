@@ -1,6 +1,6 @@
 """What the solver adds to a projected gradient step, beside the loop that anyone could write."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from time import perf_counter
 
@@ -51,10 +51,11 @@ def lasso(rows, columns, entries, steps):
     return Lasso(A, A @ x + 0.1 * rng.standard_normal(rows), float(np.abs(x).sum()), steps)
 
 
-def solver(problem, callback=None):
-    """The whole call, with its setup and the certificate of its answer."""
+def solver(problem, callback=None, **options):
+    """The whole call. The loss already knows its smoothness, as the plain loop knows its step."""
     f, ball = problem.loss, pp.L1Ball(problem.radius)
-    options = {"method": "pgd", "step": problem.step, "tol": 0, "max_iter": problem.steps}
+    usual = {"method": "pgd", "step": problem.step, "tol": 0, "max_iter": problem.steps}
+    options = usual | options
     return lambda: pp.minimize(f, ball, callback=callback, **options).x
 
 
@@ -79,19 +80,31 @@ def one_step(entrant, problem):
     return lambda: (run(), (times[-1] - times[-problem.steps]) / (problem.steps - 1))
 
 
-def contest(case, target, sizes, **options):
-    entrants = {OURS: solver, PLAIN: plain_loop}
+def contest(case, target, sizes, ours=solver, **options):
+    entrants = {OURS: ours, PLAIN: plain_loop}
     if options.get("self_timed"):
         entrants = {name: partial(one_step, entrant) for name, entrant in entrants.items()}
     checks = Lasso.error, 1e-11, (PLAIN,), {PLAIN: target}
     return Contest("Gradient steps", case, partial(lasso, *sizes), entrants, *checks, **options)
 
 
-DENSE, SPARSE = (40, 60, None, 1000), (20_000, 10**6, 2 * 10**6, 50)
+def shortest_run(case, ours):
+    """Hold a run of one step against five steps of the plain loop."""
+    peer = "five plain steps"
+    entrants = {OURS: ours, peer: lambda problem: plain_loop(replace(problem, steps=5))}
+    data, checks = partial(lasso, *SPARSE, 1), (Lasso.error, 1e-11, (peer,), {peer: 1.0})
+    return Contest("Gradient steps", case, data, entrants, *checks)
+
+
+DENSE, SPARSE = (40, 60, None, 1000), (20_000, 10**6, 2 * 10**6)
+DEFAULT_STEP = partial(solver, step=None)
 test_step_races = races(
     [
         contest("a run of 1000 steps, dense 40 × 60", 0.5, DENSE, quick=True),
-        contest("one step, sparse 2e4 × 1e6", 1.0, SPARSE, self_timed=True),
-        contest("a run of 50 steps, sparse 2e4 × 1e6", None, SPARSE),
+        contest("one step, sparse 2e4 × 1e6", 1.0, (*SPARSE, 50), self_timed=True),
+        contest("a run of 30 steps, sparse 2e4 × 1e6", 1.0, (*SPARSE, 30)),
+        contest("a run of 30 default steps, sparse 2e4 × 1e6", 1.0, (*SPARSE, 30), DEFAULT_STEP),
+        shortest_run("a run of one step, sparse 2e4 × 1e6", solver),
+        shortest_run("a run of one default step, sparse 2e4 × 1e6", DEFAULT_STEP),
     ]
 )

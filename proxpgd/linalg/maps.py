@@ -61,6 +61,11 @@ class LinearMap:
         dims = tuple(map(int, getattr(self.matrix, "dims", ())))
         return dims if len(dims) > 1 and prod(dims) == self.columns else None
 
+    @property
+    def size(self) -> float:
+        """The number of stored entries, which is infinite for an operator."""
+        return float(self.matrix.size) if self.explicit else inf
+
     def view(self, shape: Shape, name: str = "A") -> Shape:
         """Return how the map sees an array of this shape: flattened, or column by column."""
         if prod(shape) == self.columns:
@@ -234,6 +239,10 @@ class Identity(LinearMap):
     @property
     def dims(self) -> None:
         return None
+
+    @property
+    def size(self) -> float:
+        return 0.0
 
     @cached_property
     def matrix(self) -> Any:

@@ -64,6 +64,8 @@ class Oracle:
     quadratic: bool = False
     # How many terms "sgd" can sample from, if the loss is such a sum.
     rows: int | None = None
+    # How many numbers its data hold. That is unknown if it may run the caller's code.
+    data_size: float = inf
 
     def __init__(
         self,
@@ -243,6 +245,7 @@ class SumOracle(Oracle):
         self.floor = sum(c * f.floor for c, f in terms if c > 0)
         self.quadratic = all(f.quadratic for _, f in terms)
         self.rows = max((f.rows for _, f in terms if f.rows), default=None)
+        self.data_size = sum(f.data_size for _, f in terms)
 
     def predictor(self, x: Array) -> Array:
         return _items([f.predictor(x) for _, f in self._terms])

@@ -102,7 +102,7 @@ class _QuadraticOracle(Oracle):
     quadratic = True
 
     def __init__(self, Q: maps.LinearMap, c: Array) -> None:
-        self._Q, self._c = Q, c
+        self._Q, self._c, self.data_size = Q, c, Q.size + c.size
         self.floor = -np.inf if c.any() else 0.0  # It is asked for only if the loss is convex.
 
     def predictor(self, x: Array) -> Array:

@@ -41,27 +41,27 @@ class Problem:
     """The loss and the terms, on arrays of one shape and type. Nothing changes it.
 
     The first term has no matrix, and every iterate is a result of its prox. Any others are split
-    off. ``scales`` is the size of the data behind each variable, as a share of the largest.
-    ``resolution`` is the `Loss._rounding_of_target` of the loss as it was stated. Of the terms at
-    the ``side``, which no method sees, only the domains are checked.
+    off. ``stated`` is the oracle of the loss as it was stated, and ``resolution`` is the
+    `Loss._rounding_of_target` of that. Of the terms at the ``side``, which no method sees, only the
+    domains are checked.
     """
 
     f: Loss
     oracle: Oracle
     terms: tuple[Term, ...]
     x0: Array
-    scales: Array | float = 1.0
+    stated: Oracle | None = None
     resolution: float = 0.0
     side: tuple[Term, ...] = ()
 
     def with_terms(self, terms: tuple[Term, ...]) -> "Problem":
         """Return the problem with other terms, and with what is known of the loss at 0."""
-        problem = Problem(self.f, self.oracle, terms, self.x0, self.scales, self.resolution)
+        problem = Problem(self.f, self.oracle, terms, self.x0, self.stated, self.resolution)
         known = vars(problem)
         if (origin := self.origin) is not None:
             _ = origin.loss_error, origin.least_slope, origin.usual_slope
             known["origin"] = origin.within(problem)
-        known["units"], known["_is_opaque"] = self.units, self._is_opaque
+        known.update(scales=self.scales, units=self.units, _is_opaque=self._is_opaque)
         return problem
 
     @property
@@ -107,13 +107,19 @@ class Problem:
     @lazy
     def origin(self) -> "Evaluation | None":
         """The point 0, if the loss is defined there."""
-        return self.probe(np.zeros_like(self.x0))
+        is_start = not np.count_nonzero(self.x0)
+        return _if_finite(self.start if is_start else Evaluation(self, np.zeros_like(self.x0)))
 
     @lazy
     def anchor(self) -> "Evaluation | None":
         """The point of ``g``'s set that is nearest to 0. It sets scales that x0 cannot change."""
-        x = self.g.prox(np.zeros_like(self.x0), 1.0) if self.g.is_set else None
+        x = self.g.prox(np.zeros(self.x0.shape, self.x0.dtype), 1.0) if self.g.is_set else None
         return self.probe(x) if x is not None and x.any() else self.origin
+
+    def drop_points(self) -> None:
+        """Forget the points above. They refer to the problem, and a cycle is freed only late."""
+        for name in "start", "origin", "anchor":
+            vars(self).pop(name, None)
 
     @lazy
     def usual_error(self) -> Array | None:
@@ -160,6 +166,15 @@ class Problem:
         return rough_norm(np.asarray(gradient / self.scales))
 
     @lazy
+    def scales(self) -> Array | float:
+        """The size of the data behind each variable, as a share of the largest."""
+        lengths = None if self.stated is None else self.stated.column_norms()
+        if lengths is None or not 0 < (longest := lengths.max()) < inf:
+            return 1.0
+        shares = np.where(lengths > 0, lengths / longest, 1.0)
+        return 1.0 if shares.min() == 1 else shares
+
+    @lazy
     def units(self) -> Array:
         """`scales` in the shape of x."""
         return np.broadcast_to(self.scales, self.x0.shape)
@@ -204,9 +219,14 @@ class Problem:
             total += term.value(term.apply(x), norm(x))
         return total
 
+    def contains(self, point: "Evaluation") -> bool:
+        """Return whether a point is in the domain of ``g``."""
+        known = point.problem is self and not (self.is_split or self.g.is_set)
+        return isfinite(point.penalty if known else self.g.value(point.x))
+
     def feasible(self, point: "Evaluation", step: float) -> "Evaluation":
         """Return the point itself if it is in the domain of ``g``, else its prox."""
-        if not self.g.is_set and isfinite(self.g.value(point.x)):
+        if not self.g.is_set and self.contains(point):
             return point
         if self.g.is_set and not point.x.any() and (anchor := self.anchor) is not None:
             return anchor if anchor.x.any() else point
@@ -222,11 +242,14 @@ class Problem:
 
     def probe(self, x: Array) -> "Evaluation | None":
         """Evaluate at a point that the run did not ask for, where the loss may be undefined."""
-        point = self.start if np.array_equal(x, self.x0) else Evaluation(self, x)
-        try:
-            return point if point.finite else None
-        except REFUSALS:
-            return None
+        return _if_finite(self.start if np.array_equal(x, self.x0) else Evaluation(self, x))
+
+
+def _if_finite(point: "Evaluation") -> "Evaluation | None":
+    try:
+        return point if point.finite else None
+    except REFUSALS:
+        return None
 
 
 def failing(holds: Array) -> list[Any]:

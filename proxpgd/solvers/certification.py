@@ -87,9 +87,9 @@ class Certifier:
             return other if other.verdict.success else found
         return found
 
-    def as_it_is(self, iterate: Iterate, tolerances: Tolerances) -> Checked:
-        """Check the point of an iterate itself, with every way to narrow its gap."""
-        return self._tightened(iterate, self._verdict(iterate, tolerances), tolerances, True)
+    def as_it_is(self, iterate: Iterate, tolerances: Tolerances, patient: bool = True) -> Checked:
+        """Check the point of an iterate itself. If ``patient``, try every way to narrow its gap."""
+        return self._tightened(iterate, self._verdict(iterate, tolerances), tolerances, patient)
 
     def restored(self, iterate: Iterate, verdict: Verdict) -> Iterate:
         """Return the iterate with its point moved onto the constraints, as far as that works."""

@@ -1,7 +1,8 @@
 """The one loop: take a method's iterates, have them checked, and report how the run ended."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from math import inf, sqrt
 from typing import NamedTuple
 
@@ -26,6 +27,9 @@ _LOWER = sqrt(EPS) / 100
 _MOST_IDLE_STEPS = 200
 # A run has escaped once it sets a record this far out, or this far down.
 _FAR, _DEEP = 1e200, -1e300
+# A check that is put off keeps the data alive, so they must be at most this many times the size of
+# x. Beside larger data, the check's many passes over x take no longer than a few steps anyway.
+_MOST_KEPT = 16
 
 
 class Limits(NamedTuple):
@@ -36,11 +40,15 @@ class Limits(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """How a run ended. ``end`` is None for a success."""
+    """How a run ended. ``end`` is None for a success.
+
+    If the check of the answer has been put off, ``check`` makes it.
+    """
 
     answer: Checked
     end: Ended | None
     goal: Goal
+    check: Callable[[], Checked] | None = None
 
 
 class Run:
@@ -60,7 +68,9 @@ class Run:
         self._iterates = method.iterates(problem, start)
         first = next(self._iterates)
         assert isinstance(first, Iterate)
-        self._latest = first._replace(point=problem.feasible(first.point, first.step))
+        residual = first.measure() if first.measure and goal.tests else first.residual
+        point = problem.feasible(first.point, first.step)
+        self._latest = first._replace(point=point, residual=residual, measure=None)
         self._output = method.output(problem, self._latest, limits.max_iter)
         observer.begin(first.point, first.step)
         self._inner: InnerIterate | None = None
@@ -87,7 +97,7 @@ class Run:
                 self._explore(self._descend(self._latest, self._iterates)), None, self._goal
             )
         except Ended as end:
-            return self._conclude(end)
+            return self._conclude(end.with_traceback(None))  # Its frames hold the iterates.
         except TimeLimit:
             return self._conclude(Ended(Status.TIME_LIMIT, OUT_OF_TIME))
 
@@ -214,6 +224,11 @@ class Run:
         answer = None
         with suppress(TimeLimit), limit(self._limits.deadline):
             for iterate in self._last_offers(end):
+                if self._check_can_wait(end) and iterate.point.finite:
+                    certifier, tolerances = self._certifier, self._goal.tolerances
+                    check = partial(certifier.as_it_is, iterate, tolerances, False)
+                    answer = unchecked(self._problem, iterate, iterate.point.objective)
+                    return Outcome(answer, end, self._goal, check)
                 answer = self._check(iterate, self._last_goal(end))
                 if answer.verdict.success:
                     return Outcome(answer, None, self._goal)
@@ -223,9 +238,20 @@ class Run:
             best = self._latest
             with suppress(TimeLimit):  # An average takes a projection.
                 best = self._output.iterate
-            answer = unchecked(self._problem, best)
+            answer = unchecked(self._problem, best, best.objective)
             end = Ended(Status.TIME_LIMIT, OUT_OF_TIME) if end.ray is None else end
         return Outcome(answer, end, self._goal)
+
+    def _check_can_wait(self, end: Ended) -> bool:
+        """Return whether a check would decide nothing, and would find the same at any later time.
+
+        The caller's code may depend on a state that changes, as a denoiser with no value does.
+        """
+        problem = self._problem
+        if self._goal.tests or end.status is not Status.MAX_ITER or problem.is_split:
+            return False
+        small = problem.oracle.data_size <= _MOST_KEPT * problem.x0.size
+        return small and problem.exact and problem.g.has_value
 
     def _last_offers(self, end: Ended) -> list[Iterate]:
         """Return the iterates that may pass. The last of them is reported if none does."""

@@ -49,6 +49,8 @@ class Iterate(NamedTuple):
         Gives an iterate nearby that is likely to prove more, for the price of a step.
     deferred
         Gives the method's latest multipliers, where it would cost too much to copy them each step.
+    measure
+        Gives the residual of a start, which only a run that makes tests has a use for.
     """
 
     point: Evaluation
@@ -67,6 +69,7 @@ class Iterate(NamedTuple):
     polished: "Callable[[], Iterate] | None" = None
     error: float = 0.0
     deferred: Callable[[], tuple[Array | None, ...]] | None = None
+    measure: Callable[[], float] | None = None
 
 
 class InnerIterate(NamedTuple):

@@ -47,7 +47,7 @@ def _for_stated_bounds(
     outcome: Outcome,
 ) -> tuple[Statement, Outcome] | None:
     """Return the answer that a run with rounded bounds read as 0 gives, unless those matter."""
-    (found, end, goal), point = outcome, outcome.answer.iterate.point
+    (found, end, goal, _), point = outcome, outcome.answer.iterate.point
     if end is not None:
         return (statement, outcome) if end.ray is None else None
     cost = rounded.cost(g, cleared, statement.scatter(point.x, found.multipliers), point.slope)
@@ -65,7 +65,7 @@ def _for_stated_bounds(
 
 def _checked_within(outcome: Outcome, statement: Statement) -> Outcome:
     """Return the check of an answer under other bounds, which may move it onto those."""
-    problem, (found, _, goal) = statement.problem, outcome
+    problem, (found, _, goal, _) = statement.problem, outcome
     point = Evaluation(problem, found.iterate.point.x)
     iterate = found.iterate._replace(point=point, tangents=None)
     found = Certifier(problem)(iterate, (goal.stalled() if iterate.final else goal).tolerances)

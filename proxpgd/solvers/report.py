@@ -2,6 +2,7 @@
 
 import dataclasses
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
 from math import inf
 
@@ -11,7 +12,7 @@ from proxpgd._deadline import TimeLimit, limit
 from proxpgd.solvers.driver import Outcome
 from proxpgd.solvers.observers import Observer
 from proxpgd.solvers.reductions.statement import Statement
-from proxpgd.solvers.result import Result
+from proxpgd.solvers.result import Result, postponed
 from proxpgd.solvers.status import Status
 
 _SUCCESS = {
@@ -39,7 +40,7 @@ def report(
 
     If ``quick``, the residual that the checker saw stands for the gradient mapping.
     """
-    problem, (found, end, goal) = statement.problem, outcome
+    problem, (found, end, goal, check) = statement.problem, outcome
     iterate, verdict, certificate = found.iterate, found.verdict, found.certificate
     if end is not None and end.ray is not None:
         ray = statement.scatter_normals(end.ray) if end.status is Status.INFEASIBLE else end.ray
@@ -48,7 +49,9 @@ def report(
     if end is None and verdict.objective <= goal.tolerances.target:
         message = "The objective reached the target."
     point, optimality, multipliers = iterate.point, verdict.stationarity, None
-    if quick:
+    if check is not None:
+        multipliers = []
+    elif quick:
         multipliers = statement.scatter(point.x, found.multipliers)
     else:
         with suppress(TimeLimit), limit(deadline):
@@ -75,4 +78,13 @@ def report(
     vars(result).update(
         _loss_multipliers=tuple(multipliers[statement.count :]), _resume=iterate.resume
     )
-    return result
+    if not quick:
+        problem.drop_points()
+    return result if check is None else postponed(result, partial(_completed, statement, outcome))
+
+
+def _completed(statement: Statement, outcome: Outcome) -> Result:
+    """Make the check that was put off. This may happen within another solve's time limit."""
+    assert outcome.check is not None
+    with np.errstate(all="ignore"), limit(inf):
+        return report(statement, outcome._replace(answer=outcome.check(), check=None), Observer())

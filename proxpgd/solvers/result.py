@@ -1,5 +1,6 @@
 """What a solver returns, and what it shows a callback."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -109,6 +110,11 @@ class Result(_StoredByFields):
         without them, or without a certificate, has None.
     methods
         The names of the methods that ran, in order, such as ``("newton",)``.
+
+    Notes
+    -----
+    A run with ``tol=0`` makes no test. It may leave ``optimality``, ``gap``, ``certificate`` and
+    ``multipliers`` to be computed when one of them is first read.
     """
 
     x: Array
@@ -145,6 +151,34 @@ class Result(_StoredByFields):
             "gap": None if self.gap is None else f"{self.gap:.3g}",
         }
         return "\n".join(f"{name:>10}: {text}" for name, text in rows.items() if text is not None)
+
+
+class _OnFirstUse:
+    """An attribute of a `Result` that `postponed` has left out. A stored value hides this."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._default = name, getattr(Result, name, None)
+
+    def __get__(self, result: Result | None, owner: type) -> Any:
+        known = {} if result is None else vars(result)
+        if (complete := known.get("_complete")) is not None:
+            whole = vars(complete())
+            known.update({name: whole[name] for name in _OF_THE_CHECK})
+            known.pop("_complete", None)
+        return known.get(self._name, self._default)
+
+
+_OF_THE_CHECK = "optimality", "gap", "certificate", "multipliers", "_loss_multipliers"
+for _name in _OF_THE_CHECK:
+    setattr(Result, _name, _OnFirstUse(_name))
+
+
+def postponed(result: Result, complete: Callable[[], Result]) -> Result:
+    """Let a new result take what only a check can tell from ``complete()``, once that is read."""
+    for name in _OF_THE_CHECK:
+        del vars(result)[name]
+    vars(result)["_complete"] = complete
+    return result
 
 
 class State:

@@ -22,9 +22,8 @@ OUT_OF_TIME = "The time limit was reached. Pass the result as x0."
 _NOT_STARTED = "The time limit was reached before the first step. Raise time_limit."
 
 
-def unchecked(problem: Problem, iterate: Iterate) -> Checked:
-    """Return a verdict that claims nothing about an iterate but its objective."""
-    objective = iterate.objective
+def unchecked(problem: Problem, iterate: Iterate, objective: float | None) -> Checked:
+    """Return a verdict that claims nothing but the objective, which may be known already."""
     with suppress(TimeLimit), limit(-inf):
         objective = iterate.point.objective if objective is None else objective
     convex = True

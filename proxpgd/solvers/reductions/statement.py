@@ -139,7 +139,6 @@ def state(
         f = weighted_sum([_factored(stated[i]) for i in absorbed] or [(1.0, NoLoss())])
     x = _start(f, stated, x0, name)
     oracle = whole = f._oracle(x.shape)
-    scales = _shares(oracle.column_norms())
     resolution = sum(c * part._rounding_of_target() for c, part in f._summands())
     convex = all(_term(term, x).convex for term in stated)
     solvable = convex or _has_majorants(stated, x)
@@ -170,7 +169,7 @@ def state(
     if len(joined) > 1 and not solvable:
         raise ValueError("several terms, or a Composed one, must all be convex")
     terms = tuple(_term(term, x) for term, _ in joined)
-    problem = Problem(f, oracle, terms, x, scales, resolution)
+    problem = Problem(f, oracle, terms, x, whole, resolution)
     return Statement(problem, stated, count, [group for _, group in joined], whole, forms)
 
 
@@ -244,13 +243,6 @@ def _split_form(term: Stated, x: Array) -> list[Stated] | None:
     return behind(term.g._split_form(shape), term._map, shape)
 
 
-def _shares(lengths: Array | None) -> Array | float:
-    if lengths is None or not 0 < (longest := lengths.max()) < np.inf:
-        return 1.0
-    shares = np.where(lengths > 0, lengths / longest, 1.0)
-    return 1.0 if shares.min() == 1 else shares
-
-
 def _separated(f: Loss) -> tuple[Loss, list[Composed]] | None:
     """Return a smooth loss and terms that add up to f, if each of its kinks has a prox."""
     smooth, terms = [(c, part) for c, part in f._summands() if part.smooth], []
@@ -311,9 +303,8 @@ def _has_many_rows(g: Any) -> bool:
 
 def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Array:
     """Return a new array with the start, of a type that suits the loss and every term."""
-    x = f._clean_point(
-        name, np.full(_shape(f, stated, name), f._level) if x0 is None else x0, any_layout=True
-    )
+    given = np.full(_shape(f, stated, name), f._level) if x0 is None else x0
+    x = f._clean_point(name, given, any_layout=True)
     if x.size == 0:
         raise ValueError(f"{name} must have at least one entry")
     for term in stated:
@@ -323,7 +314,7 @@ def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Ar
             else term._is_complex
         ):
             x = f._clean_point(f"{name}, which takes the type of g,", x + 0j, any_layout=True)
-    return np.array(x)
+    return np.asarray(x) if x0 is None else np.array(x)
 
 
 def _shape(f: Loss, stated: list[Stated], name: str) -> Shape:

@@ -53,10 +53,12 @@ class GradientMethod(Method):
         point = start.point
         prox = WarmProx(problem.g, point.x if self._adaptive else None)
         steps = self.steps(problem, point, prox)
-        residual = inf
-        if problem.exact and not prox.partial and problem.g.value(point.x) < inf:
-            residual = problem.mapping_norm(point, steps.step)
-        yield Iterate(point, steps.step, residual=residual, gradient_norm=point.slope)
+
+        def measure() -> float:
+            cheap = problem.exact and not prox.partial
+            return problem.mapping_norm(point, step) if cheap and problem.contains(point) else inf
+
+        yield Iterate(point, step := steps.step, gradient_norm=point.slope, measure=measure)
         yield from self.descend(problem, point, steps, prox)
 
     def descend(
