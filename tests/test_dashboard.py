@@ -229,3 +229,15 @@ def test_a_shifted_mean_runs_from_the_geometric_to_the_arithmetic():
     assert standings.shifted_ratio(figures, "copy", 1e2) == pytest.approx(
         sum(copy) / sum(ours), 1e-3
     )
+
+
+def test_a_pair_of_peers_counts_as_the_better_accurate_one():
+    def figure(osqp, piqp, accurate=True):
+        entries = {runs.OURS: runs.Entry(1.0), "PIQP": runs.Entry(piqp, 0.0)}
+        entries["OSQP"] = runs.Entry(osqp, 0.0, accurate)
+        return standings.Figure(runs.Case("suite", "case", entries), None, None)
+
+    figures = [figure(1.0, 5.0), figure(9.0, 2.0), figure(0.1, 4.0, accurate=False)]
+    row = ["the better of OSQP and PIQP", 3, "1×", "2×", "4×", "", ""]
+    assert standings.summary(figures).rows[-1] == row
+    assert "the better of OSQP and PIQP 2×" in standings.means(figures)

@@ -54,8 +54,11 @@ class Case:
     @property
     def best_peer(self):
         """The cheapest peer that does the same work, among the accurate ones if there are any."""
-        rivals = {p: e for p, e in self.entries.items() if p != OURS and e.error is not None}
-        return min(rivals, key=lambda p: (not rivals[p].accurate, rivals[p].cost), default=None)
+        return self.best_of(p for p, e in self.entries.items() if p != OURS and e.error is not None)
+
+    def best_of(self, peers):
+        entries = self.entries
+        return min(peers, key=lambda p: (not entries[p].accurate, entries[p].cost), default=None)
 
     @property
     def targets(self):

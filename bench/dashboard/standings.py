@@ -16,6 +16,9 @@ from bench.dashboard.runs import OURS, REGRESSION, Case, Run, contest_files
 LEVEL = 1.1
 # Suites whose times span many orders are also compared with these seconds added to each time.
 _SHIFTS = {"Maros-Mészáros": 0.01}
+# Peers that are also taken together, each contest counting the better of them.
+_PAIR = "OSQP", "PIQP"
+_BETTER = f"the better of {' and '.join(_PAIR)}"
 LEGEND = (
     "A ratio is a peer's cost divided by ours in the same run, so above 1 we are ahead. The "
     f"best peer is the cheapest with an accurate answer. Within {LEVEL}× is level. "
@@ -188,8 +191,17 @@ def summary(figures):
             spread = map(ratio, (min(ratios), geometric_mean(ratios), max(ratios)))
             worst = f"{max(errors):.0e}" if errors else ""
             rows.append([peer, _extent(cases), *spread, worst, met or ""])
+    if ratios := _to_the_better(figures):
+        spread = map(ratio, (min(ratios), geometric_mean(ratios), max(ratios)))
+        rows.append([_BETTER, len(ratios), *spread, "", ""])
     header = ["peer", "contests", "least", "geometric mean", "most", "its worst error", "target"]
     return Table(header, rows)
+
+
+def _to_the_better(figures):
+    """Return the ratio to the better of the pair, in each contest that both entered."""
+    cases = (figure.case for figure in figures if set(_PAIR) <= figure.case.speedups.keys())
+    return [case.speedups[case.best_of(_PAIR)] for case in cases]
 
 
 def _extent(cases):
@@ -206,7 +218,8 @@ def means(figures):
     for figure in figures:
         for peer, value in figure.case.speedups.items():
             ratios.setdefault(peer, []).append(value)
-    found = [f"{peer} {ratio(geometric_mean(x))}" for peer, x in ratios.items() if len(x) > 1]
+    named = ratios | {_BETTER: _to_the_better(figures)}
+    found = [f"{peer} {ratio(geometric_mean(x))}" for peer, x in named.items() if len(x) > 1]
     if found and (shift := _SHIFTS.get(figures[0].case.suite)):
         found += [
             f"{peer}, shifted by {1000 * shift:g} ms, {ratio(shifted_ratio(figures, peer, shift))}"
