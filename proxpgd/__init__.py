@@ -89,6 +89,7 @@ from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.optimality import certify, gradient_mapping
 from proxpgd.solvers.path import path
 from proxpgd.solvers.result import Certificate, History, Result, State
+from proxpgd.solvers.solver import Solver
 from proxpgd.solvers.status import Status
 
 __all__ = [
@@ -178,6 +179,7 @@ __all__ = [
     "Simplex",
     "SingularValueLift",
     "Slab",
+    "Solver",
     "SortedL1Norm",
     "Span",
     "SparseGroupNorm",

@@ -264,6 +264,23 @@ class Parameter(Expression):
             _labels.check({"first": self, f"the new {self.name}": value})
         return clean.astype(own.dtype, copy=False)
 
+    def _clean_stack(self, stack: Any) -> Any:
+        """Return clean copies of several values: an array of them or, if sparse, a list."""
+        own, label = self.value, f"the stack of {self.name!r}"
+        if sparse.issparse(own):
+            if not isinstance(stack, list | tuple):
+                raise TypeError(
+                    f"{label} must be a list of sparse matrices, got {type(stack).__name__}"
+                )
+            return [_on_pattern(f"entry {i} of {label}", A, own) for i, A in enumerate(stack)]
+        clean = _dense(label, stack, allow_complex=own.dtype.kind == "c")
+        if clean.shape != (0,) and (clean.ndim == 0 or clean.shape[1:] != own.shape):
+            shape = str(("problems", *own.shape)).replace("'", "")
+            raise ValueError(f"{label} must have shape {shape}, got {clean.shape}")
+        if self._indexes:
+            _labels.check({"first": self, label: stack})
+        return clean.astype(own.dtype, copy=False).reshape(len(clean), *own.shape)
+
     def __reduce__(self) -> Any:
         return stored_as("Parameter", self.name, self._original)
 

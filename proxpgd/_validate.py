@@ -23,6 +23,13 @@ _FLOATS = {
 }
 
 
+class EmptySet(ValueError):
+    """Arguments that are each valid contradict one another, so that no point meets them all."""
+
+    def __str__(self) -> str:
+        return f"the set is empty: {super().__str__()}"
+
+
 def floating(name: str, value: object) -> Array:
     """Return an array of float32, float64, complex64 or complex128, without needless copying."""
     plain = value if type(value) in (np.ndarray, float) else _foreign.read(name, value)

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import proxpgd as pp
 from proxpgd.losses import elementary, oracles
-from proxpgd.solvers import continuation
+from proxpgd.solvers import path
 
 N = 21
 EACH = np.linspace(0.5, 3.0, N)
@@ -74,7 +74,7 @@ def test_a_logistic_path_needs_no_other_solve(rows, columns, intercept, monkeypa
     monkeypatch.setattr(oracles, "FEWEST_NON_ZEROS", 0)
     monkeypatch.setattr(elementary, "SHORTEST_COMPILED", 100)
     runs = []
-    monkeypatch.setattr(continuation, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
+    monkeypatch.setattr(path, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
     for result, alone in zip(pp.path(f, operators), right, strict=True):
         np.testing.assert_allclose(result.x, alone.x, atol=1e-7)
         assert result.fun == pytest.approx(alone.fun, rel=1e-13)

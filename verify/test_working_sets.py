@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import proxpgd as pp
-from proxpgd.solvers import continuation
+from proxpgd.solvers import path
 from proxpgd.solvers.methods.newton import dual_model, lookahead, restricted, subproblems
 from proxpgd.solvers.methods.newton import method as newton
 from proxpgd.testing.reference import Tally, solve
@@ -183,7 +183,7 @@ def test_a_wrong_proposal_is_never_returned(fault, monkeypatch):
     else:
         monkeypatch.setattr(lookahead.Restricted, "solve", lambda s, g, before: (before[0], 1.0, 1))
     runs = []
-    monkeypatch.setattr(continuation, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
+    monkeypatch.setattr(path, "minimize", lambda *a: runs.append(a) or pp.minimize(*a))
     assert [result.fun for result in pp.path(f, operators)] == pytest.approx(right, rel=1e-9)
     assert len(runs) > 6
 

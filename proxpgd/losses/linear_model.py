@@ -146,6 +146,12 @@ class LinearModel(Loss):
             return {}
         return {"A": self._map if self._uncentred is None else self._uncentred}
 
+    def _take_caches(self, earlier: "LinearModel") -> None:
+        mine, theirs = (f._checked_matrices().get("A") for f in (self, earlier))
+        alike = mine is theirs and (self._centred, self._view) == (earlier._centred, earlier._view)
+        if alike and np.array_equal(self._row_weights, earlier._row_weights):
+            self._map, self._constant_hessian = earlier._map, earlier._constant_hessian
+
     def _options(self) -> dict[str, Any]:
         """Return the keyword arguments."""
         options = {"weights": self._weights, "intercept": self._centred} if self._is_sum else {}

@@ -82,6 +82,11 @@ class Quadratic(Loss):
     def _checked_matrices(self) -> dict[str, Any]:
         return {"Q": self._map} if is_exported(type(self)) else {}
 
+    def _take_caches(self, earlier: "Quadratic") -> None:
+        if self._map is earlier._map:
+            known = vars(earlier).keys() & {"convex", "smoothness", "strong_convexity"}
+            vars(self).update({name: vars(earlier)[name] for name in known})
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         if not is_exported(type(self)):
             return super().__reduce_ex__(protocol)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 from proxpgd._labels import Labels
 from proxpgd._parameters import Expression, Parameter, as_expression, by_name, copied, held, mapped
 from proxpgd._stored import is_exported, public, stored_as
+from proxpgd._validate import EmptySet
 
 # For each object that `rebuilt` has met, by its id: the values of its last version, and that one.
 Versions: TypeAlias = dict[int, tuple[list[Any], Any]]
@@ -42,6 +43,9 @@ class Parametric:
     def _checked_matrices(self) -> dict[str, Any]:
         """Return the arguments that are not copied, each in a form that saves checking it again."""
         return {}
+
+    def _take_caches(self, earlier: Any) -> None:
+        """Take over from an earlier version whatever the new arguments leave true."""
 
 
 def parameters_in(items: Any) -> list[Parameter]:
@@ -115,20 +119,32 @@ def rebuilt(term: Any, values: Mapping[str, Any], versions: Versions | None = No
     changed = {id(p) for p, a, b in zip(source.parameters, before, now, strict=True) if a is not b}
     if not changed:
         return last
-    checked = last._checked_matrices()
+    arguments = (*source.args, *source.options.values())
+    for part in held(arguments, Parametric):  # Each of them names its own parameter in an error.
+        rebuilt(part, values, versions)
+    checked, cls = last._checked_matrices(), source.cls
 
     def argument(name: str | None, x: Any) -> Any:
         if name and name in checked and changed.isdisjoint(map(id, parameters_in([x]))):
             return checked[name]
         return rebuilt(x, values, versions)
 
-    cls = source.cls
-    args = tuple(map(argument, _names(cls.__init__, len(source.args)), source.args))
-    options = {name: argument(name, x) for name, x in source.options.items()}
-    new = cls.__new__(cls, *args, **options)
-    if labels := term._indexes:  # They have been checked, and stay as they are.
-        vars(new)["_indexes"] = labels
-    new.__init__(*args, **options)
+    try:
+        args = tuple(map(argument, _names(cls.__init__, len(source.args)), source.args))
+        options = {name: argument(name, x) for name, x in source.options.items()}
+        new = cls.__new__(cls, *args, **options)
+        if term._indexes:  # They have been checked, and stay as they are.
+            vars(new)["_indexes"] = term._indexes
+        new.__init__(*args, **options)
+    except (ValueError, TypeError) as error:
+        own = [p for p in parameters_in(held(arguments)) if id(p) in changed]
+        names = " and ".join(repr(p.name) for p in own or source.parameters if id(p) in changed)
+        if isinstance(error, EmptySet):
+            raise EmptySet(f"for this value of {names}, {error.args[0]}") from None
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"the new value of the parameter {names} is refused: {error}") from None
+    if is_exported(cls):
+        new._take_caches(last)
     versions[id(term)] = now, new
     return new
 

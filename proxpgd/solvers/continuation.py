@@ -1,12 +1,16 @@
-"""The loop of `path`: have the next answers proposed, certify each, and solve where one fails."""
+"""One loss under one g after another, for `path` and for a `Solver`.
+
+The next answers are proposed on the working set and the factors of the last. Each is certified, and
+where one fails the problem is solved in full.
+"""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice, takewhile
 from math import inf
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -27,17 +31,18 @@ from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.newton import lookahead
 from proxpgd.solvers.methods.newton import method as newton
 from proxpgd.solvers.methods.newton.working_sets import Separation
-from proxpgd.solvers.minimize import goal_of, minimize
 from proxpgd.solvers.observers import Observer
+from proxpgd.solvers.options import Options
 from proxpgd.solvers.reductions.statement import Statement, state
 from proxpgd.solvers.report import report
 from proxpgd.solvers.result import Result
+from proxpgd.solvers.single import goal_of
 from proxpgd.solvers.status import Ended
 from proxpgd.solvers.termination import Goal
 
-# These options only watch, limit or judge a run. Any other steers the steps, so each problem then
-# gets a run of its own.
-_PASSIVE = {"tol", "gap_tol", "max_iter", "time_limit", "callback", "history"}
+# Solves the problem with these terms in full, from this start.
+Solve: TypeAlias = Callable[[Any, Any], Result]
+
 _FIRST_BATCH, _LARGEST_BATCH = 8, 32
 # The entries of a batch's gradients, beyond which it would take much memory beside the results.
 _MOST_ENTRIES = 1 << 19
@@ -49,22 +54,12 @@ _MISSED = 1e-5
 _RESTART_SPACING = 8
 
 
-def continuation(
-    f: Any, operators: Iterable[Any], x0: Any, options: Any, results: list[Result]
-) -> Iterator[None]:
-    """Append the result for each g in turn, and yield once for each."""
-    operators = iter(operators)
-    given = {name: value for name, value in options.items() if value is not None}
-    passive = given.keys() - _PASSIVE <= {"method"} and given.get("method", "auto") == "auto"
-    for g in operators:
-        results.append(minimize(f, g, _start(results, x0), **options))
-        yield
-        real = results[-1].x.dtype.kind == "f"
-        if passive and isinstance(f, Loss) and real and given.get("tol") != 0:
-            yield from _Carrier(f, x0, results, given).follow(operators)
+def can_continue(f: Any, last: Result, options: Options) -> bool:
+    """Return whether a `Continuation` may go on from a result."""
+    return isinstance(f, Loss) and last.x.dtype.kind == "f" and options.are_passive
 
 
-def _start(results: list[Result], x0: Any) -> Any:
+def latest(results: list[Result], x0: Any) -> Any:
     """Return the latest result that a solve can start from, or else the caller's start."""
     return next((result for result in reversed(results) if abs(result.fun) < inf), x0)
 
@@ -86,11 +81,14 @@ class _Planned:
         return Separation(self.statement.problem)
 
 
-class _Carrier:
-    """Follows a path from its first result."""
+class Continuation:
+    """Goes on from the last of ``results``, and appends to them."""
 
-    def __init__(self, f: Loss, x0: Any, results: list[Result], options: dict[str, Any]) -> None:
+    @np.errstate(all="ignore")
+    def __init__(self, f: Loss, x0: Any, results: list[Result], options: Options) -> None:
         self._f, self._x0, self._options, self._results = f, x0, options, results
+        # Whether the last terms were of a kind whose answer can be proposed.
+        self.proposes = True
         self._on_data = self._alone = self._stated(None).problem
         self._is_regular = lookahead.applies(Separation(self._alone))
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
@@ -102,7 +100,16 @@ class _Carrier:
         # The nonconvex problems behind the latest results, back to the last restart.
         self._recent: list[_Planned] = []
 
-    def follow(self, operators: Iterator[Any]) -> Iterator[None]:
+    def solve(self, g: Any, start: Result, solve: Solve) -> Result:
+        """Return the result for one g, and keep only the results that a restart may revise."""
+        if start is not self._results[-1]:
+            self._results[:], self._point, self._failed, self._recent = [start], None, False, []
+        deque(self.follow(iter([g]), solve), maxlen=0)
+        del self._results[:-_RESTART_SPACING]
+        return self._results[-1]
+
+    def follow(self, operators: Iterator[Any], solve: Solve) -> Iterator[None]:
+        """Append the result for each g in turn, and yield once for each."""
         waiting, results = self._waiting, self._results
         largest = min(_LARGEST_BATCH, _MOST_ENTRIES // self._alone.x0.size + 1)
         size = min(_FIRST_BATCH, largest)
@@ -119,9 +126,10 @@ class _Carrier:
             # A proposal that fails shows the columns that screening missed, so it gets another try.
             if not count and (retry or not self._failed):
                 g, planned = waiting.popleft()
-                results.append(minimize(self._f, g, _start(results, self._x0), **self._options))
+                results.append(solve(g, latest(results, self._x0)))
                 self._point, self._failed, self._recent = None, False, []
-                if planned is not None:
+                self.proposes = planned is not None
+                if self.proposes:
                     self._start_afresh()
                 yield
 
@@ -138,9 +146,10 @@ class _Carrier:
     def _advance(self, size: int) -> int:
         """Append the results of the next problems as far as their proposals pass; count them."""
         plans: Any = list(takewhile(bool, (one for _, one in islice(self._waiting, size))))
-        if not (plans and self._results[-1].success and self._options.get("max_iter", 1)):
+        if not (plans and self._results[-1].success and self._options.max_iter != 0):
             return 0
-        found, allowed = list[Result](), len(plans) * self._options.get("time_limit", inf)
+        found, each = list[Result](), self._options.time_limit
+        allowed = inf if each is None else len(plans) * each
         try:
             with limit(_deadline.clock() + allowed):
                 if plans[0].convex:
@@ -198,7 +207,7 @@ class _Carrier:
 
     def _result(self, statement: Statement, before: Evaluation, found: Checked) -> Result:
         options, (point, step, *_) = self._options, found.iterate
-        observer = Observer(options.get("callback"), options.get("history", False))
+        observer = Observer(options.callback, options.history)
         observer.methods.append("newton")
         if observer.watches:
             observer.begin(before.within(statement.problem), step)
@@ -211,7 +220,7 @@ class _Carrier:
         return self._goal_of(self._alone)
 
     def _goal_of(self, problem: Problem) -> Goal:
-        return goal_of(problem, Method(), True, *map(self._options.get, ("tol", "gap_tol")))
+        return goal_of(problem, Method(), True, self._options.tol, self._options.gap_tol)
 
     def _restart(self) -> None:
         """If a run from 0 ends under the last result, follow its valley back, and then go on."""

@@ -1,48 +1,17 @@
-"""`minimize`: check the arguments, choose the method and the steps, and hand over to the driver."""
+"""`minimize`: the back end of a `Solver`, used once."""
 
-import dataclasses
 from collections.abc import Callable
-from contextlib import suppress
-from math import inf
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd import _deadline, _validate
-from proxpgd._arrays import Array
-from proxpgd._deadline import TimeLimit, limit
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.losses.base import Loss
-from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.solvers import relaxation
-from proxpgd.solvers.driver import Limits, Outcome, Run
-from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.methods.base import Method, Schedule, Seed
-from proxpgd.solvers.methods.first_order.fista import Fista
-from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
-from proxpgd.solvers.methods.first_order.spg import Spectral
-from proxpgd.solvers.methods.first_order.subgradient import Stochastic, Subgradient
-from proxpgd.solvers.observers import Observer, progress_bar
-from proxpgd.solvers.plan import Auto, AutoSplitting
-from proxpgd.solvers.reductions.statement import Stated, Statement, Terms, state
-from proxpgd.solvers.report import report
+from proxpgd.solvers.methods.base import Schedule, Seed
+from proxpgd.solvers.options import Options
+from proxpgd.solvers.reductions.statement import Stated, Terms
 from proxpgd.solvers.result import Result, State
-from proxpgd.solvers.reweighting import Reweighting
-from proxpgd.solvers.status import Status
-from proxpgd.solvers.termination import Goal
-from proxpgd.solvers.unfinished import unstarted
-
-_METHODS: dict[str, type[Method]] = {
-    "auto": Auto,
-    "pgd": ProximalGradient,
-    "fista": Fista,
-    "spg": Spectral,
-    "subgradient": Subgradient,
-    "sgd": Stochastic,
-}
-_DEFAULT_MAX_ITER = 50_000
-_DEFAULT_TOL = 1e-9
+from proxpgd.solvers.solver import prepared
 
 
 def minimize(
@@ -133,135 +102,24 @@ def minimize(
     >>> result.success, result.x.round(6)
     (True, array([0. , 1.5]))
     """
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable or None, got {callback!r}")
-    if history not in (False, True, "full"):
-        raise ValueError(f'history must be False, True or "full", got {history!r}')
-    allowed = inf if time_limit is None else _validate.non_negative("time_limit", time_limit)
-    deadline = _deadline.clock() + allowed
-    _validate.choice("method", method, _METHODS)
-    steps = _DEFAULT_MAX_ITER if max_iter is None else _validate.integer("max_iter", max_iter, 0)
-    planned = method == "auto" and step is None and output is None and target is None
-    options: dict[str, Any] = {
-        "step": _schedule(step),
-        "restart": restart,
-        "perturbation": perturbation,
-    }
-    options |= {"output": output, "target": target, "batch_size": batch_size, "rng": rng}
-    x, last = x0.x if isinstance(x0, Result) else x0, None
-
-    def stated(f: Any, g: Any, x: Any = x) -> Statement:
-        split_proxes = planned and restart is None and perturbation is None
-        return state(f, g, x, "x0", split_kinks=planned, split_proxes=split_proxes)
-
-    def run(statement: Statement) -> Outcome:
-        problem = statement.problem
-        name, chosen = _method(method, problem, options)
-        goal = goal_of(problem, chosen, method == "auto", tol, gap_tol)
-        if perturbation is not None and goal.tolerances.gap == 0:
-            raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
-        resume = x0._resume if isinstance(x0, Result) else None
-        start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
-        limits = Limits(steps, deadline)
-        outcome = Run(problem, chosen, start, goal, limits, observer).finish()
-        if planned and _never_entered(outcome) and (anchor := problem.anchor) is not None:
-            outcome = Run(problem, chosen, Iterate(anchor, 1.0), goal, limits, observer).finish()
-        observer.methods += chosen.names(name)
-        return outcome
-
-    # Trial points may overflow; the solver checks for that.
-    with np.errstate(all="ignore"):
-        with progress_bar(progress, steps) as tick, suppress(TimeLimit), limit(deadline):
-            observer = Observer(callback, history, tick if progress else None)
-            if planned:
-                last = relaxation.solve(f, g, stated, run)
-            else:
-                last = (statement := stated(f, g)), run(statement)
-        with limit(inf):
-            if last is None:
-                result = unstarted(f, g, x, history)
-            else:
-                result = report(*last, observer, deadline)
-    all_steps_wanted = last is not None and last[1].goal.tolerances.gap == 0
-    if not (result.success or (all_steps_wanted and result.status is Status.MAX_ITER)):
+    options = Options(
+        method=method,
+        step=step,
+        tol=tol,
+        max_iter=max_iter,
+        callback=callback,
+        history=history,
+        progress=progress,
+        restart=restart,
+        perturbation=perturbation,
+        output=output,
+        target=target,
+        batch_size=batch_size,
+        rng=rng,
+        time_limit=time_limit,
+        gap_tol=gap_tol,
+    )
+    result = prepared(f, g, x0, options).solve_once()
+    if not options.are_met_by(result):
         warn(result.message, ConvergenceWarning)
     return result
-
-
-def _method(name: str, problem: Problem, options: dict[str, Any]) -> tuple[str, Method]:
-    if problem.is_split and name != "auto":
-        raise ValueError(
-            f"the method {name!r} needs the prox of g, and these terms have none in common; "
-            'use method="auto"'
-        )
-    if name == "auto" and not problem.f.smooth:
-        name = "subgradient"
-    splitting = Reweighting if problem.is_reweighted else AutoSplitting
-    kind = splitting if problem.is_split else _METHODS[name]
-    given = {option: value for option, value in options.items() if value is not None}
-    if "output" in given and issubclass(kind, Subgradient):
-        given["returns"] = given.pop("output")
-    if unknown := given.keys() - {field.name for field in dataclasses.fields(kind) if field.init}:
-        raise ValueError(f"the method {name!r} does not take {', '.join(sorted(unknown))}")
-    method = kind(**given)
-    method.check(name, problem)
-    return name, method
-
-
-def goal_of(
-    problem: Problem, method: Method, auto: bool, tol: float | None, gap_tol: float | None
-) -> Goal:
-    """Return what a run must reach, with the defaults filled in."""
-    tol = None if tol is None else _validate.non_negative("tol", tol)
-    gap_tol = None if gap_tol is None else _validate.positive("gap_tol", gap_tol)
-    if isinstance(method, Subgradient):
-        if tol is None:
-            usual = Goal.for_residuals(_DEFAULT_TOL, 1.0).tolerances.gap
-            tol = usual if auto else method.default_tol
-        target = -inf if method.target is None else _validate.number("target", method.target)
-        return Goal.for_gap(gap_tol or tol)._replace(tol=tol).changed(target=target)
-    settled = tol is None and method.stops_at_a_proof(problem)
-    if tol is None:
-        tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
-    # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
-    # its gap sees only the square of its error.
-    power = 2 / 3 if not problem.exact else 1.5 if problem.convex else 4 / 3 if auto else 1.0
-    goal = Goal.for_residuals(tol, power)
-    if gap_tol is not None:
-        return goal.settled().changed(gap=gap_tol)
-    return goal.settled() if settled else goal
-
-
-def _start(problem: Problem) -> Evaluation:
-    """Return x0 or, if the loss is undefined there, its prox."""
-    start = problem.start
-    if not start.finite and not (start := Evaluation(problem, problem.g.prox(start.x, 1.0))).finite:
-        raise ValueError("the loss or its gradient is not finite at x0; start inside its domain")
-    return start
-
-
-def _never_entered(outcome: Outcome) -> bool:
-    """Return whether no step from the start reached a point of g's domain with a finite loss."""
-    stalled = outcome.end is not None and outcome.end.status is Status.STALLED
-    return stalled and not outcome.answer.iterate.point.finite
-
-
-def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, ...]:
-    """Return the multipliers of an earlier result, for the terms that they still fit."""
-    if not (isinstance(x0, Result) and statement.problem.is_split):
-        return ()
-    known = dict(enumerate((x0.multipliers or [])[: statement.count]))
-    known |= dict(enumerate(x0._loss_multipliers, statement.count))
-    found: list[Array | None] = []
-    for i in range(len(statement.stated)):
-        y, zero = known.get(i), statement.term(i).zero
-        fits = y is not None and (y.shape, y.dtype) == (zero.shape, zero.dtype)
-        found.append(y if fits and y is not None and np.isfinite(y).all() else None)
-    return statement.gather(found)
-
-
-def _schedule(step: float | Schedule | None) -> Schedule | None:
-    if step is None or callable(step):
-        return step
-    length = _validate.positive("step", step)
-    return lambda k: length

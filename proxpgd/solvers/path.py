@@ -10,9 +10,11 @@ from proxpgd import _validate
 from proxpgd._arrays import Array
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
-from proxpgd.solvers.continuation import continuation
+from proxpgd.solvers.continuation import Continuation, can_continue, latest
 from proxpgd.solvers.grid import Family, grid
+from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.observers import progress_bar
+from proxpgd.solvers.options import Options
 from proxpgd.solvers.result import Result
 
 
@@ -81,9 +83,18 @@ def path(
         raise ValueError("weights need one penalty or a function of the weight, not several")
     else:
         total = len(operators) if isinstance(operators, Sized) else 0
+    checked, remaining = Options.named(options), iter(operators)
+
+    def solve(g: Any, start: Any) -> Result:
+        return minimize(f, g, start, **options)
+
     with progress_bar(progress, total or None, "path", "point") as tick:
-        for _ in continuation(f, operators, x0, options, results):
+        for g in remaining:
+            results.append(solve(g, latest(results, x0)))
             tick()
+            if can_continue(f, results[-1], checked):
+                for _ in Continuation(f, x0, results, checked).follow(remaining, solve):
+                    tick()
     return results
 
 

@@ -1,6 +1,7 @@
-"""What a solve reports when the time limit leaves no room for a first step or a certificate."""
+"""What a solve reports when it has no room for a first step or a certificate."""
 
 from contextlib import suppress
+from dataclasses import replace
 from math import inf, nan
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._deadline import TimeLimit, limit
+from proxpgd._validate import EmptySet
 from proxpgd.certificate.checker import Verdict
 from proxpgd.losses.base import Loss, NoLoss
 from proxpgd.problem.problem import Problem
@@ -68,6 +70,20 @@ def unstarted(f: Any, g: Any, x0: Any, history: bool | Literal["full"]) -> Resul
         intercept=oracle.intercept(x, oracle.predictor(x)),
         certificate=Certificate("residuals", None, inf, inf),
         multipliers=[np.array(term.zero) for term in terms[: len(given)]],
+    )
+
+
+def without_a_point(f: Any, g: Any, x0: Any, history: Any, error: EmptySet) -> Result:
+    """Return the result for values that make a set empty. The terms serve only for their shapes."""
+    result = unstarted(f, g, x0, history)
+    if result.history is not None:
+        result.history.fun[:] = inf
+    return replace(
+        result,
+        fun=inf,
+        status=Status.INFEASIBLE,
+        message=f"The problem is infeasible, as {error}.",
+        certificate=Certificate("infeasible", None, inf, inf),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, inner, norm, norms, per_point
 from proxpgd._deadline import poll
+from proxpgd._validate import EmptySet
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.hessians import Diagonal
 from proxpgd.linalg.momentum import Momentum
@@ -23,7 +24,7 @@ from proxpgd.operators.inexact import InexactProx, bounded_prox, fits, for_each_
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance, rounding
-from proxpgd.operators.sets.equations import EMPTY, refined
+from proxpgd.operators.sets.equations import refined
 
 # Sets count as disjoint once a common point would have to lie this far off, relatively.
 _OUT_OF_REACH = 1e8
@@ -222,7 +223,7 @@ class Intersection(ConvexSet):
             if apart <= 100 * self.tol * norm(x):
                 return
             if apart / (apart + norm(x)) * apart > _OUT_OF_REACH * norm(gradient):
-                raise ValueError(f"{EMPTY}: the sets stay {apart:.3g} apart")
+                raise EmptySet(f"the sets stay {apart:.3g} apart")
             x = x - gradient / len(gaps)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:

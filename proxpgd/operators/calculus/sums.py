@@ -3,6 +3,7 @@
 from typing import Any
 
 from proxpgd._arrays import Array
+from proxpgd._validate import EmptySet
 from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Regularized, Tilted
 from proxpgd.operators.calculus.intersection import Intersection
@@ -14,17 +15,14 @@ from proxpgd.operators.penalties.linear import Linear
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.sets.box import Box
-from proxpgd.operators.sets.equations import EMPTY
 
 
 def add(first: Any, second: Any, x: Array | None = None) -> Operator | None:
     """Return ``first + second`` for points like x, or None. Not all orders are known: try both."""
     try:
         return _sum(first, second, x)
-    except ValueError as error:  # Kept apart, the two let a solver show why they do not meet.
-        if str(error).startswith(EMPTY):
-            return None
-        raise
+    except EmptySet:  # Kept apart, the two let a solver show why they do not meet.
+        return None
 
 
 def _sum(first: Any, second: Any, x: Array | None) -> Operator | None:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import clip, soft, weighted
+from proxpgd._validate import EmptySet
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.penalties.separable import largest_scale, require_broadcast, sums, weights
@@ -41,9 +42,7 @@ class L1Box(Entrywise):
         self.lower, self.upper = self._box.lower, self._box.upper
         require_broadcast(weight=self.weight, lower=self.lower, upper=self.upper)
         if ((self.weight == inf) & ((self.lower > 0) | (self.upper < 0))).any():
-            raise ValueError(
-                "the set is empty: an infinite weight pins an entry to 0, which its bounds exclude"
-            )
+            raise EmptySet("an infinite weight pins an entry to 0, which its bounds exclude")
 
     @staticmethod
     def _formula(v: Any, step: Any, weight: Any, lower: Any, upper: Any) -> Any:

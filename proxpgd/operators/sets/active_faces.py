@@ -8,9 +8,9 @@ from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, norm, norms
 from proxpgd._deadline import poll
-from proxpgd._validate import Matrix
+from proxpgd._validate import EmptySet, Matrix
 from proxpgd.linalg import graded
-from proxpgd.operators.sets.equations import EMPTY, refined
+from proxpgd.operators.sets.equations import refined
 
 # Where many faces meet, rounding in their data leaves some violated by up to this, relatively.
 DEGENERATE = 1e-12
@@ -167,7 +167,7 @@ class Projection:
                 # A bound that should be 0 may be what cancellation has left of the other data.
                 size = np.broadcast_to(self._scale.of(self._x[None])[:, 0], len(self._b))[row]
                 if violation > max(noise, DEGENERATE) * size:
-                    raise ValueError(f"{EMPTY}: the inequalities contradict one another")
+                    raise EmptySet("the inequalities contradict one another")
                 self._implied[row] = True
                 return
             if length:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, flat, norm, per_point, times
 from proxpgd._formula import clip
+from proxpgd._validate import EmptySet
 from proxpgd.operators.base import Expression
 from proxpgd.operators.compiled import Entrywise, by_formula
 from proxpgd.operators.convex_set import ConvexSet
@@ -47,8 +48,8 @@ class Box(Entrywise, ConvexSet):
                 f"lower and upper must broadcast together, got shapes {low.shape} and {high.shape}"
             ) from None
         if (empty := (low > high) | (low == inf) | (high == -inf)).any():
-            raise ValueError(
-                "the set is empty: no number lies between the "
+            raise EmptySet(
+                f"no number lies between the "
                 f"lower bound {low[empty][0]} and the upper bound {high[empty][0]}"
             )
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norm, peak, times
+from proxpgd._validate import EmptySet
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.compiled import Compiled
@@ -19,7 +20,7 @@ from proxpgd.operators.derivatives.linearized import Linearized, Map, scaling
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.box import Box
-from proxpgd.operators.sets.equations import EMPTY, upper_bound
+from proxpgd.operators.sets.equations import upper_bound
 
 if TYPE_CHECKING:
     from proxpgd.kernels.prox import knapsack
@@ -235,8 +236,8 @@ def _columns(
             terms = scale * terms if copies else np.zeros(1)
             miss = sign * (copies * terms.sum() - scale * b)
             if miss > _TOUCHING * copies * np.abs(terms).sum():
-                raise ValueError(
-                    f"{EMPTY}: for points of shape {shape}, Σ a·x is "
+                raise EmptySet(
+                    f"for points of shape {shape}, Σ a·x is "
                     f"{'above' if sign > 0 else 'below'} b all over the box"
                 )
     return tuple(

@@ -23,7 +23,7 @@ from proxpgd._arrays import (
     peak,
     restored,
 )
-from proxpgd._validate import Matrix
+from proxpgd._validate import EmptySet, Matrix
 from proxpgd.linalg import graded, routines
 from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.repetition import repeat
@@ -38,8 +38,6 @@ _HUGE = 2.0**950
 _MOST_PASSES = 64
 # A correction gains as many, unless the rows are nearly dependent in every choice of units.
 _MOST_CORRECTIONS = 6
-
-EMPTY = "the set is empty"
 
 
 def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
@@ -70,7 +68,7 @@ def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
 def upper_bound(name: str, value: object) -> float:
     """Return the right side of an inequality, which is infinite if there is no bound."""
     if (bound := _validate.number(name, value, allow_inf=True)) == -np.inf:
-        raise ValueError(f"{EMPTY}: no number is below the bound {name} = -inf")
+        raise EmptySet(f"no number is below the bound {name} = -inf")
     return bound
 
 
@@ -112,7 +110,7 @@ class Equations:
             A = A.toarray()
         A, b = unit_rows(A, b)
         if (b[np.asarray(abs(A).sum(axis=1)) == 0] != 0).any():
-            raise ValueError(f"{EMPTY}: a row of zeros cannot give a non-zero right-hand side")
+            raise EmptySet("a row of zeros cannot give a non-zero right-hand side")
         size = peak(b) or 1.0
         factors = _Gram(A) if sparse.issparse(A) else _Basis(A)
         self.row_part = factors.row_part
@@ -120,7 +118,7 @@ class Equations:
         self._factors, self._b = factors, b[factors.rows]
         nearest = factors.solve(self._b / size)
         if len(b) and not factors.consistent(b / size, nearest):
-            raise ValueError(f"{EMPTY}: the equations are inconsistent")
+            raise EmptySet("the equations are inconsistent")
         self.nearest: Array = nearest * size  # The solution of least norm.
         self.unique = factors.rank == A.shape[1]
         if factors.mixed:

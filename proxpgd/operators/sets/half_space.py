@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Shape
+from proxpgd._validate import EmptySet
 from proxpgd.operators.base import Expression
 from proxpgd.operators.pieces import Pieces, Row
 from proxpgd.operators.registry import register
-from proxpgd.operators.sets.equations import EMPTY, upper_bound
+from proxpgd.operators.sets.equations import upper_bound
 from proxpgd.operators.sets.planes import BetweenPlanes
 
 
@@ -58,8 +59,8 @@ class Slab(BetweenPlanes):
         self.lower = low = _validate.number("lower", lower, allow_inf=True)
         self.upper = high = _validate.number("upper", upper, allow_inf=True)
         if low > high or low == inf or high == -inf:
-            raise ValueError(
-                f"{EMPTY}: no number lies between the lower bound {low} and the upper bound {high}"
+            raise EmptySet(
+                f"no number lies between the lower bound {low} and the upper bound {high}"
             )
         self._place(self.a, low, high)
 

@@ -18,13 +18,14 @@ from proxpgd._arrays import (
     per_point,
 )
 from proxpgd._formula import where
+from proxpgd._validate import EmptySet
 from proxpgd.kernels import Lazy
 from proxpgd.operators.base import Step
 from proxpgd.operators.compiled import Accelerated
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Map, Product
-from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows
+from proxpgd.operators.sets.equations import refined, unit_rows
 
 if TYPE_CHECKING:
     from proxpgd.kernels.prox import slab
@@ -75,7 +76,7 @@ class BetweenPlanes(Accelerated, ConvexSet, abstract=True):
         elif lower.real <= 0 <= upper.real and lower.imag == 0:
             normal, bounds = np.zeros(a.size), [-inf, inf]
         else:
-            raise ValueError(f"{EMPTY}: a is zero, and 0 does not meet the constraint")
+            raise EmptySet("a is zero, and 0 does not meet the constraint")
         self._normal, (self._lower, self._upper) = normal, bounds
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:

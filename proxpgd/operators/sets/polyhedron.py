@@ -9,7 +9,7 @@ from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, directions, flat, norm, peak
-from proxpgd._validate import Matrix
+from proxpgd._validate import EmptySet, Matrix
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.conic import Block
@@ -19,7 +19,7 @@ from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Map, 
 from proxpgd.operators.pieces import Pieces, linear_rows
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.active_faces import DEGENERATE, Projection, Scale, highest
-from proxpgd.operators.sets.equations import EMPTY, refined, unit_rows, upper_bound
+from proxpgd.operators.sets.equations import refined, unit_rows, upper_bound
 
 
 def _by_level(at: Linearized, name: str) -> Map:
@@ -57,7 +57,7 @@ class Polyhedron(ConvexSet):
         normals, offsets = unit_rows(A, b)
         binding = np.asarray(abs(normals).sum(axis=1)) > 0
         if (b[~binding] < 0).any():
-            raise ValueError(f"{EMPTY}: a row of zeros cannot be below a negative bound")
+            raise EmptySet("a row of zeros cannot be below a negative bound")
         self._normals, self._offsets = normals[binding], offsets[binding]
         self._scale = Scale(self._normals)
         self._point = self._project(np.zeros(self._shape))  # This raises if the set is empty.

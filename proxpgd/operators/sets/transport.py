@@ -9,6 +9,7 @@ from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
+from proxpgd._validate import EmptySet
 from proxpgd.linalg import routines
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
@@ -22,7 +23,6 @@ from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 from proxpgd.operators.sets.box import NonNegative
 from proxpgd.operators.sets.dual_newton import conjugate_gradients, improved, warn_unfinished
-from proxpgd.operators.sets.equations import EMPTY
 from proxpgd.operators.sets.point import Point
 
 # The two totals may disagree by this much, relatively, for the rounding in their data.
@@ -104,8 +104,8 @@ class TransportPolytope(ConvexSet):
         down, across = rows.sum(), columns.sum()
         if abs(down - across) > _CONSISTENT * down:
             down, across = np.ldexp([down, across], self._exponent)
-            raise ValueError(
-                f"{EMPTY}: in a matrix of shape {shape}, the row sums add up to {down} but the "
+            raise EmptySet(
+                f"in a matrix of shape {shape}, the row sums add up to {down} but the "
                 f"column sums to {across}; scale them to the same total in double precision"
             )
         return rows, columns * (down / across) if across else columns

@@ -1,0 +1,106 @@
+"""The back end that takes every problem: it builds again the terms whose parameters changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Shape
+from proxpgd._validate import EmptySet
+from proxpgd.operators.immutable import same
+from proxpgd.operators.parametric import Versions, parameters_in, rebuilt
+from proxpgd.solvers import single
+from proxpgd.solvers.batch import Batch, stacked
+from proxpgd.solvers.continuation import Continuation, can_continue
+from proxpgd.solvers.options import Options
+from proxpgd.solvers.reductions.statement import state
+from proxpgd.solvers.result import Result
+from proxpgd.solvers.unfinished import without_a_point
+
+
+class General:
+    """Solves a problem for any values, and gives no warning.
+
+    ``values`` has a clean value for every parameter. ``start`` is an earlier result, or None for
+    ``x0``. What is kept from one call to the next affects only the speed, so any call may raise.
+    """
+
+    def __init__(self, f: Any, g: Any, x0: Any, options: Options) -> None:
+        self._f, self._g, self._x0, self._options = f, g, x0, options
+        self._values: dict[str, Any] = {}
+        self._versions: Versions = {}
+        # The loss of the last solve, and the working set and the factors that belong to it.
+        self._loss: Any = None
+        self._continuation: Continuation | None = None
+
+    @np.errstate(all="ignore")
+    def check(self) -> Shape:
+        """Raise if the terms and the start make no problem, and else return the shape of x."""
+        problem = state(self._f, self._g, self._point, "x0", split_kinks=False).problem
+        return tuple(problem.x0.shape)
+
+    def solve_once(self) -> Result:
+        """Solve from ``x0`` with the parameters' own values, and keep nothing."""
+        return single.solve(self._f, self._g, self._x0, self._options)
+
+    def solve(self, values: Mapping[str, Any], start: Result | None) -> Result:
+        """Solve the next problem of a sequence."""
+        # Work that an exception cuts short is never resumed.
+        continuation, self._continuation = self._continuation, None
+        try:
+            f, g = self._terms(values)
+            if f is not self._loss:
+                self._loss, continuation = f, None
+            elif continuation is None and start and can_continue(f, start, self._options):
+                continuation = Continuation(f, self._x0, [start], self._options)
+            if start and continuation and continuation.proposes:
+                result = continuation.solve(g, start, lambda g, start: self._run(f, g, start))
+            else:
+                result = self._run(f, g, start)
+        except EmptySet as error:
+            return self._infeasible(error, start)
+        self._continuation = continuation
+        return result
+
+    def solve_many(
+        self, values: Mapping[str, Any], stacks: Mapping[str, Any], count: int, start: Result | None
+    ) -> Batch:
+        """Solve ``count`` problems, each from the same start, with ``stacks`` over ``values``."""
+        apart, results = General(self._f, self._g, self._x0, self._options), []
+        apart._values, apart._versions = self._values, self._versions.copy()
+        for i in range(count):
+            try:
+                f, g = apart._terms({**values, **{name: x[i] for name, x in stacks.items()}})
+                results.append(self._run(f, g, start))
+            except EmptySet as error:
+                results.append(self._infeasible(error, start))
+            except (ValueError, TypeError) as error:
+                error.add_note(f"This is problem {i} of the batch.")
+                raise
+        return stacked(results, results[0].x.shape if results else self.check())
+
+    @property
+    def _point(self) -> Any:
+        return self._x0.x if isinstance(self._x0, Result) else self._x0
+
+    @np.errstate(all="ignore")
+    def _terms(self, values: Mapping[str, Any]) -> Any:
+        """Return f and g. A value that is given again unchanged keeps what was built from it."""
+        last = self._values or {p.name: p.value for p in parameters_in((self._f, self._g))}
+        self._values = {
+            name: last[name] if same(x, last[name]) else x for name, x in values.items()
+        }
+        return rebuilt((self._f, self._g), self._values, self._versions)
+
+    def _run(self, f: Any, g: Any, start: Any) -> Result:
+        if start is not None:
+            try:
+                return single.solve(f, g, start, self._options)
+            except single.UndefinedStart:  # The domain of the loss has moved.
+                pass
+        return single.solve(f, g, self._x0, self._options)
+
+    @np.errstate(all="ignore")
+    def _infeasible(self, error: EmptySet, start: Result | None) -> Result:
+        x = self._point if start is None else start.x
+        return without_a_point(self._f, self._g, x, self._options.history, error)

@@ -1,0 +1,151 @@
+"""One solve from a start: choose the method and the goal, and hand over to the driver."""
+
+import dataclasses
+from contextlib import suppress
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from proxpgd import _deadline, _validate
+from proxpgd._arrays import Array
+from proxpgd._deadline import TimeLimit, limit
+from proxpgd.problem.problem import Evaluation, Problem
+from proxpgd.solvers import relaxation
+from proxpgd.solvers.driver import Limits, Outcome, Run
+from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.methods.base import Method
+from proxpgd.solvers.methods.first_order.subgradient import Subgradient
+from proxpgd.solvers.observers import Observer, progress_bar
+from proxpgd.solvers.options import METHODS, Options
+from proxpgd.solvers.plan import AutoSplitting
+from proxpgd.solvers.reductions.statement import Statement, state
+from proxpgd.solvers.report import report
+from proxpgd.solvers.result import Result
+from proxpgd.solvers.reweighting import Reweighting
+from proxpgd.solvers.status import Status
+from proxpgd.solvers.termination import Goal
+from proxpgd.solvers.unfinished import unstarted
+
+_DEFAULT_MAX_ITER = 50_000
+_DEFAULT_TOL = 1e-9
+
+
+class UndefinedStart(ValueError):
+    """The loss is not finite at the start."""
+
+
+def solve(f: Any, g: Any, x0: Any, options: Options) -> Result:
+    """Return what `minimize` does, without its warning."""
+    deadline = _deadline.clock() + (inf if options.time_limit is None else options.time_limit)
+    steps = _DEFAULT_MAX_ITER if options.max_iter is None else options.max_iter
+    auto, given = options.method == "auto", options.of_methods()
+    planned = auto and given.keys().isdisjoint(("step", "output", "target"))
+    x, last = x0.x if isinstance(x0, Result) else x0, None
+
+    def stated(f: Any, g: Any, x: Any = x) -> Statement:
+        split_proxes = planned and options.restart is None and options.perturbation is None
+        return state(f, g, x, "x0", split_kinks=planned, split_proxes=split_proxes)
+
+    def run(statement: Statement) -> Outcome:
+        problem = statement.problem
+        name, chosen = _method(options.method, problem, dict(given))
+        goal = goal_of(problem, chosen, auto, options.tol, options.gap_tol)
+        if options.perturbation is not None and goal.tolerances.gap == 0:
+            raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
+        resume = x0._resume if isinstance(x0, Result) else None
+        start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
+        limits = Limits(steps, deadline)
+        outcome = Run(problem, chosen, start, goal, limits, observer).finish()
+        if planned and _never_entered(outcome) and (anchor := problem.anchor) is not None:
+            outcome = Run(problem, chosen, Iterate(anchor, 1.0), goal, limits, observer).finish()
+        observer.methods += chosen.names(name)
+        return outcome
+
+    # Trial points may overflow; the solver checks for that.
+    with np.errstate(all="ignore"):
+        with progress_bar(options.progress, steps) as tick, suppress(TimeLimit), limit(deadline):
+            observer = Observer(
+                options.callback, options.history, tick if options.progress else None
+            )
+            if planned:
+                last = relaxation.solve(f, g, stated, run)
+            else:
+                last = (statement := stated(f, g)), run(statement)
+        with limit(inf):
+            if last is None:
+                result = unstarted(f, g, x, options.history)
+            else:
+                result = report(*last, observer, deadline)
+    return result
+
+
+def _method(name: str, problem: Problem, given: dict[str, Any]) -> tuple[str, Method]:
+    if problem.is_split and name != "auto":
+        raise ValueError(
+            f"the method {name!r} needs the prox of g, and these terms have none in common; "
+            'use method="auto"'
+        )
+    if name == "auto" and not problem.f.smooth:
+        name = "subgradient"
+    splitting = Reweighting if problem.is_reweighted else AutoSplitting
+    kind = splitting if problem.is_split else METHODS[name]
+    if "output" in given and issubclass(kind, Subgradient):
+        given["returns"] = given.pop("output")
+    if unknown := given.keys() - {field.name for field in dataclasses.fields(kind) if field.init}:
+        raise ValueError(f"the method {name!r} does not take {', '.join(sorted(unknown))}")
+    method = kind(**given)
+    method.check(name, problem)
+    return name, method
+
+
+def goal_of(
+    problem: Problem, method: Method, auto: bool, tol: float | None, gap_tol: float | None
+) -> Goal:
+    """Return what a run must reach, with the defaults filled in."""
+    if isinstance(method, Subgradient):
+        if tol is None:
+            usual = Goal.for_residuals(_DEFAULT_TOL, 1.0).tolerances.gap
+            tol = usual if auto else method.default_tol
+        target = -inf if method.target is None else _validate.number("target", method.target)
+        return Goal.for_gap(gap_tol or tol)._replace(tol=tol).changed(target=target)
+    settled = tol is None and method.stops_at_a_proof(problem)
+    if tol is None:
+        tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
+    # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
+    # its gap sees only the square of its error.
+    power = 2 / 3 if not problem.exact else 1.5 if problem.convex else 4 / 3 if auto else 1.0
+    goal = Goal.for_residuals(tol, power)
+    if gap_tol is not None:
+        return goal.settled().changed(gap=gap_tol)
+    return goal.settled() if settled else goal
+
+
+def _start(problem: Problem) -> Evaluation:
+    """Return x0 or, if the loss is undefined there, its prox."""
+    start = problem.start
+    if not start.finite and not (start := Evaluation(problem, problem.g.prox(start.x, 1.0))).finite:
+        raise UndefinedStart(
+            "the loss or its gradient is not finite at x0; start inside its domain"
+        )
+    return start
+
+
+def _never_entered(outcome: Outcome) -> bool:
+    """Return whether no step from the start reached a point of g's domain with a finite loss."""
+    stalled = outcome.end is not None and outcome.end.status is Status.STALLED
+    return stalled and not outcome.answer.iterate.point.finite
+
+
+def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, ...]:
+    """Return the multipliers of an earlier result, for the terms that they still fit."""
+    if not (isinstance(x0, Result) and statement.problem.is_split):
+        return ()
+    known = dict(enumerate((x0.multipliers or [])[: statement.count]))
+    known |= dict(enumerate(x0._loss_multipliers, statement.count))
+    found: list[Array | None] = []
+    for i in range(len(statement.stated)):
+        y, zero = known.get(i), statement.term(i).zero
+        fits = y is not None and (y.shape, y.dtype) == (zero.shape, zero.dtype)
+        found.append(y if fits and y is not None and np.isfinite(y).all() else None)
+    return statement.gather(found)
