@@ -31,7 +31,7 @@ def read(name: str, value: Any, depth: int = 0) -> Any:
 
 def is_dask(value: object) -> bool:
     """Return whether a value is a Dask array. It does not import Dask."""
-    return type(value).__module__.startswith("dask.array")
+    return type(value) is not np.ndarray and type(value).__module__.startswith("dask.array")
 
 
 def is_live(value: Any) -> bool:

@@ -10,7 +10,7 @@ Importing this module puts these tables into effect:
 
 import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from importlib import import_module
 from typing import Any, TypeAlias
 
@@ -79,7 +79,9 @@ def _from_any_matrix(cls: type, Q: Matrix, *args: Any, **options: Any) -> Any:
 
 def _factorised_anew(build: Callable[[State], Any], state: State) -> State:
     """Replace a subclass's factors, which have changed their form, by those of its arguments."""
-    return {**state, **vars(build(state))}
+    new = build(state)
+    waiting = {name for name, x in vars(type(new)).items() if isinstance(x, cached_property)}
+    return {**{name: x for name, x in state.items() if name not in waiting}, **vars(new)}
 
 
 _ARGUMENTS: dict[str, Callable[..., Any]] = {

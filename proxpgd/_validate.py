@@ -8,6 +8,7 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from proxpgd import _foreign
 from proxpgd._arrays import Array, all_finite, double
@@ -15,8 +16,15 @@ from proxpgd._arrays import Array, all_finite, double
 # A NumPy array, a SciPy sparse matrix or, where stated, a LinearOperator.
 Matrix: TypeAlias = Any
 
-# From this many entries up, a sum of squares shows soonest that all are finite.
-_LONG = 100_000
+# From this many entries up, SciPy's BLAS may start threads, which would spin against NumPy's.
+_LONG = 50_000
+_DOUBLE = np.dtype(np.float64)
+_COMPRESSED = {
+    sparse.csc_array: sparse.csc_array,
+    sparse.csc_matrix: sparse.csc_array,
+    sparse.csr_array: sparse.csr_array,
+    sparse.csr_matrix: sparse.csr_array,
+}
 _FLOATS = {
     ("f", 4): np.dtype(np.float32),
     ("c", 8): np.dtype(np.complex64),
@@ -51,7 +59,7 @@ def floating(name: str, value: object) -> Array:
 
 def require_finite(name: str, x: Array) -> None:
     """Raise ValueError if ``x`` holds NaN or an infinity."""
-    if not np.isfinite(x).all():
+    if not _is_finite(x):
         reject_non_finite(name, x)
 
 
@@ -77,11 +85,7 @@ def result(x: Array, v: Array) -> Array:
 def finite_array(name: str, value: object, *, allow_complex: bool = False) -> Array:
     """Return a finite array of doubles, which may be the caller's own."""
     x = _of_kind(name, value, allow_complex)
-    if x.size > _LONG and x.flags.forc:
-        with np.errstate(all="ignore"):
-            if all_finite(x.ravel("K")):
-                return x
-    if not np.isfinite(x).all():
+    if not _is_finite(x):
         _reject_entries(name, x, value, "must be finite")
     return x
 
@@ -95,17 +99,22 @@ def parameter(
     non_negative: bool = False,
 ) -> Array:
     """Return a read-only copy in double precision, for an immutable object to keep."""
-    if isinstance(value, float) and 0.0 <= value < math.inf:  # A path builds one for each weight.
-        (x := np.array(value)).flags.writeable = False
-        return x
+    if type(value) in (float, int, np.float64):
+        given: Any = value
+        in_range = abs(given) < 1e300 or (allow_inf and abs(given) == math.inf)
+        if in_range and not (non_negative and given < 0):
+            (x := np.array(given, _DOUBLE)).setflags(write=False)
+            return x
     x = _of_kind(name, value, allow_complex).copy()
-    if not allow_inf and not np.isfinite(x).all():
+    if not allow_inf and not _is_finite(x):
         _reject_entries(name, x, value, "must be finite")
-    if allow_inf and np.isnan(x).any():
-        _reject_entries(name, x, value, "must not hold NaN")
-    if non_negative and (x < 0).any():
-        raise ValueError(f"{name} must not be negative, got {x.min()}")
-    x.flags.writeable = False
+    if (allow_inf or non_negative) and x.size:
+        least = x.item(x.argmin())  # This is NaN if any entry is.
+        if least != least:
+            _reject_entries(name, x, value, "must not hold NaN")
+        if non_negative and least.real < 0:
+            raise ValueError(f"{name} must not be negative, got {least}")
+    x.setflags(write=False)
     return x
 
 
@@ -165,19 +174,18 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
 
 def matrix(name: str, value: Any, *, allow_complex: bool = False, copy: bool = False) -> Matrix:
     """Return a finite dense or compressed sparse matrix of doubles. A copy is read-only."""
-    if _foreign.is_dask(value):
-        raise TypeError(
-            f"{name} is a Dask array, which only the linear-model losses take; compute it"
-        )
-    if sparse.issparse(value):
-        A = sparse.csc_array(value) if value.format == "csc" else sparse.csr_array(value)
-        data = _of_kind(name, A.data, allow_complex)
-        require_finite(name, data)
-        A = type(A)((data, A.indices, A.indptr), shape=A.shape)
+    if type(value) is not np.ndarray and sparse.issparse(value):
+        A = _compressed(value)
+        A.data = _of_kind(name, A.data, allow_complex)
+        require_finite(name, A.data)
         if copy or not A.has_canonical_format:
             A = A.copy()  # SciPy would sort the caller's arrays in place.
             A.sum_duplicates()
             A.data.flags.writeable = False
+    elif _foreign.is_dask(value):
+        raise TypeError(
+            f"{name} is a Dask array, which only the linear-model losses take; compute it"
+        )
     else:
         A = (parameter if copy else finite_array)(name, value, allow_complex=allow_complex)
     if A.ndim != 2 or A.shape[1] == 0:
@@ -210,7 +218,33 @@ def _reject_entries(name: str, x: Array, source: object, rule: str) -> NoReturn:
     raise ValueError(f"{name} {rule}, but it holds {where}; remove or replace those entries")
 
 
+def _compressed(value: Matrix) -> Matrix:
+    """Return a new CSC or CSR array, which shares the caller's index arrays where it can."""
+    if (kind := _COMPRESSED.get(type(value))) is not None and value.ndim == 2:
+        # SciPy's constructor checks no more than this, and takes ten times as long.
+        data, indices, indptr = value.data, value.indices, value.indptr
+        fits = indptr.shape == (value.shape[kind is sparse.csc_array] + 1,) and indptr[0] == 0
+        fits = fits and data.shape == indices.shape == (indptr[-1],)
+        if fits and indices.dtype == indptr.dtype in (np.int32, np.int64):
+            A = object.__new__(kind)
+            # What SciPy has noted about the order of the indices may no longer be true.
+            vars(A).update({key: x for key, x in vars(value).items() if key[:5] != "_has_"})
+            return A
+    return sparse.csc_array(value) if value.format == "csc" else sparse.csr_array(value)
+
+
+def _is_finite(x: Array) -> bool:
+    """Return whether all entries are finite. A sum that does not overflow shows that soonest."""
+    if x.size > _LONG and x.flags.forc:
+        with np.errstate(all="ignore"):
+            return all_finite(x.ravel("K"))
+    short = x.dtype is _DOUBLE and 0 < x.size <= _LONG
+    return (short and blas.dasum(x.ravel("K")) < math.inf) or bool(np.isfinite(x).all())
+
+
 def _of_kind(name: str, value: object, allow_complex: bool) -> Array:
+    if type(value) is np.ndarray and value.dtype is _DOUBLE:
+        return value
     x = double(floating(name, value))
     if x.dtype.kind == "c" and not allow_complex:
         raise TypeError(f"{name} must be real, got complex values")

@@ -213,3 +213,19 @@ def test_labels_are_checked_as_for_plain_values():
         assert_array_equal((risk["a"] + mu).value, [1.0, 3.0])
     with pytest.warns(UserWarning, match="different order"):
         mu._clean(risk["a"])
+
+
+@pytest.mark.parametrize("shift", [0.0, 1e7])
+@pytest.mark.parametrize(
+    "call",
+    [
+        *("Cox(A, v, [1, 0, 1])", "Hinge(A, v > 1.5, weights=v)", "MaxViolation(A, v)"),
+        *("Multinomial(A, [0, 1, 2], weights=v, intercept=True)", "Tweedie(A, v, 2)"),
+        *("Quantile(A, v, 0.3)", "LeastSquares(A, A[0], weights=v - v.min(), intercept=True)"),
+    ],
+)
+def test_a_matrix_that_is_handed_on_gives_the_same_loss(call, shift):
+    v, names = parameters()["v"], {**vars(pp), "A": A + shift}
+    f, right = (eval(call, names | {"v": x}) for x in (v, SECOND["v"]))
+    x = np.random.default_rng(0).standard_normal(f.shape) / (1 + shift)
+    assert rebuilt(f, {"v": SECOND["v"]})(x) == pytest.approx(right(x), rel=1e-13)

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import norm as sparse_norm
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norm, norms
 from proxpgd._deadline import poll
+from proxpgd._lazy import lazy
 from proxpgd.linalg import dense_cholesky, routines
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 
@@ -50,15 +51,19 @@ class LinearMap:
             raise ValueError(f"{name} must be square, got shape {self.matrix.shape}")
         if self.rows == 0 and name != "K":  # A term may have no rows, and a loss may not.
             raise ValueError(f"{name} must have at least one row, got shape {self.matrix.shape}")
-        if self.explicit:
-            self._transpose = self.matrix.T
-        else:
+        if not self.explicit:
             self._probe(name, symmetric)
+
+    @lazy
+    def _transpose(self) -> Any:
+        return self.matrix.T
 
     @property
     def dims(self) -> Shape | None:
         """The shape of the arrays that an operator acts on, if it says so as PyLops does."""
-        dims = tuple(map(int, getattr(self.matrix, "dims", ())))
+        if not hasattr(self.matrix, "dims"):
+            return None
+        dims = tuple(map(int, self.matrix.dims))
         return dims if len(dims) > 1 and prod(dims) == self.columns else None
 
     @property

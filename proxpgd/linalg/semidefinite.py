@@ -17,6 +17,8 @@ _ENTRY_ERROR = 8 * _SINGLE_EPS
 # second number if they are given in it. An inverse magnifies rounding by its condition number, and
 # doubles may have been converted from singles.
 _ASYMMETRY, _SINGLE_ASYMMETRY = 100 * _SINGLE_EPS, 10_000 * _SINGLE_EPS
+# Up to this many entries, a sort compares a sparse matrix with its transpose sooner than SciPy.
+_MOST_SORTED = 4000
 
 
 def quadratic_form(Q: Matrix, given: Any) -> Matrix:
@@ -27,7 +29,7 @@ def quadratic_form(Q: Matrix, given: Any) -> Matrix:
     for, and the result needs no change when it is stored and loaded.
     """
     single = _is_single(given)
-    if (Q != Q.conj().T).sum():
+    if not _is_hermitian(Q):
         _require_hermitian(Q, single)
         Q = _read_only(type(Q)(hermitian_part(Q)) if sparse.issparse(Q) else hermitian_part(Q))
     return _repaired(Q) if single else Q
@@ -38,15 +40,31 @@ def hermitian_part(Q: Matrix) -> Matrix:
     return Q / 2 + Q.conj().T / 2
 
 
+def _is_hermitian(Q: Matrix) -> bool:
+    if isinstance(Q, np.ndarray):
+        return not np.count_nonzero(Q != Q.conj().T)
+    if len(Q.data) <= _MOST_SORTED:  # In this order, the entries are those of the transpose.
+        order, indptr = Q.indices.argsort(kind="stable"), Q.indptr
+        lines = np.arange(len(indptr) - 1, dtype=indptr.dtype).repeat(indptr[1:] - indptr[:-1])
+        pairs = (lines, Q.indices), (Q.data, Q.data.conj())
+        if all(a[order].tobytes() == b.tobytes() for a, b in pairs):
+            return True
+    return not (Q != Q.conj().T).sum()
+
+
 def _require_hermitian(Q: Matrix, single: bool) -> None:
     """Hold each pair of entries against the units of its own row and column."""
     halves = abs(Q / 2 - Q.conj().T / 2)
-    rows, columns = halves.nonzero()
-    units, entries = np.sqrt(np.abs(Q.diagonal())), np.abs(Q[rows, columns])
-    sizes = np.maximum(units[rows] * units[columns], entries)
     rounding = 4 * Q.shape[0] * (_SINGLE_EPS if single else EPS)
     # Small entries may be what cancellation has left of the largest, and so be all rounding.
     noise = rounding * abs(Q).max()
+    if isinstance(Q, np.ndarray):
+        row, column = divmod(int(halves.argmax()), len(Q))
+        if halves[row, column] <= noise / 2 and row != column and Q[row, column] and Q[column, row]:
+            return  # It is no triangle, and each pair is within the least allowance below.
+    rows, columns = halves.nonzero()
+    units, entries = np.sqrt(np.abs(Q.diagonal())), np.abs(Q[rows, columns])
+    sizes = np.maximum(units[rows] * units[columns], entries)
     i, j = Q.nonzero()
     if triangle := bool((i < j).any() != (i > j).any()):  # Rounding rarely leaves exact zeros.
         allowed = np.where(units[rows] * units[columns] > 0, rounding * sizes, noise)
@@ -93,6 +111,8 @@ def _read_only(Q: Matrix) -> Matrix:
 
 
 def _is_single(given: Any) -> bool:
+    if isinstance(dtype := getattr(given, "dtype", None), np.dtype):
+        return dtype.char in "fF"
     types = [given.dtype] if hasattr(given, "dtype") else getattr(given, "dtypes", ())
     return any(str(t).lower().endswith(("float32", "complex64")) for t in types)
 

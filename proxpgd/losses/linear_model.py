@@ -93,8 +93,7 @@ class LinearModel(Loss):
         _validate.require_rows(name, self._target, self._map.rows, columns=columns)
         if offset is not None:
             self._offset = self._checked_offset(offset)
-        data = self._less_offset(self._target)
-        self._is_complex = self._map.is_complex or data.dtype.kind == "c"
+        self._is_complex = self._map.is_complex or self._less_offset(self._target).dtype.kind == "c"
         self._weights = None if weights is None else self._checked_weights(weights)
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"intercept must be True or False, got {intercept!r}")
@@ -297,6 +296,8 @@ def log_sum_exp(z: Array, weights: Array) -> float:
 def signed_labels(y: ArrayLike) -> Array:
     """Return labels as ±1, from ±1 or from 0 and 1."""
     labels = _validate.finite_array("y", y)
-    if not (np.isin(labels, (-1, 1)).all() or np.isin(labels, (0, 1)).all()):
+    signs = labels if np.count_nonzero(labels) == labels.size else labels - np.logical_not(labels)
+    mixed = signs is not labels and labels.item(labels.argmin()) < 0
+    if mixed or np.count_nonzero(np.abs(signs) != 1):
         raise ValueError(f"the labels y must be ±1, or 0 and 1, got {np.unique(labels)[:6]}")
-    return np.where(labels > 0, 1.0, -1.0)
+    return signs

@@ -60,12 +60,15 @@ class Poisson(LinearModel):
             )
         counts = _validate.parameter("y", y, non_negative=True)
         super().__init__(A, "y", counts, weights, intercept, offset)
-        self._count = self._row_weights @ self._target
         if intercept and self._count == 0:
             raise ValueError("an intercept needs a positive count in a row with a positive weight")
 
     def _options(self) -> dict[str, Any]:
         return {**super()._options(), "link": self._link}
+
+    @cached_property
+    def _count(self) -> float:
+        return float(self._row_weights @ self._target)
 
     @cached_property
     def _floor(self) -> float:  # type: ignore[override]

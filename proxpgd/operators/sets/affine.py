@@ -1,5 +1,6 @@
 """Affine sets and subspaces."""
 
+from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -18,7 +19,7 @@ from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Product
 from proxpgd.operators.pieces import Pieces, Row, linear_rows
 from proxpgd.operators.registry import register
-from proxpgd.operators.sets.equations import Equations, refined
+from proxpgd.operators.sets.equations import Equations, are_plainly_solvable, refined
 from proxpgd.operators.sets.planes import BetweenPlanes
 
 # A unit vector with no more than this inside a subspace counts as orthogonal to it.
@@ -56,8 +57,12 @@ class Affine(ConvexSet):
         _validate.require_rows("b", self.b, self.A.shape[0])
         self._shape = (self.A.shape[1],)
         self._is_complex = "c" in (self.A.dtype.kind, self.b.dtype.kind)
-        self._equations = Equations(self.A, self.b)
-        self._any_array = self._equations.dense
+        # The factors can wait for their first use if they are dense, and can show no fault.
+        self._any_array = are_plainly_solvable(self.A, self.b) or self._equations.dense
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self.A, self.b)
 
     def _project(self, v: Array) -> Array:
         return self._equations.project(v)

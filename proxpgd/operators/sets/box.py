@@ -37,10 +37,16 @@ class Box(Entrywise, ConvexSet):
     _selects = True
     _partials = {"lower": by_formula, "upper": by_formula}
     _reads_singles = True
+    lower: Array
+    upper: Array
 
     def __init__(self, lower: ArrayLike = -inf, upper: ArrayLike = inf) -> None:
-        self.lower = low = _validate.parameter("lower", lower, allow_inf=True)
-        self.upper = high = _validate.parameter("upper", upper, allow_inf=True)
+        low = _validate.parameter("lower", lower, allow_inf=True)
+        high = _validate.parameter("upper", upper, allow_inf=True)
+        vars(self).update(lower=low, upper=high)
+        alike = low.shape == high.shape or not (low.ndim and high.ndim)
+        if alike and not np.count_nonzero(low >= high):  # So none is infinite on the wrong side.
+            return
         try:
             low, high = np.broadcast_arrays(low, high)
         except ValueError:

@@ -24,7 +24,7 @@ from proxpgd._arrays import (
     restored,
 )
 from proxpgd._validate import EmptySet, Matrix
-from proxpgd.linalg import graded, routines
+from proxpgd.linalg import dense_cholesky, graded, routines
 from proxpgd.operators.calculus.spectral import check_matrix
 from proxpgd.operators.repetition import repeat
 
@@ -38,6 +38,9 @@ _HUGE = 2.0**950
 _MOST_PASSES = 64
 # A correction gains as many, unless the rows are nearly dependent in every choice of units.
 _MOST_CORRECTIONS = 6
+# The most entries that `are_plainly_solvable` reads, the largest square that it takes, and the
+# least eigenvalue that it asks of the Gram matrix of the unit rows.
+_LARGEST_SCREENED, _MODERATE, _INDEPENDENT = 1 << 16, 1e100, 1e-6
 
 
 def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
@@ -63,6 +66,27 @@ def unit_rows(A: Matrix, b: Array) -> tuple[Matrix, Array]:
     if not np.isfinite(b).all():
         raise ValueError("b is so large beside its row that the boundary overflows; rescale them")
     return A, b
+
+
+def are_plainly_solvable(A: Matrix, b: Array, *, at_zero: bool = False) -> bool:
+    """Return whether a quick test shows that a set of these rows can be built without an error.
+
+    The data must be small and real, and far from overflow. The rows must be clearly independent,
+    unless the caller knows that 0 is in the set.
+    """
+    if not 0 < prod(A.shape) <= _LARGEST_SCREENED or "c" in (A.dtype.kind, b.dtype.kind):
+        return False
+    if not at_zero and A.shape[0] > A.shape[1]:
+        return False
+    A = A if isinstance(A, np.ndarray) else A.toarray()
+    if not max(np.vdot(A, A), np.vdot(b, b)) < _MODERATE:
+        return False
+    squares = np.vecdot(A, A)
+    if squares.item(squares.argmin()) < 1 / _MODERATE:
+        return False
+    return (
+        at_zero or dense_cholesky.factorise(A @ A.T - np.diag(_INDEPENDENT * squares)) is not None
+    )
 
 
 def upper_bound(name: str, value: object) -> float:

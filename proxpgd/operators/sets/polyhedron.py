@@ -1,5 +1,6 @@
 """Several linear inequalities."""
 
+from functools import cached_property
 from math import inf, sqrt
 from typing import Any
 
@@ -19,7 +20,7 @@ from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Map, 
 from proxpgd.operators.pieces import Pieces, linear_rows
 from proxpgd.operators.registry import register
 from proxpgd.operators.sets.active_faces import DEGENERATE, Projection, Scale, highest
-from proxpgd.operators.sets.equations import refined, unit_rows, upper_bound
+from proxpgd.operators.sets.equations import are_plainly_solvable, refined, unit_rows, upper_bound
 
 
 def _by_level(at: Linearized, name: str) -> Map:
@@ -49,18 +50,41 @@ class Polyhedron(ConvexSet):
         self.b = np.atleast_1d(_validate.parameter("b", b, allow_inf=True))
         _validate.require_rows("b", self.b, self.A.shape[0])
         self._shape = (self.A.shape[1],)
-        upper_bound("b", self.b.min(initial=inf))
+        least = upper_bound("b", self.b.item(self.b.argmin()) if self.b.size else inf)
+        if not are_plainly_solvable(*self._rows, at_zero=least >= 0):
+            self._point  # noqa: B018 (This raises if the set is empty.)
+
+    @cached_property
+    def _rows(self) -> tuple[Matrix, Array]:
+        """The rows that have a bound."""
         bounded = self.b < inf
-        A, b = self._rows = (
-            (self.A, self.b) if bounded.all() else (self.A[bounded], self.b[bounded])
-        )
+        return (self.A, self.b) if bounded.all() else (self.A[bounded], self.b[bounded])
+
+    @cached_property
+    def _faces(self) -> tuple[Matrix, Array]:
+        """The unit normal and the offset of each of those that is not zero."""
+        A, b = self._rows
         normals, offsets = unit_rows(A, b)
         binding = np.asarray(abs(normals).sum(axis=1)) > 0
         if (b[~binding] < 0).any():
             raise EmptySet("a row of zeros cannot be below a negative bound")
-        self._normals, self._offsets = normals[binding], offsets[binding]
-        self._scale = Scale(self._normals)
-        self._point = self._project(np.zeros(self._shape))  # This raises if the set is empty.
+        return normals[binding], offsets[binding]
+
+    @cached_property
+    def _normals(self) -> Matrix:
+        return self._faces[0]
+
+    @cached_property
+    def _offsets(self) -> Array:
+        return self._faces[1]
+
+    @cached_property
+    def _scale(self) -> Scale:
+        return Scale(self._normals)
+
+    @cached_property
+    def _point(self) -> Array:
+        return self._project(np.zeros(self.A.shape[1]))
 
     def _project(self, v: Array) -> Array:
         if len(self._offsets) == 0:
