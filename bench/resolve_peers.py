@@ -23,8 +23,8 @@ def quickest(error, accuracy, ladders):
     best, best_call = (np.inf, np.inf), None
     for ladder in ladders:
         for call in ladder:
-            answer, seconds = _timed(call)
-            found = max(error(answer), accuracy)
+            answers, seconds = _timed(call)
+            found = max(*map(error, answers), accuracy)
             if best_call is None or (found, seconds) < best:
                 best, best_call = (found, seconds), call
             # A tighter tolerance would only be slower.
@@ -34,30 +34,34 @@ def quickest(error, accuracy, ladders):
 
 
 def _timed(call):
-    """Return the last answer and the least time of a few calls, or of one if it is long."""
-    times = []
-    while len(times) < 5 and sum(times) < 0.2:
+    """Return the answers of a few calls, which differ if they start warm, and the least time."""
+    answers, times = [], []
+    while len(times) < 5 and sum(times) < 0.4:
         start = perf_counter()
-        answer = call()
+        answers.append(call())
         times.append(perf_counter() - start)
-    return answer, min(times)
+    return answers, min(times)
 
 
 def dense(matrix, order="C"):
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, order=order)
 
 
-def _tuned(sequence, configurations, forms=(0, 1)):
+def _tuned(sequence, configurations, forms=(1, 0), tolerances=TOLERANCES[2:]):
     """`configuration(programs)` returns `start(tol)`, whose result solves the step of an index."""
 
     def ladder(configuration, form):
         programs, ways_back = zip(*(p.forms[form] for p in sequence.programs), strict=True)
         start = configuration(programs)
-        for tol in TOLERANCES:
+        for tol in tolerances:
             yield partial(_run, start(tol), ways_back)
 
     forms = [form for form in forms if form < len(sequence.programs[0].forms)]
     return quickest(sequence.error, ACCURACY, (ladder(c, f) for f in forms for c in configurations))
+
+
+def _has_stages(sequence):
+    return sparse.issparse(sequence.programs[0].A)
 
 
 def _run(solve, ways_back):
@@ -102,7 +106,9 @@ def osqp(sequence):
     """It starts from its last answer. By default it looks at its residuals only every 25 steps."""
     choices = (True, 25), (False, 25), (False, 5)
     options = [{"polishing": p, "check_termination": c} for p, c in choices]
-    return _tuned(sequence, [partial(_osqp, max_iter=10_000, **o) for o in options], forms=[0])
+    return _tuned(
+        sequence, [partial(_osqp, max_iter=10_000, **o) for o in options], [0], TOLERANCES
+    )
 
 
 def piqp_arguments(p, matrix):
@@ -145,8 +151,7 @@ def _piqp(back_end, programs):
 
 def piqp(sequence):
     """It has no warm start, but has a back end for the stages of a control problem."""
-    is_sparse = sparse.issparse(sequence.programs[0].P)
-    back_ends = ["sparse_multistage" if is_sparse else "dense_cholesky", "sparse_ldlt"]
+    back_ends = ["sparse_multistage" if _has_stages(sequence) else "dense_cholesky", "sparse_ldlt"]
     return _tuned(sequence, [partial(_piqp, back_end) for back_end in back_ends])
 
 
@@ -184,5 +189,5 @@ def _daqp(programs, **settings):
 
 
 def daqp(sequence):
-    """It starts from its last active set, and may eliminate the equations once and for all."""
-    return _tuned(sequence, [partial(_daqp, eq_reduction=choice) for choice in (1, -1)])
+    """It starts from its last active set, and eliminates the dynamics once and for all."""
+    return _tuned(sequence, [partial(_daqp, eq_reduction=1 if _has_stages(sequence) else -1)])

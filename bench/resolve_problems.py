@@ -239,7 +239,7 @@ SEQUENCES = {
     "12 masses, 1,080 variables": partial(masses, 12, 30, steps=10),
     **{
         f"back-test, {n} assets, {kind} covariance": partial(back_test, n, kind == "moving", steps)
-        for n, steps in ((20, 40), (100, 20), (500, 8))
+        for n, steps in ((20, 40), (100, 20), (500, 6))
         for kind in ("fixed", "moving")
     },
 }
