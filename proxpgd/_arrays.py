@@ -123,7 +123,9 @@ def inner(x: Array, y: Array) -> float:
 
 def absolute_inner(x: Array, y: Array) -> float:
     """Return ``<|x|, |y|>`` for two arrays of one shape, with no large temporary array."""
-    if x.size <= _BLOCK:
+    if x.size <= _BLOCK:  # That is too short for SciPy's BLAS to start threads.
+        if x.ndim == 1 and x.size and x.dtype is y.dtype is _DOUBLE:
+            return float(blas.dasum(x * y))
         return float(np.vdot(np.abs(x), np.abs(y)))
     x, y = x.reshape(-1), y.reshape(-1)
     blocks = (slice(i, i + _BLOCK) for i in range(0, x.size, _BLOCK))

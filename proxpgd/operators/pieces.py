@@ -1,13 +1,14 @@
 """`Pieces`: how an operator tells a solver that its faces are flat, and where they are."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from math import inf, nan, prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd._lazy import lazy
 
 # A number, or an array that broadcasts to a point.
 Entries: TypeAlias = Array | float
@@ -137,7 +138,7 @@ class Pieces:
         """Which entries have a kink."""
         return np.asarray(self.l1 + sum(row.c for row in self.rows)) > 0
 
-    @cached_property
+    @lazy
     def table(self) -> Array:
         """The six fields as rows, in one column if all are numbers. The kink is NaN if unused."""
         fields = [

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import inf, isfinite, sqrt
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -54,15 +54,23 @@ class Problem:
     resolution: float = 0.0
     side: tuple[Term, ...] = ()
 
+    # The origin of another problem with this loss.
+    _known_origin: ClassVar["Evaluation | None"] = None
+
     def with_terms(self, terms: tuple[Term, ...]) -> "Problem":
         """Return the problem with other terms, and with what is known of the loss at 0."""
-        problem = Problem(self.f, self.oracle, terms, self.x0, self.stated, self.resolution)
-        known = vars(problem)
+        problem = object.__new__(Problem)
+        vars(problem).update(self._of_the_loss, terms=terms)
+        if not (terms[0].is_set or self.g.is_set):  # Both then have the origin for their anchor.
+            vars(problem)["usual_error"] = self.usual_error
+        return problem
+
+    @lazy
+    def _of_the_loss(self) -> dict[str, Any]:
         if (origin := self.origin) is not None:
             _ = origin.loss_error, origin.least_slope, origin.usual_slope
-            known["origin"] = origin.within(problem)
-        known.update(scales=self.scales, units=self.units, _is_opaque=self._is_opaque)
-        return problem
+        names = "f", "oracle", "x0", "stated", "resolution", "scales", "units", "_is_opaque"
+        return {name: getattr(self, name) for name in names} | {"_known_origin": origin}
 
     @property
     def g(self) -> Term:
@@ -107,6 +115,8 @@ class Problem:
     @lazy
     def origin(self) -> "Evaluation | None":
         """The point 0, if the loss is defined there."""
+        if self._known_origin is not None:
+            return self._known_origin.within(self)
         is_start = not np.count_nonzero(self.x0)
         return _if_finite(self.start if is_start else Evaluation(self, np.zeros_like(self.x0)))
 
@@ -291,8 +301,10 @@ class Evaluation:
     def within(self, problem: Problem) -> "Evaluation":
         """Return this point of another problem with the same loss, with what is known of that."""
         point = Evaluation(problem, self.x, self.predictor)
-        known = vars(self)
-        vars(point).update({name: known[name] for name in _OF_THE_LOSS & known.keys()})
+        state = vars(point)
+        for name, value in vars(self).items():
+            if name in _OF_THE_LOSS:
+                state[name] = value
         return point
 
     def compact(self, *, keep_gradient: bool = False) -> None:

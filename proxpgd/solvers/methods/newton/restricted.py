@@ -93,7 +93,7 @@ class Restricted:
             x = _within_signs(before)
         if table is not None:
             table = faces.entries(table, self.index)
-            if ((x < table[0]) | (x > table[1])).any():
+            if np.count_nonzero(x < table[0]) or np.count_nonzero(x > table[1]):
                 x = np.clip(x, table[0], table[1])
             if free_step:
                 x = self._by_active_sets(plan, table, x, gradient)[0].x
