@@ -41,7 +41,15 @@ FORMULAS = [
     *("np.block([[M, A], [A, c * A]])", "np.diag(v)", "np.split(v, [1])[1]", "np.sqrt(c) * A"),
     *("K @ v", "K.dot(v)", "K @ M", "v @ K", "K * c", "c * K", "K / c", "K + S", "K @ S", "K - M"),
     *("sparse.csc_matrix(K) @ v", "sparse.csc_matrix(K) * v", "sparse.coo_array(K) * c"),
-    *("S @ v", "S.T", "2 * c * S", "A @ S", "S.toarray()", "sparse.eye(3) * c"),
+    *(
+        "S @ v",
+        "S.T",
+        "2 * c * S",
+        "A @ S",
+        "S.toarray()",
+        "sparse.eye(3) * c",
+        "sparse.eye_array(3) * v",
+    ),
 ]
 
 
@@ -183,6 +191,7 @@ def test_a_class_of_the_user_takes_parameters():
     class Band(pp.Box):
         def __init__(self, width):
             super().__init__(-float(width), width)
+            self.width = width
 
     class Hidden(pp.Box):
         def __init__(self):
@@ -197,6 +206,7 @@ def test_a_class_of_the_user_takes_parameters():
 
     c = pp.Parameter("c", 1.0)
     assert_array_equal(rebuilt(Band(c), {"c": c._clean(2)}).project([-5.0, 5.0]), [-2.0, 2.0])
+    assert Band(c) == Band(1.0)
     for g in Hidden(), 2 * Hidden(), Scaling(c):
         with pytest.raises(TypeError, match="cannot be built again"):
             parameters_of(g)

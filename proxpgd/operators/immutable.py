@@ -83,7 +83,7 @@ class Immutable:
         if (call := self._call()) is None or is_exported(cls):
             return None if call is None else dict(call.arguments)
         # A user's class may have kept only a part of an argument under the argument's name.
-        state = vars(self).items()
+        state = [item for item in vars(self).items() if item[0] not in ("_given", "_source")]
         kept = {n: v for n, v in state if not isinstance(getattr(cls, n, None), cached_property)}
         return {**kept, **call.arguments}
 

@@ -88,7 +88,7 @@ class Continuation:
     def __init__(self, f: Loss, x0: Any, results: list[Result], options: Options) -> None:
         self._f, self._x0, self._options, self._results = f, x0, options, results
         # Whether the last terms were of a kind whose answer can be proposed.
-        self.proposes = True
+        self.proposes, self._deadline = True, inf
         self._on_data = self._alone = self._stated(None).problem
         self._is_regular = lookahead.applies(Separation(self._alone))
         self._may_condense = self._alone.x0.size <= LARGEST_FACTORISED
@@ -100,10 +100,11 @@ class Continuation:
         # The nonconvex problems behind the latest results, back to the last restart.
         self._recent: list[_Planned] = []
 
-    def solve(self, g: Any, start: Result, solve: Solve) -> Result:
+    def solve(self, g: Any, start: Result, solve: Solve, deadline: float) -> Result:
         """Return the result for one g, and keep only the results that a restart may revise."""
         if start is not self._results[-1]:
             self._results[:], self._point, self._failed, self._recent = [start], None, False, []
+        self._deadline = deadline
         deque(self.follow(iter([g]), solve), maxlen=0)
         del self._results[:-_RESTART_SPACING]
         return self._results[-1]
@@ -151,7 +152,7 @@ class Continuation:
         found, each = list[Result](), self._options.time_limit
         allowed = inf if each is None else len(plans) * each
         try:
-            with limit(_deadline.clock() + allowed):
+            with limit(min(_deadline.clock() + allowed, self._deadline)):
                 if plans[0].convex:
                     found, self._recent = self._certified(plans), []
                 else:

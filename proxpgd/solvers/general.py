@@ -1,10 +1,14 @@
 """The back end that takes every problem: it builds again the terms whose parameters changed."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from math import inf
 from typing import Any
 
 import numpy as np
 
+from proxpgd import _deadline
 from proxpgd._arrays import Shape
 from proxpgd._validate import EmptySet
 from proxpgd.operators.immutable import same
@@ -47,6 +51,8 @@ class General:
         """Solve the next problem of a sequence."""
         # Work that an exception cuts short is never resumed.
         continuation, self._continuation = self._continuation, None
+        allowed = self._options.time_limit
+        deadline = inf if allowed is None else _deadline.clock() + allowed
         try:
             f, g = self._terms(values)
             if f is not self._loss:
@@ -54,9 +60,11 @@ class General:
             elif continuation is None and start and can_continue(f, start, self._options):
                 continuation = Continuation(f, self._x0, [start], self._options)
             if start and continuation and continuation.proposes:
-                result = continuation.solve(g, start, lambda g, start: self._run(f, g, start))
+                result = continuation.solve(
+                    g, start, partial(self._run, f, until=deadline), deadline
+                )
             else:
-                result = self._run(f, g, start)
+                result = self._run(f, g, start, deadline)
         except EmptySet as error:
             return self._infeasible(error, start)
         self._continuation = continuation
@@ -92,13 +100,16 @@ class General:
         }
         return rebuilt((self._f, self._g), self._values, self._versions)
 
-    def _run(self, f: Any, g: Any, start: Any) -> Result:
+    def _run(self, f: Any, g: Any, start: Any, until: float = inf) -> Result:
+        options = self._options
+        if until < inf:
+            options = replace(options, time_limit=max(until - _deadline.clock(), 0.0))
         if start is not None:
             try:
-                return single.solve(f, g, start, self._options)
+                return single.solve(f, g, start, options)
             except single.UndefinedStart:  # The domain of the loss has moved.
                 pass
-        return single.solve(f, g, self._x0, self._options)
+        return single.solve(f, g, self._x0, options)
 
     @np.errstate(all="ignore")
     def _infeasible(self, error: EmptySet, start: Result | None) -> Result:

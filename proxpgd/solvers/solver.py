@@ -145,6 +145,7 @@ class Solver:
 def _detached(result: Result) -> Result:
     """Return a result with arrays of its own, so that the caller cannot change a warm start."""
     twin = object.__new__(type(result))
-    multipliers = result.multipliers and [y.copy() for y in result.multipliers]
-    vars(twin).update(vars(result), x=result.x.copy(), multipliers=multipliers)
+    vars(twin).update(vars(result), x=result.x.copy())
+    if multipliers := vars(result).get("multipliers"):  # A check that was put off stays so.
+        vars(twin)["multipliers"] = [y.copy() for y in multipliers]
     return twin

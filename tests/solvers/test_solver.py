@@ -12,8 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import proxpgd as pp
+from proxpgd import _deadline
 from proxpgd.solvers import single
 from proxpgd.solvers.batch import Batch
+from proxpgd.solvers.methods.newton.lookahead import Lookahead
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((12, 5))
@@ -217,6 +219,22 @@ def test_a_loop_over_a_weight_goes_on_as_a_path_does(loss, penalty, monkeypatch)
     assert len(runs) - in_the_path <= in_the_path < len(weights) / 2
     for i in 0, 19, 7, 7:
         assert_agree(solver.solve(w=weights[i]), right[i])
+
+
+def test_the_time_limit_covers_the_proposals_and_the_run_together(monkeypatch):
+    solver = pp.Solver(pp.LeastSquares(A, A[:, 0]), pp.L1Norm(pp.Parameter("w", 1)), time_limit=50)
+    solver.solve()
+    now, limits, run = [_deadline.clock()], [], single.solve
+
+    def slow_and_vain(*arguments):
+        now[0] += 20
+        return []
+
+    monkeypatch.setattr(_deadline, "clock", lambda: now[0])
+    monkeypatch.setattr(Lookahead, "propose", slow_and_vain)
+    monkeypatch.setattr(single, "solve", lambda *a: limits.append(a[-1].time_limit) or run(*a))
+    assert solver.solve(w=2.0).success
+    assert limits == pytest.approx([30])
 
 
 def test_each_problem_of_a_batch_has_its_own_status():
