@@ -245,10 +245,11 @@ class Run:
     def _check_can_wait(self, end: Ended) -> bool:
         """Return whether a check would decide nothing, and would find the same at any later time.
 
-        The caller's code may depend on a state that changes, as a denoiser with no value does.
+        The caller's code may depend on a state that changes, as a denoiser with no value does. A
+        time limit bounds the check too, which it could not do later.
         """
-        problem = self._problem
-        if self._goal.tests or end.status is not Status.MAX_ITER or problem.is_split:
+        problem, timed = self._problem, self._limits.deadline < inf
+        if self._goal.tests or end.status is not Status.MAX_ITER or problem.is_split or timed:
             return False
         small = problem.oracle.data_size <= _MOST_KEPT * problem.x0.size
         return small and problem.exact and problem.g.has_value
