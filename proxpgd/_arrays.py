@@ -5,7 +5,7 @@ may be traced, so code that takes one neither branches on its entries nor writes
 """
 
 import sys
-from math import inf, sqrt
+from math import inf, prod, sqrt
 from typing import Any, TypeAlias, cast
 
 import numpy as np
@@ -24,6 +24,8 @@ _SAFE_NORMS = 1e-140, 1e140
 _SAFE_SQUARES = 1e-280, 1e280
 # So many entries stay in the cache.
 _BLOCK = 8192
+# The doubles in a line of the cache.
+CACHE_LINE = 8
 
 
 def library(x: object) -> str | None:
@@ -37,7 +39,7 @@ def library(x: object) -> str | None:
 
 def namespace(x: object) -> Any:
     """Return the Array API functions for a tensor, and NumPy for anything else."""
-    name = library(x)
+    name = None if type(x) is np.ndarray else library(x)
     return np if name is None else require("array_api_compat", name).array_namespace(x)
 
 
@@ -89,6 +91,13 @@ def polar(x: Tensor) -> tuple[Tensor, Tensor]:
     return xp.where(top == 0, 0.0, lengths / scale)[..., 0], scaled / lengths
 
 
+def aligned_zeros(shape: Shape) -> Array:
+    """Return an array of doubles that starts at a cache line."""
+    memory = np.zeros(prod(shape) + CACHE_LINE)
+    start = -memory.ctypes.data // memory.itemsize % CACHE_LINE
+    return memory[start : start - CACHE_LINE].reshape(shape)
+
+
 def double(x: Array) -> Array:
     """Return ``x`` as float64 or complex128, without a copy if it already is."""
     return x.astype(np.complex128 if x.dtype.kind == "c" else np.float64, copy=False)
@@ -118,7 +127,8 @@ def all_finite(x: Array) -> bool:
 
 def inner(x: Array, y: Array) -> float:
     """Return the real inner product of two whole arrays."""
-    return float(np.vdot(x, y).real)
+    product: Any = np.vdot(x, y)
+    return float(product if type(product) is np.float64 else product.real)
 
 
 def absolute_inner(x: Array, y: Array) -> float:
@@ -157,6 +167,8 @@ def parts(x: Array) -> Array:
 
 def peak(x: Array | complex) -> float:
     """Return the largest magnitude of a real or imaginary part, which cannot overflow."""
+    if type(x) is np.ndarray and x.dtype is _DOUBLE and x.size <= _BLOCK:
+        return float(np.maximum.reduce(np.abs(x), None, initial=0.0))
     real = parts(np.atleast_1d(x))
     return max(float(real.max(initial=0.0)), -float(real.min(initial=0.0)))
 
@@ -165,6 +177,9 @@ def norms(stack: Array) -> Array:
     """Return the Euclidean norm of each point. It is infinite only if no double can hold it."""
     if library(stack):
         return cast(Array, polar(flat(stack))[0])
+    one_point = len(stack) == 1 and stack.dtype is _DOUBLE and stack.flags.c_contiguous
+    if one_point and _SAFE_SQUARES[0] < (squares := inner(stack, stack)) < _SAFE_SQUARES[1]:
+        return np.array([sqrt(squares)])
     rows = parts(flat(stack))
     with np.errstate(over="ignore", under="ignore"):
         result: Array = np.sqrt(np.vecdot(rows, rows))
@@ -200,11 +215,11 @@ def signs(x: Array) -> Array:
     return units.reshape(x.shape)
 
 
+@np.errstate(invalid="ignore", over="ignore")
 def times(weights: Array | float, sizes: Array) -> Array:
     """Multiply under the convention ``0·∞ = 0``."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        product = np.asarray(weights * sizes)
-    if not np.isnan(product).any():
+    product = np.asarray(weights * sizes)
+    if not np.count_nonzero(np.isnan(product)):
         return product
     return np.where((sizes == 0) | (weights == 0), 0.0, product)
 

@@ -1,7 +1,6 @@
 """A Hessian laid out for coordinate descent, which works with one variable at a time."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import sqrt
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
 
 _NO_ROWS, _NO_STARTS, _NO_MEANS = np.empty(0, np.int32), np.empty(0, np.intp), np.empty(0)
@@ -36,22 +36,22 @@ class Columns:
         means = None if self.means is None else c * self.means
         return replace(self, B=c * self.B, means=means, ridge=factor * self.ridge)
 
-    @cached_property
+    @lazy
     def _places(self) -> tuple[Array, Array]:
         kept = np.arange(self.B.shape[0] * self.outputs) if self.kept is None else self.kept
         return np.divmod(kept, self.outputs)
 
-    @cached_property
+    @lazy
     def state_size(self) -> int:
         """Each output has a vector of B's width in the state, and a number for the means."""
         return int(self.outputs * (self.B.shape[1] + 1))
 
-    @cached_property
+    @lazy
     def cost(self) -> int:
         """The multiplications in one pass over the variables."""
         return int(self.B.size * self.outputs + self.state_size)
 
-    @cached_property
+    @lazy
     def diagonal(self) -> Array:
         B = self.B
         if not self.squared:
@@ -66,20 +66,17 @@ class Columns:
             own = np.vecdot(B, B)
         return np.asarray(own[self._places[0]] + self.ridge)
 
-    @cached_property
+    @lazy
     def arrays(self) -> tuple[Any, ...]:
         """What `kernels.solve.columns` takes."""
         B, (rows, outputs) = self.B, self._places
         places = np.empty(2 * len(rows), np.intp)
         places[::2], places[1::2] = rows, outputs * (B.shape[1] + 1)
         if isinstance(B, np.ndarray):
-            parts = np.require(B, float, ("C", "W")).ravel(), _NO_ROWS, _NO_STARTS, _NO_MEANS
+            parts = _plain(B, float).ravel(), _NO_ROWS, _NO_STARTS, _NO_MEANS
         else:
             means = np.zeros(B.shape[0]) if self.means is None else self.means
-            data, indices = (
-                np.require(B.data, float, ("C", "W")),
-                np.require(B.indices, np.int32, ("C", "W")),
-            )
+            data, indices = _plain(B.data, float), _plain(B.indices, np.int32)
             parts = data, indices, B.indptr.astype(np.intp), means
         return (*parts, places, int(B.shape[1]), self.squared)
 
@@ -97,3 +94,8 @@ class Columns:
         if self.squared:
             return own + float(np.vdot(u[:, :-1], u[:, :-1]) - u[:, -1] @ u[:, -1])
         return own + float(step @ u[self._places[::-1]])
+
+
+def _plain(array: Array, dtype: Any) -> Array:
+    """Return an array in the one form that the kernels are compiled for."""
+    return array.astype(dtype, "C", copy=not array.flags.writeable)

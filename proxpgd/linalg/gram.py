@@ -1,6 +1,5 @@
 """`Gram`: the Hessian of a linear model, which is formed from its data only on demand."""
 
-from functools import cached_property
 from itertools import combinations_with_replacement
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -10,6 +9,7 @@ from scipy import sparse
 
 from proxpgd._arrays import Array
 from proxpgd._deadline import poll
+from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
 from proxpgd.kernels import Lazy
 from proxpgd.linalg import routines
@@ -63,7 +63,8 @@ class Gram(Hessian):
             if self._centred and w.any():
                 squares = np.maximum(squares - (w @ A) ** 2 / w.sum(), _CANCELLED * squares)
             columns.append(squares)
-        return np.broadcast_to(np.stack(columns, axis=1), (A.shape[1], k)).ravel()[self._kept]
+        table = columns[0].repeat(k) if W.ndim == 1 else np.stack(columns, axis=1).ravel()
+        return np.asarray(table[self._kept])
 
     def restrict(self, index: Array) -> Hessian:
         k = self._outputs
@@ -136,15 +137,15 @@ class Gram(Hessian):
         shared = columns == self._outputs and self._W.ndim == 1 and isinstance(self._kept, slice)
         return self._block if shared else None
 
-    @cached_property
+    @lazy
     def _block(self) -> Hessian:
         return Gram(self._A, self._W, 1, self._centred)
 
-    @cached_property
+    @lazy
     def _transpose(self) -> Matrix:
         return self._A.T
 
-    @cached_property
+    @lazy
     def _inverse_total(self) -> Any:
         total = self._W.sum(axis=0)
         if total.ndim == 0:
@@ -156,18 +157,20 @@ class Gram(Hessian):
             (self._W * z.T).T if self._W.ndim == 1 else (self._W @ z[..., None])[..., 0]
         )
 
-    @cached_property
+    @lazy
     def _dense(self) -> Array:
         A, W, k, n = self._A, self._W, self._outputs, self._A.shape[1]
         if W.ndim == 1:
             H, sums = _moments(A, W, self._centred)
-            H = _eliminate(H, self._inverse_total * np.outer(sums, sums)) if self._centred else H
+            if self._centred:
+                H = _eliminate(H, self._inverse_total * (sums[:, None] * sums))
             H = np.kron(H, np.eye(k)) if k > 1 else H
         else:
             H, cross = np.empty((n, k, n, k)), np.empty((n, k, k))
             for a, b in combinations_with_replacement(range(k), 2):
-                H[:, a, :, b], cross[:, a, b] = _moments(A, W[:, a, b], self._centred)
-                H[:, b, :, a], cross[:, b, a] = H[:, a, :, b], cross[:, a, b]
+                block, sums = _moments(A, W[:, a, b], self._centred)
+                H[:, a, :, b] = H[:, b, :, a] = block
+                cross[:, a, b] = cross[:, b, a] = sums
             H, cross = H.reshape(n * k, n * k), cross.reshape(n * k, k)
             H = _eliminate(H, cross @ self._inverse_total @ cross.T) if self._centred else H
         return H if k == 1 else H[self._kept][:, self._kept]
@@ -181,38 +184,39 @@ def is_tall(A: Matrix) -> bool:
 def _eliminate(H: Array, explained: Array) -> Array:
     """Subtract what the intercept explains, but leave each variable its rounding as curvature."""
     rest = H - explained
-    np.fill_diagonal(rest, np.maximum(rest.diagonal(), _CANCELLED * H.diagonal()))
+    rest.flat[:: len(H) + 1] = np.maximum(rest.diagonal(), _CANCELLED * H.diagonal())
     return np.asarray(rest)
 
 
 def _moments(A: Matrix, w: Array, centred: bool) -> tuple[Array, Array]:
     """Return ``BᵀWB`` and ``Bᵀw``, where B is A or, if that can do no harm, A less its means."""
-    m, n = A.shape
+    (m, n), is_dense = A.shape, isinstance(A, np.ndarray)
     H, sums = np.zeros((n, n)), np.zeros(n)
-    if sparse.issparse(A) and (A.nnz / m) ** 2 < n * (_DENSE_COLUMN + _DENSE_PAIR * n):
+    if not is_dense and (A.nnz / m) ** 2 < n * (_DENSE_COLUMN + _DENSE_PAIR * n):
         A = A.tocsr()
         for start in range(0, m, step := 500 * BLOCK * m // (A.nnz * n + 1) + 1):
             poll()
             gram.add_upper(A.indptr[start : start + step + 1], A.indices, A.data, w[start:], H)
         gram.mirror(H)
         return H, w @ A if centred else sums
-    if w.min() < 0 < w.max():  # The products below take the roots of weights of one sign.
+    # The products below take the roots of weights of one sign.
+    if (negative := np.count_nonzero(w < 0)) and np.count_nonzero(w > 0):
         plus, minus = (_moments(A, part(w, 0.0), centred) for part in (np.maximum, np.minimum))
         return plus[0] + minus[0], plus[1] + minus[1]
     # An intercept makes any shift of a column void, so the means of a sample will do.
-    means = A[:: m // 256 + 1].mean(axis=0) if centred else 0.0
-    sign = -1.0 if w.sum() < 0 else 1.0
+    means = (sample := A[:: m // 256 + 1]).sum(axis=0) / sample.shape[0] if centred else 0.0
     step = min(max(_CACHED // n, 4 * n), BLOCK // n) + 1
-    if as_given := isinstance(A, np.ndarray) and not centred and (w == 1).all():
+    if as_given := is_dense and not centred and w[0] == 1 and not np.count_nonzero(w != 1):
         step = max(step, _LONGEST_PRODUCT // n**2)
     for start in range(0, m, step):
-        block, roots = A[start : start + step], np.sqrt(sign * w[start : start + step])
-        block = block.toarray() if sparse.issparse(block) else block
+        block, part = A[start : start + step], w[start : start + step]
+        block, roots = block if is_dense else block.toarray(), np.sqrt(-part if negative else part)
         if centred:
             block = block - means
             block *= roots[:, None]
         elif not as_given:
             block = block * roots[:, None]
         H += routines.matmul(block.T, block)
-        sums += roots @ block if centred else 0.0
-    return (H, sums) if sign > 0 else (-H, -sums)
+        if centred:
+            sums += roots.dot(block)
+    return (-H, -sums) if negative else (H, sums)

@@ -3,6 +3,7 @@
 Each takes the arguments of its namesake and returns the same bits. None writes to its input.
 """
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -53,9 +54,8 @@ lstsq = _dense(np.linalg.lstsq, 10)
 def matmul(A: Any, B: Any) -> Any:
     """Return ``A @ B``, for dense or sparse matrices, or stacks of dense ones."""
     is_dense = isinstance(A, np.ndarray) and isinstance(B, np.ndarray)
-    stored = A.nnz if sparse.issparse(A) else A.size
-    seconds = stored * B.shape[-1] / (DENSE_RATE if is_dense else SPARSE_RATE)
-    return interruptible(seconds, lambda: A @ B)
+    seconds = A.size * B.shape[-1] / (DENSE_RATE if is_dense else SPARSE_RATE)
+    return interruptible(seconds, operator.matmul, A, B)
 
 
 def dense_copy(A: Any) -> Any:

@@ -39,7 +39,7 @@ class OpaqueOracle(Oracle):
         if not small or (H := self.hessian(x, None, 0.0)) is None:
             return error
         terms = np.abs(H.diagonal()) * sizes if isinstance(H, Diagonal) else abs(H.dense()) @ sizes
-        return np.asarray(error + 16 * EPS * np.nan_to_num(terms, posinf=0.0).reshape(x.shape))
+        return np.asarray(error + 16 * EPS * np.where(terms < np.inf, terms, 0.0).reshape(x.shape))
 
     def value_error(self, x: Array, derivative: Any) -> float:
         return absolute_inner(super().gradient_error(x, derivative), x)

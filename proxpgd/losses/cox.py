@@ -1,6 +1,5 @@
 """Cox's partial likelihood, with its derivatives in time linear in the rows."""
 
-from functools import cached_property
 from math import inf
 from typing import Any, Literal
 
@@ -11,6 +10,7 @@ from scipy.linalg import lapack
 
 from proxpgd import _foreign, _validate
 from proxpgd._arrays import EPS, Array, Shape
+from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
 from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Hessian
@@ -76,7 +76,7 @@ class Cox(LinearModel):
         self._event = _validate.parameter("event", event)
         if self._event.shape != (shape := self._target_layout or self._target.shape):
             raise ValueError(f"event must have shape {shape}, as time has, got {self._event.shape}")
-        if not np.isin(self._event, (0, 1)).all():
+        if ((self._event != 0) & (self._event != 1)).any():
             raise ValueError(f"event must be 1, or 0 if censored, got {np.unique(self._event)[:6]}")
         happened = self._event.ravel() > 0
         if not self._row_weights[happened].any():
@@ -91,10 +91,13 @@ class Cox(LinearModel):
         return {"weights": self._weights, "offset": self._offset}
 
     def _total(self, z: Array, rows: Array | slice = slice(None)) -> tuple[float, Array]:
+        return self._with_shares(z)[:2]
+
+    def _with_shares(self, z: Array) -> "tuple[float, Array, _Shares | None]":
         if not np.isfinite(z[self._sets.rows]).all():
-            return inf, z
+            return inf, z, None
         shares = _Shares(self._sets, z)
-        return shares.loss, shares.expected - self._sets.observed
+        return shares.loss, shares.expected - self._sets.observed, shares
 
     def _margins(self) -> Margins:
         """An event must lead its risk set. So one of each group leads that, and the one before."""
@@ -134,6 +137,7 @@ class _RiskSets:
         tied, total = np.bincount(groups)[groups], np.bincount(groups, self.event_weights)[groups]
         self.mean_weights = total / tied
         self.removed = efron * (np.arange(len(groups)) - self.event_starts[groups]) / tied
+        self.has_ties = bool(self.removed.any())
         # By Jensen's inequality, the loss is least if each group's events carry all of its risk.
         self.floor = float(self.mean_weights @ np.log((1 - self.removed) * total))
 
@@ -151,13 +155,13 @@ class _Shares:
         tops = np.maximum.accumulate(np.maximum.reduceat(logs, sets.starts))
         self._risks = np.exp(logs - tops[sets.groups])[:, None]
         self._bands = np.ones((2, len(tops)), order="F")
-        self._bands[1, :-1] = -np.exp(-np.diff(tops))
+        self._bands[1, :-1] = -np.exp(tops[:-1] - tops[1:])
         self._totals = self._sums(self._risks)
         leads = tops[sets.event_groups] - z[sets.events]
         self.loss = float(sets.mean_weights @ np.log(self._totals[:, 0]))
         self.loss += float(sets.event_weights @ leads)
 
-    @cached_property
+    @lazy
     def expected(self) -> Array:
         """The weight of events that the model expects of each row."""
         return self._spread(self._sets.mean_weights[:, None])[:, 0]
@@ -175,7 +179,7 @@ class _Shares:
         """Sum the columns over each event's risk set."""
         sets = self._sets
         sums = self._accumulate(np.add.reduceat(V, sets.starts), "N")[sets.event_groups]
-        if sets.removed.any():
+        if sets.has_ties:
             tied = np.add.reduceat(V[sets.events], sets.event_starts)
             sums -= sets.removed[:, None] * tied[sets.event_groups]
         return np.asarray(sums)
@@ -184,7 +188,7 @@ class _Shares:
         """Return ``PᵀU``, in the caller's order of rows."""
         sets, U = self._sets, U / self._totals
         hazards = self._accumulate(np.add.reduceat(U, sets.event_starts), "T")[sets.groups]
-        if sets.removed.any():
+        if sets.has_ties:
             tied = np.add.reduceat(sets.removed[:, None] * U, sets.event_starts)
             hazards[sets.events] -= tied[sets.event_groups]
         found = np.zeros((self._size, U.shape[1]))
@@ -196,12 +200,21 @@ class _CoxOracle(FormOracle):
     def __init__(self, model: Cox, shape: Shape) -> None:
         super().__init__(model._plain_form(), model._map, model._view, shape)
         self._model, self.floor = model, model._floor
+        # The predictor that was evaluated last and its shares, which the Hessian there needs too.
+        self._last: tuple[Array | None, _Shares | None] = None, None
+
+    def evaluate(self, x: Array, predictor: Array) -> tuple[float, Array]:
+        value, slopes, shares = self._model._with_shares(self._model._with_offset(predictor))
+        self._last = predictor, shares
+        return value, slopes
 
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         f = self._model
         if not self._map.explicit:
             return None
-        shares = _Shares(f._sets, f._with_offset(predictor))
+        last, shares = self._last
+        if last is not predictor or shares is None:
+            shares = _Shares(f._sets, f._with_offset(predictor))
         return _CoxHessian(self._map.matrix, shares, damping * f._row_weights)
 
 
@@ -232,7 +245,7 @@ class _CoxHessian(Hessian):
             product += self._damping[:, None] * Z
         return np.asarray(self._A.T @ product)
 
-    @cached_property
+    @lazy
     def _dense(self) -> Array:
         (m, n), A = self._A.shape, self._A.tocsc() if sparse.issparse(self._A) else self._A
         step = BLOCK // m + 1

@@ -235,11 +235,12 @@ class LinearModel(Loss):
                 _weigh(self._weights[rows], values),
                 _weigh(self._weights[rows], slopes),
             )
-        return float(values.sum()), slopes
+        return float(np.add.reduce(values, None)), slopes
 
     def _weighted_curvature(self, z: Array, damping: float = 0.0) -> Array:
         found = self._curvature(z, self._target)
-        found = found + damping * (1.0 if found.ndim == 1 else np.eye(found.shape[1]))
+        if damping:
+            found = found + damping * (1.0 if found.ndim == 1 else np.eye(found.shape[1]))
         return found if self._weights is None else _weigh(self._weights, found)
 
     def _at_best_shift(self, z: Array) -> tuple[float, Array]:

@@ -211,7 +211,7 @@ class FormOracle(Oracle):
         return (sum_rounding(A.columns) + sum_rounding(A.rows)) * products
 
     def column_norms(self) -> Array:
-        return np.repeat(self._map.column_norms, prod(self._view[1:])).reshape(self._shape)
+        return self._map.column_norms.repeat(prod(self._view[1:])).reshape(self._shape)
 
     def sample_gradient(self, x: Array, size: int, rng: np.random.Generator) -> Array:
         if self.rows is None or self._form.row_derivative is None or size >= self.rows:
@@ -222,14 +222,14 @@ class FormOracle(Oracle):
         return np.asarray(self.rows / size * (block.T @ slopes.conj()).conj()).reshape(self._shape)
 
 
-def adjoint_error(A: LinearMap, lengths: Array) -> Array:
+def adjoint_error(A: LinearMap, lengths: Array | float) -> Array:
     """Bound the rounding of ``Aᴴu``, given the norm of each column of u.
 
     A sum of m products has an error of about ``√m·eps`` times the norms of its two factors (Higham
     and Mary, 2019). The rest allows for the rounding of u itself.
     """
     sizes = product_rounding(A.rows) * lengths
-    return np.asarray((A.column_norms[:, None] if np.ndim(sizes) else A.column_norms) * sizes)
+    return np.asarray(np.multiply.outer(A.column_norms, sizes))
 
 
 def product_rounding(length: int) -> float:

@@ -64,8 +64,9 @@ class Huber(_PiecewiseQuadratic):
         return *super()._arguments(), self._delta
 
     def _fit(self, z: Array, target: Array) -> tuple[Array, Array]:
-        slopes = np.clip(z - target, -self._delta, self._delta)
-        return slopes * (z - target - slopes / 2), slopes
+        residuals = z - target
+        slopes = np.minimum(np.maximum(residuals, -self._delta), self._delta)
+        return slopes * (residuals - slopes / 2), slopes
 
     def _curvature(self, z: Array, target: Array) -> Array:
         return np.asarray(np.abs(z - target) <= self._delta, float)

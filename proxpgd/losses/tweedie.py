@@ -82,9 +82,9 @@ class Tweedie(LinearModel):
                 return ratios + falls, -falls
             rises = np.expm1(up * ratios)
             values, slopes = sizes * (rises / up + falls / down), sizes * (rises - falls)
-            zeros = np.flatnonzero(rises == np.inf)  # There y is 0, or nothing beside μ.
-            slopes[zeros] = np.exp(up * z[zeros])
-            values[zeros] = slopes[zeros] / up
+            if (zeros := (rises == np.inf).nonzero()[0]).size:  # There y is 0, or nothing beside μ.
+                slopes[zeros] = np.exp(up * z[zeros])
+                values[zeros] = slopes[zeros] / up
         return values, slopes
 
     def _curvature(self, z: Array, target: Array) -> Array:

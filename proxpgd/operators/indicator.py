@@ -58,7 +58,9 @@ class Indicator(Operator, abstract=True):
 
     def _contains(self, x: Array, slack: Array) -> Array:
         """Return whether each point of a stack is in the set, to within its slack."""
-        return norms(x - self._prox_stack(x, 1.0)) <= allowance(x, slack, self._magnitude)
+        if not np.count_nonzero(moves := x - self._prox_stack(x, 1.0)):
+            return np.ones(len(x), bool)
+        return norms(moves) <= allowance(x, slack, self._magnitude)
 
     # The set as an operator.
 

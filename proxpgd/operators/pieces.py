@@ -83,7 +83,7 @@ class Pieces:
         infinite, pieces, size = np.isinf(self.l1), self, prod(shape)
         for row in self.rows:
             infinite = infinite | np.isinf(row.c)
-        if infinite.any():
+        if np.count_nonzero(infinite):
             rows = tuple(row._replace(c=np.where(infinite, 0.0, row.c)) for row in self.rows)
             lower, upper = (np.where(infinite, self.kink, end) for end in (self.lower, self.upper))
             l1 = np.where(infinite, 0.0, self.l1)

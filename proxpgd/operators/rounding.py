@@ -1,5 +1,6 @@
 """How far rounding may have moved a point, which decides whether it counts as in a domain."""
 
+from functools import cache
 from math import sqrt
 from typing import Any
 
@@ -20,11 +21,17 @@ def rounding(x: Array, source: object = None) -> Array:
     """
     if source is not None and library(source) and (half := _half_precision(source)):
         return np.asarray(float(half.eps) * np.abs(x) + float(half.tiny) * float(half.eps))
-    info = np.finfo(x.dtype)
-    size = np.asarray(double(x) * (_STORAGE * float(info.eps)))
+    share, least = _spacings(x.dtype)
+    size = np.asarray(double(x) * share)
     size = np.abs(size, out=None if size.dtype.kind == "c" else size)
-    size += _STORAGE * float(info.smallest_subnormal)
+    size += least
     return np.asarray(size)
+
+
+@cache
+def _spacings(dtype: Any) -> tuple[float, float]:
+    info = np.finfo(dtype)
+    return _STORAGE * float(info.eps), _STORAGE * float(info.smallest_subnormal)
 
 
 def _half_precision(x: Tensor) -> Any:

@@ -72,11 +72,11 @@ class Problem:
         names = "f", "oracle", "x0", "stated", "resolution", "scales", "units", "_is_opaque"
         return {name: getattr(self, name) for name in names} | {"_known_origin": origin}
 
-    @property
+    @lazy
     def g(self) -> Term:
         return self.terms[0]
 
-    @property
+    @lazy
     def is_split(self) -> bool:
         return len(self.terms) > 1
 
@@ -187,7 +187,8 @@ class Problem:
     @lazy
     def units(self) -> Array:
         """`scales` in the shape of x."""
-        return np.broadcast_to(self.scales, self.x0.shape)
+        scales = self.scales
+        return np.broadcast_to(scales, self.x0.shape) if isinstance(scales, float) else scales
 
     def least_terms(self, sizes: Array) -> float:
         """Return the least size, in `units`, of the terms of an entry of a sum of gradients."""
@@ -247,12 +248,15 @@ class Problem:
         """Return the norm of the gradient mapping of ``f + g``."""
         if self.g.g is None:
             return norm(point.gradient)
-        v = np.asarray(point.x - step * point.gradient)
-        return norm(point.x - self.g.prox(v, step)) / step if np.isfinite(v).all() else inf
+        if (known := point.mapping) is None or known[0] is not self.g or known[1] != step:
+            v = np.asarray(point.x - step * point.gradient)
+            length = norm(point.x - self.g.prox(v, step)) / step if all_finite(v) else inf
+            point.mapping = known = self.g, step, length
+        return known[2]
 
     def probe(self, x: Array) -> "Evaluation | None":
         """Evaluate at a point that the run did not ask for, where the loss may be undefined."""
-        return _if_finite(self.start if np.array_equal(x, self.x0) else Evaluation(self, x))
+        return _if_finite(Evaluation(self, x) if np.count_nonzero(x != self.x0) else self.start)
 
 
 def _if_finite(point: "Evaluation") -> "Evaluation | None":
@@ -286,6 +290,8 @@ class Evaluation:
 
     # Kept by `steps.first_step`.
     first_step: float | None = None
+    # Kept by `Problem.mapping_norm`, with the term and the step that it was for.
+    mapping: tuple[Term, float, float] | None = None
     # Whether `gradient_terms` may take one more gradient.
     _may_probe = True
 
@@ -388,7 +394,7 @@ class Evaluation:
     def least_slope(self) -> float:
         """The smallest entry of the gradient that is not 0, or 0 if there is none."""
         sizes = np.abs(self.gradient)
-        return float(sizes[sizes > 0].min()) if sizes.any() else 0.0
+        return float(np.minimum.reduce(sizes)) if (sizes := sizes[sizes > 0]).size else 0.0
 
     @lazy
     def scaled_slope(self) -> float:
@@ -423,7 +429,7 @@ class Evaluation:
         """
         problem, terms = self._problem, self.gradient_terms
         own, borrowed = terms[at] + more[at], least * problem.units[at]
-        if (_DEAREST * own < borrowed).any():
+        if np.count_nonzero(_DEAREST * own < borrowed):
             total = abs(self.loss) + absolute_inner(terms, self.x) + absolute_inner(more, self.x)
             borrowed = np.minimum(borrowed, _DEAREST * problem._cheapest[at])
             borrowed = np.fmin(borrowed, _DEAREST * total / np.abs(self.x[at]))
@@ -486,7 +492,7 @@ class Evaluation:
 
     def _sensitivity(self) -> Array | None:
         """Return how much the gradient changes, as each entry of x changes in its own units."""
-        if self.x.any() and self._problem.f.smooth:
+        if np.count_nonzero(self.x) and self._problem.f.smooth:
             size = self.x.size
             factors = _FIRST_FACTORS[:size] if size <= len(_FIRST_FACTORS) else _factors(size)
             moved = np.asarray(self.x * factors.reshape(self.x.shape))

@@ -140,7 +140,9 @@ class Term:
             stack[0] = z[z != 0]
         ignores_slack = type(self.g)._value_stack is Operator._value_stack
         values = self.g._value_stack(stack, stack if ignores_slack else rounding(stack))
-        value = float(values.sum() if shares is None else values.dot(shares))
+        if shares is not None:
+            values = values.dot(shares)
+        value = float(values.item() if values.size == 1 else values.sum())
         if value == inf and size > 0:
             near = self.into_domain(z)
             if self.distance(near, z) <= FEASIBILITY_TOLERANCE * size:
@@ -196,7 +198,8 @@ class Term:
         """The bounds that g puts on each real entry, if it states any."""
         if self.zero.dtype.kind != "f" or (pieces := self.structure.pieces) is None:
             return None
-        bounded = pieces.lower.max() > -inf or pieces.upper.min() < inf
+        lower, upper = compact(pieces.lower), compact(pieces.upper)
+        bounded = np.count_nonzero(lower > -inf) or np.count_nonzero(upper < inf)
         return (pieces.lower, pieces.upper) if bounded else None
 
     def _clipped(self, u: Array) -> Array:
@@ -230,7 +233,8 @@ class Term:
     @property
     def has_kink_in_each_entry(self) -> bool:
         """Whether g holds an ℓ1 norm of all that it sees."""
-        return (pieces := self.structure.pieces) is not None and np.min(compact(pieces.l1)) > 0
+        pieces = self.structure.pieces
+        return pieces is not None and not np.count_nonzero(compact(pieces.l1) <= 0)
 
     @lazy
     def reach(self) -> float:

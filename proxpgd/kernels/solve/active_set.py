@@ -36,11 +36,23 @@ def _move(H: Array, csr: CSR, i: int, change: float, q: Array) -> int:
 
 
 @kernel
-def rescale(H: Array, scale: Array, out: Array) -> None:
-    """Write a matrix, scaled on both sides, to the leading block of ``out``."""
-    for a in range(scale.size):
-        for b in range(scale.size):
+def rescale(H: Array, ridge: Array, scale: Array, out: Array) -> None:
+    """Scale ``H + diag(ridge)`` on both sides to a unit diagonal, and pad it with zeros.
+
+    The ridge may be one number. An entry with no curvature gets the scale of the largest.
+    """
+    n, wide, largest = scale.size, int(ridge.size > 1), 0.0
+    for a in range(n):
+        largest = max(largest, H[a, a] + ridge[wide * a])
+    for a in range(n):
+        own = H[a, a] + ridge[wide * a]
+        scale[a] = 1 / sqrt(own if own > 0.0 else largest if largest > 0.0 else 1.0)
+    simd.clear(simd.address(out, n * len(out)), out.size - n * len(out))
+    for a in range(n):
+        for b in range(n):
             out[a, b] = scale[a] * H[a, b] * scale[b]
+        out[a, a] = (H[a, a] + ridge[wide * a]) * scale[a] * scale[a]
+        simd.clear(simd.address(out, a * len(out) + n), len(out) - n)
 
 
 @kernel

@@ -32,6 +32,8 @@ def hermitian_part(x: Array) -> Array:
 
 def is_hermitian(x: Array, slack: Array) -> Array:
     """Return whether each matrix of a stack is Hermitian, to within its slack."""
+    if not np.count_nonzero(x != adjoint(x)):
+        return np.ones(len(x), bool)
     return norms(x - hermitian_part(x)) <= allowance(x, slack)
 
 

@@ -112,8 +112,8 @@ class _SumOfNorms(Compiled, abstract=True):
         return group_lengths(x, *self._forest(x[0].size), self._parents)
 
     def _value(self, x: Array) -> Array:
-        total = times(self._weights, self._lengths(x)).sum(axis=1)
-        if self._l1.any():
+        total = np.add.reduce(times(self._weights, self._lengths(x)), 1)
+        if np.count_nonzero(self._l1):
             total += flat(times(self._l1, np.abs(x))).sum(axis=1)
         return np.asarray(total)
 
@@ -183,7 +183,7 @@ class GroupNorm(_SumOfNorms):
         super().__init__(Groups(groups), weight)
 
     def _dual_scale(self, y: Array) -> float:
-        if flat(y)[:, self._groups.labels(y[0].size) == FREE].any():
+        if np.count_nonzero(np.logical_and(flat(y), self._groups.labels(y[0].size) == FREE)):
             return 0.0
         return 1 / float(times(1 / self._weights, self._lengths(y)).max(initial=1.0))
 

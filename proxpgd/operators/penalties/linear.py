@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, inner
+from proxpgd.linalg.hessians import Diagonal, Hessian
 from proxpgd.losses.base import Loss
+from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.derivatives import partials
@@ -53,9 +55,11 @@ class Linear(Entrywise, Loss):  # type: ignore[misc]  # A multiple of it is an o
         return sums((self.c.conj() * x).real)
 
     def _evaluate(self, x: Array) -> tuple[float, Array]:
-        self._check_point(x.shape)
-        gradient = self.c + np.zeros_like(x)
-        return inner(gradient, x), gradient
+        return self._own_oracle(x.shape).value_and_grad(x)
+
+    def _own_oracle(self, shape: Shape) -> Oracle:
+        self._check_point(shape)
+        return _LinearOracle(self.c)
 
     def _hessian(self, x: Array) -> Array:
         return np.zeros(x.size)
@@ -67,3 +71,17 @@ class Linear(Entrywise, Loss):  # type: ignore[misc]  # A multiple of it is an o
         from proxpgd.operators.cvxpy_terms import pairing
 
         return pairing(self.c, x), []
+
+
+class _LinearOracle(Oracle):
+    quadratic = True
+
+    def __init__(self, c: Array) -> None:
+        self._c, self.data_size = c, c.size
+
+    def evaluate(self, x: Array, predictor: Any) -> tuple[float, Array]:
+        gradient = self._c + np.zeros(x.shape, x.dtype)
+        return inner(gradient, x), gradient
+
+    def hessian(self, x: Array, predictor: Any, damping: float) -> Hessian:
+        return Diagonal(np.zeros(x.size))

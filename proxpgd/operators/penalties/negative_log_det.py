@@ -1,6 +1,6 @@
 """The barrier of the positive definite matrices."""
 
-from math import inf
+from math import inf, log
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class NegativeLogDet(OnEigenvalues):
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.where(is_hermitian(x, slack), -self.weight * _log_dets(hermitian_part(x)), inf)
 
+    def _conjugate_stack(self, y: Array, slack: Array) -> Array:
+        constant = y.shape[1] * (log(self.weight) - 1)
+        return np.asarray(self.weight * (constant - _log_dets(hermitian_part(-y))))
+
     def _log_det_weight(self) -> float | None:
         return self.weight
 
@@ -66,14 +70,15 @@ def _log_dets(x: Array) -> Array:
 
     Unlike eigenvalues, a Cholesky factor is accurate however the rows and columns are scaled.
     """
+    if len(x) == 1 and not x.item(0).real > 0:  # Most solves start there, and to raise is slow.
+        return np.array([-inf])
     try:
         pivots = routines.cholesky(x).diagonal(axis1=1, axis2=2).real
     except np.linalg.LinAlgError:
         if len(x) == 1:
             return np.array([-inf])
         return np.concatenate([_log_dets(half) for half in np.array_split(x, 2)])
-    totals = 2 * np.log(pivots).sum(axis=1)
-    return np.where(np.isnan(totals), -inf, totals)
+    return np.asarray(np.fmax(2 * np.add.reduce(np.log(pivots), 1), -inf))  # That replaces a NaN.
 
 
 def _made_definite(x: Array) -> Array:

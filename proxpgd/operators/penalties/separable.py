@@ -34,7 +34,7 @@ def require_broadcast(**parameters: Array) -> None:
 
 def sums(terms: Array) -> Array:
     """Add up the entries of each point of a stack."""
-    return np.asarray(flat(terms).sum(axis=1))
+    return np.asarray(np.add.reduce(flat(terms), 1))
 
 
 def largest_scale(sizes: Array, limits: Array) -> float:

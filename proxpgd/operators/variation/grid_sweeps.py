@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import CACHE_LINE, Array, aligned_zeros
 from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
 from proxpgd.kernels.runtime import threads
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 else:
     grid_flow = Lazy("prox.grid_flow")
 
-CACHE_LINE = 8  # The doubles in a cache line.
 # A thread needs this many updates of an entry to repay its waking, and this many slices.
 _UPDATES_PER_THREAD, _SLICES_PER_THREAD = 1 << 18, 16
 # The most updates of an entry between two returns to Python, where Ctrl-C can act.
@@ -158,10 +157,3 @@ def denoising(h: Lengths, K: Differences, v: Array, x: Array, flow: Array) -> Ad
         )
 
     return advance
-
-
-def aligned_zeros(shape: Shape) -> Array:
-    """Return zeros that start on a cache line."""
-    memory = np.zeros(prod(shape) + CACHE_LINE)
-    start = -memory.ctypes.data // memory.itemsize % CACHE_LINE
-    return memory[start : start + prod(shape)].reshape(shape)

@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import CACHE_LINE, Array, aligned_zeros
 from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
 from proxpgd.kernels.runtime import threads
-from proxpgd.operators.variation.grid_sweeps import CACHE_LINE, aligned_zeros
 from proxpgd.operators.variation.reports import Report, Reports
 
 if TYPE_CHECKING:

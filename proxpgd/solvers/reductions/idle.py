@@ -4,6 +4,7 @@ The problem is solved without them. That only enlarges the feasible set, so a so
 within them solves the stated problem too, with the same multipliers and the same gap.
 """
 
+from functools import lru_cache
 from math import inf
 from typing import Any
 
@@ -54,12 +55,13 @@ def relaxed(g: Any, size: Any) -> Any:
             # A long row reaches a large bound at an x of ordinary size.
             inner = relaxed(g.g, np.fmin(np.fmax(size * lengths, size), max(size, INFINITE)))
         return g if inner is g.g else Composed(inner, g._map)
-    if not is_exported(type(g)):
+    inner_names, bounds = _names(g)
+    if not (inner_names or bounds):
         return g
-    changes = {name: relaxed(getattr(g, name), size) for name in _names(g, _PARTS)}
-    for name in _names(g, _BOUNDS):
+    changes = {name: relaxed(getattr(g, name), size) for name in inner_names}
+    for name in bounds:
         sign, bound = -1.0 if name == "lower" else 1.0, getattr(g, name)
-        if np.any(far := (sign * bound >= size) & (sign * bound < inf)):
+        if np.count_nonzero(far := (sign * bound >= size) & (sign * bound < inf)):
             changes[name] = np.where(far, sign * inf, bound)[()]
     if all(new is getattr(g, name) for name, new in changes.items()):
         return g
@@ -79,11 +81,22 @@ def is_void(term: Any) -> bool:
     """Return whether a term is 0 everywhere, as it has no rows or no finite bounds."""
     if isinstance(term, Composed):
         return term._map.rows == 0 or is_void(term.g)
-    names = _names(term, _BOUNDS) if is_exported(type(term)) else ()
+    names = _names(term)[1]
     if not names or isinstance(term, L1Box | BoxHyperplane):
         return False
     return all(np.isinf(getattr(term, name)).all() for name in names)
 
 
-def _names(g: Any, table: dict[Any, tuple[str, ...]]) -> tuple[str, ...]:
-    return next((names for kinds, names in table.items() if isinstance(g, kinds)), ())
+def _names(g: Any) -> list[tuple[str, ...]]:
+    cls: Any = type(g)
+    return _names_in(cls)
+
+
+@lru_cache(maxsize=256)
+def _names_in(cls: Any) -> list[tuple[str, ...]]:
+    """Return the names of the parts and of the bounds of a class. One of the caller's has none."""
+    own = is_exported(cls)
+    return [
+        next((names for kinds, names in table.items() if own and issubclass(cls, kinds)), ())
+        for table in (_PARTS, _BOUNDS)
+    ]

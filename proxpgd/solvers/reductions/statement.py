@@ -140,7 +140,8 @@ def state(
     x = _start(f, stated, x0, name)
     oracle = whole = f._oracle(x.shape)
     resolution = sum(c * part._rounding_of_target() for c, part in f._summands())
-    convex = all(_term(term, x).convex for term in stated)
+    given = {id(term): _term(term, x) for term in stated}
+    convex = all(term.convex for term in given.values())
     solvable = convex or _has_majorants(stated, x)
     if split_kinks and solvable and not f.smooth and (parts := _separated(f)) is not None:
         f, stated = parts[0], stated + parts[1]
@@ -168,7 +169,7 @@ def state(
     joined = (plain or [(None, ())]) + [one for one in kept if isinstance(one[0], Composed)]
     if len(joined) > 1 and not solvable:
         raise ValueError("several terms, or a Composed one, must all be convex")
-    terms = tuple(_term(term, x) for term, _ in joined)
+    terms = tuple(given.pop(id(g)) if id(g) in given else _term(g, x) for g, _ in joined)
     problem = Problem(f, oracle, terms, x, whole, resolution)
     return Statement(problem, stated, count, [group for _, group in joined], whole, forms)
 
@@ -264,7 +265,7 @@ def _in_order(operators: list[_Joined]) -> list[_Joined]:
         steep = type(g) is Tilted and huge_part(g) is not None
         return not steep, not isinstance(g, Indicator), type(g).__name__
 
-    return sorted(operators, key=lambda g: rank(g[0]))
+    return sorted(operators, key=lambda g: rank(g[0])) if len(operators) > 1 else operators
 
 
 def _join(operators: list[_Joined], x: Array, *, keep_rows: bool) -> list[_Joined]:
@@ -327,7 +328,7 @@ def _shape(f: Loss, stated: list[Stated], name: str) -> Shape:
     shapes = [s for s in offers if s and (f.shape is None or f.shape in (s, (prod(s),)))]
     if f.shape is None and not shapes:
         raise ValueError(f"{name} is needed, since neither f nor g knows its shape")
-    for shape in shapes:
+    for shape in shapes if len(set(shapes)) > 1 else ():
         try:
             for g in plain:
                 g._stack(np.broadcast_to(0.0, shape))

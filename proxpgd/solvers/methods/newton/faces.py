@@ -29,12 +29,14 @@ _MANY = 64
 _DAMPING = 16 * EPS
 # A unit column this near the span of the others lies in it, to rounding.
 _DEPENDENT = 1e-13
+_NONE, _NO_FACE = np.empty(0), np.empty(0, np.intp)
+# The list of non-zeros of a matrix that is dense.
+_UNLISTED = np.empty(0, np.uintp), np.empty(0, np.uintp), _NONE
 
 
 def inside(pieces: Any, x: Array) -> Array:
     """Return which entries are at no bound and no kink."""
-    lower, upper, _, kink = pieces.table[:4]
-    return np.asarray((x > lower) & (x < upper) & (x != kink))
+    return _within(pieces.table, x)
 
 
 def entries(table: Array, index: Any) -> Array:
@@ -44,6 +46,8 @@ def entries(table: Array, index: Any) -> Array:
 
 def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
     """Return how far each row is under its bound, and the rounding error of that."""
+    if not pieces.rows:
+        return _NONE, _NONE
     terms = [row.a * x + row.c * np.abs(x - pieces.kink) for row in pieces.rows]
     pairs = list(zip(pieces.rows, terms, strict=True))
     sizes = np.array([abs(row.b) + np.abs(own).sum(axis=-1) for row, own in pairs])
@@ -52,11 +56,15 @@ def row_residuals(pieces: Any, x: Array) -> tuple[Array, Array]:
 
 def lagrangian(pieces: Any, multipliers: Array) -> Array:
     """Return the `Pieces.table` of the function plus its rows times their multipliers."""
-    lower, upper, l1, kink, slope, ridge = table = pieces.table
+    table: Array = pieces.table
+    if not pieces.rows:
+        return table
+    slope, l1 = table[tables.SLOPE], table[tables.L1]
     for row, multiplier in zip(pieces.rows, multipliers, strict=True):
         slope, l1 = slope + multiplier * compact(row.a), l1 + multiplier * compact(row.c)
-    fields = lower, upper, l1, kink, slope, ridge
-    return np.array(np.broadcast_arrays(*fields)) if pieces.rows else np.asarray(table)
+    new = np.empty((len(table), max(slope.size, l1.size)))
+    new[:], new[tables.SLOPE], new[tables.L1] = table, slope, l1
+    return new
 
 
 def descents(table: Array, x: Array, gradient: Array) -> Array:
@@ -90,25 +98,22 @@ class ActiveSet:
 
     def __init__(self, hessian: Hessian, by_qr: bool = False) -> None:
         self._hessian, self._by_qr = hessian, by_qr
-        self._ridge, self._face = b"", np.empty(0, np.intp)
-        self._M = self._factor = np.empty((0, 0))
+        self._ridge, self._face = b"", _NO_FACE
+        self._M = self._factor = _NONE
 
     def _prepare(self, ridge: Array, n: int, size: int) -> None:
         if size == len(self._M) and ridge.tobytes() == self._ridge:
             return
         H, self._order = self._hessian.dense(), n
-        diagonal = H.diagonal() + ridge
-        self.scale = scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
         # The allocator keeps one block between solves, where two would cause page faults each time.
-        M, self._factor = np.empty((2, size, size))
-        M[n:] = M[:, n:] = 0.0
-        active_set.rescale(np.ascontiguousarray(H), scale, M)
-        M.flat[: n * (size + 1) : size + 1] = diagonal * scale * scale
-        room = size * size // 10 if size > _MANY else 0
-        listed = np.empty(size + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
-        if room and not active_set.list_non_zeros(M, listed):
-            listed = listed[0], listed[1][:0], listed[2]
-        self._M, self._listed, self._ridge, self._face = M, listed, ridge.tobytes(), self._face[:0]
+        block, self.scale, listed = np.empty((2, size, size)), np.empty(n), _UNLISTED
+        M, self._factor = block[0], block[1]
+        active_set.rescale(np.ascontiguousarray(H), _plain(ridge), self.scale, M)
+        if size > _MANY:
+            room = size * size // 10
+            own = np.empty(size + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
+            listed = own if active_set.list_non_zeros(M, own) else listed
+        self._M, self._listed, self._ridge, self._face = M, listed, ridge.tobytes(), _NO_FACE
 
     def solve(
         self, pieces: Any, x: Array, gradient: Array, error: Any, rows: tuple[Array, Array]
@@ -120,7 +125,7 @@ class ActiveSet:
         solves several models at once, x may have a row for each.
         """
         given = (pieces.rows, *rows) if pieces.rows else None
-        error = np.broadcast_to(error, x.shape)
+        error = error if np.shape(error) == x.shape else np.broadcast_to(error, x.shape)
         new, step, _, multipliers = self.minimise(pieces.table, x, gradient, error, given)
         return new, step, multipliers
 
@@ -134,18 +139,18 @@ class ActiveSet:
         n, shape = x.shape[-1], x.shape
         size = n if rows is None else n + sum(not row.equation for row in rows[0])
         self._prepare(table[tables.RIDGE, :n], n, size)
-        x, gradient, error = (_plain(one).reshape(-1, n) for one in (x, gradient, error))
+        x, gradient = _plain(x).reshape(-1, n), _plain(gradient).reshape(-1, n)
         model, ends = np.zeros((tables.MODEL_ROWS, len(x), size)), np.empty((3, len(x), n))
-        tables.lay_out(table, x, gradient, error, self.scale, model)
+        tables.lay_out(table, x, gradient, _plain(error).reshape(-1, n), self.scale, model)
         own = model.reshape(-1, *shape[:-1], size)
         if rows is None:
             none = np.empty((0, *own.shape[1:]))
-            multipliers = self._descend(own[4], own[:4], none, none, np.empty(0), own[5], own[6])
+            multipliers = self._descend(own[4], own[:4], none, none, _NONE, own[5], own[6])
         else:
             multipliers = self._descend_within(own, *rows)
         tables.read_off(table, x, self.scale, model, ends)
-        new, step, after = ends.reshape(3, *shape)
-        return new, step, after, multipliers
+        ends = ends.reshape(3, *shape)
+        return ends[0], ends[1], ends[2], multipliers
 
     def _descend_within(self, model: Array, rows: Any, room: Array, rounding: Array) -> Array:
         """Scale the rows to length 1, give each inequality its slack variable, and descend."""
@@ -196,7 +201,7 @@ class ActiveSet:
             if n > _MANY and len(A) == 0 and root is None:
                 # Spend about as long as on a factorisation.
                 active_set.sweep(M, listed, q, table, d, min(n**3 // 30, BUDGET))
-            face = np.flatnonzero(_within(table, d))
+            face = _within(table, d).nonzero()[0]
             if listed[1].size:  # Short rows first keep the factor sparse.
                 face = face[np.argsort(np.diff(listed[0])[face], kind="stable")]
             if root is not None:

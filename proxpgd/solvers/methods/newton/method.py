@@ -11,7 +11,6 @@ from itertools import islice
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, inner, norm, rough_norm
-from proxpgd._formula import clip
 from proxpgd.certificate.minorants import Tangent
 from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Explicit, Hessian
@@ -46,11 +45,11 @@ _ROUGH_STEPS, _ROUGH_GAIN = 20, 1e-3
 
 def applies(problem: Problem, start: Evaluation) -> bool:
     """Return whether the problem offers what these steps need, and they are likely to pay."""
-    separation = Separation(problem)
     if not problem.g.convex:
-        suits = problem.f.convex and problem.g.has_value and separation.has_formula
+        suits = problem.f.convex and problem.g.has_value and Separation(problem).has_formula
     else:
-        suits = start.x.size <= LARGEST_FACTORISED or (problem.f.convex and bool(separation))
+        small = start.x.size <= LARGEST_FACTORISED
+        suits = small or (problem.f.convex and bool(Separation(problem)))
     if not suits and problem.g.structure.column_pieces:
         return IndependentColumns.of(problem, start.hessian()) is not None
     return suits and start.hessian() is not None
@@ -112,13 +111,14 @@ class _Run:
             before, length = length, rough_norm(point.x - old.x)
             converging = point is proposal.point and length < _SHORTER * before
             kept = hessian if converging and kept is None else None
-            iterate = self._iterate(old, point, proposal)._replace(idle=idle > 1)
+            error = 0.0
             if fell:
                 # The error after a step is at least the square of the error before it, and at least
                 # the share of it that the inexact solve of the model left.
                 fall = min((old.objective - point.objective) / (abs(point.objective) or 1.0), 1.0)
                 left = max(0.0 if problem.oracle.quadratic else fall, proposal.share**2)
-                iterate = iterate._replace(error=fall * left)
+                error = fall * left
+            iterate = self._iterate(old, point, proposal, idle > 1, error)
             if proposal.exact and (not fell or count >= patience) and not self._models.by_qr:
                 self._models.by_qr = not self._meets_conditions(point)
             if idle > 1:
@@ -141,7 +141,9 @@ class _Run:
         vectors *= lengths[:, None]
         return Explicit((vectors * values) @ vectors.T)
 
-    def _iterate(self, old: Evaluation, point: Evaluation, proposal: Proposal) -> Iterate:
+    def _iterate(
+        self, old: Evaluation, point: Evaluation, proposal: Proposal, idle: bool, error: float
+    ) -> Iterate:
         problem, pieces, rows = self._problem, self._pieces, self._models.multipliers
         step = self._models.step
         x, gradient = point.x.ravel(), point.gradient.ravel()
@@ -152,12 +154,9 @@ class _Run:
             residual = problem.mapping_norm(point, step) if problem.exact else 0.0
         else:
             y = faces.nearest_subgradient(pieces, x, gradient, rows)
-            residual, multiplier = (
-                rough_norm(gradient + y),
-                y.reshape(point.x.shape) if rows.size else None,
-            )
-        warm = (self._prox.warm,)
-        return Iterate(point, step, (multiplier,), tangents, warm, residual, point.slope)
+            residual, multiplier = rough_norm(gradient + y), y.reshape(point.x.shape)
+        known = (multiplier,), tangents, (self._prox.warm,), residual, point.slope, idle
+        return Iterate(point, step, *known, error=error)
 
     def _meets_conditions(self, point: Evaluation) -> bool:
         """Return whether the optimality conditions hold to rounding, as they should by now."""
@@ -174,11 +173,11 @@ class _Run:
             return warm if warm.finite else self._feasible_step(start)
         if not problem.f.convex:  # Another start may lead to another stationary point.
             return warm
-        x = clip(pieces.kink, pieces.lower, pieces.upper)
-        free = int(faces.inside(pieces, warm.x.ravel()).sum())
+        x = np.minimum(np.maximum(pieces.kink, pieces.lower), pieces.upper)
+        free = np.count_nonzero(faces.inside(pieces, warm.x.ravel()))
         if pieces.rows and free > FIRST_WORKING_SET and (slope := norm(warm.gradient)) > 0:
             x = problem.g.prox(warm.x - 1e3 * norm(warm.x) / slope * warm.gradient, step).ravel()
-        elif pieces.rows or np.array_equal(x, warm.x.ravel()):
+        elif pieces.rows or not np.count_nonzero(x != warm.x.ravel()):
             return warm
         cold = Evaluation(problem, x.reshape(warm.x.shape))
         sparser = warm is not start and faces.inside(pieces, x).sum() < free / 4

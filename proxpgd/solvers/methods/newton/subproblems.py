@@ -31,6 +31,8 @@ SMALL, LARGEST_DENSE = 300, 3000
 # A model is solved to the first share of its residual while the working set changes, and to the
 # second after that.
 _LOOSE_FORCING, _TIGHT_FORCING = 3e-2, 1e-4
+# A tiny model that is the loss itself is solved to the end, for less than another step would cost.
+_EXACT_FORCING = 1e-10
 _MOST_PASSES, _MOST_FAILURES = 5000, 2
 # A Newton step on the dual may pass at most this many entries through the Jacobian of the prox.
 _MOST_PRODUCTS = 3e7
@@ -53,7 +55,7 @@ def columns_of(hessian: Hessian, order: int) -> Columns | None:
     found = hessian.columns()
     if found is None and order <= LARGEST_DENSE:
         found = Columns(hessian.dense(), False)
-    return found if found is not None and np.isfinite(found.diagonal).all() else None
+    return found if found is not None and all_finite(found.diagonal) else None
 
 
 def embed(base: Array, index: Array, part: Array) -> Array:
@@ -76,6 +78,7 @@ class Subproblems:
         self._lengths: Array | None = None
         self.multipliers = np.zeros(0 if self._pieces is None else len(self._pieces.rows))
         self._failures = 0
+        self._stiffness: tuple[Hessian | None, bool | None] = None, None
         self.by_qr = self._factorising = self._by_duals = False
 
     def give_up_descent(self) -> None:
@@ -99,6 +102,8 @@ class Subproblems:
         if not (small and problem.g.convex):
             index, share = self._working_set(x, gradient, hessian)
             hessian = hessian.restrict(index) if len(index) < x.size else hessian
+        elif problem.oracle.quadratic and x.size <= FIRST_WORKING_SET:
+            share = _EXACT_FORCING
         n, whole = len(index), partial(embed, x, index)
         if self._by_duals and (root := self._root(hessian, n)) is not None:
             return (yield from self._through_dual(root, x, gradient, index, share))
@@ -110,18 +115,21 @@ class Subproblems:
                 self.give_up_descent()
             if solved or not dense:
                 return None if found is None else self._proposal(whole(found), None, share)
-        if not np.isfinite(hessian.dense().diagonal()).all():  # It bounds the other entries.
+        if not all_finite(hessian.dense().diagonal()):  # It bounds the other entries.
             return None
-        own = pieces if n == x.size else pieces.map(lambda field: field[index])
-        error, rows = point.gradient_error.ravel()[index], faces.row_residuals(pieces, x)
-        found, step, self.multipliers = faces.ActiveSet(hessian, self.by_qr).solve(
-            own, x[index], gradient[index], error, rows
-        )
-        return self._proposal(whole(found), embed(np.zeros(x.size), index, step).reshape(shape))
+        model, rows = (x, gradient, point.gradient_error.ravel()), faces.row_residuals(pieces, x)
+        if n < x.size:
+            pieces = pieces.map(lambda field: field[index])
+            model = x[index], gradient[index], model[2][index]
+        solver = faces.ActiveSet(hessian, self.by_qr)
+        new, step, self.multipliers = solver.solve(pieces, *model, rows)
+        if n < x.size:
+            new, step = whole(new), embed(np.zeros(x.size), index, step)
+        return self._proposal(new, step.reshape(shape))
 
     def _proposal(self, new: Array, step: Array | None, share: float = 0.0) -> Proposal | None:
         problem, pieces, shape = self._problem, self._pieces, self._problem.x0.shape
-        if not np.isfinite(new).all():
+        if not all_finite(new):
             return None
         if pieces is not None and pieces.rows:
             residuals, rounding = faces.row_residuals(pieces, new)
@@ -239,7 +247,9 @@ class Subproblems:
         steps = models.by_gradients(H.dot, diagonal, x, gradient, prox, _TIGHT_FORCING)
         new, solved = yield from self._shown(steps, np.asarray)
         found, dual_steps = [new], []
-        if np.isfinite(H).all() and (not solved or _is_stiff(H)):
+        if self._stiffness[0] is not hessian:  # That of a quadratic loss never changes.
+            self._stiffness = hessian, _is_stiff(H) if all_finite(H) else None
+        if (stiff := self._stiffness[1]) is not None and (stiff or not solved):
             ends = yield from self._shown(models.by_splitting(H, x, gradient, prox), np.asarray)
             for z, step in ends:
                 # z is feasible, but x + step is more accurate in the directions of high curvature.
@@ -249,7 +259,8 @@ class Subproblems:
         def model(z: Array) -> float:
             return inner(z - x, gradient + H @ (z - x) / 2) + problem.penalty(z.reshape(shape))
 
-        return Proposal(Evaluation(problem, min(found, key=model).reshape(shape)), dual_steps)
+        best = min(found, key=model) if len(found) > 1 else new
+        return Proposal(Evaluation(problem, best.reshape(shape)), dual_steps)
 
     def _shown(self, steps: Generator[Array, None, T], whole: Callable[[Array], Array]) -> Shown[T]:
         """Hand each step on a subproblem to the driver."""

@@ -1,6 +1,5 @@
 """Which entries of x a step should work on, from what the operator says of how it separates."""
 
-from functools import cached_property
 from math import inf, nan
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._formula import clip, soft
+from proxpgd._lazy import lazy
 from proxpgd.problem.problem import Problem
 from proxpgd.solvers.methods.newton import faces
 from proxpgd.solvers.methods.newton.coordinates import Part
@@ -25,6 +25,7 @@ class Separation:
         self._g, self._shape, self.pieces = problem.g, problem.x0.shape or (1,), problem.pieces
         self.problem = problem
         self.blocks: Any = None
+        self._last: tuple[Array, Part] | None = None
         if self.pieces is None and not problem.is_split:
             self.blocks = problem.g.structure.blocks
             if self._labels is not None and not self._labels.any():  # One block is no separation.
@@ -40,7 +41,7 @@ class Separation:
             return not self.pieces.rows
         return self.blocks is not None and self.blocks.formula is not None
 
-    @cached_property
+    @lazy
     def _labels(self) -> Array | None:
         """The block of each entry. An entry in none gets one of its own, after all the others."""
         if self.blocks is None or self.blocks.labels is None:
@@ -89,7 +90,12 @@ class Separation:
         return np.flatnonzero(chosen[labels])
 
     def part(self, index: Array) -> Part:
-        """Lay out some whole blocks for coordinate descent."""
+        """Lay out some whole blocks for coordinate descent. The last layout is kept."""
+        if self._last is None or not np.array_equal(self._last[0], index):
+            self._last = index, self._part(index)
+        return self._last[1]
+
+    def _part(self, index: Array) -> Part:
         n = len(index)
         starts, order = np.arange(n + 1), np.arange(n)
         if (p := self.pieces) is not None:
@@ -108,15 +114,17 @@ class Separation:
         b, kinks = self.blocks, np.zeros(n)
         factors, values = b.factor, [at(v) for v in b.parameters if b.labels is None]
         if (labels := self._labels) is not None:
-            order = np.argsort(labels[index], kind="stable")
-            starts = np.flatnonzero(np.diff(labels[index][order], prepend=-1, append=-1))
+            order = (labels := labels[index]).argsort(kind="stable")
+            ranked, opens = labels[order], np.ones(n + 1, bool)
+            opens[1:-1] = ranked[1:] != ranked[:-1]
+            starts = opens.nonzero()[0]
             own = np.ravel(b.labels)[index[order[starts[:-1]]]]
             factors = np.where(own < 0, 0.0, b.factor)
             # With no group at all, every factor is 0, and any value will do.
             given = (v if np.size(v) else 1.0 for v in b.parameters)
             values = [np.take(v, own) if np.size(v) > 1 else v for v in given]
-            alone = np.empty(n, bool)
-            alone[order] = np.repeat((np.diff(starts) == 1) & (own >= 0), np.diff(starts))
+            alone, sizes = np.empty(n, bool), starts[1:] - starts[:-1]
+            alone[order] = ((sizes == 1) & (own >= 0)).repeat(sizes)
             kinks = np.where(alone | (at(b.l1) > 0), 0.0, nan)
         parameters = tuple(np.full(len(starts) - 1, value, float) for value in values)
         terms = at(b.l1), at(b.slope), at(b.ridge), -inf, inf, kinks
