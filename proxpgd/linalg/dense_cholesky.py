@@ -36,6 +36,16 @@ def factorise_shifted(H: Array) -> Array:
     raise np.linalg.LinAlgError("the matrix is not positive definite")
 
 
+def lower_inverse(H: Array, factor: Array) -> Array:
+    """Return a new array, by rows, whose lower triangle is that of ``H⁻¹``."""
+    if len(H) < _THREADED:
+        return np.asarray(lapack.dpotri(factor)[0].T)
+    roots = np.sqrt(H.diagonal())  # NumPy inverts by LU, whose pivots depend on the units.
+    lengths = np.outer(roots, roots)
+    inverse = routines.inv(H / lengths)
+    return np.asarray(np.divide(inverse + inverse.T, 2 * lengths, order="C"))
+
+
 def solve(factor: Array, b: Array) -> Array:
     """Return ``H⁻¹b`` for a vector."""
     poll()

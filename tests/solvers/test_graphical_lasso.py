@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer, load_wine
 
 import proxpgd as pp
-from proxpgd.solvers import attainment
+from proxpgd.kernels.solve import congruence
+from proxpgd.operators.pieces import Pieces
+from proxpgd.solvers import attainment, certification
 
 WINE = np.cov(load_wine().data.T)
 
@@ -104,7 +106,41 @@ def test_many_sweeps_call_for_no_more_eigendecompositions(rng, monkeypatch):
 
     monkeypatch.setattr(pp.NegativeLogDet, "_prox_stack", counted)
     monkeypatch.setattr(attainment, "_LONG", 1)
+    searches, search = [], attainment.unending_descent
+    monkeypatch.setattr(attainment, "unending_descent", lambda *a: searches.append(1) or search(*a))
     weights = 0.1 * off_diagonal(len(S))
     assert_optimal(S, weights, pp.minimize(pp.Linear(S), [pp.NegativeLogDet(), pp.L1Norm(weights)]))
-    assert calls
+    assert searches
     assert not any(calls)
+
+
+def test_a_small_problem_takes_one_check_and_no_prox(monkeypatch):
+    checks, check = [], certification.check
+    monkeypatch.setattr(certification, "check", lambda *a: checks.append(1) or check(*a))
+    monkeypatch.setattr(pp.NegativeLogDet, "_prox_stack", None)
+    weights = 0.1 * off_diagonal(len(WINE))
+    result = pp.minimize(pp.Linear(WINE), [pp.NegativeLogDet(), pp.L1Norm(weights)])
+    assert_optimal(WINE, weights, result)
+    assert len(checks) == 1
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.01])
+@pytest.mark.parametrize("n", [1, 3, 8, 9])
+def test_conjugate_gradients_take_the_newton_step_of_a_smooth_model(rng, n, ridge):
+    X, C = (np.atleast_2d(np.cov(rng.standard_normal((n, 20 * n)))) for _ in range(2))
+    W, M, size = np.linalg.inv(X), congruence.matrices(n), n * (n + 1) // 2
+    own = np.empty((size, 2), np.intp), np.empty((size, congruence.FIELDS))
+    congruence.linearise(Pieces(ridge=ridge).table, C, 2.0, X, W, np.empty((n, n)), M, *own)
+    space = np.empty((size, 3), np.intp), np.zeros((congruence.VECTORS, size))
+    congruence.along_face(M, *own, 1e-28, *space)
+    congruence.move(*own, 1.0, new := X.copy())
+    D = new - X
+    assert_allclose(C + ridge * new + 2 * (W @ D @ W - W), 0, atol=1e-10)
+    assert_allclose(M[congruence.PRODUCT, :n, :n], D @ W, atol=1e-12)
+
+
+def test_the_conjugate_of_the_barrier_does_not_mind_the_units(rng):
+    C, units = np.corrcoef(rng.standard_normal((5, 50))), 10.0 ** np.arange(-12, 13, 6)
+    g, graded = pp.NegativeLogDet(3.0), C * np.outer(units, units)
+    expected = 3 * (5 * np.log(3) - 5 - np.linalg.slogdet(C)[1])
+    assert g._dual_point(-graded[None]) == pytest.approx((1.0, expected), rel=1e-12)

@@ -80,6 +80,12 @@ def background(example: Callable[[], tuple[Any, ...]]) -> Callable[[Any], "Backg
     return mark
 
 
+def hasten(*marked: Any) -> None:
+    """Have some kernels compiled at their next call, since much work lies ahead for them."""
+    for each in marked:
+        each.allowance = 0.0
+
+
 def subroutine(function: F) -> F:
     """Mark a function that only kernels call. It is cached as a part of them."""
     return cast(F, Subroutine(function))

@@ -2,20 +2,23 @@
 
 They follow QUIC (Hsieh, Sustik, Dhillon and Ravikumar, 2014), with conjugate gradients between
 the sweeps, which halve the time where there are fewer samples than variables. A badly conditioned
-model is solved exactly. The variables are the upper triangle. No step depends on the units of the
-rows and columns.
+model is solved exactly. No step depends on the units of the rows and columns.
+
+Kernels do all the work on entries. The factor and the inverse of X are left to LAPACK, which is
+quicker at any order, needs no compiling, and can be cut short by a time limit.
 """
 
-from dataclasses import replace
-from math import inf, sqrt
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from math import inf, log, sqrt
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._arrays import EPS, Array, inner, rough_norm
+from proxpgd._deadline import poll
 from proxpgd.kernels import Lazy
-from proxpgd.linalg import routines
-from proxpgd.linalg.congruence import Congruence
+from proxpgd.linalg import dense_cholesky, routines
+from proxpgd.linalg.hessians import Explicit
 from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
@@ -25,13 +28,15 @@ from proxpgd.solvers.methods.newton.subproblems import LARGEST_DENSE, Shown
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import congruence
+    from proxpgd.kernels.solve import pieces as tables
 else:
-    congruence = Lazy("solve.congruence")
+    congruence, tables = Lazy("solve.congruence"), Lazy("solve.pieces")
 
-_MOST_STEPS, _MOST_SWEEPS = 200, 2000
-# Up to this many entries, active sets are quicker than coordinate descent.
-_SMALL = 100
-_FEWEST_SWEEPS, _CG_STEPS, _FACE_TRIALS = 8, 8, 4
+_MOST_STEPS, _FEWEST_ROUNDS, _MOST_ROUNDS = 200, 3, 120
+# A run with more steps than this may have no minimum, so the driver sees each of them.
+_USUAL_STEPS = 16
+# Sweeps find the face. A round has this many, and then conjugate gradients on that face.
+_SWEEPS = 8
 # Above this residual a certificate would fail, and it costs as much as several steps.
 _NEAR = 1e-4
 # Under this Newton decrement a full step is safe, as the function is self-concordant.
@@ -40,21 +45,21 @@ _SAFE = 0.2
 _LOOSE_FORCING, _TIGHT_FORCING = 0.1, 1e-3
 
 
-class LogDetNewton:
-    """One run. The objective is divided by w throughout."""
+class _Point(NamedTuple):
+    """A definite matrix, with its Cholesky factor."""
 
-    def __init__(self, problem: Problem, barrier: int, weight: float, pieces: Any) -> None:
-        self._problem, self._barrier, self._weight = problem, barrier, weight
-        self._order = n = len(problem.x0)
-        self._rows, self._columns = at = np.triu_indices(n)
-        self._counts = counts = np.where(at[0] == at[1], 1.0, 2.0)
-        self._slope = counts / weight * (problem.start.gradient + problem.start.gradient.T)[at] / 2
-        pieces = pieces.map(lambda field: field.reshape(n, n)[at])
-        scaled = {
-            name: counts / weight * getattr(pieces, name) for name in ("l1", "slope", "ridge")
-        }
-        self._pieces: Any = replace(pieces, **scaled)
-        self._factorising = False
+    X: Array
+    factor: Array
+    log_det: float
+
+
+class LogDetNewton:
+    """One run. ``table`` is that of the pieces, and the objective is divided by w throughout."""
+
+    def __init__(self, problem: Problem, barrier: int, weight: float, table: Array) -> None:
+        self._problem, self._barrier, self._weight = problem, barrier, float(weight)
+        self._table, self._costs = table, np.ascontiguousarray(problem.start.gradient)
+        self._factorising, self._work = False, 0
 
     @classmethod
     def prepare(cls, problem: Problem, point: Evaluation) -> "LogDetNewton | None":
@@ -62,158 +67,157 @@ class LogDetNewton:
         terms, shape = problem.terms, problem.x0.shape
         if len(terms) != 2 or len(shape) != 2 or problem.x0.dtype.kind == "c":
             return None
-        if any(t.g is None or t.K is not None for t in terms) or problem.f.smoothness != 0:
-            return None
         for j, term in enumerate(terms):
-            if (weight := term.structure.log_det_weight) and (p := terms[1 - j].structure.pieces):
-                fields = (
-                    f.reshape(shape) for f in (p.lower, p.upper, p.l1, p.kink, p.slope, p.ridge)
-                )
-                if not p.rows and all(np.array_equal(field, field.T) for field in fields):
-                    return cls(problem, j, weight, p)
+            other = terms[1 - j]
+            if term.K is None and other.K is None and (weight := term.structure.log_det_weight):
+                pieces = None if other.g is None else other.structure.pieces
+                if pieces is None or pieces.rows or problem.f.smoothness != 0:
+                    return None
+                table = pieces.table
+                return cls(problem, j, weight, table) if _is_symmetric(table, shape[0]) else None
         return None
 
     def iterates(self, start: Iterate) -> Iterates:
         """Yield iterates until they no longer improve, or none if there is no point to begin at."""
-        u, before = min(self._starts(start.point.x), key=self._objective), inf
-        if not (objective := self._objective(u)) < inf:
+        if (at := self._start(start.point.x)) is None:
             return
-        settled = False
-        constant = Evaluation(self._problem, self._matrix(u)).objective - self._weight * objective
-        for _ in range(_MOST_STEPS):
-            X = self._matrix(u)
-            lengths = np.sqrt(np.outer(X.diagonal(), X.diagonal()))
-            inverse = routines.inv(X / lengths) / lengths
-            hessian = Congruence((inverse + inverse.T) / 2, self._rows, self._columns)
-            barrier = self._counts * hessian.W[self._rows, self._columns]
-            gradient = self._slope - barrier
-            y = faces.nearest_subgradient(self._pieces, u, gradient, np.empty(0))
-            residual = norm((gradient + y) / np.sqrt(hessian.diagonal())) / sqrt(self._order)
-            if not residual < inf:
+        n, before, settled = len(at.X), inf, False
+        size = n * (n + 1) // 2
+        entries, model = np.empty((size, 2), np.intp), np.empty((size, congruence.FIELDS))
+        M, stated = congruence.matrices(n), (self._table, self._costs, self._weight)
+        for count in range(_MOST_STEPS):
+            W, Y = dense_cholesky.lower_inverse(at.X, at.factor), np.empty((n, n))
+            free, residual, outward = congruence.linearise(*stated, at.X, W, Y, M, entries, model)
+            if not (residual := residual / sqrt(n)) < inf:
                 return
-            iterate = self._iterate(X, y, residual)
-            yield iterate._replace(final=settled, objective=constant + self._weight * objective)
+            point = partial(Evaluation, self._problem, at.X)
+            shown = InnerIterate(point, start.step, partial(self._multipliers, Y))
+            # If the other terms are not positive at X, the objective falls along its multiples.
+            state = at, Y, residual, outward <= 0
+            whole = settled or outward <= 0 or count > _USUAL_STEPS or residual <= _NEAR
+            yield self._whole(*state, settled) if whole else shown
             if settled:
                 return
 
-            index = np.flatnonzero(faces.inside(self._pieces, u) | (gradient + y != 0))
-            error = 4 * EPS * (np.abs(self._slope) + np.abs(barrier))
-            model = hessian.restrict(index), u[index], gradient[index], error[index]
-            new = u.copy()
-            new[index] = yield from self._solve(*model, index, residual, iterate)
-            decrement = sqrt(abs(inner(new - u, hessian.apply(new - u))))
-            if (found := self._search(u, new, gradient, objective, decrement)) is None:
+            own = entries[:free], model[:free]
+            decrement = yield from self._solve(M, *own, residual, shown)
+            if (at := _search(at, *own, decrement)) is None:
+                if not whole:  # Another method goes on from the last whole iterate.
+                    yield self._whole(*state, False)
                 return
             # In exact arithmetic a small decrement falls much faster than this.
             settled = decrement == 0 or before / 2 < decrement < _TIGHT_FORCING**2
-            (u, objective), before = found, decrement
+            before = decrement
 
-    def _search(
-        self, u: Array, new: Array, gradient: Array, objective: float, decrement: float
-    ) -> tuple[Array, float] | None:
-        """Return a point on the way from u at which the objective is lower, and its value."""
-        promised = inner(gradient, new - u) + self._penalty(new) - self._penalty(u)
+    def _start(self, x: Array) -> _Point | None:
+        """Return the better of the caller's start and a diagonal matrix."""
+        n, table = len(x), self._table
+        lower, upper = table[:2].reshape(2, n, n) if table.shape[1] > 1 else table[:2]
+        slope = self._costs.diagonal() + table[tables.L1, :: n + 1] + table[tables.SLOPE, :: n + 1]
+        best = np.zeros((n, n))  # It is the best diagonal matrix if there is no ridge.
+        best.flat[:: n + 1] = self._weight / np.where(slope > 0, slope, self._weight)
+        starts = [np.triu(x) + np.triu(x, 1).T, best] if np.count_nonzero(x) else [best]
+        starts = [np.minimum(np.maximum(X, lower), upper) for X in starts]
+        found = [at for X in starts if (at := _factorised(X)) is not None]
+        if len(found) > 1:
+            return min(found, key=lambda at: Evaluation(self._problem, at.X).objective)
+        return found[0] if found else None
 
-        def trial(share: float) -> tuple[float, tuple[Array, float] | None]:
-            value = self._objective(point := new if share == 1 else u + share * (new - u))
-            allowed = inf if decrement < _SAFE else objective + share * promised / 8
-            return (ACCEPT, (point, value)) if value < allowed else (HALVE, None)
-
-        return line_search(trial)
-
-    def _starts(self, x: Array) -> list[Array]:
-        """Return the caller's start, and the best diagonal matrix if there were no ridge."""
-        p, diagonal = self._pieces, self._counts == 1
-        slope = self._slope + p.slope + p.l1
-        best = np.where(diagonal, 1 / np.where(slope > 0, slope, 1.0), 0.0)
-        return [np.clip(u, p.lower, p.upper) for u in (x[self._rows, self._columns], best)]
-
-    def _matrix(self, u: Array) -> Array:
-        X = np.empty((self._order, self._order))
-        X[self._rows, self._columns] = X[self._columns, self._rows] = u
-        return X
-
-    def _penalty(self, u: Array) -> float:
-        p = self._pieces
-        return inner(p.l1, np.abs(u - p.kink)) + inner(p.slope + p.ridge * u / 2, u)
-
-    def _objective(self, u: Array) -> float:
-        try:
-            pivots = routines.cholesky(self._matrix(u)).diagonal()
-        except np.linalg.LinAlgError:
-            return inf
-        value = inner(self._slope, u) + self._penalty(u) - 2 * float(np.log(pivots).sum())
-        return value if abs(value) < inf else inf
-
-    def _iterate(self, X: Array, y: Array, residual: float) -> Iterate:
+    def _multipliers(self, Y: Array) -> tuple[Array, Array]:
         """Give the barrier the multiplier that cancels the gradient and that of the pieces."""
-        point, own = Evaluation(self._problem, X), self._matrix(self._weight * y / self._counts)
-        rest = -point.gradient - own
-        size = norm(rest) or 1.0
-        # If the other terms are not positive at X, the objective falls along its multiples.
-        ray = Direction(X, ()) if inner(rest, X) >= 0 else None
-        multipliers = (own, rest) if self._barrier else (rest, own)
-        return Iterate(
+        return (Y, -self._costs - Y) if self._barrier else (-self._costs - Y, Y)
+
+    def _whole(self, at: _Point, Y: Array, residual: float, falls: bool, final: bool) -> Iterate:
+        """Return an iterate for the driver to look at. It needs no polish to lie in both terms."""
+        point, multipliers = Evaluation(self._problem, at.X), self._multipliers(Y)
+        size = rough_norm(multipliers[self._barrier]) or 1.0
+        pieces = self._problem.terms[1 - self._barrier].value_inside(at.X)
+        plain = Iterate(
             point,
-            norm(X) / size,
+            point.size / size,
             multipliers,
             residual=residual * size if residual <= _NEAR else inf,
             gradient_norm=size,
-            ray=ray,
+            final=final,
+            ray=Direction(at.X, ()) if falls else None,
+            objective=point.loss + pieces - self._weight * at.log_det,
         )
+        return plain._replace(polished=lambda: plain)
 
     def _solve(
-        self,
-        hessian: Congruence,
-        u: Array,
-        gradient: Array,
-        error: Array,
-        index: Array,
-        residual: float,
-        shown: Iterate,
-    ) -> Shown[Array]:
-        """Minimise the model over some entries: by coordinate descent, unless that is too slow."""
-        p, n = self._pieces.map(lambda field: field[index]), len(u)
-        if n > (LARGEST_DENSE if self._factorising else _SMALL):
-            fields = gradient + p.slope, hessian.diagonal(), p.ridge, p.l1, p.kink, p.lower, p.upper
-            table, new, DW = np.stack(fields, axis=1), u.copy(), np.zeros_like(hessian.W)
-            goal, sweeps = None, _MOST_SWEEPS
-            if n <= LARGEST_DENSE:  # As many as take the time of a factorisation.
-                sweeps = min(sweeps, n * (n + 500) // (20 * self._order + 1000))
-            # Sweeps find the face, and share the time with conjugate gradients on it.
-            interval = _FEWEST_SWEEPS + _CG_STEPS * self._order**2 // (6 * n)
-            for count in range(1, sweeps + 1):
-                moved = congruence.sweep(hessian.W, *hessian.entries, table, new, DW)
-                goal = goal or min(max(residual, _TIGHT_FORCING), _LOOSE_FORCING) ** 2 * moved
-                if moved <= max(goal, n * EPS**2):
-                    return new
-                if count % interval == 0:
-                    new = _along_face(hessian, shown.point.x, p, u, gradient, new)
-                    DW = hessian.half_product(new - u)
-                yield InnerIterate(lambda: shown.point, shown.step, lambda: shown.multipliers)
-            if n > LARGEST_DENSE:
-                return new
+        self, M: Array, entries: Array, model: Array, residual: float, shown: InnerIterate
+    ) -> Shown[float]:
+        """Minimise the model by sweeps, unless they are too slow. Return the Newton decrement."""
+        n, size = M.shape[1] - 1, len(entries)
+        DW = M[congruence.PRODUCT, :n, :n]
+        if size > LARGEST_DENSE or not self._factorising:
+            goal, rounds = 0.0, _MOST_ROUNDS
+            share = min(max(residual, _TIGHT_FORCING), _LOOSE_FORCING) ** 2
+            if size <= LARGEST_DENSE:  # As many as take the time of a factorisation.
+                rounds = min(rounds, _FEWEST_ROUNDS + size * (size + 500) // (300 * n + 15_000))
+            cost = 3 * n * size + n * n
+            at_once = min(routines.LONGEST_KERNEL // cost + 1, _SWEEPS)
+            for _ in range(rounds):
+                self._work += _SWEEPS * cost
+                congruence.expect(self._work + _FEWEST_ROUNDS * _SWEEPS * cost)
+                for _ in range(0, _SWEEPS, at_once):
+                    poll()
+                    goal, solved = congruence.sweep(M, entries, model, share, goal, at_once)
+                    if solved:
+                        return _decrement(DW)
+                yield shown
+                places, vectors = np.empty((size, 3), np.intp), np.zeros((congruence.VECTORS, size))
+                congruence.along_face(M, entries, model, goal, places, vectors)
+            if size > LARGEST_DENSE:
+                return _decrement(DW)
             self._factorising = True
-        return faces.ActiveSet(hessian).solve(p, u, gradient, error, faces.row_residuals(p, u))[0]
+        return _solve_exactly(M[congruence.INVERSE], entries, model)
 
 
-def _along_face(
-    hessian: Congruence, X: Array, p: Any, u: Array, gradient: Array, v: Array
-) -> Array:
-    """Return a point of the face of v at which the model around u is lower, or else v."""
-    if not (free := np.flatnonzero(faces.inside(p, v))).size:
-        return v
-    side = np.where(p.kinked, np.sign(v - p.kink), 0.0)
-    slope = (gradient + hessian.apply(v - u) + p.slope + p.ridge * v + p.l1 * side)[free]
-    lower = np.where(side > 0, np.maximum(p.lower, p.kink), p.lower)[free]
-    upper = np.where(side < 0, np.minimum(p.upper, p.kink), p.upper)[free]
-    face, ridge, new = hessian.restrict(free), p.ridge[free], v.copy()
-    direction = face.solve_roughly(-slope, ridge, X, _CG_STEPS)
+def _is_symmetric(table: Array, n: int) -> bool:
+    if table.shape[1] == 1:
+        return True
+    fields = table.reshape(-1, n, n) + 0.0  # Then equal numbers, and NaNs too, have equal bytes.
+    return fields.tobytes() == fields.swapaxes(1, 2).tobytes()
 
-    def trial(share: float) -> tuple[float, Array | None]:
-        new[free] = np.clip(v[free] + share * direction, lower, upper)
-        move = (new - v)[free]
-        fell = inner(slope + (face.apply(move) + ridge * move) / 2, move) < 0
+
+def _decrement(DW: Array) -> float:
+    return sqrt(abs(inner(DW, DW.T)))
+
+
+def _factorised(X: Array) -> _Point | None:
+    if (factor := dense_cholesky.factorise(X)) is None:
+        return None
+    log_det = 2 * sum(map(log, factor.diagonal().tolist()))
+    return _Point(X, factor, log_det) if abs(log_det) < inf else None
+
+
+def _solve_exactly(W: Array, entries: Array, model: Array) -> float:
+    """Minimise the model by active sets, and return its decrement."""
+    K, (i, j), fields = congruence, entries.T, np.ascontiguousarray(model.T)
+    copies = np.where(i == j, 1.0, 2.0)
+    first, second = W[i] * copies[:, None], W[j]
+    H = first.take(i, axis=1) * second.take(j, axis=1)
+    H += first.take(j, axis=1) * second.take(i, axis=1)
+    H *= copies / 2
+    error = 4 * EPS * (np.abs(fields[tables.SLOPE]) + np.abs(fields[K.BARRIER]))
+    problem = fields[: K.BARRIER], fields[K.OLD], fields[K.BARRIER], error
+    model[:, K.NEW] = faces.ActiveSet(Explicit(H)).minimise(*problem)[0]
+    step = model[:, K.NEW] - fields[K.OLD]
+    return sqrt(abs(inner(step, H @ step)))
+
+
+def _search(at: _Point, entries: Array, model: Array, decrement: float) -> _Point | None:
+    """Return a point on the way to the model's minimiser at which the objective is lower."""
+    promised = 0.0
+
+    def trial(share: float) -> tuple[float, _Point | None]:
+        nonlocal promised
+        change, tangent = congruence.move(entries, model, share, X := at.X.copy())
+        promised = change + tangent if share == 1 else promised
+        if not abs(change) < inf or (new := _factorised(X)) is None:
+            return HALVE, None
+        fell = decrement < _SAFE or change + at.log_det - new.log_det < share * promised / 8
         return (ACCEPT, new) if fell else (HALVE, None)
 
-    return v if line_search(trial, trials=_FACE_TRIALS) is None else new
+    return line_search(trial)
