@@ -28,6 +28,8 @@ _OPERATORS: dict[Any, Callable[..., Any]] = {
     np.matmul: operator.matmul,
 }
 _SPARSE_OPERATORS = frozenset({"__matmul__", "__mul__", "__truediv__"})
+# These modules convert their arguments to arrays. The last two hold ``np.r_`` and ``np.full``.
+_CONVERTERS = "scipy.", "numpy.lib._index_tricks", "numpy._core.numeric"
 _WRITERS = frozenset({np.copyto, np.fill_diagonal, np.place, np.put, np.put_along_axis, np.putmask})
 _PROPERTIES = frozenset({"T", "mT", "real", "imag"})
 _METHODS = frozenset(
@@ -47,7 +49,8 @@ def _binary(function: Callable[[Any, Any], Any], *, reflected: bool = False) -> 
             return NotImplemented
         if isinstance(other, list | tuple):  # A NumPy scalar would repeat a list.
             other = as_expression(other) if held(other) else np.asarray(other)
-        return _applied(function, (other, self) if reflected else (self, other), entrywise=True)
+        result = _applied(function, (other, self) if reflected else (self, other), entrywise=True)
+        return result if isinstance(result, Expression) else NotImplemented
 
     return method
 
@@ -161,6 +164,9 @@ class Expression:
     def __int__(self) -> int:
         return int(self.value)
 
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else repr(self)
+
     def __bool__(self) -> bool:
         return bool(self.value)
 
@@ -189,7 +195,8 @@ class Parameter(Expression):
     in ``c * f`` and ``c * g``. Outside a `Solver` it is just its value.
 
     Arithmetic, indexing and NumPy's functions give expressions that follow the parameter. A
-    conversion, such as ``float(p)``, ``np.asarray(p)`` or ``array[:2] = p``, takes the value once.
+    conversion, such as ``float(p)``, ``np.array(p)``, ``A.dot(p)`` or ``a[:2] = p``, takes the
+    first value for good.
 
     Parameters
     ----------
@@ -441,21 +448,24 @@ def _written() -> TypeError:
 
 
 def _asked_by_sparse_operator(frame: FrameType | None) -> bool:
-    """Return whether it is ``matrix @ p`` or ``matrix * p`` that asks for the entries of p.
+    """Return whether it is ``matrix @ p`` or the like that asks for the entries of p.
 
-    SciPy knows none of NumPy's protocols. Its operators defer to ours only if p converts to an
-    array of one object. Its other functions would fix the value unnoticed, so they are refused.
+    SciPy knows none of NumPy's protocols. Its sparse operators defer to ours only if p converts to
+    an array of one object. Other code that computes with p would fix its value unnoticed, and is
+    refused where the caller can be told.
     """
     caller = None
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("scipy.sparse"):
-        caller = frame.f_code.co_name
-        if caller in _SPARSE_OPERATORS and sparse.issparse(frame.f_locals.get("self")):
+    while frame is not None:
+        module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_name
+        if not (module.startswith(_CONVERTERS) or (module[:7], function) == ("pandas.", "dot")):
+            break
+        if function in _SPARSE_OPERATORS and sparse.issparse(frame.f_locals.get("self")):
             return True
-        frame = frame.f_back
+        caller, frame = f"{function} of {module.partition('.')[0]}", frame.f_back
     if caller is not None:
         raise TypeError(
-            "this function of scipy.sparse would not follow the later values of a Parameter; make "
-            "its result the Parameter, or pass the parameter's .value"
+            f"{caller} would not follow the later values of a Parameter; use NumPy's operators and "
+            "functions on arrays, such as np.concatenate, or pass the parameter's .value"
         )
     return False
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import proxpgd as pp
@@ -79,6 +79,8 @@ def test_conversions_give_the_value():
     assert_array_equal(np.asarray(v), FIRST["v"])
     assert (float(c), int(c), len(v), np.shape(v), np.ndim(c)) == (2.0, 2, 3, (3,), 0)
     assert c > 1
+    assert f"{c:.2f}" == "2.00"
+    assert_allclose(v, FIRST["v"])
     assert np.allclose(v, FIRST["v"])
 
 
@@ -100,10 +102,14 @@ def test_values_and_operands_are_copied():
         "sparse.csr_array(M)",
         "aslinearoperator(np.eye(3)) @ v",
         "v.clip(v)",
+        "np.r_[v, 1.0]",
+        "np.full(3, c)",
+        "linalg.block_diag(M, M)",
     ],
 )
 def test_what_would_lose_a_parameter_is_refused(statement):
     names = {"np": np, "sparse": sparse, "aslinearoperator": aslinearoperator, "a": np.zeros(3)}
+    names["linalg"] = linalg
     with pytest.raises((TypeError, ValueError), match="Parameter"):
         exec(statement, names | parameters())
     assert not names["a"].any()
@@ -223,6 +229,8 @@ def test_labels_are_checked_as_for_plain_values():
         assert_array_equal((risk["a"] + mu).value, [1.0, 3.0])
     with pytest.warns(UserWarning, match="different order"):
         mu._clean(risk["a"])
+    with pytest.raises(TypeError, match="would not follow"):
+        risk @ mu
 
 
 @pytest.mark.parametrize("shift", [0.0, 1e7])
