@@ -32,6 +32,7 @@ _TOOLCHAIN = (
     "linking",
     "packing",
     "processor",
+    "scalars",
     "simd",
     "vectors",
 )

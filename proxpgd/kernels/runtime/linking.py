@@ -18,7 +18,7 @@ from numba.core.typing.templates import AbstractTemplate
 from numba.core.untyped_passes import InlineClosureLikes
 from numba.extending import typeof_impl
 
-from proxpgd.kernels.runtime import instructions
+from proxpgd.kernels.runtime import instructions, scalars
 from proxpgd.kernels.runtime.functions import Callee, Primitive, body_of, callees
 
 # No ``fastmath`` flag is set: the kernels rely on NaN, infinity and the order of additions.
@@ -63,9 +63,11 @@ class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
 def type_of(callee: Any) -> Any:
     """Return Numba's type for a primitive, a subroutine, or a plain function, which is inlined."""
     if isinstance(callee, Primitive):
-        entry = getattr(instructions, callee.function.__name__)
+        is_scalar = callee.function.__module__.endswith(("passes", "workspace"))
+        entry = getattr(scalars if is_scalar else instructions, callee.function.__name__)
         made = entry(*callee.parameters) if callee.parameters else entry
         cpu_target.typing_context.refresh()
+        cpu_target.target_context.refresh()
         return cpu_target.typing_context.resolve_value_type(made)
     body = body_of(callee)
     parameters = inspect.signature(body)

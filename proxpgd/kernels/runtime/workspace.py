@@ -1,0 +1,178 @@
+"""Named numbers and arrays in one block of memory, which a kernel takes as one argument.
+
+The block begins with a word for each field: a number itself, or the place of an array. So a call
+costs the same for any number of fields, a copy of the block is a copy of the state, and machine
+code counts no references. There, an array is a pointer, which has no length.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from itertools import accumulate
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.kernels.runtime.functions import Primitive
+from proxpgd.kernels.runtime.jit import primitive
+
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
+
+
+class _Field:
+    """``kind`` is "size", "integer", "number", "indices" or "reals"."""
+
+    at: int
+    name: str
+
+    def __init__(self, kind: str, length: str = "") -> None:
+        self.kind, self.length = kind, length
+
+
+class _Scalar(_Field):
+    def __get__(self, w: Any, owner: type) -> Any:
+        if w is None:
+            return self
+        return w.memory[self.at] if self.kind == "number" else w.words.item(self.at)
+
+    def __set__(self, w: Any, value: Any) -> None:
+        (w.memory if self.kind == "number" else w.words)[self.at] = value
+
+
+class _Fixed(_Field):
+    def __get__(self, w: Any, owner: type) -> Any:
+        if w is None:
+            return self
+        start, stop = w._spans[self.at]
+        view = w.__dict__[self.name] = (w.memory if self.kind == "reals" else w.words)[start:stop]
+        return view
+
+
+def size() -> Any:
+    """Declare an integer that is given when the workspace is made, and never changes."""
+    return _Field("size")
+
+
+def integer() -> Any:
+    return _Scalar("integer")
+
+
+def number() -> Any:
+    return _Scalar("number")
+
+
+def indices(length: str) -> Any:
+    """Declare an array of integers, whose length is the `size` of this name."""
+    return _Fixed("indices", length)
+
+
+def reals(length: str) -> Any:
+    return _Fixed("reals", length)
+
+
+class Workspace:
+    """A subclass declares the fields, which begin as 0.
+
+    ``server`` answers a kernel that has to `ask` Python for something.
+    """
+
+    _fields: ClassVar[list[_Field]]
+    server: Callable[[int, Array, Array], bool] | None = None
+
+    # The address of the function that machine code calls, and the arguments of that call.
+    _callback: int = integer()
+    _request: int = integer()
+    _source: int = integer()
+    _target: int = integer()
+
+    def __init_subclass__(cls) -> None:
+        cls._fields = []
+        for name, field in (vars(Workspace) | vars(cls)).items():
+            if isinstance(field, _Field):
+                field.name, field.at = name, len(cls._fields)
+                cls._fields.append(field)
+
+    def __init__(self, **sizes: int) -> None:
+        header, self._spans, length = _layout(cast(Any, type(self)), *sizes.items())
+        vars(self).update(sizes)
+        self._sizes, self.memory = sizes, np.zeros(length)
+        self.words = self.memory.view(np.int64)
+        self.words[: len(header)] = header
+
+    def resized(self, **sizes: int) -> Self:
+        """Return a copy with no server. From the first array that changes on, all are 0 in it."""
+        new = type(self).__new__(type(self))
+        Workspace.__init__(new, **self._sizes | sizes)
+        header, spans = (
+            new.words[: len(self._fields)].copy(),
+            zip(self._spans, new._spans, strict=True),
+        )
+        count = next((old[0] for old, span in spans if old != span), len(self.words))
+        new.words[:count] = self.words[:count]
+        for field in self._fields if sizes else ():
+            if not isinstance(field, _Scalar):
+                new.words[field.at] = header[field.at]
+        new._callback = 0
+        return new
+
+    def call(self, machine_code: Callable[..., int], *arguments: Any) -> int:
+        """Run a compiled kernel with the server at its disposal, and raise what that raised."""
+        if self.server is None:
+            return machine_code(self.memory, *arguments)
+        errors = list[BaseException]()
+        next(answers := self._answers(self.server, errors))
+        callback = _CALLBACK(answers.__next__)
+        self._callback = ctypes.c_void_p.from_buffer(callback).value or 0
+        try:
+            result = machine_code(self.memory, *arguments)
+        finally:
+            self._callback = 0
+        if errors:
+            raise errors.pop()
+        return result
+
+    def _answers(self, server: Any, errors: list[BaseException]) -> Iterator[int]:
+        """A generator resumes inside its ``try``, so it catches a Ctrl-C that was pending too."""
+        memory = self.memory
+        try:
+            yield 0
+            while True:
+                yield int(server(self._request, memory[self._source :], memory[self._target :]))
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            errors.append(error)
+            self._callback = 0
+        yield 0
+
+
+@lru_cache(maxsize=64)
+def _layout(cls: Any, *given: tuple[str, int]) -> tuple[Array, list[tuple[int, int]], int]:
+    """Return the header, the span of each field, and the length of the block."""
+    sizes, fields = dict(given), cls._fields
+    lengths = [sizes[field.length] if field.length else 0 for field in fields]
+    *starts, end = accumulate(lengths, initial=len(fields))
+    header = [
+        start if field.length else sizes[field.name] if field.kind == "size" else 0
+        for field, start in zip(fields, starts, strict=True)
+    ]
+    return np.array(header), list(zip(starts, [*starts[1:], end], strict=True)), end
+
+
+def opener(cls: type[Workspace]) -> Any:
+    """Return the operation that turns a kernel's argument into a workspace. In Python it is one."""
+
+    def opened(memory: Any) -> Any:
+        return memory
+
+    return Primitive(opened, *((field.name, field.kind) for field in cls._fields))
+
+
+@primitive
+def ask(w: Any, request: int, source: Array, target: Array) -> bool:
+    """Return the answer of the server, which gets the memory from two arrays on.
+
+    Once it has raised an exception, machine code is answered False until it returns.
+    """
+    return bool(w.server(request, source, target))
