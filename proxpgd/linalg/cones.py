@@ -10,9 +10,9 @@ from proxpgd._arrays import Array
 from proxpgd.kernels import Lazy
 
 if TYPE_CHECKING:
-    from proxpgd.kernels.solve import lorentz
+    from proxpgd.kernels.solve.cones import second_order
 else:
-    lorentz = Lazy("solve.lorentz")
+    second_order = Lazy("solve.cones.second_order")
 
 
 class Cones:
@@ -70,7 +70,8 @@ class RowScaling(NamedTuple):
     def apply(self, v: Array) -> Array:
         product: Array = self.diagonal * v
         if (cones := self.cones).count:
-            lorentz.times(cones.rows, cones.starts, self.axis, self.values, v, product)
+            second_order.times(cones.starts, self.axis, self.values, own := v[cones.rows])
+            product[cones.rows] = own
         return product
 
     def plus(self, shift: Array) -> "RowScaling":
@@ -100,3 +101,6 @@ class RowScaling(NamedTuple):
         Q = np.zeros(shape)
         Q[places] = self.entries
         return Q
+
+
+NO_CONES = Cones(np.zeros(0, int), np.zeros(0, int))

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from proxpgd._arrays import Array, norm
 from proxpgd.linalg import dense_cholesky, routines
-from proxpgd.linalg.cones import Cones, RowScaling
+from proxpgd.linalg.cones import NO_CONES, Cones, RowScaling
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
 from proxpgd.linalg.stacked import Stacked, dense, weighted_gram
 
@@ -36,7 +36,6 @@ _REGULARISATION = 1e-13
 _MOST_REFINEMENTS = 40
 # The relative residuals at which refinement ends, and up to which a system counts as solved.
 _SETTLED, _SOLVED = 1e-12, 1e-6
-_NO_CONES = Cones(np.zeros(0, int), np.zeros(0, int)), np.zeros(0), np.zeros((3, 0))
 
 
 class System(Protocol):
@@ -54,7 +53,7 @@ class System(Protocol):
 
 def without_cones(diagonal: Array) -> RowScaling:
     """Return the D of rows that lie in no cone."""
-    return RowScaling(diagonal, *_NO_CONES)
+    return RowScaling(diagonal, NO_CONES, np.zeros(0), np.zeros((3, 0)))
 
 
 def cheapest(P: Any, K: Stacked, cones: Cones) -> System:

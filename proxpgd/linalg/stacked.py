@@ -1,4 +1,4 @@
-"""A matrix of dense rows above sparse ones, and the units that equilibrate it."""
+"""A matrix of dense rows above sparse ones."""
 
 from functools import cached_property, reduce
 from operator import iadd
@@ -19,8 +19,6 @@ else:
 
 # Scaled rows are multiplied in blocks of about this many entries, which stay in the cache.
 _BLOCK = 1 << 16
-_EQUILIBRATIONS = 4
-_NEGLIGIBLE = 1e-12
 
 
 class Stacked:
@@ -110,21 +108,11 @@ class Stacked:
         rest = None if self.rest is None else self.rest.power(2)
         return Stacked(np.square(self.dense), rest, self.columns)
 
-    def equilibrate(self, curvatures: Array) -> tuple[Array, Array]:
-        """Return units for the variables and the rows, in which all have about one norm.
-
-        This is Ruiz's iteration in the 2-norm. The diagonal of a Hessian counts towards the
-        columns. Rows with one entry do not, as any unit would suit them.
-        """
-        squares, counted = self.squares, self.lengths > 1
-        columns, rows = np.ones(self.columns), counted + 0.0
-        for _ in range(_EQUILIBRATIONS):
-            sizes = _relative(columns * squares.adjoint(rows)) + _relative(columns * curvatures)
-            columns /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
-            sizes = rows * squares.apply(columns)
-            rows /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
-        sizes = squares.apply(columns)
-        return np.sqrt(columns), np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    @cached_property
+    def magnitudes(self) -> "Stacked":
+        """The matrix of the absolute values."""
+        rest = None if self.rest is None else abs(self.rest)
+        return Stacked(np.abs(self.dense), rest, self.columns)
 
 
 def dense(matrix: Any) -> Array:
@@ -136,14 +124,3 @@ def weighted_gram(A: Array, weights: Array) -> Array:
     roots, step = np.sqrt(weights)[:, None], max(_BLOCK // (A.shape[1] + 1), 2 * A.shape[1])
     blocks = (A[i : i + step] * roots[i : i + step] for i in range(0, len(A), step))
     return np.asarray(reduce(iadd, (routines.matmul(block.T, block) for block in blocks)))
-
-
-def typical(sizes: Array) -> float:
-    """Return the geometric mean of the finite entries that are more than rounding, or else 0."""
-    sizes = sizes[sizes < np.inf]
-    sizes = sizes[sizes > _NEGLIGIBLE * sizes.max(initial=0.0)]
-    return float(np.exp(np.log(sizes).sum() / sizes.size)) if sizes.size else 0.0
-
-
-def _relative(sizes: Array) -> Array:
-    return sizes / (typical(sizes) or 1.0)

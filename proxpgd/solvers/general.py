@@ -1,18 +1,16 @@
 """The back end that takes every problem: it builds again the terms whose parameters changed."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
-from math import inf
 from typing import Any
 
 import numpy as np
 
-from proxpgd import _deadline
 from proxpgd._arrays import Shape
 from proxpgd._validate import EmptySet
 from proxpgd.operators.immutable import same
 from proxpgd.operators.parametric import Versions, parameters_in, rebuilt
+from proxpgd.problem.problem import Problem
 from proxpgd.solvers import single
 from proxpgd.solvers.batch import Batch, stacked
 from proxpgd.solvers.continuation import Continuation, can_continue
@@ -47,36 +45,46 @@ class General:
         """Solve from ``x0`` with the parameters' own values, and keep nothing."""
         return single.solve(self._f, self._g, self._x0, self._options)
 
-    def solve(self, values: Mapping[str, Any], start: Result | None) -> Result:
-        """Solve the next problem of a sequence."""
+    def problem(self, values: Mapping[str, Any], start: Result | None) -> Problem:
+        """Return the problem as a watcher sees it."""
+        x = self._point if start is None else start.x
+        f, g = self._terms(values)
+        return state(f, g, x, "x0", split_kinks=True).problem
+
+    def solve(
+        self, values: Mapping[str, Any], start: Result | None, earlier: single.Earlier | None = None
+    ) -> Result:
+        """Solve the next problem of a sequence, or go on with a run that was begun ``earlier``."""
         # Work that an exception cuts short is never resumed.
         continuation, self._continuation = self._continuation, None
-        allowed = self._options.time_limit
-        deadline = inf if allowed is None else _deadline.clock() + allowed
+        earlier = earlier or single.Earlier(single.deadline_of(self._options))
         try:
             f, g = self._terms(values)
-            if f is not self._loss:
+            if f is not self._loss or earlier.observer:
                 self._loss, continuation = f, None
             elif continuation is None and start and can_continue(f, start, self._options):
                 continuation = Continuation(f, self._x0, [start], self._options)
             if start and continuation and continuation.proposes:
-                result = continuation.solve(
-                    g, start, partial(self._run, f, until=deadline), deadline
-                )
+                run = partial(self._run, f, earlier=earlier)
+                result = continuation.solve(g, start, run, earlier.deadline)
             else:
-                result = self._run(f, g, start, deadline)
+                result = self._run(f, g, start, earlier)
         except EmptySet as error:
             return self._infeasible(error, start)
         self._continuation = continuation
         return result
 
     def solve_many(
-        self, values: Mapping[str, Any], stacks: Mapping[str, Any], count: int, start: Result | None
+        self,
+        values: Mapping[str, Any],
+        stacks: Mapping[str, Any],
+        problems: Sequence[int],
+        start: Result | None,
     ) -> Batch:
-        """Solve ``count`` problems, each from the same start, with ``stacks`` over ``values``."""
+        """Solve some problems, each from the same start, with ``stacks`` over ``values``."""
         apart, results = General(self._f, self._g, self._x0, self._options), []
         apart._values, apart._versions = self._values, self._versions.copy()
-        for i in range(count):
+        for i in problems:
             try:
                 f, g = apart._terms({**values, **{name: x[i] for name, x in stacks.items()}})
                 results.append(self._run(f, g, start))
@@ -100,16 +108,13 @@ class General:
         }
         return rebuilt((self._f, self._g), self._values, self._versions)
 
-    def _run(self, f: Any, g: Any, start: Any, until: float = inf) -> Result:
-        options = self._options
-        if until < inf:
-            options = replace(options, time_limit=max(until - _deadline.clock(), 0.0))
+    def _run(self, f: Any, g: Any, start: Any, earlier: single.Earlier | None = None) -> Result:
         if start is not None:
             try:
-                return single.solve(f, g, start, options)
+                return single.solve(f, g, start, self._options, earlier)
             except single.UndefinedStart:  # The domain of the loss has moved.
                 pass
-        return single.solve(f, g, self._x0, options)
+        return single.solve(f, g, self._x0, self._options, earlier)
 
     @np.errstate(all="ignore")
     def _infeasible(self, error: EmptySet, start: Result | None) -> Result:

@@ -11,7 +11,7 @@ from proxpgd.solvers.methods.base import Schedule, Seed
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.reductions.statement import Stated, Terms
 from proxpgd.solvers.result import Result, State
-from proxpgd.solvers.solver import prepared
+from proxpgd.solvers.solver import back_end
 
 
 def minimize(
@@ -119,7 +119,7 @@ def minimize(
         time_limit=time_limit,
         gap_tol=gap_tol,
     )
-    result = prepared(f, g, x0, options).solve_once()
+    result = back_end(f, g, x0, options, again=False).solve_once()
     if not options.are_met_by(result):
         warn(result.message, ConvergenceWarning)
     return result

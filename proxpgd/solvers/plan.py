@@ -29,7 +29,7 @@ from proxpgd.solvers.methods.warm_prox import WarmProx
 from proxpgd.solvers.reductions.translation import recentred
 
 # Splitting rarely ends in fewer steps than the first count, and steps beyond the second are slow.
-_FEWEST_STEPS, _SLOW = 100, 500
+FEWEST_STEPS, _SLOW = 100, 500
 # A method whose steps change nothing so many times in a row hands over at once.
 _MOST_IDLE_STEPS = 50
 
@@ -66,8 +66,8 @@ class Route(NamedTuple):
 def _one_factorisation(problem: Problem, cost: int) -> int:
     """Splitting may end in less time than that takes. Only it descends on a nonconvex loss."""
     if not problem.f.convex:
-        return max(cost, _FEWEST_STEPS)
-    return cost if cost >= _FEWEST_STEPS and not sliding.head_start(problem) else 0
+        return max(cost, FEWEST_STEPS)
+    return cost if cost >= FEWEST_STEPS and not sliding.head_start(problem) else 0
 
 
 def _one_term(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ from proxpgd.solvers.reductions.statement import Statement
 from proxpgd.solvers.result import Result, postponed
 from proxpgd.solvers.status import Status
 
-_SUCCESS = {
+SUCCESS = {
     "gap": "The optimality test passed, with a proven gap.",
     "residuals": (
         "The optimality test passed on the residuals alone: nothing was proved about how far the "
@@ -45,7 +45,7 @@ def report(
     if end is not None and end.ray is not None:
         ray = statement.scatter_normals(end.ray) if end.status is Status.INFEASIBLE else end.ray
         certificate = dataclasses.replace(certificate, kind=str(end.status), gap=None, ray=ray)
-    message = _SUCCESS[certificate.kind] if end is None else end.message
+    message = SUCCESS[certificate.kind] if end is None else end.message
     if end is None and verdict.objective <= goal.tolerances.target:
         message = "The objective reached the target."
     point, optimality, multipliers = iterate.point, verdict.stationarity, None

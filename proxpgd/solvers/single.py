@@ -1,15 +1,18 @@
 """One solve from a start: choose the method and the goal, and hand over to the driver."""
 
 import dataclasses
+from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxpgd import _deadline, _validate
 from proxpgd._arrays import Array
 from proxpgd._deadline import TimeLimit, limit
+from proxpgd.certificate.checker import Tolerances
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers import relaxation
 from proxpgd.solvers.driver import Limits, Outcome, Run
@@ -23,7 +26,7 @@ from proxpgd.solvers.reductions.statement import Statement, state
 from proxpgd.solvers.report import report
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.reweighting import Reweighting
-from proxpgd.solvers.status import Status
+from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.termination import Goal
 from proxpgd.solvers.unfinished import unstarted
 
@@ -35,10 +38,33 @@ class UndefinedStart(ValueError):
     """The loss is not finite at the start."""
 
 
-def solve(f: Any, g: Any, x0: Any, options: Options) -> Result:
+class Earlier(NamedTuple):
+    """The part of a solve that has been run. ``end`` is None unless a callback stopped it."""
+
+    deadline: float
+    observer: Observer | None = None
+    end: Ended | None = None
+
+
+def deadline_of(options: Options) -> float:
+    """Return the time on the clock at which a solve that begins now must end."""
+    return _deadline.clock() + (inf if options.time_limit is None else options.time_limit)
+
+
+def most_steps(options: Options) -> int:
+    return _DEFAULT_MAX_ITER if options.max_iter is None else options.max_iter
+
+
+@lru_cache(maxsize=8)
+def tolerances_of_a_proof(tol: float | None, gap_tol: float | None) -> Tolerances:
+    """Return those of a convex problem whose proxes are exact."""
+    return _goal(tol, gap_tol, 1.5).tolerances
+
+
+def solve(f: Any, g: Any, x0: Any, options: Options, earlier: Earlier | None = None) -> Result:
     """Return what `minimize` does, without its warning."""
-    deadline = _deadline.clock() + (inf if options.time_limit is None else options.time_limit)
-    steps = _DEFAULT_MAX_ITER if options.max_iter is None else options.max_iter
+    deadline, watching, stopped = earlier or Earlier(deadline_of(options))
+    steps = watching.nit if watching and stopped else most_steps(options)
     auto, given = options.method == "auto", options.of_methods()
     planned = auto and given.keys().isdisjoint(("step", "output", "target"))
     x, last = x0.x if isinstance(x0, Result) else x0, None
@@ -60,14 +86,15 @@ def solve(f: Any, g: Any, x0: Any, options: Options) -> Result:
         if planned and _never_entered(outcome) and (anchor := problem.anchor) is not None:
             outcome = Run(problem, chosen, Iterate(anchor, 1.0), goal, limits, observer).finish()
         observer.methods += chosen.names(name)
+        if stopped and outcome.end is not None and outcome.end.status is Status.MAX_ITER:
+            return outcome._replace(end=stopped)
         return outcome
 
     # Trial points may overflow; the solver checks for that.
     with np.errstate(all="ignore"):
-        with progress_bar(options.progress, steps) as tick, suppress(TimeLimit), limit(deadline):
-            observer = Observer(
-                options.callback, options.history, tick if options.progress else None
-            )
+        shown = options.progress and not watching
+        with progress_bar(shown, steps) as tick, suppress(TimeLimit), limit(deadline):
+            observer = watching or observer_of(options, tick)
             if planned:
                 last = relaxation.solve(f, g, stated, run)
             else:
@@ -109,16 +136,22 @@ def goal_of(
             tol = usual if auto else method.default_tol
         target = -inf if method.target is None else _validate.number("target", method.target)
         return Goal.for_gap(gap_tol or tol)._replace(tol=tol).changed(target=target)
-    settled = tol is None and method.stops_at_a_proof(problem)
-    if tol is None:
-        tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
     # Residuals that stand in for a proof need more digits. An iterative prox has fewer to give, as
     # its gap sees only the square of its error.
     power = 2 / 3 if not problem.exact else 1.5 if problem.convex else 4 / 3 if auto else 1.0
+    goal = _goal(tol, gap_tol, power)
+    return goal.settled() if tol is None and method.stops_at_a_proof(problem) else goal
+
+
+def _goal(tol: float | None, gap_tol: float | None, power: float) -> Goal:
+    if tol is None:
+        tol = _DEFAULT_TOL if gap_tol is None else gap_tol / 1000
     goal = Goal.for_residuals(tol, power)
-    if gap_tol is not None:
-        return goal.settled().changed(gap=gap_tol)
-    return goal.settled() if settled else goal
+    return goal if gap_tol is None else goal.settled().changed(gap=gap_tol)
+
+
+def observer_of(options: Options, tick: Callable[[], object]) -> Observer:
+    return Observer(options.callback, options.history, tick if options.progress else None)
 
 
 def _start(problem: Problem) -> Evaluation:

@@ -14,13 +14,14 @@ from proxpgd.operators.parametric import parameters_of
 from proxpgd.solvers.batch import Batch
 from proxpgd.solvers.general import General
 from proxpgd.solvers.options import Options
+from proxpgd.solvers.prepared.back_end import Prepared, flat
 from proxpgd.solvers.reductions.statement import Stated, Terms
 from proxpgd.solvers.result import Result
 
 
-def prepared(f: Any, g: Any, x0: Any, options: Options) -> General:
-    """Return the back end for a problem."""
-    return General(f, g, x0, options)
+def back_end(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> General | Prepared:
+    """Return what solves a problem, once or ``again`` and again."""
+    return flat(f, g, x0, options, again=again) or General(f, g, x0, options)
 
 
 class Solver:
@@ -59,7 +60,7 @@ class Solver:
         self._parameters = parameters_of(f, g)
         self._values = {name: parameter.value for name, parameter in self._parameters.items()}
         self._start: Result | None = None
-        self._back_end = prepared(f, g, x0, self._options)
+        self._back_end = back_end(f, g, x0, self._options, again=bool(self._parameters))
         self._back_end.check()
 
     def solve(self, /, **values: Any) -> Result:
@@ -107,7 +108,9 @@ class Solver:
         lengths = {name: len(stack) for name, stack in clean.items()}
         if len(set(lengths.values())) != 1:
             raise ValueError(f"solve_many needs one or more stacks of one length, got {lengths}")
-        batch = self._back_end.solve_many(self._values, clean, max(lengths.values()), self._start)
+        batch = self._back_end.solve_many(
+            self._values, clean, range(max(lengths.values())), self._start
+        )
         unsolved = np.flatnonzero(~batch.success).tolist()
         first = next((i for i in unsolved if not self._options.are_met_by(batch[i])), None)
         if first is not None:

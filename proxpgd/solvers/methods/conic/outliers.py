@@ -69,7 +69,7 @@ def _without_stiff_slacks(p: Program) -> Program:
     # Their curvature no longer counts, so it must set neither the units nor the scale of the start.
     new.curvatures = p.curvatures.copy()
     new.curvatures[columns[stiff]] = 0.0
-    return new.in_units(p.K.equilibrate(new.curvatures)[0])
+    return new.in_units(p.equilibrated(new.curvatures)[0])
 
 
 def _ends(p: Program) -> Array:

@@ -11,7 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd.kernels.solve.program import run
 from proxpgd.linalg.cones import Cones
+from proxpgd.linalg.core import Core
 from proxpgd.linalg.stacked import Stacked, dense
 from proxpgd.losses.base import NoLoss, weighted_sum
 from proxpgd.operators import conic
@@ -98,24 +100,23 @@ class Program:
         return np.asarray(np.union1d(self.squares, np.flatnonzero(self.softness == inf)))
 
     @cached_property
-    def softness_of_value(self) -> Array:
-        """The softness of the rows that count."""
-        softness = self.softness.copy()
-        softness[self.ignored] = 0.0
-        return np.asarray(softness)
-
-    @cached_property
-    def is_soft(self) -> bool:
-        """Whether any row that counts has a softness."""
-        return bool(self.softness_of_value.any())
-
-    def residual(self, x: Array, y: Array) -> Array:
-        """Return ``Kx − offset − softness·y``, which is 0 in a row that is on its kink."""
-        r = self.K.apply(x) - self.offset
-        if self.is_soft:
-            r -= self.softness_of_value * y
-        r[self.ignored] = 0.0
-        return np.asarray(r)
+    def core(self) -> Core:
+        """The workspace with the matrices, which copies of the program share."""
+        P, K = self.hessian.matrix, self.K
+        matrices = [P, *(M for M in (K.dense, K.rest) if M is not None and M.shape[0])]
+        # The pattern of a sparse Hessian may change from one point to the next.
+        changes = not self.is_quadratic and P is not None
+        core = Core(
+            self.size,
+            matrices,
+            np.arange(self.size, self.size + K.rows),
+            self.cones,
+            changing=(0,) if changes else (),
+            K=K,
+            by_library=changes and sparse.issparse(P),
+        )
+        core.call(run.DESCRIBE)
+        return core
 
     @cached_property
     def _affine(self) -> Evaluation | None:
@@ -140,6 +141,7 @@ class Program:
         if self.is_quadratic or (found := curvature(self.problem, point)) is None:
             return
         self.hessian = found
+        self.core.change_hessian(found.matrix)
         for rows, block in zip(self._squares, found.squares, strict=False):
             self.softness[rows] = block.softness
 
@@ -171,21 +173,22 @@ class Program:
     @cached_property
     def units(self) -> tuple[Array, Array]:
         """The units of the variables and of the rows, which are the same throughout a cone."""
-        return self._shared(*self.K.equilibrate(self.curvatures))
+        return self.equilibrated(self.curvatures)
+
+    def equilibrated(self, curvatures: Array) -> tuple[Array, Array]:
+        """Return the units that go with this diagonal of the Hessian."""
+        self.core.w.curvatures[:] = curvatures
+        return self._units(run.EQUILIBRATE)
 
     def in_units(self, variables: Array) -> "Program":
         """Return the program with these units for the variables, and rows of norm 1 in them."""
-        new, squares = self._copy(), self.K.squares.apply(variables**2)
-        new.units = self._shared(variables, np.sqrt(np.where(squares > 0, squares, 1.0)))
+        new, self.core.w.variable_units[:] = self._copy(), variables
+        new.units = self._units(run.FIT_ROWS)
         return new
 
-    def _shared(self, variables: Array, rows: Array) -> tuple[Array, Array]:
-        if (cones := self.cones).count:
-            used = self.K.lengths[cones.rows] > 0
-            sums = np.bincount(cones.labels, used * rows[cones.rows])
-            means = sums / np.maximum(np.bincount(cones.labels, used), 1)
-            rows[cones.rows] = np.where(means > 0, means, 1.0)[cones.labels]
-        return variables, rows
+    def _units(self, task: int) -> tuple[Array, Array]:
+        self.core.call(task)
+        return self.core.w.variable_units.copy(), self.core.w.row_units.copy()
 
     def with_rows(self, least: Array, most: Array, softness: Array, taken: Array) -> "Program":
         """Return the program with other values of its rows. Their slopes count from ``taken``."""
@@ -233,13 +236,13 @@ class Program:
 
     def _copy(self) -> "Program":
         new = copy(self)
-        for name in "ignored", "softness_of_value", "is_soft":
-            vars(new).pop(name, None)
+        vars(new).pop("ignored", None)
         return new
 
     def _without_loss(self, diagonal: Array) -> "Program":
         new = self._copy()
-        vars(new).pop("curvatures", None)
+        for name in "curvatures", "core":
+            vars(new).pop(name, None)
         new.hessian, new.squares = Curvature(diagonal, None, []), self.squares[:0]
         new.has_loss, new.is_quadratic = False, True
         return new

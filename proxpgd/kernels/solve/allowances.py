@@ -1,0 +1,35 @@
+"""What the checker forgives and what it takes for a proof, for single numbers and for arrays.
+
+`certificate.checker` applies these rules to operators, and `program.checker` to flat rows.
+"""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import EPS
+
+# Each verdict is exact for data that differ from the given ones by this share, entry by entry.
+PERTURBATION = 1e-13
+# Entries of x, or multipliers, that are this many times their size in the data forgive no more
+# rounding by growing further. Else a point far along a flat direction would pass for anything.
+FARTHEST = 1e6
+# A fit is exact if its residuals are within this share of the products behind them.
+EXACT_FIT = 64 * EPS
+
+
+def proves(gap: float, objective: float, tolerance: float) -> bool:
+    """Return whether a gap proves this relative error."""
+    return gap <= tolerance * (abs(objective) - gap) < inf
+
+
+def is_rounding(residual: Any, error: Any, slope: Any, sizes: Any) -> Any:
+    """Return whether an entry of ``∇f + Σ Kᵀy`` is 0 for nearby data.
+
+    ``error`` bounds the rounding of the ``slope`` of the loss, and ``sizes`` is ``Σ |K|ᵀ|y|``.
+    """
+    return abs(residual) <= error + PERTURBATION * (abs(slope) + sizes)
+
+
+def swamps(of_rows: Any, limit: Any, of_bounds: Any) -> Any:
+    """Return whether the rounding of the multipliers of rows could hide a slope of this size."""
+    return EPS * of_rows > PERTURBATION * limit + of_bounds

@@ -1,0 +1,159 @@
+"""The checker for flat rows: whether ``answer_x`` and ``answer_y`` prove a small gap.
+
+It reads only the stated program, and grants nothing but a proof. That is one Fenchel sum, under the
+rules of `allowances`. What it does not pass goes to the checker for operators, which can also pay
+for a slope that is left over.
+"""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import EPS, sum_rounding
+from proxpgd.kernels.runtime.jit import subroutine
+from proxpgd.kernels.runtime.passes import (
+    add_at,
+    clip,
+    each,
+    larger,
+    largest,
+    root,
+    smaller,
+    total,
+    where,
+)
+from proxpgd.kernels.solve.allowances import EXACT_FIT, FARTHEST, is_rounding, proves, swamps
+from proxpgd.kernels.solve.program import algebra, likelihoods
+from proxpgd.kernels.solve.program.memory import MAGNITUDES, PLAIN, Flat
+
+
+def _slope(w: Flat, i: Any, r: Any) -> Any:
+    """Return the slope of a row at r. It is infinite if r is outside its domain."""
+    return where(r == 0, 0.0, clip(r / w.stated_softness[i], w.stated_least[i], w.stated_most[i]))
+
+
+def _value(w: Flat, i: Any, r: Any, slope: Any) -> Any:
+    """Return the line under a row that has this slope, at r."""
+    return where(slope == 0, 0.0, slope * (r - w.stated_softness[i] * slope / 2))
+
+
+def _is_set(w: Flat, i: Any) -> Any:
+    least, most = w.stated_least[i], w.stated_most[i]
+    is_sign = ((least == 0) | (least == -inf)) & ((most == 0) | (most == inf))
+    return is_sign & (w.stated_softness[i] == 0)
+
+
+@subroutine
+def check(w: Flat) -> bool:
+    """Set ``objective``, ``gap`` and the residuals, and return whether they are a success."""
+    x, y, r, sizes = w.answer_x, w.answer_y, w.r, w.row_sizes
+    for j in each(w.n):
+        w.by_variable[j] = abs(x[j])
+    algebra.hessian_times(w, x, PLAIN, w.gradient)
+    algebra.hessian_times(w, w.by_variable, MAGNITUDES, w.gradient_sizes)
+    algebra.apply(w, x, PLAIN, r)
+    algebra.apply(w, w.by_variable, MAGNITUDES, sizes)
+    for i in each(w.m):
+        r[i] -= w.stated_offset[i]
+        sizes[i] += abs(w.stated_offset[i])
+    objective, gap, terms = likelihoods.values(w) if w.observations else (0.0, 0.0, 0.0)
+
+    for j in each(w.n):
+        objective += total(x[j] * (w.gradient[j] / 2 + w.linear[j]))
+        w.gradient_sizes[j] += abs(w.linear[j])
+        w.gradient[j] += w.linear[j]
+        terms += total(abs(x[j]) * w.gradient_sizes[j])
+    primal = outside = 0.0
+    for i in each(w.observations, w.m):
+        outside += total(~((w.stated_least[i] <= y[i]) & (y[i] <= w.stated_most[i])))
+        slope = _slope(w, i, r[i])
+        is_broken = ~(abs(slope) < inf)
+        primal = largest(primal, where(is_broken, abs(r[i]) / sizes[i], 0.0))
+        # A broken row has the value of the nearest point, and what it gains there widens the gap.
+        slope = where(is_broken, 0.0, slope)
+        value = _value(w, i, r[i], slope)
+        objective += total(value)
+        gap += total(abs(value - _value(w, i, r[i], y[i])))
+        # Within its rounding, r may be on a steeper piece. That of a variable's own row is tiny.
+        size = where(abs(w.coefficient[i]) == 1, abs(r[i]), sizes[i])
+        error = sum_rounding(w.n) * size
+        up, down = abs(_slope(w, i, r[i] + error)), abs(_slope(w, i, r[i] - error))
+        steepest = larger(larger(where(up < inf, up, 0.0), where(down < inf, down, 0.0)), abs(y[i]))
+        terms += total(where(steepest > 0, steepest * size, 0.0))
+    w.objective, w.primal_residual = objective, primal
+    if outside or not (primal <= w.primal_tolerance and abs(objective) < inf) or _is_far(w):
+        return False
+    charge = _left_over(w)
+    w.gap = gap + (sum_rounding(w.n) + sum_rounding(w.m)) * terms + charge
+    return proves(w.gap, objective, w.gap_tolerance) or _is_exact_fit(w)
+
+
+@subroutine
+def _left_over(w: Flat) -> float:
+    """Return what it costs to make ``∇f + Kᵀy`` 0 by a change of the data within rounding."""
+    x, y, residual, sizes = w.answer_x, w.answer_y, w.dual, w.by_row
+    for j in each(w.n):
+        residual[j] = w.gradient[j]
+        w.of_rows[j] = w.of_penalties[j] = w.of_bounds[j] = 0.0
+    algebra.add_adjoint(w, y, PLAIN, residual)
+    for i in each(w.m):
+        sizes[i] = where(_is_set(w, i), 0.0, abs(y[i]))
+    algebra.add_adjoint(w, sizes, MAGNITUDES, w.of_penalties)
+    for i in each(w.m):
+        sizes[i] = abs(y[i]) - sizes[i]
+        add_at(w.of_bounds, w.column[i], sizes[i] * abs(w.coefficient[i]))
+        sizes[i] = where(w.coefficient[i] == 0, sizes[i], 0.0)
+    algebra.add_adjoint(w, sizes, MAGNITUDES, w.of_rows)
+    met = charge = squares = wrong = 0.0
+    for j in each(w.n):
+        met = largest(met, smaller(abs(w.gradient[j]) + w.of_penalties[j], w.of_rows[j]))
+    for j in each(w.n):
+        # The multipliers of rows count only as far as there is a slope for them to resist.
+        limit = larger(abs(w.gradient[j]) + w.of_penalties[j], FARTHEST * met)
+        size = w.of_penalties[j] + w.of_bounds[j] + smaller(w.of_rows[j], limit)
+        error = 16 * EPS * w.gradient_sizes[j]
+        wrong += total(~is_rounding(residual[j], error, w.gradient[j], size))
+        wrong += total(swamps(w.of_rows[j], limit, w.of_bounds[j] + error))
+        charge += total(2 * abs(residual[j] * x[j]))
+        squares += total(residual[j] * residual[j])
+    w.stationarity = root(squares)
+    return inf if wrong else charge
+
+
+@subroutine
+def _is_far(w: Flat) -> bool:
+    """Return whether x is so much larger than the data that its rounding could excuse anything.
+
+    The data are the rows that are not content with 0 or that x rests on, and the slope at 0.
+    """
+    size = extent = 0.0
+    for i in each(w.m):
+        offset = w.stated_offset[i]
+        counts = (w.answer_y[i] != 0) | (_slope(w, i, -offset) != 0)
+        extent = largest(extent, where(counts, abs(offset) / w.row_units[i], 0.0))
+    for i in each(w.observations):
+        extent = largest(extent, 1 / w.row_units[i])
+    for j in each(w.n):
+        size = largest(size, abs(w.answer_x[j]) / w.variable_units[j])
+        if w.curvature:
+            extent = largest(extent, abs(w.cost[j]) * w.variable_units[j] / w.curvature)
+    return not size <= FARTHEST * extent
+
+
+@subroutine
+def _is_exact_fit(w: Flat) -> bool:
+    """Return whether the least objective is 0, and every part is there within its own rounding."""
+    wrong, drop = float(w.observations), 0.0
+    for j in each(w.n):
+        wrong += total(
+            (w.linear[j] != 0) | ~(abs(w.gradient[j]) <= EXACT_FIT * w.gradient_sizes[j])
+        )
+    for i in each(w.m):
+        is_least = _is_set(w, i) | (_slope(w, i, w.r[i]) == 0)
+        is_least |= abs(w.r[i]) <= EXACT_FIT * w.row_sizes[i]
+        wrong += total((w.stated_least[i] > 0) | (w.stated_most[i] < 0) | ~is_least)
+        slope = _slope(w, i, -w.stated_offset[i])
+        drop += total(_value(w, i, -w.stated_offset[i], where(abs(slope) < inf, slope, 0.0)))
+    if wrong or (drop and not w.objective <= FARTHEST * EPS * drop):
+        return False
+    w.gap = abs(w.objective)
+    return True

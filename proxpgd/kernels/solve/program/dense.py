@@ -1,0 +1,243 @@
+"""Products with small dense matrices, and the LDLᵀ factors of the normal equations.
+
+Every row is padded with zeros to whole vectors, and only its vectors from ``starts`` to ``stops``
+hold anything else. Fixed variables and rows without a weight cost nothing.
+"""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import EPS, Array
+from proxpgd.kernels.runtime import simd
+from proxpgd.kernels.runtime.jit import subroutine
+from proxpgd.kernels.runtime.passes import after
+from proxpgd.kernels.runtime.simd import LANES
+from proxpgd.kernels.solve.program.memory import HUGE, PLAIN, SQUARES, Flat
+
+# So many rows are updated at a time, which keeps the sums in registers.
+PANEL = 4
+
+
+def padded(count: int) -> int:
+    return (count + LANES - 1) & -LANES
+
+
+def _vector(array: Array, at: int) -> Any:
+    return simd.load(array, at, at + LANES, 0.0)
+
+
+def _store(array: Array, at: int, vector: Any) -> None:
+    simd.store(array, at, at + LANES, vector)
+
+
+def _entries(array: Array, at: int, power: int) -> Any:
+    vector = _vector(array, at)
+    return vector * vector if power == SQUARES else simd.strip_sign(vector, power == PLAIN)
+
+
+@subroutine
+def _add_row(target: Array, factor: float, row: Array, start: int, stop: int, power: int) -> None:
+    for j in range(start, stop, LANES):
+        _store(target, j, _vector(target, j) + factor * _entries(row, j, power))
+
+
+@subroutine
+def _dot(row: Array, x: Array, start: int, stop: int, power: int) -> float:
+    sums = simd.splat(0.0)
+    for j in range(start, stop, LANES):
+        sums = sums + _entries(row, j, power) * _vector(x, j)
+    product: float = simd.total(sums)
+    return product
+
+
+@subroutine
+def describe(w: Flat) -> None:
+    """Find the span of each row, and in ``chosen`` the column of one with a single entry."""
+    for node in range(w.nodes):
+        row, start, stop, count = after(w.values, node * w.width), 0, 0, 0
+        for j in range(0, w.width, LANES):
+            found = LANES - simd.count(simd.strip_sign(_vector(row, j), False) < 5e-324)
+            if found:
+                start, stop, count = start if count else j, j + LANES, count + found
+        w.chosen[node] = -1
+        if node < w.n:
+            w.curvatures[node] = row[node]
+        elif count == 1:
+            while row[start] == 0:
+                start += 1
+            w.chosen[node], w.by_node[node] = start, row[start]
+            start &= -LANES
+        w.starts[node], w.stops[node] = start, stop
+    w.has_base = False
+
+
+@subroutine
+def dots(w: Flat, x: Array, power: int) -> None:
+    for j in range(w.width):
+        w.padded[j] = x[j] if j < w.n else 0.0
+    for node in range(w.n, w.nodes):
+        row = after(w.values, node * w.width)
+        w.by_node[node] = _dot(row, w.padded, w.starts[node], w.stops[node], power)
+
+
+@subroutine
+def combine(w: Flat, first: int, last: int, factors: Array, power: int, out: Array) -> None:
+    for j in range(0, w.width, LANES):
+        _store(w.padded, j, simd.splat(0.0))
+    for node in range(first, last):
+        if factors[node] != 0:
+            row = after(w.values, node * w.width)
+            _add_row(w.padded, factors[node], row, w.starts[node], w.stops[node], power)
+    for j in range(w.n):
+        out[j] += w.padded[j]
+
+
+@subroutine
+def _update(
+    w: Flat, rows: Array, weights: Array, count: int, width: int, top: int, panel: Array
+) -> None:
+    """Add ``Σ weight·row·rowᵀ`` to the rows from ``top`` on that are in a panel."""
+    used, factors = 0, after(w.factor, w.factor_size - PANEL * w.node_ends)
+    for t in range(count):
+        row, size = after(rows, t * width + top), 0.0
+        for a in range(PANEL):
+            factors[PANEL * used + a] = weights[t] * row[a]
+            size += abs(weights[t] * row[a])
+        w.chosen[used] = t * width
+        used += size != 0
+    for j in range(top & -LANES, width, LANES):
+        s0, s1 = _vector(panel, j), _vector(panel, width + j)
+        s2, s3 = _vector(panel, 2 * width + j), _vector(panel, 3 * width + j)
+        for t in range(used):
+            v, c = _vector(rows, w.chosen[t] + j), after(factors, PANEL * t)
+            s0, s1, s2, s3 = s0 + c[0] * v, s1 + c[1] * v, s2 + c[2] * v, s3 + c[3] * v
+        _store(panel, j, s0)
+        _store(panel, width + j, s1)
+        _store(panel, 2 * width + j, s2)
+        _store(panel, 3 * width + j, s3)
+
+
+@subroutine
+def _update_base(w: Flat) -> None:
+    """Keep P plus the squares among the rows, which a change of the active set leaves alone."""
+    weights, count = w.solution, 0
+    for node in range(w.nodes):
+        weights[node] = 0.0
+    for i in range(w.m):
+        is_square = w.least[i] == -inf and w.most[i] == inf and w.softness[i] > 0
+        if is_square and w.source[i] >= w.n:
+            weights[w.source[i]] += w.inverse[i]
+        else:
+            w.node_weights[w.source[i]] += w.entry[i] * w.entry[i] * w.inverse[i]
+    for node in range(w.n, w.nodes):
+        w.has_base &= weights[node] == w.steady_weights[node]
+        w.steady_weights[node] = weights[node]
+        count = node + 1 - w.n if weights[node] else count
+    if not w.has_base:
+        w.has_base, rows = True, after(w.values, w.n * w.width)
+        for j in range(0, w.n * w.width, LANES):
+            _store(w.base, j, _vector(w.values, j))
+        for top in range(0, w.n if count else 0, PANEL):
+            _update(w, rows, after(weights, w.n), count, w.width, top, after(w.base, top * w.width))
+
+
+@subroutine
+def _gather(w: Flat, row: Array, start: int, target: Array) -> None:
+    """Copy the entries of the free variables, from a place among them on."""
+    if w.live == w.n:
+        for a in range(start, w.width, LANES):
+            _store(target, a, _vector(row, a))
+    else:
+        _store(target, padded(w.live) - LANES, simd.splat(0.0))
+        for a in range(start, w.live):
+            target[a] = row[w.order[a]]
+
+
+@subroutine
+def _add_cones(w: Flat, count: int) -> int:
+    """Append the rank 2 by which the inverse scaling of each cone differs from its diagonal."""
+    for c in range(w.cones):
+        first, values = w.cone_starts[c], after(w.eigenvalues, 3 * c)
+        head = w.cone_rows[first]
+        for which in range(2):
+            row = after(w.factor, count * w.width)
+            for j in range(w.width):
+                row[j] = 0.0
+            for at in range(first, w.cone_starts[c + 1]):
+                node = w.source[w.cone_rows[at]]
+                factor = -w.axes[at] if which and at > first else w.axes[at]
+                own = after(w.values, node * w.width)
+                _add_row(row, factor, own, w.starts[node], w.stops[node], PLAIN)
+            damped = values[which] + w.softness[head] + w.regular[head]
+            w.pivots[count] = (1 / damped - w.inverse[head]) / 2
+            count += 1
+    return count
+
+
+@subroutine
+def _eliminate(w: Flat, count: int, rounding: float) -> bool:
+    """Factorise after ``count`` weighted rows. A factor's row has the weight ``−1/pivot``."""
+    live, width = w.live, padded(w.live)
+    U, weights = after(w.factor, count * width), after(w.pivots, count)
+    for top in range(0, live, PANEL):
+        start = top & -LANES
+        for a in range(top, top + PANEL):
+            j = w.order[min(a, live - 1)]
+            _gather(w, after(w.base, j * w.width), start, after(U, a * width))
+        for a in range(top, min(top + PANEL, live)):
+            j, size = w.order[a], 0.0
+            U[a * width + a] += w.shift[j] + w.node_weights[j]
+            for t in range(count if rounding else 0):
+                size += abs(w.pivots[t]) * w.factor[t * width + a] * w.factor[t * width + a]
+            U[a * width + a] += rounding * (U[a * width + a] + size)
+        _update(w, w.factor, w.pivots, count + top, width, top, after(U, top * width))
+        for a in range(top, min(top + PANEL, live)):
+            row = after(U, a * width)
+            for t in range(top, a):
+                above = after(U, t * width)
+                _add_row(row, weights[t] * above[a], above, start, width, PLAIN)
+            if not row[a] > 0:
+                return False
+            weights[a] = -1 / row[a]
+            for t in range(start, a + 1):
+                row[t] = 0.0
+    return True
+
+
+@subroutine
+def factorise(w: Flat) -> bool:
+    """Factorise ``P + diag(shift) + KᵀD⁻¹K``, and raise its diagonal if rounding calls for it."""
+    _update_base(w)
+    live = count = 0
+    for j in range(w.n):
+        w.order[live] = j
+        live += w.shift[j] < HUGE
+    w.live = live
+    for node in range(w.n, w.nodes if live else 0):
+        if w.node_weights[node] > 0:
+            _gather(w, after(w.values, node * w.width), 0, after(w.factor, count * padded(live)))
+            w.pivots[count] = w.node_weights[node]
+            count += 1
+    w.factor_start = count = _add_cones(w, count)
+    rounding = 0.0
+    while not _eliminate(w, count, rounding):
+        w.is_indefinite, rounding = True, max(500 * rounding, 4 * EPS)
+        if rounding > 1e7 * EPS:
+            return False
+    return True
+
+
+@subroutine
+def substitute(w: Flat, x: Array) -> None:
+    """Multiply by the inverse of the matrix, in place."""
+    live, width, v = w.live, padded(w.live), w.padded
+    U, weights = after(w.factor, w.factor_start * width), after(w.pivots, w.factor_start)
+    for a in range(width):
+        v[a] = x[w.order[a]] if a < live else 0.0
+    for a in range(live):
+        _add_row(v, weights[a] * v[a], after(U, a * width), a & -LANES, width, PLAIN)
+    for j in range(w.n):
+        x[j] = 0.0
+    for a in range(live - 1, -1, -1):
+        v[a] = (_dot(after(U, a * width), v, a & -LANES, width, PLAIN) - v[a]) * weights[a]
+        x[w.order[a]] = v[a]

@@ -1,0 +1,141 @@
+"""From the program as it was stated to the one that the methods solve.
+
+Rows that cannot bind become idle, and their fixed slopes go into the cost. The two bounds on an
+entry become one equation if they meet. The checker sees none of this.
+"""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import EPS
+from proxpgd.kernels.runtime.jit import subroutine
+from proxpgd.kernels.runtime.passes import each, index, larger, largest, raise_at, total, where
+from proxpgd.kernels.runtime.workspace import ask
+from proxpgd.kernels.solve.allowances import PERTURBATION
+from proxpgd.kernels.solve.program import algebra, equations, likelihoods, units
+from proxpgd.kernels.solve.program.memory import CONVEX, HUGE, LIBRARY, MAGNITUDES, PLAIN, Flat
+
+# Bounds from the first size on are set aside at first. From the second on they mean "no bound", as
+# in OSQP and HiGHS, so an objective that only they would stop is unbounded.
+IDLE, INFINITE = 1e9, 1e20
+# A bound is set aside only if it lies this many times farther out than the other data suggest.
+BEYOND = 1e3
+# No bound above this size is read as 0, however large the others are.
+LARGEST_ROUNDING = 1e-11
+
+
+def _room(w: Flat, i: Any) -> Any:
+    """Return how far inside a one-sided row the origin is, and 0 for any other row."""
+    least, most, offset = w.stated_least[i], w.stated_most[i], w.stated_offset[i]
+    return where(
+        (least == 0) & (most == inf), offset, where((most == 0) & (least == -inf), -offset, 0.0)
+    )
+
+
+@subroutine
+def load(w: Flat) -> bool:
+    """Take in the stated numbers, and return whether they make a convex program."""
+    wrong = reach = 0.0
+    for i in each(w.m):
+        offset, least, most, room = (
+            w.stated_offset[i],
+            w.stated_least[i],
+            w.stated_most[i],
+            _room(w, i),
+        )
+        w.stated_softness[i] = 1 / w.stiffness[i]
+        is_valid = ((abs(offset) < inf) | (room == inf)) & (w.stated_softness[i] >= 0)
+        is_valid &= (least <= most) & (least < inf) & (most > -inf)
+        wrong += total(~is_valid | ((least == -inf) & (offset > w.stated_offset[w.partner[i]])))
+        reach = largest(reach, where(room < IDLE, abs(offset), 0.0))
+    for at in each(w.guards):
+        wrong += total(~((w.factors[at] > 0) & (w.factors[at] < inf)))
+    if wrong:
+        return False
+    if w.new_matrix:
+        algebra.describe(w)
+        if not _is_finite(w):
+            return False
+    for i in each(w.m):  # A row of zeros could never meet a bound that is only rounding.
+        is_noise = abs(w.stated_offset[i]) <= min(LARGEST_ROUNDING, PERTURBATION * reach)
+        w.stated_offset[i] = where(is_noise & (w.row_sums[i] == 0), 0.0, w.stated_offset[i])
+    _simplify(w, min(larger(IDLE, BEYOND * reach), INFINITE))
+    if w.observations and not likelihoods.begin(w):
+        return False
+    if w.new_matrix:
+        if w.new_hessian and not _is_convex(w):
+            return False
+        units.equilibrate(w)
+        w.curvature, flat = units.typical_curvature(w), 0.0
+        for j in each(w.n):
+            flat += total(~(w.by_variable[j] > 0))
+        w.is_strict = not flat
+        w.new_matrix = w.new_hessian = w.is_factorised = w.has_dual_hessian = False
+    return True
+
+
+@subroutine
+def _simplify(w: Flat, far: float) -> None:
+    for j in each(w.n):
+        w.lower[j] = w.upper[j] = -inf  # The upper bounds are negated while they are collected.
+    for i in each(w.m):
+        offset, coefficient, other = w.stated_offset[i], w.coefficient[i], w.partner[i]
+        meets = (other != index(i)) & (offset == w.stated_offset[other])
+        is_idle = (
+            (_room(w, i) >= far) | (w.stated_softness[i] == inf) | (meets & (other < index(i)))
+        )
+        w.offset[i], w.ignored[i] = where(is_idle, 0.0, offset), is_idle
+        w.least[i], w.most[i] = w.stated_least[i], where(meets, inf, w.stated_most[i])
+        is_bound = (coefficient != 0) & (w.stated_softness[i] == 0) & ~is_idle
+        rising, falling = w.most[i] == inf, w.least[i] == -inf
+        caps, floors = (
+            where(coefficient > 0, rising, falling),
+            where(coefficient > 0, falling, rising),
+        )
+        place = offset / coefficient + 0.0
+        raise_at(w.lower, w.column[i], where(is_bound & (floors != 0), place, -inf))
+        raise_at(w.upper, w.column[i], where(is_bound & (caps != 0), -place, -inf))
+    for j in each(w.n):
+        w.upper[j], w.cost[j] = 0.0 - w.upper[j], w.linear[j]
+    for i in each(w.m):
+        least, most, coefficient = w.least[i], w.most[i], w.coefficient[i]
+        place, lower, upper = w.offset[i] / coefficient, w.lower[w.column[i]], w.upper[w.column[i]]
+        is_kink = (least > -inf) & (most < inf)
+        # Within the bounds on its variable, such a row keeps to one slope.
+        is_under = (place < lower) | (is_kink & (place == lower))
+        is_beyond = is_under | (place > upper) | (is_kink & (place == upper))
+        slope = where(is_under == (coefficient > 0), most, least)
+        is_beyond &= (coefficient != 0) & (w.stated_softness[i] == 0) & (abs(slope) < inf)
+        w.taken[i] = where(w.ignored[i], 0.0, where(is_beyond | (least == most), slope, 0.0))
+        is_idle = (w.ignored[i] != 0) | is_beyond | (least == most)
+        w.ignored[i], w.softness[i] = is_idle, where(is_idle, inf, w.stated_softness[i])
+        w.least[i], w.most[i] = where(is_idle, -inf, least), where(is_idle, inf, most)
+    algebra.add_adjoint(w, w.taken, PLAIN, w.cost)
+
+
+@subroutine
+def _is_finite(w: Flat) -> bool:
+    """Return whether the matrices are. It leaves the sum of each row of ``|P|`` in ``dual``."""
+    for j in each(w.n):
+        w.by_variable[j] = 1.0
+    algebra.hessian_times(w, w.by_variable, MAGNITUDES, w.dual)
+    algebra.apply(w, w.by_variable, MAGNITUDES, w.row_sums)
+    squares = equations.dot(w.dual, w.dual, w.n) + equations.dot(w.row_sums, w.row_sums, w.m)
+    return squares < inf
+
+
+@subroutine
+def _is_convex(w: Flat) -> bool:
+    """Return whether P is semidefinite to rounding: by its diagonal, or else by its factors."""
+    negative = weak = 0.0
+    for j in each(w.n):
+        negative += total(w.curvatures[j] < 0)
+        weak += total(2 * w.curvatures[j] < w.dual[j] * (1 - 4 * EPS))
+        w.shift[j] = 16 * w.n * EPS * w.curvatures[j] + 1e-100
+    if negative or not weak:
+        return not negative
+    if w.form == LIBRARY:
+        return bool(ask(w, CONVEX, w.shift, w.shift))
+    for i in each(w.m):
+        w.diagonal[i], w.regular[i] = HUGE, 0.0
+    return algebra.factorise(w) and not w.is_indefinite

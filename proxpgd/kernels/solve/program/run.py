@@ -1,0 +1,46 @@
+"""The one kernel, which does any task on a `Flat` program."""
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.kernels.runtime.jit import background
+from proxpgd.kernels.runtime.passes import pointer
+from proxpgd.kernels.solve.program import algebra, interior_point, prepared, sparse, start, units
+from proxpgd.kernels.solve.program.memory import opened
+
+# On a prepared problem, with a limit on the steps: begin, begin near a point, go on, solve a batch.
+SOLVE, SOLVE_NEAR, RESUME, SOLVE_EACH = range(4)
+# On the matrices: take in new ones, order a sparse system, list its factor, find all or row units.
+DESCRIBE, ANALYSE, LAY_OUT, EQUILIBRATE, FIT_ROWS = range(4, 9)
+# On the central path: enter it cold or warm, and take a step.
+COLD, WARM, ADVANCE = range(9, 12)
+
+
+@background(lambda: (np.empty(0), 0, 0, np.empty(0)))
+def run(memory: Array, task: int, limit: int, table: Array) -> int:
+    w, status = opened(memory), prepared.RUNNING
+    if task < SOLVE_EACH:
+        if task != RESUME:
+            status = prepared.begin(w, task == SOLVE_NEAR)
+        if status == prepared.RUNNING:
+            status = prepared.advance(w, limit)
+        prepared.report(w, status, pointer(table))
+    elif task == SOLVE_EACH:
+        prepared.solve_each(w, limit, pointer(table))
+    elif task in (DESCRIBE, ANALYSE):
+        algebra.describe(w)
+        if task == ANALYSE:
+            sparse.analyse(w)
+    elif task == LAY_OUT:
+        sparse.lay_out(w)
+    elif task == EQUILIBRATE:
+        units.equilibrate(w)
+    elif task == FIT_ROWS:
+        units.fit_rows(w)
+    elif task == COLD:
+        return int(start.cold(w))
+    elif task == WARM:
+        start.warm(w)
+    else:
+        return interior_point.advance(w)
+    return status

@@ -1,0 +1,204 @@
+"""Where the central path is entered: from nothing, or near the solution of a similar problem."""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import Array
+from proxpgd.kernels.runtime.jit import subroutine
+from proxpgd.kernels.runtime.passes import (
+    add_at,
+    after,
+    clip,
+    each,
+    larger,
+    largest,
+    put,
+    total,
+    where,
+)
+from proxpgd.kernels.solve.cones.second_order import positive_part
+from proxpgd.kernels.solve.program import algebra, cone_passes, equations, path
+from proxpgd.kernels.solve.program.equations import copy, dot
+from proxpgd.kernels.solve.program.memory import PLAIN, Flat
+from proxpgd.kernels.solve.program.units import peaks, typical, typical_curvature
+
+# Variables and multipliers under this share of their typical sizes are measured as that large.
+_LEAST_SIZE = 1e-3
+# A warm start lies this share of its error inside, within these limits.
+_DEPTH, _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1e-8, 0.1
+
+
+def _is_kink(w: Flat, i: Any) -> Any:
+    return (w.least[i] > -inf) & (w.most[i] < inf)
+
+
+def _end(w: Flat, at: Any) -> Any:
+    return where(w.signs[at] > 0, w.most[w.side_rows[at]], w.least[w.side_rows[at]])
+
+
+@subroutine
+def _sizes(w: Flat) -> float:
+    """Estimate the sizes of x and y, and return the slope that all the kinks have together."""
+    sizes, of_variables = w.by_both, after(w.by_both, w.m)
+    for i in each(w.m):
+        sizes[i] = abs(w.r[i]) / w.row_units[i]
+    length = typical(sizes, w.m)
+    for i in each(w.m):
+        sizes[i] = (w.most[i] - w.least[i]) * w.row_units[i]
+    for j in each(w.n):
+        of_variables[j] = abs(w.dual[j]) * w.variable_units[j]
+    slope = typical(sizes, w.both)
+    stiffness = larger(typical_curvature(w), slope / length if length else 0.0)
+    w.ratio = 1 / (stiffness if stiffness else slope if slope else 1.0)
+    length = length if length else w.ratio * slope if slope else 1.0
+    w.least_size = _LEAST_SIZE * length
+    w.least_dual_size = _LEAST_SIZE * (slope if slope else length / w.ratio)
+    for i in each(w.m):
+        room = where(_is_kink(w, i), w.most[i] - w.y[i], 0.0)
+        w.by_row[i] = where(w.r[i] > 0, room, where(w.r[i] < 0, -room, 0.0))
+    for j in each(w.n):
+        w.by_variable[j] = 0.0
+    algebra.add_adjoint(w, w.by_row, PLAIN, w.by_variable)
+    return peaks(w.x, w.by_variable, w.variable_units, w.n)[1]
+
+
+@subroutine
+def cold(w: Flat) -> bool:
+    """Begin at a least-squares fit of the rows from ``x``, moved well inside (Mehrotra, 1992)."""
+    y, s, z, b, dy = w.y, w.s, w.z, after(w.side, w.n), after(w.step, w.n)
+    path.list_sides(w)
+    for i in each(w.m):
+        end = where(w.least[i] > -inf, w.least[i], where(w.most[i] < inf, w.most[i], 0.0))
+        y[i] = where(_is_kink(w, i), (w.least[i] + w.most[i]) / 2, end)
+    equations.evaluate(w, w.x)
+    equations.stationarity(w, y, w.dual)
+    equations.residual(w, w.x, y)
+    # A constraint may have to resist all the kinks at once. From a far smaller multiplier, the path
+    # would close its gap before it is feasible, and then cross the kinks one by one.
+    kink_slope = _sizes(w)
+
+    for i in each(w.m):
+        is_hard = (w.softness[i] == 0) | _is_kink(w, i)
+        w.scaling[i] = where(is_hard, w.ratio * w.row_units[i] * w.row_units[i], 0.0)
+        b[i] = -w.r[i]
+    for j in each(w.n):
+        w.side[j] = -w.dual[j]
+    cone_passes.isotropic(w, w.scaling)
+    equations.use_scaling(w)
+    if not equations.factorise(w):
+        return False
+    equations.solve(w, inf, 0, False)
+    if not path.move(w, 1.0):
+        return False
+    for i in each(w.m):
+        y[i] += where(_is_kink(w, i) | (w.ignored[i] != 0), 0.0, dy[i])
+    equations.residual(w, w.x, y)
+
+    size = _to_units(w)
+    for at in each(w.sides):
+        s[at] = where(_is_kink(w, w.side_rows[at]), larger(s[at], 0.0), s[at])
+    size, degree = larger(size, w.least_size), max(w.plain + w.cones, 1)
+    dual_size = larger(larger(_mean(z, w.sides), _LEAST_SIZE * size / w.ratio), kink_slope)
+    copy(z, w.dz, w.sides)
+    _lift(w, s, size)
+    _lift(w, w.dz, dual_size)
+    products = count = 0.0
+    for at in each(w.sides):
+        is_kink = _is_kink(w, w.side_rows[at])
+        z[at] = where(is_kink, z[at], w.dz[at])
+        products += total(where(is_kink, 0.0, abs(s[at] * z[at])))
+        count += total(~is_kink)
+    product = larger(dot(s, z, w.sides) / degree, products / larger(count, 1.0))
+    for at in each(w.sides):
+        i = w.side_rows[at]
+        is_kink = _is_kink(w, i)
+        s[at] = where(is_kink, larger(s[at], product / 10 / z[at]), s[at]) * w.row_units[i]
+        z[at] /= w.row_units[i]
+        put(y, i, ~is_kink, _end(w, at) - w.signs[at] * z[at])
+    path.measure(w)
+    return True
+
+
+@subroutine
+def _to_units(w: Flat) -> float:
+    """Find the s and z that r and y call for, in the units of the rows. Return the mean of s."""
+    for at in each(w.sides):
+        i = w.side_rows[at]
+        w.s[at] = w.signs[at] * w.r[i] / w.row_units[i]
+        w.z[at] = w.signs[at] * (_end(w, at) - w.y[i]) * w.row_units[i]
+    return _mean(w.s, w.sides)
+
+
+@subroutine
+def _mean(v: Array, count: int) -> float:
+    size = 0.0
+    for at in each(count):
+        size += total(abs(v[at]))
+    return size / max(count, 1)
+
+
+@subroutine
+def _positive_mean(v: Array, count: int, otherwise: float) -> float:
+    size = used = 0.0
+    for at in each(count):
+        size += total(larger(v[at], 0.0))
+        used += total(v[at] > 0)
+    return size / used if used else otherwise
+
+
+@subroutine
+def _lift(w: Flat, v: Array, size: float) -> None:
+    """Move every side inside, by ``size`` and by the worst violation."""
+    worst = 0.0
+    for at in each(w.plain):
+        worst = largest(worst, -v[at])
+    for at in each(w.plain):
+        v[at] = larger(v[at], 0.0) + size + worst
+    cone_passes.lift(w, v, size)
+
+
+@subroutine
+def warm(w: Flat) -> None:
+    """Begin near ``found_x`` and ``found_y``, the further inside the worse they fit."""
+    path.list_sides(w)
+    _smooth(w, _LEAST_DEPTH)
+    _smooth(w, clip(_DEPTH * w.error, _LEAST_DEPTH, _MOST_DEPTH))
+
+
+@subroutine
+def _smooth(w: Flat, depth: float) -> None:
+    """Move to slacks and slopes whose products are ``depth`` times that of their typical sizes.
+
+    This is the smoothed projection of Chen, Harker, Kanzow and Smale, applied to ``s − κz``.
+    """
+    y, s, z, widths = w.y, w.s, w.z, w.by_row
+    copy(w.found_x, w.x, w.n)
+    for i in each(w.m):
+        inside = where(w.in_cone[i], w.found_y[i], clip(w.found_y[i], w.least[i], w.most[i]))
+        y[i] = where(w.ignored[i], 0.0, inside)
+    equations.residual(w, w.x, y)
+    _to_units(w)
+    for at in each(w.sides):
+        s[at] = where(_is_kink(w, w.side_rows[at]), larger(s[at], 0.0), s[at])
+    size = _positive_mean(s, w.sides, w.least_size)
+    dual_size = _positive_mean(z, w.sides, w.least_dual_size)
+    mu, kappa = depth * size * dual_size, size / dual_size
+    for at in each(w.sides):
+        s[at] -= kappa * z[at]
+    for at in each(w.plain):
+        z[at] = positive_part(-s[at], mu * kappa)
+        s[at] = positive_part(s[at], mu * kappa)
+    cone_passes.split(w, after(s, w.plain), after(z, w.plain), mu * kappa)
+    for i in each(w.m):
+        widths[i] = 0.0
+    for at in each(w.sides):
+        s[at] *= w.row_units[w.side_rows[at]]
+        z[at] /= kappa * w.row_units[w.side_rows[at]]
+        add_at(widths, w.side_rows[at], z[at])
+    for at in each(w.sides):  # The two sides of a kink share one slope.
+        i = w.side_rows[at]
+        is_kink = _is_kink(w, i)
+        z[at] *= where(is_kink, (w.most[i] - w.least[i]) / widths[i], 1.0)
+        s[at] = where(is_kink, larger(mu / z[at], w.signs[at] * w.r[i]), s[at])
+        y[i] = _end(w, at) - w.signs[at] * z[at]
+    path.measure(w)

@@ -1,0 +1,258 @@
+"""A flat program with its matrices in the form that costs least, and the call of its kernel."""
+
+from collections.abc import Callable, Container, Sequence
+from copy import copy
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array
+from proxpgd._deadline import poll
+from proxpgd.kernels.solve.program import memory, range_space, run
+from proxpgd.kernels.solve.program.dense import PANEL, padded
+from proxpgd.kernels.solve.program.memory import DENSE, LIBRARY, SPARSE, Flat
+from proxpgd.kernels.solve.program.sparse import BETWEEN_POLLS
+from proxpgd.linalg.cones import NO_CONES, Cones
+from proxpgd.linalg.library import Library
+from proxpgd.linalg.stacked import Stacked, dense
+
+# Work is counted in multiplications of a sparse loop. The dense kernels do so many in that time.
+_DENSE_SPEEDUP = 10
+# Under the first work an ordering would not repay itself, and over the second BLAS is quicker.
+_ALWAYS_DENSE, _LARGEST_DENSE = 8e3, 4e6
+# Dense blocks with more entries are not copied into a sparse matrix.
+_LARGEST_SCATTERED = 3e4
+_NO_TABLE = np.empty(0)
+_NO_STATEMENT = {"stated_n": 0, "stated_m": 0, "guards": 0, "observations": 0, "duals": 0}
+
+
+class Place(NamedTuple):
+    """Where a matrix lies in memory, and what turns a new value of it into the entries there."""
+
+    view: Array
+    entries: Callable[[Any], Array]
+
+
+class Core:
+    """The workspace ``w`` of a program with n variables. ``work`` is that of one factorisation.
+
+    ``matrices`` has P or None, and then the distinct rows of K in blocks. Row i of the program is
+    variable ``node[i]`` or, from n on, one of those rows. A matrix whose position is among the
+    ``changing`` has a place for every entry that it stores. ``K`` is the rows, if they are at hand.
+    """
+
+    work: float
+    w: Flat
+
+    def __init__(
+        self,
+        n: int,
+        matrices: Sequence[Any],
+        node: Array,
+        cones: Cones = NO_CONES,
+        *,
+        changing: Container[int] = (),
+        K: Stacked | None = None,
+        by_library: bool = False,
+        sizes: dict[str, int] = _NO_STATEMENT,
+    ) -> None:
+        self._n, self._node, self._cones, self._sizes = n, node, cones, sizes
+        self._rows = sum([M.shape[0] for M in matrices[1:]])
+        self.code = run.run.machine_code()
+        self._library: Library | None = None
+        self.places: list[Place | None] = []
+        if by_library or self.code is None or not self._place_in_kernel(matrices, changing):
+            self._allocate(LIBRARY)
+            self.use_library(matrices, K)
+
+    def _place_in_kernel(self, matrices: Sequence[Any], changing: Container[int]) -> bool:
+        n, nodes = self._n, self._n + self._rows + 2 * self._cones.count
+        work = n * (n * (nodes - 2 * n / 3) / 2 + 8 * nodes) / _DENSE_SPEEDUP
+        if work > _ALWAYS_DENSE:
+            stored = [M.size for M in matrices if type(M) is np.ndarray]
+            is_dense = 3 * sum(_count(M, i in changing) for i, M in enumerate(matrices)) > nodes * n
+            if not is_dense and sum(stored) <= _LARGEST_SCATTERED:
+                self._place_sparsely(matrices, changing)
+                if self.work < (work if work <= _LARGEST_DENSE else work / 2):
+                    self.w = self.w.resized(fill=self._fill(), factor_size=self._fill())
+                    self.places = [
+                        at and at._replace(view=self._moved(at.view)) for at in self.places
+                    ]
+                    self.call(run.LAY_OUT)
+                    return True
+            if work > _LARGEST_DENSE:
+                return False
+        self._place_densely(matrices)
+        self.work = work
+        return True
+
+    def _fill(self) -> int:
+        return int(self.w.column_starts[self.w.live])
+
+    def _moved(self, view: Array) -> Array:
+        return self.w.memory[(start := place_of(view)) : start + view.size]
+
+    def _allocate(self, form: int, entries: int = 0) -> Flat:
+        n, m, cones = self._n, len(self._node), self._cones
+        nodes = 0 if form == LIBRARY else n + self._rows
+        ends = nodes and nodes + 2 * cones.count + PANEL
+        width = padded(n) if form == DENSE else 0
+        duals = 0 if form == LIBRARY else self._sizes["duals"]
+        self.w = w = Flat(
+            n=n,
+            m=m,
+            both=n + m,
+            most_sides=2 * m,
+            basis_size=2 * memory.MOST_CORRECTIONS * (n + m),
+            cones=cones.count,
+            cone_ends=cones.count + 1,
+            cone_values=3 * cones.count,
+            cone_size=len(cones.rows),
+            form=form,
+            nodes=nodes,
+            node_ends=ends,
+            entries=entries or nodes * width,
+            links=entries,
+            width=width,
+            square=(n + PANEL) * width,
+            fill=0,
+            factor_size=width and ends * (width + PANEL),
+            dual_square=duals * duals,
+            dual_work_size=range_space.WORK * duals,
+            **self._sizes | {"duals": duals},
+        )
+        w.node[:], self.places = self._node, []
+        if cones.count:
+            w.cone_rows[:], w.cone_starts[:], w.in_cone[cones.rows] = cones.rows, cones.starts, 1
+        return w
+
+    def _place_densely(self, matrices: Sequence[Any]) -> None:
+        w, start = self._allocate(DENSE), 0
+        store = w.values.reshape(w.nodes, w.width)
+        for M in matrices:
+            if M is not None:
+                view = store[start : start + M.shape[0], : M.shape[1]]
+                view[...] = M if type(M) is np.ndarray else M.toarray()
+            self.places.append(None if M is None else Place(view, dense))
+            start = start + M.shape[0] if start else w.n
+
+    def _place_sparsely(self, matrices: Sequence[Any], changing: Container[int]) -> None:
+        n, cones = self._n, self._cones
+        parts = [_by_rows(M, i in changing, is_symmetric=i == 0) for i, M in enumerate(matrices)]
+        lengths = [part[0] for part in parts]
+        lengths.insert(1, np.zeros(n - len(lengths[0]), int))
+        columns = [part[1] for part in parts]
+        if cones.count:  # Each cone has two vectors over the nodes of its rows.
+            order = np.argsort(
+                np.tile(2 * cones.labels, 2) + np.repeat([0, 1], len(cones.rows)), stable=True
+            )
+            lengths.append(np.repeat(np.diff(cones.starts), 2))
+            columns.append(np.tile(self._node[cones.rows], 2)[order])
+        w, start = self._allocate(SPARSE, max(sum(map(len, columns)), 1)), 0
+        ends = np.concatenate(lengths).cumsum()
+        w.starts[1 : len(ends) + 1], w.columns[: ends[-1]] = ends, np.concatenate(columns)
+        for M, (_, own, entries) in zip(matrices, parts, strict=True):
+            view = w.values[start : (start := start + len(own))]
+            if M is not None:
+                view[:] = entries(M)
+            self.places.append(None if M is None else Place(view, entries))
+        self.work = 0.0
+        self.call(run.ANALYSE)
+        self.work = float(w.work)
+
+    @property
+    def step_work(self) -> float:
+        """About the work of a whole step."""
+        return self.work + 1e4 + 30 * self.w.both + self.w.entries
+
+    def use_library(self, matrices: Sequence[Any], K: Stacked | None = None) -> None:
+        """Have Python's libraries work on these matrices."""
+        K = K or _stacked(self._n, matrices[1:], self._node)
+        self._library = Library(matrices[0], K, self._cones)
+        self._library.describe(self.w)
+        self.work = self._library.system.cost
+
+    def change_hessian(self, P: Any) -> None:
+        """Take a new P. Only a library or a dense store can take one with another pattern."""
+        if self._library is not None:
+            self._library.P = P
+        elif (place := self.places[0]) is not None:
+            place.view[...] = place.entries(P)
+
+    def copy(self) -> Self:
+        """Return a core with the same state, for another thread. It has no ``places``."""
+        twin = copy(self)
+        twin.w, twin.places = self.w.resized(), []
+        return twin
+
+    def call(self, task: int, limit: int = 0, table: Array = _NO_TABLE, loss: Any = None) -> int:
+        """Run the kernel. ``loss(request, source, target)`` answers for an external loss."""
+        w, code = self.w, self.code
+        if code is not None and not (loss or self._library or self.work > BETWEEN_POLLS):
+            return int(code(w.memory, task, limit, table))
+        w.server = partial(self._answer, loss)
+        try:
+            if code is None:
+                return int(run.run.interpreted(w, task, limit, table))
+            return w.call(code, task, limit, table)
+        finally:
+            w.server = None
+
+    def _answer(self, loss: Any, request: int, source: Array, target: Array) -> bool:
+        if request == memory.POLL:
+            poll()
+            return True
+        if request >= memory.EVALUATE:
+            return bool(loss(request, source, target))
+        assert self._library is not None
+        return self._library.answer(self.w, request, source, target)
+
+
+def place_of(view: Array) -> int:
+    """Return where a view of a workspace begins in its memory."""
+    assert view.base is not None
+    return int(view.ctypes.data - view.base.ctypes.data) // view.itemsize
+
+
+def _count(M: Any, changes: bool) -> float:
+    if M is None:
+        return 0
+    return M.size if changes or type(M) is not np.ndarray else int(np.count_nonzero(M))
+
+
+def _by_rows(M: Any, changes: bool, *, is_symmetric: bool) -> tuple[Array, Array, Any]:
+    """Return the length of each row, the columns, and what gives the entries in that order."""
+    if M is None:
+        return np.zeros(0, int), np.zeros(0, int), None
+    if type(M) is np.ndarray:
+        used = np.ones(M.shape, bool) if changes else M != 0
+        return used.sum(axis=1), used.nonzero()[1], lambda new: new[..., used]
+    if M.format == "csr" or is_symmetric:
+        return np.diff(M.indptr), M.indices, partial(_stored_entries, M, slice(None))
+    order = np.argsort(M.indices, stable=True)
+    columns = np.repeat(np.arange(M.shape[1]), np.diff(M.indptr))[order]
+    return np.bincount(M.indices, minlength=M.shape[0]), columns, partial(_stored_entries, M, order)
+
+
+def _stored_entries(first: Any, order: Any, M: Any) -> Array:
+    """Return the entries of a matrix, or NaN if its pattern is not that of the first."""
+    same = M is first or (
+        M.format == first.format
+        and np.array_equal(M.indptr, first.indptr)
+        and np.array_equal(M.indices, first.indices)
+    )
+    return np.asarray(M.data[order]) if same else np.full(first.nnz, np.nan)
+
+
+def _stacked(n: int, blocks: Sequence[Any], node: Array) -> Stacked:
+    """Return the rows that some nodes stand for."""
+    if n * len(node) <= _LARGEST_SCATTERED:
+        wide = [np.pad(dense(M), ((0, 0), (0, n - M.shape[1]))) for M in blocks]
+        return Stacked(np.vstack([np.eye(n), *wide])[node], None, n)
+    parts = [sparse.csr_array(M) for M in blocks]
+    parts = [sparse.csr_array((M.data, M.indices, M.indptr), (M.shape[0], n)) for M in parts]
+    rest = sparse.vstack([sparse.eye_array(n, format="csr"), *parts], "csr")[node]
+    rest.eliminate_zeros()
+    return Stacked(np.zeros((0, 0)), rest, n)

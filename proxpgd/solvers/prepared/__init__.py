@@ -1,0 +1,1 @@
+"""Problems that are flat arrays, which one kernel solves and checks."""

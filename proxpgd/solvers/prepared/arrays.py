@@ -1,0 +1,144 @@
+"""The rows of a problem in a workspace, and the slots there that parameters fill."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import inf
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._arrays import Array
+from proxpgd._parameters import Expression
+from proxpgd.linalg.core import Core
+from proxpgd.solvers.prepared.rows import Rows
+
+# A new P that is asymmetric by more than this share of its diagonal has to be built as a loss.
+_ASYMMETRY = 1e-9
+# The Hessian of the dual problem is kept up to this order.
+_MOST_DUALS = 1500
+# What a slot is a part of. A new matrix or stiffness calls for new units, and P for a test too.
+VECTOR, MATRIX, HESSIAN = range(3)
+
+
+class Slot(NamedTuple):
+    """The entries that an expression fills. A library keeps its matrices itself, so has no view."""
+
+    view: Array | None
+    expression: Expression
+    entries: Callable[[Any], Array] | None = None
+    kind: int = VECTOR
+
+
+class Arrays:
+    """A workspace that holds the rows for the parameters' own values."""
+
+    def __init__(self, rows: Rows, *, again: bool) -> None:
+        self.rows, self.slots, blocks = rows, list[Slot](), rows.blocks
+        # Without a row there would be no holder for a variable to name.
+        nodes = [np.arange(b.at.first, b.at.first + b.at.length) for b in blocks] or [
+            np.zeros(1, int)
+        ]
+        node, observations = np.concatenate(nodes), len(nodes[0]) if rows.likelihood else 0
+        changing = [i for i, M in enumerate(rows.matrices) if isinstance(M, Expression)]
+        self.core = core = Core(
+            rows.n,
+            self._matrices(None) if changing else rows.matrices,
+            node,
+            changing=changing,
+            sizes={
+                "stated_n": rows.n,
+                "stated_m": len(node),
+                "guards": len(rows.factors),
+                "observations": observations,
+                "duals": _duals(rows) if again and not changing else 0,
+            },
+        )
+        w, start = core.w, 0
+        for i in changing:
+            view, entries = core.places[i] or (None, None) if core.places else (None, None)
+            if i == 0 and entries is not None:
+                entries = partial(_symmetric, entries)
+            self.slots.append(Slot(view, rows.matrices[i], entries, MATRIX if i else HESSIAN))
+        w.new_matrix, w.new_hessian, w.ratio = True, rows.matrices[0] is not None, 1.0
+        fields, partner = (w.stated_offset, w.stated_least, w.stated_most), w.partner
+        partner[:], w.stiffness[:] = np.arange(len(node)), inf
+        for block in blocks:
+            stop = start + block.at.length
+            for field, value in zip(fields, block[1:4], strict=False):
+                if value is not None:
+                    self._fill(field[start:stop], value)
+            if block.stiffness is not inf:
+                self._fill(w.stiffness[start:stop], block.stiffness, MATRIX)
+            if block.is_upper:
+                partner[start:stop] -= stop - start
+                partner[2 * start - stop : start] += stop - start
+            start = stop
+        if rows.linear is not None:
+            self._fill(w.linear[: rows.size], rows.linear)
+        for at, factor in enumerate(rows.factors):
+            self._fill(w.factors[at : at + 1], factor)
+        if rows.likelihood is not None:
+            w.family, targets, weights = rows.likelihood
+            self._fill(w.targets, targets)
+            self._fill(w.weights, weights, MATRIX)
+
+    def _fill(self, view: Array, value: Any, kind: int = VECTOR) -> None:
+        if isinstance(value, Expression):
+            self.slots.append(Slot(view, value, None, kind))
+            value = value.value
+        view[...] = value
+
+    def _matrices(self, values: Mapping[str, Any] | None) -> list[Any]:
+        def matrix(M: Any) -> Any:
+            return M.value if values is None else M.evaluate(values)
+
+        return [matrix(M) if isinstance(M, Expression) else M for M in self.rows.matrices]
+
+    def write(self, slot: Slot, values: Mapping[str, Any]) -> None:
+        """Fill a slot for these values of the parameters."""
+        view, expression, entries, kind = slot
+        if view is None:
+            P, *others = self._matrices(values)
+            is_fit = P is None or not np.isnan(_symmetric(lambda M: abs(M).sum(), P))
+            self.core.use_library([P, *others])
+            self.core.w.curvatures[:] += 0.0 if is_fit else -inf
+        elif entries is None:
+            view[...] = expression.evaluate(values)
+        else:
+            view[...] = entries(expression.evaluate(values))
+        if kind:
+            self.core.w.new_matrix = True
+            self.core.w.new_hessian |= kind == HESSIAN
+
+    def multipliers(self, y: Array, values: Mapping[str, Any]) -> list[Array]:
+        """Return the multiplier of each term of g, given those of the rows."""
+        found, start = [np.zeros(size) for size in self.rows.sizes], 0
+        for block in self.rows.blocks:
+            at, own = block.at, y[start : (start := start + block.at.length)]
+            if (K := at.matrix) is not None:
+                own = own @ (K.evaluate(values) if isinstance(K, Expression) else K)
+            if at.owner >= 0:
+                found[at.owner] += own
+        return found
+
+
+def _duals(rows: Rows) -> int:
+    """Return the room to keep for the variables of the dual problem."""
+    count = sum(
+        block.at.length for block in rows.blocks if not (block.is_upper or block.is_equation)
+    )
+    return min(count, _MOST_DUALS)
+
+
+def _symmetric(entries: Callable[[Any], Array], P: Any) -> Array:
+    """Return the entries of the symmetric part of P, or of a stack of them. NaN refuses a P."""
+    mirror = P.T if sparse.issparse(P) else P.mT
+    if sparse.issparse(P):
+        own, other = entries(P), entries(type(P)(mirror))
+    elif (mirror == P).all():
+        return entries(P)
+    else:
+        own, other = entries(P), entries(mirror)
+    is_near = np.abs(own - other) <= _ASYMMETRY * (np.abs(own) + np.abs(other))
+    return np.where(is_near, own / 2 + other / 2, np.nan)

@@ -1,0 +1,284 @@
+"""The back end for flat problems. What it does not prove, the general one takes over."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from math import inf
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from proxpgd import _deadline, _labels
+from proxpgd._arrays import Array
+from proxpgd._deadline import TimeLimit, limit
+from proxpgd.kernels.solve.program import run
+from proxpgd.kernels.solve.program.prepared import (
+    GAP,
+    HEADER,
+    INTERIOR_POINT,
+    INVALID,
+    OBJECTIVE,
+    PRIMAL_RESIDUAL,
+    PROVED,
+    RUNNING,
+    STATIONARITY,
+    STATUS,
+    STEPS,
+)
+from proxpgd.kernels.solve.program.sparse import BETWEEN_POLLS
+from proxpgd.losses.base import Loss, NoLoss
+from proxpgd.operators.pieces import MOST_ROWS
+from proxpgd.problem.problem import Evaluation
+from proxpgd.solvers import single
+from proxpgd.solvers.batch import Batch
+from proxpgd.solvers.general import General
+from proxpgd.solvers.methods.conic.method import in_gradient_steps
+from proxpgd.solvers.observers import Observer, progress_bar
+from proxpgd.solvers.options import Options
+from proxpgd.solvers.plan import FEWEST_STEPS
+from proxpgd.solvers.prepared.arrays import Arrays
+from proxpgd.solvers.prepared.batches import solve_each
+from proxpgd.solvers.prepared.rows import NotFlat, Rows
+from proxpgd.solvers.reductions.statement import _shape
+from proxpgd.solvers.report import SUCCESS
+from proxpgd.solvers.result import Certificate, Result
+from proxpgd.solvers.status import Ended, Status
+
+# Where one prox serves all the terms, Newton's steps on working sets are quicker from so many
+# multiplications on: for a Hessian that data make, and for a factorisation, once and in a sequence.
+_LARGEST_GRAM, _LARGEST_ONCE, _LARGEST_AGAIN = 4e6, 1e6, 6e7
+# The entries of the matrices, beyond which Python's share of a solve no longer counts.
+_MOST_ENTRIES = 2e6
+# The changes of the active set that cost about as much as an interior-point run.
+_MOST_EXCHANGES = 40
+# About the seconds that a multiplication takes.
+_SECONDS = 1e-9
+_NAMES = (), ("active set",), ("interior point",), ("active set", "interior point")
+_PROVED = {"success": True, "status": Status.CONVERGED, "message": SUCCESS["gap"], "history": None}
+
+
+def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared | None":
+    """Return this back end, if the problem has a flat form and is likely to gain from it."""
+    if not options.are_passive:
+        return None
+    terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    x = x0.x if isinstance(x0, Result) else x0
+    # Whatever is wrong with the problem, the general back end says it.
+    with suppress(NotFlat, ValueError, TypeError):
+        shape = f.shape if isinstance(f, Loss) else None
+        if x is not None:
+            x = (f if isinstance(f, Loss) else NoLoss())._clean_point("x0", x, any_layout=True)
+            shape = x.shape if x.dtype.kind == "f" else ()
+        elif shape is None:
+            loss, stated = (f, terms) if isinstance(f, Loss) else (NoLoss(), [*terms, f])
+            shape = _shape(loss, stated, "x0")
+        if len(shape) == 1 and shape[0] and _is_small(rows := Rows(f, terms, shape[0]), again):
+            arrays = Arrays(rows, again=again)
+            if in_gradient_steps(arrays.core, arrays.core.w.links) < FEWEST_STEPS or again:
+                _labels.check({"f": f, "g": terms, "x0": x0})
+                return Prepared(General(f, g, x0, options), arrays, x, options)
+    return None
+
+
+def _is_small(rows: Rows, again: bool) -> bool:
+    n, matrices = rows.n, rows.matrices
+    if rows.is_split or rows.own_rows > MOST_ROWS:
+        return n + sum([M.size for M in matrices if M is not None]) <= _MOST_ENTRIES
+    gram = n * n * (rows.nodes - n) / 2
+    return gram <= _LARGEST_GRAM and n**3 / 6 <= (_LARGEST_AGAIN if again else _LARGEST_ONCE)
+
+
+class Prepared:
+    """Has the methods of `General`. The workspace keeps the last answer and its factors."""
+
+    def __init__(
+        self, general: General, arrays: Arrays, x0: Array | None, options: Options
+    ) -> None:
+        self._general, self._options = general, options
+        self._most_steps = single.most_steps(options)
+        self._is_watched = bool(options.callback or options.history or options.progress)
+        self._take(arrays, x0)
+
+    def _take(self, arrays: Arrays, x0: Array | None) -> None:
+        self._arrays, self._core, rows = arrays, arrays.core, arrays.rows
+        w, options = arrays.core.w, self._options
+        w.gap_tolerance, w.primal_tolerance = single.tolerances_of_a_proof(
+            options.tol, options.gap_tol
+        )[:2]
+        w.most_exchanges = _MOST_EXCHANGES
+        self._task = run.SOLVE if x0 is None else run.SOLVE_NEAR
+        if x0 is not None:
+            w.found_x[: rows.size] = x0
+        # The steps between two looks at the clock, which do not depend on a watcher.
+        seconds = inf if options.time_limit is None else options.time_limit
+        self._stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / self._core.step_work) or 1
+        self._length, self._stop = HEADER + w.both, HEADER + rows.size
+        # The values that are in the workspace, and the slots with the names that each depends on.
+        self._slots = [(tuple(slot.expression.parameters), slot) for slot in arrays.slots]
+        self._written = {
+            name: parameter.value
+            for slot in arrays.slots
+            for name, parameter in slot.expression.parameters.items()
+        }
+
+    def check(self) -> tuple[int, ...]:
+        run.run.hasten()
+        return self._general.check()
+
+    def solve_once(self) -> Result:
+        return self.solve(self._written, None)
+
+    def solve(self, values: Mapping[str, Any], start: Result | None) -> Result:
+        if self._core.code is None and self._slots and run.run.machine_code() is not None:
+            self._take(Arrays(self._arrays.rows, again=True), None if start is None else start.x)
+        self._write(values)
+        report, task, self._task = np.empty(self._length), self._task, run.SOLVE
+        if not (self._is_watched or self._options.time_limit is not None):
+            status = self._core.call(task, min(self._stride, self._most_steps), report)
+            if status == PROVED:
+                return self._result(report, values)
+            task = run.RESUME if status == RUNNING else -1
+        return self._go_on(task, report, values, start)
+
+    def _write(self, values: Mapping[str, Any]) -> None:
+        written, self._written = self._written, {}  # An exception leaves every slot to be written.
+        for names, slot in self._slots:
+            for name in names:
+                if values[name] is not written.get(name):
+                    self._arrays.write(slot, values)
+                    break
+        self._written = values  # type: ignore[assignment]
+
+    def _go_on(self, task: int, report: Array, values: Any, start: Result | None) -> Result:
+        """Take the steps with an eye on the watchers and the clock, and hand over if they fail."""
+        options, core, w, end = self._options, self._core, self._core.w, None
+        deadline = single.deadline_of(options)
+        status, steps = (RUNNING, w.steps * (task == run.RESUME)) if task >= 0 else (-1, w.steps)
+        with progress_bar(options.progress, self._most_steps) as tick, np.errstate(all="ignore"):
+            observer = single.observer_of(options, tick)
+            observer.nit, stride = steps, 1 if self._is_watched else self._stride
+            try:
+                with suppress(TimeLimit), limit(deadline):
+                    while status == RUNNING:
+                        status = core.call(
+                            task, min(observer.nit + stride, self._most_steps), report
+                        )
+                        self._show(observer, status, report, values, start)
+                        if observer.nit >= self._most_steps or _deadline.clock() > deadline:
+                            break
+                        task = run.RESUME
+            except Ended as stopped:
+                end = stopped
+            except BaseException:
+                w.is_warm = False
+                raise
+            if status == PROVED:
+                result = self._result(report, values)
+                vars(result)["history"] = observer.history()
+                return result
+            observer.methods += _NAMES[w.stage] if observer.nit else ()
+            w.is_warm = False
+            is_cut_short = status == RUNNING and observer.nit > 0
+            if is_cut_short and np.isfinite(x := self._iterate(status, report)).all():
+                start = _start_at(x, None)
+            elif w.is_close and status != INVALID and np.isfinite(report[HEADER:]).all():
+                y = report[HEADER + w.n :]
+                start = _start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
+            return self._general.solve(values, start, single.Earlier(deadline, observer, end))
+
+    def _iterate(self, status: int, report: Array) -> Array:
+        w, size = self._core.w, self._arrays.rows.size
+        x = report[HEADER:] if status == PROVED else w.x if w.stage & INTERIOR_POINT else w.found_x
+        return x[:size].copy()
+
+    def _show(
+        self, observer: Observer, status: int, report: Array, values: Any, start: Result | None
+    ) -> None:
+        """Count the steps of the last call. A watcher sees points in the first term's domain."""
+        steps = int(report[STEPS])
+        if not self._is_watched or steps == observer.nit:
+            observer.nit = steps
+            return
+        point = None
+        if observer.watches:
+            if not observer.nit:
+                self._problem = self._general.problem(values, start)
+                observer.begin(self._problem.start, 1.0)
+            x = self._iterate(status, report)
+            point = Evaluation(self._problem, x if np.isfinite(x).all() else self._problem.x0)
+            point = point if status == PROVED else self._problem.feasible(point, 1.0)
+        observer.step(point, 1.0)
+
+    def _result(self, report: Array, values: Mapping[str, Any]) -> Result:
+        _, fun, gap, _, optimality, steps, methods = report[:HEADER].tolist()
+        result, rows = object.__new__(Result), self._arrays.rows
+        vars(result).update(
+            _PROVED,
+            x=report[HEADER : self._stop],
+            fun=fun,
+            nit=int(steps),
+            optimality=optimality,
+            gap=gap,
+            intercept=rows.centred and _intercept(rows.centred, report[HEADER : self._stop + 1]),
+            methods=_NAMES[int(methods)],
+            _complete=partial(_of_the_check, self._arrays, report, values),
+        )
+        return result
+
+    def solve_many(
+        self,
+        values: Mapping[str, Any],
+        stacks: Mapping[str, Any],
+        problems: range,
+        start: Result | None,
+    ) -> Batch:
+        if self._core.code is None and run.run.machine_code() is not None:
+            self._take(Arrays(self._arrays.rows, again=True), None if start is None else start.x)
+
+        def own(i: int) -> dict[str, Any]:
+            return {**values, **{name: stack[i] for name, stack in stacks.items()}}
+
+        is_timed = self._options.time_limit is not None
+        if not self._core.places or self._is_watched or is_timed or not problems:
+            return self._general.solve_many(values, stacks, problems, start)
+        self._write(values)
+        slots = [slot for names, slot in self._slots if not stacks.keys().isdisjoint(names)]
+        core = self._core.copy()
+        core.call(
+            self._task, 0, np.empty(self._length)
+        )  # What all the problems share is done once.
+        reports = solve_each(core, slots, values, stacks, len(problems), self._most_steps)
+        x, fun = reports[:, HEADER : self._stop].copy(), reports[:, OBJECTIVE].copy()
+        success, others = reports[:, STATUS] == PROVED, dict[int, Result]()
+        if rest := np.flatnonzero(~success).tolist():
+            found = self._general.solve_many(values, stacks, rest, start)
+            x[rest], fun[rest], success[rest] = found.x, found.fun, found.success
+            others.update(zip(rest, found, strict=True))
+        return Batch(x, fun, success, lambda i: others.get(i) or self._result(reports[i], own(i)))
+
+
+def _intercept(model: Any, x: Array) -> Array:
+    """Return the intercept for the data as they were given. x has that of the centred ones last."""
+    return np.asarray(
+        x[-1] + model._median - (0.0 if model._means is None else model._means @ x[:-1])
+    )
+
+
+def _of_the_check(arrays: Arrays, report: Array, values: Mapping[str, Any]) -> Any:
+    """Return what a result computes on first use."""
+    gap, primal, optimality = report[[GAP, PRIMAL_RESIDUAL, STATIONARITY]].tolist()
+    return SimpleNamespace(
+        optimality=optimality,
+        gap=gap,
+        certificate=Certificate("gap", gap, primal, 0.0),
+        multipliers=arrays.multipliers(report[HEADER + arrays.rows.n :], values),
+        _loss_multipliers=(),
+    )
+
+
+def _start_at(x: Array, multipliers: list[Array] | None) -> Result:
+    """Return as much of a result as a warm start reads."""
+    start = object.__new__(Result)
+    vars(start).update(x=x, multipliers=multipliers)
+    return start
