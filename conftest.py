@@ -22,6 +22,7 @@ NEEDS = {
     "torch": [
         "proxpgd/operators/layers/*torch*",
         "tests/adapters/test_solve.py",
+        "*/test_batched_solve.py",
         "*/test_tensor_modes.py",
         "*/test_export.py",
     ],

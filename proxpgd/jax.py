@@ -7,7 +7,7 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._extras import require
-from proxpgd._layers import solve as _layer
+from proxpgd._layers import entry as _layer
 from proxpgd.losses.function import Function
 
 __all__ = ["loss", "solve"]

@@ -10,7 +10,7 @@ from typing import Any
 from proxpgd._arrays import Array
 from proxpgd._extras import require
 from proxpgd._foreign import is_live
-from proxpgd._layers import solve as _layer
+from proxpgd._layers import entry as _layer
 from proxpgd.losses.function import Function
 from proxpgd.operators.layers.entry import untraced
 from proxpgd.operators.layers.routes import bridge_to

@@ -1,83 +1,35 @@
 """`minimize` as a `Layer`, whose inputs are the tensors in the loss and in the terms."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
 from math import prod
+from operator import add, mul
 from typing import Any, cast
 
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, Tensor, detached, library, namespace
+from proxpgd._arrays import Array, Shape
 from proxpgd._layers import data
 from proxpgd._layers.optimality import Conditions, Effect
 from proxpgd._stored import public
 from proxpgd.linalg.hessians import HessianSum
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
-from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.derivatives.linearized import Map, Path, scaling
-from proxpgd.operators.layers import routes
 from proxpgd.operators.layers.layer import Flags, Layer, Spec
 from proxpgd.operators.layers.recipe import Recipe, built, filled, require_derivatives, slots
-from proxpgd.operators.layers.stand_ins import Deferred, summands
-from proxpgd.operators.tensors import result_type
+from proxpgd.operators.layers.stand_ins import Deferred
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.reductions.statement import _shape, _term
 from proxpgd.solvers.result import Result
 
 # Doubles pass from the solve to its derivative as pairs of these, since JAX may have no doubles.
 _HALVES = np.dtype(np.int32)
-
-
-def stated(build: Callable[..., Any], parameters: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-    """Call ``build``, and return the summands of the loss and the terms."""
-    if not callable(build):
-        raise TypeError(f"build must be callable, got {build!r}")
-    if not (isinstance(problem := build(*parameters), tuple | list) and len(problem) == 2):
-        raise TypeError(f"build must return the pair (f, g), got {problem!r}")
-    f, g = problem
-    losses: list[Any] = []
-    terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
-    if not all(issubclass(_kind(term), Operator | Composed) for term in terms):
-        raise TypeError(f"each term must be an operator or Composed, got {g!r}")
-    for part in [] if f is None else summands(f):
-        if not issubclass(kind := _kind(part), Loss | Operator | Composed):
-            raise TypeError(f"f must be a loss, an operator or None, got {f!r}")
-        (terms if issubclass(kind, Operator | Composed) else losses).append(part)
-    return losses, terms
-
-
-def inner_losses(losses: list[Any]) -> Iterator[Loss]:
-    """Yield the summands that hold no tensors themselves."""
-    for part in losses:
-        if isinstance(f := _unscaled(getattr(part, "recipe", part))[1], Loss):
-            yield from (one for _, one in f._summands())
-
-
-def solve(
-    losses: list[Any], terms: list[Any], given: Sequence[Any], default: Tensor, options: Any
-) -> Tensor:
-    """Return the minimiser in the widest type of the tensors, or else in that of ``default``."""
-    parts = [*losses, *terms]
-    inputs = [x for part in parts if isinstance(part, Deferred) for x in part.tensors]
-    if library(options.get("x0")):  # The minimiser does not depend on it.
-        inputs.append(detached(options.pop("x0")))
-    tensors, xp = [*inputs, *filter(library, given)], namespace(default)
-    name = routes.common_library([default, *tensors])
-    real = [result_type(x) for x in tensors if xp.isdtype(x.dtype, "real floating")]
-    dtype = reduce(xp.result_type, real) if real else default.dtype
-    recipes = [part.recipe if isinstance(part, Deferred) else part for part in parts]
-    kind = np.dtype(np.float64 if dtype == xp.float64 else np.float32)
-    layer = Solve(recipes[: len(losses)], recipes[len(losses) :], options, kind)
-    bridge = routes.bridge_to(name)
-    x = bridge.apply(layer, [routes.widened(x) for x in inputs])
-    # Tensors without a derivative have been read as plain numbers, so the layer did not see them.
-    return xp.astype(bridge.beside(x, tensors), dtype, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +78,7 @@ class Solve(Layer):
         Hs = [(c, data.hessian(one, x)) for c, one in parts or [(1.0, NoLoss())]]
         H = Hs[0][1] if len(Hs) == 1 and Hs[0][0] == 1 else HessianSum(Hs)
         conditions, effects = Conditions(H, terms, x, ys), []
-        for (j, path), given, asked in zip(self._slots(), inputs, wanted, strict=False):
+        for (j, path), given, asked in zip(self.paths(), inputs, wanted, strict=False):
             if not asked:
                 continue
             if j < len(losses):
@@ -136,10 +88,20 @@ class Solve(Layer):
                 effects.append(conditions.effect(j - len(losses), path, given.shape))
         return conditions.derivative(effects)
 
-    def require_derivatives(self, wanted: Flags) -> None:
-        require_derivatives([*self.losses, *self.terms], wanted[: len(list(self._slots()))])
+    def with_parameters(self, inputs: Sequence[Any]) -> tuple[Any, list[Any], Any]:
+        """Return f, the terms and x0, for inputs of which some may be parameters."""
+        parts, start = self._filled(inputs)
+        pairs = map(_unscaled, parts[: len(self.losses)])
+        losses = [reduce(mul, factors, built(f)) for factors, f in pairs]
+        f = reduce(add, losses) if losses else None
+        _require_suitable(f, terms := list(map(built, parts[len(self.losses) :])))
+        return f, terms, start
 
-    def _slots(self) -> Iterator[tuple[int, Path]]:
+    def require_derivatives(self, wanted: Flags) -> None:
+        require_derivatives([*self.losses, *self.terms], wanted[: len(list(self.paths()))])
+
+    def paths(self) -> Iterator[tuple[int, Path]]:
+        """Yield the part that each input belongs to, and the way to its slot there."""
         for j, part in enumerate([*self.losses, *self.terms]):
             yield from ((j, path) for path, _ in slots(part))
 

@@ -15,6 +15,7 @@ from proxpgd.solvers import single
 from proxpgd.solvers.batch import Batch, stacked
 from proxpgd.solvers.continuation import Continuation, can_continue
 from proxpgd.solvers.options import Options
+from proxpgd.solvers.prepared import columns
 from proxpgd.solvers.reductions.statement import state
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.unfinished import without_a_point
@@ -43,7 +44,7 @@ class General:
 
     def solve_once(self) -> Result:
         """Solve from ``x0`` with the parameters' own values, and keep nothing."""
-        return single.solve(self._f, self._g, self._x0, self._options)
+        return columns.solve(self._f, self._g, self._x0, self._options)
 
     def problem(self, values: Mapping[str, Any], start: Result | None) -> Problem:
         """Return the problem as a watcher sees it."""
@@ -111,10 +112,10 @@ class General:
     def _run(self, f: Any, g: Any, start: Any, earlier: single.Earlier | None = None) -> Result:
         if start is not None:
             try:
-                return single.solve(f, g, start, self._options, earlier)
+                return columns.solve(f, g, start, self._options, earlier)
             except single.UndefinedStart:  # The domain of the loss has moved.
                 pass
-        return single.solve(f, g, self._x0, self._options, earlier)
+        return columns.solve(f, g, self._x0, self._options, earlier)
 
     @np.errstate(all="ignore")
     def _infeasible(self, error: EmptySet, start: Result | None) -> Result:

@@ -27,6 +27,8 @@ class Observer:
         self._callback, self._history, self._tick = callback, history, tick
         self.watches, self.nit = callback is not None or bool(history), 0
         self.methods: list[str] = []
+        # While a part of the problem is solved, this turns its points into those of the whole.
+        self.widen: Callable[[Evaluation], Evaluation] | None = None
         self._rows: list[tuple[float, float, float]] = []
         self._iterates: list[Array] = []
 
@@ -40,6 +42,8 @@ class Observer:
 
     def step(self, point: Evaluation | None, step: float) -> None:
         """Count a step, and show it. It does not count if the time runs out in its record."""
+        if self.widen is not None and self.watches and point is not None:
+            point = self.widen(point)
         if self._history and point is not None:
             self._record(point, (point.objective, point.problem.mapping_norm(point, step), step))
         self.nit += 1

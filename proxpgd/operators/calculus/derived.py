@@ -2,7 +2,7 @@
 
 from functools import cache
 from math import inf
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -74,9 +74,13 @@ class Derived(Operator, abstract=True):
 def _as_set(rule: type, kind: type) -> type:
     if issubclass(rule, kind):
         return rule
-    return type(
-        rule.__name__, (rule, kind), {"__module__": rule.__module__, "__doc__": rule.__doc__}
-    )
+    body = {"__module__": rule.__module__, "__doc__": rule.__doc__, "_rule": rule}
+    return type(rule.__name__, (rule, kind), body)
+
+
+def class_called(g: object) -> type:
+    """Return the class that was called to make an object. That of a set is made from it."""
+    return cast(type, type(g).__dict__.get("_rule", type(g)))
 
 
 def same_kind(g: Any) -> type[Indicator] | None:

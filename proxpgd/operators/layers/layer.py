@@ -50,10 +50,10 @@ class Layer:
 
     def mapped(self, batched: Flags) -> "Layer":
         """Return the layer whose outputs, and some of whose inputs, have a new first axis."""
-        return _Mapped(self, batched)
+        return Mapped(self, batched)
 
 
-class _Mapped(Layer):
+class Mapped(Layer):
     """A layer on each member of a batch in turn."""
 
     def __init__(self, layer: Layer, batched: Flags) -> None:

@@ -38,7 +38,7 @@ from proxpgd.solvers.observers import Observer, progress_bar
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.plan import FEWEST_STEPS
 from proxpgd.solvers.prepared.arrays import Arrays
-from proxpgd.solvers.prepared.batches import solve_each
+from proxpgd.solvers.prepared.batches import Template, solve_each
 from proxpgd.solvers.prepared.rows import NotFlat, Rows
 from proxpgd.solvers.reductions.statement import _shape
 from proxpgd.solvers.report import SUCCESS
@@ -125,6 +125,10 @@ class Prepared:
     def check(self) -> tuple[int, ...]:
         run.run.hasten()
         return self._general.check()
+
+    def template(self) -> Template | None:
+        """Return a back end that has not solved yet as a `Template`, if machine code takes it."""
+        return Template(self._arrays, _MOST_EXCHANGES) if self._core.places else None
 
     def solve_once(self) -> Result:
         return self.solve(self._written, None)

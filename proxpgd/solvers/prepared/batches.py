@@ -2,20 +2,30 @@
 
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
 
+from proxpgd import _deadline
 from proxpgd._arrays import Array
-from proxpgd._parameters import Parameter
+from proxpgd._parameters import Expression, Parameter
 from proxpgd.kernels.runtime import threads
-from proxpgd.kernels.solve.program import run
+from proxpgd.kernels.solve.program import batch, run
 from proxpgd.kernels.solve.program.prepared import HEADER
 from proxpgd.linalg.core import Core, place_of
-from proxpgd.solvers.prepared.arrays import HESSIAN, Slot
+from proxpgd.solvers import single
+from proxpgd.solvers.options import Options
+from proxpgd.solvers.prepared.arrays import HESSIAN, Arrays, Slot
+from proxpgd.solvers.prepared.expressions import stacked
+from proxpgd.solvers.prepared.rows import NotFlat
 
 # A thread takes about this many multiplications at a time, and at most so many inputs.
 _PORTION, _MOST_ENTRIES = 4e5, 1e6
+# A long batch has larger portions, up to this factor, as long as there are this many of them.
+_LONGER = 8
 
 
 def solve_each(
@@ -25,31 +35,48 @@ def solve_each(
     stacks: Mapping[str, Any],
     count: int,
     most_steps: int,
+    starts: Array | None = None,
+    records: Array | None = None,
+    deadline: float = inf,
 ) -> Array:
-    """Return the report on each problem. ``slots`` are those that the stacks fill."""
+    """Return the report on each problem. ``slots`` are those that the stacks fill.
+
+    If there are ``records`` of `sensitivity`, the starts are minimisers, and those are filled in
+    instead. A problem that the deadline leaves no time for has a report of zeros.
+    """
     w, origin = core.w, place_of(core.w.cost)
     w.new_matrix |= any(slot.kind for slot in slots)
     w.new_hessian |= any(slot.kind == HESSIAN for slot in slots)
-    parts = [_places(slot.view) - origin for slot in slots]
+    views = [slot.view for slot in slots]
+    views += [] if starts is None else [w.found_x[: starts.shape[1]]]
+    parts = [_places(view) - origin for view in views]
     places = np.concatenate([np.zeros(0), *parts])
-    width, reports = len(places), np.zeros((count, HEADER + w.both))
-    size = int(min(_PORTION / core.step_work, _MOST_ENTRIES / (width + w.both))) + 1
-    portions = deque(range(0, count, size))
+    reports = np.zeros((count, HEADER + w.both)) if records is None else records
+    aim = batch.FROM_SAME if starts is None else batch.FROM_OWN
+    aim = aim if records is None else batch.DERIVATIVE
+    width, room, size = len(places), reports.shape[1], _PORTION / core.step_work
+    size = min(max(size, count / _LONGER), _LONGER * size)
+    size = int(min(size, _MOST_ENTRIES / (width + room))) + 1
+    portions, first = deque(range(0, count, size)), batch.PREFACE + width
 
     def solve(counters: Array, is_leader: bool) -> None:
-        mine = core.copy()
-        while True:
+        mine = core.copy() if count > size else core
+        while _deadline.clock() <= deadline:
             try:
                 start = portions.popleft()
             except IndexError:
                 return
             own = slice(start, stop := min(start + size, count))
-            table = np.empty(2 + width + (stop - start) * (width + reports.shape[1]))
-            table[:2], table[2 : 2 + width] = (stop - start, width), places
-            rows, at = table[2 + width :].reshape(stop - start, -1), 0
-            for slot, own_places in zip(slots, parts, strict=True):
-                entries = _entries(slot, values, stacks, own)
-                rows[:, at : (at := at + len(own_places))] = entries.reshape(len(rows), -1)
+            table = np.empty(first + (stop - start) * (width + room))
+            table[: batch.PREFACE] = stop - start, width, room, aim
+            table[batch.PREFACE : first] = places
+            rows, at = table[first:].reshape(stop - start, -1), 0
+            inputs = [_entries(slot, values, stacks, own) for slot in slots]
+            inputs += [] if starts is None else [starts[own]]
+            for entries, own_places in zip(inputs, parts, strict=True):
+                rows[:, at : (at := at + len(own_places))] = entries.reshape(len(entries), -1)
+            if records is not None:
+                rows[:, width:] = records[own]
             mine.call(run.SOLVE_EACH, most_steps, table)
             reports[own] = rows[:, width:]
 
@@ -59,6 +86,62 @@ def solve_each(
     finally:
         portions.clear()
     return reports
+
+
+class Template:
+    """A flat problem whose workspace is only ever copied, so no solve depends on an earlier one.
+
+    ``known`` has values of some parameters along a first axis, of length 1 if the problems share
+    one. The other parameters have their own values.
+    """
+
+    def __init__(self, arrays: Arrays, most_exchanges: int) -> None:
+        self.rows, self._arrays = arrays.rows, arrays
+        arrays.core.w.most_exchanges = most_exchanges
+
+    @cached_property
+    def _slots(self) -> list[tuple[dict[str, Parameter], Slot, Array]]:
+        slots = self._arrays.slots
+        return [(slot.expression.parameters, slot, _places(slot.view)) for slot in slots]
+
+    def solve(
+        self,
+        known: Mapping[str, Array],
+        count: int,
+        options: Options,
+        starts: Array | None = None,
+        **others: Any,
+    ) -> Array:
+        """Return what `solve_each` does, which takes the other arguments."""
+        core, varying = self._arrays.core.copy(), list[Slot]()
+        w, stacks = core.w, {name: x for name, x in known.items() if len(x) > 1}
+        tolerances = single.tolerances_of_a_proof(options.tol, options.gap_tol)
+        w.gap_tolerance, w.primal_tolerance = tolerances[:2]
+        values = {name: p.value for own, _, _ in self._slots for name, p in own.items()}
+        values |= {name: x[0] for name, x in known.items()}
+        for parameters, slot, places in self._slots:
+            if stacks.keys().isdisjoint(parameters):
+                entries = slot.entries or np.asarray
+                w.memory[places] = entries(slot.expression.evaluate(values)).ravel()
+            else:
+                varying.append(slot)
+        if count > 1:  # What all the problems share is done once.
+            core.call(run.SOLVE, 0, np.empty(HEADER + w.both))
+        others.setdefault("most_steps", single.most_steps(options))
+        return solve_each(core, varying, values, stacks, count, starts=starts, **others)
+
+    def multipliers(self, reports: Array, known: Mapping[str, Array]) -> list[Array]:
+        """Return those of each term of g, with a row for each problem."""
+        found, start = [np.zeros((len(reports), size)) for size in self.rows.sizes], HEADER
+        for at in (block.at for block in self.rows.blocks):
+            y = reports[:, self.rows.n + start : self.rows.n + (start := start + at.length)]
+            if isinstance(K := at.matrix, Expression) and isinstance(K.value, np.ndarray):
+                y = (y[:, None] @ stacked(K, known).value)[:, 0]
+            elif K is not None:
+                y = y @ getattr(K, "value", K)
+            if at.owner >= 0:
+                found[at.owner] += y
+        return found
 
 
 def _places(view: Any) -> Array:
@@ -72,9 +155,12 @@ def _places(view: Any) -> Array:
 def _entries(slot: Slot, values: Mapping[str, Any], stacks: Mapping[str, Any], own: slice) -> Array:
     """Return what fills a slot in some of the problems, stacked."""
     entries, expression = slot.entries or np.asarray, slot.expression
-    if isinstance(expression, Parameter) and isinstance(stacks[expression.name], np.ndarray):
-        return entries(stacks[expression.name][own])
-    names, found, values = stacks.keys() & expression.parameters, [], dict(values)
+    names = stacks.keys() & expression.parameters
+    with suppress(NotFlat):
+        known = {name: np.asarray(values[name])[None] for name in expression.parameters}
+        known |= {name: stacks[name][own] for name in names}
+        return entries(stacked(expression, known).value)
+    found, values = [], dict(values)
     for i in range(own.start, own.stop):
         for name in names:
             values[name] = stacks[name][i]

@@ -22,6 +22,7 @@ from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.derived import class_called
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.huber_penalty import HuberPenalty
@@ -107,7 +108,9 @@ class Rows:
             self.apply(term, Place(owner, 0, size))
 
     def apply(self, g: Any, at: Place) -> None:
-        if (rule := _RULES.get(type(g))) is None or (type(g) is not Composed and g._is_complex):
+        if (rule := _RULES.get(type(g)) or _RULES.get(class_called(g))) is None or (
+            type(g) is not Composed and g._is_complex
+        ):
             raise NotFlat
         rule(self, g, at)
         if g._given and not self._read.issuperset((id(g), name) for name in g._given):

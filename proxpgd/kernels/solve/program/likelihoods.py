@@ -55,12 +55,12 @@ def begin(w: Flat) -> bool:
         near = clip(w.predictions[i], middle - _FARTHEST_START, middle + _FARTHEST_START)
         w.predictions[i] = near if w.is_warm else middle
     w.models = 0
-    _model(w)
+    model(w)
     return True
 
 
 @subroutine
-def _model(w: Flat) -> None:
+def model(w: Flat) -> None:
     for i in each(w.observations):
         z = w.predictions[i]
         if w.family == POISSON:
@@ -94,7 +94,7 @@ def follow(w: Flat) -> bool:
             length = _LONGEST + logarithm_of_one_plus(larger(abs(moves[i]) - _LONGEST, 0.0))
             moves[i] = clip(moves[i], -length, length)
         w.predictions[i] += moves[i]
-    _model(w)
+    model(w)
     return True
 
 

@@ -110,31 +110,3 @@ def report(w: Flat, status: int, out: Array) -> None:
     out[STEPS], out[METHODS] = w.steps, w.stage
     copy(w.answer_x, after(out, HEADER), w.n)
     copy(w.answer_y, after(out, HEADER + w.n), w.m)
-
-
-@subroutine
-def solve_each(w: Flat, limit: int, table: Array) -> None:
-    """Solve some problems, each from the same start, which is left. Only machine code runs this.
-
-    The table has their number and that of their inputs, and then where each input goes, counted
-    from ``cost``. Each problem then has its inputs and room for its report.
-    """
-    count, width, places = int(table[0]), int(table[1]), after(table, 2)
-    is_warm, ratio, new_matrix, new_hessian = w.is_warm, w.ratio, w.new_matrix, w.new_hessian
-    is_warm = is_warm and not w.observations
-    copy(w.found_x, w.first_x, w.n)
-    copy(w.found_y, w.first_y, w.m)
-    for i in each(w.m):
-        w.first_state[i] = w.state[i]
-    for problem in range(count + 1):
-        copy(w.first_x, w.found_x, w.n)
-        copy(w.first_y, w.found_y, w.m)
-        for i in each(w.m):
-            w.state[i] = w.first_state[i]
-        w.is_warm, w.ratio, w.new_matrix, w.new_hessian = is_warm, ratio, new_matrix, new_hessian
-        if problem < count:
-            inputs = after(places, width + problem * (width + HEADER + w.n + w.m))
-            for at in range(width):
-                w.cost[int(places[at])] = inputs[at]
-            status = begin(w, False)
-            report(w, advance(w, limit) if status == RUNNING else status, after(inputs, width))

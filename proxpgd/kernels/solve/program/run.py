@@ -5,7 +5,15 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import background
 from proxpgd.kernels.runtime.passes import pointer
-from proxpgd.kernels.solve.program import algebra, interior_point, prepared, sparse, start, units
+from proxpgd.kernels.solve.program import (
+    algebra,
+    batch,
+    interior_point,
+    prepared,
+    sparse,
+    start,
+    units,
+)
 from proxpgd.kernels.solve.program.memory import opened
 
 # On a prepared problem, with a limit on the steps: begin, begin near a point, go on, solve a batch.
@@ -26,7 +34,7 @@ def run(memory: Array, task: int, limit: int, table: Array) -> int:
             status = prepared.advance(w, limit)
         prepared.report(w, status, pointer(table))
     elif task == SOLVE_EACH:
-        prepared.solve_each(w, limit, pointer(table))
+        batch.solve_each(w, limit, pointer(table))
     elif task in (DESCRIBE, ANALYSE):
         algebra.describe(w)
         if task == ANALYSE:
