@@ -14,6 +14,9 @@ from scipy import sparse
 from proxpgd._arrays import Array, Shape
 from proxpgd.operators.pieces import Entries, Pieces
 
+# A dense matrix on a part of x stays dense only if x has at most so many such parts.
+_FEW_PARTS = 8
+
 
 class Block(NamedTuple):
     """The rows ``r = Ax + Bw − offset``, of value ``Σ max(y·r − softness·y²/2)`` over slopes y.
@@ -134,11 +137,37 @@ def picks(index: Array, size: int) -> Any:
 
 def selected(form: Form | None, index: Array, size: int) -> Form | None:
     """Return ``g(x[index])``, for an x of this size."""
-    matrix = picks(index, size)
-    return form and [
-        b if b.A is None else b._replace(A=times(b.A, index if np.ndim(b.A) == 1 else matrix))
-        for b in form
-    ]
+    return form and [b._replace(A=_on_entries(b.A, index[None], size)) for b in form]
+
+
+def repeated(form: Form | None, indices: Array, size: int) -> Form | None:
+    """Return ``Σ g(x[index])`` over the rows of ``indices``."""
+    if not form or (count := len(indices)) <= _FEW_PARTS:
+        return joined(selected(form, index, size) for index in indices)
+    width, copies, total = auxiliaries(form), sparse.eye_array(count), []
+    labels = max((b.cones.max(initial=0) + 1 for b in form if b.cones is not None), default=0)
+    for b in form:
+        fields: Any = (np.tile(spread(v, (b.rows,)), count) if np.ndim(v) else v for v in b[1:5])
+        block = Block(_on_entries(b.A, indices, size), *fields)
+        if b.B is not None:
+            B = sparse.csr_array(b.B, dtype=float)
+            B = sparse.csr_array((B.data, B.indices + b.start, B.indptr), (b.rows, width))
+            block = block._replace(B=sparse.kron(copies, B, "csr"))
+        if b.cones is not None:
+            block = block._replace(cones=np.add.outer(labels * np.arange(count), b.cones).ravel())
+        total.append(block)
+    return total
+
+
+def _on_entries(A: Any, indices: Array, size: int) -> Any:
+    """Return the ``A`` of a block that is applied to each row of ``x[indices]`` in turn."""
+    if np.ndim(A) < 2:
+        return A if A is None else indices[:, np.asarray(A, int)].ravel()
+    if size > _FEW_PARTS * indices.shape[1]:
+        A = sparse.csr_array(A, dtype=float)
+    if len(indices) > 1:
+        A = sparse.kron(sparse.eye_array(len(indices)), A, "csr")
+    return times(A, picks(indices.ravel(), size))
 
 
 def convolved(form: Form | None, size: int, penalty: Form) -> Form | None:

@@ -79,9 +79,7 @@ class Structure:
         form, size = self._g._conic_form(tuple(shape)), self._zero.size
         if count == 1:
             return form
-        return conic.joined(
-            conic.selected(form, i, size) for i in np.arange(size).reshape(count, -1)
-        )
+        return conic.repeated(form, np.arange(size).reshape(count, -1), size)
 
     @property
     def has_jacobian(self) -> bool:

@@ -185,6 +185,10 @@ class Along(Derived):
         return self.g._pieces(shape[:1]) if by_column and self.g._per_point is None else None
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
+        if self.g._per_point is None:
+            layout = known_layout(shape, self.axis)
+            indices = layout.stack(conic.entries(shape).reshape(shape)).reshape(layout.points, -1)
+            return conic.repeated(self.g._conic_form(layout.point), indices, prod(shape))
         return conic.joined(
             conic.selected(g._conic_form(index.shape), index.ravel(), prod(shape))
             for g, index in self._indexed(shape)

@@ -47,6 +47,7 @@ def curvature(problem: Problem, point: Evaluation) -> Curvature | None:
     if hessian is None:
         return None
     diagonal, matrices, squares = np.zeros(n), [], []
+    is_constant = problem.oracle.quadratic
     for c, part in hessian.terms if isinstance(hessian, HessianSum) else [(1.0, hessian)]:
         if c == 0:
             continue
@@ -54,7 +55,7 @@ def curvature(problem: Problem, point: Evaluation) -> Curvature | None:
             diagonal += c * part.diagonal()
         elif isinstance(part, Explicit):
             matrices.append(c * compact(part.matrix))
-        elif isinstance(part, Gram) and (block := _as_squares(part, c)) is not None:
+        elif isinstance(part, Gram) and (block := _as_squares(part, c, is_constant)):
             squares.append(block)
         elif n <= (LARGEST_FACTORISED if isinstance(part, Implicit) else _LARGEST_FORMED):
             matrices.append(c * part.dense())
@@ -72,7 +73,7 @@ def compact(matrix: Any) -> Any:
     return sparse.csr_array(matrix) if is_sparse else matrix
 
 
-def _as_squares(gram: Gram, c: float) -> Block | None:
+def _as_squares(gram: Gram, c: float, is_constant: bool) -> Block | None:
     """Keep the rows of data, unless their Gram matrix is smaller. An intercept is auxiliary."""
     A, W, outputs, centred = gram.factors
     (m, n), size = A.shape, A.nnz if sparse.issparse(A) else A.size
@@ -80,6 +81,10 @@ def _as_squares(gram: Gram, c: float) -> Block | None:
         return None
     ones: Any = np.ones((m, 1))
     if outputs > 1:
+        # Each column gets a copy of the rows, so those of a tall, dense matrix give way to fewer.
+        if is_constant and not sparse.issparse(A) and np.count_nonzero(A) > 2 * n * n:
+            R: Any = np.linalg.qr(np.sqrt(W)[:, None] * np.hstack([A, ones]), "r")
+            A, ones, W = R[:, :n], R[:, n:], np.ones(len(R))
         A, ones = (sparse.kron(M, sparse.eye_array(outputs), "csr") for M in (A, ones))
     softness = 1 / np.maximum(c * np.repeat(W, outputs), 1e-150)
     return Block(A, softness=softness, B=ones if centred else None)
