@@ -95,12 +95,11 @@ class _Batch(Mapped):
             stacks.append(x0[None])
         if any(x.dtype.kind not in "fiub" or not len(x) for x in stacks):
             raise NotFlat
-        stacks = [np.asarray(x, float) for x in stacks]
-        starts = stacks.pop() if len(stacks) > len(kept.names) else None
+        starts = np.asarray(stacks.pop(), float) if len(stacks) > len(kept.names) else None
         first, x0 = [x[0] for x in stacks], None if starts is None else np.zeros(starts.shape[1:])
         if (template := template_for(kept.general, kept.key, first, x0)) is None:
             raise NotFlat
-        return template, {name_of(i): x for i, x in enumerate(stacks)}, starts
+        return template, {name_of(i): np.asarray(x, float) for i, x in enumerate(stacks)}, starts
 
     def evaluate(self, inputs: Sequence[Array]) -> list[Array]:
         return self.by_kernel(inputs) or super().evaluate(inputs)

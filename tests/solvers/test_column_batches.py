@@ -104,6 +104,34 @@ def test_coupled_columns_stay_together(g):
     assert_array_equal(pp.minimize(FIT, g).x, as_a_whole(FIT, g).x)
 
 
+@pytest.mark.parametrize(
+    "g",
+    [
+        pp.L2Ball(0.7),
+        pp.L1Ball(0.9),
+        pp.L1Ball(OF_COLUMNS[None]),
+        pp.GroupNorm([0, 0, 1, 1, 1], 0.5),
+        pp.TotalVariation1D(0.3),
+    ],
+    ids=lambda g: repr(g)[:14],
+)
+def test_columns_without_a_flat_form_have_sparse_rows(g):
+    form = pp.Along(g, 0)._conic_form((N, COUNT))
+    assert all(np.ndim(block.A) < 2 or sparse.issparse(block.A) for block in form)
+    options = {"weights": WEIGHTS, "intercept": True}
+    result = pp.minimize(pp.LeastSquares(A, B, **options), [pp.Along(g, 0), pp.Box(-0.1, 0.5)])
+    assert (result.success, result.methods) == (True, ("interior point",))
+    for j, b in enumerate(B.T):
+        own = pp.L1Ball(OF_COLUMNS[j]) if g._per_point else g
+        alone = pp.minimize(pp.LeastSquares(A, b, **options), [own, pp.Box(-0.1, 0.5)])
+        assert_allclose(result.x[:, j], alone.x, atol=1e-6)
+
+
+def test_fewer_columns_than_rows_of_x():
+    f = pp.LeastSquares(A, B[:, :3], weights=WEIGHTS)
+    assert_solves(pp.minimize(f, CAPPED), f, CAPPED)
+
+
 def test_without_machine_code_the_whole_is_solved():
     with jit.compiling("never"):
         assert_solves(pp.minimize(FIT, CAPPED), FIT, CAPPED)

@@ -24,6 +24,8 @@ from proxpgd.solvers.prepared.rows import NotFlat, Place, Rows, _times, _with_on
 _CALCULUS = Composed, Scaled, Translated, Tilted, Regularized, Intersection
 # A matrix with this many times more rows than columns is condensed, up to so many entries.
 _TALL, _MOST_ENTRIES = 2, 2e7
+# Beyond this length of a column, the kernel takes only sparse matrices.
+WIDEST = 400
 
 
 class _OfColumn(Parameter):
@@ -113,21 +115,26 @@ class ColumnRows(Rows):
             A = _with_ones(A) if f._centred else A
             is_fixed = not (isinstance(A, Expression) or isinstance(weights, Expression))
             m, n = A.shape
-            if self._condenses and is_fixed and _TALL * n <= m <= _MOST_ENTRIES / n:
+            if self._condenses and is_fixed and n <= WIDEST and _TALL * n <= m <= _MOST_ENTRIES / n:
                 (A, b), weights = self._condense(dense(A), b, weights), 1.0
             at = self.through(at, A, is_own=False, width=n)
         self.add(at, self._column(b), -inf, inf, weights)
 
     def _condense(self, A: Array, b: Any, weights: Any) -> tuple[Array, Any]:
-        roots = np.sqrt(np.reshape(weights, (-1, 1)))
-        Q, R = linalg.qr(roots * A, mode="economic", check_finite=False)
-        R, Q = np.vstack([R, 0 * R[0]]), np.hstack([Q, 0 * Q[:, :1]])
-        c = (roots * Q).T @ b
-        if not self._followed:  # The rest is a constant, which no derivative needs.
-            rest = Q @ c
+        roots, n = np.sqrt(np.reshape(weights, (-1, 1))), A.shape[1]
+        if self._followed or self.count > n:
+            Q, R = linalg.qr(roots * A, mode="economic", check_finite=False)
+            # The rest is a constant, which no derivative needs.
+            c = np.vstack([(roots * Q).T, np.zeros(len(A))]) @ b
+            if self._followed:
+                return np.vstack([R, np.zeros(n)]), c
+            rest = Q @ c[:n]
             rest -= b if (roots == 1).all() else roots * b
-            c[-1] = np.sqrt(np.einsum("ij,ij->j", rest, rest))
-            self.condensed.append((R, c, sum_rounding(A.size) + sum_rounding(len(A))))
+        else:  # A few right sides cost less than forming Q.
+            both: Any = np.linalg.qr(roots * np.hstack([A, b]), "r")
+            R, c, rest = both[:n, :n], both[: n + 1, n:].copy(), both[n:, n:]
+        R, c[n] = np.vstack([R, np.zeros(n)]), np.sqrt(np.einsum("ij,ij->j", rest, rest))
+        self.condensed.append((R, c, sum_rounding(A.size) + sum_rounding(len(A))))
         return R, c
 
     def rounding(self, x: Array) -> Array:

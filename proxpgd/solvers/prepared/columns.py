@@ -42,7 +42,7 @@ from proxpgd.solvers.observers import Observer, progress_bar
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.batches import Template
-from proxpgd.solvers.prepared.column_rows import ColumnRows, by_columns
+from proxpgd.solvers.prepared.column_rows import WIDEST, ColumnRows, by_columns
 from proxpgd.solvers.prepared.rows import NotFlat
 from proxpgd.solvers.reductions.statement import Statement, state
 from proxpgd.solvers.report import SUCCESS
@@ -244,12 +244,15 @@ def _of_terms(f: Any, terms: list[Any], shape: Shape) -> ColumnRows:
 def _suits_a_prox(f: Any, alone: ColumnRows) -> bool:
     """Return whether the general methods are the quicker ones, if the terms have one prox.
 
-    They are where that prox is the answer, and where it acts on each entry and leaves the columns
-    one Hessian: `IndependentColumns` then updates its factors, and checks all columns at once.
+    They are where that prox is the answer, where the columns are long, and where it acts on each
+    entry and leaves them one Hessian. `IndependentColumns` then updates factors that the kernel
+    would compute again, and all the columns are checked by a few products of matrices.
     """
     if alone.is_split:
         return False
-    if not (isinstance(f, Loss) and any(_has_matrix(part) for _, part in f._summands())):
+    if alone.size > WIDEST or not (
+        isinstance(f, Loss) and any(_has_matrix(part) for _, part in f._summands())
+    ):
         return alone.own_rows <= MOST_ROWS
     return not alone.own_rows and not any(isinstance(b.stiffness, Expression) for b in alone.blocks)
 
