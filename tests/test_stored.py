@@ -80,4 +80,4 @@ def test_a_stored_result_keeps_its_methods_or_has_none():
     old = pickle.loads(STORED_2["result, several terms"][0])
     new = pp.minimize(pp.LeastSquares(objects.A, objects.B), pp.L1Norm(0.1))
     assert old.methods == ()
-    assert pickle.loads(pickle.dumps(new)).methods == new.methods == ("newton",)
+    assert pickle.loads(pickle.dumps(new)).methods == new.methods == ("active set",)

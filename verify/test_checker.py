@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 import proxpgd as pp
 from proxpgd._arrays import norm
 from proxpgd.certificate import checker, minorants, rays
-from proxpgd.certificate.checker import FARTHEST, Tolerances, Witness
-from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent
+from proxpgd.certificate.checker import Tolerances, Witness
+from proxpgd.certificate.minorants import Minorant, Tangent
+from proxpgd.kernels.solve.allowances import FARTHEST, PERTURBATION
 from proxpgd.problem.problem import Evaluation
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term
 from proxpgd.solvers.reductions.rows import Rows

@@ -42,9 +42,19 @@ def test_a_square_is_a_product():
     assert_same_bits(lambda: [pp.RotatedCone().project([1e-13, 2.5, 0.5])])
 
 
-@pytest.mark.parametrize("name", workload())
+@pytest.mark.parametrize("name", sorted(workload().keys() - {"minimize"}))
 def test_usual_calls(name):
     assert_same_bits(workload()[name])
+
+
+def test_usual_solves():
+    """Until there is machine code, libraries factorise, and they round in their own way."""
+    with jit.compiling("always"):
+        compiled = workload()["minimize"]()
+    with jit.compiling("never"):
+        interpreted = workload()["minimize"]()
+    for found, wanted in zip(interpreted, compiled, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-10 * np.abs(wanted).max())
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

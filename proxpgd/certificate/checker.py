@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak, rough_norm
-from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
+from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
+from proxpgd.kernels.solve.allowances import (
+    EXACT_FIT,
+    FARTHEST,
+    PERTURBATION,
+    is_rounding,
+    proves,
+    swamps,
+)
 from proxpgd.problem.problem import Evaluation, Problem, failing
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term, WarmStart
-
-# Entries of x, or multipliers, that are this many times their size in the data forgive no more
-# rounding by growing further. Else a point far along a flat direction would pass for anything.
-FARTHEST = 1e6
-# A fit is exact if its residuals are within this share of the products behind them.
-_EXACT_FIT = 64 * EPS
 
 
 class Tolerances(NamedTuple):
@@ -121,7 +123,7 @@ def tighten(
 
 def is_narrow(verdict: Verdict, tolerances: Tolerances) -> bool:
     """Return whether the gap proves the relative error that is asked for."""
-    return verdict.gap <= tolerances.gap * (abs(verdict.objective) - verdict.gap) < inf
+    return proves(verdict.gap, verdict.objective, tolerances.gap)
 
 
 def _kind(problem: Problem, v: Verdict, tolerances: Tolerances) -> str | None:
@@ -205,7 +207,7 @@ def _is_swamped(slope: Array, error: Array, minorants: list[Minorant]) -> bool:
     if (rows := _of_rows(slope, minorants)) is None:
         return False
     bounds = sum((one.sizes for one in minorants if one.term.K is None), error)
-    return bool((EPS * rows[0] > PERTURBATION * rows[1] + bounds).any())
+    return bool(swamps(*rows, bounds).any())
 
 
 def slack(point: Evaluation, one: Minorant, value: float) -> float:
@@ -228,7 +230,7 @@ def _is_exact_fit(problem: Problem, verdict: Verdict) -> bool:
     above, noise = point.loss - problem.oracle.floor, point.value_error / 2 * _forgiven(point)
     if not (above <= max(0.0, noise) and excess <= FARTHEST * EPS * point.problem.drop):
         return False
-    share = _EXACT_FIT * _forgiven(point)
+    share = EXACT_FIT * _forgiven(point)
     return all(t.is_set or t.distance_from_least(x) <= share for t in problem.terms)
 
 
@@ -246,10 +248,9 @@ def _lower_bounds(
     if parts := failing(np.abs(residual) <= loss.error):
         left, sizes = np.zeros(x.shape, bool), _multiplier_sizes(loss.slope, minorants)
         for at in parts:
-            within = loss.error[at] + PERTURBATION * (np.abs(loss.slope[at]) + sizes[at])
-            left[at] = ~(np.abs(residual[at]) <= within)
+            left[at] = ~is_rounding(residual[at], loss.error[at], loss.slope[at], sizes[at])
         residual[left] = 0.0
-        del sizes, within
+        del sizes
     charge = 2 * absolute_inner(residual, x)
     del residual
     if left is None or not np.count_nonzero(left):

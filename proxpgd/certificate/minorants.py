@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, sum_rounding
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.problem.problem import LARGE, Evaluation
 from proxpgd.problem.terms import FAR, REFUSALS, Term, WarmStart
 
-# Each verdict is exact for data that differ from the given ones by this share, entry by entry.
-PERTURBATION = 1e-13
 # The error of an exact prox, relative to its argument.
 _PROX_ROUNDING = 16 * EPS
 

@@ -6,8 +6,8 @@ from math import inf
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, absolute_inner, norm, peak
-from proxpgd.certificate.checker import FARTHEST, Verdict
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.certificate.checker import Verdict
+from proxpgd.kernels.solve.allowances import FARTHEST, PERTURBATION
 from proxpgd.problem import recession
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import FAR

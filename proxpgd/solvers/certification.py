@@ -10,7 +10,8 @@ import numpy as np
 from proxpgd._arrays import Array, peak
 from proxpgd._lazy import lazy
 from proxpgd.certificate.checker import Tolerances, Verdict, Witness, check, is_narrow, tighten
-from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
+from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.variation import is_reconstruction

@@ -12,6 +12,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, norm
 from proxpgd._labels import is_labelled
 from proxpgd.certificate.checker import Tolerances
+from proxpgd.kernels.solve.allowances import IDLE
 from proxpgd.losses.base import Loss
 from proxpgd.operators.base import Operator
 from proxpgd.problem.problem import Evaluation, Problem
@@ -76,7 +77,7 @@ def certify(
 
 def _without_idle_bounds(f: Any, g: Any, point: Evaluation) -> Any:
     """Return the loss and the terms without their far bounds, if x keeps within those."""
-    terms = idle.relaxed(stated := (f, g), idle.IDLE)
+    terms = idle.relaxed(stated := (f, g), IDLE)
     return terms if terms is not stated and breach(stated, terms, point) == 0 else None
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from proxpgd._arrays import Array, inner
 from proxpgd.certificate.checker import primal_residual
+from proxpgd.kernels.solve.allowances import BEYOND, IDLE, INFINITE
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.certification import Certifier
 from proxpgd.solvers.driver import Outcome
@@ -14,8 +15,6 @@ from proxpgd.solvers.reductions import idle, rounded
 from proxpgd.solvers.reductions.statement import Statement, _term
 from proxpgd.solvers.status import Ended, Status
 
-# A bound is set aside only if it lies this many times farther out than the other data suggest.
-_BEYOND = 1e3
 _NO_BOUND = " Bounds of 1e20 or more were read as no bound; if they are meant, rescale the data."
 
 
@@ -76,13 +75,13 @@ def _without_idle_bounds(
     f: Any, g: Any, state: Callable[..., Statement], run: Callable[[Statement], Outcome]
 ) -> tuple[Statement, Outcome]:
     given = f, g
-    statement = state(*(terms := idle.relaxed(given, idle.IDLE)))
+    statement = state(*(terms := idle.relaxed(given, IDLE)))
     if terms is given:
         return statement, run(statement)
-    least, outcome = _BEYOND * _size(statement.problem), None
+    least, outcome = BEYOND * _size(statement.problem), None
     start: tuple[Array, ...] = ()
-    for size in max(idle.IDLE, least), max(idle.INFINITE, least), inf:
-        if (fewer := terms if size == idle.IDLE else idle.relaxed(given, size)) != terms:
+    for size in max(IDLE, least), max(INFINITE, least), inf:
+        if (fewer := terms if size == IDLE else idle.relaxed(given, size)) != terms:
             statement, outcome = state(*(terms := fewer), *start), None
         outcome = outcome or run(statement)
         point, end = outcome.answer.iterate.point, outcome.end
@@ -91,7 +90,7 @@ def _without_idle_bounds(
         if end is None or end.ray is None:
             if breach(given, terms, point) <= outcome.goal.tolerances.primal:
                 break
-        elif size >= idle.INFINITE:
+        elif size >= INFINITE:
             outcome = outcome._replace(end=Ended(end.status, end.message + _NO_BOUND, end.ray))
             break
         elif statement.problem.floor > -inf:
@@ -106,7 +105,7 @@ def _saturated(point: Evaluation, ray: Array, size: float) -> Array:
     Newton's method would get there by one unit of a margin a step, long after its Hessian fails.
     """
     length = point.size
-    while inner(point.gradient, ray) < 0 < length < size / _BEYOND:
+    while inner(point.gradient, ray) < 0 < length < size / BEYOND:
         further = Evaluation(point.problem, point.x + length * ray)
         if not (further.finite and further.loss <= point.loss + point.value_error):
             break

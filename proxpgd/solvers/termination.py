@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from proxpgd._arrays import absolute_inner
 from proxpgd.certificate.checker import Tolerances, Verdict, is_narrow, slack
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE
 
 

@@ -222,7 +222,7 @@ def test_a_loop_over_a_weight_goes_on_as_a_path_does(loss, penalty, monkeypatch)
 
 
 def test_the_time_limit_covers_the_proposals_and_the_run_together(monkeypatch):
-    solver = pp.Solver(pp.LeastSquares(A, A[:, 0]), pp.L1Norm(pp.Parameter("w", 1)), time_limit=50)
+    solver = pp.Solver(pp.LeastSquares(A, A[:, 0]), pp.L1Ball(pp.Parameter("w", 1)), time_limit=50)
     solver.solve()
     now, limits, run = [_deadline.clock()], [], single.solve
 
@@ -232,7 +232,9 @@ def test_the_time_limit_covers_the_proposals_and_the_run_together(monkeypatch):
 
     monkeypatch.setattr(_deadline, "clock", lambda: now[0])
     monkeypatch.setattr(Lookahead, "propose", slow_and_vain)
-    monkeypatch.setattr(single, "solve", lambda *a: limits.append(a[-1].time_limit) or run(*a))
+    monkeypatch.setattr(
+        single, "solve", lambda *a: limits.append(a[-1].deadline - now[0]) or run(*a)
+    )
     assert solver.solve(w=2.0).success
     assert limits == pytest.approx([30])
 

@@ -153,7 +153,7 @@ def block(monkeypatch):
 
 @pytest.mark.parametrize("method", ["auto", "pgd"])
 def test_the_limit_can_pass_in_the_test_of_convexity(method, block, rng, monkeypatch):
-    f, g = pp.Quadratic(covariance(rng, 70), np.ones(70)), pp.Simplex()
+    f, g = pp.Quadratic(covariance(rng, 200), np.ones(200)), pp.Simplex()
     result = solve(monkeypatch, block("cholesky"), f, g, method=method)
     assert (result.status, result.gap) == ("time_limit", None)
     assert g.contains(result.x)
@@ -195,7 +195,7 @@ def test_each_problem_of_a_path_has_the_whole_limit(block, rng, monkeypatch):
     monkeypatch.setattr(
         _deadline, "clock", block("cholesky", iter([True, *[False] * 999]).__next__)
     )
-    f = pp.Quadratic(covariance(rng, 70), np.ones(70))
+    f = pp.Quadratic(covariance(rng, 200), np.ones(200))
     with pytest.warns(pp.ConvergenceWarning, match="time limit"):
         results = pp.path(f, pp.L1Norm(), weights=[0.5, 0.2], time_limit=1)
     assert [result.status for result in results] == ["time_limit", "converged"]

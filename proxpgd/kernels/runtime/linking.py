@@ -83,7 +83,7 @@ def type_of(callee: Any) -> Any:
         def generic(self, given: Any, named: Any) -> Any:
             bound = parameters.bind(*given, **named).arguments
             kinds = tuple(
-                types.unliteral(bound[name]) if name in bound else types.Omitted(parameter.default)
+                _general(bound[name]) if name in bound else types.Omitted(parameter.default)
                 for name, parameter in parameters.parameters.items()
             )
             return compiled(kinds).signature.replace(pysig=parameters)
@@ -92,6 +92,11 @@ def type_of(callee: Any) -> Any:
             return compiled(signature.args).fndesc
 
     return types.Function(Call)
+
+
+def _general(kind: Any) -> Any:
+    """Return the type of a parameter, which is the same for all constants and for all fields."""
+    return types.CPointer(kind.dtype) if isinstance(kind, scalars.Field) else types.unliteral(kind)
 
 
 typeof_impl.register(Callee, lambda callee, context: type_of(callee))

@@ -77,13 +77,13 @@ def exponential(x: Any) -> Any:
 
 @primitive
 def total(x: Array) -> Any:
-    """Return what a loop adds to a sum. Truth values count as 0 and 1."""
+    """Return what a loop adds to a sum, in any order. Truth values count as 0 and 1."""
     return np.add.reduce(x, dtype=float)
 
 
 @primitive
 def largest(so_far: float, x: Array) -> Any:
-    """Return the running maximum, which passes over any NaN."""
+    """Return the running maximum, which begins at 0 or more, and passes over any NaN."""
     return np.fmax.reduce(x, initial=so_far)
 
 

@@ -1,17 +1,22 @@
 """The machine code of the operations in `passes` and `workspace`."""
 
 import math
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
+    lower_builtin,
+    lower_cast,
     lower_getattr_generic,
     lower_setattr_generic,
     models,
     register_model,
+    type_callable,
 )
 
 from proxpgd.kernels.runtime.vectors import INDEX, Emitter, operation
@@ -23,9 +28,77 @@ _KINDS = {
     "size": types.int64,
     "integer": types.int64,
     "number": types.float64,
-    "indices": types.CPointer(types.int64),
-    "reals": types.CPointer(types.float64),
+    "indices": types.int64,
+    "reals": types.float64,
 }
+
+
+class Field(types.CPointer):  # type: ignore[misc]
+    """A pointer into one array of a workspace. LLVM is told that no other field overlaps it.
+
+    Without that, it would vectorise no loop over more than a few of them.
+    """
+
+    def __init__(self, dtype: Any, field: str) -> None:
+        super().__init__(dtype)
+        self.field, self.name = field, f"{dtype}*{field}"
+
+    @property
+    def key(self) -> Any:
+        return self.dtype, self.field
+
+    def unify(self, context: Any, other: Any) -> Any:
+        is_alike = isinstance(other, types.CPointer) and other.dtype == self.dtype
+        return types.CPointer(self.dtype) if is_alike else None
+
+    def can_convert_to(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if other == types.CPointer(self.dtype) else None
+
+
+register_model(Field)(models.PointerModel)
+lower_cast(Field, types.CPointer)(lambda context, builder, source, target, pointer: pointer)
+
+
+def _tagged(builder: Any, access: Any, field: str) -> Any:
+    """Mark a load or a store for type-based alias analysis, with a type for each field."""
+    add = builder.module.add_metadata
+    kind = add([field, add(["workspace"]), INDEX(0)])
+    access.set_metadata("tbaa", add([kind, kind, INDEX(0)]))
+    return access
+
+
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    load = builder.load(builder.gep(arguments[0], arguments[1:]))
+    return _tagged(builder, load, signature.args[0].field)
+
+
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    store = builder.store(arguments[2], builder.gep(arguments[0], arguments[1:2]))
+    _tagged(builder, store, signature.args[0].field)
+
+
+lower_builtin(operator.getitem, Field, types.Integer)(_load)
+lower_builtin(operator.setitem, Field, types.Integer, types.Any)(_store)
+
+
+class _Summand(types.Type):  # type: ignore[misc]
+    """A number that a loop may add to its sum in any order."""
+
+
+_SUMMAND = _Summand("summand")
+
+
+@register_model(_Summand)
+class _SummandModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.DoubleType())
+
+
+for _add in operator.add, operator.iadd:
+    type_callable(_add)(lambda _: lambda a, b: types.float64 if b == _SUMMAND else None)
+    lower_builtin(_add, types.float64, _Summand)(
+        lambda context, builder, signature, terms: builder.fadd(*terms, flags=["reassoc"])
+    )
 
 
 def _common(*kinds: Any) -> Any:
@@ -66,14 +139,16 @@ def smaller(e: Emitter, a: Any, b: Any) -> Any:
     return e.smaller(_cast(e, a, 0), _cast(e, b, 1))
 
 
-@operation(lambda _: types.float64)
+@operation(lambda _: _SUMMAND)
 def total(e: Emitter, x: Any) -> Any:
-    return _cast(e, x, 0)
+    return _cast(e, x, 0, types.float64)
 
 
 @operation(lambda *_: types.float64)
 def largest(e: Emitter, so_far: Any, x: Any) -> Any:
-    return e.larger(x, so_far)
+    """Numbers that are not negative have the order of their bits, in which LLVM may reorder."""
+    bits = (e.ir.bitcast(one, INDEX) for one in (so_far, e.larger(x, x.type(0))))
+    return e.ir.bitcast(e.call("llvm.smax.i64", INDEX, *bits), x.type)
 
 
 @operation(lambda *_: types.none)
@@ -120,7 +195,10 @@ class _Fields(AttributeTemplate):  # type: ignore[misc]
     key = _Workspace
 
     def generic_resolve(self, w: _Workspace, name: str) -> Any:
-        return _KINDS[w.fields[name][1]] if name in w.fields else None
+        if name not in w.fields:
+            return None
+        kind = w.fields[name][1]
+        return Field(_KINDS[kind], name) if kind in ("indices", "reals") else _KINDS[kind]
 
 
 def _word(builder: Any, w: Any, at: Any, kind: str) -> Any:
@@ -132,7 +210,7 @@ def _word(builder: Any, w: Any, at: Any, kind: str) -> Any:
 def _get(context: Any, builder: Any, own: _Workspace, w: Any, name: str) -> Any:
     at, kind = own.fields[name]
     if kind in ("integer", "number"):
-        return builder.load(_word(builder, w, INDEX(at), kind))
+        return _tagged(builder, builder.load(_word(builder, w, INDEX(at), kind)), name)
     # Sizes and places never change, so LLVM may load them once, before a loop.
     word = builder.load(builder.gep(w, [INDEX(at)]))
     word.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -143,7 +221,7 @@ def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) 
     (own, given), (w, value) = signature.args, arguments
     at, kind = own.fields[name]
     value = context.cast(builder, value, given, _KINDS[kind])
-    builder.store(value, _word(builder, w, INDEX(at), kind))
+    _tagged(builder, builder.store(value, _word(builder, w, INDEX(at), kind)), name)
 
 
 lower_getattr_generic(_Workspace)(_get)

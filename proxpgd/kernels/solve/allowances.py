@@ -15,6 +15,13 @@ PERTURBATION = 1e-13
 FARTHEST = 1e6
 # A fit is exact if its residuals are within this share of the products behind them.
 EXACT_FIT = 64 * EPS
+# Bounds from the first size on are set aside at first. From the second on they mean "no bound", as
+# in OSQP and HiGHS, so an objective that only they would stop is unbounded.
+IDLE, INFINITE = 1e9, 1e20
+# A bound is set aside only if it lies this many times farther out than the other data suggest.
+BEYOND = 1e3
+# No bound above this size, or this share of its row, is read as 0, however large the others are.
+LARGEST_ROUNDING = 1e-11
 
 
 def proves(gap: float, objective: float, tolerance: float) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, Shape, directions, norms
+from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms
 from proxpgd._validate import Matrix
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
@@ -22,6 +22,7 @@ from proxpgd.operators.registry import register
 from proxpgd.operators.sets.equations import Equations, are_plainly_solvable, refined
 from proxpgd.operators.sets.planes import BetweenPlanes
 
+_ARITHMETIC = 32 * EPS
 # A unit vector with no more than this inside a subspace counts as orthogonal to it.
 _ORTHOGONAL = 1e-11
 
@@ -66,6 +67,14 @@ class Affine(ConvexSet):
 
     def _project(self, v: Array) -> Array:
         return self._equations.project(v)
+
+    def _contains(self, x: Array, slack: Array) -> Array:
+        # Rows that are nearly dependent may hold to rounding at a point far from its projection.
+        X, magnitudes = flat(x).T, abs(self.A)
+        terms = _ARITHMETIC * (magnitudes @ np.abs(X) + np.abs(self.b)[:, None])
+        misses = np.abs(self.A @ X - self.b[:, None])
+        holds = (misses <= terms).all(axis=0) & (terms < inf).all(axis=0)
+        return np.asarray(holds if holds.all() else holds | super()._contains(x, slack))
 
     def _support(self, y: Array) -> Array:
         return self._equations.support(y)

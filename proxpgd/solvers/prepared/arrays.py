@@ -36,9 +36,7 @@ class Arrays:
     def __init__(self, rows: Rows, *, again: bool) -> None:
         self.rows, self.slots, blocks = rows, list[Slot](), rows.blocks
         # Without a row there would be no holder for a variable to name.
-        nodes = [np.arange(b.at.first, b.at.first + b.at.length) for b in blocks] or [
-            np.zeros(1, int)
-        ]
+        nodes = [block.at.nodes for block in blocks] or [np.zeros(1, int)]
         node, observations = np.concatenate(nodes), len(nodes[0]) if rows.likelihood else 0
         changing = [i for i, M in enumerate(rows.matrices) if isinstance(M, Expression)]
         self.core = core = Core(
@@ -119,7 +117,7 @@ class Arrays:
             if (K := at.matrix) is not None:
                 own = own @ (K.evaluate(values) if isinstance(K, Expression) else K)
             if at.owner >= 0:
-                found[at.owner] += own
+                found[at.owner][at.entries] += own
         return found
 
 

@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from proxpgd import _deadline, _labels
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd._deadline import TimeLimit, limit
 from proxpgd.kernels.solve.program import run
 from proxpgd.kernels.solve.program.prepared import (
     GAP,
+    GIVEN_BOTH,
+    GIVEN_X,
     HEADER,
-    INTERIOR_POINT,
     INVALID,
+    LAST,
     OBJECTIVE,
     PRIMAL_RESIDUAL,
     PROVED,
@@ -25,6 +27,7 @@ from proxpgd.kernels.solve.program.prepared import (
     STATIONARITY,
     STATUS,
     STEPS,
+    UNPROVED,
 )
 from proxpgd.kernels.solve.program.sparse import BETWEEN_POLLS
 from proxpgd.losses.base import Loss, NoLoss
@@ -40,6 +43,7 @@ from proxpgd.solvers.plan import FEWEST_STEPS
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.batches import Template, solve_each
 from proxpgd.solvers.prepared.rows import NotFlat, Rows
+from proxpgd.solvers.reductions.costs import huge_part
 from proxpgd.solvers.reductions.statement import _shape
 from proxpgd.solvers.report import SUCCESS
 from proxpgd.solvers.result import Certificate, Result
@@ -50,8 +54,8 @@ from proxpgd.solvers.status import Ended, Status
 _LARGEST_GRAM, _LARGEST_ONCE, _LARGEST_AGAIN = 4e6, 1e6, 6e7
 # The entries of the matrices, beyond which Python's share of a solve no longer counts.
 _MOST_ENTRIES = 2e6
-# The changes of the active set that cost about as much as an interior-point run.
-_MOST_EXCHANGES = 40
+# The share of its terms by which a row of a set may be off, so that the set contains the answer.
+_INSIDE = 32 * EPS
 # About the seconds that a multiplication takes.
 _SECONDS = 1e-9
 _NAMES = (), ("active set",), ("interior point",), ("active set", "interior point")
@@ -74,10 +78,15 @@ def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared
             loss, stated = (f, terms) if isinstance(f, Loss) else (NoLoss(), [*terms, f])
             shape = _shape(loss, stated, "x0")
         if len(shape) == 1 and shape[0] and _is_small(rows := Rows(f, terms, shape[0]), again):
+            # The path would creep beside a huge cost, which the general back end sets aside.
+            if rows.is_split and not again and huge_part(f) is not None:
+                return None
             arrays = Arrays(rows, again=again)
             if in_gradient_steps(arrays.core, arrays.core.w.links) < FEWEST_STEPS or again:
                 _labels.check({"f": f, "g": terms, "x0": x0})
-                return Prepared(General(f, g, x0, options), arrays, x, options)
+                return Prepared(
+                    General(f, g, x0, options), arrays, x, getattr(x0, "_resume", None), options
+                )
     return None
 
 
@@ -93,23 +102,27 @@ class Prepared:
     """Has the methods of `General`. The workspace keeps the last answer and its factors."""
 
     def __init__(
-        self, general: General, arrays: Arrays, x0: Array | None, options: Options
+        self, general: General, arrays: Arrays, x0: Array | None, resume: object, options: Options
     ) -> None:
         self._general, self._options = general, options
         self._most_steps = single.most_steps(options)
         self._is_watched = bool(options.callback or options.history or options.progress)
-        self._take(arrays, x0)
+        self._take(arrays, x0, resume)
 
-    def _take(self, arrays: Arrays, x0: Array | None) -> None:
+    def _take(self, arrays: Arrays, x0: Array | None, resume: object = None) -> None:
         self._arrays, self._core, rows = arrays, arrays.core, arrays.rows
         w, options = arrays.core.w, self._options
         w.gap_tolerance, w.primal_tolerance = single.tolerances_of_a_proof(
             options.tol, options.gap_tol
         )[:2]
-        w.most_exchanges = _MOST_EXCHANGES
-        self._task = run.SOLVE if x0 is None else run.SOLVE_NEAR
+        if rows.own_rows and not rows.is_split:
+            w.primal_tolerance = min(w.primal_tolerance, _INSIDE)
+        self._task = LAST if x0 is None else GIVEN_X
         if x0 is not None:
             w.found_x[: rows.size] = x0
+        if isinstance(resume, np.ndarray) and len(resume) == HEADER + w.both:
+            self._task, w.answer_y[:] = GIVEN_BOTH, resume[HEADER + w.n :]
+            w.found_x[rows.size :] = resume[HEADER + rows.size : HEADER + w.n]
         # The steps between two looks at the clock, which do not depend on a watcher.
         seconds = inf if options.time_limit is None else options.time_limit
         self._stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / self._core.step_work) or 1
@@ -128,7 +141,7 @@ class Prepared:
 
     def template(self) -> Template | None:
         """Return a back end that has not solved yet as a `Template`, if machine code takes it."""
-        return Template(self._arrays, _MOST_EXCHANGES) if self._core.places else None
+        return Template(self._arrays) if self._core.places else None
 
     def solve_once(self) -> Result:
         return self.solve(self._written, None)
@@ -137,7 +150,7 @@ class Prepared:
         if self._core.code is None and self._slots and run.run.machine_code() is not None:
             self._take(Arrays(self._arrays.rows, again=True), None if start is None else start.x)
         self._write(values)
-        report, task, self._task = np.empty(self._length), self._task, run.SOLVE
+        report, task, self._task = np.empty(self._length), self._task, LAST
         if not (self._is_watched or self._options.time_limit is not None):
             status = self._core.call(task, min(self._stride, self._most_steps), report)
             if status == PROVED:
@@ -158,7 +171,11 @@ class Prepared:
         """Take the steps with an eye on the watchers and the clock, and hand over if they fail."""
         options, core, w, end = self._options, self._core, self._core.w, None
         deadline = single.deadline_of(options)
-        status, steps = (RUNNING, w.steps * (task == run.RESUME)) if task >= 0 else (-1, w.steps)
+        status, steps = (
+            (RUNNING, w.steps * (task == run.RESUME))
+            if task >= 0
+            else (int(report[STATUS]), w.steps)
+        )
         with progress_bar(options.progress, self._most_steps) as tick, np.errstate(all="ignore"):
             observer = single.observer_of(options, tick)
             observer.nit, stride = steps, 1 if self._is_watched else self._stride
@@ -168,7 +185,8 @@ class Prepared:
                         status = core.call(
                             task, min(observer.nit + stride, self._most_steps), report
                         )
-                        self._show(observer, status, report, values, start)
+                        with limit(inf):  # A step that was taken is shown.
+                            self._show(observer, status, report, values, start)
                         if observer.nit >= self._most_steps or _deadline.clock() > deadline:
                             break
                         task = run.RESUME
@@ -181,8 +199,8 @@ class Prepared:
                 result = self._result(report, values)
                 vars(result)["history"] = observer.history()
                 return result
-            observer.methods += _NAMES[w.stage] if observer.nit else ()
-            w.is_warm = False
+            observer.methods += _NAMES[w.methods] if observer.nit else ()
+            w.is_warm &= status == UNPROVED
             is_cut_short = status == RUNNING and observer.nit > 0
             if is_cut_short and np.isfinite(x := self._iterate(status, report)).all():
                 start = _start_at(x, None)
@@ -193,7 +211,7 @@ class Prepared:
 
     def _iterate(self, status: int, report: Array) -> Array:
         w, size = self._core.w, self._arrays.rows.size
-        x = report[HEADER:] if status == PROVED else w.x if w.stage & INTERIOR_POINT else w.found_x
+        x = report[HEADER:] if status == PROVED else w.x if w.stage else w.found_x
         return x[:size].copy()
 
     def _show(
@@ -226,6 +244,7 @@ class Prepared:
             gap=gap,
             intercept=rows.centred and _intercept(rows.centred, report[HEADER : self._stop + 1]),
             methods=_NAMES[int(methods)],
+            _resume=report,
             _complete=partial(_of_the_check, self._arrays, report, values),
         )
         return result

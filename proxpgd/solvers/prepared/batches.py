@@ -14,7 +14,7 @@ from proxpgd._arrays import Array
 from proxpgd._parameters import Expression, Parameter
 from proxpgd.kernels.runtime import threads
 from proxpgd.kernels.solve.program import batch, run
-from proxpgd.kernels.solve.program.prepared import HEADER
+from proxpgd.kernels.solve.program.prepared import HEADER, LAST
 from proxpgd.linalg.core import Core, place_of
 from proxpgd.solvers import single
 from proxpgd.solvers.options import Options
@@ -95,9 +95,8 @@ class Template:
     one. The other parameters have their own values.
     """
 
-    def __init__(self, arrays: Arrays, most_exchanges: int) -> None:
+    def __init__(self, arrays: Arrays) -> None:
         self.rows, self._arrays = arrays.rows, arrays
-        arrays.core.w.most_exchanges = most_exchanges
 
     @cached_property
     def _slots(self) -> list[tuple[dict[str, Parameter], Slot, Array]]:
@@ -126,7 +125,7 @@ class Template:
             else:
                 varying.append(slot)
         if count > 1:  # What all the problems share is done once.
-            core.call(run.SOLVE, 0, np.empty(HEADER + w.both))
+            core.call(LAST, 0, np.empty(HEADER + w.both))
         others.setdefault("most_steps", single.most_steps(options))
         return solve_each(core, varying, values, stacks, count, starts=starts, **others)
 
@@ -140,7 +139,7 @@ class Template:
             elif K is not None:
                 y = y @ getattr(K, "value", K)
             if at.owner >= 0:
-                found[at.owner] += y
+                found[at.owner][:, at.entries] += y
         return found
 
 

@@ -53,7 +53,6 @@ from proxpgd.solvers.status import Ended, Status
 _MANY = 5000
 # Beyond so many entries in the matrices of one column, its rows are too many to copy for a thread.
 _MOST_ENTRIES = 2e6
-_MOST_EXCHANGES = 40
 _NAMES = {ACTIVE_SET: "active set", INTERIOR_POINT: "interior point"}
 
 
@@ -65,7 +64,7 @@ def template_of(rows: ColumnRows) -> Template:
         run.run.hasten()
     if run.run.machine_code() is None or not (arrays := Arrays(rows, again=True)).core.places:
         raise NotFlat
-    return Template(arrays, _MOST_EXCHANGES)
+    return Template(arrays)
 
 
 def solve(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from proxpgd._arrays import Array
 from proxpgd._parameters import Expression
 from proxpgd.kernels.solve.program.likelihoods import LOGISTIC, POISSON
 from proxpgd.losses.base import Loss
@@ -40,6 +41,9 @@ from proxpgd.operators.sets.point import Point
 from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.operators.sets.simplex import Simplex
 
+# Among so many fixed bounds, the infinite ones cost less to carry along than to sort out.
+_FEW = 64
+
 
 class NotFlat(Exception):
     """The problem has no flat form. The general back end solves it, or says what is wrong."""
@@ -49,7 +53,8 @@ class Place(NamedTuple):
     """Where an operator acts: ``factor·g(v − shift)``, for ``length`` nodes v from ``first`` on.
 
     ``owner`` is the position of the term in g, or −1 for the loss. None stands for no factor or no
-    shift. ``matrix`` is that of a set's own rows, which takes their multipliers back to x.
+    shift. ``matrix`` is that of a set's own rows, which takes their multipliers back to x. If
+    only some of the nodes are meant, ``chosen`` counts them from the first.
     """
 
     owner: int
@@ -58,6 +63,17 @@ class Place(NamedTuple):
     factor: Any = None
     shift: Any = None
     matrix: Any = None
+    chosen: Array | None = None
+
+    @property
+    def entries(self) -> Array | slice:
+        """The index of the rows among those of their term."""
+        return slice(None) if self.chosen is None else self.chosen
+
+    @property
+    def nodes(self) -> Array:
+        first, chosen = self.first, self.chosen
+        return np.arange(first, first + self.length) if chosen is None else first + chosen
 
 
 class Block(NamedTuple):
@@ -143,10 +159,27 @@ class Rows:
 
     def bound(self, at: Place, lower: Any, upper: Any) -> None:
         has_lower, has_upper = not _is_all(lower, -inf), not _is_all(upper, inf)
+        lower, upper = _plus(lower, at.shift), _plus(upper, at.shift)
+        are_fixed = type(lower) is type(upper) is np.ndarray and lower.ndim + upper.ndim > 0
+        if are_fixed and at.length > _FEW and not isinstance(self.matrices[-1], Expression):
+            self._bound_where_finite(
+                at, *np.broadcast_arrays(lower, upper, np.empty(at.length))[:2]
+            )
+            return
         if has_lower:
-            self.blocks.append(Block(at, _plus(lower, at.shift), -inf, None))
+            self.blocks.append(Block(at, lower, -inf, None))
         if has_upper:
-            self.blocks.append(Block(at, _plus(upper, at.shift), None, inf, inf, has_lower))
+            self.blocks.append(Block(at, upper, None, inf, inf, has_lower))
+
+    def _bound_where_finite(self, at: Place, lower: Array, upper: Array) -> None:
+        kinds = (lower > -inf) + 2 * (upper < inf) + (lower == upper)
+        for kind in range(1, 5):
+            if length := len(chosen := (kinds == kind).nonzero()[0]):
+                part = Place(at.owner, at.first, length, None, None, at.matrix, chosen)
+                if kind != 2:
+                    self.blocks.append(Block(part, lower[chosen], -inf, inf if kind == 4 else None))
+                if kind in (2, 3):
+                    self.blocks.append(Block(part, upper[chosen], None, inf, inf, kind == 3))
 
     def through(self, at: Place, K: Any, *, is_own: bool, width: int | None = None) -> Place:
         """Return the place of the rows of a matrix on x. A set's own rows leave x its space."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd._stored import is_exported
+from proxpgd.kernels.solve.allowances import INFINITE
 from proxpgd.operators.calculus.along import Along
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.composed import Composed
@@ -24,9 +25,6 @@ from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.half_space import HalfSpace, Slab
 from proxpgd.operators.sets.polyhedron import Polyhedron
 
-# Bounds from the first size on are set aside at first. From the second on they mean "no bound", as
-# in OSQP and HiGHS, so an objective that only they would stop is unbounded.
-IDLE, INFINITE = 1e9, 1e20
 # The parameters that bound each kind of operator. All but ``lower`` bound it from above.
 _BOUNDS: dict[Any, tuple[str, ...]] = {
     (Box, L1Box, Slab, BoxHyperplane): ("lower", "upper"),

@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, peak
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.kernels.solve.allowances import IDLE, LARGEST_ROUNDING, PERTURBATION
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.sets.box import Box
 from proxpgd.operators.sets.point import Point
-from proxpgd.solvers.reductions.idle import IDLE
 
-# No bound above this size, or this share of its row, is read as 0, however large the others are.
-_LARGEST = 1e-11
 _BOUNDS = {Box: ("lower", "upper"), Point: ("location",)}
 
 
@@ -28,10 +25,14 @@ def cleared(g: Any) -> Any:
     if not (type(g) is Composed and type(g.g) in _BOUNDS and g._map.explicit):
         return g
     sizes = np.abs(bounds := _bounds(g))
-    if sizes.shape[1:] != (g._map.rows,) or not (noise := (sizes > 0) & (sizes < _LARGEST)).any():
+    if (
+        sizes.shape[1:] != (g._map.rows,)
+        or not (noise := (sizes > 0) & (sizes < LARGEST_ROUNDING)).any()
+    ):
         return g
     noise &= sizes <= PERTURBATION * peak(sizes[sizes < IDLE])
-    noise &= sizes <= _LARGEST * np.asarray(g._map.row_norms)
+    lengths = np.asarray(g._map.row_norms)
+    noise &= (sizes <= LARGEST_ROUNDING * lengths) | (lengths == 0)
     noise[:, g._map.singletons[0]] = False  # A bound on one entry can always be met.
     return Composed(type(g.g)(*np.where(noise, 0.0, bounds)), g._map) if noise.any() else g
 
@@ -46,7 +47,9 @@ def cost(stated: Any, new: Any, multipliers: list[Array], slope: float) -> float
     for (a, b), y in zip(pairs, multipliers, strict=False):
         if a is not b:
             changes = np.where((bounds := _bounds(a)) == _bounds(b), 0.0, np.abs(bounds)).max(0)
-            prices = np.maximum(np.abs(y), slope / a._map.row_norms)
+            prices = np.maximum(
+                np.abs(y), np.where(a._map.row_norms, slope / a._map.row_norms, 0.0)
+            )
             total += float(np.sum(prices * changes, where=changes > 0))
     return total
 

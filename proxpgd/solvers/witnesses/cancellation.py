@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxpgd._arrays import Array
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.problem.problem import Problem
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from proxpgd._arrays import Array, peak
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.linalg.row_space import stacked
 from proxpgd.losses.quadratic import Quadratic

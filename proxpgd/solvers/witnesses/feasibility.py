@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, inner, norm, parts
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg.row_space import corrected, stacked
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import Term

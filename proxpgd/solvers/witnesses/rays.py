@@ -11,8 +11,8 @@ import numpy as np
 
 from proxpgd._arrays import Array, norm, peak
 from proxpgd.certificate import rays
-from proxpgd.certificate.checker import FARTHEST, Verdict
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.certificate.checker import Verdict
+from proxpgd.kernels.solve.allowances import FARTHEST, PERTURBATION
 from proxpgd.linalg.row_space import corrected, stacked
 from proxpgd.operators.conic import picks
 from proxpgd.operators.sets.box import Box

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, peak
 from proxpgd.certificate import rays
-from proxpgd.certificate.minorants import PERTURBATION
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg import routines
 from proxpgd.linalg.maps import LinearMap, as_map
 from proxpgd.linalg.row_space import RowSpace, scaled, stacked

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import EPS, Array, norm, peak
-from proxpgd.certificate.minorants import PERTURBATION, Minorant, Tangent, total_slope
+from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.stacked import dense
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem

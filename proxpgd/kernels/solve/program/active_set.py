@@ -1,10 +1,8 @@
-"""A dual active-set method, which starts from the rows that were last on their kinks.
+"""The primal-dual active-set method, which starts from the rows that were last on their kinks.
 
 The ``state`` of a row is 0 on its kink, and 1 or −1 if its multiplier is at its greatest or least.
-Each step solves the equations of the rows that are on. All rows in the wrong state then change, for
-as long as that leaves ever fewer of them (Júdice and Pires, 1994). After that the multipliers move
-only as far as they stay within their slopes, so that the dual objective rises, as in Goldfarb and
-Idnani (1983) and in DAQP (Arnström, Bemporad and Axehill, 2022).
+Each step solves the equations of the rows that are on. All rows in the wrong state then change at
+once, for as long as that leaves ever fewer of them (Júdice and Pires, 1994).
 
 A row with one entry that is on fixes its variable, and is the ``holder`` of that.
 """
@@ -28,18 +26,23 @@ from proxpgd.kernels.runtime.passes import (
     total,
     where,
 )
-from proxpgd.kernels.solve.program import equations, likelihoods, range_space
+from proxpgd.kernels.solve.program import equations, likelihoods
 from proxpgd.kernels.solve.program.equations import copy
 from proxpgd.kernels.solve.program.memory import ENDED, FOUND, HUGE, MOST_CORRECTIONS, STEPPED, Flat
 from proxpgd.kernels.solve.program.units import peaks
 
 # So many steps in a row may change all rows without leaving fewer in the wrong state.
-_CREDIT = 2
-_MOST_REFINEMENTS, _MOST_GUESSES = 7, 3
+_CREDIT, _MOST_EXCHANGES = 3, 25
+_MOST_REFINEMENTS = 7
 # The proximal terms and rounding leave an error of under this share of a step.
-_STEP_ERROR = 1e-6
+_STEP_ERROR = 1e-5
+# The normal equations of a singular face need this proximal weight on the rows. With a smaller one,
+# rounding would outweigh the proximal term on x, which would then drift along the null space.
+_SINGULAR_WEIGHT = 1e-6
 # A solution is refined down to the first error, and is worth a check up to the second.
 _EXACT, _NEARLY_EXACT = 8 * EPS, 1e-12
+# What the states may be taken from.
+FROM_X, FROM_Y, FROM_BOTH = range(3)
 
 
 def _is_pin(w: Flat, i: Any) -> Any:
@@ -65,28 +68,65 @@ def begin(w: Flat) -> None:
             w.found_y[i] = where(index(i) < w.observations, w.found_y[i], 0.0)
         w.state[i] = where(w.ignored[i], 1, state)
         put(w.holder, w.column[i], _is_pin(w, i) & (w.state[i] == 0), index(i))
-    w.fewest, w.credit, w.exchanges, w.guesses = inf, _CREDIT, 0, 0
     w.ratio = 1 / w.curvature if w.curvature else w.ratio
     equations.reset(w)
+    w.dual_weight = _SINGULAR_WEIGHT if w.was_singular else w.dual_weight
+    renew(w)
 
 
 @subroutine
-def adopt(w: Flat, is_near: bool) -> None:
-    """Take the states from a solution that was found otherwise, or from a point near one."""
+def renew(w: Flat) -> None:
+    """Allow a new series of exchanges."""
+    w.fewest, w.credit, w.exchanges = inf, _CREDIT, 0
+
+
+@subroutine
+def adopt(w: Flat, source: int) -> None:
+    """Take the states from ``found_x`` alone, from ``found_y`` alone, or from both."""
     x, y = w.found_x, w.found_y
     equations.residual(w, x, y)
-    size = peaks(x, x, w.variable_units, w.n)[0]
+    size, slope = peaks(x, w.cost, w.variable_units, w.n)
     for i in each(w.m):
         r, least, most = w.r[i], w.least[i], w.most[i]
-        if is_near:
+        if source == FROM_X:
             r = where(abs(r) <= _STEP_ERROR * size * w.row_units[i], 0.0, r)
             state = where(r > 0, 1, where(r < 0, -1, 0))
+        elif source == FROM_Y:
+            state = where(y[i] >= most, 1, where(y[i] <= least, -1, 0))
         else:
             guess = y[i] + r / w.scaling[i]
             state = where(guess > most, 1, where(guess < least, -1, 0))
         w.state[i] = where(w.ignored[i], 1, where(where(state > 0, most, -least) < inf, state, 0))
         put(w.holder, w.column[i], _is_pin(w, i) & (w.state[i] == 0), index(i))
-    w.is_warm = True
+        slope = largest(slope, where(most - least < inf, (most - least) * w.row_units[i], 0.0))
+    if source != FROM_BOTH and size > 0 and slope > 0:
+        w.ratio = size / slope
+
+
+@subroutine
+def take_in_broken_rows(w: Flat) -> None:
+    """Turn on each row that the last check found violated, by however little."""
+    for i in each(w.m):
+        is_broken = (where(w.r[i] > 0, w.most[i], -w.least[i]) == inf) & (w.ignored[i] == 0)
+        is_broken &= (abs(w.r[i]) > 4 * EPS * w.row_sizes[i]) & (w.state[i] != 0)
+        put(w.holder, w.column[i], is_broken & _is_pin(w, i), index(i))
+        w.state[i] = where(is_broken, 0, w.state[i])
+
+
+@subroutine
+def share_out(w: Flat) -> None:
+    """Pass what is beyond the slopes of a holder to another row that its variable rests on."""
+    y, excess = w.found_y, w.by_variable
+    for j in each(w.n):
+        i = w.holder[j]
+        beyond = (y[i] - clip(y[i], w.least[i], w.most[i])) * w.coefficient[i]
+        excess[j] = where(w.fixed[j], beyond, 0.0)
+    for i in each(w.m):
+        wanted = y[i] + excess[w.column[i]] / w.coefficient[i]
+        takes = _is_pin(w, i) & (wanted != y[i]) & (w.least[i] <= wanted) & (wanted <= w.most[i])
+        takes &= abs(w.r[i]) <= 4 * EPS * abs(w.offset[i])
+        put(w.holder, w.column[i], takes, index(i))
+        w.state[i] = where(takes, 0, w.state[i])
 
 
 @subroutine
@@ -120,13 +160,13 @@ def measure(w: Flat) -> float:
     """Let each holder take up the slope on its variable, set ``side``, and return its error."""
     x, y, b, primal, dual = w.found_x, w.found_y, after(w.side, w.n), 0.0, 0.0
     equations.evaluate(w, x)
-    equations.stationarity(w, y, w.dual)
+    equations.stationarity(w, y, w.slopes)
     equations.residual(w, x, y)
     size = dual_size = 0.0
     for j in each(w.n):
         holder, unit = w.holder[j], w.variable_units[j]
-        add_at(y, holder, where(w.fixed[j], -w.dual[j] / w.coefficient[holder], 0.0))
-        w.side[j] = where(w.fixed[j], 0.0, -w.dual[j])
+        add_at(y, holder, where(w.fixed[j], -w.slopes[j] / w.coefficient[holder], 0.0))
+        w.side[j] = where(w.fixed[j], 0.0, -w.slopes[j])
         size, dual = largest(size, abs(x[j]) / unit), largest(dual, abs(w.side[j]) * unit)
         terms = abs(w.cost[j]) + larger(abs(w.gradient[j]), w.curvatures[j] * abs(x[j]))
         dual_size = largest(dual_size, where(w.fixed[j], 0.0, terms * unit))
@@ -134,7 +174,7 @@ def measure(w: Flat) -> float:
         b[i] = where(w.off[i], 0.0, -w.r[i])
         primal = largest(primal, abs(b[i]) / (size * w.row_units[i] + abs(w.offset[i])))
         dual_size = largest(dual_size, where(_is_pin(w, i), 0.0, abs(y[i]) * w.row_units[i]))
-    w.primal_size, w.dual_size = size, dual_size
+    w.found_size, w.found_dual_size = size, dual_size
     return larger(primal, dual / dual_size) if dual else primal
 
 
@@ -142,15 +182,19 @@ def measure(w: Flat) -> float:
 def step(w: Flat) -> int:
     """Solve the equations of the present states, and change those if they are wrong."""
     x, y, dy = w.found_x, w.found_y, after(w.step, w.n)
-    if not (pin(w) or equations.factorise(w)):
-        return ENDED
+    if not pin(w):
+        has_factors = equations.factorise(w)
+        if w.is_singular and w.dual_weight < _SINGULAR_WEIGHT:
+            w.was_singular, w.dual_weight = True, _SINGULAR_WEIGHT
+            has_factors = equations.factorise(w)
+        if not has_factors:
+            return ENDED
     w.is_factorised = True
     error, is_slow = measure(w), False
     for count in range(_MOST_REFINEMENTS):
-        copy(x, w.x, w.n)
-        for i in each(w.m):
-            w.y[i] = clip(y[i], w.least[i], w.most[i])
-        enough = EPS * (w.primal_size + w.ratio * w.dual_size) if is_slow else inf
+        copy(x, w.answer_x, w.n)
+        copy(y, w.answer_y, w.m)
+        enough = EPS * (w.found_size + w.ratio * w.found_dual_size) if is_slow else inf
         equations.solve(w, enough, MOST_CORRECTIONS, False)
         for j in each(w.n):
             x[j] += w.step[j]
@@ -160,11 +204,13 @@ def step(w: Flat) -> int:
         moved += w.ratio * peaks(dy, dy, w.row_units, w.m)[1]
         before, error = error, measure(w)
         if _exchange(w, _STEP_ERROR * moved):
-            copy(w.x, x, w.n)
+            copy(w.answer_x, x, w.n)
             w.exchanges += 1
-            return STEPPED if w.exchanges <= w.most_exchanges else ENDED
+            # With no curvature, a row that leaves would let x run off.
+            goes_on = w.curvature > 0 and w.credit >= 0 and w.exchanges <= _MOST_EXCHANGES
+            return STEPPED if goes_on else ENDED
         if w.observations and likelihoods.follow(w):
-            w.fewest, w.credit = inf, _CREDIT
+            renew(w)
             return STEPPED if w.models <= likelihoods.MOST_MODELS else ENDED
         is_stuck = count > 0 and not error < before / 100
         if error <= _EXACT or (is_stuck and error <= _NEARLY_EXACT):
@@ -176,33 +222,42 @@ def step(w: Flat) -> int:
 
 
 @subroutine
+def polish(w: Flat) -> None:
+    """Correct only what the last check found beyond the rounding of its own terms.
+
+    The rounding of the large entries would swamp the small ones again.
+    """
+    b, dy = after(w.side, w.n), after(w.step, w.n)
+    measure(w)
+    for j in each(w.n):
+        terms = w.gradient_sizes[j] + w.of_rows[j] + w.of_penalties[j]
+        w.side[j] = where(abs(w.side[j]) > _EXACT * terms, w.side[j], 0.0)
+    for i in each(w.m):
+        b[i] = where(abs(b[i]) > _EXACT * w.row_sizes[i], b[i], 0.0)
+    equations.solve(w, inf, 0, False)
+    for j in each(w.n):
+        w.found_x[j] += w.step[j]
+    for i in each(w.m):
+        w.found_y[i] += dy[i]
+    measure(w)
+
+
+@subroutine
 def _exchange(w: Flat, noise: float) -> bool:
     """Change the rows in the wrong state, and move y back to go with that. Say if there are any."""
-    y, wrong, leaving, entering, pins = w.found_y, w.by_row, 0.0, 0.0, 0.0
-    primal, dual = noise + 4 * EPS * w.primal_size, noise / w.ratio + 4 * EPS * w.dual_size
+    y, wrong, leaving, entering = w.found_y, w.by_row, 0.0, 0.0
+    primal, dual = noise + 4 * EPS * w.found_size, noise / w.ratio + 4 * EPS * w.found_dual_size
     for i in each(w.m):
         excess = larger(y[i] - w.most[i], w.least[i] - y[i]) * w.row_units[i]
         room = where(w.r[i] > 0, w.most[i] - y[i], y[i] - w.least[i])
         miss = abs(w.r[i]) / w.row_units[i]
         leaves, enters = excess > dual, (w.state[i] != 0) & (room > 0) & (miss > primal)
         leaving, entering = leaving + total(leaves), entering + total(enters)
-        pins += total((w.state[i] == 0) & (w.off[i] != 0))
         wrong[i] = where(enters, miss, where(leaves, -1.0, 0.0))
     if not leaving + entering:
         return False
-    # The dual problem is the smaller one unless most of the variables are fixed.
-    if w.duals and w.guesses < _MOST_GUESSES and 2 * pins <= w.n and not w.observations:
-        w.guesses += 1
-        if range_space.guess(w):
-            return True
-    if w.credit >= 0:
-        w.credit = _CREDIT if leaving + entering < w.fewest else w.credit - 1
-        w.fewest = smaller(w.fewest, leaving + entering)
-    if w.credit < 0:
-        if w.exchanges + w.fewest > w.most_exchanges:  # One row at a time would take too long.
-            w.exchanges = w.most_exchanges
-        _keep_to_one(w, leaving > 0)
-
+    w.credit = _CREDIT if leaving + entering < w.fewest else w.credit - 1
+    w.fewest = smaller(w.fewest, leaving + entering)
     for j in each(w.n):
         w.by_variable[j] = 0.0
     for i in each(w.m):
@@ -212,19 +267,5 @@ def _exchange(w: Flat, noise: float) -> bool:
         put(w.holder, w.column[i], is_first, index(i))
         state = where(is_first | ((wrong[i] > 0) & ~_is_pin(w, i)), 0, w.state[i])
         w.state[i] = where(wrong[i] < 0, where(y[i] > w.most[i], 1, -1), state)
-        y[i] = w.y[i]
+        y[i] = w.answer_y[i]
     return True
-
-
-@subroutine
-def _keep_to_one(w: Flat, is_blocked: bool) -> None:
-    """Move ``y`` up to the first multiplier that has to leave, or else keep the worst violation."""
-    y, wrong, top = w.found_y, w.by_row, 0.0
-    for i in each(w.m):
-        if is_blocked:  # The share of the step that a row forbids, which the first has most of.
-            end = where(y[i] > w.most[i], w.most[i], w.least[i])
-            wrong[i] = where(wrong[i] < 0, 1 / ((end - w.y[i]) / (y[i] - w.y[i]) + 1e-300), 0.0)
-        top = largest(top, wrong[i])
-    for i in each(w.m):
-        wrong[i] = where(wrong[i] == top, -1.0 if is_blocked else top, 0.0)
-        w.y[i] += (y[i] - w.y[i]) / top if is_blocked else y[i] - w.y[i]

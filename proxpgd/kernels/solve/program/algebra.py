@@ -114,7 +114,7 @@ def hessian_times(w: Flat, x: Array, power: int, out: Array) -> None:
 @subroutine
 def factorise(w: Flat) -> bool:
     """Return whether there are factors. ``is_indefinite`` says if rounding or P was in the way."""
-    w.is_indefinite = w.is_factorised = False
+    w.is_indefinite = w.is_singular = w.is_factorised = w.has_base_factors = False
     if w.form == LIBRARY:
         return bool(ask(w, FACTORISE, w.shift, w.shift))
     for i in range(w.m):

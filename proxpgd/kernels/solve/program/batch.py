@@ -7,9 +7,9 @@ from proxpgd.kernels.solve.program import active_set, prepared, sensitivity
 from proxpgd.kernels.solve.program.equations import copy
 from proxpgd.kernels.solve.program.memory import FOUND, Flat
 from proxpgd.kernels.solve.program.prepared import (
-    ACTIVE_SET,
+    GIVEN_X,
     HEADER,
-    INTERIOR_POINT,
+    LAST,
     PROVED,
     RUNNING,
     UNPROVED,
@@ -19,6 +19,11 @@ from proxpgd.kernels.solve.program.prepared import (
 COUNT, INPUTS, OUTPUTS, AIM = range(PREFACE := 4)
 # A report, the same from a start among the inputs, or a derivative at a minimiser among them.
 FROM_SAME, FROM_OWN, DERIVATIVE = range(3)
+
+
+def _store(memory: Array, place: int, value: float) -> None:
+    """As an argument, a field is a plain pointer, which may reach the fields after it."""
+    memory[place] = value
 
 
 @subroutine
@@ -44,21 +49,22 @@ def solve_each(w: Flat, limit: int, table: Array) -> None:
         for i in each(w.m):
             w.state[i] = w.first_state[i]
         w.is_warm, w.ratio, w.new_matrix, w.new_hessian = is_warm, ratio, new_matrix, new_hessian
+        w.dual_face_size = w.dual_factor_size = 0
         if problem == count:
             break
         inputs = after(places, width + problem * (width + room))
         for at in range(width):
-            w.cost[int(places[at])] = inputs[at]
-        out, status = after(inputs, width), prepared.begin(w, aim != FROM_SAME)
+            _store(w.cost, int(places[at]), inputs[at])
+        out, status = after(inputs, width), prepared.begin(w, LAST if aim == FROM_SAME else GIVEN_X)
         # A minimiser has been checked already, so one step only has to confirm its active set.
-        if aim == DERIVATIVE and w.stage == ACTIVE_SET and active_set.step(w) == FOUND:
+        if aim == DERIVATIVE and status == RUNNING and not w.stage and active_set.step(w) == FOUND:
             status = PROVED
         if status == RUNNING:
             status = prepared.advance(w, limit)
         if aim != DERIVATIVE:
             prepared.report(w, status, out)
             if status == RUNNING:
-                copy(w.x if w.stage & INTERIOR_POINT else w.found_x, after(out, HEADER), w.n)
+                copy(w.x if w.stage else w.found_x, after(out, HEADER), w.n)
             continue
         is_found = status == PROVED and sensitivity.describe(w, out) and sensitivity.solve(w, out)
         if is_found and are_shared:

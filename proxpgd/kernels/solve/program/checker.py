@@ -79,10 +79,10 @@ def check(w: Flat) -> bool:
         up, down = abs(_slope(w, i, r[i] + error)), abs(_slope(w, i, r[i] - error))
         steepest = larger(larger(where(up < inf, up, 0.0), where(down < inf, down, 0.0)), abs(y[i]))
         terms += total(where(steepest > 0, steepest * size, 0.0))
-    w.objective, w.primal_residual = objective, primal
+    w.objective, w.primal_residual, w.gap = objective, primal, inf
+    charge = _left_over(w)
     if outside or not (primal <= w.primal_tolerance and abs(objective) < inf) or _is_far(w):
         return False
-    charge = _left_over(w)
     w.gap = gap + (sum_rounding(w.n) + sum_rounding(w.m)) * terms + charge
     return proves(w.gap, objective, w.gap_tolerance) or _is_exact_fit(w)
 
@@ -90,7 +90,7 @@ def check(w: Flat) -> bool:
 @subroutine
 def _left_over(w: Flat) -> float:
     """Return what it costs to make ``∇f + Kᵀy`` 0 by a change of the data within rounding."""
-    x, y, residual, sizes = w.answer_x, w.answer_y, w.dual, w.by_row
+    x, y, residual, sizes = w.answer_x, w.answer_y, w.slopes, w.by_row
     for j in each(w.n):
         residual[j] = w.gradient[j]
         w.of_rows[j] = w.of_penalties[j] = w.of_bounds[j] = 0.0
@@ -109,8 +109,8 @@ def _left_over(w: Flat) -> float:
     for j in each(w.n):
         # The multipliers of rows count only as far as there is a slope for them to resist.
         limit = larger(abs(w.gradient[j]) + w.of_penalties[j], FARTHEST * met)
-        size = w.of_penalties[j] + w.of_bounds[j] + smaller(w.of_rows[j], limit)
-        error = 16 * EPS * w.gradient_sizes[j]
+        size = w.of_bounds[j] + smaller(w.of_rows[j], limit)
+        error = 16 * EPS * w.gradient_sizes[j] + 2 * sum_rounding(w.m) * w.of_penalties[j]
         wrong += total(~is_rounding(residual[j], error, w.gradient[j], size))
         wrong += total(swamps(w.of_rows[j], limit, w.of_bounds[j] + error))
         charge += total(2 * abs(residual[j] * x[j]))

@@ -16,6 +16,8 @@ from proxpgd.kernels.solve.program.memory import HUGE, PLAIN, SQUARES, Flat
 
 # So many rows are updated at a time, which keeps the sums in registers.
 PANEL = 4
+# A pivot under this many times its proximal term shows a direction with next to no curvature.
+_SINGULAR = 1e4
 
 
 def padded(count: int) -> int:
@@ -199,6 +201,7 @@ def _eliminate(w: Flat, count: int, rounding: float) -> bool:
             if not row[a] > 0:
                 return False
             weights[a] = -1 / row[a]
+            w.is_singular |= row[a] < _SINGULAR * w.shift[w.order[a]]
             for t in range(start, a + 1):
                 row[t] = 0.0
     return True
@@ -221,7 +224,8 @@ def factorise(w: Flat) -> bool:
     w.factor_start = count = _add_cones(w, count)
     rounding = 0.0
     while not _eliminate(w, count, rounding):
-        w.is_indefinite, rounding = True, max(500 * rounding, 4 * EPS)
+        w.is_indefinite = w.is_singular = True
+        rounding = max(500 * rounding, 4 * EPS)
         if rounding > 1e7 * EPS:
             return False
     return True

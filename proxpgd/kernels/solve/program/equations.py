@@ -86,7 +86,7 @@ def use_scaling(w: Flat) -> None:
     """Take ``scaling`` plus the softness for D, with every row and variable in the equations."""
     for i in each(w.m):
         w.diagonal[i] = w.scaling[i] + smaller(w.softness[i], HUGE)
-        w.extra[i], w.off[i] = 0.0, 0
+        w.extra[i], w.off[i] = 0.0, w.softness[i] >= HUGE
     for j in each(w.n):
         w.fixed[j] = 0
 

@@ -67,7 +67,7 @@ def step(w: Flat) -> bool:
         off = (guess < w.least[i]) | (guess > _most(w, i))
         soft = where(w.in_cone[i], 0.0, smaller(w.scaling[i], natural) * _SHARPENING)
         w.extra[i] = where(off, larger(w.scaling[i], natural) / _SHARPENING, soft)
-        w.off[i], w.diagonal[i] = off, 0.0
+        w.off[i], w.diagonal[i] = off | (w.softness[i] >= HUGE), 0.0
         y[i], b[i] = where(off, clip(guess, w.least[i], w.most[i]), y[i]), where(off, 0.0, -w.r[i])
     _project(w, kappa)
     cone_passes.derivative(w, kappa)

@@ -12,6 +12,8 @@ from proxpgd.kernels.solve.program.memory import ENDED, FOUND, STEPPED, Flat
 _MOST_STEPS = 300
 # The steps without gain after which a run gives up: while it is unsolved, and once it is solved.
 PATIENCE, PATIENCE_AT_END = 25, 4
+# A warm start knows most of the active rows, but lies off the centre, which blocks its steps.
+FIRST_WARM_FINISH, WARM_CORRECTORS = 1e-4, 3
 # The error at which the finish is first tried, and the gain before each further try.
 FIRST_FINISH, _NEXT_FINISH = 1e-6, 1e-2
 _MOST_FINISHING_STEPS = 5

@@ -9,19 +9,20 @@ from typing import Any
 
 from proxpgd._arrays import EPS
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import each, index, larger, largest, raise_at, total, where
+from proxpgd.kernels.runtime.passes import (
+    clip,
+    each,
+    index,
+    larger,
+    largest,
+    raise_at,
+    total,
+    where,
+)
 from proxpgd.kernels.runtime.workspace import ask
-from proxpgd.kernels.solve.allowances import PERTURBATION
-from proxpgd.kernels.solve.program import algebra, equations, likelihoods, units
+from proxpgd.kernels.solve.allowances import BEYOND, IDLE, INFINITE, LARGEST_ROUNDING, PERTURBATION
+from proxpgd.kernels.solve.program import algebra, equations, likelihoods, range_space, units
 from proxpgd.kernels.solve.program.memory import CONVEX, HUGE, LIBRARY, MAGNITUDES, PLAIN, Flat
-
-# Bounds from the first size on are set aside at first. From the second on they mean "no bound", as
-# in OSQP and HiGHS, so an objective that only they would stop is unbounded.
-IDLE, INFINITE = 1e9, 1e20
-# A bound is set aside only if it lies this many times farther out than the other data suggest.
-BEYOND = 1e3
-# No bound above this size is read as 0, however large the others are.
-LARGEST_ROUNDING = 1e-11
 
 
 def _room(w: Flat, i: Any) -> Any:
@@ -69,8 +70,9 @@ def load(w: Flat) -> bool:
         w.curvature, flat = units.typical_curvature(w), 0.0
         for j in each(w.n):
             flat += total(~(w.by_variable[j] > 0))
-        w.is_strict = not flat
-        w.new_matrix = w.new_hessian = w.is_factorised = w.has_dual_hessian = False
+        w.is_strict, w.was_singular = not flat, flat > 0
+        w.new_matrix = w.new_hessian = w.is_factorised = w.has_base_factors = False
+        w.dual_status = range_space.UNKNOWN
     return True
 
 
@@ -82,7 +84,9 @@ def _simplify(w: Flat, far: float) -> None:
         offset, coefficient, other = w.stated_offset[i], w.coefficient[i], w.partner[i]
         meets = (other != index(i)) & (offset == w.stated_offset[other])
         is_idle = (
-            (_room(w, i) >= far) | (w.stated_softness[i] == inf) | (meets & (other < index(i)))
+            (_room(w, i) >= clip(far * w.row_sums[i], far, INFINITE))
+            | (w.stated_softness[i] == inf)
+            | (meets & (other < index(i)))
         )
         w.offset[i], w.ignored[i] = where(is_idle, 0.0, offset), is_idle
         w.least[i], w.most[i] = w.stated_least[i], where(meets, inf, w.stated_most[i])
@@ -115,12 +119,12 @@ def _simplify(w: Flat, far: float) -> None:
 
 @subroutine
 def _is_finite(w: Flat) -> bool:
-    """Return whether the matrices are. It leaves the sum of each row of ``|P|`` in ``dual``."""
+    """Return whether the matrices are. It leaves the sum of each row of ``|P|`` in ``slopes``."""
     for j in each(w.n):
         w.by_variable[j] = 1.0
-    algebra.hessian_times(w, w.by_variable, MAGNITUDES, w.dual)
+    algebra.hessian_times(w, w.by_variable, MAGNITUDES, w.slopes)
     algebra.apply(w, w.by_variable, MAGNITUDES, w.row_sums)
-    squares = equations.dot(w.dual, w.dual, w.n) + equations.dot(w.row_sums, w.row_sums, w.m)
+    squares = equations.dot(w.slopes, w.slopes, w.n) + equations.dot(w.row_sums, w.row_sums, w.m)
     return squares < inf
 
 
@@ -130,7 +134,7 @@ def _is_convex(w: Flat) -> bool:
     negative = weak = 0.0
     for j in each(w.n):
         negative += total(w.curvatures[j] < 0)
-        weak += total(2 * w.curvatures[j] < w.dual[j] * (1 - 4 * EPS))
+        weak += total(2 * w.curvatures[j] < w.slopes[j] * (1 - 4 * EPS))
         w.shift[j] = 16 * w.n * EPS * w.curvatures[j] + 1e-100
     if negative or not weak:
         return not negative

@@ -2,16 +2,18 @@
 
 from math import inf
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import after, clip, each, index, where
+from proxpgd.kernels.runtime.passes import after, clip, each, index, put, where
 from proxpgd.kernels.solve.program import (
     active_set,
     checker,
     equations,
     finish,
     interior_point,
+    likelihoods,
     loading,
+    range_space,
     start,
 )
 from proxpgd.kernels.solve.program.equations import copy
@@ -23,39 +25,70 @@ RUNNING, PROVED, UNPROVED, INVALID = range(4)
 STATUS, OBJECTIVE, GAP, PRIMAL_RESIDUAL, STATIONARITY, STEPS, METHODS = range(HEADER := 7)
 # The methods that have run are the bits of a number.
 ACTIVE_SET, INTERIOR_POINT = 1, 2
-# The share of the largest entry under which one may be noise.
-_NOISE = 1e-14
+# Where a solve starts: where the last one ended, at the caller's x, or at the caller's x and y.
+LAST, GIVEN_X, GIVEN_BOTH = range(3)
+_EXCHANGING, _ON_WARM_PATH, _ON_COLD_PATH = range(3)
+# The share of the largest entry under which one may be rounding, and that of a method's noise.
+_ROUNDING, _NOISE = 1e-14, 1e-11
+# The general back end has more ways to end a hard run, so the path is left after so many steps in
+# all or without gain, and after so many exact solutions that fail the check.
+_MOST_STEPS, _PATIENCE, _MOST_FAILURES = 70, 8, 2
+# The rounds of a witness's repair, and the steps of each.
+_REPAIRS, _REPAIRING_STEPS = 2, 2
 
 
 @subroutine
-def begin(w: Flat, is_near: bool) -> int:
-    """Take in new data. If ``is_near``, the caller has put a start in ``found_x``."""
-    w.steps = w.stage = w.is_close = 0
+def begin(w: Flat, origin: int) -> int:
+    """Take in new data. A start that the caller gives is in ``found_x`` and ``answer_y``."""
+    w.steps = w.methods = w.is_close = w.failures = 0
     if not loading.load(w):
         return INVALID
-    if is_near and w.curvature and not w.observations:
-        active_set.adopt(w, True)
+    is_proved = False
+    if origin == GIVEN_BOTH:
+        w.methods = ACTIVE_SET
+        copy(w.found_x, w.answer_x, w.n)
+        is_proved = not w.observations and checker.check(w)
+        for i in each(w.observations, w.m):
+            y = w.answer_y[i] - w.taken[i]
+            y += where(w.ignored[w.partner[i]], w.answer_y[w.partner[i]], 0.0)
+            w.found_y[i] = where(w.ignored[i], 0.0, y)
+    if origin != LAST and not w.observations:
+        active_set.adopt(w, active_set.FROM_Y if origin == GIVEN_BOTH else active_set.FROM_X)
+        w.is_warm = True
+        if is_proved:
+            return PROVED
     if not w.is_warm:
         for j in each(w.n):
             w.found_x[j] = 0.0
+    w.stage, w.can_resume = _EXCHANGING, w.is_warm and origin != GIVEN_X and not w.observations
     # With no curvature to hold it, x would run off at every step from a cold start.
-    if w.is_warm or w.is_strict or w.observations:
-        w.stage = ACTIVE_SET
-        active_set.begin(w)
-        return RUNNING
-    return _enter_path(w)
+    if not (w.is_warm or w.is_strict or w.observations):
+        return _enter_path(w)
+    if w.can_resume:
+        copy(w.found_x, w.best_x, w.n)
+        copy(w.found_y, w.best_y, w.m)
+    w.methods = ACTIVE_SET
+    active_set.begin(w)
+    return RUNNING
 
 
 @subroutine
 def _enter_path(w: Flat) -> int:
-    w.is_warm = False
-    if w.observations:
-        return UNPROVED
+    """Begin near the last solution, if that has not been tried, and else from nothing."""
     for j in each(w.n):
         w.x[j] = 0.0
-    w.stage |= INTERIOR_POINT
+    w.methods |= INTERIOR_POINT
     equations.reset(w)
-    interior_point.begin(w, interior_point.PATIENCE, interior_point.FIRST_FINISH)
+    if w.can_resume:
+        w.stage, w.can_resume, w.correctors = _ON_WARM_PATH, False, interior_point.WARM_CORRECTORS
+        copy(w.best_x, w.found_x, w.n)
+        copy(w.best_y, w.found_y, w.m)
+        start.survey(w)
+        start.warm(w)
+        interior_point.begin(w, interior_point.PATIENCE_AT_END, interior_point.FIRST_WARM_FINISH)
+        return RUNNING
+    w.stage, w.correctors = _ON_COLD_PATH, 0
+    interior_point.begin(w, _PATIENCE, interior_point.FIRST_FINISH)
     return RUNNING if start.cold(w) else UNPROVED
 
 
@@ -64,49 +97,135 @@ def advance(w: Flat, limit: int) -> int:
     """Go on until the solve has ended, or has taken so many steps in all."""
     status = RUNNING
     while status == RUNNING and w.steps < limit:
-        is_on_path = w.stage & INTERIOR_POINT
-        event = interior_point.advance(w) if is_on_path else active_set.step(w)
         w.steps += 1
-        if event == FOUND and _passes(w, is_on_path != 0):
-            status = PROVED
-        elif is_on_path:
-            is_unbounded, is_infeasible = interior_point.suspects_a_ray(w)
-            status = UNPROVED if event == ENDED or is_unbounded or is_infeasible else RUNNING
-        elif event != STEPPED:
-            status = _enter_path(w)
+        status = _exchange(w) if w.stage == _EXCHANGING else _follow(w)
     if status != RUNNING:
-        w.is_warm = status == PROVED
+        w.is_warm = status == PROVED or (w.failures == _MOST_FAILURES and not w.observations)
     return status
 
 
 @subroutine
-def _passes(w: Flat, is_on_path: bool) -> bool:
-    """Make a witness of what a method has found, and another without its noise if that fails."""
-    if is_on_path:
+def _exchange(w: Flat) -> int:
+    if w.steps == 1 and w.duals and range_space.applies(w):
+        if range_space.solve(w):
+            _make_witness(w)
+            if checker.check(w):
+                return PROVED
+        active_set.begin(w)
+        return RUNNING
+    event = active_set.step(w)
+    if event == STEPPED:
+        return RUNNING
+    if event == FOUND and _passes(w):
+        return PROVED
+    if w.observations:  # The path can only solve a model that the exchanges have failed on.
+        w.failures += 1
+        if event == FOUND or w.models > likelihoods.MOST_MODELS or w.failures > _MOST_FAILURES:
+            return UNPROVED
+    w.steps -= 1  # A vain solve counts as a part of the path's start, which is no step.
+    return _enter_path(w)
+
+
+@subroutine
+def _follow(w: Flat) -> int:
+    event = interior_point.advance(w)
+    if event == FOUND:
+        active_set.adopt(w, active_set.FROM_BOTH)
+        if w.observations:
+            w.stage, w.is_warm = _EXCHANGING, True
+            active_set.begin(w)
+            return RUNNING
         w.is_close = True
-        active_set.adopt(w, False)
-    for attempt in range(2):
-        if attempt:
-            finish.drop_noise(w, _NOISE, 1.0)
-        if attempt or is_on_path:
-            w.is_factorised &= active_set.pin(w)
-            active_set.measure(w)
-        for j in each(w.n):
-            w.answer_x[j] = clip(w.found_x[j], w.lower[j], w.upper[j])
-        for i in each(w.m):  # An equation that stands for two bounds has the multiplier of both.
-            other = w.partner[i]
-            is_shared = (other < index(i)) & (w.most[other] == inf)
-            y = where(is_shared, w.found_y[other] + w.found_y[i], w.found_y[i]) + w.taken[i]
-            w.answer_y[i] = clip(y, w.stated_least[i], w.stated_most[i])
-        if checker.check(w):
-            return True
+        _settle(w)
+        if _passes(w):
+            return PROVED
+        w.failures += w.found_error <= interior_point.EXACT
+        if w.failures == _MOST_FAILURES:
+            return UNPROVED
+    elif interior_point.FIRST_FINISH < w.error < w.gap_tolerance and _passes_roughly(w):
+        return PROVED
+    is_unbounded, is_infeasible = interior_point.suspects_a_ray(w)
+    if event == ENDED or is_unbounded or is_infeasible or w.path_steps >= _MOST_STEPS:
+        return _enter_path(w) if w.stage == _ON_WARM_PATH else UNPROVED
+    return RUNNING
+
+
+@subroutine
+def _settle(w: Flat) -> None:
+    """Put the variables on their kinks, and let the rows that hold them take up their slopes."""
+    for is_shared in range(2):
+        if is_shared:
+            active_set.share_out(w)
+        w.is_factorised &= active_set.pin(w)
+        active_set.measure(w)
+
+
+@subroutine
+def _passes(w: Flat) -> bool:
+    """Check what a method has found: as it is, without its rounding, and after repairs.
+
+    A method measures by norms, so it may leave errors in rows whose own terms are tiny.
+    """
+    for repairs in range(_REPAIRS + 1):
+        if repairs:
+            if w.observations or (w.primal_residual <= w.primal_tolerance and w.gap < inf):
+                return False
+            active_set.take_in_broken_rows(w)
+            finish.drop_noise(w, _NOISE, 0.0)
+            active_set.renew(w)
+            for _ in range(_REPAIRING_STEPS):
+                if active_set.step(w) != STEPPED:
+                    break
+        for attempt in range(3):
+            if attempt == 1:
+                finish.drop_noise(w, _ROUNDING, 1.0)
+                _settle(w)
+            elif attempt:
+                if not w.is_factorised:
+                    break
+                active_set.polish(w)
+                finish.drop_noise(w, EPS, 0.0)
+            _make_witness(w)
+            if checker.check(w):
+                return True
     return False
+
+
+@subroutine
+def _passes_roughly(w: Flat) -> bool:
+    """Check the point on the path, with the slope on each variable taken up by a row of its own."""
+    if w.observations:
+        return False
+    copy(w.x, w.found_x, w.n)
+    copy(w.y, w.found_y, w.m)
+    _make_witness(w)
+    checker.check(w)
+    for is_taking in range(2):
+        for i in each(w.m):
+            y = w.answer_y[i] - w.slopes[w.column[i]] / w.coefficient[i]
+            takes = (w.coefficient[i] != 0) & (w.stated_least[i] <= y) & (y <= w.stated_most[i])
+            if is_taking:
+                w.answer_y[i] = where(takes & (w.holder[w.column[i]] == index(i)), y, w.answer_y[i])
+            else:
+                put(w.holder, w.column[i], takes, index(i))
+    return checker.check(w)
+
+
+@subroutine
+def _make_witness(w: Flat) -> None:
+    for j in each(w.n):
+        w.answer_x[j] = clip(w.found_x[j], w.lower[j], w.upper[j])
+    for i in each(w.m):  # An equation that stands for two bounds has the multiplier of both.
+        other = w.partner[i]
+        is_shared = (other < index(i)) & (w.most[other] == inf)
+        y = where(is_shared, w.found_y[other] + w.found_y[i], w.found_y[i]) + w.taken[i]
+        w.answer_y[i] = clip(y, w.stated_least[i], w.stated_most[i])
 
 
 @subroutine
 def report(w: Flat, status: int, out: Array) -> None:
     out[STATUS], out[OBJECTIVE], out[GAP] = status, w.objective, w.gap
     out[PRIMAL_RESIDUAL], out[STATIONARITY] = w.primal_residual, w.stationarity
-    out[STEPS], out[METHODS] = w.steps, w.stage
+    out[STEPS], out[METHODS] = w.steps, w.methods
     copy(w.answer_x, after(out, HEADER), w.n)
     copy(w.answer_y, after(out, HEADER + w.n), w.m)

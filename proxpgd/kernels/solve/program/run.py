@@ -16,12 +16,12 @@ from proxpgd.kernels.solve.program import (
 )
 from proxpgd.kernels.solve.program.memory import opened
 
-# On a prepared problem, with a limit on the steps: begin, begin near a point, go on, solve a batch.
-SOLVE, SOLVE_NEAR, RESUME, SOLVE_EACH = range(4)
+# On a prepared problem, with a limit on the steps. Lower numbers are those of `prepared.begin`.
+RESUME, SOLVE_EACH = 3, 4
 # On the matrices: take in new ones, order a sparse system, list its factor, find all or row units.
-DESCRIBE, ANALYSE, LAY_OUT, EQUILIBRATE, FIT_ROWS = range(4, 9)
+DESCRIBE, ANALYSE, LAY_OUT, EQUILIBRATE, FIT_ROWS = range(5, 10)
 # On the central path: enter it cold or warm, and take a step.
-COLD, WARM, ADVANCE = range(9, 12)
+COLD, WARM, ADVANCE = range(10, 13)
 
 
 @background(lambda: (np.empty(0), 0, 0, np.empty(0)))
@@ -29,7 +29,7 @@ def run(memory: Array, task: int, limit: int, table: Array) -> int:
     w, status = opened(memory), prepared.RUNNING
     if task < SOLVE_EACH:
         if task != RESUME:
-            status = prepared.begin(w, task == SOLVE_NEAR)
+            status = prepared.begin(w, task)
         if status == prepared.RUNNING:
             status = prepared.advance(w, limit)
         prepared.report(w, status, pointer(table))

@@ -36,6 +36,8 @@ def _of_rows(w: Flat, record: Array, which: int) -> Array:
 @subroutine
 def describe(w: Flat, record: Array) -> bool:
     """Write out the solution that was found, and return whether every row has derivatives."""
+    w.is_factorised &= active_set.pin(w)
+    active_set.measure(w)
     y, end, rate = _of_rows(w, record, Y), _of_rows(w, record, END), _of_rows(w, record, RATE)
     equations.copy(w.found_x, after(record, 1 + X * w.n), w.n)
     algebra.apply(w, w.found_x, PLAIN, w.r)
@@ -118,7 +120,7 @@ def is_unique(w: Flat, by_squares: bool) -> bool:
         w.fixed[j] = 0
     for i in range(w.m):
         room = min(w.found_y[i] - w.least[i], w.most[i] - w.found_y[i])
-        is_needed = w.state[i] == 0 and room * w.row_units[i] > _WEAK * w.dual_size
+        is_needed = w.state[i] == 0 and room * w.row_units[i] > _WEAK * w.found_dual_size
         if by_squares:
             is_needed = w.state[i] == 0 and room == inf and w.softness[i] > 0
         if is_needed and w.coefficient[i] != 0 and w.softness[i] == 0:

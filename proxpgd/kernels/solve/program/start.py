@@ -63,19 +63,25 @@ def _sizes(w: Flat) -> float:
 
 
 @subroutine
+def survey(w: Flat) -> float:
+    """Do as `_sizes` does, at ``x`` and with each multiplier at an end or in the middle."""
+    for i in each(w.m):
+        end = where(w.least[i] > -inf, w.least[i], where(w.most[i] < inf, w.most[i], 0.0))
+        w.y[i] = where(_is_kink(w, i), (w.least[i] + w.most[i]) / 2, end)
+    equations.evaluate(w, w.x)
+    equations.stationarity(w, w.y, w.dual)
+    equations.residual(w, w.x, w.y)
+    return _sizes(w)
+
+
+@subroutine
 def cold(w: Flat) -> bool:
     """Begin at a least-squares fit of the rows from ``x``, moved well inside (Mehrotra, 1992)."""
     y, s, z, b, dy = w.y, w.s, w.z, after(w.side, w.n), after(w.step, w.n)
     path.list_sides(w)
-    for i in each(w.m):
-        end = where(w.least[i] > -inf, w.least[i], where(w.most[i] < inf, w.most[i], 0.0))
-        y[i] = where(_is_kink(w, i), (w.least[i] + w.most[i]) / 2, end)
-    equations.evaluate(w, w.x)
-    equations.stationarity(w, y, w.dual)
-    equations.residual(w, w.x, y)
     # A constraint may have to resist all the kinks at once. From a far smaller multiplier, the path
     # would close its gap before it is feasible, and then cross the kinks one by one.
-    kink_slope = _sizes(w)
+    kink_slope = survey(w)
 
     for i in each(w.m):
         is_hard = (w.softness[i] == 0) | _is_kink(w, i)

@@ -10,9 +10,11 @@ from proxpgd._arrays import Array, peak, rough_norm
 from proxpgd.kernels.solve.program.interior_point import (
     EXACT,
     FIRST_FINISH,
+    FIRST_WARM_FINISH,
     PATIENCE,
     PATIENCE_AT_END,
     SOLVED,
+    WARM_CORRECTORS,
     suspects_a_ray,
 )
 from proxpgd.linalg.core import Core
@@ -27,8 +29,6 @@ from proxpgd.solvers.methods.conic.outliers import (
 from proxpgd.solvers.methods.conic.path import CentralPath, Solution
 from proxpgd.solvers.methods.conic.program import Program, formulate
 
-# A warm start knows most of the active rows, but lies off the centre, which blocks its steps.
-_FIRST_WARM_FINISH, _WARM_CORRECTORS = 1e-4, 3
 # The correctors of each restart from the best point, and the error under which that is tried.
 _RESTARTS, _WORTH_A_RESTART = (0, 2, 0), 1e-2
 # What any step costs in Python, counted in multiplications.
@@ -97,7 +97,7 @@ class InteriorPoint:
         program, resume = self.program, start.resume
         if isinstance(resume, _Resume) and program.fits(*resume.solution[:2]):
             program.least_sizes = resume.least_sizes
-            path = CentralPath(program, _WARM_CORRECTORS)
+            path = CentralPath(program, WARM_CORRECTORS)
             yield from self._from_near(path, resume.solution, start, PATIENCE_AT_END)
         path, searched = CentralPath(program), False
         for found in path.cold(self._entry(start.point)):
@@ -124,7 +124,7 @@ class InteriorPoint:
     def _from_near(
         self, path: CentralPath, near: Solution, start: Iterate, patience: int
     ) -> Iterates:
-        for found in path.warm(near, patience, _FIRST_WARM_FINISH):
+        for found in path.warm(near, patience, FIRST_WARM_FINISH):
             yield self._report(path, found, start)
 
     def rays(self, start: Iterate) -> list[Iterate]:

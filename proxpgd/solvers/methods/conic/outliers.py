@@ -10,11 +10,11 @@ from math import inf
 import numpy as np
 
 from proxpgd._arrays import Array, peak
+from proxpgd.kernels.solve.allowances import IDLE
 from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.conic.equilibration import column_scales
 from proxpgd.solvers.methods.conic.program import Program
 from proxpgd.solvers.reductions.costs import HUGE, least_huge
-from proxpgd.solvers.reductions.idle import IDLE
 
 # Units are fitted to a dense copy of the rows, which may have this many entries.
 _MOST_ENTRIES = 1e7
