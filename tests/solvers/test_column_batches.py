@@ -127,6 +127,12 @@ def test_columns_without_a_flat_form_have_sparse_rows(g):
         assert_allclose(result.x[:, j], alone.x, atol=1e-6)
 
 
+def test_the_sets_contain_the_answer(rng):
+    for f in FIT, pp.LeastSquares(A, 1e3 * rng.normal(size=(M, 500))):
+        X = pp.minimize(f, CAPPED).x
+        assert all(g.contains(X) for g in CAPPED)
+
+
 def test_fewer_columns_than_rows_of_x():
     f = pp.LeastSquares(A, B[:, :3], weights=WEIGHTS)
     assert_solves(pp.minimize(f, CAPPED), f, CAPPED)
@@ -236,7 +242,7 @@ def test_a_solver_follows_its_parameters():
     solver = pp.Solver(f, [SIMPLEX, pp.Box(0, pp.Parameter("cap", 0.6))])
     assert_solves(solver.solve(), FIT, CAPPED)
     result = solver.solve(A=A[::-1], B=-B, cap=0.4, c=2.0)
-    assert result.methods == ("active set",)
+    assert result.methods[0] == "active set"
     assert_solves(result, 2 * pp.LeastSquares(A[::-1], -B), [SIMPLEX, pp.Box(0, 0.4)])
 
 

@@ -39,7 +39,9 @@ def test_nnls_against_scipy(rng, shape, start):
 def test_an_operator_on_each_column(rng, n, g):
     A, B, weights = rng.standard_normal((90, n)), rng.standard_normal((90, 40)), rng.random(90)
     options = {"weights": weights, "intercept": True}
-    result = solved(pp.LeastSquares(A, B, **options), pp.Along(g, 0))
+    # Simplices are a batch, in which each change of the active sets counts as a step.
+    steps = 8 if isinstance(g, pp.Simplex) else 3
+    result = solved(pp.LeastSquares(A, B, **options), pp.Along(g, 0), steps=steps)
     assert result.certificate.kind == "gap"
     for j in 0, 17, 39:
         alone = pp.minimize(pp.LeastSquares(A, B[:, j], **options), g)

@@ -8,15 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import EPS, Array
 from proxpgd._parameters import Expression
 from proxpgd.linalg.core import Core
+from proxpgd.solvers import single
+from proxpgd.solvers.options import Options
 from proxpgd.solvers.prepared.rows import Rows
 
 # A new P that is asymmetric by more than this share of its diagonal has to be built as a loss.
 _ASYMMETRY = 1e-9
 # The Hessian of the dual problem is kept up to this order.
 _MOST_DUALS = 1500
+# The share of its terms by which a row of a set may be off, so that the set contains the answer.
+_INSIDE = 32 * EPS
 # What a slot is a part of. A new matrix or stiffness calls for new units, and P for a test too.
 VECTOR, MATRIX, HESSIAN = range(3)
 
@@ -108,6 +112,12 @@ class Arrays:
         if kind:
             self.core.w.new_matrix = True
             self.core.w.new_hessian |= kind == HESSIAN
+
+    def tolerances(self, options: Options) -> tuple[float, float]:
+        """Return that of the relative gap, and that of a row of a constraint."""
+        gap, primal = single.tolerances_of_a_proof(options.tol, options.gap_tol)[:2]
+        is_one_set = self.rows.own_rows and not self.rows.is_split
+        return gap, min(primal, _INSIDE) if is_one_set else primal
 
     def multipliers(self, y: Array, values: Mapping[str, Any]) -> list[Array]:
         """Return the multiplier of each term of g, given those of the rows."""

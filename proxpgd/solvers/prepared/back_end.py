@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd import _deadline, _labels
-from proxpgd._arrays import EPS, Array
+from proxpgd._arrays import Array
 from proxpgd._deadline import TimeLimit, limit
 from proxpgd.kernels.solve.program import run
 from proxpgd.kernels.solve.program.prepared import (
@@ -54,8 +54,6 @@ from proxpgd.solvers.status import Ended, Status
 _LARGEST_GRAM, _LARGEST_ONCE, _LARGEST_AGAIN = 4e6, 1e6, 6e7
 # The entries of the matrices, beyond which Python's share of a solve no longer counts.
 _MOST_ENTRIES = 2e6
-# The share of its terms by which a row of a set may be off, so that the set contains the answer.
-_INSIDE = 32 * EPS
 # About the seconds that a multiplication takes.
 _SECONDS = 1e-9
 _NAMES = (), ("active set",), ("interior point",), ("active set", "interior point")
@@ -112,11 +110,7 @@ class Prepared:
     def _take(self, arrays: Arrays, x0: Array | None, resume: object = None) -> None:
         self._arrays, self._core, rows = arrays, arrays.core, arrays.rows
         w, options = arrays.core.w, self._options
-        w.gap_tolerance, w.primal_tolerance = single.tolerances_of_a_proof(
-            options.tol, options.gap_tol
-        )[:2]
-        if rows.own_rows and not rows.is_split:
-            w.primal_tolerance = min(w.primal_tolerance, _INSIDE)
+        w.gap_tolerance, w.primal_tolerance = arrays.tolerances(options)
         self._task = LAST if x0 is None else GIVEN_X
         if x0 is not None:
             w.found_x[: rows.size] = x0

@@ -114,8 +114,7 @@ class Template:
         """Return what `solve_each` does, which takes the other arguments."""
         core, varying = self._arrays.core.copy(), list[Slot]()
         w, stacks = core.w, {name: x for name, x in known.items() if len(x) > 1}
-        tolerances = single.tolerances_of_a_proof(options.tol, options.gap_tol)
-        w.gap_tolerance, w.primal_tolerance = tolerances[:2]
+        w.gap_tolerance, w.primal_tolerance = self._arrays.tolerances(options)
         values = {name: p.value for own, _, _ in self._slots for name, p in own.items()}
         values |= {name: x[0] for name, x in known.items()}
         for parameters, slot, places in self._slots:

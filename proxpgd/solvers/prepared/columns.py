@@ -62,7 +62,7 @@ def template_of(rows: ColumnRows) -> Template:
         raise NotFlat
     if rows.size * rows.count >= _MANY:
         run.run.hasten()
-    if run.run.machine_code() is None or not (arrays := Arrays(rows, again=True)).core.places:
+    if run.run.machine_code() is None or not (arrays := Arrays(rows, again=False)).core.places:
         raise NotFlat
     return Template(arrays)
 
