@@ -44,6 +44,8 @@ class Core:
     """
 
     work: float
+    # Whether the kernel comes back to Python, where a time limit and Ctrl-C are seen.
+    polls = False
     w: Flat
 
     def __init__(
@@ -66,6 +68,7 @@ class Core:
         if by_library or self.code is None or not self._place_in_kernel(matrices, changing):
             self._allocate(LIBRARY)
             self.use_library(matrices, K)
+        self.polls = self._library is not None or self.work > BETWEEN_POLLS
 
     def _place_in_kernel(self, matrices: Sequence[Any], changing: Container[int]) -> bool:
         n, nodes = self._n, self._n + self._rows + 2 * self._cones.count
@@ -190,7 +193,7 @@ class Core:
     def call(self, task: int, limit: int = 0, table: Array = _NO_TABLE, loss: Any = None) -> int:
         """Run the kernel. ``loss(request, source, target)`` answers for an external loss."""
         w, code = self.w, self.code
-        if code is not None and not (loss or self._library or self.work > BETWEEN_POLLS):
+        if code is not None and not (loss or self.polls):
             return int(code(w.memory, task, limit, table))
         w.server = partial(self._answer, loss)
         try:
@@ -231,9 +234,10 @@ def _by_rows(M: Any, changes: bool, *, is_symmetric: bool) -> tuple[Array, Array
         return used.sum(axis=1), used.nonzero()[1], lambda new: new[..., used]
     if M.format == "csr" or is_symmetric:
         return np.diff(M.indptr), M.indices, partial(_stored_entries, M, slice(None))
-    order = np.argsort(M.indices, stable=True)
-    columns = np.repeat(np.arange(M.shape[1]), np.diff(M.indptr))[order]
-    return np.bincount(M.indices, minlength=M.shape[0]), columns, partial(_stored_entries, M, order)
+    places = type(M)((np.arange(M.nnz), M.indices, M.indptr), M.shape) if changes else M
+    rows = places.tocsr()
+    entries = partial(_stored_entries, M, rows.data) if changes else lambda _: rows.data
+    return np.diff(rows.indptr), rows.indices, entries
 
 
 def _stored_entries(first: Any, order: Any, M: Any) -> Array:

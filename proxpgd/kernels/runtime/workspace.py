@@ -78,6 +78,9 @@ class Workspace:
     """
 
     _fields: ClassVar[list[_Field]]
+    _is_scalar: ClassVar[Array]
+    # For each size, the arrays that have it as their length.
+    _users: ClassVar[dict[str, list[int]]]
     server: Callable[[int, Array, Array], bool] | None = None
 
     # The address of the function that machine code calls, and the arguments of that call.
@@ -92,6 +95,10 @@ class Workspace:
             if isinstance(field, _Field):
                 field.name, field.at = name, len(cls._fields)
                 cls._fields.append(field)
+        cls._is_scalar = np.array([isinstance(field, _Scalar) for field in cls._fields])
+        cls._users = {
+            f.name: [g.at for g in cls._fields if g.length == f.name] for f in cls._fields
+        }
 
     def __init__(self, **sizes: int) -> None:
         header, self._spans, length = _layout(cast(Any, type(self)), *sizes.items())
@@ -104,15 +111,11 @@ class Workspace:
         """Return a copy with no server. From the first array that changes on, all are 0 in it."""
         new = type(self).__new__(type(self))
         Workspace.__init__(new, **self._sizes | sizes)
-        header, spans = (
-            new.words[: len(self._fields)].copy(),
-            zip(self._spans, new._spans, strict=True),
-        )
-        count = next((old[0] for old, span in spans if old != span), len(self.words))
-        new.words[:count] = self.words[:count]
-        for field in self._fields if sizes else ():
-            if not isinstance(field, _Scalar):
-                new.words[field.at] = header[field.at]
+        fields, header = len(self._fields), new.words[: len(self._fields)].copy()
+        changed = [at for name in sizes for at in self._users[name]]
+        count = min((self._spans[at][0] for at in changed), default=len(self.words))
+        new.words[:fields] = np.where(self._is_scalar, self.words[:fields], header)
+        new.words[fields:count] = self.words[fields:count]
         new._callback = 0
         return new
 

@@ -2,9 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import partial
 from math import inf
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,17 +12,14 @@ from proxpgd._arrays import Array
 from proxpgd._deadline import TimeLimit, limit
 from proxpgd.kernels.solve.program import run
 from proxpgd.kernels.solve.program.prepared import (
-    GAP,
     GIVEN_BOTH,
     GIVEN_X,
     HEADER,
     INVALID,
     LAST,
     OBJECTIVE,
-    PRIMAL_RESIDUAL,
     PROVED,
     RUNNING,
-    STATIONARITY,
     STATUS,
     STEPS,
     UNPROVED,
@@ -42,12 +37,12 @@ from proxpgd.solvers.options import Options
 from proxpgd.solvers.plan import FEWEST_STEPS
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.batches import Template, solve_each
+from proxpgd.solvers.prepared.results import NAMES, proved, start_at
 from proxpgd.solvers.prepared.rows import NotFlat, Rows
 from proxpgd.solvers.reductions.costs import huge_part
 from proxpgd.solvers.reductions.statement import _shape
-from proxpgd.solvers.report import SUCCESS
-from proxpgd.solvers.result import Certificate, Result
-from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.result import Result
+from proxpgd.solvers.status import Ended
 
 # Where one prox serves all the terms, Newton's steps on working sets are quicker from so many
 # multiplications on: for a Hessian that data make, and for a factorisation, once and in a sequence.
@@ -56,8 +51,6 @@ _LARGEST_GRAM, _LARGEST_ONCE, _LARGEST_AGAIN = 4e6, 1e6, 6e7
 _MOST_ENTRIES = 2e6
 # About the seconds that a multiplication takes.
 _SECONDS = 1e-9
-_NAMES = (), ("active set",), ("interior point",), ("active set", "interior point")
-_PROVED = {"success": True, "status": Status.CONVERGED, "message": SUCCESS["gap"], "history": None}
 
 
 def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared | None":
@@ -119,7 +112,8 @@ class Prepared:
             w.found_x[rows.size :] = resume[HEADER + rows.size : HEADER + w.n]
         # The steps between two looks at the clock, which do not depend on a watcher.
         seconds = inf if options.time_limit is None else options.time_limit
-        self._stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / self._core.step_work) or 1
+        stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / self._core.step_work) or 1
+        self._stride = min(stride, self._most_steps)
         self._length, self._stop = HEADER + w.both, HEADER + rows.size
         # The values that are in the workspace, and the slots with the names that each depends on.
         self._slots = [(tuple(slot.expression.parameters), slot) for slot in arrays.slots]
@@ -145,12 +139,13 @@ class Prepared:
             self._take(Arrays(self._arrays.rows, again=True), None if start is None else start.x)
         self._write(values)
         report, task, self._task = np.empty(self._length), self._task, LAST
-        if not (self._is_watched or self._options.time_limit is not None):
-            status = self._core.call(task, min(self._stride, self._most_steps), report)
-            if status == PROVED:
-                return self._result(report, values)
-            task = run.RESUME if status == RUNNING else -1
-        return self._go_on(task, report, values, start)
+        deadline = inf if self._options.time_limit is None else single.deadline_of(self._options)
+        if self._is_watched or (deadline < inf and self._core.polls):
+            return self._go_on(task, report, values, start, deadline)
+        status = self._core.call(task, self._stride, report)
+        if status == PROVED:
+            return proved(self._arrays, report, values)
+        return self._go_on(run.RESUME, report, values, start, deadline)
 
     def _write(self, values: Mapping[str, Any]) -> None:
         written, self._written = self._written, {}  # An exception leaves every slot to be written.
@@ -161,46 +156,42 @@ class Prepared:
                     break
         self._written = values  # type: ignore[assignment]
 
-    def _go_on(self, task: int, report: Array, values: Any, start: Result | None) -> Result:
+    def _go_on(
+        self, task: int, report: Array, values: Any, start: Result | None, deadline: float
+    ) -> Result:
         """Take the steps with an eye on the watchers and the clock, and hand over if they fail."""
         options, core, w, end = self._options, self._core, self._core.w, None
-        deadline = single.deadline_of(options)
-        status, steps = (
-            (RUNNING, w.steps * (task == run.RESUME))
-            if task >= 0
-            else (int(report[STATUS]), w.steps)
-        )
+        status, steps = (int(report[STATUS]), w.steps) if task == run.RESUME else (RUNNING, 0)
         with progress_bar(options.progress, self._most_steps) as tick, np.errstate(all="ignore"):
             observer = single.observer_of(options, tick)
             observer.nit, stride = steps, 1 if self._is_watched else self._stride
             try:
                 with suppress(TimeLimit), limit(deadline):
                     while status == RUNNING:
-                        status = core.call(
-                            task, min(observer.nit + stride, self._most_steps), report
-                        )
+                        is_over = observer.nit >= self._most_steps or _deadline.clock() > deadline
+                        if is_over and task == run.RESUME:
+                            break
+                        last = min(observer.nit + stride, self._most_steps)
+                        status, task = core.call(task, last, report), run.RESUME
                         with limit(inf):  # A step that was taken is shown.
                             self._show(observer, status, report, values, start)
-                        if observer.nit >= self._most_steps or _deadline.clock() > deadline:
-                            break
-                        task = run.RESUME
             except Ended as stopped:
                 end = stopped
             except BaseException:
                 w.is_warm = False
                 raise
             if status == PROVED:
-                result = self._result(report, values)
+                result = proved(self._arrays, report, values)
                 vars(result)["history"] = observer.history()
                 return result
-            observer.methods += _NAMES[w.methods] if observer.nit else ()
+            observer.methods += NAMES[w.methods] if observer.nit else ()
             w.is_warm &= status == UNPROVED
             is_cut_short = status == RUNNING and observer.nit > 0
             if is_cut_short and np.isfinite(x := self._iterate(status, report)).all():
-                start = _start_at(x, None)
+                start = start_at(x, None)
             elif w.is_close and status != INVALID and np.isfinite(report[HEADER:]).all():
                 y = report[HEADER + w.n :]
-                start = _start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
+                start = start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
             return self._general.solve(values, start, single.Earlier(deadline, observer, end))
 
     def _iterate(self, status: int, report: Array) -> Array:
@@ -225,23 +216,6 @@ class Prepared:
             point = Evaluation(self._problem, x if np.isfinite(x).all() else self._problem.x0)
             point = point if status == PROVED else self._problem.feasible(point, 1.0)
         observer.step(point, 1.0)
-
-    def _result(self, report: Array, values: Mapping[str, Any]) -> Result:
-        _, fun, gap, _, optimality, steps, methods = report[:HEADER].tolist()
-        result, rows = object.__new__(Result), self._arrays.rows
-        vars(result).update(
-            _PROVED,
-            x=report[HEADER : self._stop],
-            fun=fun,
-            nit=int(steps),
-            optimality=optimality,
-            gap=gap,
-            intercept=rows.centred and _intercept(rows.centred, report[HEADER : self._stop + 1]),
-            methods=_NAMES[int(methods)],
-            _resume=report,
-            _complete=partial(_of_the_check, self._arrays, report, values),
-        )
-        return result
 
     def solve_many(
         self,
@@ -272,30 +246,6 @@ class Prepared:
             found = self._general.solve_many(values, stacks, rest, start)
             x[rest], fun[rest], success[rest] = found.x, found.fun, found.success
             others.update(zip(rest, found, strict=True))
-        return Batch(x, fun, success, lambda i: others.get(i) or self._result(reports[i], own(i)))
-
-
-def _intercept(model: Any, x: Array) -> Array:
-    """Return the intercept for the data as they were given. x has that of the centred ones last."""
-    return np.asarray(
-        x[-1] + model._median - (0.0 if model._means is None else model._means @ x[:-1])
-    )
-
-
-def _of_the_check(arrays: Arrays, report: Array, values: Mapping[str, Any]) -> Any:
-    """Return what a result computes on first use."""
-    gap, primal, optimality = report[[GAP, PRIMAL_RESIDUAL, STATIONARITY]].tolist()
-    return SimpleNamespace(
-        optimality=optimality,
-        gap=gap,
-        certificate=Certificate("gap", gap, primal, 0.0),
-        multipliers=arrays.multipliers(report[HEADER + arrays.rows.n :], values),
-        _loss_multipliers=(),
-    )
-
-
-def _start_at(x: Array, multipliers: list[Array] | None) -> Result:
-    """Return as much of a result as a warm start reads."""
-    start = object.__new__(Result)
-    vars(start).update(x=x, multipliers=multipliers)
-    return start
+        return Batch(
+            x, fun, success, lambda i: others.get(i) or proved(self._arrays, reports[i], own(i))
+        )

@@ -1,0 +1,62 @@
+"""The way back from the report of the kernel to a `Result`."""
+
+from collections.abc import Mapping
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.kernels.solve.program.prepared import GAP, HEADER, PRIMAL_RESIDUAL, STATIONARITY
+from proxpgd.solvers.prepared.arrays import Arrays
+from proxpgd.solvers.report import SUCCESS
+from proxpgd.solvers.result import Certificate, Result
+from proxpgd.solvers.status import Status
+
+# The names of the methods, for each value of their bits.
+NAMES = (), ("active set",), ("interior point",), ("active set", "interior point")
+_PROVED = {"success": True, "status": Status.CONVERGED, "message": SUCCESS["gap"], "history": None}
+
+
+def proved(arrays: Arrays, report: Array, values: Mapping[str, Any]) -> Result:
+    """Return the result of a success. Its certificate and its multipliers wait for their use."""
+    _, fun, gap, _, optimality, steps, methods = report[:HEADER].tolist()
+    result, model, stop = object.__new__(Result), arrays.rows.centred, HEADER + arrays.rows.size
+    result.__dict__.update(
+        _PROVED,
+        x=report[HEADER:stop],
+        fun=fun,
+        nit=int(steps),
+        optimality=optimality,
+        gap=gap,
+        intercept=model and _intercept(model, report[HEADER:stop], report[stop]),
+        methods=NAMES[int(methods)],
+        _resume=report,
+        _complete=partial(_of_the_check, arrays, report, values),
+    )
+    return result
+
+
+def start_at(x: Array, multipliers: list[Array] | None) -> Result:
+    """Return as much of a result as a warm start reads."""
+    start = object.__new__(Result)
+    vars(start).update(x=x, multipliers=multipliers)
+    return start
+
+
+def _intercept(model: Any, x: Array, centred: float) -> Array:
+    """Return the intercept for the data as they were given, from that of the centred ones."""
+    mean = 0.0 if model._means is None else model._means @ x
+    return np.asarray(centred + model._median - mean)
+
+
+def _of_the_check(arrays: Arrays, report: Array, values: Mapping[str, Any]) -> Any:
+    gap, primal, optimality = report[[GAP, PRIMAL_RESIDUAL, STATIONARITY]].tolist()
+    return SimpleNamespace(
+        optimality=optimality,
+        gap=gap,
+        certificate=Certificate("gap", gap, primal, 0.0),
+        multipliers=arrays.multipliers(report[HEADER + arrays.rows.n :], values),
+        _loss_multipliers=(),
+    )
