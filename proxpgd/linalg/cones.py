@@ -70,7 +70,8 @@ class RowScaling(NamedTuple):
     def apply(self, v: Array) -> Array:
         product: Array = self.diagonal * v
         if (cones := self.cones).count:
-            second_order.times(cones.starts, self.axis, self.values, own := v[cones.rows])
+            values = np.ascontiguousarray(self.values)
+            second_order.times(cones.starts, self.axis, values, own := v[cones.rows])
             product[cones.rows] = own
         return product
 

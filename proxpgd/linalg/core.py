@@ -129,6 +129,7 @@ class Core:
         w.node[:], self.places = self._node, []
         if cones.count:
             w.cone_rows[:], w.cone_starts[:], w.in_cone[cones.rows] = cones.rows, cones.starts, 1
+            w.value_starts[:] = 3 * np.arange(cones.count + 1)
         return w
 
     def _place_densely(self, matrices: Sequence[Any]) -> None:
@@ -172,7 +173,7 @@ class Core:
 
     def use_library(self, matrices: Sequence[Any], K: Stacked | None = None) -> None:
         """Have Python's libraries work on these matrices."""
-        K = K or _stacked(self._n, matrices[1:], self._node)
+        K = K or _stacked(self._n, matrices, self._node)
         self._library = Library(matrices[0], K, self._cones)
         self._library.describe(self.w)
         self.work = self._library.system.cost
@@ -250,11 +251,15 @@ def _stored_entries(first: Any, order: Any, M: Any) -> Array:
     return np.asarray(M.data[order]) if same else np.full(first.nnz, np.nan)
 
 
-def _stacked(n: int, blocks: Sequence[Any], node: Array) -> Stacked:
+def _stacked(n: int, matrices: Sequence[Any], node: Array) -> Stacked:
     """Return the rows that some nodes stand for."""
-    if n * len(node) <= _LARGEST_SCATTERED:
+    blocks, stored = matrices[1:], sum(M.size for M in matrices if type(M) is np.ndarray)
+    if n * len(node) <= max(_LARGEST_SCATTERED, 8 * stored):
         wide = [np.pad(dense(M), ((0, 0), (0, n - M.shape[1]))) for M in blocks]
-        return Stacked(np.vstack([np.eye(n), *wide])[node], None, n)
+        rows, is_variable = np.zeros((len(node), n)), node < n
+        rows[is_variable, node[is_variable]] = 1.0
+        rows[~is_variable] = np.vstack([rows[:0], *wide])[node[~is_variable] - n]
+        return Stacked(rows, None, n)
     parts = [sparse.csr_array(M) for M in blocks]
     parts = [sparse.csr_array((M.data, M.indices, M.indptr), (M.shape[0], n)) for M in parts]
     rest = sparse.vstack([sparse.eye_array(n, format="csr"), *parts], "csr")[node]

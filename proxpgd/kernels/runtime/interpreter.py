@@ -34,6 +34,7 @@ def run(
     Only the thread's own processor time counts: a busy machine slows the compiler just as much.
     """
     saved = [(a, a.copy()) for a in arrays_in(arguments) if undo and a.flags.writeable]
+    outer = vars(_clock).copy()  # A background kernel may ask Python, which then calls another.
     _clock.deadline, _clock.next_reading = thread_time() + seconds, perf_counter() + seconds
     try:
         with np.errstate(all="ignore"):
@@ -43,6 +44,8 @@ def run(
             if array.tobytes() != before.tobytes():  # Other threads may be reading the inputs.
                 array[...] = before
         raise
+    finally:
+        vars(_clock).update(outer)
 
 
 def arrays_in(arguments: tuple[Any, ...]) -> Iterator[Array]:

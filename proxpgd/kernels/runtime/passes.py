@@ -7,6 +7,7 @@ of all n entries for ``i``. So the body must not branch on an entry, nor depend 
 Each operation is defined here for Python. `scalars` has its machine code, under the same name.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,29 @@ from proxpgd.kernels.runtime.jit import primitive
 def each(*ends: int) -> tuple[slice]:
     """Stand for `range`, with a stop or with a start and a stop."""
     return (slice(*ends),)
+
+
+@primitive
+def each_part(starts: Array, count: int) -> list[slice]:
+    """Count the parts of a vector, which begin at ``starts``. Python takes many at a time.
+
+    Those are neighbours of one length. Each is a column of its `part`, so that an entry of that is
+    a row, and a `total` over its entries has a number for each.
+    """
+    if not count:
+        return []
+    ends = [0, *(np.flatnonzero(np.diff(starts[: count + 1], 2)) + 1).tolist(), count]
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+@primitive
+def part(array: Array, starts: Array, c: slice) -> Array:
+    return array[starts[c.start] : starts[c.stop]].reshape(c.stop - c.start, -1).T
+
+
+@primitive
+def length_of(starts: Array, c: slice) -> int:
+    return int(starts[c.start + 1] - starts[c.start])
 
 
 @primitive

@@ -109,6 +109,22 @@ def _cast(e: Emitter, value: Any, position: int, kind: Any = None) -> Any:
     return e.context.cast(e.ir, value, e.kinds[position], kind or e.result)
 
 
+@operation(lambda *_: types.range_state64_type)
+def each_part(e: Emitter, starts: Any, count: Any) -> Any:
+    return e.context.get_function(range, e.result(types.int64))(e.ir, [count])
+
+
+@operation(lambda array, *_: types.CPointer(array.dtype))
+def part(e: Emitter, array: Any, starts: Any, c: Any) -> Any:
+    return e.ir.gep(array, [e.ir.load(e.ir.gep(starts, [c]))])
+
+
+@operation(lambda *_: types.int64)
+def length_of(e: Emitter, starts: Any, c: Any) -> Any:
+    start, stop = (e.ir.load(e.ir.gep(starts, [at])) for at in (c, e.ir.add(c, INDEX(1))))
+    return e.ir.sub(stop, start)
+
+
 @operation(lambda _: types.int64)
 def index(e: Emitter, i: Any) -> Any:
     return i

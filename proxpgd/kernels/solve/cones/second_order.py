@@ -1,4 +1,4 @@
-"""The second-order cone, with its head first.
+"""The second-order cone, with its head first. In Python, many of one size are taken at once.
 
 A *scaling* has three eigenvalues: along ``(1, axis)``, along ``(1, −axis)``, and for all the rest.
 The head of ``axis`` holds 1, and its tail is a unit vector.
@@ -8,7 +8,18 @@ from math import inf
 
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import kernel, subroutine
-from proxpgd.kernels.runtime.passes import after, clip, each, larger, pointer, root, total, where
+from proxpgd.kernels.runtime.passes import (
+    clip,
+    each,
+    each_part,
+    larger,
+    length_of,
+    part,
+    pointer,
+    root,
+    total,
+    where,
+)
 
 # The eigenvalues of a `derivative` lie within this factor of 1.
 WIDEST = 1e9
@@ -111,7 +122,7 @@ def positive_part(v: float, product: float) -> float:
 @subroutine
 def split(s: Array, z: Array, k: int, product: float) -> None:
     """Given their difference in s, find s and z. For a product of 0, that is Moreau's theorem."""
-    head = s[0]
+    head = s[0] + 0.0
     length = _to_axis(s, k)
     plus, minus = positive_part(head + length, product), positive_part(head - length, product)
     up, down = positive_part(-head - length, product), positive_part(length - head, product)
@@ -124,19 +135,24 @@ def split(s: Array, z: Array, k: int, product: float) -> None:
 @subroutine
 def derivative(axis: Array, k: int, factor: float, values: Array) -> None:
     """Given ``s − z`` in ``axis``, find the scaling from −dz to ds, times a factor."""
-    head = axis[0]
+    head = axis[0] + 0.0
     length = _to_axis(axis, k)
     plus, minus = head + length, head - length
-    middle = inf if minus > 0 else larger(plus, 0.0) / larger(-minus, 1e-150)
-    values[0] = factor * (WIDEST if plus > 0 else 1 / WIDEST)
-    values[1] = factor * (WIDEST if minus > 0 else 1 / WIDEST)
+    middle = where(minus > 0, inf, larger(plus, 0.0) / larger(-minus, 1e-150))
+    values[0] = factor * where(plus > 0, WIDEST, 1 / WIDEST)
+    values[1] = factor * where(minus > 0, WIDEST, 1 / WIDEST)
     values[2] = factor * clip(middle, 1 / WIDEST, WIDEST)
 
 
 @kernel
 def times(starts: Array, axis: Array, values: Array, v: Array) -> None:
     """Multiply the cones that begin at ``starts`` by their scalings, in place."""
-    for c in range(starts.size - 1):
-        a, k = starts[c], starts[c + 1] - starts[c]
-        own, plus, minus = after(pointer(axis), a), values[0, c], values[1, c]
-        scale(own, k, plus, minus, values[2, c], after(pointer(v), a))
+    ends, plus, minus, middle = (
+        pointer(starts),
+        pointer(values[0]),
+        pointer(values[1]),
+        pointer(values[2]),
+    )
+    for c in each_part(ends, starts.size - 1):
+        own = part(pointer(axis), ends, c)
+        scale(own, length_of(ends, c), plus[c], minus[c], middle[c], part(pointer(v), ends, c))

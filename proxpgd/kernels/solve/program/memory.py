@@ -50,6 +50,7 @@ class Flat(Workspace):
     in_cone: Array = indices("m")
     cone_rows: Array = indices("cone_size")
     cone_starts: Array = indices("cone_ends")
+    value_starts: Array = indices("cone_ends")
     hessian_diagonal: Array = reals("n")
     is_external: int = integer()
     is_curved: int = integer()
