@@ -201,6 +201,10 @@ class Core:
             if code is None:
                 return int(run.run.interpreted(w, task, limit, table))
             return w.call(code, task, limit, table)
+        except BaseException:
+            # Machine code has run on without its answers, so nothing that it kept can be trusted.
+            w.new_matrix, w.new_hessian, w.is_warm = True, True, False
+            raise
         finally:
             w.server = None
 

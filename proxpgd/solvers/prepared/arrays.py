@@ -62,8 +62,11 @@ class Arrays:
             if i == 0 and entries is not None:
                 entries = partial(_symmetric, entries)
             self.slots.append(Slot(view, rows.matrices[i], entries, MATRIX if i else HESSIAN))
+        if 0 in changing:  # Even the first value of P may be asymmetric by rounding.
+            own = [p for slot in self.slots for p in slot.expression.parameters.values()]
+            self.write(self.slots[0], {p.name: p.value for p in own})
         w.new_matrix, w.new_hessian, w.ratio = True, rows.matrices[0] is not None, 1.0
-        fields, partner = (w.stated_offset, w.stated_least, w.stated_most), w.partner
+        fields, partner = (w.given_offset, w.stated_least, w.stated_most), w.partner
         partner[:], w.stiffness[:] = np.arange(len(node)), inf
         for block in blocks:
             stop = start + block.at.length
@@ -101,9 +104,12 @@ class Arrays:
         """Fill a slot for these values of the parameters."""
         view, expression, entries, kind = slot
         if view is None:
-            P, *others = self._matrices(values)
-            is_fit = P is None or not np.isnan(_symmetric(lambda M: abs(M).sum(), P))
-            self.core.use_library([P, *others])
+            (P, *others), is_fit = self._matrices(values), True
+            with np.errstate(all="ignore"):
+                if isinstance(self.rows.matrices[0], Expression):
+                    is_fit = (abs(P - P.T) - _ASYMMETRY * (abs(P) + abs(P.T))).max() <= 0
+                    P = P / 2 + P.T / 2
+                self.core.use_library([P, *others])
             self.core.w.curvatures[:] += 0.0 if is_fit else -inf
         elif entries is None:
             view[...] = expression.evaluate(values)

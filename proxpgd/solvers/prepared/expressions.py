@@ -60,6 +60,8 @@ def stacked(e: Any, known: Mapping[str, Any], wanted: Any = (), depth: int = 0) 
     if function is operator.matmul and type(M := args[0]) is np.ndarray and e.ndim == 2:
         return _through(part, M @ part.value, lambda d: M @ d, lambda u: M.T @ u)
     is_method = isinstance(function, operator.methodcaller)
+    if is_method and function.__reduce__()[1] == ("sum",) and not part.moves:
+        return Stacked(part.value.reshape(len(part.value), -1).sum(axis=1))
     if function is np.concatenate or (is_method and function.__reduce__()[1] == ("reshape", 1, -1)):
         return _rearranged(part, partial(_call_with, function, args, e._options))
     raise NotFlat
@@ -118,7 +120,8 @@ def _rearranged(part: Stacked, function: Callable[[Array], Array]) -> Stacked:
     """Apply a function that puts each entry in one place, and may put constants beside them."""
     count, *shape = part.value.shape
     rest = function(np.zeros(shape))
-    sources = (function(np.arange(1.0, np.prod(shape) + 1).reshape(shape)) - rest).ravel()
+    numbered = function(np.arange(1.0, np.prod(shape) + 1).reshape(shape))
+    sources = np.where(numbered == rest, 0.0, numbered).ravel()
     places = np.flatnonzero(sources)[np.argsort(sources[sources != 0])]
 
     def push(d: Array) -> Array:

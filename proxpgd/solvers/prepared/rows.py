@@ -21,6 +21,7 @@ from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, Quantile
 from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
+from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.derived import class_called
@@ -121,6 +122,8 @@ class Rows:
         if f is not None and not losses:
             self.apply(f, Place(-1, 0, size))
         for owner, term in enumerate(terms):
+            if isinstance(term, Loss) and not isinstance(term, Operator):
+                raise NotFlat
             self.apply(term, Place(owner, 0, size))
 
     def apply(self, g: Any, at: Place) -> None:
@@ -136,7 +139,12 @@ class Rows:
         """Return an argument as it was given: an expression, or else this value."""
         if g._given and name in g._given:
             self._read.add((id(g), name))
-            return g._given[name]
+            first = (given := g._given[name]).value
+            if sparse.issparse(first) and not (
+                first.format in ("csr", "csc") and first.has_canonical_format
+            ):
+                return given.tocsc().tocsr()  # This sorts the entries and sums any duplicates.
+            return given
         return value
 
     def given(self, g: Any, name: str, value: Any = NotFlat) -> Any:
@@ -228,6 +236,12 @@ def _absolute(rows: Rows, weight: Any, at: Place) -> None:
 
 def _square(rows: Rows, weight: Any, at: Place, center: Any = None) -> None:
     rows.add(at, center, -inf, inf, weight)
+
+
+def _squared_norm(rows: Rows, g: Any, at: Place) -> None:
+    if isinstance(weight := rows.given(g, "weight"), Expression):
+        rows.positive((weight.sum() if weight.ndim else weight) + 1.0)  # It must be finite.
+    _square(rows, weight, at)
 
 
 def _equal(rows: Rows, level: Any, at: Place) -> None:
@@ -331,7 +345,8 @@ def _observed(rows: Rows, f: Any, at: Place, name: str) -> tuple[Place, Any, Any
         raise NotFlat
     if f._given and (f._uncentred is not None or f._given_target is not None):
         raise NotFlat  # New data would have to be centred too.
-    weights = rows.given(f, "weights", f._weights)
+    if isinstance(weights := rows.given(f, "weights", f._weights), Expression):
+        rows.positive(weights.sum())  # They must be finite, and not all 0.
     weights = (
         _times(at.factor, 1.0 if weights is None else weights) if at.factor is not None else weights
     )
@@ -370,7 +385,7 @@ def _residuals(slopes: Callable[..., tuple[Any, Any]], is_smooth: bool) -> Calla
 
 
 def _huber(rows: Rows, f: Any) -> tuple[Any, Any]:
-    return -(delta := rows.given(f, "delta", f._delta)), delta
+    return -(delta := rows.positive(rows.given(f, "delta", f._delta))), delta
 
 
 def _quantile(rows: Rows, f: Any) -> tuple[Any, Any]:
@@ -412,7 +427,7 @@ _RULES: dict[type, Callable[[Rows, Any, Place], None]] = {
     Intersection: _intersection,
     Linear: lambda rows, g, at: _slope(rows, rows.given(g, "c"), at),
     L1Norm: lambda rows, g, at: _absolute(rows, rows.given(g, "weight"), at),
-    SquaredL2Norm: lambda rows, g, at: _square(rows, rows.given(g, "weight"), at),
+    SquaredL2Norm: _squared_norm,
     PositivePart: lambda rows, g, at: rows.add(at, None, None, rows.given(g, "weight")),
     ElasticNet: _elastic_net,
     L1Box: _l1_box,

@@ -37,6 +37,7 @@ def _room(w: Flat, i: Any) -> Any:
 def load(w: Flat) -> bool:
     """Take in the stated numbers, and return whether they make a convex program."""
     wrong = reach = 0.0
+    equations.copy(w.given_offset, w.stated_offset, w.m)
     for i in each(w.m):
         offset, least, most, room = (
             w.stated_offset[i],
@@ -45,7 +46,8 @@ def load(w: Flat) -> bool:
             _room(w, i),
         )
         w.stated_softness[i] = 1 / w.stiffness[i]
-        is_valid = ((abs(offset) < inf) | (room == inf)) & (w.stated_softness[i] >= 0)
+        is_valid = (abs(offset) < inf) | ((room == inf) & (w.stiffness[i] == inf))
+        is_valid &= (w.stiffness[i] >= 0) & (w.stated_softness[i] >= 0)
         is_valid &= (least <= most) & (least < inf) & (most > -inf)
         wrong += total(~is_valid | ((least == -inf) & (offset > w.stated_offset[w.partner[i]])))
         reach = largest(reach, where(room < IDLE, abs(offset), 0.0))
@@ -59,6 +61,7 @@ def load(w: Flat) -> bool:
             return False
     for i in each(w.m):  # A row of zeros could never meet a bound that is only rounding.
         is_noise = abs(w.stated_offset[i]) <= min(LARGEST_ROUNDING, PERTURBATION * reach)
+        is_noise &= (w.stiffness[i] == inf) & (w.stated_most[i] - w.stated_least[i] == inf)
         w.stated_offset[i] = where(is_noise & (w.row_sums[i] == 0), 0.0, w.stated_offset[i])
     _simplify(w, min(larger(IDLE, BEYOND * reach), INFINITE))
     if w.observations and not likelihoods.begin(w):
@@ -135,7 +138,7 @@ def _is_convex(w: Flat) -> bool:
     for j in each(w.n):
         negative += total(w.curvatures[j] < 0)
         weak += total(2 * w.curvatures[j] < w.slopes[j] * (1 - 4 * EPS))
-        w.shift[j] = 16 * w.n * EPS * w.curvatures[j] + 1e-100
+        w.shift[j] = 16 * w.n * EPS * w.curvatures[j] + where(w.slopes[j] == 0, 1.0, 0.0)
     if negative or not weak:
         return not negative
     if w.form == LIBRARY:

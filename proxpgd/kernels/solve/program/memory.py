@@ -148,6 +148,8 @@ class Flat(Workspace):
     stated_m: int = size()
     guards: int = size()
     linear: Array = reals("stated_n")
+    # The stated offsets are the given ones, but for noise in the bounds on rows of zeros.
+    given_offset: Array = reals("stated_m")
     stated_offset: Array = reals("stated_m")
     stated_least: Array = reals("stated_m")
     stated_most: Array = reals("stated_m")

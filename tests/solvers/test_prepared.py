@@ -1,0 +1,123 @@
+"""The flat back end refuses what the classes refuse, and no solve spoils a later one."""
+
+from math import inf
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+import proxpgd as pp
+from proxpgd.kernels.runtime.jit import compiling
+from proxpgd.linalg import core
+from proxpgd.linalg.library import Library
+
+
+@pytest.fixture(params=["always", "never"])
+def _either_mode(request):
+    with compiling(request.param):
+        yield
+
+
+either_mode = pytest.mark.usefixtures("_either_mode")
+
+
+@either_mode
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_a_new_hessian_must_be_symmetric(form):
+    Q = pp.Parameter("Q", form([[2.0, 1.0], [1.0, 2.0]]))
+    solver = pp.Solver(pp.Quadratic(Q, [1.0, -1.0]), pp.Box(-5, 5))
+    with pytest.raises(ValueError, match="must be symmetric"):
+        solver.solve(Q=form([[2.0, 1.5], [0.0, 2.0]]))
+    assert_allclose(solver.solve().x, [-1, 1])
+
+
+@either_mode
+def test_a_first_hessian_counts_by_its_symmetric_part():
+    Q = pp.Parameter("Q", [[2.0, 1 + 1e-11], [1 - 1e-11, 2.0]])
+    assert_allclose(pp.Solver(pp.Quadratic(Q, [1.0, -1.0])).solve().x, [-1, 1], rtol=1e-14)
+
+
+@either_mode
+def test_a_tiny_indefinite_hessian_gets_no_proof():
+    f = pp.Quadratic(1e-120 * np.array([[1.0, 2.0], [2.0, 1.0]]))
+    assert pp.minimize(f, pp.Box(-5, 5)).certificate.kind == "stationary"
+
+
+@either_mode
+def test_a_bound_that_was_noise_counts_again_for_a_new_row():
+    K = pp.Parameter("K", np.zeros((1, 2)))
+    f, g = pp.LeastSquares(np.eye(2), [30.0, 30.0]), pp.Composed(pp.Box(upper=1e-12), K)
+    solver, tiny = pp.Solver(f, g), np.full((1, 2), 1e-12)
+    assert_allclose(solver.solve_many(K=[K.value, tiny]).x, [[30, 30], [0.5, 0.5]])
+    assert_allclose(solver.solve().x, 30)
+    assert_allclose(solver.solve(K=tiny).x, 0.5)
+
+
+def test_a_tiny_target_in_a_row_of_zeros_keeps_its_value():
+    f = pp.LeastSquares([[1.0], [0.0]], [100.0, 1e-12], weights=[1.0, 2e24])
+    assert pp.minimize(f, pp.Box(0, 99)).fun == pytest.approx(1.5)
+
+
+def test_a_loss_is_no_term_of_g():
+    f = pp.LeastSquares(np.eye(2), [3.0, 3.0])
+    with pytest.raises(TypeError, match="must be an operator"):
+        pp.minimize(f, f)
+
+
+def test_a_stack_beside_an_infinite_constant():
+    upper = np.concatenate([pp.Parameter("u", [1.0, 1.0]), [inf]])
+    solver = pp.Solver(pp.LeastSquares(np.eye(3), [3.0, 3.0, 3.0]), pp.Box(0, upper))
+    assert_allclose(solver.solve_many(u=[[1.0, 2.0], [2.0, 1.0]]).x, [[1, 2, 3], [2, 1, 3]])
+
+
+@pytest.mark.parametrize(
+    "scaled", [lambda S, d: S * d, lambda S, d: (S * d).tocsr() @ S], ids=["coo", "unsorted"]
+)
+def test_a_sparse_expression_in_any_format(scaled, rng):
+    n, d = 200, pp.Parameter("d", np.ones(200))
+    S = sparse.random_array((n, n), density=0.005, rng=rng, format="csr") + sparse.eye_array(n)
+    f, new = pp.LeastSquares(sparse.eye_array(n), rng.standard_normal(n)), rng.uniform(1, 2, n)
+    result = pp.Solver(f, pp.Composed(pp.L1Norm(0.1), scaled(S, d))).solve(d=new)
+    assert_allclose(
+        result.x, pp.minimize(f, pp.Composed(pp.L1Norm(0.1), scaled(S, new))).x, 0, 1e-9
+    )
+
+
+@either_mode
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+@pytest.mark.parametrize(("corner", "kind"), [(0.9, "gap"), (-0.9, "stationary")])
+def test_an_exception_in_any_answer_leaves_a_solver_usable(monkeypatch, error, corner, kind):
+    """The second Hessian is indefinite, which an interrupted solve must not leave unnoticed."""
+    Q = np.array([[1.0, 0.9, corner], [0.9, 1.0, 0.9], [corner, 0.9, 1.0]])
+    f, answer = pp.Quadratic(Q, pp.Parameter("c", [0.0, 0.0, 0.0])), Library.answer
+    monkeypatch.setattr(core.Core, "_place_in_kernel", lambda *_: False)
+
+    def failing(*arguments):
+        if not (calls.pop() if calls else True):
+            raise error
+        return answer(*arguments)
+
+    monkeypatch.setattr(Library, "answer", failing)
+    for count in range(30 if kind == "gap" else 3):
+        solver, calls = pp.Solver(f, pp.Box(-1, 1)), [False] + [True] * count
+        with pytest.raises(error):
+            solver.solve(c=[1.0, -1.0, 0.5])
+        result = solver.solve()
+        assert (result.certificate.kind, result.fun) == (kind, 0)
+
+
+def test_ctrl_c_in_a_long_factorisation_leaves_a_solver_usable(monkeypatch, rng):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    n, b = 1800, pp.Parameter("b", rng.standard_normal(1800))
+    K = sparse.random_array((n, n), density=3.5 / n, rng=rng, format="csr")
+    f, g = pp.LeastSquares(sparse.eye_array(n), b), pp.Composed(pp.SquaredL2Norm(), K)
+    solver = pp.Solver(f, g)
+    with monkeypatch.context() as patch:
+        patch.setattr(core, "poll", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve(b=-b.value)
+    x = solver.solve().x
+    assert_allclose(x + K.T @ (K @ x), b.value, rtol=0, atol=1e-12)
