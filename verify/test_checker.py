@@ -16,7 +16,9 @@ from proxpgd._arrays import norm
 from proxpgd.certificate import checker, minorants, rays
 from proxpgd.certificate.checker import Tolerances, Witness
 from proxpgd.certificate.minorants import Minorant, Tangent
+from proxpgd.kernels.runtime.functions import reached
 from proxpgd.kernels.solve.allowances import FARTHEST, PERTURBATION
+from proxpgd.kernels.solve.program import checker as flat_checker
 from proxpgd.problem.problem import Evaluation
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, Term
 from proxpgd.solvers.reductions.rows import Rows
@@ -27,6 +29,8 @@ TOLERANCES = Tolerances(gap=5e-7, primal=1e-12, dual=1e-12)
 ABSURD = 0.0, 5e-324, 1e-310, 1e-150, 1e20, 1e150, 1e300, inf, nan
 STEPS = None, None, None, 1.0, 1e-20, 1e20, 1e-300, 1e300, 0.0, -1.0, inf, nan
 WITNESSES_EACH = 12
+# The modules among the solver's kernels that hold only rules, data, values and products.
+NO_METHODS = {"allowances", "memory", "likelihoods", "algebra"}
 
 seeds = st.integers(0, 2**32)
 
@@ -311,11 +315,35 @@ def test_a_planted_fault_is_caught(monkeypatch, plant, test, kinds, changes, wor
     search(tried[-1:])  # It is the fault that fails, and not the case.
 
 
-def test_the_checker_is_small_and_imports_no_method():
-    sources = [path.read_text("utf-8") for path in Path(checker.__file__).parent.glob("*.py")]
-    assert 0 < sum(source.count("\n") for source in sources) < 500
-    for node in (node for source in sources for node in ast.walk(ast.parse(source))):
+def imported_by(source):
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0)
-            names = [f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names]
-            assert not any("solvers" in name for name in names)
+            yield from (f"{getattr(node, 'module', '')}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "most_lines"),
+    [
+        ("certificate/*.py", 500),
+        ("kernels/solve/program/checker.py", 180),
+        ("kernels/solve/allowances.py", 60),
+    ],
+)
+def test_the_checker_is_small_and_imports_no_method(pattern, most_lines):
+    sources = [path.read_text("utf-8") for path in Path(pp.__file__).parent.glob(pattern)]
+    assert 0 < sum(source.count("\n") for source in sources) < most_lines
+    for name in (name for source in sources for name in imported_by(source)):
+        assert "solvers" not in name
+        assert "kernels.solve" not in name or NO_METHODS.intersection(name.split(".")), name
+
+
+def test_the_flat_checker_calls_no_method():
+    bodies = reached(flat_checker.check.function).values()
+    modules = {body.__module__ for body in bodies if "kernels.solve" in body.__module__}
+    assert {name.rpartition(".")[2] for name in modules} <= {
+        *NO_METHODS,
+        "checker",
+        "dense",
+        "sparse",
+    }
