@@ -122,6 +122,20 @@ def test_no_witness_of_a_likelihood_proves_what_is_false():
     assert sum(map(likelihood_checks, range(COUNT))) >= COUNT
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_tiny_multiplier_on_a_distant_bound_excuses_no_far_point(compiled):
+    conflict = pp.Composed(pp.Box(upper=[0.0, -0.25]), [[1.0, -1.0, 0.0], [-1.0, 1.0, 0.0]])
+    program = Program(None, [conflict, pp.Box(upper=[inf, inf, 1e8])], 3, compiled=compiled)
+    assert not program.check([1e13, 1e13, 0.0], [0.0, 0.0, 0.0, 0.0, 1e-80])
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("row", [[1e10, 1e10], [2e10, -1e10]])
+def test_a_row_that_overflows_is_not_met(compiled, row):
+    terms = [pp.Point([1e300, 1e300]), pp.Composed(pp.Box(upper=5.0), [row])]
+    assert not Program(None, terms, 2, compiled=compiled).check(1e300, 0.0)
+
+
 def no_rounding_charged(patch):
     patch.setattr(checker, "sum_rounding", lambda count: 0.0)
 

@@ -121,3 +121,10 @@ def test_ctrl_c_in_a_long_factorisation_leaves_a_solver_usable(monkeypatch, rng)
             solver.solve(b=-b.value)
     x = solver.solve().x
     assert_allclose(x + K.T @ (K @ x), b.value, rtol=0, atol=1e-12)
+
+
+def test_a_huge_cost_leaves_the_optimality_finite(rng):
+    A, c = 1e50 * rng.standard_normal((12, 4)), 1e180 * rng.standard_normal(4)
+    result = pp.minimize(pp.Quadratic(A.T @ A, c))
+    assert (result.success, result.methods) == (True, ("active set",))
+    assert result.optimality <= 1e-14 * abs(c).max()

@@ -36,7 +36,7 @@ def solve_each(w: Flat, limit: int, table: Array) -> None:
     count, width, room = int(table[COUNT]), int(table[INPUTS]), int(table[OUTPUTS])
     aim, places = int(table[AIM]), after(table, PREFACE)
     is_warm, ratio, new_matrix, new_hessian = w.is_warm, w.ratio, w.new_matrix, w.new_hessian
-    is_warm = is_warm and not w.observations
+    is_warm, was_singular, w.is_factorised = is_warm and not w.observations, w.was_singular, False
     # Squares that all the problems share may settle at once that each has only one minimiser.
     are_shared, all_unique = count > 1 and not (new_matrix or w.observations), False
     copy(w.found_x, w.first_x, w.n)
@@ -48,8 +48,11 @@ def solve_each(w: Flat, limit: int, table: Array) -> None:
         copy(w.first_y, w.found_y, w.m)
         for i in each(w.m):
             w.state[i] = w.first_state[i]
+        # Factors pass to the next problem only if it would make the very same ones.
+        w.is_factorised &= w.methods == prepared.ACTIVE_SET and w.was_singular == was_singular
+        w.is_factorised &= w.curvature > 0 or w.ratio == ratio
         w.is_warm, w.ratio, w.new_matrix, w.new_hessian = is_warm, ratio, new_matrix, new_hessian
-        w.dual_face_size = w.dual_factor_size = 0
+        w.was_singular, w.dual_face_size, w.dual_factor_size = was_singular, 0, 0
         if problem == count:
             break
         inputs = after(places, width + problem * (width + room))

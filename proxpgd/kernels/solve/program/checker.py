@@ -65,6 +65,7 @@ def check(w: Flat) -> bool:
     primal = outside = 0.0
     for i in each(w.observations, w.m):
         outside += total(~((w.stated_least[i] <= y[i]) & (y[i] <= w.stated_most[i])))
+        outside += total((sizes[i] == inf) & (abs(w.stated_offset[i]) < inf))  # An overflow.
         slope = _slope(w, i, r[i])
         is_broken = ~(abs(slope) < inf)
         primal = largest(primal, where(is_broken, abs(r[i]) / sizes[i], 0.0))
@@ -103,7 +104,7 @@ def _left_over(w: Flat) -> float:
         add_at(w.of_bounds, w.column[i], sizes[i] * abs(w.coefficient[i]))
         sizes[i] = where(w.coefficient[i] == 0, sizes[i], 0.0)
     algebra.add_adjoint(w, sizes, MAGNITUDES, w.of_rows)
-    met = charge = squares = wrong = 0.0
+    met = charge = squares = peak = wrong = 0.0
     for j in each(w.n):
         met = largest(met, smaller(abs(w.gradient[j]) + w.of_penalties[j], w.of_rows[j]))
     for j in each(w.n):
@@ -115,7 +116,8 @@ def _left_over(w: Flat) -> float:
         wrong += total(swamps(w.of_rows[j], limit, w.of_bounds[j] + error))
         charge += total(2 * abs(residual[j] * x[j]))
         squares += total(residual[j] * residual[j])
-    w.stationarity = root(squares)
+        peak = largest(peak, abs(residual[j]))
+    w.stationarity = root(squares) if squares != inf else peak * root(float(w.n))
     return inf if wrong else charge
 
 
@@ -128,7 +130,9 @@ def _is_far(w: Flat) -> bool:
     size = extent = 0.0
     for i in each(w.m):
         offset = w.stated_offset[i]
-        counts = (w.answer_y[i] != 0) | (_slope(w, i, -offset) != 0)
+        # A point on the central path has a tiny multiplier even on a bound that it is far from.
+        rests = (w.answer_y[i] != 0) & (w.r[i] / offset >= -0.5)
+        counts = rests | (_slope(w, i, -offset) != 0)
         extent = largest(extent, where(counts, abs(offset) / w.row_units[i], 0.0))
     for i in each(w.observations):
         extent = largest(extent, 1 / w.row_units[i])
