@@ -128,3 +128,19 @@ def test_a_huge_cost_leaves_the_optimality_finite(rng):
     result = pp.minimize(pp.Quadratic(A.T @ A, c))
     assert (result.success, result.methods) == (True, ("active set",))
     assert result.optimality <= 1e-14 * abs(c).max()
+
+
+@pytest.mark.parametrize("holder", ["square", "bound"])
+def test_a_huge_unrelated_variable_does_not_drive_the_others_away(holder, rng):
+    """The minimisers form a ray, and far along it the rounding of a row would pass for a fit."""
+    last = np.eye(5)[4]
+    for _ in range(25):
+        (A, G), x = rng.standard_normal((2, 3, 5)) * (1 - last), rng.standard_normal(5)
+        f, g = pp.AbsoluteDeviation(A, A @ x), [pp.Polyhedron(G, G @ x + rng.random(3))]
+        if holder == "square":
+            f += pp.LeastSquares([last], [1e12])
+        else:
+            g += [pp.Box(np.where(last, 1e12, -inf)), pp.Translated(pp.L1Norm(last), 1e12 * last)]
+        result = pp.minimize(f, g)
+        assert result.success
+        assert result.fun <= 1e-12

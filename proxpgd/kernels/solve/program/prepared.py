@@ -76,7 +76,7 @@ def begin(w: Flat, origin: int) -> int:
 def _enter_path(w: Flat) -> int:
     """Begin near the last solution, if that has not been tried, and else from nothing."""
     for j in each(w.n):
-        w.x[j] = 0.0
+        w.x[j] = clip(0.0, w.lower[j], w.upper[j])
     w.methods |= INTERIOR_POINT
     equations.reset(w)
     if w.can_resume:

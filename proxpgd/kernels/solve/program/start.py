@@ -43,6 +43,11 @@ def _sizes(w: Flat) -> float:
     for i in each(w.m):
         sizes[i] = abs(w.r[i]) / w.row_units[i]
     length = typical(sizes, w.m)
+    # The first step meets the squares and the equations, so their size need not be that of a slack.
+    for i in each(w.m):
+        sizes[i] = where((w.least[i] > -inf) | (w.most[i] < inf), sizes[i], 0.0)
+    of_sides = typical(sizes, w.m)
+    length = of_sides if 0 < of_sides < length else length
     for i in each(w.m):
         sizes[i] = (w.most[i] - w.least[i]) * w.row_units[i]
     for j in each(w.n):
