@@ -3,6 +3,7 @@
 from collections.abc import Callable, Container, Sequence
 from copy import copy
 from functools import partial
+from math import inf
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -22,6 +23,8 @@ from proxpgd.linalg.stacked import Stacked, dense
 _DENSE_SPEEDUP = 10
 # Under the first work an ordering would not repay itself, and over the second BLAS is quicker.
 _ALWAYS_DENSE, _LARGEST_DENSE = 8e3, 4e6
+# It is quicker too on a matrix of more entries than stay in the cache.
+_MOST_DENSE_ENTRIES = 5e5
 # Dense blocks with more entries are not copied into a sparse matrix.
 _LARGEST_SCATTERED = 3e4
 _NO_TABLE = np.empty(0)
@@ -71,28 +74,23 @@ class Core:
         self.polls = self._library is not None or self.work > BETWEEN_POLLS
 
     def _place_in_kernel(self, matrices: Sequence[Any], changing: Container[int]) -> bool:
-        n, nodes = self._n, self._n + self._rows + 2 * self._cones.count
-        work = n * (n * (nodes - 2 * n / 3) / 2 + 8 * nodes) / _DENSE_SPEEDUP
-        if work > _ALWAYS_DENSE:
-            stored = [M.size for M in matrices if type(M) is np.ndarray]
-            is_dense = 3 * sum(_count(M, i in changing) for i, M in enumerate(matrices)) > nodes * n
-            if not is_dense and sum(stored) <= _LARGEST_SCATTERED:
-                self._place_sparsely(matrices, changing)
-                if self.work < (work if work <= _LARGEST_DENSE else work / 2):
-                    self.w = self.w.resized(fill=self._fill(), factor_size=self._fill())
-                    self.places = [
-                        at and at._replace(view=self._moved(at.view)) for at in self.places
-                    ]
-                    self.call(run.LAY_OUT)
-                    return True
-            if work > _LARGEST_DENSE:
-                return False
-        self._place_densely(matrices)
-        self.work = work
-        return True
-
-    def _fill(self) -> int:
-        return int(self.w.column_starts[self.w.live])
+        dense_work, may_be_sparse = options_of_kernel(
+            self._n, matrices, changing, self._cones.count
+        )
+        if may_be_sparse:
+            self._place_sparsely(matrices, changing)
+            if self.work < (
+                dense_work if dense_work < inf else _dense_work(self._n, self.w.nodes) / 2
+            ):
+                fill = int(self.w.column_starts[self.w.live])
+                self.w = self.w.resized(fill=fill, factor_size=fill)
+                self.places = [at and at._replace(view=self._moved(at.view)) for at in self.places]
+                self.call(run.LAY_OUT)
+                return True
+        if dense_work < inf:
+            self._place_densely(matrices)
+            self.work = dense_work
+        return dense_work < inf
 
     def _moved(self, view: Array) -> Array:
         return self.w.memory[(start := place_of(view)) : start + view.size]
@@ -216,6 +214,29 @@ class Core:
             return bool(loss(request, source, target))
         assert self._library is not None
         return self._library.answer(self.w, request, source, target)
+
+
+def options_of_kernel(
+    n: int, matrices: Sequence[Any], changing: Container[int] = (), cones: int = 0
+) -> tuple[float, bool]:
+    """Return the work of the dense kernels, and whether the sparse ones are worth an ordering.
+
+    That work is infinite where BLAS would be quicker.
+    """
+    nodes = n + sum([M.shape[0] for M in matrices[1:]]) + 2 * cones
+    if (work := _dense_work(n, nodes)) <= _ALWAYS_DENSE:
+        return work, False
+    work = work if work <= _LARGEST_DENSE and nodes * n <= _MOST_DENSE_ENTRIES else inf
+    if sum([M.size for M in matrices if type(M) is np.ndarray]) > _LARGEST_SCATTERED:
+        return work, False
+    entries = sum(_count(M, i in changing) for i, M in enumerate(matrices))
+    # On tall data, the normal equations are small and need no ordering.
+    is_tall = work == inf and _dense_work(n, n) <= entries
+    return work, not is_tall and 3 * entries <= nodes * n
+
+
+def _dense_work(n: int, nodes: int) -> float:
+    return n * (n * (nodes - 2 * n / 3) / 2 + 8 * nodes) / _DENSE_SPEEDUP
 
 
 def place_of(view: Array) -> int:

@@ -45,7 +45,7 @@ class Arrays:
         changing = [i for i, M in enumerate(rows.matrices) if isinstance(M, Expression)]
         self.core = core = Core(
             rows.n,
-            self._matrices(None) if changing else rows.matrices,
+            rows.first_matrices,
             node,
             changing=changing,
             sizes={
@@ -94,19 +94,14 @@ class Arrays:
             value = value.value
         view[...] = value
 
-    def _matrices(self, values: Mapping[str, Any] | None) -> list[Any]:
-        def matrix(M: Any) -> Any:
-            return M.value if values is None else M.evaluate(values)
-
-        return [matrix(M) if isinstance(M, Expression) else M for M in self.rows.matrices]
-
     def write(self, slot: Slot, values: Mapping[str, Any]) -> None:
         """Fill a slot for these values of the parameters."""
         view, expression, entries, kind = slot
         if view is None:
-            (P, *others), is_fit = self._matrices(values), True
+            given, is_fit = self.rows.matrices, True
+            P, *others = (M.evaluate(values) if isinstance(M, Expression) else M for M in given)
             with np.errstate(all="ignore"):
-                if isinstance(self.rows.matrices[0], Expression):
+                if isinstance(given[0], Expression):
                     is_fit = (abs(P - P.T) - _ASYMMETRY * (abs(P) + abs(P.T))).max() <= 0
                     P = P / 2 + P.T / 2
                 self.core.use_library([P, *others])

@@ -25,6 +25,7 @@ from proxpgd.kernels.solve.program.prepared import (
     UNPROVED,
 )
 from proxpgd.kernels.solve.program.sparse import BETWEEN_POLLS
+from proxpgd.linalg.core import options_of_kernel
 from proxpgd.losses.base import Loss, NoLoss
 from proxpgd.operators.pieces import MOST_ROWS
 from proxpgd.problem.problem import Evaluation
@@ -84,9 +85,12 @@ def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared
 def _is_small(rows: Rows, again: bool) -> bool:
     n, matrices = rows.n, rows.matrices
     if rows.is_split or rows.own_rows > MOST_ROWS:
-        return n + sum([M.size for M in matrices if M is not None]) <= _MOST_ENTRIES
-    gram = n * n * (rows.nodes - n) / 2
-    return gram <= _LARGEST_GRAM and n**3 / 6 <= (_LARGEST_AGAIN if again else _LARGEST_ONCE)
+        is_small = n + sum([M.size for M in matrices if M is not None]) <= _MOST_ENTRIES
+    else:
+        gram, largest = n * n * (rows.nodes - n) / 2, _LARGEST_AGAIN if again else _LARGEST_ONCE
+        is_small = gram <= _LARGEST_GRAM and n**3 / 6 <= largest
+    # For a library, the general back end lays the rows out better.
+    return is_small and options_of_kernel(n, rows.first_matrices) != (inf, False)
 
 
 class Prepared:

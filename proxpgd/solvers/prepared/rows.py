@@ -126,6 +126,11 @@ class Rows:
                 raise NotFlat
             self.apply(term, Place(owner, 0, size))
 
+    @property
+    def first_matrices(self) -> list[Any]:
+        """The matrices for the parameters' own values."""
+        return [M.value if isinstance(M, Expression) else M for M in self.matrices]
+
     def apply(self, g: Any, at: Place) -> None:
         if (rule := _RULES.get(type(g)) or _RULES.get(class_called(g))) is None or (
             type(g) is not Composed and g._is_complex

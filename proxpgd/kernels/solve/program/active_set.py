@@ -31,8 +31,9 @@ from proxpgd.kernels.solve.program.equations import copy
 from proxpgd.kernels.solve.program.memory import ENDED, FOUND, HUGE, MOST_CORRECTIONS, STEPPED, Flat
 from proxpgd.kernels.solve.program.units import peaks
 
-# So many steps in a row may change all rows without leaving fewer in the wrong state.
-_CREDIT, _MOST_EXCHANGES = 3, 25
+# A step gains if it leaves this share of the rows in the wrong state. So many steps in a row may
+# fail to, or one where there are many such rows.
+_GAIN, _CREDIT, _MANY, _MOST_EXCHANGES = 0.7, 3, 50, 25
 _MOST_REFINEMENTS = 7
 # The proximal terms and rounding leave an error of under this share of a step.
 _STEP_ERROR = 1e-5
@@ -256,8 +257,9 @@ def _exchange(w: Flat, noise: float) -> bool:
         wrong[i] = where(enters, miss, where(leaves, -1.0, 0.0))
     if not leaving + entering:
         return False
-    w.credit = _CREDIT if leaving + entering < w.fewest else w.credit - 1
-    w.fewest = smaller(w.fewest, leaving + entering)
+    w.credit -= 1
+    if leaving + entering - 1 <= _GAIN * (w.fewest - 1) and leaving + entering < w.fewest:
+        w.fewest, w.credit = leaving + entering, _CREDIT if leaving + entering < _MANY else 1
     for j in each(w.n):
         w.by_variable[j] = 0.0
     for i in each(w.m):
