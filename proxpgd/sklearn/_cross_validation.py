@@ -23,6 +23,7 @@ from proxpgd.sklearn import _penalties
 from proxpgd.sklearn._base import LinearModel, Samples, sets_among
 from proxpgd.sklearn._penalties import Penalty, Term
 from proxpgd.sklearn._tasks import Classification, Regression
+from proxpgd.solvers.grid import Multiples
 from proxpgd.solvers.path import path
 from proxpgd.solvers.result import Result
 
@@ -113,7 +114,7 @@ class _ChosenAlpha(LinearModel):
                 return sets_among(terms, shape)
             return [_penalties.scaled(term, total * alpha) for term in together]
 
-        return losses, family
+        return losses, Multiples(family)
 
     def _grid(self, samples: Samples) -> Array:
         """Return the alphas to try, from the largest down."""

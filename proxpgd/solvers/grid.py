@@ -1,6 +1,7 @@
 """The weights of a path, from the one at which the answer first moves."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import sqrt
 from typing import Any, TypeAlias
 
@@ -25,6 +26,16 @@ _ACCURACY = 1e-9
 _MOST_ROUNDS = 20
 # Where each trial is a solve: the accuracy of the weight, and the fall that shows x to have moved.
 _COARSE, _UNSEEN = 0.05, 1e-9
+
+
+@dataclass(frozen=True)
+class Multiples:
+    """A family that only multiplies by a positive weight, for which a `Parameter` may stand."""
+
+    family: Family
+
+    def __call__(self, weight: Any) -> Any:
+        return self.family(weight)
 
 
 def grid(f: Any, family: Family, count: int, ratio: float, x0: Any = None) -> Array:

@@ -8,14 +8,20 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
+from proxpgd._parameters import Parameter
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.parametric import parameters_in
 from proxpgd.solvers.continuation import Continuation, can_continue, latest
-from proxpgd.solvers.grid import Family, grid
+from proxpgd.solvers.grid import Family, Multiples, grid
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.observers import progress_bar
 from proxpgd.solvers.options import Options
+from proxpgd.solvers.prepared.back_end import flat
 from proxpgd.solvers.result import Result
+from proxpgd.solvers.solver import Solver
+
+_WEIGHT = "the weight of a path"
 
 
 class Path(list[Result]):
@@ -72,13 +78,14 @@ def path(
     >>> results.weights.round(6), results[-1].x.round(6)
     (array([3.  , 1.5 , 0.75]), array([2.25, 1.25]))
     """
-    results = Path()
+    results, solver = Path(), None
     if not 0 < _validate.positive("ratio", ratio) <= 1:
         raise ValueError(f"ratio must be at most 1, got {ratio}")
     if callable(operators) and not isinstance(operators, Iterable):
         family = _family(operators)
         results.weights = _weights(f, family, weights, ratio, x0)
         operators, total = map(family, results.weights.tolist()), len(results.weights)
+        solver = _solver(f, family, results.weights, x0, options)
     elif weights is not None:
         raise ValueError("weights need one penalty or a function of the weight, not several")
     else:
@@ -89,6 +96,11 @@ def path(
         return minimize(f, g, start, **options)
 
     with progress_bar(progress, total or None, "path", "point") as tick:
+        if solver is not None and results.weights is not None:
+            for weight in results.weights.tolist():
+                results.append(solver.solve(**{_WEIGHT: weight}))
+                tick()
+            return results
         for g in remaining:
             results.append(solve(g, latest(results, x0)))
             tick()
@@ -98,11 +110,24 @@ def path(
     return results
 
 
+def _solver(f: Any, family: Family, weights: Array, x0: Any, options: Any) -> Solver | None:
+    """Return a `Solver` for the weights, if the problem is flat.
+
+    Any other is left to a `Continuation` itself, which then checks many weights in one pass.
+    """
+    if not (isinstance(family, Multiples) and len(weights) > 1 and weights.min() > 0):
+        return None
+    g = family(Parameter(_WEIGHT, weights[0]))
+    if not parameters_in([g]) or flat(f, g, x0, Options.named(options), again=True) is None:
+        return None
+    return Solver(f, g, x0, **options)
+
+
 def _family(g: Operator | Composed | Family) -> Family:
     if isinstance(g, Composed):
-        return lambda weight: Composed(weight * g.g, g._map) if weight else None
+        return Multiples(lambda weight: Composed(weight * g.g, g._map) if weight else None)
     if isinstance(g, Operator):
-        return lambda weight: weight * g if weight else None
+        return Multiples(lambda weight: weight * g if weight else None)
     return g
 
 

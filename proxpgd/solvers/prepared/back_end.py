@@ -46,8 +46,11 @@ from proxpgd.solvers.result import Result
 from proxpgd.solvers.status import Ended
 
 # Where one prox serves all the terms, Newton's steps on working sets are quicker from so many
-# multiplications on: for a Hessian that data make, and for a factorisation, once and in a sequence.
-_LARGEST_GRAM, _LARGEST_ONCE, _LARGEST_AGAIN = 4e6, 1e6, 6e7
+# variables on, and from so many entries of data: in one solve, in a sequence with one loss, which
+# has a `Continuation`, and in any other sequence.
+_LARGEST = (130, 6e4), (700, 1.6e4), (700, 1.5e5)
+# The passes over a row cost as much as so many of its entries.
+_ROW = 20
 # The entries of the matrices, beyond which Python's share of a solve no longer counts.
 _MOST_ENTRIES = 2e6
 # About the seconds that a multiplication takes.
@@ -69,7 +72,7 @@ def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared
         elif shape is None:
             loss, stated = (f, terms) if isinstance(f, Loss) else (NoLoss(), [*terms, f])
             shape = _shape(loss, stated, "x0")
-        if len(shape) == 1 and shape[0] and _is_small(rows := Rows(f, terms, shape[0]), again):
+        if len(shape) == 1 and shape[0] and _is_small(f, rows := Rows(f, terms, shape[0]), again):
             # The path would creep beside a huge cost, which the general back end sets aside.
             if rows.is_split and not again and huge_part(f) is not None:
                 return None
@@ -82,13 +85,13 @@ def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared
     return None
 
 
-def _is_small(rows: Rows, again: bool) -> bool:
+def _is_small(f: Any, rows: Rows, again: bool) -> bool:
     n, matrices = rows.n, rows.matrices
     if rows.is_split or rows.own_rows > MOST_ROWS:
         is_small = n + sum([M.size for M in matrices if M is not None]) <= _MOST_ENTRIES
     else:
-        gram, largest = n * n * (rows.nodes - n) / 2, _LARGEST_AGAIN if again else _LARGEST_ONCE
-        is_small = gram <= _LARGEST_GRAM and n**3 / 6 <= largest
+        variables, entries = _LARGEST[again and (2 if f is not None and f._source else 1)]
+        is_small = n <= variables and (n + _ROW) * (rows.nodes - n) <= entries
     # For a library, the general back end lays the rows out better.
     return is_small and options_of_kernel(n, rows.first_matrices) != (inf, False)
 
