@@ -197,5 +197,5 @@ def test_each_problem_of_a_path_has_the_whole_limit(block, rng, monkeypatch):
     )
     f = pp.Quadratic(covariance(rng, 200), np.ones(200))
     with pytest.warns(pp.ConvergenceWarning, match="time limit"):
-        results = pp.path(f, pp.L1Norm(), weights=[0.5, 0.2], time_limit=1)
+        results = pp.path(f, [pp.L1Norm(0.5), pp.L1Norm(0.2)], time_limit=1)
     assert [result.status for result in results] == ["time_limit", "converged"]

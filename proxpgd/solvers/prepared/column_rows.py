@@ -8,6 +8,7 @@ from scipy import linalg
 
 from proxpgd._arrays import Array, Shape, sum_rounding
 from proxpgd._parameters import Expression, Parameter
+from proxpgd.linalg import routines
 from proxpgd.linalg.maps import Identity
 from proxpgd.linalg.stacked import dense
 from proxpgd.losses.base import Loss, weighted_sum
@@ -131,7 +132,7 @@ class ColumnRows(Rows):
             rest = Q @ c[:n]
             rest -= b if (roots == 1).all() else roots * b
         else:  # A few right sides cost less than forming Q.
-            both: Any = np.linalg.qr(roots * np.hstack([A, b]), "r")
+            both: Any = routines.qr(roots * np.hstack([A, b]), "r")
             R, c, rest = both[:n, :n], both[: n + 1, n:].copy(), both[n:, n:]
         R, c[n] = np.vstack([R, np.zeros(n)]), np.sqrt(np.einsum("ij,ij->j", rest, rest))
         self.condensed.append((R, c, sum_rounding(A.size) + sum_rounding(len(A))))

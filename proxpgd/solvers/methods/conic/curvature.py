@@ -83,7 +83,7 @@ def _as_squares(gram: Gram, c: float, is_constant: bool) -> Block | None:
     if outputs > 1:
         # Each column gets a copy of the rows, so those of a tall, dense matrix give way to fewer.
         if is_constant and not sparse.issparse(A) and np.count_nonzero(A) > 2 * n * n:
-            R: Any = np.linalg.qr(np.sqrt(W)[:, None] * np.hstack([A, ones]), "r")
+            R: Any = routines.qr(np.sqrt(W)[:, None] * np.hstack([A, ones]), "r")
             A, ones, W = R[:, :n], R[:, n:], np.ones(len(R))
         A, ones = (sparse.kron(M, sparse.eye_array(outputs), "csr") for M in (A, ones))
     softness = 1 / np.maximum(c * np.repeat(W, outputs), 1e-150)
