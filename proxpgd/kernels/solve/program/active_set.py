@@ -201,7 +201,7 @@ def step(w: Flat) -> int:
             x[j] += w.step[j]
         for i in each(w.m):
             y[i] += dy[i]
-        moved = peaks(w.step, dy, w.variable_units, w.n)[0]
+        moved = peaks(w.step, w.step, w.variable_units, w.n)[0]
         moved += w.ratio * peaks(dy, dy, w.row_units, w.m)[1]
         before, error = error, measure(w)
         if _exchange(w, _STEP_ERROR * moved):
