@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape, inner, peak
+from proxpgd._arrays import Array, Shape, absolute_inner, peak
 from proxpgd.linalg.gram import Gram, is_tall
 from proxpgd.linalg.hessians import Diagonal, Hessian
 from proxpgd.linalg.maps import Identity
@@ -85,8 +85,10 @@ class ModelOracle(FormOracle):
         # Among huge predictions, no double is the best intercept. The slopes are then rescaled by
         # more than rounding, which tilts the tangent by that share of the loss and of its terms.
         z, shift, value, slopes, imbalance = f._shifted(f._with_offset(predictor))
-        terms = np.abs(z + shift - f._target if f._of_residuals else z + shift)
-        return 8 * peak(imbalance) * (float(value) - self.floor + inner(np.abs(slopes), terms))
+        if f._of_residuals:  # Each column has a loss of its own, which is at most its terms.
+            return 16 * absolute_inner(imbalance * slopes, z + shift - f._target)
+        terms = absolute_inner(slopes, z + shift)
+        return 8 * peak(imbalance) * (float(value) - self.floor + terms)
 
     def intercept(self, x: Array, predictor: Array) -> Array | None:
         f = self._model

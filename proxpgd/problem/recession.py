@@ -13,6 +13,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, norm, peak
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.base import Loss
+from proxpgd.losses.linear_model import LinearModel
 from proxpgd.losses.margins import Margins
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import FAR, REFUSALS, Term
@@ -95,7 +96,13 @@ def _of_summand(f: Loss, x: Array, d: Array, allowed: float) -> tuple[float, flo
     if (form := f._form()) is not None:
         A = as_map("A", form.A, allow_complex=True)
         view = d.reshape(A.view(d.shape))
-        if (np.abs(A.apply(view)) <= allowed * A.bound(view)).all():
+        move, sizes = A.apply(view), A.bound(view)
+        if isinstance(f, LinearModel) and f._centred:
+            # The intercept undoes the move of the row that has the least rounding.
+            best = sizes.argmin(axis=0, keepdims=True)
+            move = move - np.take_along_axis(move, best, 0)
+            sizes = sizes + np.take_along_axis(sizes, best, 0)
+        if (np.abs(move) <= allowed * sizes).all():
             return 0.0, 0.0
     elif oracle.quadratic:
         gradient = oracle.value_and_grad(np.zeros_like(x))[1]

@@ -253,3 +253,18 @@ def test_bad_shapes_are_reported_and_the_data_stay():
     pp.minimize(pp.LeastSquares(A, data), CAPPED, start)
     assert_array_equal(data, B)
     assert_array_equal(start, OF_ENTRIES)
+
+
+def test_a_column_that_fits_exactly_leaves_the_others_their_proof():
+    rng = np.random.default_rng(3)
+    A = rng.random((4, 3))
+    B = A @ rng.dirichlet(np.full(3, 0.3), 40).T + 0.01 * rng.standard_normal((4, 40))
+    B[:, ::10], radii = 0, 0.5 + rng.random((1, 40))
+    f, g = pp.LeastSquares(A, B, intercept=True), [pp.Box(0, 3), pp.Along(pp.L1Ball(radii), 0)]
+    result = pp.minimize(f, g, max_iter=100)
+    parts = [
+        pp.minimize(pp.LeastSquares(A, b, intercept=True), [pp.Box(0, 3), pp.L1Ball(radius)]).fun
+        for b, radius in zip(B.T, radii[0], strict=True)
+    ]
+    assert result.success and result.certificate.kind == "gap"
+    assert result.fun == pytest.approx(sum(parts))

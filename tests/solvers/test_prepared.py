@@ -144,3 +144,12 @@ def test_a_huge_unrelated_variable_does_not_drive_the_others_away(holder, rng):
         result = pp.minimize(f, g)
         assert result.success
         assert result.fun <= 1e-12
+
+
+@either_mode
+@pytest.mark.parametrize("shape", [(2, 4), (8, 38)])
+def test_more_free_variables_than_rows(shape, rng):
+    A, b = rng.standard_normal(shape), rng.standard_normal(shape[0])
+    result = pp.minimize(pp.LeastSquares(A, b), pp.Hyperplane(np.ones(shape[1]), 1.0))
+    assert result.success
+    assert_allclose([*(A @ result.x), result.x.sum()], [*b, 1.0])

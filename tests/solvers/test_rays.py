@@ -104,3 +104,12 @@ def test_constraints_conflict_under_a_loss_that_is_not_convex(size):
     f = pp.Function(lambda x: np.cos(x).sum(), lambda x: -np.sin(x))
     terms = [pp.Box(0, 1), pp.Composed(pp.Box(lower=size + 1.0), np.ones((1, size)))]
     assert ends("infeasible", f, terms, x0=np.ones(size) / 2).nit <= 1500
+
+
+@pytest.mark.parametrize("shape", [(12, 15), (20, 50)])
+def test_a_ray_that_moves_the_intercept(shape, rng):
+    A, b, c = (rng.standard_normal(size) for size in (shape, *shape))
+    with pytest.warns(pp.ConvergenceWarning):
+        result = pp.minimize(pp.LeastSquares(A, b, intercept=True), pp.Linear(c))
+    assert result.status == "unbounded"
+    assert np.ptp(A @ result.certificate.ray) < 1e-12 and c @ result.certificate.ray < 0
