@@ -266,5 +266,5 @@ def test_a_column_that_fits_exactly_leaves_the_others_their_proof():
         pp.minimize(pp.LeastSquares(A, b, intercept=True), [pp.Box(0, 3), pp.L1Ball(radius)]).fun
         for b, radius in zip(B.T, radii[0], strict=True)
     ]
-    assert result.success and result.certificate.kind == "gap"
+    assert (result.success, result.certificate.kind) == (True, "gap")
     assert result.fun == pytest.approx(sum(parts))

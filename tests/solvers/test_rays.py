@@ -112,4 +112,5 @@ def test_a_ray_that_moves_the_intercept(shape, rng):
     with pytest.warns(pp.ConvergenceWarning):
         result = pp.minimize(pp.LeastSquares(A, b, intercept=True), pp.Linear(c))
     assert result.status == "unbounded"
-    assert np.ptp(A @ result.certificate.ray) < 1e-12 and c @ result.certificate.ray < 0
+    assert np.ptp(A @ result.certificate.ray) < 1e-12
+    assert c @ result.certificate.ray < 0
