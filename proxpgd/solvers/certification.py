@@ -19,6 +19,7 @@ from proxpgd.solvers.reductions.rows import Rows
 from proxpgd.solvers.result import Certificate
 from proxpgd.solvers.witnesses import feasibility, flows
 from proxpgd.solvers.witnesses.cancellation import without_opposites
+from proxpgd.solvers.witnesses.levels import without_level
 from proxpgd.solvers.witnesses.multipliers import natural_step, nearest_subgradient
 from proxpgd.solvers.witnesses.refinement import refined
 
@@ -165,6 +166,8 @@ class Certifier:
                 y = first.subgradient(point.x, wanted, 1 / modulus, None).y
                 yield tangent, [Minorant.near(first, point.x, y, None, None), *given[1:]]
         if refine:
+            if verdict.rounding > enough and (centred := without_level(point.x, given)):
+                yield Tangent.at(point), centred
             self.refined = True
             yield from refined(problem, point, given)
 

@@ -1,4 +1,4 @@
-"""Solve in ``x − centre``, where the data hold a few entries of x far from 0.
+"""Solve in ``x − centre``, where the data hold entries of x far from 0.
 
 Methods measure their steps and their errors by norms, so one huge entry hides all the others. The
 translated problem has the same values, multipliers and rays, and no such entry.
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.losses.base import Loss, weighted_sum
 from proxpgd.losses.oracles import Oracle
@@ -27,6 +28,8 @@ from proxpgd.solvers.methods.base import Iterates
 _LARGE = 1e6
 # A run confirms where the data put an entry by coming within this share of it.
 _AGREEMENT = 1e-3
+# Entries have a common level if all lie within this share of it.
+_SPREAD = 1e-2
 # The run is looked at after each of these numbers of further steps.
 _INTERVALS = 2, 16, 16, 32, 64, 128, 256, 512
 
@@ -52,17 +55,32 @@ def recentred(
 
 
 def _centre(problem: Problem, x: Array) -> Array | None:
-    """Return the large values of single entries, with 0 for the others, if there are both kinds.
+    """Return the large values of single entries, with 0 for the others, if there are any.
 
     Among several terms, those that constraints force are taken at once. Where a penalty or the loss
-    would put an entry is only a guess, which x has to confirm.
+    would put an entry is only a guess, which x has to confirm. If all entries are large, their
+    common level is the centre, where it hides the differences that a term is on.
     """
     forced = _nearest(np.zeros(x.shape), [t for t in problem.terms if t.is_set])
     guess = _least_loss(problem, _nearest(forced, [t for t in problem.terms if not t.is_set]))
     centre = forced if problem.is_split else np.zeros(x.shape)
     for one in guess, forced:
         centre = np.where((one != 0) & (np.abs(x - one) <= _AGREEMENT * np.abs(one)), one, centre)
-    return centre if centre.any() and not centre.all() and problem.probe(centre) else None
+    if centre.all():
+        level = np.full(x.shape, np.median(centre))
+        is_common = (np.abs(centre - level) <= _SPREAD * np.abs(level)).all()
+        if not (is_common and any(map(is_on_differences, problem.terms))):
+            return None
+        centre = level
+    return centre if centre.any() and problem.probe(centre) else None
+
+
+def is_on_differences(term: Term) -> bool:
+    """Return whether each row of a term's matrix adds up to 0, within rounding."""
+    if term.K is None or not term.K.explicit:
+        return False
+    ones = np.ones(term.shape)
+    return bool((np.abs(term.apply(ones)) <= PERTURBATION * term.sizes(ones)).all())
 
 
 def _nearest(x: Array, terms: list[Term]) -> Array:

@@ -21,6 +21,7 @@ from proxpgd.linalg.core import Core
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
+from proxpgd.solvers.methods.conic.collinearity import in_units_of_fit
 from proxpgd.solvers.methods.conic.outliers import (
     at_scale_of_solution,
     in_units_of_costs,
@@ -72,7 +73,8 @@ class InteriorPoint:
         program, entry, last = self.program, self._entry(start.point), list[Iterate]()
         if (simpler := without_outliers(program, entry)) is not None:
             yield from replace(self, program=simpler)._steps(start)
-        for iterate in chain(self._steps(start), self._again(in_units_of_costs, entry, start)):
+        rescaled = (self._again(new, entry, start) for new in (in_units_of_costs, in_units_of_fit))
+        for iterate in chain(self._steps(start), chain.from_iterable(rescaled)):
             yield iterate
             last = [iterate] if isinstance(iterate, Iterate) and iterate.final else last
         strayed = False

@@ -17,7 +17,7 @@ from proxpgd.solvers.methods.conic.program import Program
 from proxpgd.solvers.reductions.costs import HUGE, least_huge
 
 # Units are fitted to a dense copy of the rows, which may have this many entries.
-_MOST_ENTRIES = 1e7
+MOST_ENTRIES = 1e7
 # A slope or a bound dwarfs a solution if it is this many times what that is estimated to need.
 _BEYOND = 1e2
 
@@ -104,7 +104,7 @@ def in_units_of_costs(program: Program, point: Evaluation) -> Program | None:
     p, gradient = program, np.abs(program.gradient(program.own(point)))
     slopes = gradient * p.units[0]
     lost = (slopes > 0) & (slopes < peak(slopes) / HUGE) & (p.curvatures == 0)
-    if not lost.any() or p.size * (p.size + p.K.rows) > _MOST_ENTRIES:
+    if not lost.any() or p.size * (p.size + p.K.rows) > MOST_ENTRIES:
         return None
     M = p.K.take_dense(np.arange(p.K.rows))
     return p.in_units(column_scales(np.abs(np.vstack([M, gradient, np.sqrt(p.curvatures)]))))

@@ -182,8 +182,12 @@ class Program:
 
     def in_units(self, variables: Array) -> "Program":
         """Return the program with these units for the variables, and rows of norm 1 in them."""
-        new, self.core.w.variable_units[:] = self._copy(), variables
-        new.units = self._units(run.FIT_ROWS)
+        self.core.w.variable_units[:] = variables
+        return self.with_units(*self._units(run.FIT_ROWS))
+
+    def with_units(self, variables: Array, rows: Array) -> "Program":
+        new = self._copy()
+        new.units = variables, rows
         return new
 
     def _units(self, task: int) -> tuple[Array, Array]:

@@ -36,6 +36,10 @@ _SHORTEST = 1e-8
 _MOST_ALTERNATIONS = 100
 # Two moves whose cosine is this near 1 count as terms of one geometric series.
 _PARALLEL = 1e-3
+_NO_FINITE_STEP = (
+    "No step, however short, keeps the iterates and the loss finite. Centre the data and scale the "
+    "variables alike, or check that the loss is finite where the terms are."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,8 +88,10 @@ class PrimalDual(Method):
                 and (L == 0 or _is_stable(old, new, t, schedule is None))
             ):
                 t = longest = t / 2
-                if schedule is not None or t == 0:
+                if schedule is not None:
                     raise Ended(Status.DIVERGED, f"The loss is no longer finite: {STEP_TOO_LONG}.")
+                if t == 0:
+                    raise Ended(Status.DIVERGED, _NO_FINITE_STEP)
             point, back = new, old.x - new.x
             if L != 0:
                 back, gradient, slope = (
@@ -140,7 +146,9 @@ class PrimalDual(Method):
         return _restored(problem, best, False) or best
 
     def advice(self, problem: Problem, latest: Iterate) -> str:
-        if not 0 < (distance := latest.residual * latest.step) < inf:
+        x = latest.point.x
+        may_conflict = not all(term.value(term.apply(x)) < inf for term in problem.terms)
+        if not (may_conflict and 0 < (distance := latest.residual * latest.step) < inf):
             return super().advice(problem, latest)
         return (
             f"The terms still disagree by {distance:.1e}. Raise max_iter or "
