@@ -1,5 +1,6 @@
 """Cox's partial likelihood, with its derivatives in time linear in the rows."""
 
+from copy import copy
 from math import inf
 from typing import Any, Literal
 
@@ -207,6 +208,10 @@ class _CoxOracle(FormOracle):
         value, slopes, shares = self._model._with_shares(self._model._with_offset(predictor))
         self._last = predictor, shares
         return value, slopes
+
+    def rebased(self, predictor: Array) -> tuple[Oracle, Array]:
+        """Take out the part that all predictions share, which the loss ignores."""
+        return copy(self), predictor - np.median(predictor[self._model._sets.rows])
 
     def hessian(self, x: Array, predictor: Array, damping: float) -> Hessian | None:
         f = self._model

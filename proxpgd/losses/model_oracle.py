@@ -27,13 +27,15 @@ class ModelOracle(FormOracle):
         return np.asarray(z + self._model._shifted(z).shift if self._model._centred else z)
 
     def rebased(self, predictor: Array) -> tuple[Oracle, Array]:
-        if not self._model._of_residuals:
+        """Move the predictions into the data, with an intercept that may cancel most of them."""
+        if not (self._model._of_residuals or self._model._centred):
             return self, predictor
         oracle, f = copy(self), copy(self._model)
         z = f._with_offset(predictor)
         shift = f._shifted(z).shift if f._centred else 0.0
-        f._target, f._median = f._target - (z + shift), f._median + shift
-        f._offset, f._recent = None, ()
+        f._offset, f._median, f._recent = z + shift, f._median + shift, ()
+        if f._of_residuals:
+            f._target, f._offset = f._target - f._offset, None
         oracle._model, oracle._form = f, f._plain_form()
         return oracle, np.zeros_like(predictor)
 
