@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _foreign, _validate
-from proxpgd._arrays import EPS, Array, Shape, all_finite, inner, norm
+from proxpgd._arrays import EPS, Array, Shape, all_finite, inner, norm, peak
 from proxpgd._stored import is_exported, stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.hessians import Hessian
@@ -239,6 +239,10 @@ class LinearModel(Loss):
 
     def _weighted_curvature(self, z: Array, damping: float = 0.0) -> Array:
         found = self._curvature(z, self._target)
+        if damping and self._largest_slope:
+            # Where every row is far into its flat tail, a fixed damping would outweigh the loss.
+            slopes = self._fit(z, self._target)[1][self._row_weights > 0]
+            damping *= peak(slopes) / self._largest_slope or 1.0
         if damping:
             found = found + damping * (1.0 if found.ndim == 1 else np.eye(found.shape[1]))
         return found if self._weights is None else _weigh(self._weights, found)

@@ -32,6 +32,9 @@ from proxpgd.solvers.reductions.translation import recentred
 FEWEST_STEPS, _SLOW = 100, 500
 # A method whose steps change nothing so many times in a row hands over at once.
 _MOST_IDLE_STEPS = 50
+# A method takes its scales from its start. So if it ends where the loss is only this share as far
+# above its floor, it starts again from there.
+_FADED = 1e-6
 
 
 class Route(NamedTuple):
@@ -141,12 +144,26 @@ class _Progress:
     def _take_over(self, route: Route, method: Any, before: Iterates) -> Iterates:
         """Yield the steps of a method, and then first-order ones from its best point, if any."""
         best, start = None, self._latest._replace(resume=self._start.resume)
-        for iterate in self._named(route.name, method.iterates(start)):
-            yield iterate
-            if isinstance(iterate, Iterate) and (iterate.final or route.descends):
-                best = iterate
+        while True:
+            lowest = start
+            for iterate in self._named(route.name, method.iterates(start)):
+                yield iterate
+                if isinstance(iterate, Iterate) and (iterate.final or route.descends):
+                    best = iterate
+                    if not route.descends:
+                        lowest = min(lowest, iterate, key=lambda one: one.point.loss)
+            if not self._has_faded(start.point, lowest.point):
+                break
+            start = lowest._replace(final=False, resume=None)
         self._reserved = 0
         yield from before if best is None else self._named(self._name, self._first_order(best))
+
+    def _has_faded(self, start: Evaluation, end: Evaluation) -> bool:
+        """Return whether the slopes and curvatures at a start no longer describe the loss."""
+        if (oracle := self._problem.oracle).quadratic or end is start:
+            return False
+        left, first = end.loss - oracle.floor, start.loss - oracle.floor
+        return left < _FADED * first and left > end.value_error
 
     def _named(self, name: str, iterates: Iterates) -> Iterates:
         for iterate in iterates:
