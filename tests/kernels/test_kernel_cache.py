@@ -147,6 +147,13 @@ def test_a_change_in_another_file_renews_the_kernel(change, start, tmp_path):
     assert len(list(tmp_path.rglob("*.kernel"))) == 1
 
 
+def test_other_versions_keep_their_files(start, tmp_path, monkeypatch):
+    start()(np.zeros(1))
+    monkeypatch.setattr(np, "__version__", "2.0.0.other")
+    start(factor=2.0)(np.zeros(1))
+    assert len(list(tmp_path.rglob("*.kernel"))) == 2
+
+
 def test_a_release_that_differs_only_in_an_instruction(tmp_path):
     """The cache stays in place, as pip leaves it. So does one in Numba's own format."""
     package = tmp_path / "proxpgd"

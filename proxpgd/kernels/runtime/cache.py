@@ -59,7 +59,9 @@ class Entries:
     def __init__(self, function: Any) -> None:
         # Kernels from one factory differ only in what they close over.
         closure = [_describe(cell.cell_contents) for cell in function.__closure__ or ()]
-        identity = _digest(function.__module__, function.__qualname__, *closure)
+        # The fingerprint depends on these versions, whose files must not prune each other.
+        versions = sys.version, np.__version__
+        identity = _digest(function.__module__, function.__qualname__, *closure, *versions)
         self.name = re.sub(r"\W", "_", function.__qualname__)[-40:] + "_" + identity
         self._prefix = f"{self.name}.{_fingerprint(function)}."
 
