@@ -5,8 +5,8 @@ from math import inf
 from typing import Any, Literal
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import xlogy
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, peak
@@ -72,7 +72,8 @@ class Poisson(LinearModel):
 
     @cached_property
     def _floor(self) -> float:  # type: ignore[override]
-        return float(self._row_weights @ (self._target - xlogy(self._target, self._target)))
+        y = self._target
+        return float(self._row_weights @ (y - scipy.special.xlogy(y, y)))
 
     @cached_property
     def _level(self) -> float:  # type: ignore[override]

@@ -42,7 +42,7 @@ jit.ALLOWANCE = 60.0  # The outcome must not depend on the speed of the machine.
 assert pp.minimize(pp.LeastSquares(A, b), pp.L1Ball()).success
 for g in pp.Simplex(), pp.L1Norm(), pp.TotalVariation1D(), pp.GroupNorm(3), pp.SecondOrderCone():
     g.prox(A, axis=1)
-print("numba" in sys.modules)
+print(any(name in sys.modules for name in ("numba", "scipy.special", "scipy.fft")))
 """
 WITHOUT_COMPILING = """
 import sys, numpy as np, proxpgd as pp

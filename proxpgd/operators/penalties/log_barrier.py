@@ -4,8 +4,8 @@ from math import inf, prod
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import rel_entr, xlogy
 
 from proxpgd._arrays import Array, Shape, Tensor, like, namespace
 from proxpgd._formula import maximum, minimum, sqrt, where
@@ -67,11 +67,12 @@ class LogBarrier(Entrywise):
         return where((like(self.weight > 0, x) > 0) & (x < least), least, x)
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
-        return sums(np.where(x >= -slack, -xlogy(self.weight, np.maximum(x, 0.0)), inf))
+        logs = scipy.special.xlogy(self.weight, np.maximum(x, 0.0))
+        return sums(np.where(x >= -slack, -logs, inf))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         w = self.weight
-        return sums(np.where(y <= slack, rel_entr(w, np.maximum(-y, 0.0)) - w, inf))
+        return sums(np.where(y <= slack, scipy.special.rel_entr(w, np.maximum(-y, 0.0)) - w, inf))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
