@@ -60,7 +60,7 @@ def template_for(layer: Solve, key: bytes | None, inputs: Sequence[Array], x0: A
         )
     except (ValueError, TypeError):  # These values are at fault, as `Solve` will say.
         return None
-    back_end = flat(f, terms, x0, Options(), again=False)
+    back_end = flat(f, terms, x0, Options(), again=False, kept=True)
     found = _kept[whole] = None if back_end is None else back_end.template()
     for old in list(_kept)[:-_MOST_KEPT]:
         _kept.pop(old, None)

@@ -153,3 +153,24 @@ def test_more_free_variables_than_rows(shape, rng):
     result = pp.minimize(pp.LeastSquares(A, b), pp.Hyperplane(np.ones(shape[1]), 1.0))
     assert result.success
     assert_allclose([*(A @ result.x), result.x.sum()], [*b, 1.0])
+
+
+@either_mode
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("loss", [pp.Logistic, pp.Poisson, pp.Huber])
+def test_a_start_at_the_answer_takes_one_step_and_a_wild_one_does_no_harm(loss, intercept, rng):
+    f = loss(rng.normal(1.0, 1.0, (40, 3)), rng.integers(0, 2, 40), intercept=intercept)
+    cold = pp.minimize(f, pp.L1Norm(0.5))
+    assert pp.minimize(f, pp.L1Norm(0.5), x0=cold.x).nit == 1
+    for size in 10.0, 100.0:
+        wild = pp.minimize(f, pp.L1Norm(0.5), x0=size * np.array([1.0, -1.0, 0.5]))
+        assert wild.success
+        assert_allclose(wild.x, cold.x, atol=1e-6)
+
+
+@either_mode
+@pytest.mark.parametrize("start", [-10.0, -23.0, -40.0, -400.0])
+def test_a_start_far_along_a_ray_is_no_minimiser(start):
+    f = pp.Poisson([[0], [0], [1], [1]], [2, 4, 0, 0], intercept=True)
+    with pytest.warns(pp.ConvergenceWarning):
+        assert pp.minimize(f, x0=[start]).status == "unbounded"

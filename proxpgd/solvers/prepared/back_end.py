@@ -57,8 +57,13 @@ _MOST_ENTRIES = 2e6
 _SECONDS = 1e-9
 
 
-def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared | None":
-    """Return this back end, if the problem has a flat form and is likely to gain from it."""
+def flat(
+    f: Any, g: Any, x0: Any, options: Options, *, again: bool, kept: bool = False
+) -> "Prepared | None":
+    """Return this back end, if the problem has a flat form and is likely to gain from it.
+
+    It is solved ``again`` from its last answer, or only its layout is ``kept``.
+    """
     if not options.are_passive:
         return None
     terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
@@ -72,7 +77,8 @@ def flat(f: Any, g: Any, x0: Any, options: Options, *, again: bool) -> "Prepared
         elif shape is None:
             loss, stated = (f, terms) if isinstance(f, Loss) else (NoLoss(), [*terms, f])
             shape = _shape(loss, stated, "x0")
-        if len(shape) == 1 and shape[0] and _is_small(f, rows := Rows(f, terms, shape[0]), again):
+        is_vector = len(shape) == 1 and shape[0]
+        if is_vector and _is_small(f, rows := Rows(f, terms, shape[0]), again or kept):
             # The path would creep beside a huge cost, which the general back end sets aside.
             if rows.is_split and not again and huge_part(f) is not None:
                 return None
@@ -117,6 +123,10 @@ class Prepared:
         if isinstance(resume, np.ndarray) and len(resume) == HEADER + w.both:
             self._task, w.answer_y[:] = GIVEN_BOTH, resume[HEADER + w.n :]
             w.found_x[rows.size :] = resume[HEADER + rows.size : HEADER + w.n]
+        elif x0 is not None and (model := rows.centred) is not None:
+            with np.errstate(all="ignore"):
+                if np.isfinite(z := model._with_offset(model._map.apply(x0))).all():
+                    w.found_x[rows.size] = model._best_shift(z)
         # The steps between two looks at the clock, which do not depend on a watcher.
         seconds = inf if options.time_limit is None else options.time_limit
         stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / self._core.step_work) or 1

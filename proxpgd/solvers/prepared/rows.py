@@ -112,7 +112,7 @@ class Rows:
         losses = f._summands_given() if isinstance(f, Loss) else []
         models = [loss for _, loss in losses if getattr(loss, "_centred", False)]
         # The model with the intercept, if there is one.
-        self.centred = models[0] if models else None
+        self.centred: Any = models[0] if models else None
         self.nodes = self.n = size + len(models)
         if len(models) > 1:
             raise NotFlat

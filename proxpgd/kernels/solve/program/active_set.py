@@ -91,7 +91,9 @@ def adopt(w: Flat, source: int) -> None:
         r, least, most = w.r[i], w.least[i], w.most[i]
         if source == FROM_X:
             r = where(abs(r) <= _STEP_ERROR * size * w.row_units[i], 0.0, r)
-            state = where(r > 0, 1, where(r < 0, -1, 0))
+            guess = y[i] + w.r[i] / w.softness[i]
+            soft = where(guess > most, 1, where(guess < least, -1, 0))
+            state = where(w.softness[i] > 0, soft, where(r > 0, 1, where(r < 0, -1, 0)))
         elif source == FROM_Y:
             state = where(y[i] >= most, 1, where(y[i] <= least, -1, 0))
         else:

@@ -19,14 +19,15 @@ from proxpgd.kernels.runtime.passes import (
     total,
     where,
 )
-from proxpgd.kernels.solve.program.memory import Flat
+from proxpgd.kernels.solve.program import algebra
+from proxpgd.kernels.solve.program.memory import PLAIN, Flat
 
 LOGISTIC, POISSON = 1, 2
 # A prediction moves by at most this much at once, and from there on by the logarithm of the rest.
 _LONGEST = 3.0
 # A run starts no farther than this from the middle. Newton's steps gain one unit each where there
 # is no minimiser, so within `MOST_MODELS` the slope that shows it cannot sink into rounding.
-_FARTHEST_START, MOST_MODELS = 8.0, 16
+FARTHEST_START, MOST_MODELS = 8.0, 16
 # The error of a model is the square of the move from its predictions.
 SETTLED = 1e-6
 
@@ -36,7 +37,7 @@ def _sign(w: Flat, i: Any) -> Any:
 
 
 @subroutine
-def begin(w: Flat) -> bool:
+def begin(w: Flat, farthest: float) -> bool:
     """Choose the first predictions, and return whether the data are valid."""
     wrong = zeros = negatives = counts = weights = 0.0
     for i in each(w.observations):
@@ -52,11 +53,22 @@ def begin(w: Flat) -> bool:
         middle = 0.0 * w.targets[i]
         if w.family == POISSON:
             middle = logarithm(larger((w.targets[i] + counts / weights) / 2, 1e-300))
-        near = clip(w.predictions[i], middle - _FARTHEST_START, middle + _FARTHEST_START)
+        near = clip(w.predictions[i], middle - farthest, middle + farthest)
         w.predictions[i] = near if w.is_warm else middle
     w.models = 0
     model(w)
     return True
+
+
+@subroutine
+def predict(w: Flat) -> None:
+    """Begin again from ``found_x``. It may lie as far out as a run ends, if it needs no move."""
+    algebra.apply(w, w.found_x, PLAIN, w.r)
+    for i in each(w.observations):
+        z = w.r[i] - w.stated_offset[i]
+        w.predictions[i] = where(abs(z) < inf, z, 0.0)
+    begin(w, FARTHEST_START + MOST_MODELS)
+    w.models = 0
 
 
 @subroutine
@@ -94,7 +106,10 @@ def follow(w: Flat) -> bool:
             length = _LONGEST + logarithm_of_one_plus(larger(abs(moves[i]) - _LONGEST, 0.0))
             moves[i] = clip(moves[i], -length, length)
         w.predictions[i] += moves[i]
-    model(w)
+    if w.models:
+        model(w)
+    else:
+        begin(w, FARTHEST_START)
     return True
 
 

@@ -64,7 +64,7 @@ def load(w: Flat) -> bool:
         is_noise &= (w.stiffness[i] == inf) & (w.stated_most[i] - w.stated_least[i] == inf)
         w.stated_offset[i] = where(is_noise & (w.row_sums[i] == 0), 0.0, w.stated_offset[i])
     _simplify(w, min(larger(IDLE, BEYOND * reach), INFINITE))
-    if w.observations and not likelihoods.begin(w):
+    if w.observations and not likelihoods.begin(w, likelihoods.FARTHEST_START):
         return False
     if w.new_matrix:
         if w.new_hessian and not _is_convex(w):

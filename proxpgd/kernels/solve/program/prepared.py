@@ -52,9 +52,11 @@ def begin(w: Flat, origin: int) -> int:
             y = w.answer_y[i] - w.taken[i]
             y += where(w.ignored[w.partner[i]], w.answer_y[w.partner[i]], 0.0)
             w.found_y[i] = where(w.ignored[i], 0.0, y)
-    if origin != LAST and not w.observations:
-        active_set.adopt(w, active_set.FROM_Y if origin == GIVEN_BOTH else active_set.FROM_X)
+    if origin != LAST:
         w.is_warm = True
+        if w.observations:
+            likelihoods.predict(w)
+        active_set.adopt(w, active_set.FROM_Y if origin == GIVEN_BOTH else active_set.FROM_X)
         if is_proved:
             return PROVED
     if not w.is_warm:
