@@ -302,10 +302,17 @@ def any_direction(patch):
     ],
 )
 def test_a_planted_fault_is_caught(monkeypatch, plant, test, kinds, changes, words):
+    def case(seed):
+        test(problem_of(seed, kinds, changes), seed)
+
+    assert_caught(monkeypatch, plant, case, words)
+
+
+def assert_caught(monkeypatch, plant, test, words):
     def search(seeds):
         for seed in seeds:
             tried.append(seed)
-            test(problem_of(seed, kinds, changes), seed)
+            test(seed)
 
     tried = []
     with monkeypatch.context() as patch:

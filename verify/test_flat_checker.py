@@ -12,7 +12,7 @@ from proxpgd.kernels.solve.program import checker
 from proxpgd.solvers.prepared.rows import NotFlat
 from verify.flat_programs import Program
 from verify.known_optima import CHANGES, KINDS, LOSSES, Known
-from verify.test_checker import assert_sound, spoilt
+from verify.test_checker import assert_caught, assert_sound, spoilt
 
 FLAT_KINDS = [kind for kind in KINDS if kind not in ("own l1", "ball", "norm")]
 WITNESSES_EACH = 16
@@ -168,14 +168,4 @@ def a_loose_test_of_the_rows(patch):
     ],
 )
 def test_a_planted_fault_is_caught(monkeypatch, plant, test, words):
-    def search(seeds):
-        for seed in seeds:
-            tried.append(seed)
-            test(seed)
-
-    tried = []
-    with monkeypatch.context() as patch:
-        plant(patch)
-        with pytest.raises(AssertionError, match=words):
-            search(range(500))
-    search(tried[-1:])  # It is the fault that fails, and not the case.
+    assert_caught(monkeypatch, plant, test, words)

@@ -108,8 +108,7 @@ class _Batch(Mapped):
         """Return the outputs, if the problem is flat and nobody watches its steps."""
         general, count = self._layer.general, self._count(inputs)
         options = Options.named({name: x for name, x in general.options.items() if name != "x0"})
-        is_watched = options.callback or options.history or options.progress
-        if is_watched or options.time_limit is not None or not options.are_passive:
+        if options.are_watching or options.time_limit is not None or not options.are_passive:
             return None
         try:
             template, known, starts = self._stacks(inputs)

@@ -15,6 +15,7 @@ from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.layers import routes
 from proxpgd.operators.layers.stand_ins import Deferred, summands
 from proxpgd.operators.tensors import result_type
+from proxpgd.solvers.reductions.statement import listed
 
 
 def stated(build: Callable[..., Any], parameters: Sequence[Any]) -> tuple[list[Any], list[Any]]:
@@ -25,7 +26,7 @@ def stated(build: Callable[..., Any], parameters: Sequence[Any]) -> tuple[list[A
         raise TypeError(f"build must return the pair (f, g), got {problem!r}")
     f, g = problem
     losses: list[Any] = []
-    terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    terms = listed(g)
     if not all(issubclass(_kind(term), Operator | Composed) for term in terms):
         raise TypeError(f"each term must be an operator or Composed, got {g!r}")
     for part in [] if f is None else summands(f):

@@ -90,6 +90,11 @@ class Options:
         """Whether they only watch, limit or judge a run, and leave its steps to the solver."""
         return self.method == "auto" and self.tol != 0 and not self.of_methods()
 
+    @property
+    def are_watching(self) -> bool:
+        """Whether they show or record each step."""
+        return bool(self.callback or self.history or self.progress)
+
     def are_met_by(self, result: Result) -> bool:
         """Return whether a run ended as it was asked to: in success, or with a ``tol=0`` budget."""
         return result.success or (

@@ -16,7 +16,7 @@ from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.certification import Checked
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.reductions.statement import _start, _term
+from proxpgd.solvers.reductions.statement import _start, _term, listed
 from proxpgd.solvers.result import Certificate, History, Result
 from proxpgd.solvers.status import Status
 
@@ -41,7 +41,7 @@ def unstarted(f: Any, g: Any, x0: Any, history: bool | Literal["full"]) -> Resul
     It takes the arguments of `minimize` as they were given, since stating the problem may be the
     work that was cut short.
     """
-    given = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    given = listed(g)
     loss = f if isinstance(f, Loss) else NoLoss()
     stated = given if f is None or f is loss else [*given, f]
     x, fun = _start(loss, stated, x0, "x0"), nan

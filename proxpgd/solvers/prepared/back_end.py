@@ -41,7 +41,7 @@ from proxpgd.solvers.prepared.batches import Template, solve_each
 from proxpgd.solvers.prepared.results import NAMES, proved, start_at
 from proxpgd.solvers.prepared.rows import NotFlat, Rows
 from proxpgd.solvers.reductions.costs import huge_part
-from proxpgd.solvers.reductions.statement import _shape
+from proxpgd.solvers.reductions.statement import _shape, listed
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.status import Ended
 
@@ -66,7 +66,7 @@ def flat(
     """
     if not options.are_passive:
         return None
-    terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    terms = listed(g)
     x = x0.x if isinstance(x0, Result) else x0
     # Whatever is wrong with the problem, the general back end says it.
     with suppress(NotFlat, ValueError, TypeError):
@@ -110,7 +110,7 @@ class Prepared:
     ) -> None:
         self._general, self._options = general, options
         self._most_steps = single.most_steps(options)
-        self._is_watched = bool(options.callback or options.history or options.progress)
+        self._is_watched = options.are_watching
         self._take(arrays, x0, resume)
 
     def _take(self, arrays: Arrays, x0: Array | None, resume: object = None) -> None:
@@ -253,9 +253,8 @@ class Prepared:
         self._write(values)
         slots = [slot for names, slot in self._slots if not stacks.keys().isdisjoint(names)]
         core = self._core.copy()
-        core.call(
-            self._task, 0, np.empty(self._length)
-        )  # What all the problems share is done once.
+        # What all the problems share is done once.
+        core.call(self._task, 0, np.empty(self._length))
         reports = solve_each(core, slots, values, stacks, len(problems), self._most_steps)
         x, fun = reports[:, HEADER : self._stop].copy(), reports[:, OBJECTIVE].copy()
         success, others = reports[:, STATUS] == PROVED, dict[int, Result]()

@@ -18,10 +18,8 @@ from proxpgd._parameters import Expression
 from proxpgd.kernels.solve.allowances import proves
 from proxpgd.kernels.solve.program import run
 from proxpgd.kernels.solve.program.prepared import (
-    ACTIVE_SET,
     GAP,
     HEADER,
-    INTERIOR_POINT,
     METHODS,
     OBJECTIVE,
     PRIMAL_RESIDUAL,
@@ -43,8 +41,9 @@ from proxpgd.solvers.options import Options
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.batches import Template
 from proxpgd.solvers.prepared.column_rows import WIDEST, ColumnRows, by_columns
+from proxpgd.solvers.prepared.results import NAMES
 from proxpgd.solvers.prepared.rows import NotFlat
-from proxpgd.solvers.reductions.statement import Statement, state
+from proxpgd.solvers.reductions.statement import Statement, listed, state
 from proxpgd.solvers.report import SUCCESS
 from proxpgd.solvers.result import Certificate, Result
 from proxpgd.solvers.status import Ended, Status
@@ -53,7 +52,6 @@ from proxpgd.solvers.status import Ended, Status
 _MANY = 5000
 # Beyond so many entries in the matrices of one column, its rows are too many to copy for a thread.
 _MOST_ENTRIES = 2e6
-_NAMES = {ACTIVE_SET: "active set", INTERIOR_POINT: "interior point"}
 
 
 def template_of(rows: ColumnRows) -> Template:
@@ -93,7 +91,7 @@ class _Columns:
         self, f: Any, g: Any, x0: Any, shape: Shape, options: Options, deadline: float
     ) -> None:
         self._f, self._options, self._deadline = f, options, deadline
-        self._terms = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+        self._terms = listed(g)
         x, alone = x0.x if isinstance(x0, Result) else x0, _of_terms(f, self._terms, shape)
         if len(self._terms) < 2 and _suits_a_prox(f, alone):
             raise NotFlat
@@ -147,7 +145,8 @@ class _Columns:
         )
         x, status = reports[:, HEADER : HEADER + self._rows.size], reports[:, STATUS]
         has_point = (status == PROVED) | ((status == RUNNING) & (reports[:, STEPS] > 0))
-        has_point &= has_point if (status == PROVED).all() else np.isfinite(x).all(axis=1)
+        if not (status == PROVED).all():
+            has_point &= np.isfinite(x).all(axis=1)
         self._x[columns] = np.where(has_point[:, None], x, self._x[columns])
         return reports
 
@@ -155,7 +154,7 @@ class _Columns:
         """Return the report on each column. A watched run takes the same steps, again and again."""
         before, count, options = observer.nit, self._rows.count, self._options
         most = 0 if self._end else single.most_steps(options) - before
-        is_watched = observer.watches or options.progress
+        is_watched = options.are_watching
         reports = self._reports(slice(None), count, min(most, 1) if is_watched else most)
         try:
             with suppress(TimeLimit), limit(self._deadline):
@@ -171,7 +170,7 @@ class _Columns:
         if not is_watched:
             observer.nit += int(reports[:, STEPS].max())
         methods = np.bitwise_or.reduce(reports[reports[:, STEPS] > 0, METHODS].astype(int))
-        observer.methods += [name for bit, name in _NAMES.items() if methods & bit]
+        observer.methods += NAMES[methods]
         return reports
 
     def _finish(self, reports: Array, observer: Observer) -> tuple[Result, bool]:

@@ -107,6 +107,11 @@ class Statement:
         return _is_smooth(self.stated[position]) and (position,) not in self.groups
 
 
+def listed(g: Any) -> list[Any]:
+    """Return a new list of the terms, given none, one or several."""
+    return [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+
+
 def state(
     f: object,
     g: object,
@@ -123,7 +128,7 @@ def state(
     """
     if not (g is None or isinstance(g, Operator | Composed | list | tuple)):
         raise TypeError(f"g must be an operator, such as L1Ball(1.0), or None, got {g!r}")
-    stated: list[Any] = [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
+    stated = listed(g)
     if not all(isinstance(term, Operator | Composed) for term in stated):
         raise TypeError(f"each term must be an operator or Composed, got {g!r}")
     _labels.check({"f": f, "g": stated, name: x0})
