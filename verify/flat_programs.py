@@ -15,7 +15,7 @@ from proxpgd.solvers import solver as solvers
 from proxpgd.solvers.general import General
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.back_end import Prepared
-from proxpgd.solvers.prepared.rows import Rows
+from proxpgd.solvers.prepared.rules import Rows
 
 
 class Program:

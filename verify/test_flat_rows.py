@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import proxpgd as pp
 from proxpgd.solvers.general import General
 from proxpgd.solvers.prepared.back_end import Prepared
-from proxpgd.solvers.prepared.rows import _RULES
+from proxpgd.solvers.prepared.rules import _RULES
 from verify.flat_programs import Program, general_solver, never_falling_back
 
 N, M = 4, 12

@@ -13,7 +13,7 @@ from proxpgd._parameters import Expression
 from proxpgd.linalg.core import Core
 from proxpgd.solvers import single
 from proxpgd.solvers.options import Options
-from proxpgd.solvers.prepared.rows import Rows
+from proxpgd.solvers.prepared.rules import Rows
 
 # A new P that is asymmetric by more than this share of its diagonal has to be built as a loss.
 _ASYMMETRY = 1e-9

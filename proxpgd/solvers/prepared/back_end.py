@@ -39,7 +39,8 @@ from proxpgd.solvers.plan import FEWEST_STEPS
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.batches import Template, solve_each
 from proxpgd.solvers.prepared.results import NAMES, proved, start_at
-from proxpgd.solvers.prepared.rows import NotFlat, Rows
+from proxpgd.solvers.prepared.rows import NotFlat
+from proxpgd.solvers.prepared.rules import Rows
 from proxpgd.solvers.reductions.costs import huge_part
 from proxpgd.solvers.reductions.statement import _shape, listed
 from proxpgd.solvers.result import Result

@@ -19,7 +19,8 @@ from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, T
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.derived import class_called
 from proxpgd.operators.calculus.intersection import Intersection
-from proxpgd.solvers.prepared.rows import NotFlat, Place, Rows, _times, _with_ones
+from proxpgd.solvers.prepared.rows import NotFlat, Place, _times
+from proxpgd.solvers.prepared.rules import Rows, _with_ones
 
 # Each of these acts column by column if the operators in it do.
 _CALCULUS = Composed, Scaled, Translated, Tilted, Regularized, Intersection

@@ -1,0 +1,306 @@
+"""The table of rules that turn the terms of a problem into rows.
+
+There is a rule for each class that is piecewise linear-quadratic. It reads the arguments of an
+object as they were given, and does arithmetic that suits arrays and expressions alike.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxpgd._parameters import Expression
+from proxpgd.kernels.solve.program.likelihoods import LOGISTIC, POISSON
+from proxpgd.losses.base import Loss
+from proxpgd.losses.least_squares import LeastSquares
+from proxpgd.losses.logistic import Logistic
+from proxpgd.losses.nonsmooth import AbsoluteDeviation, Hinge, Quantile
+from proxpgd.losses.poisson import Poisson
+from proxpgd.losses.quadratic import Quadratic
+from proxpgd.losses.robust import Huber, SquaredHinge
+from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
+from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.derived import class_called
+from proxpgd.operators.calculus.intersection import Intersection
+from proxpgd.operators.penalties.elastic_net import ElasticNet
+from proxpgd.operators.penalties.huber_penalty import HuberPenalty
+from proxpgd.operators.penalties.l1_box import L1Box
+from proxpgd.operators.penalties.l1_norm import L1Norm
+from proxpgd.operators.penalties.linear import Linear
+from proxpgd.operators.penalties.positive_part import PositivePart
+from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
+from proxpgd.operators.sets.affine import Affine, Hyperplane
+from proxpgd.operators.sets.box import Box, NonNegative
+from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
+from proxpgd.operators.sets.half_space import HalfSpace, Slab
+from proxpgd.operators.sets.linf_ball import LinfBall
+from proxpgd.operators.sets.point import Point
+from proxpgd.operators.sets.polyhedron import Polyhedron
+from proxpgd.operators.sets.simplex import Simplex
+from proxpgd.solvers.prepared.rows import Block, Layout, NotFlat, Place, _plus, _times
+
+
+class Rows(Layout):
+    """The layout that the rules give to a loss and the terms of g."""
+
+    def __init__(self, f: Any, terms: list[Any], size: int) -> None:
+        sizes = [g._map.rows if type(g) is Composed else size for g in terms]
+        super().__init__(size, sizes, isinstance(f, Loss) and not f.smooth)
+        losses = f._summands_given() if isinstance(f, Loss) else []
+        if models := [loss for _, loss in losses if getattr(loss, "_centred", False)]:
+            self.centred, self.n, self.nodes = models[0], size + 1, size + 1
+        if len(models) > 1:
+            raise NotFlat
+        for factor, loss in losses:
+            is_plain = type(factor) is float and factor == 1
+            self.apply(loss, Place(-1, 0, size, None if is_plain else self.positive(factor)))
+        if f is not None and not losses:
+            self.apply(f, Place(-1, 0, size))
+        for owner, term in enumerate(terms):
+            if isinstance(term, Loss) and not isinstance(term, Operator):
+                raise NotFlat
+            self.apply(term, Place(owner, 0, size))
+
+    def apply(self, g: Any, at: Place) -> None:
+        if (rule := _RULES.get(type(g)) or _RULES.get(class_called(g))) is None or (
+            type(g) is not Composed and g._is_complex
+        ):
+            raise NotFlat
+        rule(self, g, at)
+        if g._given and not self._read.issuperset((id(g), name) for name in g._given):
+            raise NotFlat  # The flat form would not follow one of its parameters.
+
+
+def _row(rows: Rows, g: Any, at: Place) -> Place:
+    """Return the place of the one row ``g.a``."""
+    if (a := rows.given(g, "a")).shape != (rows.size,):
+        a = (
+            a * np.ones(rows.size)
+            if a.size == 1 and isinstance(g, BoxHalfSpace | BoxHyperplane)
+            else a
+        )
+    return rows.through(at, a.reshape(1, -1), is_own=True)
+
+
+def _bounds(rows: Rows, g: Any, at: Place) -> None:
+    rows.bound(at, rows.given(g, "lower"), rows.given(g, "upper"))
+
+
+def _absolute(rows: Rows, weight: Any, at: Place) -> None:
+    rows.add(at, None, -weight, weight)
+
+
+def _square(rows: Rows, weight: Any, at: Place, center: Any = None) -> None:
+    rows.add(at, center, -inf, inf, weight)
+
+
+def _squared_norm(rows: Rows, g: Any, at: Place) -> None:
+    if isinstance(weight := rows.given(g, "weight"), Expression):
+        rows.positive((weight.sum() if weight.ndim else weight) + 1.0)  # It must be finite.
+    _square(rows, weight, at)
+
+
+def _equal(rows: Rows, level: Any, at: Place) -> None:
+    rows.add(at, level, -inf, inf)
+
+
+def _slope(rows: Rows, slope: Any, at: Place) -> None:
+    rows.add(at, None, slope, slope)
+
+
+def _scaled(rows: Rows, g: Any, at: Place) -> None:
+    factor = rows.positive(rows.given(g, "factor"))
+    rows.apply(g.g, at._replace(factor=factor if at.factor is None else at.factor * factor))
+
+
+def _translated(rows: Rows, g: Any, at: Place) -> None:
+    rows.apply(g.g, at._replace(shift=_plus(rows.given(g, "offset"), at.shift)))
+
+
+def _tilted(rows: Rows, g: Any, at: Place) -> None:
+    rows.apply(g.g, at)
+    _slope(rows, rows.given(g, "slope"), at)
+
+
+def _regularized(rows: Rows, g: Any, at: Place) -> None:
+    rows.apply(g.g, at)
+    _square(rows, rows.positive(rows.given(g, "weight")), at, rows.given(g, "center"))
+
+
+def _intersection(rows: Rows, g: Any, at: Place) -> None:
+    for part in g.sets:
+        rows.apply(part, at)
+
+
+def _composed(rows: Rows, g: Any, at: Place) -> None:
+    rows.is_split = True
+    rows.apply(g.g, rows.through(at, rows.matrix(g, "K", g._map.matrix), is_own=False))
+
+
+def _l1_box(rows: Rows, g: Any, at: Place) -> None:
+    _absolute(rows, rows.given(g, "weight"), at)
+    _bounds(rows, g, at)
+
+
+def _elastic_net(rows: Rows, g: Any, at: Place) -> None:
+    _absolute(rows, rows.given(g, "l1"), at)
+    _square(rows, rows.given(g, "l2"), at)
+
+
+def _huber_penalty(rows: Rows, g: Any, at: Place) -> None:
+    weight, delta = rows.given(g, "weight"), rows.given(g, "delta")
+    if isinstance(delta, Expression) or np.max(delta) == inf:
+        raise NotFlat
+    rows.add(at, None, -weight * delta, weight * delta, weight)
+
+
+def _linf_ball(rows: Rows, g: Any, at: Place) -> None:
+    if np.ndim(radius := rows.given(g, "radius")):
+        raise NotFlat
+    rows.bound(at._replace(shift=_plus(rows.given(g, "center"), at.shift)), -radius, radius)
+
+
+def _simplex(rows: Rows, g: Any, at: Place) -> None:
+    if getattr(total := rows.given(g, "total"), "ndim", 0):
+        raise NotFlat
+    rows.blocks.append(Block(at, None, -inf, None))
+    _equal(rows, total, rows.through(at, np.ones((1, rows.size)), is_own=True))
+
+
+def _affine(rows: Rows, g: Any, at: Place) -> None:
+    _equal(rows, rows.given(g, "b"), rows.through(at, rows.matrix(g, "A", g.A), is_own=True))
+
+
+def _polyhedron(rows: Rows, g: Any, at: Place) -> None:
+    rows.add(rows.through(at, rows.matrix(g, "A", g.A), is_own=True), rows.given(g, "b"), None, inf)
+
+
+def _hyperplane(rows: Rows, g: Any, at: Place) -> None:
+    _equal(rows, rows.given(g, "b"), _row(rows, g, at))
+
+
+def _half_space(rows: Rows, g: Any, at: Place) -> None:
+    rows.add(_row(rows, g, at), rows.given(g, "b"), None, inf)
+
+
+def _cut_box(rows: Rows, g: Any, at: Place) -> None:
+    _bounds(rows, g, at)
+    (_half_space if g._one_sided else _hyperplane)(rows, g, at)
+
+
+def _quadratic(rows: Rows, f: Any, at: Place) -> None:
+    Q, c = rows.matrix(f, "Q", f._map.matrix), rows.given(f, "c", f._linear)
+    if rows.matrices[0] is not None or not f._map.explicit or f._map.rows != rows.size:
+        raise NotFlat
+    rows.matrices[0], rows.linear = (Q, c) if at.factor is None else (at.factor * Q, at.factor * c)
+
+
+def _observed(rows: Rows, f: Any, at: Place, name: str) -> tuple[Place, Any, Any, Any]:
+    """Return the place of a linear model's predictions, and its target, offset and weights."""
+    if f._target.ndim > 1 or f._target_layout not in (None, f._target.shape):
+        raise NotFlat
+    if f._given and (f._uncentred is not None or f._given_target is not None):
+        raise NotFlat  # New data would have to be centred too.
+    if isinstance(weights := rows.given(f, "weights", f._weights), Expression):
+        rows.positive(weights.sum())  # They must be finite, and not all 0.
+    weights = (
+        _times(at.factor, 1.0 if weights is None else weights) if at.factor is not None else weights
+    )
+    at = at._replace(factor=None)
+    if f._layout is None:
+        A = rows.matrix(f, "A", f._map.matrix)
+        if f._centred:
+            A = _with_ones(A)
+        at = rows.through(at, A, is_own=False, width=rows.size + f._centred)
+    elif f._centred or f._map.rows != rows.size:
+        raise NotFlat
+    offset = rows.given(f, "offset", f._offset)
+    return at, rows.given(f, name, f._target), offset, 1.0 if weights is None else weights
+
+
+def _with_ones(A: Any) -> Any:
+    if isinstance(getattr(A, "value", A), np.ndarray):
+        return np.concatenate((A, np.ones((A.shape[0], 1))), axis=1)
+    if not sparse.issparse(A):
+        raise NotFlat
+    return sparse.hstack([A, np.ones((A.shape[0], 1))], "csr")
+
+
+def _residuals(slopes: Callable[..., tuple[Any, Any]], is_smooth: bool) -> Callable[..., None]:
+    """Return the rule for a loss of ``Ax − b``, given the least and the greatest slope of a row."""
+
+    def rule(rows: Rows, f: Any, at: Place) -> None:
+        at, b, offset, weights = _observed(rows, f, at, "b")
+        least, most = slopes(rows, f)
+        kink = b if offset is None else b - offset
+        rows.add(
+            at, kink, _times(weights, least), _times(weights, most), weights if is_smooth else inf
+        )
+
+    return rule
+
+
+def _huber(rows: Rows, f: Any) -> tuple[Any, Any]:
+    return -(delta := rows.positive(rows.given(f, "delta", f._delta))), delta
+
+
+def _quantile(rows: Rows, f: Any) -> tuple[Any, Any]:
+    return -f._q, 1 - f._q
+
+
+def _hinge(rows: Rows, f: Any, at: Place) -> None:
+    at, y, offset, weights = _observed(rows, f, at, "y")
+    if isinstance(y, Expression):
+        raise NotFlat
+    steepest, stiffness = (inf, 2 * weights) if type(f) is SquaredHinge else (weights, inf)
+    least, most = np.where(y > 0, -steepest, 0.0), np.where(y > 0, 0.0, steepest)
+    rows.add(at, y if offset is None else y - offset, least, most, stiffness)
+
+
+def _likelihood(rows: Rows, f: Any, at: Place) -> None:
+    if rows.likelihood is not None or getattr(f, "_link", "log") != "log":
+        raise NotFlat
+    at, y, offset, weights = _observed(rows, f, at, "y")
+    rows.likelihood = POISSON if type(f) is Poisson else LOGISTIC, y, weights
+    rows.blocks.insert(0, Block(at, None if offset is None else -offset, -inf, inf, 1.0))
+
+
+_RULES: dict[type, Callable[[Rows, Any, Place], None]] = {
+    Quadratic: _quadratic,
+    LeastSquares: _residuals(lambda *_: (-inf, inf), True),
+    Huber: _residuals(_huber, True),
+    AbsoluteDeviation: _residuals(lambda *_: (-1.0, 1.0), False),
+    Quantile: _residuals(_quantile, False),
+    Hinge: _hinge,
+    SquaredHinge: _hinge,
+    Logistic: _likelihood,
+    Poisson: _likelihood,
+    Composed: _composed,
+    Scaled: _scaled,
+    Translated: _translated,
+    Tilted: _tilted,
+    Regularized: _regularized,
+    Intersection: _intersection,
+    Linear: lambda rows, g, at: _slope(rows, rows.given(g, "c"), at),
+    L1Norm: lambda rows, g, at: _absolute(rows, rows.given(g, "weight"), at),
+    SquaredL2Norm: _squared_norm,
+    PositivePart: lambda rows, g, at: rows.add(at, None, None, rows.given(g, "weight")),
+    ElasticNet: _elastic_net,
+    L1Box: _l1_box,
+    HuberPenalty: _huber_penalty,
+    Box: _bounds,
+    NonNegative: _bounds,
+    LinfBall: _linf_ball,
+    Point: lambda rows, g, at: _equal(rows, rows.given(g, "location"), at),
+    Simplex: _simplex,
+    Affine: _affine,
+    Polyhedron: _polyhedron,
+    Hyperplane: _hyperplane,
+    HalfSpace: _half_space,
+    Slab: lambda rows, g, at: _bounds(rows, g, _row(rows, g, at)),
+    BoxHyperplane: _cut_box,
+    BoxHalfSpace: _cut_box,
+}
