@@ -9,9 +9,9 @@ from math import inf, prod, sqrt
 from typing import Any, TypeAlias, cast
 
 import numpy as np
-from scipy.linalg import blas
 
 from proxpgd._extras import require
+from proxpgd._imports import blas
 
 Array: TypeAlias = np.ndarray[Any, Any]
 Shape: TypeAlias = tuple[int, ...]
@@ -117,7 +117,9 @@ def squared_norm(x: Array) -> float:
 def rough_norm(x: Array) -> float:
     """Return the norm several times sooner than `norm`, with the rounding of a plain sum."""
     squares = squared_norm(x)
-    return sqrt(squares) if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1] else norm(x)
+    if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1]:
+        return sqrt(squares)
+    return norm(x) if x.any() else 0.0
 
 
 def all_finite(x: Array) -> bool:
@@ -133,9 +135,7 @@ def inner(x: Array, y: Array) -> float:
 
 def absolute_inner(x: Array, y: Array) -> float:
     """Return ``<|x|, |y|>`` for two arrays of one shape, with no large temporary array."""
-    if x.size <= _BLOCK:  # That is too short for SciPy's BLAS to start threads.
-        if x.ndim == 1 and x.size and x.dtype is y.dtype is _DOUBLE:
-            return float(blas.dasum(x * y))
+    if x.size <= _BLOCK:
         return float(np.vdot(np.abs(x), np.abs(y)))
     x, y = x.reshape(-1), y.reshape(-1)
     blocks = (slice(i, i + _BLOCK) for i in range(0, x.size, _BLOCK))

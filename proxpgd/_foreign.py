@@ -4,9 +4,9 @@ import sys
 from typing import Any, NoReturn
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array, library
+from proxpgd._imports import sparse
 from proxpgd._labels import is_labelled
 
 _NUMBERS = frozenset({float, int, bool, complex, np.float64, np.ndarray})

@@ -15,9 +15,9 @@ from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd import _stored
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.linalg import routines
 from proxpgd.linalg.semidefinite import hermitian_part

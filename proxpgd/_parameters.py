@@ -12,10 +12,10 @@ from types import FrameType
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd import _foreign, _labels, _validate
 from proxpgd._arrays import Array, Shape, library
+from proxpgd._imports import sparse
 from proxpgd._stored import stored_as
 
 _SCALARS = frozenset({float, int, bool, complex, np.float64})

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._imports import sparse
 from proxpgd._warnings import ConvergenceWarning
 from proxpgd.losses.function import Function
 from proxpgd.operators.base import Operator

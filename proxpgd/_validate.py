@@ -4,27 +4,21 @@ import math
 import numbers
 import operator
 from collections.abc import Collection
+from functools import cache
 from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import blas
 
 from proxpgd import _foreign
-from proxpgd._arrays import Array, all_finite, double
+from proxpgd._arrays import Array, double, inner
+from proxpgd._imports import sparse
 
 # A NumPy array, a SciPy sparse matrix or, where stated, a LinearOperator.
 Matrix: TypeAlias = Any
 
-# From this many entries up, SciPy's BLAS may start threads, which would spin against NumPy's.
+# From this many entries up, a product is quicker than a test of each entry, in any precision.
 _LONG = 50_000
 _DOUBLE = np.dtype(np.float64)
-_COMPRESSED = {
-    sparse.csc_array: sparse.csc_array,
-    sparse.csc_matrix: sparse.csc_array,
-    sparse.csr_array: sparse.csr_array,
-    sparse.csr_matrix: sparse.csr_array,
-}
 _FLOATS = {
     ("f", 4): np.dtype(np.float32),
     ("c", 8): np.dtype(np.complex64),
@@ -218,9 +212,16 @@ def _reject_entries(name: str, x: Array, source: object, rule: str) -> NoReturn:
     raise ValueError(f"{name} {rule}, but it holds {where}; remove or replace those entries")
 
 
+@cache
+def _compressed_classes() -> dict[type, Any]:
+    """Return the class of array that stands for each of SciPy's compressed classes."""
+    csc, csr = sparse.csc_array, sparse.csr_array
+    return {csc: csc, sparse.csc_matrix: csc, csr: csr, sparse.csr_matrix: csr}
+
+
 def _compressed(value: Matrix) -> Matrix:
     """Return a new CSC or CSR array, which shares the caller's index arrays where it can."""
-    if (kind := _COMPRESSED.get(type(value))) is not None and value.ndim == 2:
+    if (kind := _compressed_classes().get(type(value))) is not None and value.ndim == 2:
         # SciPy's constructor checks no more than this, and takes ten times as long.
         data, indices, indptr = value.data, value.indices, value.indptr
         fits = indptr.shape == (value.shape[kind is sparse.csc_array] + 1,) and indptr[0] == 0
@@ -235,11 +236,11 @@ def _compressed(value: Matrix) -> Matrix:
 
 def _is_finite(x: Array) -> bool:
     """Return whether all entries are finite. A sum that does not overflow shows that soonest."""
-    if x.size > _LONG and x.flags.forc:
-        with np.errstate(all="ignore"):
-            return all_finite(x.ravel("K"))
-    short = x.dtype is _DOUBLE and 0 < x.size <= _LONG
-    return (short and blas.dasum(x.ravel("K")) < math.inf) or bool(np.isfinite(x).all())
+    is_summed = x.flags.forc and (x.dtype is _DOUBLE or x.size > _LONG)
+    # Unlike `np.dot`, this product gives no warning when it overflows.
+    if is_summed and inner(entries := x.ravel("K"), entries) < math.inf:
+        return True
+    return bool(np.isfinite(x).all())
 
 
 def _of_kind(name: str, value: object, allow_complex: bool) -> Array:

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 import proxpgd as pp
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd.kernels.prox.threshold import SHORTEST_LONG_ROW
 from proxpgd.kernels.runtime import jit
 from proxpgd.linalg.by_columns import ByColumns

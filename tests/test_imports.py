@@ -16,7 +16,7 @@ MODULES = {
 }
 # The folders and files at the top of the package. Each may import only those before it.
 ORDER = [
-    *("_version", "_lazy", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
+    *("_version", "_lazy", "_imports", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
     *("_labels", "_foreign", "_validate", "_parameters", "_deadline"),
     *("kernels", "linalg", "operators", "problem", "certificate", "solvers"),
     *("capabilities", "lsh", "theory", "_scipy", "_migrations"),
@@ -26,7 +26,7 @@ ORDER = [
 # A name that is computed cannot be followed, so only these modules may import by one: `Lazy`,
 # whose uses are followed, the optional libraries, the public names in stored objects, and the
 # script that is told which kernels to compile.
-BY_NAME = {"proxpgd.kernels", "proxpgd._extras", "proxpgd._stored", "proxpgd._migrations"}
+BY_NAME = {"proxpgd._imports", "proxpgd._extras", "proxpgd._stored", "proxpgd._migrations"}
 BY_NAME |= {"proxpgd.kernels.runtime.background"}
 IMPORTERS = {"import_module", "__import__", "resolve_name"}
 COMPUTED = "a computed name"

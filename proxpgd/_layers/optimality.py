@@ -9,10 +9,9 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
 
 from proxpgd._arrays import Array, Shape, norm
+from proxpgd._imports import sparse, sparse_linalg
 from proxpgd._layers import data
 from proxpgd.linalg.hessians import Hessian
 from proxpgd.linalg.maps import LinearMap
@@ -131,7 +130,7 @@ def _coupling(term: Term, at: Linearized) -> Coupling:
         if K.explicit:
             matrix = sparse.kron(K.matrix, sparse.eye_array(term.view[1]), "csr")
         else:
-            matrix = LinearOperator(
+            matrix = sparse_linalg.LinearOperator(
                 (term.zero.size, prod(term.shape)),
                 lambda x: term.apply(x).ravel(),
                 lambda y: term.adjoint(y.reshape(term.zero.shape)).ravel(),

@@ -5,9 +5,9 @@ from math import sqrt
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
 

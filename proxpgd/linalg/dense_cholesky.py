@@ -5,10 +5,10 @@ call. A loop that wakes both sets is several times slower than one on a single t
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from proxpgd._arrays import EPS, Array
 from proxpgd._deadline import poll
+from proxpgd._imports import blas, lapack
 from proxpgd.linalg import routines
 
 # Under this order OpenBLAS stays on one thread, and SciPy's call has less overhead.

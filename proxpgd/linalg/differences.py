@@ -5,10 +5,9 @@ from math import cos, pi, prod, sqrt
 from typing import Any
 
 import numpy as np
-import scipy
-from scipy import sparse
 
 from proxpgd._arrays import Array, Shape
+from proxpgd._imports import fft, sparse
 from proxpgd.linalg.maps import LinearMap
 
 
@@ -77,14 +76,14 @@ class Differences(LinearMap):
 
         That is a Poisson equation, which the cosine transform makes diagonal.
         """
-        spectrum = scipy.fft.dctn(x.reshape(self.shape), axes=self.axes)
+        spectrum = fft.dctn(x.reshape(self.shape), axes=self.axes)
         eigenvalues = np.zeros((1,) * len(self.shape))
         for axis in self.axes:
             own = 4 * np.sin(np.arange(n := self.shape[axis]) * (pi / 2 / n)) ** 2
             eigenvalues = eigenvalues + own.reshape((-1,) + (1,) * (len(self.shape) - 1 - axis))
         eigenvalues.flat[0] = np.inf
         spectrum /= eigenvalues
-        return self.apply(scipy.fft.idctn(spectrum, axes=self.axes, overwrite_x=True).ravel())
+        return self.apply(fft.idctn(spectrum, axes=self.axes, overwrite_x=True).ravel())
 
 
 def _slices(axis: int) -> tuple[tuple[slice, ...], ...]:

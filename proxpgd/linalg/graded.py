@@ -8,9 +8,9 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, norms
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.linalg import routines
 

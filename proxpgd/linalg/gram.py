@@ -5,10 +5,10 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
 from proxpgd._deadline import poll
+from proxpgd._imports import sparse
 from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
 from proxpgd.kernels import Lazy

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, double
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.linalg.columns import Columns
 

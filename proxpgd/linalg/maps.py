@@ -8,13 +8,11 @@ from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
-from scipy.sparse.linalg import norm as sparse_norm
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, norm, norms
 from proxpgd._deadline import poll
+from proxpgd._imports import sparse, sparse_linalg
 from proxpgd._lazy import lazy
 from proxpgd.linalg import dense_cholesky, routines
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
@@ -169,7 +167,9 @@ class LinearMap:
         if not self.explicit:
             return None
         return (
-            sparse_norm(self.matrix, axis=1) if sparse.issparse(self.matrix) else norms(self.matrix)
+            sparse_linalg.norm(self.matrix, axis=1)
+            if sparse.issparse(self.matrix)
+            else norms(self.matrix)
         )
 
     @cached_property
@@ -358,6 +358,10 @@ def spectral_radius(apply: Callable[[Array], Array], order: int, is_complex: boo
         size = norm(apply(start)) / norm(start)  # ARPACK's tolerance is not relative near zero.
     if not 0 < size < inf:
         return 0.0 if size == 0 else inf
-    scaled = LinearOperator((order, order), lambda x: apply(x.ravel()) / size, dtype=start.dtype)
-    (ritz,) = eigsh(scaled, 1, v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)
+    scaled = sparse_linalg.LinearOperator(
+        (order, order), lambda x: apply(x.ravel()) / size, dtype=start.dtype
+    )
+    (ritz,) = sparse_linalg.eigsh(
+        scaled, 1, v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False
+    )
     return float(abs(ritz)) * size * _LANCZOS_MARGIN

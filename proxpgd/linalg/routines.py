@@ -8,10 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse import linalg as sparse_linalg
 
 from proxpgd._deadline import interruptible
+from proxpgd._imports import lapack, linalg, sparse, sparse_linalg
 from proxpgd.linalg import without_gil
 
 # The multiplications in a second of one core, in BLAS and in a sparse loop. These need only be
@@ -43,7 +42,7 @@ eigvalsh = _dense(np.linalg.eigvalsh, 2)
 eigh = _dense(np.linalg.eigh, 5)
 qr = _dense(np.linalg.qr, 3)
 pivoted_qr = _dense(lambda A, **options: linalg.qr(A, pivoting=True, **options), 5)
-lu = _dense(linalg.lapack.dgetrf, 0.5)
+lu = _dense(lambda A, **options: lapack.dgetrf(A, **options), 0.5)
 svd = _dense(np.linalg.svd, 10)
 svd_by_qr = _dense(without_gil.gesvd, 100)
 svd_by_jacobi = _dense(without_gil.gejsv, 100)

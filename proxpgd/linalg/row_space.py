@@ -4,9 +4,9 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd.linalg import kkt, routines
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.linalg.stacked import Stacked, dense

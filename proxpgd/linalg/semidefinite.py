@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import EPS
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.linalg import routines
 from proxpgd.linalg.maps import is_semidefinite

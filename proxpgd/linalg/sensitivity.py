@@ -16,10 +16,9 @@ from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, minres
 
 from proxpgd._arrays import Array, norm
+from proxpgd._imports import sparse, sparse_linalg
 from proxpgd.linalg import kkt, routines
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum
 from proxpgd.linalg.maps import LinearMap
@@ -175,10 +174,12 @@ class Sensitivity:
 
         shifts = shifts or [np.zeros(size) for size in self._sizes]
         sides = [p - term.jacobian(p) for term, p in zip(terms, shifts, strict=True)]
-        system = LinearOperator((len(scales),) * 2, product, dtype=float)
+        system = sparse_linalg.LinearOperator((len(scales),) * 2, product, dtype=float)
 
         def roughly(b: Array) -> Array:
-            return np.asarray(minres(system, b, rtol=1e-11, maxiter=min(20 * len(b), 20_000))[0])
+            return np.asarray(
+                sparse_linalg.minres(system, b, rtol=1e-11, maxiter=min(20 * len(b), 20_000))[0]
+            )
 
         z = kkt.refined(product, roughly, scales * np.concatenate([r, *sides]))
         dx, *ws = np.split(scales * z, ends)

@@ -5,10 +5,10 @@ from operator import iadd
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
 from proxpgd._deadline import poll
+from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
 from proxpgd.linalg import routines
 

@@ -8,10 +8,9 @@ import ctypes
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import cython_lapack, lapack
 
 from proxpgd._arrays import Array
+from proxpgd._imports import lapack, linalg
 
 # Under this many entries, the call is over before anyone could wait for it.
 _SMALL = 10_000
@@ -25,6 +24,8 @@ _address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
 
 def _routine(name: str, A: Array) -> Callable[..., int] | None:
     """Return a routine, which gives its status, or None if SciPy's wrapper is to serve."""
+    from scipy.linalg import cython_lapack
+
     capsule = cython_lapack.__pyx_capi__[name]
     # A build of SciPy with wider integers has another signature.
     if A.size < _SMALL or not (signature := _signature(capsule)).endswith(b", int *)"):

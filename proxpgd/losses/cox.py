@@ -6,11 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.linalg import lapack
 
 from proxpgd import _foreign, _validate
 from proxpgd._arrays import EPS, Array, Shape
+from proxpgd._imports import lapack, sparse
 from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
 from proxpgd.linalg.gram import Gram

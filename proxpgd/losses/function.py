@@ -5,10 +5,10 @@ from math import isfinite, nan
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _validate
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse_linalg
 from proxpgd._stored import is_exported, stored_as
 from proxpgd.losses.base import Loss, checked_gradient, checked_value
 
@@ -116,7 +116,7 @@ class Function(Loss):
                 raise ValueError(f"hessp must return {x.size} entries, as x has, got {found.size}")
             return found
 
-        return LinearOperator((x.size, x.size), product, dtype=x.dtype)
+        return sparse_linalg.LinearOperator((x.size, x.size), product, dtype=x.dtype)
 
     # The callables get copies and their results are copied, as they may write to either.
 

@@ -5,10 +5,10 @@ from math import inf, log
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, inner, peak
 from proxpgd._formula import exp
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.kernels import Lazy
 from proxpgd.losses.elementary import evaluate

@@ -11,7 +11,6 @@ from math import inf, prod, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import (
     EPS,
@@ -23,6 +22,7 @@ from proxpgd._arrays import (
     rough_norm,
     sum_rounding,
 )
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.linalg.by_columns import FEWEST_NON_ZEROS, ByColumns
 from proxpgd.linalg.gram import Gram, is_tall

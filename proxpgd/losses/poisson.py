@@ -5,11 +5,11 @@ from math import inf
 from typing import Any, Literal
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, peak
+from proxpgd._imports import special
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel, log_sum_exp
 from proxpgd.losses.margins import Margins, of_zeros
@@ -73,7 +73,7 @@ class Poisson(LinearModel):
     @cached_property
     def _floor(self) -> float:  # type: ignore[override]
         y = self._target
-        return float(self._row_weights @ (y - scipy.special.xlogy(y, y)))
+        return float(self._row_weights @ (y - special.xlogy(y, y)))
 
     @cached_property
     def _level(self) -> float:  # type: ignore[override]

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse.linalg import LinearOperator
 
 from proxpgd import _parameters, _validate
 from proxpgd._arrays import (
@@ -22,6 +21,7 @@ from proxpgd._arrays import (
     namespace,
     norms,
 )
+from proxpgd._imports import sparse_linalg
 from proxpgd.operators.batches import Axis, known_layout
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.conic import Form, from_pieces
@@ -195,7 +195,9 @@ class Operator(Contract):
                 )
             return np.asarray(moved.flatten() if np.may_share_memory(moved, u) else moved.ravel())
 
-        return LinearOperator((point.size, point.size), product, product, dtype=np.float64)
+        return sparse_linalg.LinearOperator(
+            (point.size, point.size), product, product, dtype=np.float64
+        )
 
     def __call__(self, x: ArrayLike) -> float:
         """Return ``g(x)``, which is infinite if ``x`` is outside the domain beyond rounding."""

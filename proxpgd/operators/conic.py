@@ -9,9 +9,9 @@ from math import inf, prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array, Shape
+from proxpgd._imports import sparse
 from proxpgd.operators.pieces import Entries, Pieces
 
 # A dense matrix on a part of x stays dense only if x has at most so many such parts.

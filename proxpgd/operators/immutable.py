@@ -6,8 +6,8 @@ from numbers import Number
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
+from proxpgd._imports import sparse
 from proxpgd._stored import is_exported, stored_as
 
 _LONGEST_PRINTED_ARRAY = 100

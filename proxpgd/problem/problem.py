@@ -250,7 +250,7 @@ class Problem:
             return norm(point.gradient)
         if (known := point.mapping) is None or known[0] is not self.g or known[1] != step:
             v = np.asarray(point.x - step * point.gradient)
-            length = norm(point.x - self.g.prox(v, step)) / step if all_finite(v) else inf
+            length = rough_norm(point.x - self.g.prox(v, step)) / step if all_finite(v) else inf
             point.mapping = known = self.g, step, length
         return known[2]
 

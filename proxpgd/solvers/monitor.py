@@ -69,7 +69,7 @@ class Monitor:
             return iterate.idle or near or self.count >= self._latest
         if self._scale is None:
             anchor = self._problem.anchor
-            self._scale = 0.0 if anchor is None else norm(anchor.gradient)
+            self._scale = 0.0 if anchor is None else rough_norm(anchor.gradient)
         return iterate.idle or iterate.residual <= self._tol * max(
             self._scale, iterate.gradient_norm
         )

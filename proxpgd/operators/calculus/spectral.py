@@ -3,9 +3,9 @@
 from math import inf
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from proxpgd._arrays import Array, Shape, norms
+from proxpgd._imports import blas, lapack
 from proxpgd.linalg import low_rank, routines
 from proxpgd.operators.base import Operator, Step
 from proxpgd.operators.derivatives.linearized import Linearized, Link

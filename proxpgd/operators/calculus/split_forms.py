@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable
 from math import prod
 from typing import Any, TypeAlias
 
-from scipy import sparse
-
 from proxpgd._arrays import Array, Shape
+from proxpgd._imports import sparse
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator, registered
 from proxpgd.operators.calculus.composed import Composed

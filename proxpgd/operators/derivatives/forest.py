@@ -1,9 +1,9 @@
 """The Jacobian of a sum of norms over nested groups, by one sweep up the tree and one down."""
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array, flat
+from proxpgd._imports import sparse
 from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.jacobians import on_rows
 from proxpgd.operators.derivatives.linearized import (

@@ -5,10 +5,9 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from proxpgd._arrays import EPS, Array, Shape, directions, flat, norm
+from proxpgd._imports import sparse, sparse_linalg
 from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.linearized import (
     Linearized,
@@ -53,7 +52,7 @@ def constrained(free: Product, normals: Array) -> Product:
 
 def restricted(free: Product, equations: Map, count: int) -> Product:
     """Add many equations to one point, with their multipliers from conjugate gradients."""
-    gram = LinearOperator(
+    gram = sparse_linalg.LinearOperator(
         (count, count), lambda y: equations.push(free(equations.pull(y))), dtype=float
     )
 
@@ -61,7 +60,9 @@ def restricted(free: Product, equations: Map, count: int) -> Product:
         if not (size := norm(u)):
             return np.zeros(u.shape)
         moved = free(u / size)
-        y, failed = cg(gram, equations.push(moved), rtol=0, atol=_RESIDUAL, maxiter=100 * count)
+        y, failed = sparse_linalg.cg(
+            gram, equations.push(moved), rtol=0, atol=_RESIDUAL, maxiter=100 * count
+        )
         if failed:
             raise np.linalg.LinAlgError("the equations of the Jacobian are too badly conditioned")
         return np.asarray(size * (moved - free(equations.pull(y))))
@@ -165,7 +166,7 @@ def chained(links: Sequence[Link]) -> Product:
 
 def as_operator(product: Product, shape: Shape) -> Any:
     """Return a product for one point of this shape as a LinearOperator."""
-    return LinearOperator(
+    return sparse_linalg.LinearOperator(
         (prod(shape),) * 2, lambda u: product(u.reshape(shape)).ravel(), dtype=float
     )
 

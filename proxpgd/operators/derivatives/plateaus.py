@@ -7,10 +7,9 @@ group of differences resists turning, with the curvature ``weight / length``.
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import cg
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse, sparse_linalg
 from proxpgd.linalg import routines
 from proxpgd.operators.derivatives.linearized import Map, Product
 
@@ -63,7 +62,7 @@ class Plateaus:
             if not 0 < (size := np.abs(u).max()) < np.inf:
                 return np.full(u.size, size * 0.0)
             sums = np.bincount(labels, u.ravel() / size)
-            z, failed = cg(system, sums, rtol=tolerance, M=inverse_diagonal)
+            z, failed = sparse_linalg.cg(system, sums, rtol=tolerance, M=inverse_diagonal)
             if failed:
                 raise np.linalg.LinAlgError("the system of the Jacobian is too badly conditioned")
             return np.asarray(size * z[labels])

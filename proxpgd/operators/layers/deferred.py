@@ -13,11 +13,11 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd import _labels
 from proxpgd._arrays import Tensor
 from proxpgd._foreign import is_live
+from proxpgd._imports import sparse
 from proxpgd._parameters import Expression, held
 from proxpgd._stored import is_exported, public
 from proxpgd.linalg.maps import LinearMap
@@ -29,11 +29,8 @@ from proxpgd.operators.layers.stand_ins import holds_live
 from proxpgd.operators.parametric import Parametric
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
-# An argument of one of these types goes straight to the constructor.
-_PLAIN = frozenset(
-    {np.ndarray, np.float64, float, int, bool, str, type(None), LinearMap}
-    | {sparse.csc_array, sparse.csr_array, sparse.csc_matrix, sparse.csr_matrix}
-)
+# A sparse matrix, or an argument of one of these types, goes straight to the constructor.
+_PLAIN = frozenset({np.ndarray, np.float64, float, int, bool, str, type(None), LinearMap})
 
 
 def multiple(g: Any, factor: Tensor) -> Any:
@@ -65,7 +62,9 @@ def constructor(init: _Init, *, ours: bool = True) -> _Init:
         if "torch._dynamo" not in sys.modules:
             for x in (*args, *options.values()) if options else args:
                 if type(x) not in _PLAIN and (
-                    not isinstance(x, Parametric) or x._source is not None or x._indexes
+                    x._source is not None or x._indexes
+                    if isinstance(x, Parametric)
+                    else not sparse.issparse(x)
                 ):
                     break
             else:

@@ -4,11 +4,11 @@ from math import inf
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, times
 from proxpgd._formula import clip, exp, log, log1p, maximum, minimum, where
+from proxpgd._imports import special
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.derivatives import partials
@@ -76,7 +76,7 @@ class NegativeEntropy(Entrywise):
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
         inside = np.maximum(x, 0.0)
-        return sums(np.where(x >= -slack, scipy.special.xlogy(self.weight * inside, inside), inf))
+        return sums(np.where(x >= -slack, special.xlogy(self.weight * inside, inside), inf))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         w = self.weight
@@ -125,7 +125,7 @@ class KLDivergence(Entrywise):
     def _value_stack(self, x: Array, slack: Array) -> Array:
         r = self.reference
         inside = np.where(x > np.where(r == 0, slack, 0.0), x, 0.0)
-        divergence = scipy.special.rel_entr(inside, r) + (r - inside)
+        divergence = special.rel_entr(inside, r) + (r - inside)
         terms = times(self.weight, np.maximum(divergence, 0.0))
         return sums(np.where(x >= -slack, terms, inf))
 

@@ -4,11 +4,11 @@ from math import inf, prod
 from typing import Any
 
 import numpy as np
-import scipy
 from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, Tensor, like, namespace
 from proxpgd._formula import maximum, minimum, sqrt, where
+from proxpgd._imports import special
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise, for_kernel, loops
 from proxpgd.operators.derivatives import partials
@@ -67,12 +67,12 @@ class LogBarrier(Entrywise):
         return where((like(self.weight > 0, x) > 0) & (x < least), least, x)
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
-        logs = scipy.special.xlogy(self.weight, np.maximum(x, 0.0))
+        logs = special.xlogy(self.weight, np.maximum(x, 0.0))
         return sums(np.where(x >= -slack, -logs, inf))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         w = self.weight
-        return sums(np.where(y <= slack, scipy.special.rel_entr(w, np.maximum(-y, 0.0)) - w, inf))
+        return sums(np.where(y <= slack, special.rel_entr(w, np.maximum(-y, 0.0)) - w, inf))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -3,11 +3,10 @@
 from math import inf, sqrt
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, norm, norms
 from proxpgd._deadline import poll
+from proxpgd._imports import lapack, linalg
 from proxpgd._validate import EmptySet, Matrix
 from proxpgd.linalg import graded
 from proxpgd.operators.sets.equations import refined

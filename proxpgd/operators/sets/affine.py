@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, directions, flat, norms
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression

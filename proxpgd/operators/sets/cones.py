@@ -4,9 +4,9 @@ from math import inf, prod, sqrt
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array, Shape, flat, parts, signs
+from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step

@@ -5,7 +5,6 @@ from math import prod, sqrt
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import linalg, sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import (
@@ -23,6 +22,7 @@ from proxpgd._arrays import (
     peak,
     restored,
 )
+from proxpgd._imports import linalg, sparse
 from proxpgd._validate import EmptySet, Matrix
 from proxpgd.linalg import dense_cholesky, graded, routines
 from proxpgd.operators.calculus.spectral import check_matrix

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from proxpgd._arrays import Array, Shape, Tensor, columns, flat, headroom, like, peak, signs, times
 from proxpgd._formula import where
+from proxpgd._imports import sparse
 from proxpgd.kernels.prox.threshold import sort
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression

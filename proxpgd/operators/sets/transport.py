@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
+from proxpgd._imports import sparse
 from proxpgd._validate import EmptySet
 from proxpgd.linalg import routines
 from proxpgd.operators import conic

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, parts
+from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Expression, Model

@@ -5,10 +5,10 @@ from math import frexp, inf, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, parts, peak, times
+from proxpgd._imports import sparse
 from proxpgd._warnings import ConvergenceWarning, warn
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic

@@ -181,7 +181,7 @@ class Backtracking(Steps):
 
 def first_step(problem: Problem, start: Evaluation) -> float:
     """Estimate 1/L from one more gradient, in a way that follows the scale of the data."""
-    slope, size = norm(start.gradient), norm(start.x)
+    slope, size = rough_norm(start.gradient), rough_norm(start.x)
     if slope == 0 or start.first_step:
         return start.first_step or 1.0
     length = size or abs(start.loss) / slope or 1.0

@@ -6,9 +6,9 @@ from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import EPS, Array
+from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
 from proxpgd.linalg.core import Core
 from proxpgd.solvers import single

@@ -4,9 +4,9 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from proxpgd._arrays import Array, Shape, sum_rounding
+from proxpgd._imports import linalg
 from proxpgd._parameters import Expression, Parameter
 from proxpgd.linalg import routines
 from proxpgd.linalg.maps import Identity

@@ -11,9 +11,9 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from proxpgd._arrays import EPS, Array, inner, norm
+from proxpgd._imports import lapack
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.line_search import by_slope
 from proxpgd.solvers.methods.steps import Prox
