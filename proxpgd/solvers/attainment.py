@@ -120,7 +120,8 @@ class Attainment:
         z = point.predictor if f is self._problem.f else f._map.apply(point.x.reshape(f._view))
         z = f._with_offset(z)
         levels = margins.of(z + f._shifted(z).shift if f._centred else z)
-        gap = min(verdict.gap, self._goal.tolerances.gap * max(abs(verdict.objective), top))
+        # A fit that is perfect to rounding has a gap of 0, which bounds no margin.
+        gap = min(verdict.gap or inf, self._goal.tolerances.gap * max(abs(verdict.objective), top))
         least = log(_SATURATED * gap / c + 1e-300)
         return bool(((np.log(margins.gains) - levels <= least) & (margins.gains > 0)).any())
 

@@ -251,3 +251,13 @@ def test_a_path_tells_which_of_its_problems_have_no_minimiser():
     with pytest.warns(pp.ConvergenceWarning, match="of column 4 grow"):
         results = pp.path(f, pp.L1Norm([1, 1, 1, 1, 0]), weights=5)
     assert [result.status for result in results] == ["unbounded"] * 5
+
+
+def test_a_far_start_that_fits_perfectly_is_no_minimiser():
+    """The counts are fitted to rounding, so the gap is 0, but two of them are 0."""
+    rng = np.random.default_rng(0)
+    A, has_counts = rng.standard_normal((6, 5)), np.arange(6) >= 2
+    A[:, 0], y = ~has_counts, (rng.poisson(3, 6) + 1.0) * has_counts
+    with pytest.warns(pp.ConvergenceWarning, match="no minimiser"):
+        result = pp.minimize(pp.Poisson(A, y), None, [-40.0, 0, 0, 0, 0])
+    assert result.status == "unbounded"
