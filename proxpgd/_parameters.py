@@ -1,8 +1,4 @@
-"""`Parameter`, and the expressions that arithmetic on one builds.
-
-A *clean value* is a NumPy double (real or complex), a C-ordered array of those, or a CSR or CSC
-matrix in canonical form. It holds no NaN, and nobody writes to it.
-"""
+"""`Parameter`, and the expressions that arithmetic on one builds."""
 
 import operator
 import sys
@@ -13,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from proxpgd import _foreign, _labels, _validate
+from proxpgd import _clean_values, _foreign, _labels
 from proxpgd._arrays import Array, Shape, library
 from proxpgd._imports import sparse
 from proxpgd._stored import stored_as
@@ -226,9 +222,9 @@ class Parameter(Expression):
         Expression.in_use = True
         label = f"the parameter {name!r}"
         if sparse.issparse(value):
-            clean = original = _compressed(label, value)
+            clean = original = _clean_values.compressed(label, value)
         else:
-            clean = _dense(label, value, allow_complex=True)
+            clean = _clean_values.dense(label, value, allow_complex=True)
             original = np.asarray(_foreign.read(label, value))
         entry_type = (value if sparse.issparse(value) else original).dtype
         vars(self).update(name=name, value=clean, _leaves={id(self): self}, _entry_type=entry_type)
@@ -261,32 +257,17 @@ class Parameter(Expression):
                 return value.copy()
         elif isinstance(value, float) and type(own) is np.float64 and value == value:
             return np.float64(value)
-        label = f"the parameter {self.name!r}"
-        if sparse.issparse(own):
-            return _on_pattern(label, value, own)
-        clean = _dense(label, value, allow_complex=own.dtype.kind == "c")
-        if clean.shape != own.shape:
-            raise ValueError(f"{label} must have shape {own.shape}, got {clean.shape}")
+        clean = _clean_values.like(f"the parameter {self.name!r}", value, own)
         if self._indexes:
             _labels.check({"first": self, f"the new {self.name}": value})
-        return clean.astype(own.dtype, copy=False)
+        return clean
 
     def _clean_stack(self, stack: Any) -> Any:
         """Return clean copies of several values: an array of them or, if sparse, a list."""
-        own, label = self.value, f"the stack of {self.name!r}"
-        if sparse.issparse(own):
-            if not isinstance(stack, list | tuple):
-                raise TypeError(
-                    f"{label} must be a list of sparse matrices, got {type(stack).__name__}"
-                )
-            return [_on_pattern(f"entry {i} of {label}", A, own) for i, A in enumerate(stack)]
-        clean = _dense(label, stack, allow_complex=own.dtype.kind == "c")
-        if clean.shape != (0,) and (clean.ndim == 0 or clean.shape[1:] != own.shape):
-            shape = str(("problems", *own.shape)).replace("'", "")
-            raise ValueError(f"{label} must have shape {shape}, got {clean.shape}")
+        clean = _clean_values.stack_like(label := f"the stack of {self.name!r}", stack, self.value)
         if self._indexes:
             _labels.check({"first": self, label: stack})
-        return clean.astype(own.dtype, copy=False).reshape(len(clean), *own.shape)
+        return clean
 
     def __reduce__(self) -> Any:
         return stored_as("Parameter", self.name, self._original)
@@ -468,41 +449,3 @@ def _asked_by_sparse_operator(frame: FrameType | None) -> bool:
             "functions on arrays, such as np.concatenate, or pass the parameter's .value"
         )
     return False
-
-
-def _dense(label: str, value: Any, *, allow_complex: bool) -> Any:
-    x = _validate.parameter(label, value, allow_complex=allow_complex, allow_inf=True)
-    return x if x.ndim else x[()]
-
-
-def _compressed(label: str, value: Any) -> Any:
-    """Return a clean copy. An ``spmatrix`` stays one, as ``*`` is its matrix product."""
-    A = _validate.matrix(label, value, allow_complex=True, copy=True)
-    return getattr(sparse, f"{A.format}_matrix")(A) if sparse.isspmatrix(value) else A
-
-
-def _on_pattern(label: str, value: Any, own: Any) -> Any:
-    """Return a matrix with the stored entries of ``own``. Those that it leaves out are zeros."""
-    if not sparse.issparse(value):
-        raise TypeError(f"{label} must be a sparse matrix, got {type(value).__name__}")
-    if value.shape != own.shape:
-        raise ValueError(f"{label} must have shape {own.shape}, got {value.shape}")
-    value = value.asformat(own.format)
-    data = _validate.parameter(label, value.data, allow_complex=own.dtype.kind == "c")
-    pattern = (value.indptr, own.indptr), (value.indices, own.indices)
-    if not all(np.array_equal(*pair) for pair in pattern):
-        width = own.shape[own.format == "csr"]
-        given, known = (
-            np.repeat(np.arange(len(A.indptr) - 1) * width, np.diff(A.indptr)) + A.indices
-            for A in (value, own)
-        )
-        inside = np.isin(given, known)
-        if (outside := given[~inside & (data != 0)]).size:
-            entry = divmod(int(outside[0]), width)[:: 1 if own.format == "csr" else -1]
-            raise ValueError(
-                f"{label} must keep its sparsity pattern, but it has a new entry at {entry}; "
-                "store a zero there in the first value of the Parameter"
-            )
-        entries, data = data[inside], np.zeros(own.nnz, data.dtype)
-        np.add.at(data, np.searchsorted(known, given[inside]), entries)
-    return _validate.with_entries(own, data.astype(own.dtype, copy=False))

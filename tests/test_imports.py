@@ -17,7 +17,7 @@ MODULES = {
 # The folders and files at the top of the package. Each may import only those before it.
 ORDER = [
     *("_version", "_lazy", "_imports", "_extras", "_warnings", "_stored", "_arrays", "_formula"),
-    *("_labels", "_foreign", "_validate", "_parameters", "_deadline"),
+    *("_labels", "_foreign", "_validate", "_clean_values", "_parameters", "_deadline"),
     *("kernels", "linalg", "operators", "problem", "certificate", "solvers"),
     *("capabilities", "lsh", "theory", "_scipy", "_migrations"),
     "__init__",
