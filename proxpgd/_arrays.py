@@ -98,6 +98,11 @@ def aligned_zeros(shape: Shape) -> Array:
     return memory[start : start - CACHE_LINE].reshape(shape)
 
 
+def contiguous(x: Array, dtype: Any = _DOUBLE) -> Array:
+    """Return an array as kernels are compiled for it: in C order, aligned and writeable."""
+    return x if x.dtype == dtype and x.flags.carray else x.astype(dtype, "C")
+
+
 def double(x: Array) -> Array:
     """Return ``x`` as float64 or complex128, without a copy if it already is."""
     return x.astype(np.complex128 if x.dtype.kind == "c" else np.float64, copy=False)

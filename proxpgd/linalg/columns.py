@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, contiguous
 from proxpgd._imports import sparse
 from proxpgd._lazy import lazy
 from proxpgd._validate import Matrix
@@ -73,10 +73,10 @@ class Columns:
         places = np.empty(2 * len(rows), np.intp)
         places[::2], places[1::2] = rows, outputs * (B.shape[1] + 1)
         if isinstance(B, np.ndarray):
-            parts = _plain(B, float).ravel(), _NO_ROWS, _NO_STARTS, _NO_MEANS
+            parts = contiguous(B).ravel(), _NO_ROWS, _NO_STARTS, _NO_MEANS
         else:
             means = np.zeros(B.shape[0]) if self.means is None else self.means
-            data, indices = _plain(B.data, float), _plain(B.indices, np.int32)
+            data, indices = contiguous(B.data), contiguous(B.indices, np.int32)
             parts = data, indices, B.indptr.astype(np.intp), means
         return (*parts, places, int(B.shape[1]), self.squared)
 
@@ -94,8 +94,3 @@ class Columns:
         if self.squared:
             return own + float(np.vdot(u[:, :-1], u[:, :-1]) - u[:, -1] @ u[:, -1])
         return own + float(step @ u[self._places[::-1]])
-
-
-def _plain(array: Array, dtype: Any) -> Array:
-    """Return an array in the one form that the kernels are compiled for."""
-    return array.astype(dtype, "C", copy=not array.flags.writeable)

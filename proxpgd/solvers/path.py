@@ -17,7 +17,6 @@ from proxpgd.solvers.grid import Family, Multiples, grid
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.observers import progress_bar
 from proxpgd.solvers.options import Options
-from proxpgd.solvers.prepared.back_end import flat
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.solver import Solver
 
@@ -118,9 +117,7 @@ def _solver(f: Any, family: Family, weights: Array, x0: Any, options: Any) -> So
     if not (isinstance(family, Multiples) and len(weights) > 1 and weights.min() > 0):
         return None
     g = family(Parameter(_WEIGHT, weights[0]))
-    if not parameters_in([g]) or flat(f, g, x0, Options.named(options), again=True) is None:
-        return None
-    return Solver(f, g, x0, **options)
+    return Solver._if_flat(f, g, x0, Options.named(options)) if parameters_in([g]) else None
 
 
 def _family(g: Operator | Composed | Family) -> Family:

@@ -1,6 +1,6 @@
 """`Solver`: a problem that is prepared once, and solved for one set of values after another."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,11 +56,24 @@ class Solver:
     ) -> None:
         g = list(g) if isinstance(g, list) else g
         x0 = _detached(x0) if isinstance(x0, Result) else mapped(copied, x0)
-        self._problem, self._options = (f, g, x0), Options.named(options)
+        self._take(f, g, x0, Options.named(options))
+
+    @classmethod
+    def _if_flat(cls, f: Any, g: Any, x0: Any, options: Options) -> Self | None:
+        """Return a solver only if the flat back end takes the problem. It does not copy x0."""
+        if (prepared := flat(f, g, x0, options, again=True)) is None:
+            return None
+        (solver := object.__new__(cls))._take(f, g, x0, options, prepared)
+        return solver
+
+    def _take(
+        self, f: Any, g: Any, x0: Any, options: Options, prepared: Prepared | None = None
+    ) -> None:
+        self._problem, self._options = (f, g, x0), options
         self._parameters = parameters_of(f, g)
         self._values = {name: parameter.value for name, parameter in self._parameters.items()}
         self._start: Result | None = None
-        self._back_end = back_end(f, g, x0, self._options, again=bool(self._parameters))
+        self._back_end = prepared or back_end(f, g, x0, options, again=bool(self._parameters))
         self._back_end.check()
 
     def solve(self, /, **values: Any) -> Result:

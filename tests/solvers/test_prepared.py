@@ -174,3 +174,26 @@ def test_a_start_far_along_a_ray_is_no_minimiser(start):
     f = pp.Poisson([[0], [0], [1], [1]], [2, 4, 0, 0], intercept=True)
     with pytest.warns(pp.ConvergenceWarning):
         assert pp.minimize(f, x0=[start]).status == "unbounded"
+
+
+def test_a_first_batch_starts_from_the_answer_for_the_solvers_own_values(rng):
+    series = rng.standard_normal((40, 4)).cumsum(axis=0) @ rng.random((4, 25))
+    series += rng.normal(0.0, 0.5, series.shape)
+    A, Y = series[:, :20], series[:, 20:].T
+    with compiling("always"):
+        solver = pp.Solver(pp.LeastSquares(A, pp.Parameter("y", Y[0])), pp.Simplex())
+        first, backwards = solver.solve_many(y=Y), solver.solve_many(y=Y[::-1])
+        assert first[0].nit == 1 < solver.solve().nit
+    assert np.array_equal(first.x, backwards.x[::-1])
+    expected = [pp.minimize(pp.LeastSquares(A, y), pp.Simplex()).x for y in Y]
+    assert_allclose(first.x, expected, atol=1e-12)
+
+
+def test_a_path_lays_out_its_problem_once(monkeypatch, rng):
+    layouts, lay_out = [], core.Core.__init__
+    monkeypatch.setattr(core.Core, "__init__", lambda *a, **k: layouts.append(lay_out(*a, **k)))
+    f = pp.LeastSquares(rng.standard_normal((12, 6)), rng.standard_normal(12))
+    with compiling("always"):
+        results = pp.path(f, pp.L1Norm(), weights=[1.0, 0.5, 0.25])
+    assert [result.success for result in results] == [True] * 3
+    assert len(layouts) == 1

@@ -13,9 +13,10 @@ from proxpgd._parameters import Expression
 from proxpgd.linalg.core import Core
 from proxpgd.solvers import single
 from proxpgd.solvers.options import Options
+from proxpgd.solvers.prepared.expressions import stacked
 from proxpgd.solvers.prepared.rules import Rows
 
-# A new P that is asymmetric by more than this share of its diagonal has to be built as a loss.
+# A new P that is asymmetric by more than this share of an entry has to be built as a loss.
 _ASYMMETRY = 1e-9
 # The Hessian of the dual problem is kept up to this order.
 _MOST_DUALS = 1500
@@ -102,8 +103,8 @@ class Arrays:
             P, *others = (M.evaluate(values) if isinstance(M, Expression) else M for M in given)
             with np.errstate(all="ignore"):
                 if isinstance(given[0], Expression):
-                    is_fit = (abs(P - P.T) - _ASYMMETRY * (abs(P) + abs(P.T))).max() <= 0
-                    P = P / 2 + P.T / 2
+                    P, excess = _mean_and_excess(P, P.T)
+                    is_fit = excess.max() <= 0
                 self.core.use_library([P, *others])
             self.core.w.curvatures[:] += 0.0 if is_fit else -inf
         elif entries is None:
@@ -121,14 +122,23 @@ class Arrays:
         return gap, min(primal, _INSIDE) if is_one_set else primal
 
     def multipliers(self, y: Array, values: Mapping[str, Any]) -> list[Array]:
-        """Return the multiplier of each term of g, given those of the rows."""
-        found, start = [np.zeros(size) for size in self.rows.sizes], 0
+        """Return the multiplier of each term of g, given those of the rows.
+
+        If ``y`` has a row for each of several problems, the values are stacked as in `stacked`.
+        """
+        found, start = [np.zeros((*y.shape[:-1], size)) for size in self.rows.sizes], 0
         for block in self.rows.blocks:
-            at, own = block.at, y[start : (start := start + block.at.length)]
-            if (K := at.matrix) is not None:
-                own = own @ (K.evaluate(values) if isinstance(K, Expression) else K)
+            at, own = block.at, y[..., start : (start := start + block.at.length)]
+            if not isinstance(K := at.matrix, Expression):
+                own = own if K is None else own @ K
+            elif y.ndim == 1:
+                own = own @ K.evaluate(values)
+            elif sparse.issparse(K.value):
+                own = own @ K.value
+            else:
+                own = (own[:, None] @ stacked(K, values).value)[:, 0]
             if at.owner >= 0:
-                found[at.owner][at.entries] += own
+                found[at.owner][..., at.entries] += own
         return found
 
 
@@ -149,5 +159,10 @@ def _symmetric(entries: Callable[[Any], Array], P: Any) -> Array:
         return entries(P)
     else:
         own, other = entries(P), entries(mirror)
-    is_near = np.abs(own - other) <= _ASYMMETRY * (np.abs(own) + np.abs(other))
-    return np.where(is_near, own / 2 + other / 2, np.nan)
+    mean, excess = _mean_and_excess(own, other)
+    return np.where(excess <= 0, mean, np.nan)
+
+
+def _mean_and_excess(own: Any, mirrored: Any) -> tuple[Any, Any]:
+    """Return the symmetric part of some entries, and how far their asymmetry exceeds its limit."""
+    return own / 2 + mirrored / 2, abs(own - mirrored) - _ASYMMETRY * (abs(own) + abs(mirrored))

@@ -25,7 +25,7 @@ from proxpgd.kernels.solve.program.prepared import (
     UNPROVED,
 )
 from proxpgd.kernels.solve.program.sparse import BETWEEN_POLLS
-from proxpgd.linalg.core import options_of_kernel
+from proxpgd.linalg.core import Core, options_of_kernel
 from proxpgd.losses.base import Loss, NoLoss
 from proxpgd.operators.pieces import MOST_ROWS
 from proxpgd.problem.problem import Evaluation
@@ -253,9 +253,7 @@ class Prepared:
             return self._general.solve_many(values, stacks, problems, start)
         self._write(values)
         slots = [slot for names, slot in self._slots if not stacks.keys().isdisjoint(names)]
-        core = self._core.copy()
-        # What all the problems share is done once.
-        core.call(self._task, 0, np.empty(self._length))
+        core = self._shared_start(are_matrices_shared=not any(slot.kind for slot in slots))
         reports = solve_each(core, slots, values, stacks, len(problems), self._most_steps)
         x, fun = reports[:, HEADER : self._stop].copy(), reports[:, OBJECTIVE].copy()
         success, others = reports[:, STATUS] == PROVED, dict[int, Result]()
@@ -266,3 +264,17 @@ class Prepared:
         return Batch(
             x, fun, success, lambda i: others.get(i) or proved(self._arrays, reports[i], own(i))
         )
+
+    def _shared_start(self, *, are_matrices_shared: bool) -> Core:
+        """Return a copy of the core, in which the work that a batch shares has been done.
+
+        With no answer to start from, the solver's own values are solved for one. Its factors then
+        serve every problem, and no result depends on the others in the batch.
+        """
+        core, report, w = self._core.copy(), np.empty(self._length), self._core.w
+        if are_matrices_shared and self._task == LAST and not (w.is_warm or w.observations):
+            if core.call(LAST, self._stride, report) == PROVED:
+                return core
+            core = self._core.copy()
+        core.call(self._task, 0, report)
+        return core

@@ -11,7 +11,7 @@ import numpy as np
 
 from proxpgd import _deadline
 from proxpgd._arrays import Array
-from proxpgd._parameters import Expression, Parameter
+from proxpgd._parameters import Parameter
 from proxpgd.kernels.runtime import threads
 from proxpgd.kernels.solve.program import batch, run
 from proxpgd.kernels.solve.program.prepared import HEADER, LAST
@@ -130,16 +130,7 @@ class Template:
 
     def multipliers(self, reports: Array, known: Mapping[str, Array]) -> list[Array]:
         """Return those of each term of g, with a row for each problem."""
-        found, start = [np.zeros((len(reports), size)) for size in self.rows.sizes], HEADER
-        for at in (block.at for block in self.rows.blocks):
-            y = reports[:, self.rows.n + start : self.rows.n + (start := start + at.length)]
-            if isinstance(K := at.matrix, Expression) and isinstance(K.value, np.ndarray):
-                y = (y[:, None] @ stacked(K, known).value)[:, 0]
-            elif K is not None:
-                y = y @ getattr(K, "value", K)
-            if at.owner >= 0:
-                found[at.owner][:, at.entries] += y
-        return found
+        return self._arrays.multipliers(reports[:, HEADER + self.rows.n :], known)
 
 
 def _places(view: Any) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape, sum_rounding
-from proxpgd._imports import linalg
 from proxpgd._parameters import Expression, Parameter
 from proxpgd.linalg import routines
 from proxpgd.linalg.maps import Identity
@@ -125,7 +124,7 @@ class ColumnRows(Rows):
     def _condense(self, A: Array, b: Any, weights: Any) -> tuple[Array, Any]:
         roots, n = np.sqrt(np.reshape(weights, (-1, 1))), A.shape[1]
         if self._followed or self.count > n:
-            Q, R = linalg.qr(roots * A, mode="economic", check_finite=False)
+            Q, R = routines.qr(roots * A)
             # The rest is a constant, which no derivative needs.
             c = np.vstack([(roots * Q).T, np.zeros(len(A))]) @ b
             if self._followed:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array
+from proxpgd._arrays import EPS, Array, contiguous
 from proxpgd.kernels import Lazy
 from proxpgd.linalg import routines
 from proxpgd.linalg.hessians import Hessian
@@ -80,13 +80,8 @@ def nearest_subgradient(pieces: Any, x: Array, gradient: Array, multipliers: Arr
 
 
 def _subdifferential(table: Array, x: Array) -> Array:
-    tables.subdifferential(table, _plain(x), slopes := np.empty((2, x.size)))
+    tables.subdifferential(table, contiguous(x), slopes := np.empty((2, x.size)))
     return slopes
-
-
-def _plain(array: Array) -> Array:
-    """Return an array in the one layout that the kernels are compiled for."""
-    return array if array.flags.carray else array.copy()
 
 
 class ActiveSet:
@@ -108,7 +103,7 @@ class ActiveSet:
         # The allocator keeps one block between solves, where two would cause page faults each time.
         block, self.scale, listed = np.empty((2, size, size)), np.empty(n), _UNLISTED
         M, self._factor = block[0], block[1]
-        active_set.rescale(np.ascontiguousarray(H), _plain(ridge), self.scale, M)
+        active_set.rescale(np.ascontiguousarray(H), contiguous(ridge), self.scale, M)
         if size > _MANY:
             room = size * size // 10
             own = np.empty(size + 1, np.uintp), np.empty(room, np.uintp), np.empty(room)
@@ -139,9 +134,9 @@ class ActiveSet:
         n, shape = x.shape[-1], x.shape
         size = n if rows is None else n + sum(not row.equation for row in rows[0])
         self._prepare(table[tables.RIDGE, :n], n, size)
-        x, gradient = _plain(x).reshape(-1, n), _plain(gradient).reshape(-1, n)
+        x, gradient = contiguous(x).reshape(-1, n), contiguous(gradient).reshape(-1, n)
         model, ends = np.zeros((tables.MODEL_ROWS, len(x), size)), np.empty((3, len(x), n))
-        tables.lay_out(table, x, gradient, _plain(error).reshape(-1, n), self.scale, model)
+        tables.lay_out(table, x, gradient, contiguous(error).reshape(-1, n), self.scale, model)
         own = model.reshape(-1, *shape[:-1], size)
         if rows is None:
             none = np.empty((0, *own.shape[1:]))
