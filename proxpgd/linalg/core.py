@@ -15,6 +15,7 @@ from proxpgd.kernels.solve.program import memory, range_space, run
 from proxpgd.kernels.solve.program.dense import PANEL, padded
 from proxpgd.kernels.solve.program.memory import DENSE, LIBRARY, SPARSE, Flat
 from proxpgd.kernels.solve.program.sparse import BETWEEN_POLLS
+from proxpgd.kernels.solve.program.supernodal import SPARE
 from proxpgd.linalg.cones import NO_CONES, Cones
 from proxpgd.linalg.library import Library
 from proxpgd.linalg.stacked import Stacked, dense
@@ -82,8 +83,12 @@ class Core:
             if self.work < (
                 dense_work if dense_work < inf else _dense_work(self._n, self.w.nodes) / 2
             ):
-                fill = int(self.w.column_starts[self.w.live])
-                self.w = self.w.resized(fill=fill, factor_size=fill)
+                w = self.w
+                self.w = w.resized(
+                    fill=int(w.row_starts[w.panels]),
+                    thin_updates=int(w.target_starts[w.thin]),
+                    factor_size=int(w.column_starts[w.panels]) + SPARE,
+                )
                 self.places = [at and at._replace(view=self._moved(at.view)) for at in self.places]
                 self.call(run.LAY_OUT)
                 return True
@@ -118,7 +123,10 @@ class Core:
             links=entries,
             width=width,
             square=(n + PANEL) * width,
+            sparse_ends=ends if form == SPARSE else 0,
+            sparse_rows=m if form == SPARSE else 0,
             fill=0,
+            thin_updates=0,
             factor_size=width and ends * (width + PANEL),
             dual_square=duals * duals,
             dual_work_size=range_space.WORK * duals,

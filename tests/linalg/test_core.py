@@ -1,12 +1,15 @@
 """The methods correct a poor product or factor by further steps, so these are tested directly."""
 
+from itertools import chain, repeat
 from math import inf
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import qdldl
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from proxpgd.kernels.runtime.jit import compiling, kernel
 from proxpgd.kernels.runtime.passes import after, pointer
@@ -174,6 +177,67 @@ def test_the_ordering_is_a_permutation_with_little_fill(monkeypatch, graph, rng)
     program = placed(monkeypatch, SPARSE, n, [P.sorted_indices()], np.zeros(1, int), NO_CONES)
     w = program.w
     assert sorted(w.order[: w.live]) == list(range(n))
-    assert w.fill <= 1.15 * qdldl.Solver(sparse.csc_matrix(P)).factors()[0].nnz
+    ordered = P[w.order[:n]][:, w.order[:n]].tocsc()
+    fill = splu(ordered, "NATURAL", 0.0, relax=1, options={"SymmetricMode": True}).L.nnz - n
+    assert fill <= 1.15 * qdldl.Solver(sparse.csc_matrix(P)).factors()[0].nnz
     w.diagonal[:], b = HUGE, rng.standard_normal(n)
     assert_allclose(P @ computed(program, SOLVE, 0, np.append(b, 0.0))[:n], b, rtol=0, atol=1e-12)
+
+
+def drawn_system(rng):
+    """Return P and K of any density, with some dense rows, dense columns and equal columns."""
+    n, m = (int(size) for size in rng.integers(1, rng.choice([30, 300]), size=2))
+    B = sparse.random_array((n, n), density=min(rng.choice([0, 1, 4]) / n, 1), rng=rng)
+    used = rng.random((m, n)) < rng.choice([1, 3, 10, 100]) / n
+    used[rng.random(m) < 0.02] = used[:, rng.random(n) < 0.02] = True
+    if rng.random() < 0.5:
+        used = used[:, rng.integers(n // 8 + 1, size=n)]
+    return (B @ B.T).tocsr(), sparse.csr_array(used * rng.standard_normal((m, n)))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_sparse_factors_agree_with_scipy(monkeypatch, seed):
+    P, K = drawn_system(rng := np.random.default_rng(seed))
+    m, n = K.shape
+    program = placed(monkeypatch, SPARSE, n, [P, K], n + np.arange(m))
+    for w in program.w, (twin := program.copy()).w:
+        w.shift[:], w.diagonal[:] = rng.uniform(0.1, 2, n), rng.uniform(0.1, 2, m)
+        blocks = [[P + sparse.diags_array(w.shift), K.T], [K, -sparse.diags_array(w.diagonal)]]
+        side = rng.standard_normal(n + m)
+        expected = splu(sparse.block_array(blocks, format="csc")).solve(side)
+        found = computed(program if w is program.w else twin, SOLVE, 0, side)
+        assert_allclose(found, expected, rtol=0, atol=1e-10 * abs(expected).max())
+        assert not w.is_indefinite
+
+
+def only_hessian(monkeypatch, P):
+    program = placed(monkeypatch, SPARSE, P.shape[0], [sparse.csr_array(P)], np.zeros(1, int))
+    program.w.diagonal[:] = HUGE
+    return program
+
+
+@pytest.mark.parametrize("n", [3, 70], ids=["thin", "panel"])
+def test_a_negative_pivot_is_reported_and_one_of_zero_gives_no_factors(monkeypatch, n, rng):
+    program, b = only_hessian(monkeypatch, P := np.ones((n, n))), rng.standard_normal(n + 1)
+    assert not computed(program, SOLVE, 0, b).any()
+    program.w.shift[:] = -0.3
+    assert_allclose((P - 0.3 * np.eye(n)) @ computed(program, SOLVE, 0, b)[:n], b[:n], atol=1e-11)
+    assert program.w.is_indefinite
+
+
+def test_a_long_factorisation_can_be_interrupted(monkeypatch, rng):
+    G = scattered(4000, 5, rng)
+    program, b = only_hessian(monkeypatch, P := G + G.T), rng.standard_normal(4001)
+    program.w.shift[:] = 100.0
+    monkeypatch.setattr(core, "poll", Mock(side_effect=chain([KeyboardInterrupt], repeat(None))))
+    with pytest.raises(KeyboardInterrupt):
+        computed(program, SOLVE, 0, b)
+    x = computed(program, SOLVE, 0, b)[:-1]
+    assert_allclose(P @ x + 100 * x, b[:-1], rtol=0, atol=1e-12)
+
+
+def test_a_factor_that_would_not_fit_is_not_allocated(rng):
+    G = scattered(40_000, 8, rng)
+    program = core.Core(40_000, [(G + G.T).tocsr()], np.zeros(1, int))
+    assert program.work == inf
+    assert program.w.factor_size == 0

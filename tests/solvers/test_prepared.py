@@ -111,8 +111,8 @@ def test_ctrl_c_in_a_long_factorisation_leaves_a_solver_usable(monkeypatch, rng)
     def interrupt():
         raise KeyboardInterrupt
 
-    n, b = 1800, pp.Parameter("b", rng.standard_normal(1800))
-    K = sparse.random_array((n, n), density=3.5 / n, rng=rng, format="csr")
+    n, b = 3000, pp.Parameter("b", rng.standard_normal(3000))
+    K = sparse.random_array((n, n), density=6 / n, rng=rng, format="csr")
     f, g = pp.LeastSquares(sparse.eye_array(n), b), pp.Composed(pp.SquaredL2Norm(), K)
     solver = pp.Solver(f, g)
     with monkeypatch.context() as patch:

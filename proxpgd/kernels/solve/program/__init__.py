@@ -4,6 +4,7 @@ The program minimises ``½·xᵀPx + cost·x`` plus the values of the rows ``r =
 the value ``max(y·r − softness·y²/2)`` over the slopes y from ``least`` to ``most``, as in a
 `Block`, or lies in a cone. `memory` holds all of it, and `run` is the way in from Python.
 
-All but `dense`, `sparse` and `ordering` are written in the loops of `runtime.passes`. Those three
-are never interpreted: until there is machine code, Python's libraries do the linear algebra.
+The linear algebra is in `dense`, `sparse`, `ordering`, `symbolic` and `supernodal`. Those are never
+interpreted: until there is machine code, Python's libraries do their work. The other modules are
+written in the loops of `runtime.passes`.
 """

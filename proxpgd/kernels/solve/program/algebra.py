@@ -133,7 +133,7 @@ def substitute(w: Flat, side: Array, out: Array) -> None:
     elif w.form == DENSE:
         _by_normal_equations(w, side, out)
     else:
-        _by_nodes(w, side, out)
+        sparse.substitute(w, side, out)
 
 
 @subroutine
@@ -148,28 +148,3 @@ def _by_normal_equations(w: Flat, side: Array, out: Array) -> None:
     for i in range(w.m):
         y[i] -= b[i]
     cone_passes.times(w, y, w.inverse, True)
-
-
-@subroutine
-def _by_nodes(w: Flat, side: Array, out: Array) -> None:
-    """A row that has all the weight of its node takes the multiplier as it is, with no rounding."""
-    b, y, means = after(side, w.n), after(out, w.n), w.steady_weights
-    for i in range(w.m):
-        y[i] = w.inverse[i] * b[i]
-    _to_nodes(w, y, PLAIN)
-    for j in range(w.n):
-        w.by_node[j] += side[j]
-    for node in range(w.n, w.nodes):
-        weight = w.node_weights[node]
-        means[node] = w.by_node[node] = w.by_node[node] / weight if weight > 0 else 0.0
-    sparse.substitute(w)
-    for j in range(w.n):
-        out[j] = w.by_node[j]
-    for i in range(w.m):
-        node, weight = w.source[i], w.node_weights[w.source[i]]
-        if node < w.n:
-            y[i] = w.inverse[i] * (w.entry[i] * out[node] - b[i])
-        elif w.inverse[i] == weight:
-            y[i] = w.by_node[node] if weight > 0 else 0.0
-        else:
-            y[i] = w.inverse[i] * (means[node] - b[i] + w.by_node[node] / weight)

@@ -24,30 +24,30 @@ def padded(count: int) -> int:
     return (count + LANES - 1) & -LANES
 
 
-def _vector(array: Array, at: int) -> Any:
+def vector_at(array: Array, at: int) -> Any:
     return simd.load(array, at, at + LANES, 0.0)
 
 
-def _store(array: Array, at: int, vector: Any) -> None:
+def store_at(array: Array, at: int, vector: Any) -> None:
     simd.store(array, at, at + LANES, vector)
 
 
 def _entries(array: Array, at: int, power: int) -> Any:
-    vector = _vector(array, at)
+    vector = vector_at(array, at)
     return vector * vector if power == SQUARES else simd.strip_sign(vector, power == PLAIN)
 
 
 @subroutine
 def _add_row(target: Array, factor: float, row: Array, start: int, stop: int, power: int) -> None:
     for j in range(start, stop, LANES):
-        _store(target, j, _vector(target, j) + factor * _entries(row, j, power))
+        store_at(target, j, vector_at(target, j) + factor * _entries(row, j, power))
 
 
 @subroutine
 def _dot(row: Array, x: Array, start: int, stop: int, power: int) -> float:
     sums = simd.splat(0.0)
     for j in range(start, stop, LANES):
-        sums = sums + _entries(row, j, power) * _vector(x, j)
+        sums = sums + _entries(row, j, power) * vector_at(x, j)
     product: float = simd.total(sums)
     return product
 
@@ -58,7 +58,7 @@ def describe(w: Flat) -> None:
     for node in range(w.nodes):
         row, start, stop, count = after(w.values, node * w.width), 0, 0, 0
         for j in range(0, w.width, LANES):
-            found = LANES - simd.count(simd.strip_sign(_vector(row, j), False) < 5e-324)
+            found = LANES - simd.count(simd.strip_sign(vector_at(row, j), False) < 5e-324)
             if found:
                 start, stop, count = start if count else j, j + LANES, count + found
         w.chosen[node] = -1
@@ -85,7 +85,7 @@ def dots(w: Flat, x: Array, power: int) -> None:
 @subroutine
 def combine(w: Flat, first: int, last: int, factors: Array, power: int, out: Array) -> None:
     for j in range(0, w.width, LANES):
-        _store(w.padded, j, simd.splat(0.0))
+        store_at(w.padded, j, simd.splat(0.0))
     for node in range(first, last):
         if factors[node] != 0:
             row = after(w.values, node * w.width)
@@ -108,15 +108,15 @@ def _update(
         w.chosen[used] = t * width
         used += size != 0
     for j in range(top & -LANES, width, LANES):
-        s0, s1 = _vector(panel, j), _vector(panel, width + j)
-        s2, s3 = _vector(panel, 2 * width + j), _vector(panel, 3 * width + j)
+        s0, s1 = vector_at(panel, j), vector_at(panel, width + j)
+        s2, s3 = vector_at(panel, 2 * width + j), vector_at(panel, 3 * width + j)
         for t in range(used):
-            v, c = _vector(rows, w.chosen[t] + j), after(factors, PANEL * t)
+            v, c = vector_at(rows, w.chosen[t] + j), after(factors, PANEL * t)
             s0, s1, s2, s3 = s0 + c[0] * v, s1 + c[1] * v, s2 + c[2] * v, s3 + c[3] * v
-        _store(panel, j, s0)
-        _store(panel, width + j, s1)
-        _store(panel, 2 * width + j, s2)
-        _store(panel, 3 * width + j, s3)
+        store_at(panel, j, s0)
+        store_at(panel, width + j, s1)
+        store_at(panel, 2 * width + j, s2)
+        store_at(panel, 3 * width + j, s3)
 
 
 @subroutine
@@ -138,7 +138,7 @@ def _update_base(w: Flat) -> None:
     if not w.has_base:
         w.has_base, rows = True, after(w.values, w.n * w.width)
         for j in range(0, w.n * w.width, LANES):
-            _store(w.base, j, _vector(w.values, j))
+            store_at(w.base, j, vector_at(w.values, j))
         for top in range(0, w.n if count else 0, PANEL):
             _update(w, rows, after(weights, w.n), count, w.width, top, after(w.base, top * w.width))
 
@@ -148,9 +148,9 @@ def _gather(w: Flat, row: Array, start: int, target: Array) -> None:
     """Copy the entries of the free variables, from a place among them on."""
     if w.live == w.n:
         for a in range(start, w.width, LANES):
-            _store(target, a, _vector(row, a))
+            store_at(target, a, vector_at(row, a))
     else:
-        _store(target, padded(w.live) - LANES, simd.splat(0.0))
+        store_at(target, padded(w.live) - LANES, simd.splat(0.0))
         for a in range(start, w.live):
             target[a] = row[w.order[a]]
 

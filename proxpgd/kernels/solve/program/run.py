@@ -10,8 +10,8 @@ from proxpgd.kernels.solve.program import (
     batch,
     interior_point,
     prepared,
-    sparse,
     start,
+    symbolic,
     units,
 )
 from proxpgd.kernels.solve.program.memory import opened
@@ -38,9 +38,9 @@ def run(memory: Array, task: int, limit: int, table: Array) -> int:
     elif task in (DESCRIBE, ANALYSE):
         algebra.describe(w)
         if task == ANALYSE:
-            sparse.analyse(w)
+            symbolic.analyse(w)
     elif task == LAY_OUT:
-        sparse.lay_out(w)
+        symbolic.lay_out(w)
     elif task == EQUILIBRATE:
         units.equilibrate(w)
     elif task == FIT_ROWS:
