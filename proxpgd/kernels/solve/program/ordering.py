@@ -1,8 +1,8 @@
 """The approximate minimum mean fill ordering of Rothberg and Eisenstat (1998).
 
 The degrees are the bounds of Amestoy, Davis and Duff (1996). The next node to go is the one that
-adds the fewest edges for its weight, not counting those within its latest clique. Its *score* is
-the square root of twice that number, which is at most its degree.
+adds the fewest edges, not counting those within its latest clique, over the square root of its
+weight. Its *score* is the square root of twice that number, which is at most its degree.
 
 Eliminating a node turns it into an *element*, which stands for the clique of its neighbours. The
 list of a node names its elements first, and then the nodes that none of those joins it to. Nodes
@@ -75,15 +75,16 @@ def minimum_fill(count: int, first: Array, lists: Array, work: Array, order: Arr
     pool, heads[count] = simd.address(lists, 0), -1
     for v in range(count):
         heads[v] = bins[v] = mark[v] = seen[v] = -1
+        length[v] = first[v + 1] - first[v]
     # A node with fewer neighbours than each of those has goes first, and joins them by edges.
     # That spares a visit to the long list of a row for every column in it.
     hub = 16 + int(10 * sqrt(count))
     for v in range(count):
-        length[v], fewest = first[v + 1] - first[v], _MOST_NEIGHBOURS
-        for at in range(first[v], first[v + 1]):
-            fewest = min(fewest, first[pool[at] + 1] - first[pool[at]])
+        at, stop = first[v], first[v + 1]
+        while at < stop and length[v] < length[pool[at]]:
+            at += 1
         elements[v], clique[v], merged[v], weight[v] = 0, 0, v, int(length[v] <= hub)
-        if length[v] < fewest:
+        if at == stop and length[v] < _MOST_NEIGHBOURS:
             order[done], done, weight[v], clique[v] = v, done + 1, 0, 1
     last = count
     for v in range(count):
@@ -197,7 +198,9 @@ def minimum_fill(count: int, first: Array, lists: Array, work: Array, order: Arr
                 weight[v] = -weight[v]
                 degree[v] = min(degree[v] + members, left) - weight[v]
                 joined = members - weight[v]
-                score = int(sqrt(max(degree[v] * degree[v] - joined * joined, 0) / weight[v]))
+                fill, score = degree[v] * degree[v] - joined * joined, 0
+                if fill > 0:
+                    score = int(sqrt(fill / sqrt(weight[v]) if weight[v] > 1 else fill))
                 _enter(heads, later, earlier, score, v)
                 least, pool[end], end = min(least, score), v, end + 1
         length[p] = end - begin

@@ -196,9 +196,10 @@ def forward(w: Flat, v: Array) -> None:
     """Multiply by the inverse of L. The entry after the last is the one of the padding."""
     L, sums = entries(w), _lanes()
     for j in range(w.thin):
-        value = v[j]
-        for at in range(w.row_starts[j] + 1, w.row_starts[j + 1]):
+        value, at = v[j], w.row_starts[j + 1] - 1
+        while w.factor_rows[at] != j:  # LLVM would unroll a counted loop, which is slower here.
             v[w.factor_rows[at]] -= L[at] * value
+            at -= 1
     for s in range(w.thin, w.panels):
         x, width = after(v, w.panel_starts[s]), w.panel_starts[s + 1] - w.panel_starts[s]
         for top in range(0, w.heights[s], LANES):
@@ -243,7 +244,8 @@ def backward(w: Flat, v: Array) -> None:
                 product = x * vector_at(tile, at)
                 store_at(sums, at, product + vector_at(sums, at) if top < last else product)
     for j in range(w.thin - 1, -1, -1):
-        value, start = v[j] * w.pivots[j], w.row_starts[j]
-        for at in range(w.row_starts[j + 1] - 1, start, -1):
+        value, at = v[j] * w.pivots[j], w.row_starts[j + 1] - 1
+        while w.factor_rows[at] != j:
             value -= L[at] * v[w.factor_rows[at]]
+            at -= 1
         v[j] = value

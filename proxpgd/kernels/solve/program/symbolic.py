@@ -37,28 +37,36 @@ def _panel_work(height: int) -> float:
 
 
 @subroutine
-def _links(w: Flat, ends: Array, others: Array, is_graph: bool) -> None:
+def _links(w: Flat, others: Array, is_graph: bool) -> None:
     """List the entries off the diagonal by the later of their two nodes or, for a graph, by both.
 
-    ``place`` numbers the nodes, and ``ends`` gets the start of each list.
+    ``place`` numbers the nodes, and ``upper_starts`` gets the start of each list.
     """
-    for v in range(w.live + 1):
-        ends[v] = 0
-    for is_filling in range(2):
-        for node in range(w.nodes + 2 * w.cones):
-            for at in range(w.starts[node], w.stops[node]):
-                if w.columns[at] < node:
-                    a, b = w.place[node], w.place[w.columns[at]]
-                    a, b = max(a, b), min(a, b)
-                    for _ in range(1 + is_graph):
-                        ends[a] += -1 if is_filling else 1
-                        if is_filling:
-                            others[ends[a]] = b
-                            if not is_graph:
-                                w.upper_places[ends[a]] = at
-                        a, b = b, a
-        for v in range(0 if is_filling else w.live):
-            ends[v + 1] += ends[v]
+    ends = w.upper_starts
+    simd.clear(ends, w.live + 1)
+    for node in range(w.nodes + 2 * w.cones):
+        own, count = w.place[node], 0
+        for at in range(w.starts[node], w.stops[node]):
+            if w.columns[at] < node:
+                other = w.place[w.columns[at]]
+                count += is_graph | (own > other)
+                ends[other] += is_graph | (other > own)
+        ends[own] += count
+    for v in range(w.live):
+        ends[v + 1] += ends[v]
+    for node in range(w.nodes + 2 * w.cones):
+        own = w.place[node]
+        for at in range(w.starts[node], w.stops[node]):
+            if w.columns[at] < node:
+                other = w.place[w.columns[at]]
+                later, earlier = max(own, other), min(own, other)
+                ends[later] -= 1
+                others[ends[later]] = earlier
+                if is_graph:
+                    ends[earlier] -= 1
+                    others[ends[earlier]] = later
+                else:
+                    w.upper_places[ends[later]] = at
 
 
 @subroutine
@@ -68,7 +76,7 @@ def _reorder(w: Flat, order: Array) -> None:
         w.chosen[i] = w.order[order[i]]
     for i in range(w.live):
         w.order[i], w.place[w.chosen[i]] = w.chosen[i], i
-    _links(w, w.upper_starts, w.upper_rows, False)
+    _links(w, w.upper_rows, False)
 
 
 @subroutine
@@ -196,7 +204,7 @@ def analyse(w: Flat) -> None:
     w.live = live
     lists = np.empty(3 * w.links + 2 * live, np.int64)
     work = np.empty(ordering.WORK * (live + 1), np.int64)
-    _links(w, w.upper_starts, simd.address(lists, 0), True)
+    _links(w, simd.address(lists, 0), True)
     ordering.minimum_fill(live, w.upper_starts, lists, simd.address(work, 0), w.parents)
     _reorder(w, w.parents)
     _form_panels(w, simd.address(work, 0))
