@@ -194,12 +194,16 @@ def eliminate_panel(w: Flat, s: int) -> bool:
 @subroutine
 def forward(w: Flat, v: Array) -> None:
     """Multiply by the inverse of L. The entry after the last is the one of the padding."""
-    L, sums = entries(w), _lanes()
+    L, sums, carry = entries(w), _lanes(), 0.0
     for j in range(w.thin):
-        value, at = v[j], w.row_starts[j + 1] - 1
-        while w.factor_rows[at] != j:  # LLVM would unroll a counted loop, which is slower here.
+        v[j] = value = v[j] - carry
+        at, carry = w.row_starts[j + 1] - 1, 0.0
+        while w.factor_rows[at] > j + 1:  # LLVM would unroll a counted loop, which is slower here.
             v[w.factor_rows[at]] -= L[at] * value
             at -= 1
+        if w.factor_rows[at] > j:  # In a band the next column waits for this, so it skips memory.
+            carry = L[at] * value
+    v[w.thin] -= carry
     for s in range(w.thin, w.panels):
         x, width = after(v, w.panel_starts[s]), w.panel_starts[s + 1] - w.panel_starts[s]
         for top in range(0, w.heights[s], LANES):
@@ -243,9 +247,12 @@ def backward(w: Flat, v: Array) -> None:
             for at in range(0, LANES * min(top, width), LANES):
                 product = x * vector_at(tile, at)
                 store_at(sums, at, product + vector_at(sums, at) if top < last else product)
+    latest = v[w.thin]
     for j in range(w.thin - 1, -1, -1):
         value, at = v[j] * w.pivots[j], w.row_starts[j + 1] - 1
-        while w.factor_rows[at] != j:
+        while w.factor_rows[at] > j + 1:
             value -= L[at] * v[w.factor_rows[at]]
             at -= 1
-        v[j] = value
+        if w.factor_rows[at] > j:
+            value -= L[at] * latest
+        v[j] = latest = value
