@@ -1,10 +1,14 @@
 """Rows whose terms vanish at a solution still have to hold to the rounding of those terms."""
 
+from contextlib import suppress
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 import proxpgd as pp
+from proxpgd.solvers.general import General
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -43,3 +47,52 @@ def test_a_tiny_bound_counts_where_its_price_is_high():
     result = pp.minimize(pp.Linear([1e15, 1e15, 2.0]), rounded_row(2e-12), max_iter=300)
     assert result.success
     assert result.fun == pytest.approx(2000, rel=1e-6)
+
+
+class HandedOver(Exception):
+    """The flat back end has found no proof."""
+
+
+@pytest.fixture
+def in_the_kernel(monkeypatch):
+    monkeypatch.setattr(General, "solve", Mock(side_effect=HandedOver))
+
+
+@pytest.mark.usefixtures("in_the_kernel")
+@pytest.mark.parametrize(("bound", "is_met"), [(8.9e-16, True), (-8.9e-16, False)])
+def test_the_kernel_meets_a_rounded_bound_if_it_can(bound, is_met):
+    result = pp.minimize(pp.Linear([3.0, 1.0, 2.0]), rounded_row(bound))
+    assert result.success
+    assert result.x[0] + 2 * result.x[1] == pytest.approx(bound * is_met, rel=1e-13, abs=0)
+    assert result.x[2] == pytest.approx(500, rel=1e-15)
+
+
+def test_a_tiny_bound_is_rounding_only_beside_those_of_its_own_term():
+    terms = [pp.Box(0, 500), pp.Composed(pp.Point([-1e-12]), [[1.0, 2.0, 0.0]])]
+    with pytest.warns(pp.ConvergenceWarning):
+        assert not pp.minimize(pp.Linear([1.0, 1.0, -2.0]), terms, max_iter=300).success
+
+
+def degenerate_program(seed):
+    """Return a solution with many zeros and entries of nine sizes, and a program that it solves."""
+    rng = np.random.default_rng(seed)
+
+    def spread(size, share):
+        return (rng.random(size) < share) * 10 ** rng.uniform(-9, 0, size)
+
+    A = rng.standard_normal((30, 40)) * (rng.random((30, 40)) < 0.09)
+    x, slack, curvatures = spread(40, 0.4), spread(30, 0.3), rng.random(40)
+    c = spread(40, 0.6) * (x == 0) - (spread(30, 0.5) * (slack == 0)) @ A - curvatures * x
+    rows = pp.Composed(pp.Box(upper=A @ x + slack), sparse.csr_array(A))
+    return x, pp.Quadratic(sparse.diags_array(curvatures).tocsc(), c), [pp.NonNegative(), rows]
+
+
+@pytest.mark.usefixtures("in_the_kernel")
+def test_the_kernel_proves_most_solutions_whose_entries_have_many_sizes():
+    proved = 0
+    for x, f, terms in map(degenerate_program, range(40)):
+        with suppress(HandedOver):
+            result = pp.minimize(f, terms)
+            assert result.x == pytest.approx(x, abs=1e-10)
+            proved += result.success
+    assert proved >= 26

@@ -69,6 +69,7 @@ class Arrays:
         w.new_matrix, w.new_hessian, w.ratio = True, rows.matrices[0] is not None, 1.0
         fields, partner = (w.given_offset, w.stated_least, w.stated_most), w.partner
         partner[:], w.stiffness[:] = np.arange(len(node)), inf
+        terms: dict[int, int] = {}
         for block in blocks:
             stop = start + block.at.length
             for field, value in zip(fields, block[1:4], strict=False):
@@ -76,6 +77,8 @@ class Arrays:
                     self._fill(field[start:stop], value)
             if block.stiffness is not inf:
                 self._fill(w.stiffness[start:stop], block.stiffness, MATRIX)
+            if block.at.first and block.at.owner >= 0 and block.at.matrix is None:
+                w.term[start:stop] = terms.setdefault(block.at.first, start + 1)
             if block.is_upper:
                 partner[start:stop] -= stop - start
                 partner[2 * start - stop : start] += stop - start

@@ -46,8 +46,13 @@ _EXACT, _NEARLY_EXACT = 8 * EPS, 1e-12
 FROM_X, FROM_Y, FROM_BOTH = range(3)
 
 
-def _is_pin(w: Flat, i: Any) -> Any:
+def is_pin(w: Flat, i: Any) -> Any:
     return (w.coefficient[i] != 0) & (w.softness[i] == 0)
+
+
+def is_violated(w: Flat, i: Any) -> Any:
+    """Return whether ``r`` is outside the domain of a row, by however little."""
+    return (where(w.r[i] > 0, w.most[i], -w.least[i]) == inf) & (w.softness[i] == 0)
 
 
 def _slope(w: Flat, i: Any) -> Any:
@@ -68,15 +73,15 @@ def begin(w: Flat) -> None:
             state = where(has_least & has_most, 0, off)
             w.found_y[i] = where(index(i) < w.observations, w.found_y[i], 0.0)
         w.state[i] = where(w.ignored[i], 1, state)
-        put(w.holder, w.column[i], _is_pin(w, i) & (w.state[i] == 0), index(i))
+        put(w.holder, w.column[i], is_pin(w, i) & (w.state[i] == 0), index(i))
     w.ratio = 1 / w.curvature if w.curvature else w.ratio
     equations.reset(w)
     w.dual_weight = _SINGULAR_WEIGHT if w.was_singular else w.dual_weight
-    renew(w)
+    _renew(w)
 
 
 @subroutine
-def renew(w: Flat) -> None:
+def _renew(w: Flat) -> None:
     """Allow a new series of exchanges."""
     w.fewest, w.credit, w.exchanges = inf, _CREDIT, 0
 
@@ -100,24 +105,14 @@ def adopt(w: Flat, source: int) -> None:
             guess = y[i] + r / w.scaling[i]
             state = where(guess > most, 1, where(guess < least, -1, 0))
         w.state[i] = where(w.ignored[i], 1, where(where(state > 0, most, -least) < inf, state, 0))
-        put(w.holder, w.column[i], _is_pin(w, i) & (w.state[i] == 0), index(i))
+        put(w.holder, w.column[i], is_pin(w, i) & (w.state[i] == 0), index(i))
         slope = largest(slope, where(most - least < inf, (most - least) * w.row_units[i], 0.0))
     if source != FROM_BOTH and size > 0 and slope > 0:
         w.ratio = size / slope
 
 
 @subroutine
-def take_in_broken_rows(w: Flat) -> None:
-    """Turn on each row that the last check found violated, by however little."""
-    for i in each(w.m):
-        is_broken = (where(w.r[i] > 0, w.most[i], -w.least[i]) == inf) & (w.ignored[i] == 0)
-        is_broken &= (abs(w.r[i]) > 4 * EPS * w.row_sizes[i]) & (w.state[i] != 0)
-        put(w.holder, w.column[i], is_broken & _is_pin(w, i), index(i))
-        w.state[i] = where(is_broken, 0, w.state[i])
-
-
-@subroutine
-def share_out(w: Flat) -> None:
+def _share_out(w: Flat) -> None:
     """Pass what is beyond the slopes of a holder to another row that its variable rests on."""
     y, excess = w.found_y, w.by_variable
     for j in each(w.n):
@@ -126,7 +121,7 @@ def share_out(w: Flat) -> None:
         excess[j] = where(w.fixed[j], beyond, 0.0)
     for i in each(w.m):
         wanted = y[i] + excess[w.column[i]] / w.coefficient[i]
-        takes = _is_pin(w, i) & (wanted != y[i]) & (w.least[i] <= wanted) & (wanted <= w.most[i])
+        takes = is_pin(w, i) & (wanted != y[i]) & (w.least[i] <= wanted) & (wanted <= w.most[i])
         takes &= abs(w.r[i]) <= 4 * EPS * abs(w.offset[i])
         put(w.holder, w.column[i], takes, index(i))
         w.state[i] = where(takes, 0, w.state[i])
@@ -139,19 +134,19 @@ def pin(w: Flat) -> bool:
     for j in each(w.n):
         w.by_variable[j] = 0.0
     for i in each(w.m):
-        holds = _is_pin(w, i) & (w.state[i] == 0) & (w.holder[w.column[i]] == index(i))
+        holds = is_pin(w, i) & (w.state[i] == 0) & (w.holder[w.column[i]] == index(i))
         put(x, w.column[i], holds, w.offset[i] / w.coefficient[i] + 0.0)
         add_at(w.by_variable, w.column[i], where(holds, 1.0, 0.0))
     for j in each(w.n):
         changes += total(w.fixed[j] != w.by_variable[j])
         w.fixed[j] = w.by_variable[j] > 0
     for i in each(w.m):
-        is_pin = _is_pin(w, i)
-        is_displaced = is_pin & (w.state[i] == 0) & (w.holder[w.column[i]] != index(i))
+        pins = is_pin(w, i)
+        is_displaced = pins & (w.state[i] == 0) & (w.holder[w.column[i]] != index(i))
         is_above = (w.coefficient[i] * x[w.column[i]] > w.offset[i]) | (w.least[i] == -inf)
         w.state[i] = where(is_displaced, where(is_above & (w.most[i] < inf), 1, -1), w.state[i])
         y[i] = where(w.state[i] == 0, clip(y[i], w.least[i], w.most[i]), _slope(w, i))
-        off = is_pin | (w.state[i] != 0)
+        off = pins | (w.state[i] != 0)
         diagonal = where(off, HUGE, smaller(w.softness[i], HUGE))
         changes += total(diagonal != w.diagonal[i])
         w.diagonal[i], w.off[i], w.extra[i] = diagonal, off, 0.0
@@ -176,23 +171,38 @@ def measure(w: Flat) -> float:
     for i in each(w.m):
         b[i] = where(w.off[i], 0.0, -w.r[i])
         primal = largest(primal, abs(b[i]) / (size * w.row_units[i] + abs(w.offset[i])))
-        dual_size = largest(dual_size, where(_is_pin(w, i), 0.0, abs(y[i]) * w.row_units[i]))
+        dual_size = largest(dual_size, where(is_pin(w, i), 0.0, abs(y[i]) * w.row_units[i]))
     w.found_size, w.found_dual_size = size, dual_size
     return larger(primal, dual / dual_size) if dual else primal
+
+
+@subroutine
+def settle(w: Flat) -> None:
+    """Put the variables on their kinks, and let the rows that hold them take up their slopes."""
+    for is_shared in range(2):
+        if is_shared:
+            _share_out(w)
+        w.is_factorised &= pin(w)
+        measure(w)
+
+
+@subroutine
+def factorise(w: Flat) -> bool:
+    """Factorise the equations that `pin` has set."""
+    has_factors = equations.factorise(w)
+    if w.is_singular and w.dual_weight < _SINGULAR_WEIGHT:
+        w.was_singular, w.dual_weight = True, _SINGULAR_WEIGHT
+        has_factors = equations.factorise(w)
+    w.is_factorised = has_factors
+    return has_factors
 
 
 @subroutine
 def step(w: Flat) -> int:
     """Solve the equations of the present states, and change those if they are wrong."""
     x, y, dy = w.found_x, w.found_y, after(w.step, w.n)
-    if not pin(w):
-        has_factors = equations.factorise(w)
-        if w.is_singular and w.dual_weight < _SINGULAR_WEIGHT:
-            w.was_singular, w.dual_weight = True, _SINGULAR_WEIGHT
-            has_factors = equations.factorise(w)
-        if not has_factors:
-            return ENDED
-    w.is_factorised = True
+    if not (pin(w) or factorise(w)):
+        return ENDED
     error, is_slow = measure(w), False
     for count in range(_MOST_REFINEMENTS):
         copy(x, w.answer_x, w.n)
@@ -213,7 +223,7 @@ def step(w: Flat) -> int:
             goes_on = w.curvature > 0 and w.credit >= 0 and w.exchanges <= _MOST_EXCHANGES
             return STEPPED if goes_on else ENDED
         if w.observations and likelihoods.follow(w):
-            renew(w)
+            _renew(w)
             return STEPPED if w.models <= likelihoods.MOST_MODELS else ENDED
         is_stuck = count > 0 and not error < before / 100
         if error <= _EXACT or (is_stuck and error <= _NEARLY_EXACT):
@@ -222,27 +232,6 @@ def step(w: Flat) -> int:
             break
         is_slow |= is_stuck and not w.observations
     return FOUND  # Where x or y is 0, its noise has no relative error.
-
-
-@subroutine
-def polish(w: Flat) -> None:
-    """Correct only what the last check found beyond the rounding of its own terms.
-
-    The rounding of the large entries would swamp the small ones again.
-    """
-    b, dy = after(w.side, w.n), after(w.step, w.n)
-    measure(w)
-    for j in each(w.n):
-        terms = w.gradient_sizes[j] + w.of_rows[j] + w.of_penalties[j]
-        w.side[j] = where(abs(w.side[j]) > _EXACT * terms, w.side[j], 0.0)
-    for i in each(w.m):
-        b[i] = where(abs(b[i]) > _EXACT * w.row_sizes[i], b[i], 0.0)
-    equations.solve(w, inf, 0, False)
-    for j in each(w.n):
-        w.found_x[j] += w.step[j]
-    for i in each(w.m):
-        w.found_y[i] += dy[i]
-    measure(w)
 
 
 @subroutine
@@ -265,11 +254,11 @@ def _exchange(w: Flat, noise: float) -> bool:
     for j in each(w.n):
         w.by_variable[j] = 0.0
     for i in each(w.m):
-        raise_at(w.by_variable, w.column[i], where(_is_pin(w, i), wrong[i], 0.0))
+        raise_at(w.by_variable, w.column[i], where(is_pin(w, i), wrong[i], 0.0))
     for i in each(w.m):  # Of the rows on one variable, the one that it crossed first enters.
-        is_first = _is_pin(w, i) & (wrong[i] > 0) & (wrong[i] == w.by_variable[w.column[i]])
+        is_first = is_pin(w, i) & (wrong[i] > 0) & (wrong[i] == w.by_variable[w.column[i]])
         put(w.holder, w.column[i], is_first, index(i))
-        state = where(is_first | ((wrong[i] > 0) & ~_is_pin(w, i)), 0, w.state[i])
+        state = where(is_first | ((wrong[i] > 0) & ~is_pin(w, i)), 0, w.state[i])
         w.state[i] = where(wrong[i] < 0, where(y[i] > w.most[i], 1, -1), state)
         y[i] = w.answer_y[i]
     return True

@@ -158,6 +158,8 @@ class Flat(Workspace):
     stated_softness: Array = reals("stated_m")
     # The two bounds on one entry name each other here. Any other row names itself.
     partner: Array = indices("stated_m")
+    # The rows of a term behind a matrix share a number from 1 to m here. Any other row has 0.
+    term: Array = indices("stated_m")
     # Numbers that must be positive, and that show in no other field.
     factors: Array = reals("guards")
     # The first so many rows are those of a likelihood: `likelihoods`.
@@ -185,6 +187,11 @@ class Flat(Workspace):
     gap: float = number()
     primal_residual: float = number()
     stationarity: float = number()
+    # The offsets that may be read as 0, what that costs, and a witness for it: `rounded`.
+    noise: Array = reals("stated_m")
+    price: float = number()
+    kept_x: Array = reals("stated_n")
+    kept_y: Array = reals("stated_m")
 
     # The active-set method, and the order of the methods: `active_set` and `prepared`.
     state: Array = indices("stated_m")

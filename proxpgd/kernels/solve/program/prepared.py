@@ -1,20 +1,18 @@
 """The solve of a prepared problem: the last active set first, then the interior-point method."""
 
-from math import inf
-
-from proxpgd._arrays import EPS, Array
+from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
 from proxpgd.kernels.runtime.passes import after, clip, each, index, put, where
 from proxpgd.kernels.solve.program import (
     active_set,
     checker,
     equations,
-    finish,
     interior_point,
     likelihoods,
     loading,
     range_space,
     start,
+    witness,
 )
 from proxpgd.kernels.solve.program.equations import copy
 from proxpgd.kernels.solve.program.memory import ENDED, FOUND, STEPPED, Flat
@@ -28,13 +26,9 @@ ACTIVE_SET, INTERIOR_POINT = 1, 2
 # Where a solve starts: where the last one ended, at the caller's x, or at the caller's x and y.
 LAST, GIVEN_X, GIVEN_BOTH = range(3)
 _EXCHANGING, _ON_WARM_PATH, _ON_COLD_PATH = range(3)
-# The share of the largest entry under which one may be rounding, and that of a method's noise.
-_ROUNDING, _NOISE = 1e-14, 1e-11
 # The general back end has more ways to end a hard run, so the path is left after so many steps in
 # all or without gain, and after so many exact solutions that fail the check.
 _MOST_STEPS, _PATIENCE, _MOST_FAILURES = 70, 8, 2
-# The rounds of a witness's repair, and the steps of each.
-_REPAIRS, _REPAIRING_STEPS = 2, 2
 
 
 @subroutine
@@ -109,16 +103,14 @@ def advance(w: Flat, limit: int) -> int:
 @subroutine
 def _exchange(w: Flat) -> int:
     if w.steps == 1 and w.duals and range_space.applies(w):
-        if range_space.solve(w):
-            _make_witness(w)
-            if checker.check(w):
-                return PROVED
+        if range_space.solve(w) and witness.is_proof(w):
+            return PROVED
         active_set.begin(w)
         return RUNNING
     event = active_set.step(w)
     if event == STEPPED:
         return RUNNING
-    if event == FOUND and _passes(w):
+    if event == FOUND and witness.passes(w):
         return PROVED
     if w.observations:  # The path can only solve a model that the exchanges have failed on.
         w.failures += 1
@@ -138,8 +130,8 @@ def _follow(w: Flat) -> int:
             active_set.begin(w)
             return RUNNING
         w.is_close = True
-        _settle(w)
-        if _passes(w):
+        active_set.settle(w)
+        if witness.passes(w):
             return PROVED
         w.failures += w.found_error <= interior_point.EXACT
         if w.failures == _MOST_FAILURES:
@@ -153,55 +145,13 @@ def _follow(w: Flat) -> int:
 
 
 @subroutine
-def _settle(w: Flat) -> None:
-    """Put the variables on their kinks, and let the rows that hold them take up their slopes."""
-    for is_shared in range(2):
-        if is_shared:
-            active_set.share_out(w)
-        w.is_factorised &= active_set.pin(w)
-        active_set.measure(w)
-
-
-@subroutine
-def _passes(w: Flat) -> bool:
-    """Check what a method has found: as it is, without its rounding, and after repairs.
-
-    A method measures by norms, so it may leave errors in rows whose own terms are tiny.
-    """
-    for repairs in range(_REPAIRS + 1):
-        if repairs:
-            if w.observations or (w.primal_residual <= w.primal_tolerance and w.gap < inf):
-                return False
-            active_set.take_in_broken_rows(w)
-            finish.drop_noise(w, _NOISE, 0.0)
-            active_set.renew(w)
-            for _ in range(_REPAIRING_STEPS):
-                if active_set.step(w) != STEPPED:
-                    break
-        for attempt in range(3):
-            if attempt == 1:
-                finish.drop_noise(w, _ROUNDING, 1.0)
-                _settle(w)
-            elif attempt:
-                if not w.is_factorised:
-                    break
-                active_set.polish(w)
-                finish.drop_noise(w, EPS, 0.0)
-            _make_witness(w)
-            if checker.check(w):
-                return True
-    return False
-
-
-@subroutine
 def _passes_roughly(w: Flat) -> bool:
     """Check the point on the path, with the slope on each variable taken up by a row of its own."""
     if w.observations:
         return False
     copy(w.x, w.found_x, w.n)
     copy(w.y, w.found_y, w.m)
-    _make_witness(w)
-    checker.check(w)
+    witness.is_proof(w)
     for is_taking in range(2):
         for i in each(w.m):
             y = w.answer_y[i] - w.slopes[w.column[i]] / w.coefficient[i]
@@ -211,17 +161,6 @@ def _passes_roughly(w: Flat) -> bool:
             else:
                 put(w.holder, w.column[i], takes, index(i))
     return checker.check(w)
-
-
-@subroutine
-def _make_witness(w: Flat) -> None:
-    for j in each(w.n):
-        w.answer_x[j] = clip(w.found_x[j], w.lower[j], w.upper[j])
-    for i in each(w.m):  # An equation that stands for two bounds has the multiplier of both.
-        other = w.partner[i]
-        is_shared = (other < index(i)) & (w.most[other] == inf)
-        y = where(is_shared, w.found_y[other] + w.found_y[i], w.found_y[i]) + w.taken[i]
-        w.answer_y[i] = clip(y, w.stated_least[i], w.stated_most[i])
 
 
 @subroutine
