@@ -21,7 +21,7 @@ from proxpgd.solvers.witnesses import feasibility, flows
 from proxpgd.solvers.witnesses.cancellation import without_opposites
 from proxpgd.solvers.witnesses.levels import without_level
 from proxpgd.solvers.witnesses.multipliers import natural_step, nearest_subgradient
-from proxpgd.solvers.witnesses.refinement import refined
+from proxpgd.solvers.witnesses.refinement import closer, refined
 
 # A point is moved onto the constraints if that takes about this share of its size, or less.
 _NEARLY_FEASIBLE = 1e-5
@@ -114,7 +114,8 @@ class Certifier:
                 verdict = other if other.gap < verdict.gap or other.success else verdict
         close = verdict.dual_residual <= _NEARLY_STATIONARY or iterate.final
         wanted = verdict.kind == "residuals" or (patient and close)
-        return self._tightened(iterate, verdict, tolerances, wanted and tolerances.gap > 0)
+        found = self._tightened(iterate, verdict, tolerances, wanted and tolerances.gap > 0)
+        return self._closer(found, tolerances) if wanted and tolerances.gap > 0 else found
 
     def _verdict(self, iterate: Iterate, tolerances: Tolerances) -> Verdict:
         problem, point, rows = self._problem, iterate.point, self.rows
@@ -148,6 +149,24 @@ class Certifier:
                     break
         ys = [one.y for one in verdict.minorants] or [term.zero for term in problem.terms]
         return Checked(iterate, verdict, self.rows.backward(ys), problem.convex)
+
+    def _closer(self, found: Checked, tolerances: Tolerances) -> Checked:
+        """Check a point with more digits than x has, if only rounding stands in the way.
+
+        The rounding of a close fit's value is forgiven only where its slope is 0 within rounding.
+        """
+        problem, verdict = self.rows.problem, found.verdict
+        if verdict.success or not (problem.convex and verdict.dual_residual <= _NEGLIGIBLE):
+            return found
+        if not 2 * verdict.point.value_error > tolerances.gap * abs(verdict.objective):
+            return found
+        for point, ys in closer(problem, verdict.point, verdict.minorants):
+            other = check(problem, Witness(point, ys), tolerances)
+            if other.kind == "gap" and self._problem.g.value(point.x) < inf:
+                plain = Evaluation(self._problem, point.x)
+                iterate, ys = found.iterate._replace(point=plain), [m.y for m in other.minorants]
+                return Checked(iterate, other._replace(point=plain), self.rows.backward(ys), True)
+        return found
 
     def _others(
         self, iterate: Iterate, verdict: Verdict, enough: float, refine: bool

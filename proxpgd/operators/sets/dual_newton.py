@@ -24,13 +24,13 @@ T = TypeVar("T", bound=Iterate)
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array], diagonal: Array, b: Array, tol: float
+    apply: Callable[[Array], Array], diagonal: Array, b: Array, tol: float, most: int = 0
 ) -> Array:
     """Solve a positive definite system roughly. Any iterate is a direction of descent."""
     x, residual, goal = np.zeros_like(b), b.copy(), tol * norm(b)
     direction = residual / diagonal
     energy = residual @ direction
-    for _ in range(2 * len(b) + 10):
+    for _ in range(most or 2 * len(b) + 10):
         poll()
         product = apply(direction)
         if not (curvature := direction @ product) > 0:

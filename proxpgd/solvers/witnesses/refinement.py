@@ -2,6 +2,9 @@
 
 They move the point at which the loss's tangent is taken and, if that is not enough, the
 multipliers along their faces. x itself stays where it is.
+
+Beside a close fit, the slope at any x is only the rounding of the predictions. The point that the
+steps lead to keeps the digits that x cannot hold, so it may pass the check where x does not.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +18,7 @@ from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
 from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg import dense_cholesky
 from proxpgd.linalg.stacked import dense
+from proxpgd.operators.sets.dual_newton import conjugate_gradients
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import FAR, Term, typical
 from proxpgd.solvers.methods.conic.curvature import hessian_at
@@ -23,6 +27,8 @@ from proxpgd.solvers.methods.conic.program import matrix_of
 _MOST_STEPS = 8
 # The step of the proxes that show the faces, as a share of the ratio of Kx to its multiplier.
 _STIFF = 1e-4
+# The steps along a face, the share of the slope that each may leave, and the products it may take.
+_STEPS_ON_FACE, _REDUCTION, _MOST_PRODUCTS = 2, 1e-7, 200
 # The relative error of a Hessian from differences.
 _DIFFERENCE_ERROR = 1e-7
 # The most entries of all the matrices together, and of a term that is not separable.
@@ -33,11 +39,49 @@ def refined(
     problem: Problem, point: Evaluation, given: Sequence[Minorant]
 ) -> Iterator[tuple[Tangent, Sequence[Minorant]]]:
     """Yield a tangent and minorants whose slopes cancel better, from the cheapest on."""
-    x = point.x
-    if x.dtype.kind == "c" or not problem.f.smooth:
+    if point.x.dtype.kind == "c" or not problem.f.smooth:
         return
     if problem.is_split and (cleaned := _without_noise(point, given)) is not None:
         yield Tangent.at(point), (given := cleaned)
+    for moved, minorants in _stepped(problem, point, given):
+        yield Tangent.at(moved, thorough=True), minorants
+
+
+def closer(
+    problem: Problem, point: Evaluation, given: Sequence[Minorant]
+) -> Iterator[tuple[Evaluation, list[Array]]]:
+    """Yield a point with more digits than x has, and its multipliers, from the cheapest on."""
+    if point.x.dtype.kind == "c" or not problem.f.smooth:
+        return
+    for moved in _on_face(point, given[0]) if len(given) == 1 else ():
+        yield moved, [np.asarray(-moved.gradient)]
+    for moved, minorants in _stepped(problem, point, given):
+        yield moved, [one.y for one in minorants]
+
+
+def _on_face(point: Evaluation, one: Minorant) -> Iterator[Evaluation]:
+    """Take Newton steps along the face of one set by conjugate gradients, which suit any size."""
+    term, shape = one.term, point.x.shape
+    is_plain = term.g is None or (term.is_set and term.exact and term.structure.has_jacobian)
+    if term.K is not None or not is_plain or (hessian := point.hessian()) is None:
+        return
+    step = 1 / (peak(hessian.diagonal()) or 1.0)
+    jacobian = term.structure.jacobian(np.asarray(point.x + step * one.y), step)
+    point, ones = point.rebased(), np.ones(point.x.size)
+    for _ in range(_STEPS_ON_FACE):
+        side = -jacobian(
+            jacobian(point.gradient.ravel())
+        )  # Once would leave the normal's rounding.
+        move = conjugate_gradients(
+            lambda v: jacobian(hessian.apply(jacobian(v))), ones, side, _REDUCTION, _MOST_PRODUCTS
+        )
+        yield (point := point.displaced(jacobian(move).reshape(shape)))
+
+
+def _stepped(
+    problem: Problem, point: Evaluation, given: Sequence[Minorant]
+) -> Iterator[tuple[Evaluation, Sequence[Minorant]]]:
+    x = point.x
     # A separable term takes up any slope at the entries that rest on a bound or a kink.
     owners = np.full(x.shape, -1)
     for j, one in enumerate(given):
@@ -61,15 +105,15 @@ def refined(
 
 def _taken_up(
     point: Evaluation, x: Array, minorants: Sequence[Minorant], owners: Array
-) -> tuple[Tangent, Sequence[Minorant]]:
+) -> tuple[Evaluation, Sequence[Minorant]]:
     """Give the slope left at each pinned entry to its term. The checker does that for only one."""
-    tangent, new = Tangent.at(point, thorough=True), list(minorants)
+    new = list(minorants)
     if len(takers := np.unique(owners[owners >= 0])) > 1:
-        left = total_slope(tangent.slope, new)
+        left = total_slope(point.gradient, new)
         for j in takers:
             y = np.where(owners == j, new[j].y - left, new[j].y)
             new[j] = Minorant.near(new[j].term, x, y, None, None)
-    return tangent, new
+    return point, new
 
 
 def _without_noise(point: Evaluation, given: Sequence[Minorant]) -> Sequence[Minorant] | None:
