@@ -23,7 +23,7 @@ _ROUNDING = 1e-14
 _EXACT = 8 * EPS
 # The relative residual to which a correction is solved. An entry becomes 0 if it is under the first
 # share of the whole correction or the second of its own, since terms must vanish exactly.
-_ACCURACY, _NOISE, _CANCELLED = 1e-13, 1e-9, 1e-5
+_ACCURACY, _NOISE, _CANCELLED = 1e-10, 1e-7, 1e-5
 _MOST_ROUNDS, _MOST_FACTORISATIONS = 7, 4
 
 
