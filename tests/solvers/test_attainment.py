@@ -261,3 +261,11 @@ def test_a_far_start_that_fits_perfectly_is_no_minimiser():
     with pytest.warns(pp.ConvergenceWarning, match="no minimiser"):
         result = pp.minimize(pp.Poisson(A, y), None, [-40.0, 0, 0, 0, 0])
     assert result.status == "unbounded"
+
+
+def test_a_ray_that_points_away_from_the_answer_is_found():
+    rng = np.random.default_rng(8)
+    A, has_counts = rng.standard_normal((6, 5)), np.arange(6) >= 2
+    A[:, 0], y = ~has_counts, (rng.poisson(3, 6) + 1.0) * has_counts
+    with pytest.warns(pp.ConvergenceWarning, match="no minimiser"):
+        assert pp.minimize(pp.Poisson(A, y)).status == "unbounded"

@@ -9,9 +9,9 @@ from math import inf, prod, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, absolute_inner, inner, peak
+from proxpgd._imports import sparse
 from proxpgd.certificate import rays
 from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg import routines
@@ -58,8 +58,9 @@ def unending_descent(problem: Problem, point: Evaluation) -> Ray | None:
 
 
 def _guesses(problem: Problem, point: Evaluation) -> Iterator[Array]:
-    """Yield x and, under a log-determinant, semidefinite matrices that the slope does not see."""
+    """Yield ±x and, under a log-determinant, semidefinite matrices that the slope does not see."""
     yield point.x
+    yield -point.x
     terms = [t for t in problem.terms if t.K is None and t.structure.log_det_weight is not None]
     if not (terms and point.x.ndim == 2):
         return
