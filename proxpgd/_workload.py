@@ -90,17 +90,19 @@ def _shapes(op: pp.Operator) -> list[tuple[int, ...]]:
 
 
 def _interior_solves() -> list[Array]:
-    """Solve with cones, and with a sparse system that has a border of dense rows."""
+    """Solve with cones, with a sparse system that has a border of dense rows, and a matrix."""
     rng, n = np.random.default_rng(0), 300
     deviations = pp.AbsoluteDeviation(rng.standard_normal((12, 6)), rng.standard_normal(12))
     identity = sparse.eye_array(n, format="csr")
     differences = pp.Composed(pp.NonNegative(), identity[1:] - identity[:-1])
     smoothing = pp.LeastSquares(identity, np.arange(n) + rng.standard_normal(n))
+    diagonal = pp.Composed(pp.Point(np.ones(20)), np.eye(400)[::21])
     problems: list[Any] = [
         (deviations, pp.GroupNorm(3)),
         (smoothing, [differences, pp.Composed(pp.L1Norm(), rng.random((8, n)))]),
     ]
-    return [pp.minimize(*problem).x for problem in problems]
+    cut = pp.minimize(pp.Linear(-np.cov(rng.random((20, 5)))), [pp.PSDCone(), diagonal])
+    return [*(pp.minimize(*problem).x for problem in problems), np.array(cut.fun)]
 
 
 def _image_solves() -> list[Array]:

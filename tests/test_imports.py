@@ -4,6 +4,9 @@ Those inside functions, under TYPE_CHECKING and through `Lazy` count too.
 """
 
 import ast
+import os
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 
 import pytest
@@ -111,3 +114,14 @@ def test_there_is_no_import_circle():
 )
 def test_no_kind_of_import_is_overlooked(source, found):
     assert imports(source) == {found}
+
+
+def test_a_small_dense_solve_imports_no_scipy():
+    """Modules take SciPy's from `proxpgd._imports`, since any one of them takes 0.1 s."""
+    code = (
+        "import sys, proxpgd as pp\n"
+        "assert pp.minimize(pp.LeastSquares([[2, 1], [1, 1]], [1, 2]), pp.L1Ball(1.0)).success\n"
+        "assert 'scipy' not in sys.modules"
+    )
+    environment = os.environ | {"PROXPGD_COMPILE": "never"}
+    subprocess.run([sys.executable, "-c", code], check=True, env=environment, cwd=ROOT)

@@ -1,107 +1,169 @@
-"""Second-order cones among the rows of a matrix, and the matrices that scale such rows."""
+"""The cones and the curves among the rows of a matrix, and the matrices that scale such rows."""
 
+from collections.abc import Sequence
 from functools import cached_property
+from itertools import groupby
+from math import isqrt
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
 
 if TYPE_CHECKING:
-    from proxpgd.kernels.solve.cones import second_order
+    from proxpgd.kernels.solve.cones import low_rank
 else:
-    second_order = Lazy("solve.cones.second_order")
+    low_rank = Lazy("solve.cones.low_rank")
+
+SECOND_ORDER, EXPONENTIAL, POWER, SEMIDEFINITE = range(4)
+# The rows of an exponential cone come in the order of cvxpy, and the method takes its first last.
+_TURNED = [1, 2, 0]
+_NO_ROWS = np.zeros(0, int)
+
+
+class Stack(NamedTuple):
+    """Cones of one kind and size, with a row of ``rows`` and one of the ``parameters`` for each.
+
+    That is the exponent of a power cone, and the weight of a semidefinite one's log-determinant.
+    """
+
+    kind: int
+    rows: Array
+    parameters: Array
+
+    @property
+    def key(self) -> tuple[int, bool, int]:
+        is_weighted = self.kind == SEMIDEFINITE and bool(self.parameters[0])
+        return self.kind, is_weighted, self.rows.shape[1]
+
+
+class Curves(NamedTuple):
+    """Rows with a smooth value, as `program.curves` describes them."""
+
+    rows: Array = _NO_ROWS
+    orders: Array = _NO_ROWS
+    scales: Array = _NO_ROWS
+    units: Array = _NO_ROWS
 
 
 class Cones:
-    """Some rows, sorted by their labels. The first with each label is the head of a cone."""
+    """Some stacks, in the order of the method. The semidefinite ones are ``stacks`` of matrices.
 
-    def __init__(self, rows: Array, labels: Array) -> None:
-        order = np.argsort(labels, kind="stable")
-        is_head = np.diff(labels[order], prepend=-1) > 0
-        self.rows, self.labels = rows[order], np.cumsum(is_head) - 1
-        self.starts = np.append(np.flatnonzero(is_head), len(rows))
-        self.count, self.heads = len(self.starts) - 1, self.starts[:-1]
+    The others have scalings of low rank. There are ``count`` of them, whose ``rows`` begin at
+    ``starts``. The ``matrix_rows`` follow those in ``all_rows``, which begin at ``all_starts``.
+    """
 
-    def eigenvalues(self, v: Array) -> tuple[Array, Array, Array]:
-        """Return the head plus and minus the norm of the tail, and 1 with the unit tail."""
-        axis = v.copy()
-        axis[self.heads] = 0.0
-        lengths = np.sqrt(np.bincount(self.labels, axis * axis))
-        axis /= np.where(lengths > 0, lengths, 1.0)[self.labels]
-        axis[self.heads] = 1.0
-        return v[self.heads] + lengths, v[self.heads] - lengths, axis
+    def __init__(self, stacks: Sequence[Stack] = (), curves: Curves = Curves()) -> None:  # noqa: B008
+        self._given, self.curves = stacks, curves
+        self.stacks, self.counts, self.degree = list[Stack](), [0, 0, 0, 0], 0
+        rows, sizes, exponents = [_NO_ROWS], [np.zeros(1, int)], [np.zeros(0)]
+        for (kind, is_weighted, size), alike in groupby(sorted(stacks, key=_key), _key):
+            own, parameters = (
+                np.concatenate(field) for field in list(zip(*alike, strict=True))[1:]
+            )
+            rows.append((own[:, _TURNED] if kind == EXPONENTIAL else own).ravel())
+            sizes.append(np.full(len(own), size))
+            self.counts[kind] += len(own)
+            if kind == SEMIDEFINITE:
+                self.stacks.append(Stack(kind, own.reshape(-1, *[isqrt(size)] * 2), parameters))
+            elif kind != SECOND_ORDER:
+                exponents.append(parameters if kind == POWER else np.ones(len(own)))
+            self.degree += len(own) * (1, 3, 3, 0 if is_weighted else isqrt(size))[kind]
+        self.all_rows, self.all_starts = np.concatenate(rows), np.concatenate(sizes).cumsum()
+        self.count, self.exponents = sum(self.counts[:SEMIDEFINITE]), np.concatenate(exponents)
+        self.starts = self.all_starts[: self.count + 1]
+        self.rows, self.matrix_rows = (
+            self.all_rows[: self.starts[-1]],
+            self.all_rows[self.starts[-1] :],
+        )
 
-    def compose(self, plus: Array, minus: Array, axis: Array) -> Array:
-        """Undo `eigenvalues`."""
-        v = np.asarray(((plus - minus) / 2)[self.labels] * axis)
-        v[self.heads] = (plus + minus) / 2
-        return v
+    @property
+    def inside(self) -> Array:
+        """The rows that have no projection in closed form, and so stay on the central path."""
+        first = self.all_starts[self.counts[SECOND_ORDER]]
+        return np.concatenate([self.all_rows[first:], self.curves.rows])
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """For two vectors in each cone: the number, the row and the factor of the axis."""
-        mirror = np.full(len(self.rows), -1.0)
-        mirror[self.heads] = 1.0
-        numbers = np.append(self.labels, self.labels + self.count)
-        return numbers, np.tile(self.rows, 2), np.array([abs(mirror), mirror]) / np.sqrt(2)
+    def labels(self) -> Array:
+        """The number of the cone of each of ``rows``."""
+        return np.repeat(np.arange(self.count), np.diff(self.starts))
+
+    @cached_property
+    def mirrors(self) -> Array:
+        """For each of ``matrix_rows``, the row of the entry across the diagonal."""
+        return np.concatenate([stack.rows.mT.ravel() for stack in self.stacks])
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """For the entries of the two vectors of each scaling: the vector's number, and the row."""
+        return np.append(self.labels, self.labels + self.count), np.tile(self.rows, 2)
+
+    def of_low_rank(self, kept: Array) -> "Cones":
+        """Return the cones of low rank, once only some rising rows are kept."""
+        own = (stack for stack in self._given if stack.kind != SEMIDEFINITE)
+        return Cones([stack._replace(rows=np.searchsorted(kept, stack.rows)) for stack in own])
+
+
+def _key(stack: Stack) -> tuple[int, bool, int]:
+    return stack.key
+
+
+def labelled(rows: Array, labels: Array, kinds: Array, parameters: Array) -> list[Stack]:
+    """Return the cones that some rows form, in their order, if those with one label form one."""
+    order = np.argsort(labels, kind="stable")
+    heads = np.flatnonzero(np.diff(labels[order], prepend=-1))
+    sizes, kinds, parameters = (
+        np.diff(heads, append=len(rows)),
+        kinds[order[heads]],
+        parameters[order[heads]],
+    )
+    keys, stacks = (sizes * 2 + (parameters > 0)) * 4 + kinds, []
+    for key in np.unique(keys):
+        own = np.flatnonzero(keys == key)
+        members = order[heads[own, None] + np.arange(sizes[own[0]])]
+        stacks.append(Stack(int(kinds[own[0]]), rows[members], parameters[own]))
+    return stacks
 
 
 class RowScaling(NamedTuple):
-    """A positive definite matrix that is diagonal, but for rank 2 in each cone.
+    """A positive definite matrix that is diagonal, but in each cone.
 
-    There it has the eigenvalues ``values[:2]`` along ``(1, ±axis)``. The others, ``values[2]``,
-    stand in ``diagonal`` too.
+    In one of low rank it has the eigenvalues ``values[:2]`` along the two ``vectors``. The others,
+    ``values[2]``, stand in ``diagonal`` too. Each stack of ``matrices`` has a scaling of its own,
+    which only `matrix_systems` reads. It may be asked for a slower, ``careful`` factorisation.
     """
 
     diagonal: Array
     cones: Cones
-    axis: Array
+    vectors: Array
     values: Array
-
-    @classmethod
-    def from_diagonal(cls, diagonal: Array, cones: Cones) -> "RowScaling":
-        """Wrap a diagonal that is constant in each cone."""
-        values = np.tile(diagonal[cones.rows[cones.heads]], (3, 1))
-        return cls(diagonal, cones, np.zeros(len(cones.rows)), values)
+    matrices: Sequence[Any] = ()
+    careful: bool = False
 
     def apply(self, v: Array) -> Array:
         product: Array = self.diagonal * v
         if (cones := self.cones).count:
-            values = np.ascontiguousarray(self.values)
-            second_order.times(cones.starts, self.axis, values, own := v[cones.rows])
+            low_rank.times(cones.starts, self.vectors, self.values, own := v[cones.rows])
             product[cones.rows] = own
         return product
 
-    def plus(self, shift: Array) -> "RowScaling":
-        """Add a diagonal that is constant in each cone."""
-        diagonal, cones, axis, values = self
-        if cones.count:
-            values = values + shift[cones.rows[cones.heads]]
-        return RowScaling(diagonal + shift, cones, axis, values)
-
     def inverse(self) -> "RowScaling":
-        return RowScaling(1 / self.diagonal, self.cones, self.axis, 1 / self.values)
+        return self._replace(diagonal=1 / self.diagonal, values=1 / self.values)
 
     @property
     def corrections(self) -> Array:
         """The matrix is its diagonal plus ``Qᵀ·diag(corrections)·Q``, for the eigenvectors Q."""
         return np.ravel(self.values[:2] - self.values[2])
 
-    @property
-    def entries(self) -> Array:
-        """The non-zeros of Q, in the order of `Cones.pairs`."""
-        return np.ravel(self.cones.pairs[2] * self.axis)
-
     def eigenvectors(self, *, dense: bool) -> Any:
-        places, shape = self.cones.pairs[:2], (2 * self.cones.count, len(self.diagonal))
+        places, shape = self.cones.pairs, (2 * self.cones.count, len(self.diagonal))
         if not dense:
-            return sparse.csr_array((self.entries, places), shape)
+            return sparse.csr_array((self.vectors.ravel(), places), shape)
         Q = np.zeros(shape)
-        Q[places] = self.entries
+        Q[places] = self.vectors.ravel()
         return Q
 
 
-NO_CONES = Cones(np.zeros(0, int), np.zeros(0, int))
+NO_CONES = Cones()

@@ -7,10 +7,10 @@ from math import inf
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
 from proxpgd._deadline import poll
+from proxpgd._imports import sparse
 from proxpgd.kernels.solve.program import memory, range_space, run
 from proxpgd.kernels.solve.program.dense import PANEL, padded
 from proxpgd.kernels.solve.program.memory import DENSE, LIBRARY, SPARSE, Flat
@@ -45,6 +45,7 @@ class Core:
     ``matrices`` has P or None, and then the distinct rows of K in blocks. Row i of the program is
     variable ``node[i]`` or, from n on, one of those rows. A matrix whose position is among the
     ``changing`` has a place for every entry that it stores. ``K`` is the rows, if they are at hand.
+    ``vectors`` are what a `Library` needs for semidefinite cones.
     """
 
     work: float
@@ -63,7 +64,9 @@ class Core:
         K: Stacked | None = None,
         by_library: bool = False,
         sizes: dict[str, int] = _NO_STATEMENT,
+        vectors: tuple[Array, ...] = (),
     ) -> None:
+        self._vectors, by_library = vectors, by_library or bool(cones.stacks)
         self._n, self._node, self._cones, self._sizes = n, node, cones, sizes
         self._rows = sum([M.shape[0] for M in matrices[1:]])
         self.code = run.run.machine_code()
@@ -112,10 +115,7 @@ class Core:
             both=n + m,
             most_sides=2 * m,
             basis_size=2 * memory.MOST_CORRECTIONS * (n + m),
-            cones=cones.count,
-            cone_ends=cones.count + 1,
-            cone_values=3 * cones.count,
-            cone_size=len(cones.rows),
+            **_NO_CONE_SIZES if cones is NO_CONES else _sizes_of(cones),
             form=form,
             nodes=nodes,
             node_ends=ends,
@@ -133,9 +133,15 @@ class Core:
             **self._sizes | {"duals": duals},
         )
         w.node[:], self.places = self._node, []
-        if cones.count:
-            w.cone_rows[:], w.cone_starts[:], w.in_cone[cones.rows] = cones.rows, cones.starts, 1
-            w.value_starts[:] = 3 * np.arange(cones.count + 1)
+        if cones is not NO_CONES:
+            w.cone_rows[:], w.cone_starts[:] = cones.all_rows, cones.all_starts
+            w.heaviest = max([stack.parameters.max() for stack in cones.stacks], default=0.0)
+            w.in_cone[cones.all_rows] = w.stays_inside[cones.inside] = 1
+            w.value_starts[: cones.count + 1], w.exponents[:] = (
+                3 * np.arange(cones.count + 1),
+                cones.exponents,
+            )
+            w.curve_rows[:], w.curve_orders[:], w.curve_scales[:], w.curve_units[:] = cones.curves
         return w
 
     def _place_densely(self, matrices: Sequence[Any]) -> None:
@@ -180,9 +186,9 @@ class Core:
     def use_library(self, matrices: Sequence[Any], K: Stacked | None = None) -> None:
         """Have Python's libraries work on these matrices."""
         K = K or _stacked(self._n, matrices, self._node)
-        self._library = Library(matrices[0], K, self._cones)
+        self._library = Library(matrices[0], K, self._cones, *self._vectors)
         self._library.describe(self.w)
-        self.work = self._library.system.cost
+        self.work = self._library.work
 
     def change_hessian(self, P: Any) -> None:
         """Take a new P. Only a library or a dense store can take one with another pattern."""
@@ -241,6 +247,28 @@ def options_of_kernel(
     # On tall data, the normal equations are small and need no ordering.
     is_tall = work == inf and _dense_work(n, n) <= entries
     return work, not is_tall and 3 * entries <= nodes * n
+
+
+def _sizes_of(cones: Cones) -> dict[str, int]:
+    lorentz, exponentials, powers, matrices = cones.counts
+    return {
+        "cones": cones.count,
+        "cone_ends": len(cones.all_starts),
+        "cone_values": 3 * cones.count,
+        "cone_size": len(cones.rows),
+        "lorentz": lorentz,
+        "triples": exponentials + powers,
+        "exponentials": exponentials,
+        "matrices": matrices,
+        "matrix_size": len(cones.matrix_rows),
+        "weighted_size": sum([s.rows.size for s in cones.stacks if s.parameters[0]]),
+        "all_cone_size": len(cones.all_rows),
+        "cone_degree": cones.degree,
+        "curves": len(cones.curves.rows),
+    }
+
+
+_NO_CONE_SIZES = _sizes_of(NO_CONES)
 
 
 def _dense_work(n: int, nodes: int) -> float:

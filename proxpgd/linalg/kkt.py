@@ -12,10 +12,9 @@ from math import inf, sqrt
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
 
 from proxpgd._arrays import Array, norm
+from proxpgd._imports import lapack, sparse
 from proxpgd.linalg import dense_cholesky, routines
 from proxpgd.linalg.cones import NO_CONES, Cones, RowScaling
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR, LDL, envelope
@@ -53,7 +52,7 @@ class System(Protocol):
 
 def without_cones(diagonal: Array) -> RowScaling:
     """Return the D of rows that lie in no cone."""
-    return RowScaling(diagonal, NO_CONES, np.zeros(0), np.zeros((3, 0)))
+    return RowScaling(diagonal, NO_CONES, np.zeros((2, 0)), np.zeros((3, 0)))
 
 
 def cheapest(P: Any, K: Stacked, cones: Cones) -> System:
@@ -283,7 +282,7 @@ class _Sparse:
         if P is not None:
             d = d + np.pad(P.diagonal(), (0, len(d) - P.shape[0]))
         sizes = D.corrections
-        upper.data[cones] = D.entries[self._inside] * np.sqrt(np.abs(sizes))[self._labels]
+        upper.data[cones] = D.vectors.ravel()[self._inside] * np.sqrt(np.abs(sizes))[self._labels]
         upper.data[diagonal] = np.concatenate([d, -D.diagonal[self._rows], np.copysign(1, sizes)])
         self.ldl.factorise(upper)
 

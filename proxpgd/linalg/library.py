@@ -1,7 +1,7 @@
 """The linear algebra of a flat program by NumPy, SciPy and qdldl, for a kernel that asks for it.
 
 That serves large dense matrices, which BLAS is quickest on, and every matrix until there is machine
-code.
+code. It serves every program with a semidefinite cone too.
 """
 
 from typing import Any
@@ -11,18 +11,31 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.kernels.solve.program import memory
 from proxpgd.kernels.solve.program.memory import Flat
-from proxpgd.linalg import kkt
+from proxpgd.linalg import kkt, matrix_systems
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.linalg.maps import is_semidefinite
+from proxpgd.linalg.matrix_cones import MatrixCones
 from proxpgd.linalg.stacked import Stacked
+
+# A step takes as long as so many eigendecompositions of the matrices in the cones.
+_DECOMPOSITIONS = 5
 
 
 class Library:
-    """The matrices P, which may be None, and K."""
+    """The matrices P, which may be None, and K. ``work`` is that of a factorisation.
 
-    def __init__(self, P: Any, K: Stacked, cones: Cones) -> None:
-        self.P, self.K, self._cones = P, K, cones
-        self.system = kkt.cheapest(P, K, cones)
+    Semidefinite cones also need the ``offset`` of the rows, and the ``diagonal`` of the Hessian.
+    """
+
+    def __init__(
+        self, P: Any, K: Stacked, cones: Cones, offset: Any = None, diagonal: Any = None
+    ) -> None:
+        self.P, self.K, self._cones, self._matrices = P, K, cones, MatrixCones(cones.stacks)
+        if cones.stacks:
+            self.system = matrix_systems.cheapest(P, K, cones, offset, diagonal != 0)
+        else:
+            self.system = kkt.cheapest(P, K, cones)
+        self.work = self.system.cost + _DECOMPOSITIONS * matrix_systems.work_of_cones(cones.stacks)
 
     def describe(self, w: Flat) -> None:
         """Write what the methods have to know of the matrices."""
@@ -57,11 +70,23 @@ class Library:
                 self.system.factorise(self.P, w.shift, self._scaling(w))
             except np.linalg.LinAlgError:
                 return False
-        else:
+        elif request == memory.CONVEX:
             return is_semidefinite(self.P)
+        else:
+            return self._matrices.answer(w, request, source, target)
         return True
 
     def _scaling(self, w: Flat) -> RowScaling:
-        heads = self._cones.rows[self._cones.heads]
+        cones, diagonal = self._cones, w.diagonal + w.regular
+        heads, vectors = (
+            cones.rows[cones.starts[:-1]],
+            np.array([w.first_vectors, w.second_vectors]),
+        )
         values = w.eigenvalues.reshape(-1, 3).T + (w.softness[heads] + w.regular[heads])
-        return RowScaling(w.diagonal + w.regular, self._cones, w.axes, np.ascontiguousarray(values))
+        if cones.stacks:  # This is for any equations that keep a matrix symmetric.
+            rows = cones.matrix_rows
+            diagonal[rows] = w.dual_weight * w.ratio * w.row_units[rows] ** 2
+        values = np.ascontiguousarray(values)
+        return RowScaling(
+            diagonal, cones, vectors, values, self._matrices.scalings, bool(w.is_careful)
+        )

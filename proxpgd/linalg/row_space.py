@@ -8,7 +8,7 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd._imports import sparse
 from proxpgd.linalg import kkt, routines
-from proxpgd.linalg.cones import Cones, RowScaling
+from proxpgd.linalg.cones import NO_CONES
 from proxpgd.linalg.stacked import Stacked, dense
 
 # Up to so many multiplications, the pseudo-inverse is formed.
@@ -32,11 +32,10 @@ class RowSpace:
             return
         top, rest = (np.zeros((0, 0)), M) if sparse.issparse(M) else (M, None)
         K = Stacked(top, rest, columns)
-        cones = Cones(np.zeros(0, int), np.zeros(0, int))
-        self._system = kkt.cheapest(None, K, cones)
+        self._system = kkt.cheapest(None, K, NO_CONES)
         if not self._system.cost < most_work:
             raise np.linalg.LinAlgError("the rows are too many to factorise")
-        shifts = RowScaling.from_diagonal(np.full(rows, _SHIFT), cones)
+        shifts = kkt.without_cones(np.full(rows, _SHIFT))
         self._system.factorise(None, np.ones(columns), shifts)
 
     def shortest(self, b: Array) -> Array:

@@ -119,6 +119,15 @@ def dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 
+def compact(matrix: Any) -> Any:
+    """Return a matrix as an array or in CSR form, whichever suits its share of non-zeros."""
+    size = matrix.shape[0] * matrix.shape[1]
+    if sparse.issparse(matrix):
+        return matrix.toarray() if matrix.nnz > size / 4 else sparse.csr_array(matrix)
+    is_sparse = size > 1e4 and np.count_nonzero(matrix) < size / 8
+    return sparse.csr_array(matrix) if is_sparse else matrix
+
+
 def weighted_gram(A: Array, weights: Array) -> Array:
     """Return ``Aᵀ·diag(weights)·A``, for weights that are not negative."""
     roots, step = np.sqrt(weights)[:, None], max(_BLOCK // (A.shape[1] + 1), 2 * A.shape[1])

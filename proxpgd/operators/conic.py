@@ -1,4 +1,4 @@
-"""`Block`: how an operator states itself in linear rows and second-order cones.
+"""`Block`: how an operator states itself in linear rows, smooth rows and cones.
 
 A *conic form* is a list of blocks. The function is the least sum of their values over some
 auxiliary variables w, up to a constant. The rows are those of Aravkin, Burke and Pillonetto (2013).
@@ -12,8 +12,14 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
+from proxpgd.linalg.cones import EXPONENTIAL as EXPONENTIAL
+from proxpgd.linalg.cones import POWER as POWER
+from proxpgd.linalg.cones import SECOND_ORDER as SECOND_ORDER
+from proxpgd.linalg.cones import SEMIDEFINITE as SEMIDEFINITE
 from proxpgd.operators.pieces import Entries, Pieces
 
+# The kinds of smooth rows. Their numbers follow those of the cones.
+ENTROPY, LOGARITHM, MONOMIAL, RAMP, GROWTH = range(4, 9)
 # A dense matrix on a part of x stays dense only if x has at most so many such parts.
 _FEW_PARTS = 8
 
@@ -37,7 +43,26 @@ class Block(NamedTuple):
         See ``B``.
     cones : ndarray, optional
         A label for each row, in place of the slopes. The rows of a form that share a label lie in a
-        second-order cone: the first of them is at least the norm of the others.
+        cone, in their order.
+    kind : int
+        With ``cones``, one of these:
+
+        - ``SECOND_ORDER``: the first row is at least the norm of the others.
+        - ``EXPONENTIAL``: ``r₁·exp(r₀/r₁) <= r₂``.
+        - ``POWER``: ``r₀^α·r₁^(1−α) >= |r₂|``, for an ``exponent`` α strictly between 0 and 1.
+        - ``SEMIDEFINITE``: n² rows are a symmetric positive semidefinite matrix R. With a
+          ``weight`` w, its value is ``−w·log det R``.
+
+        Without ``cones``, these give each row a smooth value in place of the slopes. The
+        ``weight`` w is positive, and the ``exponent`` p is above 1.
+
+        - ``ENTROPY``: ``w·(r·log r − r)``, for ``r >= 0``.
+        - ``LOGARITHM``: ``−w·log r``.
+        - ``MONOMIAL``: ``w·r^p``, for ``r >= 0``. It suits p up to 2.
+        - ``RAMP``: ``w·max(r, 0)^p``. It suits p from 2 on.
+        - ``GROWTH``: ``w·exp(r)``.
+    weight, exponent : float or ndarray
+        One for all rows, or one for each. The rows of a cone share theirs.
 
     Examples
     --------
@@ -54,6 +79,14 @@ class Block(NamedTuple):
     B: Any = None
     start: int = 0
     cones: Array | None = None
+    kind: int = SECOND_ORDER
+    weight: Entries = 0.0
+    exponent: Entries = 0.0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the slopes and the softness are all that there is to the rows."""
+        return self.cones is None and self.kind < ENTROPY
 
     @property
     def rows(self) -> int:
@@ -92,6 +125,16 @@ def adjoint(A: Any, y: Array, size: int) -> Array:
     return np.asarray(y @ A) if np.ndim(A) == 2 else np.bincount(A, y, size)
 
 
+def domain(block: Block) -> Block:
+    """Return the set on which a block is finite."""
+    if block.cones is not None:
+        return block._replace(weight=0.0)
+    least, most = (np.where(np.isinf(end) & (block.softness == 0), end, 0.0) for end in block[2:4])
+    if not block.is_plain:
+        least, most = np.array([-inf if block.kind < RAMP else 0.0, 0.0])
+    return Block(block.A, block.offset, least, most, 0.0, block.B, block.start)
+
+
 # The calculus of forms. An absent form makes the result absent.
 
 
@@ -114,7 +157,8 @@ def joined(forms: Iterable[Form | None]) -> Form | None:
 def scaled(form: Form | None, c: float) -> Form | None:
     """Return ``c·g``."""
     return form and [
-        b._replace(least=c * b.least, most=c * b.most, softness=b.softness / c) for b in form
+        b._replace(least=c * b.least, most=c * b.most, softness=b.softness / c, weight=c * b.weight)
+        for b in form
     ]
 
 
@@ -147,8 +191,12 @@ def repeated(form: Form | None, indices: Array, size: int) -> Form | None:
     width, copies, total = auxiliaries(form), sparse.eye_array(count), []
     labels = max((b.cones.max(initial=0) + 1 for b in form if b.cones is not None), default=0)
     for b in form:
-        fields: Any = (np.tile(spread(v, (b.rows,)), count) if np.ndim(v) else v for v in b[1:5])
-        block = Block(_on_entries(b.A, indices, size), *fields)
+        fields: Any = {
+            name: np.tile(spread(value, (b.rows,)), count)
+            for name in ("offset", "least", "most", "softness", "weight", "exponent")
+            if np.ndim(value := getattr(b, name))
+        }
+        block = b._replace(A=_on_entries(b.A, indices, size), start=0, **fields)
         if b.B is not None:
             B = sparse.csr_array(b.B, dtype=float)
             B = sparse.csr_array((B.data, B.indices + b.start, B.indptr), (b.rows, width))
@@ -199,6 +247,20 @@ def norms(A: Any, labels: Array, weights: Array) -> Form:
         Block(None, B=heads, cones=live),
         Block(A[tails], cones=labels[tails]),
     ]
+
+
+def on_positives(kind: int, weights: Array) -> Form:
+    """Return smooth rows on the entries of x. One with no weight need only not be negative."""
+    live = np.flatnonzero(weights)
+    return [
+        Block(live, kind=kind, weight=weights[live]),
+        Block(np.flatnonzero(weights == 0), most=0.0),
+    ]
+
+
+def semidefinite(A: Any, offset: Entries = 0.0, weight: float = 0.0) -> Form:
+    """Return the cone of one matrix ``Ax − offset``, less a multiple of its log-determinant."""
+    return [Block(A, offset, cones=np.zeros(np.shape(A)[0], int), kind=SEMIDEFINITE, weight=weight)]
 
 
 def ball(A: Any, offset: Entries, radius: float) -> Form:

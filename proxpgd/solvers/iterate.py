@@ -9,6 +9,9 @@ from proxpgd.certificate.minorants import Tangent
 from proxpgd.problem.problem import Evaluation
 from proxpgd.problem.terms import WarmStart
 
+# The ``resume`` of a start that another back end has made as good as it can be.
+FINAL = object()
+
 
 class Direction(NamedTuple):
     """A guess at a ray: of x, along which the objective falls, or of the multipliers."""

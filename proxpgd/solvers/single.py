@@ -16,7 +16,7 @@ from proxpgd.certificate.checker import Tolerances
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers import relaxation
 from proxpgd.solvers.driver import Limits, Outcome, Run
-from proxpgd.solvers.iterate import Iterate
+from proxpgd.solvers.iterate import FINAL, Iterate
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.first_order.subgradient import Subgradient
 from proxpgd.solvers.observers import Observer, progress_bar
@@ -80,7 +80,13 @@ def solve(f: Any, g: Any, x0: Any, options: Options, earlier: Earlier | None = N
         if options.perturbation is not None and goal.tolerances.gap == 0:
             raise ValueError("a perturbation follows a passed test, so it needs a positive tol")
         resume = x0._resume if isinstance(x0, Result) else None
-        start = Iterate(_start(problem), 1.0, _warm_multipliers(statement, x0), resume=resume)
+        start = Iterate(
+            _start(problem),
+            1.0,
+            _warm_multipliers(statement, x0),
+            final=resume is FINAL,
+            resume=resume,
+        )
         limits = Limits(steps, deadline)
         outcome = Run(problem, chosen, start, goal, limits, observer).finish()
         if planned and _never_entered(outcome) and (anchor := problem.anchor) is not None:

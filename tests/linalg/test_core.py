@@ -16,7 +16,7 @@ from proxpgd.kernels.runtime.passes import after, pointer
 from proxpgd.kernels.solve.program import algebra, memory, run
 from proxpgd.kernels.solve.program.memory import DENSE, HUGE, LIBRARY, SPARSE, opened
 from proxpgd.linalg import core
-from proxpgd.linalg.cones import NO_CONES, Cones
+from proxpgd.linalg.cones import NO_CONES, SECOND_ORDER, Cones, Stack
 
 PRODUCTS, SOLVE = range(2)
 FORMS = {"dense": DENSE, "sparse": SPARSE, "library": LIBRARY}
@@ -124,11 +124,14 @@ def test_solves_with_fixed_variables_and_idle_rows(monkeypatch, form, n, rng):
         assert_solves(program, matrices[0], stacked(n, matrices[1:], node), D, rng)
 
 
+SOME_CONES = [7, 4], [1, 0, 9, 2], [3, 11]
+
+
 @pytest.mark.parametrize("n", [1, 3, 9, 21])
 @pytest.mark.parametrize("form", FORMS)
 def test_solves_with_cones(monkeypatch, form, n, rng):
     (P, *blocks), node = (matrices := drawn(rng, n)), n + np.arange(12)
-    cones = Cones(np.array([7, 1, 4, 0, 9, 2, 3, 11]), np.array([0, 1, 0, 1, 1, 1, 2, 2]))
+    cones = Cones([Stack(SECOND_ORDER, np.array([rows]), np.zeros(1)) for rows in SOME_CONES])
     program = placed(monkeypatch, FORMS[form], n, matrices, node, cones)
     w = program.w
     w.shift[:], w.diagonal[:], w.regular[:] = 0.5, rng.uniform(0.5, 2, 12), 0.25
@@ -138,7 +141,8 @@ def test_solves_with_cones(monkeypatch, form, n, rng):
         own = slice(*cones.starts[c : c + 2])
         rows, tail = cones.rows[own], rng.standard_normal(own.stop - own.start - 1)
         up, down = (np.append(1.0, sign * tail / np.linalg.norm(tail)) for sign in (1, -1))
-        w.axes[own], w.diagonal[rows] = up, middle
+        w.first_vectors[own], w.second_vectors[own] = up / 2**0.5, down / 2**0.5
+        w.diagonal[rows] = middle
         rank_two = (plus - middle) * np.outer(up, up) + (minus - middle) * np.outer(down, down)
         D[np.ix_(rows, rows)] = middle * np.eye(len(rows)) + rank_two / 2
     assert_solves(program, P, stacked(n, blocks, node), D + np.diag(w.regular), rng)

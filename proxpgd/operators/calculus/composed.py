@@ -5,10 +5,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
+from proxpgd._arrays import Shape
+from proxpgd._lazy import lazy
 from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
 from proxpgd.linalg.maps import as_map
-from proxpgd.operators.base import Operator
+from proxpgd.operators.base import Operator, registered
+from proxpgd.operators.calculus.reshaped import Reshaped
 from proxpgd.operators.immutable import same
 from proxpgd.operators.layers.deferred import constructor
 from proxpgd.operators.parametric import Parametric
@@ -33,10 +36,22 @@ class Composed(Parametric):
     """
 
     @constructor
-    def __init__(self, g: Operator, K: Matrix) -> None:
+    def __init__(
+        self, g: Operator, K: Matrix, offset: ArrayLike | None = None, shape: Shape | None = None
+    ) -> None:
         if not isinstance(g, Operator):
             raise TypeError(f"g must be an operator, such as L1Norm(1.0), got {g!r}")
-        self.g, self._map = g, as_map("K", K, allow_complex=g.accepts_complex)
+        self._outer, self._map = g, as_map("K", K, allow_complex=g.accepts_complex)
+        self.offset = (
+            None if offset is None else _validate.parameter("offset", offset, allow_complex=True)
+        )
+        self.shape = shape
+
+    @lazy
+    def g(self) -> Operator:
+        """The function of ``Kx``, with the offset and the shape in it."""
+        g = self._outer if self.shape is None else Reshaped(self._outer, self.shape)
+        return g if self.offset is None else registered["translated"](g, -self.offset)
 
     def __call__(self, x: ArrayLike) -> float:
         """Return ``g(Kx)``."""
@@ -56,7 +71,7 @@ class Composed(Parametric):
         return hash((type(self.g), self._map.rows, self._map.columns))
 
     def __reduce__(self) -> Any:
-        return stored_as("Composed", self.g, self._map.matrix)
+        return stored_as("Composed", self._outer, self._map.matrix, self.offset, self.shape)
 
     def __repr__(self) -> str:
         return f"Composed({self.g!r}, <K of shape {(self._map.rows, self._map.columns)}>)"

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, times
+from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import clip, exp, log, log1p, maximum, minimum, where
-from proxpgd._imports import special
+from proxpgd._imports import sparse, special
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
 from proxpgd.operators.derivatives import partials
@@ -82,6 +83,13 @@ class NegativeEntropy(Entrywise):
         w = self.weight
         return sums(np.where(w > 0, w * np.exp(y / w - 1), np.where(y <= slack, 0.0, inf)))
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        w = conic.spread(self.weight, shape)
+        return [
+            *conic.on_positives(conic.ENTROPY, w),
+            conic.Block(conic.entries(shape), least=w, most=w),
+        ]
+
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp
 
@@ -133,6 +141,12 @@ class KLDivergence(Entrywise):
         w = self.weight
         terms = w * times(self.reference, np.expm1(y / w))
         return sums(np.where(w > 0, terms, np.where(y <= slack, 0.0, inf)))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        w, r = conic.spread(self.weight, shape), conic.spread(self.reference, shape)
+        ratios = sparse.diags_array(1 / np.where(r > 0, r, 1.0), format="csr")
+        form = conic.composed(conic.on_positives(conic.ENTROPY, w * r), ratios)
+        return form and [*form, conic.Block(np.flatnonzero((w > 0) & (r == 0)))]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from proxpgd._arrays import Array, Shape, Tensor, like, namespace
 from proxpgd._formula import maximum, minimum, sqrt, where
 from proxpgd._imports import special
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise, for_kernel, loops
 from proxpgd.operators.derivatives import partials
@@ -73,6 +74,9 @@ class LogBarrier(Entrywise):
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         w = self.weight
         return sums(np.where(y <= slack, special.rel_entr(w, np.maximum(-y, 0.0)) - w, inf))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.on_positives(conic.LOGARITHM, conic.spread(self.weight, shape))
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

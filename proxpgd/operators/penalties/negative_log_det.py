@@ -5,8 +5,9 @@ from math import inf, log
 import numpy as np
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, double
+from proxpgd._arrays import Array, Shape, double
 from proxpgd.linalg import routines
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.calculus.spectral import OnEigenvalues, hermitian_part, is_hermitian
 from proxpgd.operators.derivatives import partials
@@ -58,6 +59,9 @@ class NegativeLogDet(OnEigenvalues):
 
     def _log_det_weight(self) -> float | None:
         return self.weight
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.semidefinite(conic.entries(shape), weight=self.weight)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import log_det, positive_semidefinite

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, times
+from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.derivatives import jacobians
@@ -26,6 +28,9 @@ if TYPE_CHECKING:
     from proxpgd.kernels.prox import pooling
 else:
     pooling = Lazy("prox.pooling")
+
+# The conic form has a row for each entry and each distinct weight, up to so many.
+_MOST_ROWS = 3e5
 
 
 def _by_weights(at: Linearized, name: str) -> Map:
@@ -76,6 +81,26 @@ class SortedL1Norm(Compiled):
     def _dual_scale(self, y: Array) -> float:
         totals = np.sort(np.abs(flat(y)))[:, ::-1].cumsum(axis=1)
         return 1 / float(times(1 / self.weights.cumsum(), totals).max(initial=1.0))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        """Each drop of the weights adds a sum of the k largest: ``k·t + Σ max(|xᵢ| − t, 0)``."""
+        w, index = self.weights, conic.entries(shape)
+        if w[0] == inf:
+            return [conic.Block(index)]
+        drops = w[:-1] - w[1:]
+        n, count = len(w), len(at := np.flatnonzero(drops))
+        if not count:
+            return [conic.Block(index, least=-w, most=w)]
+        if n * count > _MOST_ROWS:
+            return None
+        sizes, levels = sparse.eye_array(n), sparse.eye_array(count)
+        B = sparse.hstack([sparse.vstack([sizes] * count), -sparse.kron(levels, np.ones((n, 1)))])
+        costs = np.append(np.full(n, w[-1]), (at + 1) * drops[at])
+        return [
+            *conic.under(index, sizes),
+            conic.Block(None, least=0.0, most=np.repeat(drops[at], n), B=B.tocsr()),
+            conic.Block(None, least=costs, most=costs, B=sparse.eye_array(n + count)),
+        ]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         order = np.argsort(-np.abs(flat(at.x)))

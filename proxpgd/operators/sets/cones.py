@@ -197,6 +197,9 @@ class ExponentialCone(_Cone):
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.exponential(v, out, 3)
 
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return [Block(index := conic.entries(shape), cones=0 * index, kind=conic.EXPONENTIAL)]
+
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(cone_jacobians.exponential(flat(at.v), flat(at.x)))
 

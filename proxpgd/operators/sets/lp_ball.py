@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, signs
+from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size
 from proxpgd.operators.derivatives import jacobians
@@ -89,6 +91,22 @@ class LpBall(Ball):
 
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius * prod(shape) ** max(0.5 - 1 / self.p, 0.0))
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        """Each entry has a share tᵢ of the radius, with ``|xᵢ| <= tᵢ^(1/p)·radius^(1 − 1/p)``."""
+        if self._same is not None:
+            return self._same._conic_form(shape)
+        index, radius = conic.entries(shape), float(self.radius)
+        center = 0.0 if self.center is None else conic.spread(self.center, shape)
+        if not 0 < radius < inf:
+            return conic.ball(index, center, radius)
+        cones: Any = {"cones": index, "kind": conic.POWER, "exponent": 1 / self.p}
+        return [
+            conic.Block(None, B=sparse.eye_array(len(index)), **cones),
+            conic.Block(None, -radius, **cones),
+            conic.Block(index, center, **cones),
+            conic.Block(None, radius, least=0.0, B=np.ones((1, len(index)))),
+        ]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         if self._same is not None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral_threshold import EigenvalueThresholding
 from proxpgd.operators.convex_set import ConvexSet
@@ -33,6 +34,9 @@ class PSDCone(EigenvalueThresholding, ConvexSet):
 
     def __init__(self) -> None:
         self._inner = NonNegative()
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.semidefinite(conic.entries(shape))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return np.where(self._spectrum(y)[:, -1] <= allowance(y, slack), 0.0, inf)

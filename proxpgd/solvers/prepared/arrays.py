@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import accumulate
 from math import inf
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array
 from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
+from proxpgd.linalg.cones import NO_CONES, Cones
 from proxpgd.linalg.core import Core
 from proxpgd.solvers import single
 from proxpgd.solvers.options import Options
@@ -48,16 +50,21 @@ class Arrays:
             rows.n,
             rows.first_matrices,
             node,
+            cones := _cones(rows),
             changing=changing,
+            vectors=_for_matrices(rows) if cones.stacks else (),
             sizes={
                 "stated_n": rows.n,
                 "stated_m": len(node),
                 "guards": len(rows.factors),
                 "observations": observations,
-                "duals": _duals(rows) if again and not changing else 0,
+                "duals": _duals(rows) if again and not (changing or rows.cones) else 0,
             },
         )
         w, start = core.w, 0
+        if rows.cones:
+            w.is_embedded = True
+            w.is_sharp = any(block.at.first == 0 and block.has_side for block in blocks)
         for i in changing:
             view, entries = core.places[i] or (None, None) if core.places else (None, None)
             if i == 0 and entries is not None:
@@ -143,6 +150,20 @@ class Arrays:
             if at.owner >= 0:
                 found[at.owner][..., at.entries] += own
         return found
+
+
+def _cones(rows: Rows) -> Cones:
+    if not rows.cones:
+        return NO_CONES
+    starts = list(accumulate([block.at.length for block in rows.blocks], initial=0))
+    return Cones([stack._replace(rows=stack.rows + starts[i]) for i, stack in rows.cones])
+
+
+def _for_matrices(rows: Rows) -> tuple[Array, Array]:
+    """Return the first offsets of the rows, and the diagonal of the Hessian that P leaves out."""
+    offsets = [(0.0 if b.offset is None else b.offset, b.at.length) for b in rows.blocks]
+    first = [np.broadcast_to(getattr(v, "value", v), length) for v, length in offsets]
+    return np.concatenate(first), np.zeros(rows.n)
 
 
 def _duals(rows: Rows) -> int:

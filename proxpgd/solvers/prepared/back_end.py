@@ -32,6 +32,7 @@ from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers import single
 from proxpgd.solvers.batch import Batch
 from proxpgd.solvers.general import General
+from proxpgd.solvers.iterate import FINAL
 from proxpgd.solvers.methods.conic.method import in_gradient_steps
 from proxpgd.solvers.observers import Observer, progress_bar
 from proxpgd.solvers.options import Options
@@ -100,7 +101,9 @@ def _is_small(f: Any, rows: Rows, again: bool) -> bool:
         variables, entries = _LARGEST[again and (2 if f is not None and f._source else 1)]
         is_small = n <= variables and (n + _ROW) * (rows.nodes - n) <= entries
     # For a library, the general back end lays the rows out better.
-    return is_small and options_of_kernel(n, rows.first_matrices) != (inf, False)
+    return is_small and (
+        bool(rows.cones) or options_of_kernel(n, rows.first_matrices) != (inf, False)
+    )
 
 
 class Prepared:
@@ -147,7 +150,7 @@ class Prepared:
 
     def template(self) -> Template | None:
         """Return a back end that has not solved yet as a `Template`, if machine code takes it."""
-        return Template(self._arrays) if self._core.places else None
+        return Template(self._arrays) if self._core.places and not self._arrays.rows.cones else None
 
     def solve_once(self) -> Result:
         return self.solve(self._written, None)
@@ -210,6 +213,7 @@ class Prepared:
             elif w.is_close and status != INVALID and np.isfinite(report[HEADER:]).all():
                 y = report[HEADER + w.n :]
                 start = start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
+                vars(start)["_resume"] = FINAL if w.is_exhausted else None
             return self._general.solve(values, start, single.Earlier(deadline, observer, end))
 
     def _iterate(self, status: int, report: Array) -> Array:

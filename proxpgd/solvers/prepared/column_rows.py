@@ -55,6 +55,8 @@ class ColumnRows(Rows):
         # For each condensed loss: R, the right sides, and the relative rounding of their columns.
         self.condensed = list[tuple[Array, Array, float]]()
         super().__init__(f, terms, shape[0])
+        if self.cones:
+            raise NotFlat
 
     def apply(self, g: Any, at: Place) -> None:
         if type(g) is LeastSquares and not g._is_complex:

@@ -4,10 +4,11 @@ from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
+from proxpgd.linalg.cones import Stack
 
 # Among so many fixed bounds, the infinite ones cost less to carry along than to sort out.
 _FEW = 64
@@ -62,6 +63,11 @@ class Block(NamedTuple):
         """Whether no number is an end of the slopes."""
         return all(type(end) is float and abs(end) == inf for end in (self.least, self.most))
 
+    @property
+    def has_side(self) -> bool:
+        """Whether the rows have a kink or a bound."""
+        return not self.is_equation and (self.least is not self.most)
+
 
 class Layout:
     """The flat form of a problem in ``size`` variables. An intercept is one more."""
@@ -72,6 +78,8 @@ class Layout:
         self.sizes, self.is_split, self.own_rows = sizes, is_split, 0
         self.matrices: list[Any] = [None]
         self.linear: Any = None
+        # Stacks of cones, each with the position of the block that its rows are counted in.
+        self.cones = list[tuple[int, Stack]]()
         # Numbers that must be positive, and the family, targets and weights of a likelihood.
         self.factors: list[Any] = []
         self.likelihood: tuple[int, Any, Any] | None = None

@@ -9,10 +9,12 @@ from math import inf
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from proxpgd._arrays import Shape
+from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
 from proxpgd.kernels.solve.program.likelihoods import LOGISTIC, POISSON
+from proxpgd.linalg.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, Stack
 from proxpgd.losses.base import Loss
 from proxpgd.losses.least_squares import LeastSquares
 from proxpgd.losses.logistic import Logistic
@@ -21,6 +23,8 @@ from proxpgd.losses.poisson import Poisson
 from proxpgd.losses.quadratic import Quadratic
 from proxpgd.losses.robust import Huber, SquaredHinge
 from proxpgd.operators.base import Operator
+from proxpgd.operators.batches import known_layout
+from proxpgd.operators.calculus.along import Along
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.derived import class_called
@@ -34,11 +38,13 @@ from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box, NonNegative
+from proxpgd.operators.sets.cones import ExponentialCone, SecondOrderCone
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.half_space import HalfSpace, Slab
 from proxpgd.operators.sets.linf_ball import LinfBall
 from proxpgd.operators.sets.point import Point
 from proxpgd.operators.sets.polyhedron import Polyhedron
+from proxpgd.operators.sets.psd_cone import PSDCone
 from proxpgd.operators.sets.simplex import Simplex
 from proxpgd.solvers.prepared.rows import Block, Layout, NotFlat, Place, _plus, _times
 
@@ -63,6 +69,8 @@ class Rows(Layout):
             if isinstance(term, Loss) and not isinstance(term, Operator):
                 raise NotFlat
             self.apply(term, Place(owner, 0, size))
+        if self.cones and self.likelihood is not None:
+            raise NotFlat
 
     def apply(self, g: Any, at: Place) -> None:
         if (rule := _RULES.get(type(g)) or _RULES.get(class_called(g))) is None or (
@@ -137,7 +145,31 @@ def _intersection(rows: Rows, g: Any, at: Place) -> None:
 
 def _composed(rows: Rows, g: Any, at: Place) -> None:
     rows.is_split = True
-    rows.apply(g.g, rows.through(at, rows.matrix(g, "K", g._map.matrix), is_own=False))
+    at = rows.through(at, rows.matrix(g, "K", g._map.matrix), is_own=False)
+    if g.offset is not None:
+        at = at._replace(shift=-rows.given(g, "offset"))
+    shape = g.shape or (at.length,)
+    if not _cones(rows, g._outer, at, shape):
+        if len(shape) > 1:
+            raise NotFlat
+        rows.apply(g._outer, at)
+
+
+def _cones(rows: Rows, g: Any, at: Place, shape: Shape) -> bool:
+    """Add a cone on some rows of their own, or one on each slice. Return whether g is that."""
+    if class_called(g) is Translated and len(shape) == 1 and not g._is_complex:
+        return _cones(rows, g.g, at._replace(shift=_plus(rows.given(g, "offset"), at.shift)), shape)
+    cone, axis = (g.g, g.axis) if class_called(g) is Along else (g, None)
+    if (kind := _CONES.get(type(cone))) is None or g._source is not None:
+        return False
+    layout = known_layout(shape, axis)
+    if kind == SEMIDEFINITE and len(layout.point) != 2:
+        return False
+    cone._check_point(layout.point)
+    points = layout.stack(np.arange(at.length).reshape(shape)).reshape(layout.points, -1)
+    rows.cones.append((len(rows.blocks), Stack(kind, points, np.zeros(len(points)))))
+    rows.add(at, None, -inf, inf)
+    return True
 
 
 def _l1_box(rows: Rows, g: Any, at: Place) -> None:
@@ -268,6 +300,11 @@ def _likelihood(rows: Rows, f: Any, at: Place) -> None:
     rows.blocks.insert(0, Block(at, None if offset is None else -offset, -inf, inf, 1.0))
 
 
+_CONES: dict[type, int] = {
+    SecondOrderCone: SECOND_ORDER,
+    ExponentialCone: EXPONENTIAL,
+    PSDCone: SEMIDEFINITE,
+}
 _RULES: dict[type, Callable[[Rows, Any, Place], None]] = {
     Quadratic: _quadratic,
     LeastSquares: _residuals(lambda *_: (-inf, inf), True),

@@ -8,9 +8,9 @@ from itertools import islice
 from math import frexp, inf
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array, peak
+from proxpgd._imports import sparse
 from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.linalg.row_space import stacked

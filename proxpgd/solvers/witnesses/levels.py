@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from math import fsum
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd.certificate.minorants import Minorant
 from proxpgd.operators.calculus.arithmetic import Translated
 from proxpgd.problem.terms import Term

@@ -1,25 +1,19 @@
 """The second-order cone, with its head first. In Python, many of one size are taken at once.
 
-A *scaling* has three eigenvalues: along ``(1, axis)``, along ``(1, −axis)``, and for all the rest.
-The head of ``axis`` holds 1, and its tail is a unit vector.
+The two vectors of a scaling are multiples of ``(1, ±axis)``, for a unit vector ``axis``. Besides
+what every cone offers, this one has a projection in closed form, which gives these:
+
+``lift``        a point well inside, near a given one
+``split``       the s and z with a given difference and a given product
+``derivative``  the matrix that takes −dz to ds where that product is 0
 """
 
 from math import inf
 
 from proxpgd._arrays import Array
-from proxpgd.kernels.runtime.jit import kernel, subroutine
-from proxpgd.kernels.runtime.passes import (
-    clip,
-    each,
-    each_part,
-    larger,
-    length_of,
-    part,
-    pointer,
-    root,
-    total,
-    where,
-)
+from proxpgd.kernels.runtime.jit import subroutine
+from proxpgd.kernels.runtime.passes import clip, each, larger, root, total, where
+from proxpgd.kernels.solve.cones.low_rank import scale
 
 # The eigenvalues of a `derivative` lie within this factor of 1.
 WIDEST = 1e9
@@ -50,23 +44,25 @@ def _to_axis(v: Array, k: int) -> float:
 
 
 @subroutine
-def scale(axis: Array, k: int, plus: float, minus: float, middle: float, v: Array) -> None:
-    """Multiply v by a scaling, in place."""
-    along = _tail_dot(axis, v, k)
-    up, down = plus * (v[0] + along) / 2, minus * (v[0] - along) / 2
-    v[0] = up + down
-    for i in each(1, k):
-        v[i] = middle * v[i] + (up - down - middle * along) * axis[i]
+def _to_vectors(first: Array, second: Array, k: int) -> float:
+    """Make the vectors of a scaling from the tail of ``first``, and return the norm of that."""
+    length = _to_axis(first, k)
+    size = where(length > 0, root(0.5), 0.0)
+    for i in each(k):
+        first[i] *= size
+        second[i] = -first[i]
+    first[0], second[0] = where(length > 0, size, 1.0), size
+    return length
 
 
 @subroutine
-def scaling(s: Array, z: Array, k: int, axis: Array, values: Array) -> None:
+def scaling(s: Array, z: Array, k: int, first: Array, second: Array, values: Array) -> None:
     """Find the scaling of Nesterov and Todd (1997)."""
     a, b = _root_determinant(s, k), _root_determinant(z, k)
     twice = root(2 + 2 * abs(s[0] * z[0] + _tail_dot(s, z, k)) / (a * b))
     for i in each(1, k):
-        axis[i] = (s[i] / a - z[i] / b) / twice
-    stretch = (s[0] / a + z[0] / b) / twice + _to_axis(axis, k)
+        first[i] = (s[i] / a - z[i] / b) / twice
+    stretch = (s[0] / a + z[0] / b) / twice + _to_vectors(first, second, k)
     square = stretch * stretch
     values[0], values[1], values[2] = a / b * square, a / b / square, a / b
 
@@ -84,7 +80,15 @@ def inverse_step(v: Array, change: Array, k: int) -> float:
 
 @subroutine
 def centre(
-    z: Array, ds: Array, dz: Array, k: int, axis: Array, values: Array, mu: float, work: Array
+    z: Array,
+    ds: Array,
+    dz: Array,
+    k: int,
+    first: Array,
+    second: Array,
+    values: Array,
+    mu: float,
+    work: Array,
 ) -> None:
     """Write to ds the u with ``Wz ∘ W⁻¹u = μ·e − W⁻¹ds ∘ W·dz``, in the Jordan product ∘.
 
@@ -93,9 +97,9 @@ def centre(
     plus, minus, middle = root(values[0]), root(values[1]), root(values[2])
     for i in each(k):
         work[i] = z[i]
-    scale(axis, k, plus, minus, middle, work)
-    scale(axis, k, plus, minus, middle, dz)
-    scale(axis, k, 1 / plus, 1 / minus, 1 / middle, ds)
+    scale(first, second, k, plus, minus, middle, work)
+    scale(first, second, k, plus, minus, middle, dz)
+    scale(first, second, k, 1 / plus, 1 / minus, 1 / middle, ds)
     head = mu - ds[0] * dz[0] - _tail_dot(ds, dz, k)
     for i in each(1, k):
         ds[i] = -ds[0] * dz[i] - dz[0] * ds[i]
@@ -103,7 +107,7 @@ def centre(
     ds[0] = (work[0] * head - _tail_dot(work, ds, k)) / (size * size)
     for i in each(1, k):
         ds[i] = (ds[i] - ds[0] * work[i]) / work[0]
-    scale(axis, k, plus, minus, middle, ds)
+    scale(first, second, k, plus, minus, middle, ds)
 
 
 @subroutine
@@ -133,10 +137,10 @@ def split(s: Array, z: Array, k: int, product: float) -> None:
 
 
 @subroutine
-def derivative(axis: Array, k: int, factor: float, values: Array) -> None:
-    """Given ``s − z`` in ``axis``, find the scaling from −dz to ds, times a factor."""
-    head = axis[0] + 0.0
-    length = _to_axis(axis, k)
+def derivative(first: Array, second: Array, k: int, factor: float, values: Array) -> None:
+    """Given ``s − z`` in ``first``, find the scaling from −dz to ds, times a factor."""
+    head = first[0] + 0.0
+    length = _to_vectors(first, second, k)
     plus, minus = head + length, head - length
     middle = where(minus > 0, inf, larger(plus, 0.0) / larger(-minus, 1e-150))
     values[0] = factor * where(plus > 0, WIDEST, 1 / WIDEST)
@@ -144,15 +148,7 @@ def derivative(axis: Array, k: int, factor: float, values: Array) -> None:
     values[2] = factor * clip(middle, 1 / WIDEST, WIDEST)
 
 
-@kernel
-def times(starts: Array, axis: Array, values: Array, v: Array) -> None:
-    """Multiply the cones that begin at ``starts`` by their scalings, in place."""
-    ends, plus, minus, middle = (
-        pointer(starts),
-        pointer(values[0]),
-        pointer(values[1]),
-        pointer(values[2]),
-    )
-    for c in each_part(ends, starts.size - 1):
-        own = part(pointer(axis), ends, c)
-        scale(own, length_of(ends, c), plus[c], minus[c], middle[c], part(pointer(v), ends, c))
+@subroutine
+def contains(v: Array, slack: Array, k: int) -> bool:
+    """Return whether a point is in the cone, if each entry may move by its slack."""
+    return root(_tail_dot(v, v, k)) - root(_tail_dot(slack, slack, k)) <= v[0] + slack[0]

@@ -8,7 +8,7 @@ from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
 from proxpgd.kernels.runtime.passes import after, each
 from proxpgd.kernels.runtime.workspace import ask
-from proxpgd.kernels.solve.program import cone_passes, dense, sparse
+from proxpgd.kernels.solve.program import dense, scalings, sparse
 from proxpgd.kernels.solve.program.memory import (
     ADJOINT,
     APPLY,
@@ -141,10 +141,10 @@ def _by_normal_equations(w: Flat, side: Array, out: Array) -> None:
     b, y = after(side, w.n), after(out, w.n)
     for at in range(w.both):
         out[at] = side[at]
-    cone_passes.times(w, y, w.inverse, True)
+    scalings.times(w, y, w.inverse, True)
     add_adjoint(w, y, PLAIN, out)
     dense.substitute(w, out)
     apply(w, out, PLAIN, y)
     for i in range(w.m):
         y[i] -= b[i]
-    cone_passes.times(w, y, w.inverse, True)
+    scalings.times(w, y, w.inverse, True)

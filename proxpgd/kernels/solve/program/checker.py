@@ -21,8 +21,15 @@ from proxpgd.kernels.runtime.passes import (
     total,
     where,
 )
-from proxpgd.kernels.solve.allowances import EXACT_FIT, FARTHEST, is_rounding, proves, swamps
-from proxpgd.kernels.solve.program import algebra, likelihoods
+from proxpgd.kernels.solve.allowances import (
+    EXACT_FIT,
+    FARTHEST,
+    PERTURBATION,
+    is_rounding,
+    proves,
+    swamps,
+)
+from proxpgd.kernels.solve.program import algebra, cone_passes, likelihoods
 from proxpgd.kernels.solve.program.memory import MAGNITUDES, PLAIN, Flat
 
 
@@ -68,12 +75,12 @@ def check(w: Flat) -> bool:
         outside += total((sizes[i] == inf) & (abs(w.stated_offset[i]) < inf))  # An overflow.
         slope = _slope(w, i, r[i])
         is_broken = ~(abs(slope) < inf)
-        primal = largest(primal, where(is_broken, abs(r[i]) / sizes[i], 0.0))
+        primal = largest(primal, where(is_broken & (w.in_cone[i] == 0), abs(r[i]) / sizes[i], 0.0))
         # A broken row has the value of the nearest point, and what it gains there widens the gap.
         slope = where(is_broken, 0.0, slope)
         value = _value(w, i, r[i], slope)
         objective += total(value)
-        gap += total(abs(value - _value(w, i, r[i], y[i])))
+        gap += total(where(w.in_cone[i], 0.0, abs(value - _value(w, i, r[i], y[i]))))
         # Within its rounding, r may be on a steeper piece. That of a variable's own row is tiny.
         size = where(abs(w.coefficient[i]) == 1, abs(r[i]), sizes[i])
         error = sum_rounding(w.n) * size
@@ -84,8 +91,24 @@ def check(w: Flat) -> bool:
     charge = _left_over(w)
     if outside or not (primal <= w.primal_tolerance and abs(objective) < inf) or _is_far(w):
         return False
+    gap += _gap_of_cones(w) if w.all_cone_size else 0.0
     w.gap = gap + (sum_rounding(w.n) + sum_rounding(w.m)) * terms + charge
-    return proves(w.gap, objective, w.gap_tolerance) or _is_exact_fit(w)
+    return proves(w.gap, objective, w.gap_tolerance) or (gap < inf and _is_exact_fit(w))
+
+
+@subroutine
+def _gap_of_cones(w: Flat) -> float:
+    """Return ``−y·r`` over their rows, if they hold r and their duals −y, for nearby data."""
+    share, gap, terms = min(w.primal_tolerance, PERTURBATION), 0.0, 0.0
+    for i in each(w.m):
+        gap += total(where(w.in_cone[i], w.answer_y[i] * w.r[i], 0.0))
+        terms += total(where(w.in_cone[i], abs(w.answer_y[i]) * w.row_sizes[i], 0.0))
+    primal = cone_passes.violation(w, w.r, w.row_sizes, share, False)
+    w.primal_residual = larger(w.primal_residual, primal)
+    for i in each(w.m):
+        w.by_both[i] = -w.answer_y[i]
+    dual = cone_passes.violation(w, w.by_both, w.by_both, share, True) if primal < inf else inf
+    return abs(gap) + 2 * (primal + dual) * terms if dual < inf else inf
 
 
 @subroutine

@@ -1,5 +1,10 @@
-"""The passes of the methods over the cones, whose sides come after the ``plain`` ones."""
+"""The passes of the methods over the cones, whose sides come after the ``plain`` ones.
 
+The second-order cones come first, and then those of three entries: `triples`. The semidefinite ones
+are last, from ``first_matrix`` on, and the server works on them.
+"""
+
+from math import inf
 from typing import Any
 
 from proxpgd._arrays import Array
@@ -8,134 +13,175 @@ from proxpgd.kernels.runtime.passes import (
     after,
     each,
     each_part,
+    larger,
     largest,
     length_of,
     part,
     total,
     where,
 )
+from proxpgd.kernels.runtime.workspace import ask
+from proxpgd.kernels.solve.cones import low_rank
 from proxpgd.kernels.solve.cones import second_order as cone
-from proxpgd.kernels.solve.program.memory import Flat
-
-
-def _own(w: Flat, c: Any, v: Array) -> Array:
-    """Return the entries of a cone, in a vector over the rows of all cones."""
-    return part(v, w.cone_starts, c)
+from proxpgd.kernels.solve.program import algebra, triples
+from proxpgd.kernels.solve.program.memory import (
+    MATRIX_CENTRE,
+    MATRIX_CONTAINS,
+    MATRIX_IDENTITY,
+    MATRIX_SCALING,
+    MATRIX_STEP,
+    PLAIN,
+    Flat,
+)
+from proxpgd.kernels.solve.program.scalings import about, head_of, own, spread
 
 
 def _sides(w: Flat, c: Any, v: Array) -> Array:
     return part(after(v, w.plain), w.cone_starts, c)
 
 
-def _about(w: Flat, c: Any) -> tuple[int, Array, Array]:
-    """Return the size of a cone, and the axis and the eigenvalues of its scaling."""
-    return length_of(w.cone_starts, c), _own(w, c, w.axes), part(w.eigenvalues, w.value_starts, c)
-
-
-def _head(w: Flat, c: Any) -> Any:
-    return w.cone_rows[w.cone_starts[c]]
-
-
-@subroutine
-def _spread(w: Flat, c: Any, value: Any, out: Array) -> None:
-    rows = part(w.cone_rows, w.cone_starts, c)
-    for i in each(length_of(w.cone_starts, c)):
-        out[rows[i]] = value
-
-
-@subroutine
-def times(w: Flat, v: Array, diagonal: Array, is_inverse: bool) -> None:
-    """Multiply in place by D, or by its inverse with the proximal term, given the diagonal."""
-    for at in each(w.cone_size):
-        w.in_cones[at] = v[w.cone_rows[at]]
-    for i in each(w.m):
-        v[i] *= diagonal[i]
-    for c in each_part(w.cone_starts, w.cones):
-        (k, axis, values), head = _about(w, c), _head(w, c)
-        shift = w.softness[head] + (w.regular[head] if is_inverse else 0.0)
-        plus, minus = values[0] + shift, values[1] + shift
-        if is_inverse:
-            plus, minus = 1 / plus, 1 / minus
-        cone.scale(axis, k, plus, minus, diagonal[head], _own(w, c, w.in_cones))
-    for at in each(w.cone_size):
-        v[w.cone_rows[at]] = w.in_cones[at]
-
-
 @subroutine
 def isotropic(w: Flat, diagonal: Array) -> None:
-    """Give each cone the scaling that a diagonal has, which is constant in it."""
+    """Give each cone of low rank the scaling that a diagonal has, which is constant in it."""
     for c in each_part(w.cone_starts, w.cones):
-        values = _about(w, c)[2]
-        values[0] = values[1] = values[2] = diagonal[_head(w, c)]
+        values = about(w, c)[3]
+        values[0] = values[1] = values[2] = diagonal[head_of(w, c)]
     for at in each(w.cone_size):
-        w.axes[at] = 0.0
+        w.first_vectors[at] = w.second_vectors[at] = 0.0
+
+
+@subroutine
+def identity(w: Flat, v: Array) -> None:
+    """Write to the sides of the cones the point that is its own complement on the central path."""
+    for at in each(w.plain, w.sides):
+        v[at] = 0.0
+    for c in each_part(w.cone_starts, w.lorentz):
+        _sides(w, c, v)[0] = 1.0
+    triples.identity(w, v)
+    if w.matrix_size:
+        ask(w, MATRIX_IDENTITY, v, v)
+
+
+@subroutine
+def scale_matrices(w: Flat) -> bool:
+    """Find their scalings and ``off_centre``, and return whether they are inside their cones."""
+    return not w.matrix_size or bool(ask(w, MATRIX_SCALING, w.s, w.z))
 
 
 @subroutine
 def scaling(w: Flat) -> None:
+    """Find the scalings of low rank."""
+    for c in each_part(w.cone_starts, w.lorentz):
+        k, first, second, values = about(w, c)
+        cone.scaling(_sides(w, c, w.s), _sides(w, c, w.z), k, first, second, values)
+    triples.scaling(w)
     for c in each_part(w.cone_starts, w.cones):
-        k, axis, values = _about(w, c)
-        cone.scaling(_sides(w, c, w.s), _sides(w, c, w.z), k, axis, values)
-        _spread(w, c, values[2], w.scaling)
+        spread(w, c, about(w, c)[3][2], w.scaling)
 
 
 @subroutine
 def direction(w: Flat, primal: float, dual: float) -> tuple[float, float]:
-    """Find ``ds = target − W²·dz``, and raise the reciprocals of the longest steps."""
-    for at in each(w.plain, w.sides):
-        w.ds[at] = -w.dz[at]
-    for c in each_part(w.cone_starts, w.cones):
-        k, axis, values = _about(w, c)
-        cone.scale(axis, k, values[0], values[1], values[2], _sides(w, c, w.ds))
-    for at in each(w.plain, w.sides):
-        w.ds[at] += w.target[at]
-    for c in each_part(w.cone_starts, w.cones):
+    """Find ds, given its target there, and raise the reciprocals of the longest steps.
+
+    Those of the `triples` are left to a search. An embedded run takes ds from the rows, as ``D·dz``
+    would magnify the rounding of dz into a residual that no later step could remove.
+    """
+    ds, dz = after(w.ds, w.plain), after(w.dz, w.plain)
+    if w.is_embedded:
+        algebra.apply(w, w.step, PLAIN, w.by_row)
+        for at in each(w.all_cone_size):
+            i = w.cone_rows[at]
+            ds[at] = w.by_row[i] + (w.reduction + w.d_tau) * w.primal[i]
+    else:
+        for at in each(w.cone_size):
+            w.in_cones[at] = dz[at]
+        for c in each_part(w.cone_starts, w.cones):
+            k, first, second, values = about(w, c)
+            low_rank.scale(first, second, k, values[0], values[1], values[2], own(w, c, w.in_cones))
+        for at in each(w.cone_size):
+            ds[at] -= w.in_cones[at]
+    for c in each_part(w.cone_starts, w.lorentz):
         k = length_of(w.cone_starts, c)
         primal = largest(primal, cone.inverse_step(_sides(w, c, w.s), _sides(w, c, w.ds), k))
         dual = largest(dual, cone.inverse_step(_sides(w, c, w.z), _sides(w, c, w.dz), k))
+    if w.matrix_size:
+        ask(w, MATRIX_STEP, w.ds, w.dz)
+        primal = larger(primal, w.inverse_matrix_step)
     return primal, dual
 
 
 @subroutine
-def corrector(w: Flat, mu: float, trust: float) -> None:
-    for at in each(w.plain, w.sides):
-        w.target[at] = trust * w.ds[at]
-    for c in each_part(w.cone_starts, w.cones):
-        k, axis, values = _about(w, c)
+def corrector(w: Flat) -> None:
+    """Write the targets for ``mu``, with the share ``trust`` of the product of ds and dz."""
+    for at in each(w.plain, w.first_matrix):
+        w.target[at] = w.trust * w.ds[at]
+    for c in each_part(w.cone_starts, w.lorentz):
+        k, first, second, values = about(w, c)
         z, ds, dz = _sides(w, c, w.z), _sides(w, c, w.target), _sides(w, c, w.dz)
-        cone.centre(z, ds, dz, k, axis, values, mu, _own(w, c, w.in_cones))
+        cone.centre(z, ds, dz, k, first, second, values, w.mu, own(w, c, w.in_cones))
+    triples.centre(w)
+    if w.matrix_size:
+        ask(w, MATRIX_CENTRE, w.target, w.target)
     for at in each(w.plain, w.sides):
         w.target[at] -= w.s[at]
 
 
 @subroutine
+def violation(w: Flat, v: Array, sizes: Array, share: float, is_dual: bool) -> float:
+    """Return 0 if the cones or their duals hold these rows, and infinity if they do not.
+
+    Return the share if they do once each entry may move by that much of its size.
+    """
+    for needed in (0.0, share):
+        for i in each(w.m):
+            w.by_row[i] = needed * abs(sizes[i])
+        if _contain(w, v, w.by_row, is_dual):
+            return needed
+    return inf
+
+
+@subroutine
+def _contain(w: Flat, v: Array, slack: Array, is_dual: bool) -> bool:
+    points, slacks, outside = w.in_cones, w.shadows, 0.0
+    for at in each(w.cone_size):
+        points[at], slacks[at] = v[w.cone_rows[at]], slack[w.cone_rows[at]]
+    for c in each_part(w.cone_starts, w.lorentz):
+        k = length_of(w.cone_starts, c)
+        outside += total(~cone.contains(own(w, c, points), own(w, c, slacks), k))
+    if outside or not triples.contain(w, points, slacks, is_dual):
+        return False
+    w.needs_symmetry = not is_dual
+    return not w.matrix_size or bool(ask(w, MATRIX_CONTAINS, v, slack))
+
+
+@subroutine
 def lift(w: Flat, v: Array, size: float) -> None:
-    for c in each_part(w.cone_starts, w.cones):
+    for c in each_part(w.cone_starts, w.lorentz):
         cone.lift(_sides(w, c, v), length_of(w.cone_starts, c), size)
 
 
 @subroutine
 def split(w: Flat, s: Array, z: Array, product: float) -> None:
     """Given their difference in s, find s and z with this product. Both begin at the cones."""
-    for c in each_part(w.cone_starts, w.cones):
-        cone.split(_own(w, c, s), _own(w, c, z), length_of(w.cone_starts, c), product)
+    for c in each_part(w.cone_starts, w.lorentz):
+        cone.split(own(w, c, s), own(w, c, z), length_of(w.cone_starts, c), product)
 
 
 @subroutine
 def derivative(w: Flat, kappa: Array) -> None:
-    """Given ``r − κz`` in ``axes``, set the scaling of a semismooth Newton step."""
-    for c in each_part(w.cone_starts, w.cones):
-        k, axis, values = _about(w, c)
-        cone.derivative(axis, k, kappa[_head(w, c)], values)
-        _spread(w, c, values[2], w.diagonal)
+    """Given ``r − κz`` in ``first_vectors``, set the scaling of a semismooth Newton step."""
+    for c in each_part(w.cone_starts, w.lorentz):
+        k, first, second, values = about(w, c)
+        cone.derivative(first, second, k, kappa[head_of(w, c)], values)
+        spread(w, c, values[2], w.diagonal)
 
 
 @subroutine
 def share_units(w: Flat, squares: Array) -> None:
     """Give the rows of each cone the mean unit of those that have entries."""
-    for c in each_part(w.cone_starts, w.cones):
-        rows, units, count = part(w.cone_rows, w.cone_starts, c), 0.0, 0.0
+    for c in each_part(w.cone_starts, w.cones + w.matrices):
+        rows, units, count = own(w, c, w.cone_rows), 0.0, 0.0
         for i in each(length_of(w.cone_starts, c)):
             units += total(where(squares[rows[i]] > 0, w.row_units[rows[i]], 0.0))
             count += total(squares[rows[i]] > 0)
-        _spread(w, c, where(count > 0, units / count, 1.0), w.row_units)
+        spread(w, c, where(count > 0, units / count, 1.0), w.row_units)

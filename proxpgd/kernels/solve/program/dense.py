@@ -167,11 +167,11 @@ def _add_cones(w: Flat, count: int) -> int:
                 row[j] = 0.0
             for at in range(first, w.cone_starts[c + 1]):
                 node = w.source[w.cone_rows[at]]
-                factor = -w.axes[at] if which and at > first else w.axes[at]
+                factor = w.second_vectors[at] if which else w.first_vectors[at]
                 own = after(w.values, node * w.width)
                 _add_row(row, factor, own, w.starts[node], w.stops[node], PLAIN)
             damped = values[which] + w.softness[head] + w.regular[head]
-            w.pivots[count] = (1 / damped - w.inverse[head]) / 2
+            w.pivots[count] = 1 / damped - w.inverse[head]
             count += 1
     return count
 

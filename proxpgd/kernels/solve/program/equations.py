@@ -11,9 +11,9 @@ from math import inf
 
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import after, clip, each, root, smaller, total, where
+from proxpgd.kernels.runtime.passes import after, clip, each, index, root, smaller, total, where
 from proxpgd.kernels.runtime.workspace import ask
-from proxpgd.kernels.solve.program import algebra, cone_passes
+from proxpgd.kernels.solve.program import algebra, scalings
 from proxpgd.kernels.solve.program.memory import CURVE, EVALUATE, HUGE, PLAIN, Flat
 
 # The relative weights of the proximal terms: the least, the first and the largest.
@@ -69,12 +69,16 @@ def stationarity(w: Flat, y: Array, out: Array) -> None:
 
 @subroutine
 def reset(w: Flat) -> None:
+    w.is_careful = False
     w.primal_weight = w.dual_weight = _FIRST
 
 
 @subroutine
 def stabilise(w: Flat, factor: float) -> bool:
-    """Raise the proximal weights, unless they are at their limit."""
+    """Raise the proximal weights, unless they are at their limit. Matrices first get more care."""
+    if w.matrix_size and not w.is_careful:
+        w.is_careful = True
+        return True
     is_free = w.primal_weight < _LARGEST or w.dual_weight < _LARGEST
     w.primal_weight = smaller(factor * w.primal_weight, _LARGEST)
     w.dual_weight = smaller(factor * w.dual_weight, _LARGEST)
@@ -104,6 +108,11 @@ def factorise(w: Flat) -> bool:
         for i in each(w.m):
             w.regular[i] = dual * w.row_units[i] * w.row_units[i] + w.extra[i]
             rows[i] = 1 / w.row_units[i]
+        # Semidefinite cones are eliminated exactly, and leave no error to measure. Beside them, a
+        # side needs no proximal term.
+        for at in each(w.sides if w.matrix_size else 0):
+            i = w.side_rows[at]
+            w.regular[i], rows[i] = w.extra[i], where(index(at) < w.first_matrix, rows[i], 0.0)
         if algebra.factorise(w):
             return True
         if not stabilise(w, 100.0):
@@ -127,7 +136,7 @@ def _times(w: Flat, v: Array, out: Array) -> None:
     algebra.add_adjoint(w, y, PLAIN, out)
     algebra.apply(w, v, PLAIN, b)
     copy(y, w.by_row, w.m)
-    cone_passes.times(w, w.by_row, w.diagonal, False)
+    scalings.times(w, w.by_row, w.diagonal, False)
     for i in each(w.m):
         b[i] -= w.by_row[i]
     _leave_out(w, out)
@@ -144,20 +153,34 @@ def scaled_norm(w: Flat, v: Array) -> float:
 
 
 @subroutine
+def substitute(w: Flat, side: Array, step: Array) -> None:
+    """Solve the equations with their proximal terms."""
+    algebra.substitute(w, side, step)
+    _leave_out(w, step)
+
+
+@subroutine
 def solve(w: Flat, enough: float, most: int, may_rebalance: bool) -> None:
-    """Solve for ``side`` into ``step``, and correct that until its scaled error is small enough.
+    """Solve for ``side`` into ``step``, and `refine` that."""
+    substitute(w, w.side, w.step)
+    refine(w, enough, most, may_rebalance)
+
+
+@subroutine
+def refine(w: Flat, enough: float, most: int, may_rebalance: bool) -> None:
+    """Correct ``step`` until its scaled error is small enough.
 
     ``first_error`` and ``solve_error`` are those before and after at most so many corrections.
     """
     step, left, both = w.step, w.left, w.both
-    algebra.substitute(w, w.side, step)
-    _leave_out(w, step)
     w.solve_error = 0.0
     if enough == inf:
         return
     _times(w, step, left)
     for at in each(both):
         left[at] = w.side[at] * w.scales[at] - left[at]
+    if w.is_embedded:
+        scalings.drop_rounding(w, after(left, w.n))
     w.first_error = error = root(dot(left, left, both))
     if error > enough and may_rebalance:
         _rebalance(w)
@@ -166,10 +189,11 @@ def solve(w: Flat, enough: float, most: int, may_rebalance: bool) -> None:
             break
         u, product = after(w.basis, 2 * count * both), after(w.basis, (2 * count + 1) * both)
         for at in each(both):
-            w.unscaled[at] = left[at] / w.scales[at]
-        algebra.substitute(w, w.unscaled, u)
-        _leave_out(w, u)
+            w.unscaled[at] = where(w.scales[at] > 0, left[at] / w.scales[at], 0.0)
+        substitute(w, w.unscaled, u)
         _times(w, u, product)
+        if w.is_embedded:
+            scalings.drop_rounding(w, after(product, w.n))
         for old in range(count):
             v, image = after(w.basis, 2 * old * both), after(w.basis, (2 * old + 1) * both)
             share = dot(product, image, both)
@@ -205,7 +229,8 @@ def _rebalance(w: Flat) -> None:
         part = w.regular[i] * dy[i] / w.row_units[i]
         dual += total(part * part)
         rounding += total((left[i] + part) * (left[i] + part))
-    most = 1.0 if rounding < primal or rounding < dual else 10.0
+    # Near the boundary of a cone there is rounding that no proximal term would lessen.
+    most = 1.0 if rounding < primal or rounding < dual or w.is_embedded else 10.0
     w.primal_weight = _moved(w.primal_weight, rounding, primal, most)
     w.dual_weight = _moved(w.dual_weight, rounding, dual, most)
 

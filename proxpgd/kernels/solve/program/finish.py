@@ -2,7 +2,8 @@
 
 They solve ``y = Π(y + r/κ)``, where Π projects onto the slopes. For plain rows that is the
 primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002), and one step usually ends it.
-They move ``found_x`` and ``found_y``, and leave the path where it is.
+They move ``found_x`` and ``found_y``, and leave the path where it is. A row that ``stays_inside``
+keeps the linear equation that it has on the path.
 """
 
 from math import inf
@@ -30,11 +31,11 @@ def _most(w: Flat, i: Any) -> Any:
 @subroutine
 def _project(w: Flat, kappa: Array) -> None:
     """Split ``r − κz`` in the cones into ``ds`` and ``dz`` by Moreau's theorem."""
-    for at in each(w.cone_size):
+    for at in each(w.cone_starts[w.lorentz]):
         i = w.cone_rows[at]
-        w.axes[at] = w.ds[at] = w.r[i] + kappa[i] * w.found_y[i]
+        w.first_vectors[at] = w.ds[at] = w.r[i] + kappa[i] * w.found_y[i]
     cone_passes.split(w, w.ds, w.dz, 0.0)
-    for at in each(w.cone_size):
+    for at in each(w.cone_starts[w.lorentz]):
         w.dz[at] /= kappa[w.cone_rows[at]]
 
 
@@ -64,14 +65,18 @@ def step(w: Flat) -> bool:
         natural = w.ratio * w.row_units[i] * w.row_units[i]
         kappa[i] = clip(w.scaling[i], natural / _WIDEST_KAPPA, natural * _WIDEST_KAPPA)
         guess = y[i] + w.r[i] / kappa[i]
-        off = (guess < w.least[i]) | (guess > _most(w, i))
-        soft = where(w.in_cone[i], 0.0, smaller(w.scaling[i], natural) * _SHARPENING)
+        off = ((guess < w.least[i]) | (guess > _most(w, i))) & (w.stays_inside[i] == 0)
+        soft = where(
+            w.in_cone[i] | w.stays_inside[i], 0.0, smaller(w.scaling[i], natural) * _SHARPENING
+        )
         w.extra[i] = where(off, larger(w.scaling[i], natural) / _SHARPENING, soft)
-        w.off[i], w.diagonal[i] = off | (w.softness[i] >= HUGE), 0.0
+        w.off[i] = off | (w.softness[i] >= HUGE)
+        w.diagonal[i] = where(w.stays_inside[i], w.scaling[i], 0.0)
         y[i], b[i] = where(off, clip(guess, w.least[i], w.most[i]), y[i]), where(off, 0.0, -w.r[i])
+        b[i] = where(w.stays_inside[i], where(w.finishing_steps, 0.0, -w.primal[i]), b[i])
     _project(w, kappa)
     cone_passes.derivative(w, kappa)
-    for at in each(w.cone_size):
+    for at in each(w.cone_starts[w.lorentz]):
         i = w.cone_rows[at]
         b[i] += w.ds[at] - w.softness[i] * (y[i] + w.dz[at])
         y[i] = -w.dz[at]
@@ -96,6 +101,7 @@ def step(w: Flat) -> bool:
     drop_noise(w, 16 * EPS, 0.0)
     for i in each(w.m):
         is_on = (w.diagonal[i] <= 2 * kappa[i] / WIDEST) & (w.softness[i] == 0) & (w.off[i] == 0)
+        is_on &= w.stays_inside[i] == 0
         put(x, w.column[i], is_on & (w.coefficient[i] != 0), w.offset[i] / w.coefficient[i] + 0.0)
     return _measure(w)
 
@@ -112,8 +118,9 @@ def _measure(w: Flat) -> bool:
     for i in each(w.m):
         kappa[i] = ratio * w.row_units[i] * w.row_units[i]
         miss[i] = clip(w.r[i] / kappa[i], w.least[i] - y[i], w.most[i] - y[i])
+        miss[i] = where(w.stays_inside[i], 0.0, miss[i])
     _project(w, kappa)
-    for at in each(w.cone_size):
+    for at in each(w.cone_starts[w.lorentz]):
         miss[w.cone_rows[at]] = y[w.cone_rows[at]] + w.dz[at]
     equations.stationarity(w, y, w.by_variable)
     primal = peaks(miss, miss, w.row_units, w.m)[1]

@@ -62,6 +62,7 @@ def load(w: Flat) -> bool:
     for i in each(w.m):  # A row of zeros could never meet a bound that is only rounding.
         is_noise = abs(w.stated_offset[i]) <= min(LARGEST_ROUNDING, PERTURBATION * reach)
         is_noise &= (w.stiffness[i] == inf) & (w.stated_most[i] - w.stated_least[i] == inf)
+        is_noise &= w.in_cone[i] == 0
         w.stated_offset[i] = where(is_noise & (w.row_sums[i] == 0), 0.0, w.stated_offset[i])
     _simplify(w, min(larger(IDLE, BEYOND * reach), INFINITE))
     if w.observations and not likelihoods.begin(w, likelihoods.FARTHEST_START):
@@ -92,8 +93,9 @@ def _simplify(w: Flat, far: float) -> None:
             | (meets & (other < index(i)))
         )
         w.offset[i], w.ignored[i] = where(is_idle, 0.0, offset), is_idle
-        w.least[i], w.most[i] = w.stated_least[i], where(meets, inf, w.stated_most[i])
-        is_bound = (coefficient != 0) & (w.stated_softness[i] == 0) & ~is_idle
+        w.least[i] = w.stated_least[i]
+        w.most[i] = where(w.in_cone[i], 0.0, where(meets, inf, w.stated_most[i]))
+        is_bound = (coefficient != 0) & (w.stated_softness[i] == 0) & ~is_idle & (w.in_cone[i] == 0)
         rising, falling = w.most[i] == inf, w.least[i] == -inf
         caps, floors = (
             where(coefficient > 0, rising, falling),
@@ -113,6 +115,7 @@ def _simplify(w: Flat, far: float) -> None:
         is_beyond = is_under | (place > upper) | (is_kink & (place == upper))
         slope = where(is_under == (coefficient > 0), most, least)
         is_beyond &= (coefficient != 0) & (w.stated_softness[i] == 0) & (abs(slope) < inf)
+        is_beyond &= w.in_cone[i] == 0
         w.taken[i] = where(w.ignored[i], 0.0, where(is_beyond | (least == most), slope, 0.0))
         is_idle = (w.ignored[i] != 0) | is_beyond | (least == most)
         w.ignored[i], w.softness[i] = is_idle, where(is_idle, inf, w.stated_softness[i])

@@ -17,7 +17,9 @@ LIBRARY, DENSE, SPARSE = range(3)
 PLAIN, MAGNITUDES, SQUARES = range(3)
 # What the server is asked for. The first three have one of those added to them.
 APPLY, ADJOINT, HESSIAN = 0, 3, 6
-FACTORISE, SUBSTITUTE, CONVEX, EVALUATE, CURVE, DAMP, POLL = range(9, 16)
+FACTORISE, SUBSTITUTE, CONVEX = range(9, 12)
+MATRIX_IDENTITY, MATRIX_SCALING, MATRIX_STEP, MATRIX_CENTRE, MATRIX_CONTAINS = range(12, 17)
+EVALUATE, CURVE, DAMP, POLL = range(17, 21)
 # What one step of a method leads to: nothing yet, a point that is worth a check, or the end.
 STEPPED, FOUND, ENDED = range(3)
 # This much curvature fixes a variable, and this much softness leaves a row out.
@@ -34,10 +36,23 @@ class Flat(Workspace):
     both: int = size()
     most_sides: int = size()
     basis_size: int = size()
+    # The cones with a scaling of low rank, and their rows. The first so many are second-order ones,
+    # and the rest have three entries, of which the first so many are exponential.
     cones: int = size()
     cone_ends: int = size()
     cone_values: int = size()
     cone_size: int = size()
+    lorentz: int = size()
+    triples: int = size()
+    exponentials: int = size()
+    # The semidefinite cones, their rows, and the rows of the last, which have a log-determinant.
+    matrices: int = size()
+    matrix_size: int = size()
+    weighted_size: int = size()
+    all_cone_size: int = size()
+    # What all the cones add to the degree of the barrier.
+    cone_degree: int = size()
+    curves: int = size()
 
     # The program. If the loss is external, the server evaluates it and may change its Hessian.
     cost: Array = reals("n")
@@ -48,7 +63,15 @@ class Flat(Workspace):
     # An ignored row has no value, and its multiplier stays 0. Its softness may be the Hessian's.
     ignored: Array = indices("m")
     in_cone: Array = indices("m")
-    cone_rows: Array = indices("cone_size")
+    # The rows of curves, and of cones with no projection in closed form, stay on the central path.
+    stays_inside: Array = indices("m")
+    cone_rows: Array = indices("all_cone_size")
+    heaviest: float = number()
+    exponents: Array = reals("triples")
+    curve_rows: Array = indices("curves")
+    curve_orders: Array = reals("curves")
+    curve_scales: Array = reals("curves")
+    curve_units: Array = reals("curves")
     cone_starts: Array = indices("cone_ends")
     value_starts: Array = indices("cone_ends")
     hessian_diagonal: Array = reals("n")
@@ -72,7 +95,8 @@ class Flat(Workspace):
     extra: Array = reals("m")
     regular: Array = reals("m")
     off: Array = indices("m")
-    axes: Array = reals("cone_size")
+    first_vectors: Array = reals("cone_size")
+    second_vectors: Array = reals("cone_size")
     eigenvalues: Array = reals("cone_values")
     in_cones: Array = reals("cone_size")
     scales: Array = reals("both")
@@ -107,7 +131,27 @@ class Flat(Workspace):
     target: Array = reals("most_sides")
     by_side: Array = reals("most_sides")
     sides: int = integer()
+    # Where the sides of curves, cones, matrices and matrices with a log-determinant begin.
+    straight: int = integer()
     plain: int = integer()
+    first_matrix: int = integer()
+    paired: int = integer()
+    # What the sides aim at, the share of the predictor's second-order term that they take, and the
+    # share of the residuals that a step is to remove.
+    mu: float = number()
+    trust: float = number()
+    reduction: float = number()
+    nearness: float = number()
+    curve_levels: Array = reals("curves")
+    curve_misses: Array = reals("curves")
+    curve_bends: Array = reals("curves")
+    bends: Array = reals("cone_size")
+    margins: Array = reals("cone_size")
+    shadows: Array = reals("cone_size")
+    inverse_matrix_step: float = number()
+    off_centre: float = number()
+    is_careful: int = integer()
+    needs_symmetry: int = integer()
     correctors: int = integer()
     unchecked: int = integer()
     loss: float = number()
@@ -123,6 +167,19 @@ class Flat(Workspace):
     best_y: Array = reals("m")
     best_error: float = number()
 
+    # The homogeneous form: `embedding`.
+    is_embedded: int = integer()
+    length: float = number()
+    kappa: float = number()
+    kappa_target: float = number()
+    d_kappa: float = number()
+    d_tau: float = number()
+    resistance: float = number()
+    first_products: float = number()
+    is_held: Array = indices("m")
+    tau_side: Array = reals("both")
+    tau_step: Array = reals("both")
+
     # The course of an interior-point run: `interior_point`.
     phase: int = integer()
     path_steps: int = integer()
@@ -130,6 +187,9 @@ class Flat(Workspace):
     patience: int = integer()
     waited: int = integer()
     is_solved: int = integer()
+    restorations: int = integer()
+    is_exhausted: int = integer()
+    is_sharp: int = integer()
     finish_at: float = number()
     least_error: float = number()
     least_infeasibility: float = number()

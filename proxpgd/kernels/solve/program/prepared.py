@@ -29,6 +29,8 @@ _EXCHANGING, _ON_WARM_PATH, _ON_COLD_PATH = range(3)
 # The general back end has more ways to end a hard run, so the path is left after so many steps in
 # all or without gain, and after so many exact solutions that fail the check.
 _MOST_STEPS, _PATIENCE, _MOST_FAILURES = 70, 8, 2
+# An embedded run looks for a solution once its error is so many times less than the tolerance.
+_MARGIN = 50
 
 
 @subroutine
@@ -37,6 +39,9 @@ def begin(w: Flat, origin: int) -> int:
     w.steps = w.methods = w.is_close = w.failures = 0
     if not loading.load(w):
         return INVALID
+    if w.is_embedded:  # The embedding begins on the central path, so it has no use for a start.
+        w.can_resume = False
+        return _enter_path(w)
     is_proved = False
     if origin == GIVEN_BOTH:
         w.methods = ACTIVE_SET
@@ -84,7 +89,8 @@ def _enter_path(w: Flat) -> int:
         interior_point.begin(w, interior_point.PATIENCE_AT_END, interior_point.FIRST_WARM_FINISH)
         return RUNNING
     w.stage, w.correctors = _ON_COLD_PATH, 0
-    interior_point.begin(w, _PATIENCE, interior_point.FIRST_FINISH)
+    first = w.gap_tolerance / _MARGIN if w.is_embedded else interior_point.FIRST_FINISH
+    interior_point.begin(w, _PATIENCE, first)
     return RUNNING if start.cold(w) else UNPROVED
 
 
@@ -123,7 +129,14 @@ def _exchange(w: Flat) -> int:
 @subroutine
 def _follow(w: Flat) -> int:
     event = interior_point.advance(w)
-    if event == FOUND:
+    if w.is_embedded:
+        if event == FOUND:
+            if witness.is_proof(w):
+                return PROVED
+            if w.is_exhausted:
+                w.is_close = True
+                return UNPROVED
+    elif event == FOUND:
         active_set.adopt(w, active_set.FROM_BOTH)
         if w.observations:
             w.stage, w.is_warm = _EXCHANGING, True

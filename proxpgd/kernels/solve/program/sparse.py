@@ -71,10 +71,10 @@ def _assemble(w: Flat) -> None:
         first, values = w.cone_starts[c], after(w.eigenvalues, 3 * c)
         for which in range(2):
             node, excess = w.nodes + 2 * c + which, values[which] - values[2]
-            w.by_node[node], size = copysign(1.0, excess), sqrt(abs(excess) / 2)
+            w.by_node[node], size = copysign(1.0, excess), sqrt(abs(excess))
             for at in range(w.cone_starts[c + 1] - first):
-                factor = -size if which and at else size
-                w.values[w.starts[node] + at] = factor * w.axes[first + at]
+                entry = w.second_vectors[first + at] if which else w.first_vectors[first + at]
+                w.values[w.starts[node] + at] = size * entry
 
 
 @subroutine

@@ -13,11 +13,12 @@ from proxpgd.kernels.runtime.passes import (
     larger,
     largest,
     put,
+    root,
     total,
     where,
 )
 from proxpgd.kernels.solve.cones.second_order import positive_part
-from proxpgd.kernels.solve.program import algebra, cone_passes, equations, path
+from proxpgd.kernels.solve.program import algebra, cone_passes, curves, equations, path
 from proxpgd.kernels.solve.program.equations import copy, dot
 from proxpgd.kernels.solve.program.memory import PLAIN, Flat
 from proxpgd.kernels.solve.program.units import peaks, typical, typical_curvature
@@ -87,6 +88,9 @@ def cold(w: Flat) -> bool:
     # A constraint may have to resist all the kinks at once. From a far smaller multiplier, the path
     # would close its gap before it is feasible, and then cross the kinks one by one.
     kink_slope = survey(w)
+    if w.matrix_size:
+        _on_the_path(w, 1.0, 1 / w.ratio)
+        cone_passes.scale_matrices(w)
 
     for i in each(w.m):
         is_hard = (w.softness[i] == 0) | _is_kink(w, i)
@@ -106,9 +110,12 @@ def cold(w: Flat) -> bool:
     equations.residual(w, w.x, y)
 
     size = _to_units(w)
+    if w.is_embedded:
+        _embed(w, kink_slope)
+        return bool(w.error < inf)
     for at in each(w.sides):
         s[at] = where(_is_kink(w, w.side_rows[at]), larger(s[at], 0.0), s[at])
-    size, degree = larger(size, w.least_size), max(w.plain + w.cones, 1)
+    size, degree = larger(size, w.least_size), max(w.plain + w.cone_degree, 1)
     dual_size = larger(larger(_mean(z, w.sides), _LEAST_SIZE * size / w.ratio), kink_slope)
     copy(z, w.dz, w.sides)
     _lift(w, s, size)
@@ -128,6 +135,42 @@ def cold(w: Flat) -> bool:
         put(y, i, ~is_kink, _end(w, at) - w.signs[at] * z[at])
     path.measure(w)
     return True
+
+
+@subroutine
+def _embed(w: Flat, kink_slope: float) -> None:
+    """Begin on the central path itself, where s and z are about as large as the fit calls for."""
+    degree = max(w.plain + w.cone_degree, 1)
+    size = larger(root(dot(w.s, w.s, w.sides) / degree), w.least_size)
+    dual_size = larger(root(dot(w.z, w.z, w.sides) / degree), _LEAST_SIZE * size / w.ratio)
+    dual_size = larger(dual_size, larger(kink_slope, w.heaviest / size))
+    _on_the_path(w, size, dual_size)
+    if w.curves:
+        curves.evaluate(w)
+        for c in each(w.curves):
+            is_primal = after(w.signs, w.straight)[c] > 0
+            w.by_row[c] = where(is_primal, w.curve_bends[c] * w.row_units[w.curve_rows[c]], 0.0)
+        _on_the_path(w, size, larger(dual_size, typical(w.by_row, w.curves)))
+    for at in each(w.sides):
+        put(
+            w.y, w.side_rows[at], ~_is_kink(w, w.side_rows[at]), _end(w, at) - w.signs[at] * w.z[at]
+        )
+    curves.begin(w)
+    path.measure(w)
+    w.first_products = w.products + w.kappa
+
+
+@subroutine
+def _on_the_path(w: Flat, size: float, dual_size: float) -> None:
+    """Give s and z these sizes in the units of the rows. The slope of a kink is in its middle."""
+    for at in each(w.plain):
+        w.ds[at] = 1.0
+    cone_passes.identity(w, w.ds)
+    for at in each(w.sides):
+        i = w.side_rows[at]
+        z = where(_is_kink(w, i), (w.most[i] - w.least[i]) / 2, dual_size / w.row_units[i])
+        w.s[at], w.z[at] = size * dual_size / z * w.ds[at], z * w.ds[at]
+    w.kappa = size * dual_size
 
 
 @subroutine

@@ -4,12 +4,13 @@ from math import sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import EPS, Array, peak
+from proxpgd._imports import sparse
 from proxpgd.linalg import routines
 from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum, Implicit
+from proxpgd.linalg.stacked import compact
 from proxpgd.operators.conic import Block
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.reductions.costs import least_huge
@@ -62,15 +63,6 @@ def curvature(problem: Problem, point: Evaluation) -> Curvature | None:
         else:
             return None
     return Curvature(diagonal, sum(matrices[1:], matrices[0]) if matrices else None, squares)
-
-
-def compact(matrix: Any) -> Any:
-    """Return a matrix as an array or in CSR form, whichever suits its share of non-zeros."""
-    size = matrix.shape[0] * matrix.shape[1]
-    if sparse.issparse(matrix):
-        return matrix.toarray() if matrix.nnz > size / 4 else sparse.csr_array(matrix)
-    is_sparse = size > 1e4 and np.count_nonzero(matrix) < size / 8
-    return sparse.csr_array(matrix) if is_sparse else matrix
 
 
 def _as_squares(gram: Gram, c: float, is_constant: bool) -> Block | None:

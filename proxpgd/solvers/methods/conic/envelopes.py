@@ -6,16 +6,11 @@ entries in one unit, and the form can give each row another. All vectors here ar
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from proxpgd._arrays import Array, peak
-from proxpgd.linalg.cones import Cones, RowScaling
-from proxpgd.linalg.stacked import dense
-from proxpgd.operators import conic
-from proxpgd.problem.problem import LARGEST_FACTORISED
 from proxpgd.problem.terms import FAR, Term
 
 
@@ -103,121 +98,7 @@ class Whole(Envelope):
         return found
 
 
-class _Blocks(Envelope):
-    """Blocks of a term's conic form. Its auxiliary variables are the entries of w at ``own``."""
-
-    K: Array
-
-    def __init__(
-        self, owner: int, term: Term, K: Array | None, blocks: conic.Form, own: Array
-    ) -> None:
-        identity = np.eye(term.zero.size)
-        self._A = np.vstack([_on_term(block, identity) for block in blocks])
-        on_x = self._A if K is None else self._A @ K
-        B = np.vstack([_on_auxiliaries(block, len(own)) for block in blocks])
-        self.owner, self.K, self.rows = owner, np.hstack([on_x, B @ own]), len(B)
-        fields = [[np.broadcast_to(v, block.rows) for v in block[1:5]] for block in blocks]
-        self._offset, self._least, self._most, self._softness = np.hstack(fields).astype(float)
-        self._blocks = blocks
-
-    def of_owner(self, y: Array) -> Array:
-        return np.asarray(y @ self._A)
-
-
-class _Rows(_Blocks):
-    separable = True
-
-    def split(self, v: Array, steps: Array) -> tuple[Array, Array]:
-        y = np.clip((v - self._offset) / (steps + self._softness), self._least, self._most)
-        return v - steps * y, y
-
-    def derivative(self, v: Array, steps: Array) -> Array:
-        y = (v - self._offset) / (steps + self._softness)
-        return np.asarray(((self._least < y) & (y < self._most)) / (steps + self._softness))
-
-    def shared(self, lengths: Array) -> Array:
-        return lengths
-
-    def independent_rows(self) -> Array:
-        """Squares may be those of any root of a matrix, whose rows say nothing one by one."""
-        return np.asarray(self.K[self._softness == 0])
-
-    def weights(self) -> list[Array]:
-        return [self._most - self._least, self._softness**-0.5, 1 / self._offset]
-
-
-class _Cones(_Blocks):
-    separable = False
-
-    @cached_property
-    def _cones(self) -> Cones:
-        labels = [block.cones for block in self._blocks if block.cones is not None]
-        return Cones(np.arange(self.rows), np.concatenate(labels))
-
-    def split(self, v: Array, steps: Array) -> tuple[Array, Array]:
-        cones, y = self._cones, np.empty(self.rows)
-        plus, minus, axis = cones.eigenvalues((v - self._offset)[cones.rows])
-        y[cones.rows] = cones.compose(np.minimum(plus, 0.0), np.minimum(minus, 0.0), axis)
-        return v - y, y / steps
-
-    def derivative(self, v: Array, steps: Array) -> Array:
-        cones, diagonal = self._cones, np.empty(self.rows)
-        plus, minus, axis = cones.eigenvalues((v - self._offset)[cones.rows])
-        across = np.where(plus <= 0, 1.0, np.where(minus >= 0, 0.0, minus / (minus - plus)))
-        diagonal[cones.rows] = across[cones.labels]
-        slope = RowScaling(diagonal, cones, axis, np.array([plus <= 0, minus < 0, across]))
-        Q, K = slope.eigenvectors(dense=True), self.K / steps[:, None]
-        return np.asarray(diagonal[:, None] * K + Q.T * slope.corrections @ (Q @ K))
-
-    def shared(self, lengths: Array) -> Array:
-        cones, found = self._cones, np.empty(self.rows)
-        found[cones.rows] = np.maximum.reduceat(lengths[cones.rows], cones.heads)[cones.labels]
-        return found
-
-    def weights(self) -> list[Array]:
-        labels = np.empty(self.rows, int)
-        labels[self._cones.rows] = self._cones.labels
-        return list(np.equal.outer(np.arange(self._cones.count), labels).astype(float))
-
-
 def whole(terms: Sequence[Term], matrices: Sequence[Array | None]) -> list[Envelope]:
     """Return each term as it is."""
     pairs = enumerate(zip(terms, matrices, strict=True))
     return [Whole(j, term, K) for j, (term, K) in pairs if term.g is not None]
-
-
-def restated(terms: Sequence[Term], matrices: Sequence[Array | None]) -> list[Envelope]:
-    """Return the conic form of each term that couples its entries, as far as those are small."""
-    forms, n = dict[int, conic.Form](), terms[0].zero.size
-    size = start = n
-    for j, term in enumerate(terms):
-        small = not term.separable and term.zero.size <= LARGEST_FACTORISED
-        if small and (form := term.structure.conic_form):
-            forms[j], size = form, size + conic.auxiliaries(form)
-    if size > LARGEST_FACTORISED:
-        return whole(terms, matrices)
-    found: list[Envelope] = []
-    for j, (term, K) in enumerate(zip(terms, matrices, strict=True)):
-        if j not in forms:
-            wide = None if K is None else np.pad(K, [(0, 0), (0, size - n)])
-            found += [] if term.g is None else [Whole(j, term, wide)]
-            continue
-        own = np.eye(conic.auxiliaries(forms[j]), size - n, start - n)
-        start += len(own)
-        for kind in _Rows, _Cones:
-            if blocks := [b for b in forms[j] if b.rows and (b.cones is None) == kind.separable]:
-                found.append(kind(j, term, K, blocks, own))
-    return found
-
-
-def _on_term(block: conic.Block, identity: Array) -> Array:
-    if block.A is None:
-        return np.zeros((block.rows, len(identity)))
-    return dense(conic.times(block.A, identity))
-
-
-def _on_auxiliaries(block: conic.Block, count: int) -> Array:
-    rows = np.zeros((block.rows, count))
-    if block.B is not None:
-        rows[:, block.start : block.start + np.shape(block.B)[1]] = dense(block.B)
-    return rows

@@ -1,12 +1,13 @@
 """The interior-point method for the driver: the path, the finish, and the search for rays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
 from math import inf
 from typing import NamedTuple
 
 from proxpgd._arrays import Array, peak, rough_norm
+from proxpgd.certificate.checker import primal_residual
 from proxpgd.kernels.solve.program.interior_point import (
     EXACT,
     FIRST_FINISH,
@@ -97,6 +98,9 @@ class InteriorPoint:
     def _steps(self, start: Iterate) -> Iterates:
         """Yield the steps from an earlier solution, if there is one, and then from nothing."""
         program, resume = self.program, start.resume
+        if program.is_embedded:
+            yield from self._embedded(start)
+            return
         if isinstance(resume, _Resume) and program.fits(*resume.solution[:2]):
             program.least_sizes = resume.least_sizes
             path = CentralPath(program, WARM_CORRECTORS)
@@ -123,6 +127,38 @@ class InteriorPoint:
         if program.taken is None:
             yield from self._rays(start, unbounded=True)
 
+    def _embedded(self, start: Iterate) -> Iterates:
+        """Yield the steps in the homogeneous embedding, and the rays that they turn into."""
+        program, path = self.program, CentralPath(self.program)
+        near: Iterate | None = None
+        for found in path.cold(self._entry(start.point)):
+            yield self._report(path, found, start)
+            if found is None and any(suspects_a_ray(path.w)) and program.taken is None:
+                x, y = path.at[:2]
+                ray = Direction(None, program.multipliers(y, slopes=False))
+                if program.falls_along(x, y) and self.problem.convex:
+                    near = near or (yield from self._feasible_point(start))
+                    ray = Direction(program.point(x).x)
+                yield (
+                    near or Iterate(self._iterate(0 * x, start.step).point, start.step)
+                )._replace(ray=ray)
+
+    def _feasible_point(self, start: Iterate) -> Generator[Iterate | InnerIterate, None, Iterate]:
+        """Return a point that meets the constraints, or yield the rays that deny any."""
+        program, origin = self.program.constraints_alone(), self._entry(start.point)
+        path, last = CentralPath(program), self._iterate(origin.x.ravel(), start.step)
+        for found in path.cold(origin):
+            yield InnerIterate(lambda: start.point, start.step)
+            if found is not None or path.w.primal_error <= EXACT / 100:
+                last = self._iterate((found or path.at).x, start.step)
+                if primal_residual(self.problem.terms, last.point) <= EXACT:
+                    break
+            elif any(suspects_a_ray(path.w)):
+                yield last._replace(
+                    ray=Direction(None, program.multipliers(path.at.y, slopes=False))
+                )
+        return last
+
     def _from_near(
         self, path: CentralPath, near: Solution, start: Iterate, patience: int
     ) -> Iterates:
@@ -144,6 +180,9 @@ class InteriorPoint:
     def _rays(self, start: Iterate, *, unbounded: bool) -> Iterates:
         """Find the point nearest to feasible, then the steepest ray. Each may prove something."""
         program, idle = self.program, InnerIterate(lambda: start.point, start.step)
+        if program.is_embedded:
+            yield from self._embedded(start)
+            return
         origin, nearest = self.problem.origin or start.point, list[Solution]()
         iterate = Iterate(origin, start.step)
         if self.problem.origin is None or self.problem.reach > 0:

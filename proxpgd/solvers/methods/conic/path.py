@@ -36,6 +36,7 @@ class CentralPath:
         w.hessian_diagonal[: program.n] = program.hessian.diagonal
         w.is_external, w.is_curved, w.correctors = True, not program.is_quadratic, correctors
         w.least_size, w.least_dual_size, w.best_error = *program.least_sizes, inf
+        w.is_embedded, w.is_sharp = program.is_embedded, program.is_sharp
         equations.reset(w)
         # The latest points at which the loss was asked for, and where the Hessian was taken.
         self._recent: list[Evaluation] = []
@@ -58,8 +59,9 @@ class CentralPath:
         w.x[: p.n], w.x[p.n :] = point.x.ravel(), 0.0
         has_begun = p.core.call(run.COLD, loss=self._answer)
         p.least_sizes = w.least_size, w.least_dual_size
+        first = interior_point.FIRST_CENTRING if p.is_embedded else interior_point.FIRST_FINISH
         if has_begun:
-            yield from self._follow(interior_point.PATIENCE, interior_point.FIRST_FINISH)
+            yield from self._follow(interior_point.PATIENCE, first)
 
     def warm(self, near: Solution, patience: int, finish_at: float) -> Iterator[Solution | None]:
         """Do as `cold` does, from near the solution of a similar problem."""

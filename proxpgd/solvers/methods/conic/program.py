@@ -8,19 +8,19 @@ from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxpgd._arrays import Array
+from proxpgd._imports import sparse
 from proxpgd.kernels.solve.program import run
-from proxpgd.linalg.cones import Cones
+from proxpgd.linalg.cones import NO_CONES, Cones, Curves, labelled
 from proxpgd.linalg.core import Core
-from proxpgd.linalg.stacked import Stacked, dense
+from proxpgd.linalg.stacked import Stacked, compact, dense
 from proxpgd.losses.base import NoLoss, weighted_sum
 from proxpgd.operators import conic
 from proxpgd.operators.conic import Block, Form
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
-from proxpgd.solvers.methods.conic.curvature import Curvature, compact, curvature
+from proxpgd.solvers.methods.conic.curvature import Curvature, curvature
 
 # Up to this many entries, all rows are dense, which saves the overhead of sparse products.
 _SMALL = 30_000
@@ -54,15 +54,16 @@ class Program:
         self.least_sizes = 0.0, 0.0
         small = size * sum(part.block.rows for part in parts) <= _SMALL
         self._rows: dict[int, tuple[slice, Array]] = {}
-        top, bottom, fields, end = list[Array](), list[Any](), [np.zeros((5, 0))], 0
+        top, bottom, fields, end = list[Array](), list[Any](), [np.zeros((4, 0))], 0
         kinds = [small or _is_dense(part, n) for part in parts]
         for i in sorted(range(len(parts)), key=lambda i: not kinds[i]):
-            block, values = parts[i].block, np.empty((5, parts[i].block.rows))
+            block, values = parts[i].block, np.empty((4, parts[i].block.rows))
             for row, value in zip(values, block[1:5], strict=False):
                 row[:] = value
-            values[4] = -1 if block.cones is None else block.cones
-            if block.cones is not None:
-                values[1:4] = [[-inf], [0.0], [0.0]]
+            if not block.is_plain:
+                values[1:] = (
+                    [[0.0], [inf], [0.0]] if block.kind >= conic.RAMP else [[-inf], [0.0], [0.0]]
+                )
             kept = values[1] < values[2]
             if not kept.all():
                 self._add_cost(parts[i], np.where(kept, 0.0, values[1]))
@@ -71,11 +72,19 @@ class Program:
                 (top if kinds[i] else bottom).append(M if kept.all() else M[kept])
             fields.append(values[:, kept])
             self._rows[i] = slice(end, end := end + int(kept.sum())), kept
-        self.offset, self.least, self.most, self.softness, labels = np.hstack(fields)
-        stated = [np.r_[self._rows[i][0]] for i, p in enumerate(parts) if p.block.cones is not None]
-        in_order = np.concatenate([np.zeros(0, int), *stated])
-        self.K, self.cones = _stack(top, bottom, size), Cones(in_order, labels[in_order])
-        self.in_cone = labels >= 0
+        self.offset, self.least, self.most, self.softness = np.hstack(fields)
+        self.K = _stack(top, bottom, size)
+        self.cones = _cones(
+            [
+                (np.r_[self._rows[i][0]], p.block)
+                for i, p in enumerate(parts)
+                if not p.block.is_plain
+            ]
+        )
+        # Whether a row has any other value than its slopes say, as in a cone or on a curve.
+        self.in_cone = np.zeros(self.K.rows, bool)
+        self.in_cone[self.cones.all_rows] = self.in_cone[self.cones.curves.rows] = True
+        self.is_embedded = len(self.cones.inside) > 0
         # In a program `without_outliers`, the part of each multiplier that has gone into the cost.
         self.taken: Array | None = None
         self._squares = [self._rows[i][0] for i, part in enumerate(parts) if part.term == _HESSIAN]
@@ -100,6 +109,17 @@ class Program:
         return np.asarray(np.union1d(self.squares, np.flatnonzero(self.softness == inf)))
 
     @cached_property
+    def is_sharp(self) -> bool:
+        """Whether a term on x itself has a kink or a bound, which the answer must meet exactly."""
+        terms, stays = self.problem.terms, np.zeros(self.K.rows, bool)
+        stays[self.cones.inside] = True
+        has_side = ((self.least > -inf) | (self.most < inf)) & ~stays
+        own = (
+            i for i, part in enumerate(self._parts) if part.term >= 0 and terms[part.term].K is None
+        )
+        return self.has_loss and any(has_side[self._rows[i][0]].any() for i in own)
+
+    @cached_property
     def core(self) -> Core:
         """The workspace with the matrices, which copies of the program share."""
         P, K = self.hessian.matrix, self.K
@@ -114,6 +134,12 @@ class Program:
             changing=(0,) if changes else (),
             K=K,
             by_library=changes and sparse.issparse(P),
+            vectors=(
+                self.offset,
+                np.pad(
+                    self.curvatures[: self.n] + (not self.is_quadratic), (0, self.size - self.n)
+                ),
+            ),
         )
         core.call(run.DESCRIBE)
         return core
@@ -210,6 +236,23 @@ class Program:
         x[columns[on]] = (self.offset[rows] / values)[on] + 0.0
         return x
 
+    def falls_along(self, x: Array, y: Array) -> bool:
+        """Return whether the far point of an embedding is a ray of x, more than one of y."""
+        slope = self.gradient(self.point(0 * x)) @ x
+        return bool(slope < 0 and not slope > self.offset @ y)
+
+    def constraints_alone(self) -> "Program":
+        """Return the program with no objective, for the embedding to find a point or a ray."""
+        parts = [
+            part._replace(block=conic.domain(part.block))
+            for part in self._parts
+            if part.term != _HESSIAN
+        ]
+        flat = Curvature(np.zeros(self.n), None, [])
+        new = Program(self.problem, parts, flat)._without_loss(flat.diagonal)
+        new.is_embedded = True
+        return new
+
     def nearest_to_feasible(self) -> "Program":
         """Return the program that minimises the squared violations of the constraints alone.
 
@@ -302,6 +345,35 @@ def matrix_of(term: Term, largest: float = _LARGEST_PROBED) -> Any:
         term.zero.size // K.rows,
     )
     return matrix if columns == 1 else sparse.kron(matrix, sparse.eye_array(columns), "csr")
+
+
+def _cones(blocks: list[tuple[Array, Block]]) -> Cones:
+    """Return the cones and the curves, given their blocks with the numbers of their rows."""
+    if not blocks:
+        return NO_CONES
+    in_cones, curves = list[Any](), list[Any]()
+    for rows, b in blocks:
+        if b.cones is None:
+            curves.append(np.broadcast_arrays(rows, *_curve(b)))
+        else:
+            parameter = b.exponent if b.kind == conic.POWER else b.weight
+            in_cones.append(np.broadcast_arrays(rows, b.cones, b.kind, parameter))
+    stacks = labelled(*map(np.concatenate, zip(*in_cones, strict=True))) if in_cones else []
+    return Cones(stacks, Curves(*map(np.concatenate, zip(*curves, strict=True))))
+
+
+def _curve(block: Block) -> tuple[Any, Any, Any]:
+    """Return the order, the scale and the unit of a smooth row's slope, or else of its inverse."""
+    w, p = block.weight, block.exponent
+    if block.kind == conic.MONOMIAL:
+        return p - 1, w * p * (p - 1), 1.0
+    if block.kind == conic.RAMP:
+        return 1 / (p - 1), 1 / (p - 1), w * p
+    return (
+        (0.0, 1.0, w)
+        if block.kind == conic.GROWTH
+        else (-float(block.kind == conic.LOGARITHM), w, 1.0)
+    )
 
 
 def _is_dense(part: _Part, n: int) -> bool:

@@ -20,7 +20,7 @@ from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import FAR
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
-from proxpgd.solvers.methods.conic.envelopes import Envelope, Whole, restated, whole
+from proxpgd.solvers.methods.conic.envelopes import Envelope, Whole, whole
 from proxpgd.solvers.methods.conic.equilibration import Units, equilibrated
 from proxpgd.solvers.methods.conic.lagrangian import NOISE, Lagrangian, State, newton_system
 from proxpgd.solvers.methods.conic.method import STEP_OVERHEAD
@@ -78,24 +78,16 @@ class SemismoothNewton:
         return int(_SEARCH_COST + _PRODUCT_COST * products + arithmetic)
 
     def iterates(self, start: Iterate) -> Iterates:
-        """Make two attempts: on the terms' own proxes, and afresh on their conic forms.
-
-        The former comes first if the given iterate is a good start, and else begins afresh too.
-        """
+        """Go on from the given iterate if that is a good start, and then begin afresh."""
         terms, fresh = self.problem.terms, Iterate(self.problem.anchor or start.point, start.step)
         found = (matrix_of(term, _MOST_ENTRIES) for term in terms)
         matrices = [None if K is None else dense(K) for K in found]
         with suppress(np.linalg.LinAlgError, NotImplementedError):
             units = equilibrated(fresh.point, own := whole(terms, matrices))
             far = start.point.loss > _FARTHEST * abs(fresh.point.loss) > 0
-            if warm := units.spread <= _EVEN and not far:
+            if units.spread <= _EVEN and not far:
                 yield from _Attempt(self.problem, own, units).iterates(start)
-            forms = restated(terms, matrices)
-            yield from _Attempt(self.problem, forms, equilibrated(fresh.point, forms)).iterates(
-                fresh
-            )
-            if not warm and not all(isinstance(one, Whole) for one in forms):
-                yield from _Attempt(self.problem, own, units).iterates(fresh)
+            yield from _Attempt(self.problem, own, units).iterates(fresh)
 
 
 class _Attempt:

@@ -1,0 +1,162 @@
+"""Corrections that make the linear conditions hold to rounding, and stay inside the cones.
+
+They move ``found_x`` and ``found_y``, and need no new factors. The first is the least one in the
+metric of the path, where a small slack or slope hardly moves. Near the end that metric is too badly
+conditioned to give the last digits. Those come from the least relative change of each entry.
+"""
+
+from math import inf
+from typing import Any
+
+from proxpgd._arrays import EPS, Array
+from proxpgd.kernels.runtime.jit import subroutine
+from proxpgd.kernels.runtime.passes import after, each, largest, put, where
+from proxpgd.kernels.solve.allowances import PERTURBATION
+from proxpgd.kernels.solve.program import algebra, cone_passes, equations
+from proxpgd.kernels.solve.program.equations import copy, dot
+from proxpgd.kernels.solve.program.memory import MAGNITUDES, MOST_CORRECTIONS, PLAIN, SQUARES, Flat
+
+# A correction on the path removes the residuals to this share.
+_ACCURACY = 1e-4
+# An entry should be 0 if a correction leaves no more than this share of it.
+_CANCELLED = 1e-6
+_ROUNDS, _MOST_STEPS, _MOST_LIFTS = 3, 40, 12
+
+
+def _is_equation(w: Flat, i: Any) -> Any:
+    return (w.least[i] == -inf) & (w.most[i] == inf) & (w.softness[i] == 0)
+
+
+@subroutine
+def restore(w: Flat) -> bool:
+    """Correct the point on the path, and return whether that is finite.
+
+    ``found_error`` gets the largest share that a residual has of its own terms.
+    """
+    x, y, b, dy = w.found_x, w.found_y, after(w.side, w.n), after(w.step, w.n)
+    for j in each(w.n):
+        w.side[j] = -w.dual[j]
+    for i in each(w.m):
+        b[i] = -w.primal[i]
+    equations.solve(w, _ACCURACY * equations.scaled_norm(w, w.side), MOST_CORRECTIONS, False)
+    for j in each(w.n):
+        x[j] = w.x[j] + w.step[j]
+    for i in each(w.m):
+        y[i] = w.y[i] + where(w.ignored[i], 0.0, dy[i])
+    for i in each(w.m):
+        w.is_held[i] = _is_equation(w, i)
+        fixes = _is_equation(w, i) & (w.coefficient[i] != 0)
+        put(x, w.column[i], fixes, w.offset[i] / w.coefficient[i] + 0.0)
+    w.found_error = 0.0
+    for is_dual in range(2):
+        error = _residuals(w, is_dual)
+        for _ in range(_ROUNDS):
+            if not PERTURBATION / 4 < error < inf:
+                break
+            _project(w, is_dual)
+            error = _residuals(w, is_dual)
+        w.found_error = max(w.found_error, error)
+    return dot(x, x, w.n) + dot(y, y, w.m) + w.found_error < inf
+
+
+@subroutine
+def is_inside(w: Flat) -> bool:
+    """Return whether the corrected multipliers are in the duals of the cones."""
+    for i in each(w.m):
+        w.by_both[i] = -w.found_y[i]
+    return cone_passes.violation(w, w.by_both, w.by_both, PERTURBATION, True) < inf
+
+
+@subroutine
+def move_inside(w: Flat) -> bool:
+    """Move the multipliers towards the centres of the cones, and return whether a little sufficed.
+
+    That leaves residuals again, but as a rule only in entries that have large terms.
+    """
+    cone_passes.identity(w, w.ds)
+    size = EPS * w.dual_size
+    for _ in range(_MOST_LIFTS):
+        size *= 4
+        for at in each(w.plain, w.sides):
+            i = w.side_rows[at]
+            w.found_y[i] -= size * w.ds[at] / w.row_units[i]
+        if is_inside(w):
+            return True
+    return False
+
+
+@subroutine
+def _product(w: Flat, v: Array, power: int, is_adjoint: int, out: Array) -> None:
+    if is_adjoint:
+        for j in each(w.n):
+            out[j] = 0.0
+        algebra.add_adjoint(w, v, power, out)
+    else:
+        algebra.apply(w, v, power, out)
+
+
+@subroutine
+def _residuals(w: Flat, is_dual: int) -> float:
+    """Write those of the equations, or of stationarity, to ``side``. Return the largest share."""
+    v, terms, error = w.found_y if is_dual else w.found_x, w.left, 0.0
+    for at in each(w.m if is_dual else w.n):
+        w.by_both[at] = abs(v[at])
+    _product(w, w.by_both, MAGNITUDES, is_dual, terms)
+    if is_dual:
+        if not equations.evaluate(w, w.found_x):
+            return inf
+        equations.stationarity(w, v, w.side)
+        for j in each(w.n):
+            error = largest(error, abs(w.side[j]) / (terms[j] + abs(w.gradient[j])))
+    else:
+        equations.residual(w, v, w.found_y)
+        for i in each(w.m):
+            is_broken = ((w.r[i] > 0) & (w.most[i] == inf)) | ((w.r[i] < 0) & (w.least[i] == -inf))
+            is_plain = (w.softness[i] == 0) & ((w.in_cone[i] | w.stays_inside[i]) == 0)
+            w.is_held[i] |= is_broken & is_plain
+            w.side[i] = where(w.is_held[i], w.r[i], 0.0)
+            error = largest(error, abs(w.side[i]) / (terms[i] + abs(w.offset[i])))
+    return error
+
+
+@subroutine
+def _project(w: Flat, is_dual: int) -> None:
+    """Remove the residuals by the least relative change of x or y, found by conjugate gradients."""
+    v, size, count = (
+        w.found_y if is_dual else w.found_x,
+        w.m if is_dual else w.n,
+        w.n if is_dual else w.m,
+    )
+    residual, direction, product, inverse = w.side, w.step, w.left, w.unscaled
+    before, change, last = w.tau_side, w.by_both, inf
+    copy(v, before, size)
+    for at in each(size):
+        change[at] = before[at] * before[at]
+    _product(w, change, SQUARES, is_dual, inverse)
+    for at in each(count):
+        inverse[at], direction[at] = where(inverse[at] > 0, 1 / inverse[at], 0.0), 0.0
+    for i in each(0 if is_dual else w.m):
+        inverse[i] = where(w.is_held[i], inverse[i], 0.0)
+    for _ in range(_MOST_STEPS):
+        worst = 0.0
+        for at in each(count):
+            product[at] = inverse[at] * residual[at]
+            worst = largest(worst, product[at] * residual[at])
+        if worst <= (16 * EPS) * (16 * EPS):
+            break
+        squares = dot(product, residual, count)
+        for at in each(count):
+            direction[at] = squares / last * direction[at] - product[at]
+        _product(w, direction, PLAIN, 1 - is_dual, change)
+        for at in each(size):
+            change[at] *= before[at] * before[at]
+        _product(w, change, PLAIN, is_dual, product)
+        length, last = squares / dot(direction, product, count), squares
+        if not 0 < length < inf:
+            break
+        for at in each(size):
+            v[at] += length * change[at]
+        for at in each(count):
+            residual[at] += length * product[at]
+    for at in each(size):
+        v[at] = where(abs(v[at]) <= _CANCELLED * abs(before[at]), 0.0, v[at])

@@ -1,0 +1,82 @@
+"""The passes over the semidefinite cones, for a kernel that asks for them."""
+
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.kernels.solve.program import memory
+from proxpgd.kernels.solve.program.memory import Flat
+from proxpgd.linalg import semidefinite_cone as cone
+from proxpgd.linalg.cones import Stack
+
+
+class MatrixCones:
+    """Stacks of cones. A weight w adds ``−w·log det S``, so that the path ends at ``SZ = w·I``."""
+
+    def __init__(self, stacks: list[Stack]) -> None:
+        self._stacks, self.scalings = stacks, list[cone.Scaling]()
+        self._weighted = [bool(stack.parameters.any()) for stack in stacks]
+        # The changes of S and Z in the last direction, relative to them.
+        self._changes = list[tuple[Array, Array]]()
+
+    def _views(self, w: Flat, v: Array) -> Iterator[Array]:
+        start = w.first_matrix
+        for rows in (stack.rows for stack in self._stacks):
+            yield v[start : (start := start + rows.size)].reshape(rows.shape)
+
+    def answer(self, w: Flat, request: int, source: Array, target: Array) -> bool:
+        """Do what `cone_passes` asks, and return whether that could be done."""
+        try:
+            if request == memory.MATRIX_IDENTITY:
+                for view in self._views(w, target):
+                    cone.diagonal_of(view)[:] = 1.0
+            elif request == memory.MATRIX_SCALING:
+                self._scale(w)
+            elif request == memory.MATRIX_STEP:
+                self._step(w)
+            elif request == memory.MATRIX_CENTRE:
+                self._centre(w)
+            else:
+                return all(_holds(w, source[s.rows], target[s.rows]) for s in self._stacks)
+        except np.linalg.LinAlgError:
+            w.inverse_matrix_step = inf
+            return False
+        return True
+
+    def _scale(self, w: Flat) -> None:
+        self.scalings = list(map(cone.scaling, self._views(w, w.s), self._views(w, w.z)))
+        for stack, at, is_weighted in zip(self._stacks, self.scalings, self._weighted, strict=True):
+            if is_weighted:  # This is the gap in the inequality of Fenchel and Young.
+                excess = at.values**2 / (weights := stack.parameters[:, None]) - 1
+                w.off_centre += (weights * (excess - np.log1p(excess))).sum()
+
+    def _step(self, w: Flat) -> None:
+        self._changes, w.inverse_matrix_step = [], 0.0
+        changes = zip(self._views(w, w.ds), self._views(w, w.dz), strict=True)
+        for (ds, dz), at, is_weighted in zip(changes, self.scalings, self._weighted, strict=True):
+            ds[:] = cone.symmetric(ds)
+            # In a step towards 0, the two relative changes add up to a multiple of the identity.
+            both = None if w.mu or w.trust or is_weighted else -1 - 2 * w.d_tau
+            *found, inverse = cone.step(at, ds, dz, both)
+            self._changes.append((found[0], found[1]))
+            w.inverse_matrix_step = max(w.inverse_matrix_step, inverse)
+
+    def _centre(self, w: Flat) -> None:
+        for i, (stack, target) in enumerate(
+            zip(self._stacks, self._views(w, w.target), strict=True)
+        ):
+            ds = dz = np.zeros(target.shape)
+            if w.trust:
+                ds, dz = self._changes[i]
+                for change in () if self._weighted[i] else (ds, dz):
+                    cone.diagonal_of(change)[:] += w.d_tau
+            mu = stack.parameters + w.mu
+            target[:] = cone.centre(self.scalings[i], w.trust * ds, dz, mu)
+
+
+def _holds(w: Flat, M: Array, slack: Array) -> bool:
+    if w.needs_symmetry and not (np.abs(M - M.mT) <= slack + slack.mT).all():
+        return False
+    return cone.contains(M, cone.diagonal_of(slack))

@@ -1,0 +1,130 @@
+"""A system of `kkt` with further rows A, on which D⁻¹ is ``Y ↦ W·Y·W`` for stacks of matrices."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from math import inf, sqrt
+from typing import Any
+
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd._imports import blas, sparse
+from proxpgd.linalg import kkt, routines
+from proxpgd.linalg.cones import Cones, RowScaling
+from proxpgd.linalg.schur import Complement
+from proxpgd.linalg.semidefinite_cone import symmetric
+from proxpgd.linalg.stacked import Stacked, compact, dense
+
+# Up to this many entries a matrix is dense, which saves the overhead of sparse products.
+_SMALL = 20_000
+# The most entries of a matrix that is factorised by QR.
+_LARGEST_ORTHOGONAL = 4e7
+
+
+def stacked(M: Any) -> Stacked:
+    """Return a matrix in CSR form as it is quickest to multiply."""
+    M = M.toarray() if M.shape[0] * M.shape[1] <= _SMALL else compact(M)
+    if sparse.issparse(M):
+        return Stacked(np.zeros((0, 0)), M.sorted_indices(), M.shape[1])
+    return Stacked(M, None, M.shape[1])
+
+
+def _added(H: Any, P: Any) -> Any:
+    """Add a matrix on the first variables to a new one on all."""
+    if P is None:
+        return H
+    if sparse.issparse(H):
+        P = sparse.csr_array(P)
+        P.resize(H.shape)
+        return H + P
+    H[: P.shape[0], : P.shape[0]] += dense(P)
+    return H
+
+
+class MatrixRows:
+    """A and K are in CSR form, and ``stacks`` has the count and the order of each stack.
+
+    As a rule, the Schur complement of A joins P. Its condition is the square of that of the scaled
+    rows, which is too much near a degenerate solution. A ``careful`` factorisation takes those rows
+    themselves, by QR.
+    """
+
+    def __init__(
+        self, P: Any, K: Any, cones: Cones, A: Any, stacks: Sequence[tuple[int, int]]
+    ) -> None:
+        self._stated, self._stacks, self._schur = A, stacks, Complement(A, stacks)
+        self.A, self._K, self.cost = stacked(A), stacked(K), self._schur.cost
+        if self.cost < inf:
+            pattern = self._schur.pattern
+            pattern = pattern if self._schur.is_dense else _added(pattern, P)
+            self._inner = kkt.cheapest(pattern, self._K, cones)
+            self.cost += self._inner.cost
+        self._fits = (A.shape[0] + K.shape[0] + 2 * A.shape[1]) * A.shape[1] <= _LARGEST_ORTHOGONAL
+
+    def factorise(self, P: Any, d: Array, D: RowScaling, roots: list[Array], careful: bool) -> None:
+        """``roots`` has a G for each stack, with ``W = GGᵀ``."""
+        self._roots, self._is_careful = roots, careful and self._fits
+        if self._is_careful:
+            self._orthogonalise(P, d, D)
+        else:
+            self._squares = [routines.matmul(G, G.mT) for G in roots]
+            self._inner.factorise(_added(self._schur.form(roots, self._squares), P), d, D)
+
+    def solve(self, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+        """Return x and the multipliers of K and of A, whose right-hand sides are b and c."""
+        if self._is_careful:
+            return self._solve_carefully(a, b, c)
+        # W itself is too badly conditioned for a right-hand side that holds the slack.
+        own = (
+            _congruent(self._roots, _congruent([G.mT for G in self._roots], c)) if c.any() else None
+        )
+        x, y = self._inner.solve(a if own is None else a + self.A.adjoint(own), b)
+        product = _congruent(self._squares, self.A.apply(x))
+        return x, y, product if own is None else product - own
+
+    @cached_property
+    def _triangles(self) -> tuple[Array, Array, Array]:
+        """The rows of the upper triangles, their mirrors, and the weights that keep the norm."""
+        start, upper, lower = 0, [], []
+        for count, n in self._stacks:
+            rows = np.arange(start, start := start + count * n * n).reshape(count, n, n)
+            i, j = np.triu_indices(n)
+            upper.append(rows[:, i, j].ravel())
+            lower.append(rows[:, j, i].ravel())
+        above, below = np.concatenate(upper), np.concatenate(lower)
+        return above, below, np.where(above == below, 1.0, sqrt(2))
+
+    def _orthogonalise(self, P: Any, d: Array, D: RowScaling) -> None:
+        (upper, _, weights), K = self._triangles, self._K
+        self._root = root = D._replace(diagonal=D.diagonal**-0.5, values=D.values**-0.5)
+        scaled = _congruent([G.mT for G in self._roots], self._stated.T.toarray())
+        rest = K.take_dense(np.arange(K.rows)) * root.diagonal[:, None]
+        if D.cones.count:
+            Q = D.eigenvectors(dense=False)
+            rest += Q.T @ (root.corrections[:, None] * K.combine(Q))
+        parts = [scaled[:, upper] * weights, rest.T, np.diag(np.sqrt(d))]
+        if P is not None:
+            values, vectors = routines.eigh(_added(np.zeros((len(d), len(d))), P))
+            parts.append(vectors * np.sqrt(np.maximum(values, 0.0)))
+        Q, R = routines.qr(np.hstack(parts).T)
+        self._Q, self._R = Q[: len(upper) + K.rows], np.asfortranarray(R)
+
+    def _solve_carefully(self, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
+        (upper, lower, weights), matrices = self._triangles, np.empty(len(c))
+        scaled = _congruent([G.mT for G in self._roots], c)[upper] * weights
+        side = np.concatenate([scaled, self._root.apply(b)])
+        u = blas.dtrsv(self._R, a, trans=1) + side @ self._Q
+        own, rest = np.split(self._Q @ u - side, [len(upper)])
+        matrices[upper] = matrices[lower] = own / weights
+        return blas.dtrsv(self._R, u), self._root.apply(rest), _congruent(self._roots, matrices)
+
+
+def _congruent(factors: list[Array], v: Array) -> Array:
+    """Return ``G·V·Gᵀ`` for the symmetric part of the matrices V along the last axis."""
+    products, start, outer = list[Array](), 0, v.shape[:-1]
+    for G in factors:
+        own = v[..., start : (start := start + G.size)].reshape(outer + G.shape)
+        products.append(
+            symmetric(routines.matmul(G, routines.matmul(own, G.mT))).reshape(*outer, -1)
+        )
+    return np.concatenate(products, axis=-1) if len(products) > 1 else products[0]
