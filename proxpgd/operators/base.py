@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _parameters, _validate
 from proxpgd._arrays import (
+    EPS,
     Array,
     Shape,
     Tensor,
@@ -22,9 +23,10 @@ from proxpgd._arrays import (
     norms,
 )
 from proxpgd._imports import sparse_linalg
+from proxpgd.operators import conic
 from proxpgd.operators.batches import Axis, known_layout
 from proxpgd.operators.blocks import Blocks
-from proxpgd.operators.conic import Form, from_pieces
+from proxpgd.operators.conic import Form
 from proxpgd.operators.contract import Contract
 from proxpgd.operators.contract import Step as Step
 from proxpgd.operators.derivatives import jacobians, partials
@@ -298,9 +300,18 @@ class Operator(Contract):
         """Return w, if the function is ``−w·log det X``, whose Hessian a solver can then use."""
         return None
 
+    @np.errstate(all="ignore")
     def _conic_form(self, shape: Shape) -> Form | None:
         """Describe the function on real points by rows and cones, for interior-point steps."""
-        return from_pieces(self._pieces(shape), shape)
+        form = conic.from_pieces(pieces := self._pieces(shape), shape)
+        if pieces is None or form is None or hasattr(self, "project") or not self._has_value:
+            return form
+        # Pieces leave a constant open. The point of the domain that is nearest to 0 shows it.
+        p, zero = pieces.flat(shape), np.zeros((1, *shape))
+        x = (self._prox_stack(zero, EPS**2) if p.rows else zero).ravel().clip(p.lower, p.upper)
+        stated = np.sum(p.l1 * np.abs(x - p.kink) + (p.slope + p.ridge * x / 2) * x)
+        value = self._value_stack(x := x.reshape(zero.shape), rounding(x))[0]
+        return form if value == stated else [*form, conic.constant(float(value - stated))]
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         """Describe a sum over entries or groups, which a solver can then take a few at a time."""

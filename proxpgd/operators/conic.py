@@ -1,7 +1,7 @@
 """`Block`: how an operator states itself in linear rows, smooth rows and cones.
 
 A *conic form* is a list of blocks. The function is the least sum of their values over some
-auxiliary variables w, up to a constant. The rows are those of Aravkin, Burke and Pillonetto (2013).
+auxiliary variables w. The rows are those of Aravkin, Burke and Pillonetto (2013).
 """
 
 from collections.abc import Iterable
@@ -12,14 +12,18 @@ import numpy as np
 
 from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
-from proxpgd.linalg.cones import EXPONENTIAL as EXPONENTIAL
-from proxpgd.linalg.cones import POWER as POWER
-from proxpgd.linalg.cones import SECOND_ORDER as SECOND_ORDER
-from proxpgd.linalg.cones import SEMIDEFINITE as SEMIDEFINITE
 from proxpgd.operators.pieces import Entries, Pieces
 
-# The kinds of smooth rows. Their numbers follow those of the cones.
-ENTROPY, LOGARITHM, MONOMIAL, RAMP, GROWTH = range(4, 9)
+# The kinds of cones, in the order in which `linalg.cones` numbers them, and of smooth rows.
+CONES = SECOND_ORDER, EXPONENTIAL, POWER, SEMIDEFINITE = (
+    "second-order",
+    "exponential",
+    "power",
+    "semidefinite",
+)
+CURVES = ENTROPY, LOGARITHM, MONOMIAL, RAMP, GROWTH = "entropy", "log", "monomial", "ramp", "exp"
+# The smooth rows that must not be negative.
+ON_POSITIVES = ENTROPY, LOGARITHM, MONOMIAL
 # A dense matrix on a part of x stays dense only if x has at most so many such parts.
 _FEW_PARTS = 8
 
@@ -44,25 +48,28 @@ class Block(NamedTuple):
     cones : ndarray, optional
         A label for each row, in place of the slopes. The rows of a form that share a label lie in a
         cone, in their order.
-    kind : int
+    kind : str
         With ``cones``, one of these:
 
-        - ``SECOND_ORDER``: the first row is at least the norm of the others.
-        - ``EXPONENTIAL``: ``r₁·exp(r₀/r₁) <= r₂``.
-        - ``POWER``: ``r₀^α·r₁^(1−α) >= |r₂|``, for an ``exponent`` α strictly between 0 and 1.
-        - ``SEMIDEFINITE``: n² rows are a symmetric positive semidefinite matrix R. With a
+        - ``"second-order"``: the first row is at least the norm of the others.
+        - ``"exponential"``: ``r₁·exp(r₀/r₁) <= r₂``.
+        - ``"power"``: ``r₀^α·r₁^(1−α) >= |r₂|``, for an ``exponent`` α strictly between 0 and 1.
+        - ``"semidefinite"``: n² rows are a symmetric positive semidefinite matrix R. With a
           ``weight`` w, its value is ``−w·log det R``.
 
         Without ``cones``, these give each row a smooth value in place of the slopes. The
         ``weight`` w is positive, and the ``exponent`` p is above 1.
 
-        - ``ENTROPY``: ``w·(r·log r − r)``, for ``r >= 0``.
-        - ``LOGARITHM``: ``−w·log r``.
-        - ``MONOMIAL``: ``w·r^p``, for ``r >= 0``. It suits p up to 2.
-        - ``RAMP``: ``w·max(r, 0)^p``. It suits p from 2 on.
-        - ``GROWTH``: ``w·exp(r)``.
+        - ``"entropy"``: ``w·(r·log r − r)``, for ``r >= 0``.
+        - ``"log"``: ``−w·log r``.
+        - ``"monomial"``: ``w·r^p``, for ``r >= 0``. It suits p up to 2.
+        - ``"ramp"``: ``w·max(r, 0)^p``. It suits p from 2 on.
+        - ``"exp"``: ``w·exp(r)``.
     weight, exponent : float or ndarray
         One for all rows, or one for each. The rows of a cone share theirs.
+    constant : float
+        A number that is added to the value, once. A solve ignores it, unless it takes a level set
+        of the function.
 
     Examples
     --------
@@ -79,14 +86,15 @@ class Block(NamedTuple):
     B: Any = None
     start: int = 0
     cones: Array | None = None
-    kind: int = SECOND_ORDER
+    kind: str = SECOND_ORDER
     weight: Entries = 0.0
     exponent: Entries = 0.0
+    constant: float = 0.0
 
     @property
-    def is_plain(self) -> bool:
+    def _is_plain(self) -> bool:
         """Whether the slopes and the softness are all that there is to the rows."""
-        return self.cones is None and self.kind < ENTROPY
+        return self.cones is None and self.kind == SECOND_ORDER
 
     @property
     def rows(self) -> int:
@@ -128,10 +136,10 @@ def adjoint(A: Any, y: Array, size: int) -> Array:
 def domain(block: Block) -> Block:
     """Return the set on which a block is finite."""
     if block.cones is not None:
-        return block._replace(weight=0.0)
+        return block._replace(weight=0.0, constant=0.0)
     least, most = (np.where(np.isinf(end) & (block.softness == 0), end, 0.0) for end in block[2:4])
-    if not block.is_plain:
-        least, most = np.array([-inf if block.kind < RAMP else 0.0, 0.0])
+    if not block._is_plain:
+        least, most = np.array([-inf if block.kind in ON_POSITIVES else 0.0, 0.0])
     return Block(block.A, block.offset, least, most, 0.0, block.B, block.start)
 
 
@@ -157,7 +165,13 @@ def joined(forms: Iterable[Form | None]) -> Form | None:
 def scaled(form: Form | None, c: float) -> Form | None:
     """Return ``c·g``."""
     return form and [
-        b._replace(least=c * b.least, most=c * b.most, softness=b.softness / c, weight=c * b.weight)
+        b._replace(
+            least=c * b.least,
+            most=c * b.most,
+            softness=b.softness / c,
+            weight=c * b.weight,
+            constant=c * b.constant,
+        )
         for b in form
     ]
 
@@ -197,6 +211,7 @@ def repeated(form: Form | None, indices: Array, size: int) -> Form | None:
             if np.ndim(value := getattr(b, name))
         }
         block = b._replace(A=_on_entries(b.A, indices, size), start=0, **fields)
+        block = block._replace(constant=count * b.constant)
         if b.B is not None:
             B = sparse.csr_array(b.B, dtype=float)
             B = sparse.csr_array((B.data, B.indices + b.start, B.indptr), (b.rows, width))
@@ -249,7 +264,7 @@ def norms(A: Any, labels: Array, weights: Array) -> Form:
     ]
 
 
-def on_positives(kind: int, weights: Array) -> Form:
+def on_positives(kind: str, weights: Array) -> Form:
     """Return smooth rows on the entries of x. One with no weight need only not be negative."""
     live = np.flatnonzero(weights)
     return [
@@ -276,6 +291,11 @@ def under(index: Array, B: Any, offset: Entries = 0.0) -> Form:
     return [Block(index, offset, least=0.0, B=-B), Block(index, offset, most=0.0, B=B)]
 
 
+def constant(value: float) -> Block:
+    """Return a number, as a block with no rows."""
+    return Block(np.zeros(0, int), constant=value)
+
+
 def cost(weight: float) -> Block:
     """Return the first auxiliary variable times a weight."""
     return Block(None, least=weight, most=weight, B=np.ones((1, 1)))
@@ -288,7 +308,7 @@ def differences(size: int) -> Any:
 
 
 def from_pieces(pieces: Pieces | None, shape: Shape) -> Form | None:
-    """Return the conic form of some pieces."""
+    """Return the conic form of the sum that some pieces state, without their unknown constant."""
     if pieces is None:
         return None
     p, forms = pieces.flat(shape), []
@@ -302,7 +322,8 @@ def from_pieces(pieces: Pieces | None, shape: Shape) -> Form | None:
     if (i := np.flatnonzero((upper < inf) & ~fixed)).size:
         forms.append([Block(i, upper[i], least=0.0)])
     if (i := np.flatnonzero((l1 > 0) | (slope != 0))).size:
-        forms.append([Block(i, kink[i], slope[i] - l1[i], slope[i] + l1[i])])
+        ends, at_kinks = (slope[i] - l1[i], slope[i] + l1[i]), float(slope[i] @ kink[i])
+        forms.append([Block(i, kink[i], *ends, constant=at_kinks)])
     if (i := np.flatnonzero(ridge)).size:
         forms.append([Block(i, softness=1 / ridge[i])])
     for row in p.rows:

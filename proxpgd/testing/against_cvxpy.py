@@ -113,7 +113,7 @@ def support_matches_reference(case: Case, tally: Tally) -> None:
 
 
 def conic_form_has_the_prox(case: Case, tally: Tally) -> None:
-    """The prox of the function that the conic form states, as cvxpy finds it, is the operator's."""
+    """The function that the conic form states has the operator's prox, and its value there."""
     op, v = case.op, case.v
     if v.dtype.kind == "c" or (form := op._conic_form(op._stack(v).shape[1:])) is None:
         return
@@ -124,6 +124,9 @@ def conic_form_has_the_prox(case: Case, tally: Tally) -> None:
         distance = norm(case.prox.ravel() - x.value)
         close = distance <= sqrt(2 * (optimum.error + case.tolerance))
         require(close, "the conic form has another prox", case, cvxpy=x.value)
+        least = case.step * op(case.prox) + norm(case.prox - v) ** 2 / 2
+        close = abs(least - optimum.value) <= optimum.error + case.tolerance
+        require(close, "the conic form has another value", case, own=least, form=optimum.value)
 
 
 CHECKS = (matches_reference,)

@@ -11,10 +11,10 @@ from proxpgd.operators.base import Expression, Model
 
 
 def conic_model(form: conic.Form, x: Expression) -> Model:
-    """Return the function of the vector x, up to a constant, and its constraints."""
+    """Return the function of the vector x and its constraints."""
     w = cp.Variable(conic.auxiliaries(form) + 1)
-    total, constraints = cp.Constant(0.0), list[Any]()
-    cones: dict[int, tuple[int, float, float, list[Expression]]] = {}
+    total, constraints = cp.Constant(sum(block.constant for block in form)), list[Any]()
+    cones: dict[int, tuple[str, float, float, list[Expression]]] = {}
     for block in (block for block in form if block.rows):
         offset, least, most, softness = (np.broadcast_to(v, block.rows) for v in block[1:5])
         r = cp.Constant(-offset)
@@ -27,11 +27,11 @@ def conic_model(form: conic.Form, x: Expression) -> Model:
             for i, label in enumerate(block.cones):
                 cones.setdefault(label, (block.kind, weight[i], exponent[i], []))[3].append(r[i])
             continue
-        if not block.is_plain:
+        if not block._is_plain:
             total += sum(
                 weight[i] * _smooth(block.kind, exponent[i], r[i]) for i in range(block.rows)
             )
-            constraints += [r >= 0] if block.kind < conic.RAMP else []
+            constraints += [r >= 0] if block.kind in conic.ON_POSITIVES else []
             continue
         # r = up − down + √softness·rest, at the prices most, −least and ½‖rest‖².
         up, down = (cp.Variable(block.rows, nonneg=True) for _ in range(2))
@@ -57,7 +57,7 @@ def conic_model(form: conic.Form, x: Expression) -> Model:
     return total, constraints
 
 
-def _smooth(kind: int, p: float, r: Expression) -> Expression:
+def _smooth(kind: str, p: float, r: Expression) -> Expression:
     if kind == conic.ENTROPY:
         return -cp.entr(r) - r
     if kind == conic.LOGARITHM:

@@ -144,9 +144,10 @@ class KLDivergence(Entrywise):
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         w, r = conic.spread(self.weight, shape), conic.spread(self.reference, shape)
+        pinned = np.flatnonzero((w > 0) & (r == 0))
         ratios = sparse.diags_array(1 / np.where(r > 0, r, 1.0), format="csr")
         form = conic.composed(conic.on_positives(conic.ENTROPY, w * r), ratios)
-        return form and [*form, conic.Block(np.flatnonzero((w > 0) & (r == 0)))]
+        return form and [*form, conic.Block(pinned, constant=float(w @ r))]
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

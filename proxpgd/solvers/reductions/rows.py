@@ -170,7 +170,7 @@ def _from_conic_form(term: Term) -> tuple[Any, Array, Array] | None:
     """Return the matrix and the bounds of a set that is linear rows and nothing else."""
     form = term.structure.conic_form if term.is_set else None
     blocks = [block for block in form or [] if block.rows]
-    if not blocks or any(b.B is not None or not b.is_plain for b in blocks):
+    if not blocks or any(b.B is not None or not b._is_plain for b in blocks):
         return None
     matrices, bounds = [], []
     for b in blocks:

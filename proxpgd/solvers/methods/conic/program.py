@@ -60,10 +60,9 @@ class Program:
             block, values = parts[i].block, np.empty((4, parts[i].block.rows))
             for row, value in zip(values, block[1:5], strict=False):
                 row[:] = value
-            if not block.is_plain:
-                values[1:] = (
-                    [[0.0], [inf], [0.0]] if block.kind >= conic.RAMP else [[-inf], [0.0], [0.0]]
-                )
+            if not block._is_plain:
+                rises = block.kind in (conic.RAMP, conic.GROWTH)
+                values[1:] = [[0.0], [inf], [0.0]] if rises else [[-inf], [0.0], [0.0]]
             kept = values[1] < values[2]
             if not kept.all():
                 self._add_cost(parts[i], np.where(kept, 0.0, values[1]))
@@ -78,7 +77,7 @@ class Program:
             [
                 (np.r_[self._rows[i][0]], p.block)
                 for i, p in enumerate(parts)
-                if not p.block.is_plain
+                if not p.block._is_plain
             ]
         )
         # Whether a row has any other value than its slopes say, as in a cone or on a curve.
@@ -353,11 +352,14 @@ def _cones(blocks: list[tuple[Array, Block]]) -> Cones:
         return NO_CONES
     in_cones, curves = list[Any](), list[Any]()
     for rows, b in blocks:
+        if b.kind not in (kinds := conic.CURVES if b.cones is None else conic.CONES):
+            given = "without" if b.cones is None else "with"
+            raise ValueError(f"a Block {given} cones takes a kind among {kinds}, got {b.kind!r}")
         if b.cones is None:
             curves.append(np.broadcast_arrays(rows, *_curve(b)))
         else:
             parameter = b.exponent if b.kind == conic.POWER else b.weight
-            in_cones.append(np.broadcast_arrays(rows, b.cones, b.kind, parameter))
+            in_cones.append(np.broadcast_arrays(rows, b.cones, kinds.index(b.kind), parameter))
     stacks = labelled(*map(np.concatenate, zip(*in_cones, strict=True))) if in_cones else []
     return Cones(stacks, Curves(*map(np.concatenate, zip(*curves, strict=True))))
 
