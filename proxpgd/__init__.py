@@ -57,7 +57,13 @@ from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.registry import register, registry
 from proxpgd.operators.sets.affine import Affine, Hyperplane, Span
 from proxpgd.operators.sets.box import Box, NonNegative
-from proxpgd.operators.sets.cones import ExponentialCone, L1Cone, RotatedCone, SecondOrderCone
+from proxpgd.operators.sets.cones import (
+    ExponentialCone,
+    L1Cone,
+    PowerCone,
+    RotatedCone,
+    SecondOrderCone,
+)
 from proxpgd.operators.sets.correlation import CorrelationMatrices
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.ellipsoid import Ellipsoid
@@ -166,6 +172,7 @@ __all__ = [
     "Poisson",
     "Polyhedron",
     "PositivePart",
+    "PowerCone",
     "Precomposed",
     "Quadratic",
     "QuadraticPenalty",

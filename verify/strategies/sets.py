@@ -89,6 +89,12 @@ def exponential_cone(draw):
     return lambda s: pp.ExponentialCone(), draw(st.sampled_from([(3,), (3, 1)]))
 
 
+@strategy("power_cone")
+def power_cone(draw):
+    alpha = draw(st.sampled_from([0.5, 0.25, 2 / 3]) | st.floats(0.1, 0.9))
+    return lambda s: pp.PowerCone(alpha), draw(st.sampled_from([(3,), (3, 1)]))
+
+
 @strategy("transport_polytope")
 def transport_polytope(draw):
     m, n = draw(st.integers(1, 4)), draw(st.integers(1, 4))

@@ -57,3 +57,27 @@ def exponential(v: Array, x: Array) -> Product:
     J[quadrant] = np.eye(3) * (x[quadrant] != 0)[:, None]
     J[inside] = np.eye(3)
     return lambda u: np.vecdot(J, u[:, None])
+
+
+def power(v: Array, x: Array, alpha: Array | float) -> Product:
+    """The curved side is as for `exponential`. On an edge, the exponent says if z can move."""
+    inside, beta = (x == v).all(axis=1) & (v[:, :2] > 0).all(axis=1), 1 - alpha
+    lengths = np.where(x.any(axis=1), norms(x), 1.0)
+    ray = x / lengths[:, None]
+    curved = (ray != 0).all(axis=1)
+    a, b, c = np.where(curved[:, None], ray, 1.0).T
+    normal = directions(np.stack([alpha * abs(c) / a, beta * abs(c) / b, -np.sign(c)], axis=1))
+    across = np.cross(ray, normal)
+    # The Hessian of −a^α·b^β is α·β·|c|·wwᵀ for w = (1/a, −1/b, 0).
+    multiplier = norms(v - x) * np.abs(normal[:, 2]) / lengths
+    root = np.sqrt(alpha * beta * multiplier) * np.sqrt(abs(c))
+    bend = (root / a * across[:, 0] - root / b * across[:, 1]) ** 2
+    across /= np.sqrt(1 + np.nan_to_num(bend, nan=np.inf))[:, None]
+    J = ray[:, :, None] * ray[:, None] + across[:, :, None] * across[:, None]
+    # Beside an edge, |z| is at most the entry that is 0 to the power of that entry's exponent.
+    own, top = np.where(v[:, 0] < v[:, 1], alpha, beta), ray[:, :2].max(axis=1)
+    parabola = 1 / (1 + 2 * norms(v - x) / lengths)
+    free = (top > 0) * np.where(own == 0.5, parabola, own < 0.5)
+    J[~curved] = np.eye(3) * np.column_stack([ray[:, :2] > 0, free])[~curved, None]
+    J[inside] = np.eye(3)
+    return lambda u: np.vecdot(J, u[:, None])

@@ -1,15 +1,18 @@
-"""The second-order, rotated, ℓ1 and exponential cones."""
+"""The second-order, rotated, ℓ1, exponential and power cones."""
 
 from math import inf, prod, sqrt
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, flat, parts, signs
 from proxpgd._imports import sparse
 from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
+from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.compiled import Compiled
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
@@ -19,9 +22,9 @@ from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
 
 if TYPE_CHECKING:
-    from proxpgd.kernels.prox import cones
+    from proxpgd.kernels.prox import cones, power_cone
 else:
-    cones = Lazy("prox.cones")
+    cones, power_cone = Lazy("prox.cones"), Lazy("prox.power_cone")
 
 
 class _Cone(Compiled, ConvexSet, abstract=True):
@@ -173,8 +176,18 @@ class L1Cone(_Cone):
         return [cp.sum(cp.abs(tail)) <= head[0]]
 
 
+class _Triple(_Cone, abstract=True):
+    """A cone of three real entries."""
+
+    accepts_complex = False
+    _shape = (3,)
+
+    def _check_point(self, shape: Shape) -> None:
+        ConvexSet._check_point(self, shape)
+
+
 @register("exponential_cone")
-class ExponentialCone(_Cone):
+class ExponentialCone(_Triple):
     """The set ``y·exp(x/y) <= z, y > 0`` of points ``(x, y, z)``, with its closure.
 
     The order of the entries is that of cvxpy. For many cones at once, pass ``axis``.
@@ -187,12 +200,6 @@ class ExponentialCone(_Cone):
     >>> ExponentialCone().project([1.0, 0.0, 0.0]).round(4)
     array([0.1077, 0.0971, 0.2944])
     """
-
-    accepts_complex = False
-    _shape = (3,)
-
-    def _check_point(self, shape: Shape) -> None:
-        ConvexSet._check_point(self, shape)
 
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.exponential(v, out, 3)
@@ -210,3 +217,55 @@ class ExponentialCone(_Cone):
         # the origin. A variable for the height keeps that from being taken as a fact about x.
         height = cp.Variable()
         return [cp.ExpCone(x[0], x[1], height), height <= x[2]]
+
+
+@register("power_cone")
+class PowerCone(_Triple):
+    """The set ``x^α·y^(1−α) >= |z|, x >= 0, y >= 0`` of points ``(x, y, z)``.
+
+    The order of the entries is that of cvxpy. For many cones at once, pass ``axis``.
+
+    :Algorithm: a bracketed Newton iteration in one variable (Hien, 2015)
+    :Cost: O(1)
+
+    Parameters
+    ----------
+    alpha
+        The exponent, strictly between 0 and 1. For a batch it may be an array with one for each
+        cone, which has length 1 along ``axis``.
+
+    Examples
+    --------
+    >>> PowerCone(0.5).project([1.0, 1.0, 4.0])
+    array([2., 2., 2.])
+    """
+
+    def __init__(self, alpha: ArrayLike) -> None:
+        if not (type(alpha) is float and 0 < alpha < 1):
+            given = _validate.floating("alpha", alpha)
+            if (wrong := given[~((given.real > 0) & (given.real < 1))]).size:
+                raise ValueError(f"alpha must lie strictly between 0 and 1, got {wrong[0]}")
+        self.alpha = size_or_sizes(self, "alpha", alpha)
+
+    def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
+        if type(self.alpha) is float:
+            return power_cone.project(v, out, 3, self.alpha)
+        rows = np.column_stack([v.reshape(-1, 3), self.alpha])
+        done = power_cone.project(rows.ravel(), (x := np.zeros(rows.shape)).ravel(), 4, 0.0)
+        with np.errstate(over="ignore"):
+            out.reshape(-1, 3)[:] = x[:, :3]
+        return done and bool(np.isfinite(out).all())
+
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        index = conic.entries(shape)
+        return [Block(index, cones=0 * index, kind=conic.POWER, exponent=self.alpha)]
+
+    def _jacobian_stack(self, at: Linearized) -> Product:
+        return jacobians.on_rows(cone_jacobians.power(flat(at.v), flat(at.x), self.alpha))
+
+    def _cvxpy_constraints(self, x: Expression) -> list[Any]:
+        import cvxpy as cp
+
+        # As for the exponential cone, x is only in linear rows, whose violation cvxpy knows.
+        y = cp.Variable(3)
+        return [cp.PowCone3D(y[0], y[1], y[2], self.alpha), y == x]

@@ -14,7 +14,7 @@ from proxpgd._arrays import Shape
 from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
 from proxpgd.kernels.solve.program.likelihoods import LOGISTIC, POISSON
-from proxpgd.linalg.cones import EXPONENTIAL, SECOND_ORDER, SEMIDEFINITE, Stack
+from proxpgd.linalg.cones import EXPONENTIAL, POWER, SECOND_ORDER, SEMIDEFINITE, Stack
 from proxpgd.losses.base import Loss
 from proxpgd.losses.least_squares import LeastSquares
 from proxpgd.losses.logistic import Logistic
@@ -38,7 +38,7 @@ from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box, NonNegative
-from proxpgd.operators.sets.cones import ExponentialCone, SecondOrderCone
+from proxpgd.operators.sets.cones import ExponentialCone, PowerCone, SecondOrderCone
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.half_space import HalfSpace, Slab
 from proxpgd.operators.sets.linf_ball import LinfBall
@@ -167,7 +167,8 @@ def _cones(rows: Rows, g: Any, at: Place, shape: Shape) -> bool:
         return False
     cone._check_point(layout.point)
     points = layout.stack(np.arange(at.length).reshape(shape)).reshape(layout.points, -1)
-    rows.cones.append((len(rows.blocks), Stack(kind, points, np.zeros(len(points)))))
+    exponents = np.full(len(points), cone._for_batch(layout).alpha if kind == POWER else 0.0)
+    rows.cones.append((len(rows.blocks), Stack(kind, points, exponents)))
     rows.add(at, None, -inf, inf)
     return True
 
@@ -303,6 +304,7 @@ def _likelihood(rows: Rows, f: Any, at: Place) -> None:
 _CONES: dict[type, int] = {
     SecondOrderCone: SECOND_ORDER,
     ExponentialCone: EXPONENTIAL,
+    PowerCone: POWER,
     PSDCone: SEMIDEFINITE,
 }
 _RULES: dict[type, Callable[[Rows, Any, Place], None]] = {
