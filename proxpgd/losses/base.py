@@ -176,8 +176,8 @@ class Loss(Parametric):
 
     # What solvers call.
 
-    def _as_rows(self) -> Form | None:
-        """Return the conic form of a smooth loss whose curvature jumps, which misleads Newton."""
+    def _as_rows(self, shape: Shape) -> Form | None:
+        """Return a conic form in place of a Hessian that jumps, or that a complex point lacks."""
         return None
 
     def _margins(self) -> Margins:

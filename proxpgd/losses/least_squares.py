@@ -5,9 +5,11 @@ from math import isfinite
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxpgd._arrays import Array, inner, squared_norm
+from proxpgd._arrays import Array, Shape, inner, squared_norm
+from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel
+from proxpgd.operators import conic
 
 
 class LeastSquares(LinearModel):
@@ -69,6 +71,20 @@ class LeastSquares(LinearModel):
         if isfinite(value := 0.5 * inner(slopes, residual)):
             return value, slopes
         return super()._total(z, rows)  # A row of weight 0 may have overflowed.
+
+    def _as_rows(self, shape: Shape) -> conic.Form | None:
+        if not isinstance(shape, conic.Complex) or self._redefined:
+            return None
+        A, target = self._map, self._less_offset(self._target)
+        if not A.explicit and A.rows * A.columns > conic.LARGEST_PROBED:
+            return None
+        matrix, outputs = A.by_rows if A.explicit else A.apply(np.eye(A.columns)), target[0].size
+        if outputs > 1:
+            matrix = sparse.kron(matrix, sparse.eye_array(outputs), "csr")
+        softness = np.repeat(1 / np.maximum(self._row_weights, 1e-150), 2 * outputs)
+        shifts = np.tile(np.eye(2 * outputs), (A.rows, 1)) if self._centred else None
+        levels = conic.in_parts(target, conic.Complex(target.shape))
+        return [conic.Block(conic.on_parts(matrix, shape), levels, softness=softness, B=shifts)]
 
     def _curvature(self, z: Array, target: Array) -> Array:
         return np.ones(len(z))

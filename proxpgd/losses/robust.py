@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd import _validate
-from proxpgd._arrays import Array, times
+from proxpgd._arrays import Array, Shape, times
 from proxpgd._validate import Matrix
 from proxpgd.losses.linear_model import LinearModel, signed_labels
 from proxpgd.operators.conic import Block, Form
@@ -20,7 +20,7 @@ class _PiecewiseQuadratic(LinearModel):
         """Return the least and the greatest slope of each row."""
         raise NotImplementedError
 
-    def _as_rows(self) -> Form | None:
+    def _as_rows(self, shape: Shape) -> Form | None:
         if self._redefined or not self._map.explicit:
             return None
         w, kinks = self._row_weights, self._less_offset(self._target)

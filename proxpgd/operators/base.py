@@ -302,7 +302,9 @@ class Operator(Contract):
 
     @np.errstate(all="ignore")
     def _conic_form(self, shape: Shape) -> Form | None:
-        """Describe the function on real points by rows and cones, for interior-point steps."""
+        """Describe the function by rows and cones, for interior-point steps."""
+        if isinstance(shape, conic.Complex):
+            return None
         form = conic.from_pieces(pieces := self._pieces(shape), shape)
         if pieces is None or form is None or hasattr(self, "project") or not self._has_value:
             return form

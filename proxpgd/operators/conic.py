@@ -1,10 +1,12 @@
 """`Block`: how an operator states itself in linear rows, smooth rows and cones.
 
 A *conic form* is a list of blocks. The function is the least sum of their values over some
-auxiliary variables w. The rows are those of Aravkin, Burke and Pillonetto (2013).
+auxiliary variables w. The rows are those of Aravkin, Burke and Pillonetto (2013). A form is always
+real: that of a complex point acts on the real and the imaginary part of each entry in turn.
 """
 
 from collections.abc import Iterable
+from functools import partial
 from math import inf, prod
 from typing import Any, NamedTuple, TypeAlias
 
@@ -24,6 +26,10 @@ CONES = SECOND_ORDER, EXPONENTIAL, POWER, SEMIDEFINITE = (
 CURVES = ENTROPY, LOGARITHM, MONOMIAL, RAMP, GROWTH = "entropy", "log", "monomial", "ramp", "exp"
 # The smooth rows that must not be negative.
 ON_POSITIVES = ENTROPY, LOGARITHM, MONOMIAL
+# The fields of a block that may have a value for each row.
+FIELDS = "offset", "least", "most", "softness", "weight", "exponent"
+# The most entries for which a LinearOperator is turned into a matrix.
+LARGEST_PROBED = 250_000
 # A dense matrix on a part of x stays dense only if x has at most so many such parts.
 _FEW_PARTS = 8
 
@@ -105,9 +111,68 @@ class Block(NamedTuple):
 Form: TypeAlias = list[Block]
 
 
+class Complex(tuple[int, ...]):
+    """The shape of a complex point."""
+
+
+def shape_of(x: Array, shape: Shape | None = None) -> Shape:
+    """Return the shape of x, or another, which is `Complex` if x is."""
+    shape = x.shape if shape is None else shape
+    return Complex(shape) if x.dtype.kind == "c" else tuple(shape)
+
+
+def like(shape: Shape, other: Shape) -> Shape:
+    """Return another shape, which is `Complex` if the first is."""
+    return Complex(other) if isinstance(shape, Complex) else other
+
+
+def parts(shape: Shape) -> int:
+    """Return the number of real variables in an entry."""
+    return 2 if isinstance(shape, Complex) else 1
+
+
+def size(shape: Shape) -> int:
+    """Return the number of real variables in a point."""
+    return parts(shape) * prod(shape)
+
+
 def entries(shape: Shape) -> Array:
-    """Return the indices that pick every entry."""
-    return np.arange(prod(shape))
+    """Return the indices that pick every real variable."""
+    return np.arange(size(shape))
+
+
+def both_parts(index: Array) -> Array:
+    """Return the variables of some complex entries, along the last axis."""
+    return np.stack([2 * index, 2 * index + 1], -1).reshape(*index.shape[:-1], 2 * index.shape[-1])
+
+
+def variables(index: Array, shape: Shape) -> Array:
+    """Return the real variables of some entries of a point, along the last axis."""
+    return both_parts(index) if isinstance(shape, Complex) else index
+
+
+def real_parts(x: Array) -> Array:
+    """Return the real variables of a point."""
+    return x.ravel().view(float) if x.dtype.kind == "c" else x.ravel()
+
+
+def as_point(variables: Array, like: Array) -> Array:
+    """Return real variables as an array of the shape and the type of another."""
+    return variables.view(like.dtype).reshape(like.shape)
+
+
+def in_parts(value: Any, shape: Shape) -> Array:
+    """Return the real variables of a value that broadcasts to a point."""
+    flat = spread(value, shape)
+    return real_parts(flat.astype(complex)) if isinstance(shape, Complex) else flat
+
+
+def on_parts(A: Any, shape: Shape) -> Any:
+    """Return a matrix as it acts on the real variables of such points."""
+    if not isinstance(shape, Complex):
+        return A
+    kron = partial(sparse.kron, format="csr") if sparse.issparse(A) else np.kron
+    return kron(A.real, np.eye(2)) + kron(A.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
 
 
 def spread(value: Any, shape: Shape) -> Array:
@@ -118,6 +183,27 @@ def spread(value: Any, shape: Shape) -> Array:
 def auxiliaries(form: Form) -> int:
     """Return the number of auxiliary variables."""
     return max((b.start + np.shape(b.B)[1] for b in form if b.B is not None), default=0)
+
+
+def extent(form: Form) -> tuple[int, int]:
+    """Return the number of auxiliary variables, and the first label that no cone has."""
+    labels = (int(b.cones.max(initial=0)) + 1 for b in form if b.cones is not None)
+    return auxiliaries(form), max(labels, default=0)
+
+
+def placed(M: Any, column: int, width: int) -> Any:
+    """Return a wider matrix in CSR form, which has M from some column on."""
+    M = sparse.csr_array(M, dtype=float)
+    return sparse.csr_array((M.data, M.indices + column, M.indptr), (M.shape[0], width))
+
+
+def matrix(block: Block, n: int, width: int) -> Any:
+    """Return the rows in CSR form, on the n variables of x and then the auxiliary ones."""
+    A, own = block.A, None if block.B is None else placed(block.B, n + block.start, width)
+    if A is None:
+        return sparse.csr_array((block.rows, width)) if own is None else own
+    rows = picks(A, width) if np.ndim(A) == 1 else placed(A, 0, width)
+    return rows if own is None else rows + own
 
 
 def times(A: Any, x: Any) -> Any:
@@ -157,8 +243,8 @@ def joined(forms: Iterable[Form | None]) -> Form | None:
             b._replace(start=b.start + start, cones=None if b.cones is None else b.cones + label)
             for b in form
         ]
-        start += auxiliaries(form)
-        label += max((b.cones.max(initial=0) + 1 for b in form if b.cones is not None), default=0)
+        width, labels = extent(form)
+        start, label = start + width, label + labels
     return total
 
 
@@ -188,9 +274,25 @@ def composed(form: Form | None, K: Any) -> Form | None:
     return form and [b if b.A is None else b._replace(A=times(b.A, K)) for b in form]
 
 
-def picks(index: Array, size: int) -> Any:
-    """Return the matrix of ``x[index]``, for an x of this size."""
-    return sparse.csr_array((np.ones(len(index)), index, range(len(index) + 1)), (len(index), size))
+def substituted(form: Form, A: Any, B: Any) -> Form:
+    """Return ``g(Ax + Bw)``, where A may be None. The w include any variables that g's form has."""
+    width, result = B.shape[1], []
+    for b in form:
+        if b.A is not None:
+            own = sparse.csr_array(times(b.A, B))
+            if b.B is not None:
+                own = own + placed(b.B, b.start, width)
+            b = b._replace(A=None if A is None else times(b.A, A), B=own, start=0)
+        result.append(b)
+    return result
+
+
+def picks(index: Array, size: int, factors: Array | None = None) -> Any:
+    """Return the matrix of ``factors·x[index]``, for an x of this size. An index of −1 gives 0."""
+    is_used = (index := np.asarray(index, int)) >= 0
+    starts, columns = np.concatenate([[0], is_used.cumsum()]), index[is_used]
+    values = np.ones(len(columns)) if factors is None else factors[is_used]
+    return sparse.csr_array((values, columns, starts), (len(index), size))
 
 
 def selected(form: Form | None, index: Array, size: int) -> Form | None:
@@ -198,24 +300,27 @@ def selected(form: Form | None, index: Array, size: int) -> Form | None:
     return form and [b._replace(A=_on_entries(b.A, index[None], size)) for b in form]
 
 
+def separable_sum(terms: Iterable[tuple[Any, Array]], shape: Shape) -> Form | None:
+    """Return ``Σ g(x[index])`` over some pairs of an operator and an index into the flat point."""
+    forms = ((g._conic_form(like(shape, index.shape)), index.ravel()) for g, index in terms)
+    return joined(selected(form, variables(index, shape), size(shape)) for form, index in forms)
+
+
 def repeated(form: Form | None, indices: Array, size: int) -> Form | None:
     """Return ``Σ g(x[index])`` over the rows of ``indices``."""
     if not form or (count := len(indices)) <= _FEW_PARTS:
         return joined(selected(form, index, size) for index in indices)
-    width, copies, total = auxiliaries(form), sparse.eye_array(count), []
-    labels = max((b.cones.max(initial=0) + 1 for b in form if b.cones is not None), default=0)
+    (width, labels), copies, total = extent(form), sparse.eye_array(count), []
     for b in form:
         fields: Any = {
             name: np.tile(spread(value, (b.rows,)), count)
-            for name in ("offset", "least", "most", "softness", "weight", "exponent")
+            for name in FIELDS
             if np.ndim(value := getattr(b, name))
         }
         block = b._replace(A=_on_entries(b.A, indices, size), start=0, **fields)
         block = block._replace(constant=count * b.constant)
         if b.B is not None:
-            B = sparse.csr_array(b.B, dtype=float)
-            B = sparse.csr_array((B.data, B.indices + b.start, B.indptr), (b.rows, width))
-            block = block._replace(B=sparse.kron(copies, B, "csr"))
+            block = block._replace(B=sparse.kron(copies, placed(b.B, b.start, width), "csr"))
         if b.cones is not None:
             block = block._replace(cones=np.add.outer(labels * np.arange(count), b.cones).ravel())
         total.append(block)
@@ -237,16 +342,9 @@ def convolved(form: Form | None, size: int, penalty: Form) -> Form | None:
     """Return the least ``g(x − u) + penalty(u)`` over u, which is the infimal convolution."""
     if (both := joined([form, penalty])) is None or form is None:
         return None
-    width, identity, result = auxiliaries(both), sparse.eye_array(size, format="csr"), []
-    for i, b in enumerate(both):
-        B = sparse.csr_array((b.rows, width + size))
-        if b.B is not None:
-            B = sparse.csr_array(b.B) @ sparse.eye_array(np.shape(b.B)[1], width + size, k=b.start)
-        if b.A is not None:
-            on_u = sparse.csr_array(times(b.A, identity)) * (-1.0 if i < len(form) else 1.0)
-            B = B + on_u @ sparse.eye_array(size, width + size, k=width)
-        result.append(b._replace(A=b.A if i < len(form) else None, B=B, start=0))
-    return result
+    width = auxiliaries(both)
+    u, identity = picks(width + np.arange(size), width + size), picks(np.arange(size), size)
+    return substituted(both[: len(form)], identity, -u) + substituted(both[len(form) :], None, u)
 
 
 # Forms that several operators share.
@@ -276,6 +374,30 @@ def on_positives(kind: str, weights: Array) -> Form:
 def semidefinite(A: Any, offset: Entries = 0.0, weight: float = 0.0) -> Form:
     """Return the cone of one matrix ``Ax − offset``, less a multiple of its log-determinant."""
     return [Block(A, offset, cones=np.zeros(np.shape(A)[0], int), kind=SEMIDEFINITE, weight=weight)]
+
+
+def embedding(shape: Shape) -> Any:
+    """Return the ``A`` of a square matrix X or, if it is complex, of ``[[Re, Imᵀ], [Im, Re]]``."""
+    if not isinstance(shape, Complex):
+        return entries(shape)
+    real = 2 * np.arange(prod(shape)).reshape(shape)
+    return np.block([[real, real.T + 1], [real + 1, real]]).ravel()
+
+
+def hermitian(shape: Shape, *, by_cone: bool) -> Form:
+    """Return the equations of a Hermitian matrix, but for those of a cone on its `embedding`."""
+    form, step = [], parts(shape)
+    for part in range(by_cone, step):
+        i, j = np.triu_indices(n := shape[0], 1 - part)
+        above, below = (picks(step * k + part, size(shape)) for k in (i * n + j, j * n + i))
+        form.append(Block(above + below if part else above - below))
+    return form
+
+
+def positive_semidefinite(shape: Shape, weight: float = 0.0) -> Form:
+    """Return the cone on a real or complex point itself, less a multiple of its log-determinant."""
+    cone = semidefinite(embedding(shape), weight=weight / parts(shape))
+    return [*cone, *hermitian(shape, by_cone=True)]
 
 
 def ball(A: Any, offset: Entries, radius: float) -> Form:

@@ -16,6 +16,7 @@ from typing import Any, cast
 import numpy as np
 
 from proxpgd._arrays import Array, double, library
+from proxpgd.operators.conic import Complex
 from proxpgd.operators.rounding import rounding
 
 Method = Callable[..., Any]
@@ -159,9 +160,12 @@ class _Trait:
 
 
 def _real_only(hook: Method) -> Method:
+    if hasattr(hook, "takes_complex"):
+        return hook
+
     @wraps(hook)
     def method(self: Any, shape: Any) -> Any:
-        return None if self._is_complex else hook(self, shape)
+        return None if self._is_complex or isinstance(shape, Complex) else hook(self, shape)
 
     return method
 

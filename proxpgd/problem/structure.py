@@ -4,8 +4,6 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-import numpy as np
-
 from proxpgd._arrays import Array, Shape
 from proxpgd._lazy import lazy
 from proxpgd.operators import conic
@@ -72,14 +70,15 @@ class Structure:
 
     @lazy
     def conic_form(self) -> Form | None:
-        """The function as rows and cones on the flattened point."""
+        """The function as rows and cones on the real variables of the point."""
         if self._g is None:
             return []
         count, *shape = self._stack_shape
-        form, size = self._g._conic_form(tuple(shape)), self._zero.size
+        form = self._g._conic_form(conic.shape_of(self._zero, tuple(shape)))
         if count == 1:
             return form
-        return conic.repeated(form, np.arange(size).reshape(count, -1), size)
+        index = conic.entries(conic.shape_of(self._zero))
+        return conic.repeated(form, index.reshape(count, -1), index.size)
 
     @property
     def has_jacobian(self) -> bool:

@@ -14,7 +14,7 @@ from proxpgd._arrays import rough_norm
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates
-from proxpgd.solvers.methods.conic.method import InteriorPoint
+from proxpgd.solvers.methods.conic.method import InteriorPoint, suits_splitting
 from proxpgd.solvers.methods.conic.semismooth import SemismoothNewton
 from proxpgd.solvers.methods.first_order import sliding
 from proxpgd.solvers.methods.first_order.fista import Fista
@@ -73,6 +73,10 @@ def _one_factorisation(problem: Problem, cost: int) -> int:
     return cost if cost >= FEWEST_STEPS and not sliding.head_start(problem) else 0
 
 
+def _before_set_up(problem: Problem) -> int:
+    return sliding.head_start(problem) or 2 * FEWEST_STEPS * suits_splitting(problem)
+
+
 def _one_term(problem: Problem) -> bool:
     return not problem.is_split
 
@@ -86,9 +90,7 @@ PLAN = (
     Route("log-det newton", _several, LogDetNewton.prepare, descends=True),
     # An interior-point run takes about twenty factorisations.
     Route("interior point", _one_term, InteriorPoint.prepare, lambda _: _SLOW, lambda _, c: 20 * c),
-    Route(
-        "interior point", _several, InteriorPoint.prepare, sliding.head_start, _one_factorisation
-    ),
+    Route("interior point", _several, InteriorPoint.prepare, _before_set_up, _one_factorisation),
     # The head start also finds the scales of x and the multipliers.
     Route("semismooth newton", _several, SemismoothNewton.prepare, head_start=lambda _, c: 8 * c),
     Route(

@@ -11,6 +11,7 @@ import numpy as np
 
 from proxpgd._arrays import inner, norm
 from proxpgd.losses.function import Function
+from proxpgd.operators import conic
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.cvxpy_terms import constant, vector
 from proxpgd.solvers.optimality import gradient_mapping
@@ -115,13 +116,13 @@ def support_matches_reference(case: Case, tally: Tally) -> None:
 def conic_form_has_the_prox(case: Case, tally: Tally) -> None:
     """The function that the conic form states has the operator's prox, and its value there."""
     op, v = case.op, case.v
-    if v.dtype.kind == "c" or (form := op._conic_form(op._stack(v).shape[1:])) is None:
+    if (form := op._conic_form(conic.shape_of(v, op._stack(v).shape[1:]))) is None:
         return
-    x = cp.Variable(v.size)
+    x = cp.Variable(conic.real_parts(v).size)
     g, constraints = conic_model(form, x)
-    objective = case.step * g + cp.sum_squares(x - v.ravel()) / 2
+    objective = case.step * g + cp.sum_squares(x - conic.real_parts(v)) / 2
     if (optimum := solve(objective, constraints, tally)) is not None:
-        distance = norm(case.prox.ravel() - x.value)
+        distance = norm(conic.real_parts(case.prox) - x.value)
         close = distance <= sqrt(2 * (optimum.error + case.tolerance))
         require(close, "the conic form has another prox", case, cvxpy=x.value)
         least = case.step * op(case.prox) + norm(case.prox - v) ** 2 / 2

@@ -15,6 +15,7 @@ from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.calculus.derived import Derived, same_kind
 from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives.linearized import Joined, Linearized, Link, Map
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx, for_each_point
@@ -78,7 +79,7 @@ class Along(Derived):
     def _indexed(self, shape: Shape) -> Iterable[tuple[Operator, Array]]:
         """Return the operator of each slice of one point, with the indices of its entries."""
         layout = known_layout(shape, self.axis)
-        entries = layout.stack(conic.entries(shape).reshape(shape))
+        entries = layout.stack(np.arange(prod(shape)).reshape(shape))
         return zip(self._each_slice(layout), entries, strict=True)
 
     def _prox_raw(self, v: Array, step: Step, out: Array | None) -> Array:
@@ -184,15 +185,14 @@ class Along(Derived):
         by_column = len(shape) == 2 and known_layout(shape, self.axis).axes == (0,)
         return self.g._pieces(shape[:1]) if by_column and self.g._per_point is None else None
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        if self.g._per_point is None:
-            layout = known_layout(shape, self.axis)
-            indices = layout.stack(conic.entries(shape).reshape(shape)).reshape(layout.points, -1)
-            return conic.repeated(self.g._conic_form(layout.point), indices, prod(shape))
-        return conic.joined(
-            conic.selected(g._conic_form(index.shape), index.ravel(), prod(shape))
-            for g, index in self._indexed(shape)
-        )
+        if self.g._per_point is not None:
+            return conic.separable_sum(self._indexed(shape), shape)
+        layout = known_layout(tuple(shape), self.axis)
+        indices = layout.stack(np.arange(prod(shape)).reshape(shape)).reshape(layout.points, -1)
+        form = self.g._conic_form(conic.like(shape, layout.point))
+        return conic.repeated(form, conic.variables(indices, shape), conic.size(shape))
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         layout = known_layout(shape, self.axis)

@@ -21,6 +21,7 @@ from proxpgd.operators.calculus.derived import (
     value_near,
 )
 from proxpgd.operators.calculus.split_forms import SplitForm, mapped
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.conic import Block
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Link, Map
@@ -116,6 +117,7 @@ class Scaled(Derived):
         weight = self.g._log_det_weight()
         return weight and self.factor * weight
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.scaled(self.g._conic_form(shape), self.factor)
 
@@ -207,8 +209,9 @@ class Translated(Derived):
         pieces = self.g._pieces(shape)
         return pieces and pieces.shifted(self.offset, shape)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return conic.shifted(self.g._conic_form(shape), conic.spread(self.offset, shape))
+        return conic.shifted(self.g._conic_form(shape), conic.in_parts(self.offset, shape))
 
     def _split_form(self, shape: Shape) -> SplitForm | None:
         def moved(h: Operator, K: LinearMap | None) -> Operator:
@@ -271,9 +274,11 @@ class Tilted(Derived):
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(slope=self.slope).plus(self.g._pieces(shape), shape)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        own = conic.from_pieces(Pieces(slope=self.slope), shape)
-        return conic.joined([self.g._conic_form(shape), own])
+        c = conic.in_parts(self.slope, shape)
+        own = Block(conic.entries(shape), least=c, most=c)
+        return conic.joined([self.g._conic_form(shape), [own]])
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         b = self.g._blocks(shape)
@@ -349,10 +354,10 @@ class Regularized(Derived):
         own = Pieces(slope=-self.weight * self.center, ridge=self.weight)
         return own.plus(self.g._pieces(shape), shape)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        own = Block(
-            conic.entries(shape), conic.spread(self.center, shape), softness=1 / self.weight
-        )
+        center = conic.in_parts(self.center, shape)
+        own = Block(conic.entries(shape), center, softness=1 / self.weight)
         return conic.joined([self.g._conic_form(shape), [own]])
 
     def _blocks(self, shape: Shape) -> Blocks | None:

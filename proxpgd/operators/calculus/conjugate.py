@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import EPS, Array, norms, per_point
+from proxpgd._arrays import EPS, Array, Shape, norms, per_point
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step, mathematics_of
 from proxpgd.operators.calculus.derived import Derived, conjugate_near, is_homogeneous, value_near
+from proxpgd.operators.calculus.dual_form import dual_form
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Link, scaling
@@ -131,6 +134,12 @@ class Conjugate(Derived):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return value_near(self.g, y, slack)
+
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        if self._ball is not None and (form := self._ball._conic_form(shape)) is not None:
+            return form
+        return dual_form(self.g._conic_form(shape), conic.size(shape))
 
     def _links(self, at: Linearized) -> list[Link]:
         step = 1.0 if self.g._homogeneous else at.step

@@ -17,6 +17,7 @@ from proxpgd.linalg.sensitivity import Coupling, Sensitivity
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step, mathematics_of
 from proxpgd.operators.calculus.merging import merge
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
@@ -263,6 +264,7 @@ class Intersection(ConvexSet):
             total = total and total.plus(member._pieces(shape), shape)
         return total
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.joined(member._conic_form(shape) for member in self.sets)
 

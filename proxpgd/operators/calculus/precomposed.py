@@ -18,6 +18,7 @@ from proxpgd.operators.calculus.derived import (
     same_kind,
     value_near,
 )
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives.linearized import Linearized, Link, Map
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.inexact import InexactProx
@@ -114,9 +115,14 @@ class Precomposed(Derived):
         values = conjugate_near(self.g, z, spread(error / sqrt(self._gain), z))
         return np.where(norms(self._unseen(y)) <= error, values, inf)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        form = self.g._conic_form((self._map.rows,)) if self._map.explicit else None
-        return form and conic.composed(form, self._map.by_rows)
+        Q = self._map
+        if not Q.explicit and Q.rows * Q.columns > conic.LARGEST_PROBED:
+            return None
+        form = self.g._conic_form(conic.like(shape, (Q.rows,)))
+        matrix = Q.by_rows if Q.explicit else Q.apply(np.eye(Q.columns))
+        return form and conic.composed(form, conic.on_parts(matrix, shape))
 
     def _links(self, at: Linearized) -> list[Link]:
         def forward(u: Array) -> Array:

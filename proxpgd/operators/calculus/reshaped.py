@@ -9,6 +9,7 @@ from proxpgd._arrays import Array, Shape
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, check_part, same_kind
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import Pieces
@@ -53,8 +54,9 @@ class Reshaped(Derived):
     def _pieces(self, shape: Shape) -> Pieces | None:
         return None
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return self.g._conic_form(self._inner)
+        return self.g._conic_form(conic.like(shape, self._inner))
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         product = Linearized(self.g, self._shaped(at.v), at.step).jacobian

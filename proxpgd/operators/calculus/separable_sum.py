@@ -20,6 +20,7 @@ from proxpgd.operators.calculus.derived import (
     same_kind,
 )
 from proxpgd.operators.calculus.split_forms import SplitForm, side_by_side
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Link, Map, Product
@@ -140,11 +141,9 @@ class SeparableSum(Derived):
             total = total.plus(part.flat(index.shape).embedded(index.ravel(), prod(shape)), shape)
         return total
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return conic.joined(
-            conic.selected(g._conic_form(index.shape), index.ravel(), prod(shape))
-            for g, index in zip(self.operators, self._indices, strict=True)
-        )
+        return conic.separable_sum(zip(self.operators, self._indices, strict=True), shape)
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         labels = np.full(prod(shape), -1)

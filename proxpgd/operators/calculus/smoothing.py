@@ -1,6 +1,6 @@
 """The Moreau envelope, and the distance to a set."""
 
-from math import inf, prod, sqrt
+from math import inf, sqrt
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from proxpgd._arrays import Array, Shape, directions, norms, per_point
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
 from proxpgd.operators.calculus.derived import Derived, conjugate_near
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.conic import Block
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Link, scaling, symmetric
@@ -58,9 +59,10 @@ class MoreauEnvelope(Derived):
     def _dual_scale(self, y: Array) -> float:
         return self.g._dual_scale(y)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         squares = [Block(conic.entries(shape), softness=self.smoothing)]
-        return conic.convolved(self.g._conic_form(shape), prod(shape), squares)
+        return conic.convolved(self.g._conic_form(shape), conic.size(shape), squares)
 
     def _links(self, at: Linearized) -> list[Link]:
         total = at.step + self.smoothing
@@ -116,6 +118,7 @@ class Distance(Derived):
         longest = float(norms(y).max())
         return min(self.g._dual_scale(y), self.weight / longest if longest else 1.0)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         length = conic.norms(index := conic.entries(shape), 0 * index, np.array([self.weight]))
         return conic.convolved(self.g._conic_form(shape), len(index), length)

@@ -7,7 +7,10 @@ import numpy as np
 from proxpgd._arrays import Array, Shape, norms
 from proxpgd._imports import blas, lapack
 from proxpgd.linalg import low_rank, routines
+from proxpgd.operators import conic
 from proxpgd.operators.base import Operator, Step
+from proxpgd.operators.calculus import spectral_forms
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.derivatives.spectral import on_eigenvalues, on_singular_values
 from proxpgd.operators.rounding import allowance, spread
@@ -144,6 +147,10 @@ class OnEigenvalues(_Lifted, abstract=True):
     def _value_stack(self, x: Array, slack: Array) -> Array:
         return np.where(is_hermitian(x, slack), super()._value_stack(x, slack), inf)
 
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return spectral_forms.on_eigenvalues(self._inner._conic_form(shape[:1]), shape)
+
     def _links(self, at: Linearized) -> list[Link]:
         return [on_eigenvalues(at.v, at.step, self._inner)]
 
@@ -179,6 +186,10 @@ class OnSingularValues(_Lifted, abstract=True):
             return np.zeros_like(v)
         U, values, Vh = routines.svd(v, full_matrices=False)
         return _rebuilt(v, U, values, self._inner._prox_stack(_finite(values), step), Vh)
+
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return spectral_forms.on_singular_values(self._inner._conic_form((min(shape),)), shape)
 
     def _links(self, at: Linearized) -> list[Link]:
         return [on_singular_values(at.v, at.step, self._inner)]

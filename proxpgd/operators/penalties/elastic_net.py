@@ -8,8 +8,10 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, times
 from proxpgd._formula import soft, weighted
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise, by_formula
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.penalties.separable import largest_scale, require_broadcast, sums, weights
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -57,6 +59,10 @@ class ElasticNet(Entrywise):
     def _pieces(self, shape: Shape) -> Pieces | None:
         pinned = self.l2 == inf
         return Pieces(l1=np.where(pinned, inf, self.l1), ridge=np.where(pinned, 0.0, self.l2))
+
+    @by_moduli
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.from_pieces(self._pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

@@ -14,6 +14,7 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step, dual_point_of_norm
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.conic import Block
 from proxpgd.operators.derivatives import partials
 from proxpgd.operators.derivatives.forest import Forest
@@ -117,6 +118,7 @@ class _SumOfNorms(Compiled, abstract=True):
             total += flat(times(self._l1, np.abs(x))).sum(axis=1)
         return np.asarray(total)
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         groups = self._groups.members(prod(shape))
         labels = np.repeat(np.arange(len(groups)), list(map(len, groups)))

@@ -11,6 +11,7 @@ from proxpgd._formula import soft, weighted, where
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise, by_formula
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.conic import Block
 from proxpgd.operators.penalties.separable import (
     above,
@@ -65,6 +66,7 @@ class HuberPenalty(Entrywise):
     def _dual_scale(self, y: Array) -> float:
         return largest_scale(np.abs(y), self.weight * self.delta)
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         weight, index = conic.spread(self.weight, shape), conic.entries(shape)
         slope, live = weight * conic.spread(self.delta, shape), weight > 0

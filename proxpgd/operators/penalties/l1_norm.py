@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, flat, times
 from proxpgd._formula import soft, weighted
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, dual_point_of_norm
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.penalties.separable import largest_scale, sums, weights
@@ -60,6 +62,10 @@ class L1Norm(Entrywise):
     def _jacobian_stack(self, at: Linearized) -> Product:
         moving = at.x != 0
         return jacobians.diagonal(moving if self.weight.all() else moving | (self.weight == 0))
+
+    @by_moduli
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.from_pieces(self._pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

@@ -13,6 +13,7 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.blocks import Blocks
 from proxpgd.operators.compiled import Accelerated
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Link
 from proxpgd.operators.penalties.l1_norm import L1Norm
@@ -63,6 +64,7 @@ class L2Norm(Accelerated):
     def _value(self, x: Array) -> Array:
         return times(self.weight, norms(x))
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.norms(index := conic.entries(shape), 0 * index, np.array([self.weight]))
 

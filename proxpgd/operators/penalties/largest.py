@@ -11,6 +11,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.conic import Block
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Product
@@ -74,6 +75,7 @@ class LinfNorm(Compiled):
         length = float(np.abs(flat(y)).sum(axis=1).max())
         return 1.0 if length <= self.weight else self.weight / length
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         index = conic.entries(shape)
         if not 0 < self.weight < inf:

@@ -10,8 +10,10 @@ from proxpgd._arrays import Array, Shape, inner
 from proxpgd.linalg.hessians import Diagonal, Hessian
 from proxpgd.losses.base import Loss
 from proxpgd.losses.oracles import Oracle
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Entrywise
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import sums
 from proxpgd.operators.pieces import Pieces
@@ -61,11 +63,20 @@ class Linear(Entrywise, Loss):  # type: ignore[misc]  # A multiple of it is an o
         self._check_point(shape)
         return _LinearOracle(self.c)
 
+    def _as_rows(self, shape: Shape) -> conic.Form | None:
+        is_needed = isinstance(shape, conic.Complex) and not self._redefined
+        return self._conic_form(shape) if is_needed else None
+
     def _hessian(self, x: Array) -> Array:
         return np.zeros(x.size)
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(slope=self.c)
+
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        c = conic.in_parts(self.c, shape)
+        return [conic.Block(conic.entries(shape), least=c, most=c)]
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import pairing

@@ -10,6 +10,7 @@ from proxpgd.linalg import routines
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.calculus.spectral import OnEigenvalues, hermitian_part, is_hermitian
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.log_barrier import LogBarrier
 from proxpgd.operators.registry import register
@@ -60,8 +61,9 @@ class NegativeLogDet(OnEigenvalues):
     def _log_det_weight(self) -> float | None:
         return self.weight
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return conic.semidefinite(conic.entries(shape), weight=self.weight)
+        return conic.positive_semidefinite(shape, self.weight)
 
     def _cvxpy(self, x: Expression) -> Model:
         from proxpgd.operators.cvxpy_terms import log_det, positive_semidefinite

@@ -17,6 +17,7 @@ from proxpgd.linalg.semidefinite import quadratic_form
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator
 from proxpgd.operators.calculus.spectral import check_matrix
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.conic import Block
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import (
@@ -91,11 +92,11 @@ class QuadraticPenalty(Operator):
         energy, outside = self._solver.invert(y - self._linear)
         return np.where(outside <= allowance(y, slack, peak(self._linear)), energy / 2, inf)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        linear = Block(conic.entries(shape), least=self._linear, most=self._linear)
-        if not isinstance(self._solver, _Dense):
-            return None
-        return [linear, Block(self._solver.root(), softness=1.0)]
+        c = conic.in_parts(self._linear, conic.like(shape, self._linear.shape))
+        squares = Block(conic.on_parts(self._solver.root(), shape), softness=1.0)
+        return [Block(conic.entries(shape), least=c, most=c), squares]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(lambda u: self._solver.resolve(u, at.step))
@@ -158,6 +159,11 @@ class _Sparse:
     @cached_property
     def _shifted(self) -> Any:
         return _factorised(self._H, 2 * self._shifts)
+
+    def root(self) -> Any:
+        """Return a sparse B whose ``BᴴB`` is Q with its slightly raised diagonal."""
+        U = self._shifted.U
+        return (sparse.diags_array(U.diagonal().real ** -0.5) @ U[:, self._shifted.perm_c]).tocsr()
 
     def _solve(self, factor: Any, v: Array) -> Array:
         if v.dtype.kind == "c" and self._H.dtype.kind != "c":

@@ -1,7 +1,7 @@
 """The sorted ℓ1 norm."""
 
-from math import inf, prod
-from typing import TYPE_CHECKING
+from math import inf, log2, prod
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Step
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import (
     Linearized,
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 else:
     pooling = Lazy("prox.pooling")
 
-# The conic form has a row for each entry and each distinct weight, up to so many.
+# The conic form has at most so many rows.
 _MOST_ROWS = 3e5
 
 
@@ -38,6 +39,36 @@ def _by_weights(at: Linearized, name: str) -> Map:
     ranks = np.argsort(np.argsort(-np.abs(v)))
     weights = gathering(ranks, v.shape[1]) @ broadcasting(v.shape[1:], v.shape)
     return at.along_slope(np.sign(at.x)) @ reshaping(v.shape, at.v.shape) @ weights
+
+
+def _by_sorting_network(w: Array) -> conic.Form:
+    """Return the form in which a sorting network orders the sizes (Goemans, 2015).
+
+    Each comparison passes on the sum of its inputs, with a larger part that is at least either.
+    The network is the odd-even merge sort of Batcher (1968).
+    """
+    n, stages = len(w), list[Array]()
+    wires, width, i = np.arange(n), n, np.arange(n)
+    for merged in 2 ** np.arange((n - 1).bit_length()):
+        for gap in merged >> np.arange(int(merged).bit_length()):
+            is_first = (i >= gap % merged) & ((i - gap % merged) % (2 * gap) < gap) & (i + gap < n)
+            first = np.flatnonzero(is_first & (i // (2 * merged) == (i + gap) // (2 * merged)))
+            new = np.arange(width, width := width + 2 * len(first)).reshape(2, -1)
+            stages.append(np.vstack([wires[first], wires[first + gap], new]))
+            wires[first], wires[first + gap] = new
+    a, b, larger, smaller = np.hstack(stages)
+
+    def rows(signs: list[float], *columns: Array) -> Any:
+        count, index = len(columns[0]), np.column_stack(columns).ravel()
+        starts = len(signs) * np.arange(count + 1)
+        return sparse.csr_array((np.tile(signs, count), index, starts), (count, width))
+
+    return [
+        *conic.under(i, conic.picks(i, n)),
+        conic.Block(None, least=0.0, B=rows([1.0, -1.0], np.append(a, b), np.tile(larger, 2))),
+        conic.Block(None, B=rows([1.0, 1.0, -1.0, -1.0], a, b, larger, smaller)),
+        conic.Block(None, least=w, most=w, B=conic.picks(wires, width)),
+    ]
 
 
 @register("sorted_l1_norm")
@@ -82,6 +113,7 @@ class SortedL1Norm(Compiled):
         totals = np.sort(np.abs(flat(y)))[:, ::-1].cumsum(axis=1)
         return 1 / float(times(1 / self.weights.cumsum(), totals).max(initial=1.0))
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         """Each drop of the weights adds a sum of the k largest: ``k·t + Σ max(|xᵢ| − t, 0)``."""
         w, index = self.weights, conic.entries(shape)
@@ -91,6 +123,9 @@ class SortedL1Norm(Compiled):
         n, count = len(w), len(at := np.flatnonzero(drops))
         if not count:
             return [conic.Block(index, least=-w, most=w)]
+        # The network has three rows for each of its n·log₂(n)²/4 comparisons.
+        if count > (by_network := 0.75 * log2(n) ** 2):
+            return _by_sorting_network(w) if n * by_network <= _MOST_ROWS else None
         if n * count > _MOST_ROWS:
             return None
         sizes, levels = sparse.eye_array(n), sparse.eye_array(count)

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from proxpgd import _parameters, _validate
 from proxpgd._arrays import Array, Shape, inner, library, like, norm, norms, times
 from proxpgd.losses.base import Loss
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives.linearized import Linearized, Map
 from proxpgd.operators.layers.deferred import multiple
 from proxpgd.operators.penalties.separable import sums, weights
@@ -88,6 +90,10 @@ class SquaredL2Norm(Operator, Loss):
     def _dual_scale(self, y: Array) -> float:
         return 0.0 if self._modulus == 0 and np.any(y * (self.weight == 0)) else 1.0
 
+    def _as_rows(self, shape: Shape) -> conic.Form | None:
+        is_needed = isinstance(shape, conic.Complex) and not self._redefined
+        return self._conic_form(shape) if is_needed else None
+
     def _hessian(self, x: Array) -> Array:
         return np.full(x.shape, self.weight).ravel()
 
@@ -101,6 +107,10 @@ class SquaredL2Norm(Operator, Loss):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(ridge=self.weight)
+
+    @by_moduli
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.from_pieces(self._pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

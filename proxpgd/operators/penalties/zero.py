@@ -3,7 +3,9 @@
 import numpy as np
 
 from proxpgd._arrays import Array, Shape
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives.linearized import IDENTITY, Linearized, Product
 from proxpgd.operators.pieces import Pieces
 from proxpgd.operators.registry import register
@@ -41,6 +43,10 @@ class Zero(Operator):
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return IDENTITY.push
+
+    @by_moduli
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.from_pieces(self._pieces(shape), shape)
 
     def _cvxpy(self, x: Expression) -> Model:
         import cvxpy as cp

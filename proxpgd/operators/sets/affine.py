@@ -13,6 +13,7 @@ from proxpgd._imports import sparse
 from proxpgd._validate import Matrix
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians, partials
@@ -85,8 +86,10 @@ class Affine(ConvexSet):
     def _pieces(self, shape: Shape) -> Pieces | None:
         return linear_rows(self.A, self.b, equation=True)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return [Block(self.A, self.b)]
+        levels = conic.in_parts(self.b, conic.like(shape, self.b.shape))
+        return [Block(conic.on_parts(self.A, shape), levels)]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(lambda u: u - self._equations.row_part(u))
@@ -125,6 +128,11 @@ class Hyperplane(BetweenPlanes):
 
     def _pieces(self, shape: Shape) -> Pieces | None:
         return Pieces(rows=(Row(self.a, self.b, True),))
+
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        row = conic.on_parts(self.a.reshape(1, -1), shape)
+        return [Block(row, conic.in_parts(self.b, conic.like(shape, (1,))))]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import constant
@@ -171,8 +179,9 @@ class Span(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         return inf if abs(self.Q).sum() else 0.0
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return [Block(conic.entries(shape), B=-self.Q)]
+        return [Block(conic.entries(shape), B=-conic.on_parts(self.Q, shape))]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(self._inside)

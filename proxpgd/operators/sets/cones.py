@@ -14,6 +14,7 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.compiled import Compiled
+from proxpgd.operators.complex_forms import complex_too, on_moduli
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import cones as cone_jacobians
@@ -99,8 +100,10 @@ class SecondOrderCone(_Cone):
         d = prod(shape)
         return cones.second_order_vector(v, out) if v.size == d else cones.second_order(v, out, d)
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return [Block(index := conic.entries(shape), cones=0 * index)]
+        index = np.delete(conic.entries(shape), flat := np.arange(1, conic.parts(shape)))
+        return [Block(index, cones=0 * index), Block(flat)]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(cone_jacobians.second_order(flat(at.v)))
@@ -131,10 +134,13 @@ class RotatedCone(_Cone):
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.rotated(v, out, prod(shape))
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        size, turn = prod(shape), np.array([[1.0, 1.0], [1.0, -1.0]]) / sqrt(2)
-        rotation = sparse.block_diag([turn, sparse.eye_array(size - 2)], "csr")
-        return [Block(rotation, cones=np.zeros(size, int))]
+        size, step = conic.size(shape), conic.parts(shape)
+        turn = np.kron(np.array([[1.0, 1.0], [1.0, -1.0]]) / sqrt(2), np.eye(1, step))
+        rotation = sparse.block_diag([turn, sparse.eye_array(size - 2 * step)], "csr")
+        flat = np.array([1, 3])[: 2 * step - 2]
+        return [Block(rotation, cones=np.zeros(rotation.shape[0], int)), Block(flat)]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(cone_jacobians.rotated(flat(at.v)))
@@ -162,10 +168,12 @@ class L1Cone(_Cone):
     def _fill(self, v: Array, out: Array, shape: Shape, step: Step) -> bool:
         return cones.l1(v, out, prod(shape))
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        head, tail = np.split(conic.entries(shape), [1])
+        head, tail = np.split(np.arange(prod(shape)), [1])
         total = Block(head, most=0.0, B=-np.ones((1, len(tail))))
-        return [total, *conic.under(tail, sparse.eye_array(len(tail)))]
+        form = [total, *conic.under(tail, sparse.eye_array(len(tail)))]
+        return on_moduli(form, prod(shape), 1) if isinstance(shape, conic.Complex) else form
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.on_rows(cone_jacobians.l1(flat(at.v), flat(at.x)))

@@ -8,8 +8,10 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
 from proxpgd.linalg import routines
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Map
@@ -147,6 +149,11 @@ class CorrelationMatrices(ConvexSet):
         )
         held = jacobians.restricted(lambda u: cone(u[None])[0], Map(np.diag, np.diag), len(v))
         return jacobians.as_operator(lambda u: held(u) / reduction, v.shape)
+
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        diagonal = conic.parts(shape) * (shape[0] + 1) * np.arange(shape[0])
+        return [*conic.positive_semidefinite(shape), conic.Block(diagonal, 1.0)]
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

@@ -13,6 +13,7 @@ from proxpgd.linalg.semidefinite import quadratic_form
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
@@ -116,10 +117,11 @@ class Ellipsoid(Ball):
             return inf
         return float(2 * self.radius / self._unit / sqrt(self._curvatures.min()))
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         axes = np.eye(len(self.Q)) if self._axes is None else self._axes
-        root = (axes[:, self._curved] * np.sqrt(self._curvatures)).T
-        center = 0.0 if self.center is None else root @ conic.spread(self.center, shape)
+        root = conic.on_parts((axes[:, self._curved] * np.sqrt(self._curvatures)).conj().T, shape)
+        center = 0.0 if self.center is None else root @ conic.in_parts(self.center, shape)
         return conic.ball(root, center, self.radius / self._unit)
 
     def _jacobian_stack(self, at: Linearized) -> Product:

@@ -13,6 +13,7 @@ from proxpgd.kernels.prox.threshold import sort
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import Size, against, size_by_size, size_or_sizes
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians, partials
@@ -71,6 +72,7 @@ class _GroupBall(ConvexSet, abstract=True):
     def _diameter(self, shape: Shape) -> float:
         return inf if self._free(prod(shape)).any() else float(2 * self.radius)
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         labels, count = self._groups.labels(prod(shape)), self._groups.count(prod(shape))
         index, sizes = np.flatnonzero(labels >= 0), sparse.eye_array(count, format="csr")

@@ -23,8 +23,10 @@ from proxpgd._arrays import (
 )
 from proxpgd._formula import where
 from proxpgd.kernels.prox.threshold import linear, sort
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, FusedSteps, Step
 from proxpgd.operators.batches import Size, against, size_or_sizes
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives import jacobians, partials
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, scaling, symmetric
 from proxpgd.operators.layers.deferred import took_over
@@ -264,6 +266,13 @@ class L1Ball(Ball):
         inside = per_point(inside, y)
         free = (x != 0) | (w == 0) | (inside & (w < inf))
         return jacobians.constrained(jacobians.diagonal(free), times(w, np.sign(x) * ~inside))
+
+    @by_moduli
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        weights = 1.0 if self.weights is None else self.weights
+        if self.radius == inf:
+            return [conic.Block(np.flatnonzero(conic.spread(weights, shape) == inf))]
+        return conic.from_pieces(Pieces(rows=(Row(0.0, self.radius, False, weights),)), shape)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import weighted_abs_sum

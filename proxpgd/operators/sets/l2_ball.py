@@ -11,6 +11,7 @@ from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
@@ -73,9 +74,9 @@ class L2Ball(Accelerated, Ball):
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius)
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        center = 0.0 if self.center is None else conic.spread(self.center, shape)
-        return conic.ball(conic.entries(shape), center, self.radius)
+        return conic.ball(conic.entries(shape), 0.0, self.radius)
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         y = self._centred(at.v)

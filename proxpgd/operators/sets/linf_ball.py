@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from proxpgd._arrays import Array, Shape, Tensor, flat, like, signs
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size, against
 from proxpgd.operators.compiled import Accelerated, loops
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.pieces import Pieces
@@ -68,6 +70,10 @@ class LinfBall(Accelerated, Ball):
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.diagonal(np.abs(self._centred(at.v)) < against(self.radius, at.v))
+
+    @by_moduli
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return conic.from_pieces(Pieces(-self.radius, self.radius), shape)
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         import cvxpy as cp

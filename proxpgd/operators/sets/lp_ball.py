@@ -14,6 +14,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Step
 from proxpgd.operators.batches import Size
+from proxpgd.operators.complex_forms import by_moduli, complex_too
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Product
 from proxpgd.operators.registry import register
@@ -92,19 +93,21 @@ class LpBall(Ball):
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius * prod(shape) ** max(0.5 - 1 / self.p, 0.0))
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
+        return self._shares(shape) if self._same is None else self._same._conic_form(shape)
+
+    @by_moduli
+    def _shares(self, shape: Shape) -> conic.Form | None:
         """Each entry has a share tᵢ of the radius, with ``|xᵢ| <= tᵢ^(1/p)·radius^(1 − 1/p)``."""
-        if self._same is not None:
-            return self._same._conic_form(shape)
         index, radius = conic.entries(shape), float(self.radius)
-        center = 0.0 if self.center is None else conic.spread(self.center, shape)
         if not 0 < radius < inf:
-            return conic.ball(index, center, radius)
+            return conic.ball(index, 0.0, radius)
         cones: Any = {"cones": index, "kind": conic.POWER, "exponent": 1 / self.p}
         return [
             conic.Block(None, B=sparse.eye_array(len(index)), **cones),
             conic.Block(None, -radius, **cones),
-            conic.Block(index, center, **cones),
+            conic.Block(index, **cones),
             conic.Block(None, radius, least=0.0, B=np.ones((1, len(index)))),
         ]
 

@@ -7,10 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape
+from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.batches import size_or_sizes
 from proxpgd.operators.calculus.spectral import OnSingularValues
+from proxpgd.operators.calculus.spectral_forms import nuclear_ball
 from proxpgd.operators.calculus.spectral_threshold import SingularValueThresholding
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import partials
 from proxpgd.operators.registry import register
@@ -46,6 +49,12 @@ class NuclearBall(SingularValueThresholding, ConvexSet):
 
     def _diameter(self, shape: Shape) -> float:
         return float(2 * self.radius)
+
+    @complex_too
+    def _conic_form(self, shape: Shape) -> conic.Form | None:
+        if 0 < self.radius < inf:
+            return nuclear_ball(shape, float(self.radius))
+        return conic.ball(conic.entries(shape), 0.0, float(self.radius))
 
     def _cvxpy_constraints(self, x: Expression) -> list[Any]:
         from proxpgd.operators.cvxpy_terms import nuclear_norm

@@ -9,6 +9,7 @@ from proxpgd import _validate
 from proxpgd._arrays import Array, Shape, Tensor, flat, like, namespace
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.conic import Block
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.derivatives import jacobians, partials
@@ -55,8 +56,9 @@ class Point(ConvexSet):
     def _diameter(self, shape: Shape) -> float:
         return 0.0
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return [Block(conic.entries(shape), conic.spread(self.location, shape))]
+        return [Block(conic.entries(shape), conic.in_parts(self.location, shape))]
 
     def _jacobian_stack(self, at: Linearized) -> Product:
         return jacobians.diagonal(0.0)

@@ -9,6 +9,7 @@ from proxpgd._arrays import Array, Shape
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral_threshold import EigenvalueThresholding
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
@@ -35,8 +36,9 @@ class PSDCone(EigenvalueThresholding, ConvexSet):
     def __init__(self) -> None:
         self._inner = NonNegative()
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return conic.semidefinite(conic.entries(shape))
+        return conic.positive_semidefinite(shape)
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         return np.where(self._spectrum(y)[:, -1] <= allowance(y, slack), 0.0, inf)

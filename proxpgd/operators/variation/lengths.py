@@ -8,6 +8,7 @@ import numpy as np
 from proxpgd._arrays import Array, Shape, peak, times
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model, Operator, Step, dual_point_of_norm
+from proxpgd.operators.complex_forms import by_moduli
 from proxpgd.operators.penalties.group_norm import GroupNorm
 
 # Entries within these sizes have squares that neither overflow nor, where it matters, underflow.
@@ -86,6 +87,7 @@ class Lengths(Operator):
         labels = conic.entries(outer).reshape(outer)
         return conic.spread(labels, self.shape), conic.spread(self.weight, outer)
 
+    @by_moduli
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         labels, weights = self._groups()
         if weights.size == labels.size:

@@ -14,6 +14,7 @@ from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators import conic
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.complex_forms import complex_too
 from proxpgd.operators.derivatives import jacobians
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Product, broadcasting
 from proxpgd.operators.derivatives.plateaus import Plateaus
@@ -66,11 +67,13 @@ class Variation(Operator, abstract=True):
         # Split off, an infinite weight would hold only to a tolerance. The prox meets it exactly.
         return None if np.isinf(h.weight).any() else [Composed(h, K)]
 
+    @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        h, K = self._form(shape)
+        h, K = self._form(tuple(shape))
         columns = sparse.eye_array(int(np.prod(K.view(shape)[1:])))
         matrix = sparse.kron(K.matrix, columns, "csr")
-        return conic.composed(h._conic_form((matrix.shape[0],)), matrix)
+        form = h._conic_form(conic.like(shape, matrix.shape[:1]))
+        return conic.composed(form, conic.on_parts(matrix, shape))
 
     def _tolerance(self, v: Array) -> float:
         """Return the relative error that the prox of a point is proved to."""

@@ -127,7 +127,11 @@ def translated(problem: Problem, centre: Array) -> Problem:
 def _ignores(term: Term, offset: Array) -> bool:
     """Return whether no row of a term sees an offset. Its prox is then spared the rounding."""
     form = term.structure.conic_form
-    rows = (conic.times(block.A, offset.ravel()) for block in form or () if block.A is not None)
+    rows = (
+        conic.times(block.A, conic.real_parts(offset))
+        for block in form or ()
+        if block.A is not None
+    )
     return form is not None and not any(map(np.any, rows))
 
 
@@ -158,8 +162,8 @@ class _TranslatedLoss(Loss):
     def _own_oracle(self, shape: Shape) -> Oracle:
         return _TranslatedOracle(self._f._oracle(shape), self._centre)
 
-    def _as_rows(self) -> conic.Form | None:
-        return conic.shifted(self._f._as_rows(), -self._centre.ravel())
+    def _as_rows(self, shape: Shape) -> conic.Form | None:
+        return conic.shifted(self._f._as_rows(shape), -conic.real_parts(self._centre))
 
 
 class _TranslatedOracle(Oracle):

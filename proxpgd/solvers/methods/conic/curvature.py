@@ -11,7 +11,8 @@ from proxpgd.linalg import routines
 from proxpgd.linalg.gram import Gram
 from proxpgd.linalg.hessians import Diagonal, Explicit, Hessian, HessianSum, Implicit
 from proxpgd.linalg.stacked import compact
-from proxpgd.operators.conic import Block
+from proxpgd.losses.base import NoLoss
+from proxpgd.operators.conic import Block, as_point, real_parts
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.solvers.reductions.costs import least_huge
 
@@ -36,15 +37,17 @@ class Curvature(NamedTuple):
 
 def hessian_at(problem: Problem, point: Evaluation, damping: float = _DAMPING) -> Hessian | None:
     """Return the Hessian that the loss offers or, for a small x, one from differences."""
-    hessian = point.hessian(damping)
-    if hessian is None and point.x.size <= _LARGEST_DIFFERENCED:
+    hessian, n = point.hessian(damping), real_parts(point.x).size
+    if hessian is None and all(isinstance(f, NoLoss) for _, f in problem.f._summands()):
+        return Diagonal(np.zeros(n))
+    if hessian is None and n <= _LARGEST_DIFFERENCED:
         return _by_differences(problem, point)
     return hessian
 
 
 def curvature(problem: Problem, point: Evaluation) -> Curvature | None:
     """Return the Hessian at a point, unless it is too large to be had."""
-    n, hessian = point.x.size, hessian_at(problem, point)
+    n, hessian = real_parts(point.x).size, hessian_at(problem, point)
     if hessian is None:
         return None
     diagonal, matrices, squares = np.zeros(n), [], []
@@ -84,9 +87,9 @@ def _as_squares(gram: Gram, c: float, is_constant: bool) -> Block | None:
 
 def _by_differences(problem: Problem, point: Evaluation) -> Hessian | None:
     """Return forward differences of the gradient, less the negative eigenvalues of their noise."""
-    x = point.x.ravel()
+    x = real_parts(point.x)
     huge = np.abs(x) >= least_huge(np.abs(x[x != 0]))  # Such entries set no scale for the others.
-    origin = problem.probe(point.x * huge.reshape(point.x.shape)) if huge.any() else problem.origin
+    origin = problem.probe(as_point(x * huge, point.x)) if huge.any() else problem.origin
     size = abs(point.loss) + (0.0 if origin is None else abs(origin.loss - point.loss))
     spacings = sqrt(EPS) * (np.abs(x) + (peak(x[~huge]) or 1.0) / 100)
     columns = [_difference(point, j, h, size) for j, h in enumerate(spacings)]
@@ -106,13 +109,13 @@ def _difference(point: Evaluation, j: int, spacing: float, size: float) -> Array
 
     ``size`` is that of the loss. Such a move does not depend on the unit of the variable.
     """
-    x, column = point.x.ravel(), None
+    x, column = real_parts(point.x), None
     for _ in range(_MOST_SPACINGS):
         moved = x.copy()
         moved[j] += spacing
-        if (nearby := point.problem.probe(moved.reshape(point.x.shape))) is None:
+        if (nearby := point.problem.probe(as_point(moved, point.x))) is None:
             break
-        column = (nearby.gradient - point.gradient).ravel() / (moved[j] - x[j])
+        column = real_parts(nearby.gradient - point.gradient) / (moved[j] - x[j])
         best = sqrt(EPS * size / abs(column[j])) if column[j] else spacing / sqrt(EPS)
         best = max(best, _LEAST_SPACING * abs(x[j]))
         if not size or spacing / _LEEWAY < best < spacing * _LEEWAY:

@@ -19,6 +19,8 @@ from proxpgd.kernels.solve.program.interior_point import (
     suspects_a_ray,
 )
 from proxpgd.linalg.core import Core
+from proxpgd.linalg.matrix_systems import work_of_cones
+from proxpgd.operators.conic import real_parts
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
@@ -35,11 +37,26 @@ from proxpgd.solvers.methods.conic.program import Program, formulate
 _RESTARTS, _WORTH_A_RESTART = (0, 2, 0), 1e-2
 # What any step costs in Python, counted in multiplications.
 STEP_OVERHEAD = 2e5
+# The factorisations of a run, and the entries of a matrix on which they cost no more than Python.
+_RUN, _SMALL_MATRIX = 20, 36
 
 
-def in_gradient_steps(core: Core, entries: float) -> int:
-    """Return about how many steps of a first-order method take as long as a factorisation."""
-    return int(min(core.work, 1e30) / (STEP_OVERHEAD + 30 * core.w.both + entries / 2))
+def in_gradient_steps(core: Core, entries: float, spectra: float = 0.0) -> int:
+    """Return about how many steps of a first-order method take as long as a factorisation.
+
+    ``spectra`` is the work of the eigendecompositions in such a step.
+    """
+    return int(min(core.work, 1e30) / (STEP_OVERHEAD + 30 * core.w.both + entries / 2 + spectra))
+
+
+def suits_splitting(problem: Problem) -> bool:
+    """Return whether the terms are functions of the spectrum or of the entries of a matrix x.
+
+    Splitting then ends in a few hundred steps as a rule, while Newton's equations are dense.
+    """
+    coupled = [term for term in problem.terms if term.K is not None or not term.separable]
+    is_spectral = (term.K is None and term.g is not None and term.g._ndim == 2 for term in coupled)
+    return problem.x0.size > _SMALL_MATRIX and bool(coupled) and all(is_spectral)
 
 
 class _Resume(NamedTuple):
@@ -64,7 +81,10 @@ class InteriorPoint:
         return cls(problem, program) if program.core.work < inf else None
 
     def cost_in_gradient_steps(self) -> int:
-        return in_gradient_steps(self.program.core, self.program.K.lengths.sum())
+        """Return that of a factorisation or, where splitting is likely to win, of a whole run."""
+        p = self.program
+        steps = in_gradient_steps(p.core, p.K.lengths.sum(), work_of_cones(p.cones.stacks))
+        return steps * (_RUN if self.problem.is_split and suits_splitting(self.problem) else 1)
 
     def iterates(self, start: Iterate) -> Iterates:
         """Yield the steps without any huge costs and far bounds, then as stated, then rescaled.
@@ -146,7 +166,7 @@ class InteriorPoint:
     def _feasible_point(self, start: Iterate) -> Generator[Iterate | InnerIterate, None, Iterate]:
         """Return a point that meets the constraints, or yield the rays that deny any."""
         program, origin = self.program.constraints_alone(), self._entry(start.point)
-        path, last = CentralPath(program), self._iterate(origin.x.ravel(), start.step)
+        path, last = CentralPath(program), self._iterate(real_parts(origin.x), start.step)
         for found in path.cold(origin):
             yield InnerIterate(lambda: start.point, start.step)
             if found is not None or path.w.primal_error <= EXACT / 100:

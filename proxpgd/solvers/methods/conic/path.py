@@ -9,6 +9,7 @@ import numpy as np
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels.solve.program import equations, interior_point, memory, run
 from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
+from proxpgd.operators.conic import real_parts
 from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers.methods.conic.program import Program
 
@@ -56,7 +57,7 @@ class CentralPath:
     def cold(self, point: Evaluation) -> Iterator[Solution | None]:
         """Yield None after each factorisation, or in its place a solution that is worth a check."""
         p, w, self._recent = self.program, self.w, [self.program.own(point)]
-        w.x[: p.n], w.x[p.n :] = point.x.ravel(), 0.0
+        w.x[: p.n], w.x[p.n :] = real_parts(point.x), 0.0
         has_begun = p.core.call(run.COLD, loss=self._answer)
         p.least_sizes = w.least_size, w.least_dual_size
         first = interior_point.FIRST_CENTRING if p.is_embedded else interior_point.FIRST_FINISH
@@ -107,11 +108,12 @@ class CentralPath:
     def _damped(self, start: Evaluation, x: Array, dx: Array) -> float:
         """Shorten a step until the loss is finite, and curves not much more than Newton's model."""
         noise = (start.gradient_error + _ROUNDING * np.abs(start.gradient)).ravel()
+        noise = noise if len(noise) == len(dx) else noise.repeat(2)
         allowed = 1.5 * self.w.model + noise @ abs(dx)
 
         def trial(share: float) -> tuple[float, float | None]:
             point = self._point(x + share * dx)
-            if point.finite and (point.gradient - start.gradient).ravel() @ dx <= allowed:
+            if point.finite and real_parts(point.gradient - start.gradient) @ dx <= allowed:
                 return ACCEPT, share
             return HALVE, None
 

@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from math import inf
+from math import inf, isqrt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,18 +14,20 @@ from proxpgd._imports import sparse
 from proxpgd.kernels.solve.program import run
 from proxpgd.linalg.cones import NO_CONES, Cones, Curves, labelled
 from proxpgd.linalg.core import Core
+from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR
 from proxpgd.linalg.stacked import Stacked, compact, dense
 from proxpgd.losses.base import NoLoss, weighted_sum
 from proxpgd.operators import conic
-from proxpgd.operators.conic import Block, Form
+from proxpgd.operators.conic import Block, Form, as_point, real_parts
+from proxpgd.operators.penalties.linear import Linear
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.methods.conic.curvature import Curvature, curvature
 
 # Up to this many entries, all rows are dense, which saves the overhead of sparse products.
 _SMALL = 30_000
-# The most entries for which a LinearOperator is turned into a matrix.
-_LARGEST_PROBED = 250_000
+# The order of the largest dense matrix that is factorised.
+_LARGEST_ORDER = isqrt(int(LARGEST_FACTOR / 2))
 # The owners of the blocks that belong to no term.
 _HESSIAN, _LOSS = -1, -2
 
@@ -46,7 +48,7 @@ class Program:
 
     def __init__(self, problem: Problem, parts: list[_Part], hessian: Curvature) -> None:
         self.problem, self.hessian, self._parts = problem, hessian, parts
-        self.n = n = problem.x0.size
+        self.n = n = conic.size(conic.shape_of(problem.x0))
         self.size = size = n + conic.auxiliaries([part.block for part in parts])
         self.cost, self.is_quadratic = np.zeros(size), problem.oracle.quadratic
         self.has_loss = True
@@ -100,7 +102,7 @@ class Program:
         return point if point.problem is self.problem else Evaluation(self.problem, point.x)
 
     def point(self, x: Array) -> Evaluation:
-        return Evaluation(self.problem, x[: self.n].reshape(self.problem.x0.shape).copy())
+        return Evaluation(self.problem, as_point(x[: self.n].copy(), self.problem.x0))
 
     @cached_property
     def ignored(self) -> Array:
@@ -151,15 +153,15 @@ class Program:
         return None if curved else self.problem.origin
 
     def loss(self, point: Evaluation) -> float:
-        x = point.x.ravel()
+        x = real_parts(point.x)
         if self.has_loss and (origin := self._affine) is not None:
-            return origin.loss + float(origin.gradient.ravel() @ x)
+            return origin.loss + float(real_parts(origin.gradient) @ x)
         return point.loss if self.has_loss else float(x @ (self.hessian.diagonal * x)) / 2
 
     def gradient(self, point: Evaluation) -> Array:
         total, point = self.cost.copy(), (self.has_loss and self._affine) or point
-        slope = point.gradient if self.has_loss else self.hessian.diagonal * point.x.ravel()
-        total[: self.n] += slope.ravel()
+        slope = point.gradient if self.has_loss else self.hessian.diagonal * real_parts(point.x)
+        total[: self.n] += real_parts(slope)
         return total
 
     def update_hessian(self, point: Evaluation) -> None:
@@ -172,7 +174,7 @@ class Program:
 
     def multipliers(self, y: Array, *, slopes: bool = True) -> tuple[Array, ...]:
         """Return the multiplier of each term, given those of the rows, with any fixed slopes."""
-        totals = [np.zeros(term.zero.shape) for term in self.problem.terms]
+        totals = [np.zeros(conic.size(conic.shape_of(term.zero))) for term in self.problem.terms]
         # A huge slope and the part of a multiplier that has taken it cancel before y is added.
         passes = [(y, slopes)]
         if slopes and self.taken is not None:
@@ -182,8 +184,8 @@ class Program:
                 (rows, kept), own = self._rows[i], np.empty(block.rows)
                 own[:] = block.least if fixed else 0.0
                 own[kept] = v[rows]
-                totals[j] += conic.adjoint(block.A, own, totals[j].size).reshape(totals[j].shape)
-        return tuple(totals)
+                totals[j] += conic.adjoint(block.A, own, totals[j].size)
+        return tuple(map(as_point, totals, (term.zero for term in self.problem.terms)))
 
     def fits(self, x: Array, y: Array) -> bool:
         return (len(x), len(y)) == (self.size, self.K.rows)
@@ -277,7 +279,7 @@ class Program:
             self.units[0][: self.n] ** -2
         )
         new.offset, new.softness = np.zeros(new.K.rows), np.zeros(new.K.rows)
-        new.cost[: self.n] += gradient.ravel()
+        new.cost[: self.n] += real_parts(gradient)
         return new
 
     def _copy(self) -> "Program":
@@ -296,11 +298,13 @@ class Program:
 
 def formulate(problem: Problem, point: Evaluation) -> Program | None:
     """Return the program, if every term has a conic form and the loss has a Hessian."""
-    if point.x.dtype.kind == "c" or not problem.has_convex_terms:
+    if not problem.has_convex_terms:
         return None
     forms = [term.structure.conic_form for term in problem.terms]
+    if None in forms or _has_too_large_a_cone(problem):
+        return None
     maps = [matrix_of(term) for term in problem.terms]
-    if None in forms or any(K is NotImplemented for K in maps):
+    if any(K is NotImplemented for K in maps):
         return None
     rows, smooth = _without_rows(problem)
     if rows:
@@ -324,17 +328,37 @@ def formulate(problem: Problem, point: Evaluation) -> Program | None:
     return Program(problem, parts, hessian)
 
 
+def _has_too_large_a_cone(problem: Problem) -> bool:
+    """Return whether a semidefinite cone on x itself rules out a factorisation.
+
+    It couples all its entries. Only under a linear loss can they be eliminated, which couples all
+    the other rows instead.
+    """
+    entries, others = 0, 0
+    for term in problem.terms:
+        for b in term.structure.conic_form or ():
+            if b.kind != conic.SEMIDEFINITE:
+                others += b.rows * bool(np.any(b.least != b.most))
+            elif term.K is None and b.cones is not None and b.rows > _LARGEST_ORDER:
+                entries = max(entries, np.bincount(b.cones).max() // 2)
+    if entries <= _LARGEST_ORDER:
+        return False
+    is_linear = all(isinstance(f, Linear | NoLoss) for _, f in problem.f._summands())
+    return not is_linear or others > _LARGEST_ORDER
+
+
 def _without_rows(problem: Problem) -> tuple[list[Form], Problem]:
     """Return the conic forms of the summands of the loss that offer one, and the problem left."""
-    parts = [(c, f, conic.scaled(f._as_rows(), c) if c else None) for c, f in problem.f._summands()]
+    shape, summands = conic.shape_of(problem.x0), problem.f._summands()
+    parts = [(c, f, conic.scaled(f._as_rows(shape), c) if c else None) for c, f in summands]
     if not (forms := [form for _, _, form in parts if form]):
         return [], problem
     rest = weighted_sum([(c, f) for c, f, form in parts if not form] or [(1.0, NoLoss())])
     return forms, replace(problem, f=rest, oracle=rest._oracle(problem.x0.shape))
 
 
-def matrix_of(term: Term, largest: float = _LARGEST_PROBED) -> Any:
-    """Return the matrix of a term on x flattened, None for the identity, or NotImplemented."""
+def matrix_of(term: Term, largest: float = conic.LARGEST_PROBED) -> Any:
+    """Return the matrix of a term on real variables, None for the identity, or NotImplemented."""
     if (K := term.K) is None:
         return None
     if not K.explicit and K.rows * K.columns > largest:
@@ -343,7 +367,9 @@ def matrix_of(term: Term, largest: float = _LARGEST_PROBED) -> Any:
         K.by_rows if K.explicit else K.apply(np.eye(K.columns)),
         term.zero.size // K.rows,
     )
-    return matrix if columns == 1 else sparse.kron(matrix, sparse.eye_array(columns), "csr")
+    if columns > 1:
+        matrix = sparse.kron(matrix, sparse.eye_array(columns), "csr")
+    return conic.on_parts(matrix, conic.shape_of(term.zero))
 
 
 def _cones(blocks: list[tuple[Array, Block]]) -> Cones:
@@ -399,17 +425,7 @@ def _dense_rows(part: _Part, n: int, size: int) -> Array:
 
 
 def _sparse_rows(part: _Part, n: int, size: int) -> Any:
-    A, B, shape = part.A, part.block.B, (part.block.rows, size)
-    if np.ndim(A) == 1:
-        rows = sparse.csr_array((np.ones(len(A)), A, np.arange(len(A) + 1)), shape)
-    else:
-        rows = sparse.csr_array(shape) if A is None else _placed(A, 0, shape)
-    return rows if B is None else rows + _placed(B, n + part.block.start, shape)
-
-
-def _placed(matrix: Any, column: int, shape: tuple[int, int]) -> Any:
-    M = sparse.csr_array(matrix, dtype=float)
-    return sparse.csr_array((M.data, M.indices + column, M.indptr), shape)
+    return conic.matrix(part.block._replace(A=part.A), n, size)
 
 
 def _stack(top: list[Array], bottom: list[Any], size: int) -> Stacked:
