@@ -10,8 +10,9 @@ from proxpgd._arrays import EPS, Array, absolute_inner, all_finite, inner, norm,
 from proxpgd._deadline import poll
 from proxpgd._lazy import lazy
 from proxpgd.linalg.hessians import Hessian
-from proxpgd.losses.base import Loss
+from proxpgd.losses.base import Loss, NoLoss
 from proxpgd.losses.oracles import Oracle
+from proxpgd.operators.penalties.linear import Linear
 from proxpgd.problem.terms import REFUSALS, Term, typical
 
 # Up to this order a whole Hessian is formed and factorised.
@@ -69,7 +70,17 @@ class Problem:
     def _of_the_loss(self) -> dict[str, Any]:
         if (origin := self.origin) is not None:
             _ = origin.loss_error, origin.least_slope, origin.usual_slope
-        names = "f", "oracle", "x0", "stated", "resolution", "scales", "units", "_is_opaque"
+        names = (
+            "f",
+            "oracle",
+            "x0",
+            "stated",
+            "resolution",
+            "scales",
+            "units",
+            "_is_opaque",
+            "is_linear",
+        )
         return {name: getattr(self, name) for name in names} | {"_known_origin": origin}
 
     @lazy
@@ -88,6 +99,11 @@ class Problem:
     @lazy
     def convex(self) -> bool:
         return self.f.convex and self.has_convex_terms
+
+    @lazy
+    def is_linear(self) -> bool:
+        """Whether the loss is plainly linear. Its smoothness may take an iteration to tell."""
+        return all(type(part) in (Linear, NoLoss) for _, part in self.f._summands())
 
     @lazy
     def has_convex_terms(self) -> bool:
@@ -492,7 +508,7 @@ class Evaluation:
 
     def _sensitivity(self) -> Array | None:
         """Return how much the gradient changes, as each entry of x changes in its own units."""
-        if np.count_nonzero(self.x) and self._problem.f.smooth:
+        if self._problem.f.smooth and not self._problem.is_linear and np.count_nonzero(self.x):
             size = self.x.size
             factors = _FIRST_FACTORS[:size] if size <= len(_FIRST_FACTORS) else _factors(size)
             moved = np.asarray(self.x * factors.reshape(self.x.shape))

@@ -16,6 +16,7 @@ from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.method import InteriorPoint, suits_splitting
 from proxpgd.solvers.methods.conic.semismooth import SemismoothNewton
+from proxpgd.solvers.methods.dual.method import DualNewton
 from proxpgd.solvers.methods.first_order import sliding
 from proxpgd.solvers.methods.first_order.fista import Fista
 from proxpgd.solvers.methods.first_order.pgd import ProximalGradient
@@ -88,6 +89,7 @@ def _several(problem: Problem) -> bool:
 PLAN = (
     Route("newton", _one_term, newton.Newton.prepare, budget=_SLOW, descends=True),
     Route("log-det newton", _several, LogDetNewton.prepare, descends=True),
+    Route("dual newton", _several, DualNewton.prepare),
     # An interior-point run takes about twenty factorisations.
     Route("interior point", _one_term, InteriorPoint.prepare, lambda _: _SLOW, lambda _, c: 20 * c),
     Route("interior point", _several, InteriorPoint.prepare, _before_set_up, _one_factorisation),

@@ -18,6 +18,8 @@ from proxpgd.operators.registry import register
 
 # Below the first, ω(z) rounds to exp(z). Above the second, the prox rounds to v.
 _LOW, _HIGH = -40.0, 1e19
+# The least positive number. It stands for 0 under a logarithm.
+_LEAST = 5e-324
 
 
 def _refine(u: Any, z: Any) -> Any:
@@ -48,6 +50,11 @@ def _balance(v: Any, t: Any, level: Any) -> Any:
     return where((t > 0) & (z < _HIGH), x, maximum(v, 0.0))
 
 
+def _or_signs(terms: Array, w: Array, y: Array, slack: Array) -> Array:
+    """Add up the terms of a conjugate. An entry with no weight must only have ``y <= 0``."""
+    return sums(terms if w.all() else np.where(w > 0, terms, np.where(y <= slack, 0.0, inf)))
+
+
 @register("negative_entropy")
 class NegativeEntropy(Entrywise):
     """The function ``Σ wᵢ·xᵢ·log xᵢ`` on ``x >= 0``.
@@ -76,12 +83,20 @@ class NegativeEntropy(Entrywise):
         return _balance(v, step * weight, -1.0)
 
     def _value_stack(self, x: Array, slack: Array) -> Array:
-        inside = np.maximum(x, 0.0)
-        return sums(np.where(x >= -slack, special.xlogy(self.weight * inside, inside), inf))
+        terms = np.maximum(x, _LEAST)
+        np.log(terms, out=terms)
+        terms *= self.weight
+        if x.min(initial=0.0) < 0:
+            return sums(np.where(x >= -slack, terms * np.maximum(x, 0.0), inf))
+        return sums(np.multiply(terms, x, out=terms))
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         w = self.weight
-        return sums(np.where(w > 0, w * np.exp(y / w - 1), np.where(y <= slack, 0.0, inf)))
+        terms = y / w
+        terms -= 1
+        np.exp(terms, out=terms)
+        terms *= w
+        return _or_signs(terms, w, y, slack)
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         w = conic.spread(self.weight, shape)
@@ -139,8 +154,7 @@ class KLDivergence(Entrywise):
 
     def _conjugate_stack(self, y: Array, slack: Array) -> Array:
         w = self.weight
-        terms = w * times(self.reference, np.expm1(y / w))
-        return sums(np.where(w > 0, terms, np.where(y <= slack, 0.0, inf)))
+        return _or_signs(w * times(self.reference, np.expm1(y / w)), w, y, slack)
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         w, r = conic.spread(self.weight, shape), conic.spread(self.reference, shape)

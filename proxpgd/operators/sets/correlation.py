@@ -8,6 +8,7 @@ import numpy as np
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
 from proxpgd.linalg import routines
+from proxpgd.linalg.conjugate_gradients import conjugate_gradients
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.spectral import check_matrix, hermitian_part
@@ -20,7 +21,7 @@ from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapsho
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 from proxpgd.operators.sets.box import NonNegative
-from proxpgd.operators.sets.dual_newton import conjugate_gradients, improved, warn_unfinished
+from proxpgd.operators.sets.dual_newton import improved, warn_unfinished
 
 # Input so large that any point of the set would meet the tolerance is scaled down to this.
 _LARGEST_RESOLVED = 1e6

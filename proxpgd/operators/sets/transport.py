@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from proxpgd import _validate
 from proxpgd._arrays import EPS, Array, Shape, inner, norm, norms, peak
-from proxpgd._imports import sparse
 from proxpgd._validate import EmptySet
 from proxpgd.linalg import routines
+from proxpgd.linalg.margins import Margins
+from proxpgd.linalg.weighted_rows import Bipartite
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression
 from proxpgd.operators.calculus.composed import Composed
@@ -22,7 +23,7 @@ from proxpgd.operators.inexact import InexactProx, fits, for_each_point, snapsho
 from proxpgd.operators.registry import register
 from proxpgd.operators.rounding import allowance
 from proxpgd.operators.sets.box import NonNegative
-from proxpgd.operators.sets.dual_newton import conjugate_gradients, improved, warn_unfinished
+from proxpgd.operators.sets.dual_newton import improved, warn_unfinished
 from proxpgd.operators.sets.point import Point
 
 # The two totals may disagree by this much, relatively, for the rounding in their data.
@@ -34,8 +35,8 @@ _WIDEST_INPUT, _WIDEST_GAPS = 900, 54
 _WARMEST = 1e-10
 # A stage that takes this many steps was not inflated enough.
 _PATIENCE = 40
-# Newton systems up to this order are factorised.
-_LARGEST_FACTORISED = 200
+# Up to this order, a Newton system is solved sooner than half of it is eliminated.
+_LARGEST_WHOLE = 80
 # A warm start is used if its residual is at most this, relative to the sums.
 _NEAR = 0.5
 
@@ -233,7 +234,7 @@ class TransportPolytope(ConvexSet):
         else:
             tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
             # The last equation follows from the others.
-            A, b = sparse.vstack(_summing(m, n), "csr")[:-1], np.append(rows, columns)[:-1]
+            A, b = Margins((m, n)).matrix[:-1], np.append(rows, columns)[:-1]
             plan = routines.linprog(
                 -y.ravel(), A_eq=A, b_eq=b, options={**tight, "presolve": False}
             )
@@ -250,10 +251,11 @@ class TransportPolytope(ConvexSet):
 
     def _split_form(self, shape: Shape) -> list[Any] | None:
         sums = np.ldexp(np.concatenate(self._sums(shape)), self._exponent)
-        return [NonNegative(), Composed(Point(sums), sparse.vstack(_summing(*shape), "csr"))]
+        return [NonNegative(), Composed(Point(sums), Margins(shape))]
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        rows, columns = map(Block, _summing(*shape), (self.row_sums, self.column_sums))
+        K, m = Margins(shape).matrix, shape[0]
+        rows, columns = Block(K[:m], self.row_sums), Block(K[m:], self.column_sums)
         return [rows, columns, Block(conic.entries(shape), most=0.0)]
 
     def _jacobian(self, v: Array, step: float) -> Any:
@@ -311,20 +313,13 @@ class _Dual:
         """Return the Newton direction. The Hessian is the signless Laplacian of the support."""
         support, (m, n) = self.W >= 0, self.W.shape
         damping = min(max(self.relative / 10, 1e-9), 0.1)
-        diagonal = np.append(support.sum(axis=1), support.sum(axis=0)) + damping
-        if m + n <= _LARGEST_FACTORISED:
-            H = np.diag(diagonal)
+        if m + n <= _LARGEST_WHOLE:
+            H = np.diag(np.append(support.sum(axis=1), support.sum(axis=0)) + damping)
             H[:m, m:], H[m:, :m] = support, support.T
             return np.asarray(routines.solve(H, -self.residual))
-        thin = 4 * diagonal[:m].sum() < m * n
-        S = sparse.csr_array(support, dtype=float) if thin else support.astype(float)
-        transposed = S.T
-
-        def apply(h: Array) -> Array:
-            return np.asarray(diagonal * h + np.append(S @ h[m:], transposed @ h[:m]))
-
+        system = Bipartite(support)
         accuracy = min(max(sqrt(self.relative), EPS / self.relative), 0.1)
-        return conjugate_gradients(apply, diagonal, -self.residual, accuracy)
+        return system.solve(system.diagonal + damping, -self.residual, accuracy)
 
     def feasible(self) -> Array:
         """Trim what is in excess and spread what lacks (Altschuler, Weed and Rigollet, 2017)."""
@@ -335,14 +330,6 @@ class _Dual:
         X *= columns / np.maximum(X.sum(axis=0), columns)
         down, across = np.maximum(rows - X.sum(axis=1), 0), np.maximum(columns - X.sum(axis=0), 0)
         return np.asarray(X + np.outer(down, across / (max(across.sum(), down.sum()) or 1.0)))
-
-
-def _summing(m: int, n: int) -> tuple[Any, Any]:
-    """Return the matrices that take the row sums and the column sums of a flattened matrix."""
-    return (
-        sparse.kron(sparse.eye_array(m), np.ones((1, n)), "csr"),
-        sparse.kron(np.ones((1, m)), sparse.eye_array(n), "csr"),
-    )
 
 
 def _marginal(name: str, value: ArrayLike) -> Array:

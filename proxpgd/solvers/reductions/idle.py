@@ -18,9 +18,11 @@ from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.precomposed import Precomposed
 from proxpgd.operators.calculus.separable_sum import SeparableSum
+from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
 from proxpgd.operators.penalties.l1_box import L1Box
+from proxpgd.operators.penalties.log_barrier import LogBarrier
 from proxpgd.operators.sets.ball import Ball
-from proxpgd.operators.sets.box import Box
+from proxpgd.operators.sets.box import Box, NonNegative
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.half_space import HalfSpace, Slab
 from proxpgd.operators.sets.polyhedron import Polyhedron
@@ -38,6 +40,7 @@ _PARTS: dict[Any, tuple[str, ...]] = {
     Intersection: ("sets",),
     SeparableSum: ("operators",),
 }
+_ON_POSITIVES = NegativeEntropy, KLDivergence, LogBarrier
 
 
 def relaxed(g: Any, size: Any) -> Any:
@@ -83,6 +86,12 @@ def is_void(term: Any) -> bool:
     if not names or isinstance(term, L1Box | BoxHyperplane):
         return False
     return all(np.isinf(getattr(term, name)).all() for name in names)
+
+
+def is_implied(term: Any, terms: list[Any]) -> bool:
+    """Return whether a term is ``x >= 0``, and the domain of another says as much."""
+    others = (g.g if type(g) is Scaled else g for g in terms)
+    return type(term) is NonNegative and any(type(g) in _ON_POSITIVES for g in others)
 
 
 def _names(g: Any) -> list[tuple[str, ...]]:

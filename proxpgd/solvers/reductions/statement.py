@@ -26,7 +26,7 @@ from proxpgd.operators.sets.polyhedron import Polyhedron
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.reductions.costs import HUGE, huge_part, without_huge_costs
-from proxpgd.solvers.reductions.idle import is_void
+from proxpgd.solvers.reductions.idle import is_implied, is_void
 from proxpgd.solvers.reductions.rows import PLANES, holds, shares_of_normal
 from proxpgd.solvers.witnesses.multipliers import fit_multipliers
 
@@ -44,7 +44,7 @@ class Statement:
     """``stated`` holds the ``count`` terms of g, and then those that came out of f or of them.
 
     Term j of the problem is the sum of the stated terms at the positions ``groups[j]``. Those in no
-    group have gone into the loss, have been replaced by their split forms, or are 0 everywhere.
+    group have gone into the loss, have been replaced by their split forms, or add nothing.
     """
 
     problem: Problem
@@ -99,7 +99,7 @@ class Statement:
             own = [self.stated[j] for j in parts]
             inner = term.g._split_form(zero.shape) if isinstance(term, Composed) else own
             pairs = zip(inner or [], parts, strict=True)
-            ys[i] = np.asarray(sum(_term(part, zero).adjoint(ys[j]) for part, j in pairs))
+            ys[i] = np.asarray(sum(_term(one, zero).adjoint(ys[j]) for one, j in pairs if j in ys))
         return [np.array(ys[i] if i in ys else self.term(i).zero) for i in range(len(self.stated))]
 
     def _is_added(self, position: int) -> bool:
@@ -164,6 +164,7 @@ def state(
         oracle = f._oracle(x.shape)
 
     gone = {*absorbed, *forms, *(i for i, term in enumerate(stated) if is_void(term))}
+    gone |= {i for parts in forms.values() for i in parts if is_implied(stated[i], stated)}
     kept = [(term, (i,)) for i, term in enumerate(stated) if i not in gone]
     plain = _in_order([one for one in kept if isinstance(one[0], Operator)])
     plain = _in_order(_join(plain, x, keep_rows=split_proxes and convex))

@@ -17,8 +17,8 @@ from proxpgd._arrays import EPS, Array, norm, peak
 from proxpgd.certificate.minorants import Minorant, Tangent, total_slope
 from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.linalg import dense_cholesky
+from proxpgd.linalg.conjugate_gradients import conjugate_gradients
 from proxpgd.linalg.stacked import dense
-from proxpgd.operators.sets.dual_newton import conjugate_gradients
 from proxpgd.problem.problem import LARGEST_FACTORISED, Evaluation, Problem
 from proxpgd.problem.terms import FAR, Term, typical
 from proxpgd.solvers.methods.conic.curvature import hessian_at

@@ -1,0 +1,1 @@
+"""A strictly convex separable function under linear constraints, solved in its dual."""
