@@ -24,7 +24,7 @@ def error(data, value):
     return abs(value / data[-1] - 1)
 
 
-def beside_cvxpy(suite, case, build):
+def beside_cvxpy(suite, case, build, target=1):
     def data():
         ours, model = build()
         return ours, model, problems.by_cvxpy(model, **TIGHT)[1]
@@ -34,7 +34,9 @@ def beside_cvxpy(suite, case, build):
         "cvxpy": lambda data: lambda: problems.by_cvxpy(data[1])[1],
     }
     quick = "diabetes" in case
-    return Contest(suite, case, data, entrants, error, ACCURACY, targets={"cvxpy": 1}, quick=quick)
+    return Contest(
+        suite, case, data, entrants, error, ACCURACY, targets={"cvxpy": target}, quick=quick
+    )
 
 
 def beside_specialists(case, arrays, loss, rivals):
@@ -175,7 +177,7 @@ test_constrained_races = races(
     [
         *(beside_cvxpy("Kinks and constraints", *one) for one in problems.PROBLEMS.items()),
         *(
-            beside_cvxpy("Terms with no conic form", *one)
+            beside_cvxpy("Terms with no conic form", *one, target=3)
             for one in problems.WITHOUT_CONIC_FORM.items()
         ),
         *(beside_specialists(case, *rest) for case, rest in SPECIALISTS.items()),

@@ -5,9 +5,9 @@ auxiliary variables w. The rows are those of Aravkin, Burke and Pillonetto (2013
 real: that of a complex point acts on the real and the imaginary part of each entry in turn.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from math import inf, prod
+from math import frexp, inf, prod
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -300,20 +300,49 @@ def selected(form: Form | None, index: Array, size: int) -> Form | None:
     return form and [b._replace(A=_on_entries(b.A, index[None], size)) for b in form]
 
 
-def separable_sum(terms: Iterable[tuple[Any, Array]], shape: Shape) -> Form | None:
-    """Return ``Σ g(x[index])`` over some pairs of an operator and an index into the flat point."""
-    forms = ((g._conic_form(like(shape, index.shape)), index.ravel()) for g, index in terms)
-    return joined(selected(form, variables(index, shape), size(shape)) for form, index in forms)
-
-
 def repeated(form: Form | None, indices: Array, size: int) -> Form | None:
     """Return ``Σ g(x[index])`` over the rows of ``indices``."""
-    if not form or (count := len(indices)) <= _FEW_PARTS:
+    if not form or len(indices) <= _FEW_PARTS:
         return joined(selected(form, index, size) for index in indices)
+    return _tiled(form, indices, size)
+
+
+def in_sizes(
+    form_of: Callable[[float], Form | None], sizes: Array, indices: Array, size: int
+) -> Form | None:
+    """Return the product of one set on each row of ``indices``, in a size of its own.
+
+    A positive and finite size enters only the offsets and the exponents, which are affine in it.
+    """
+    is_regular = (sizes > 0) & (sizes < inf)
+    if np.count_nonzero(is_regular) <= _FEW_PARTS:
+        is_regular[:] = False
+    forms = [
+        repeated(form_of(one), indices[sizes == one], size)
+        for one in np.unique(sizes[~is_regular]).tolist()
+    ]
+    if is_regular.any():
+        probe = 2.0 ** (frexp(sizes[is_regular].max())[1] - 2)  # A power of 2 rounds nothing.
+        if (first := form_of(probe)) is None or (second := form_of(2 * probe)) is None:
+            return None
+        shares, each = sizes[is_regular, None] / probe, []
+        for a, b in zip(first, second, strict=True):
+            offset, exponent = (
+                2 * u - v + shares * (v - u)
+                for u, v in ((a.offset, b.offset), (a.exponent, b.exponent))
+            )
+            each.append(a._replace(offset=offset, exponent=exponent))
+        forms.append(_tiled(each, indices[is_regular], size))
+    return joined(forms)
+
+
+def _tiled(form: Form, indices: Array, size: int) -> Form:
+    """Do as `repeated` does, in as many blocks as g has. A field may have a row for each part."""
+    count = len(indices)
     (width, labels), copies, total = extent(form), sparse.eye_array(count), []
     for b in form:
         fields: Any = {
-            name: np.tile(spread(value, (b.rows,)), count)
+            name: spread(value, (count, b.rows))
             for name in FIELDS
             if np.ndim(value := getattr(b, name))
         }

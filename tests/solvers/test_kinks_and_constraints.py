@@ -111,7 +111,7 @@ def sorted_norm_beside(loss, **options):
         sorted_norm_beside(pp.MaxViolation),
     ],
 )
-def test_terms_with_no_conic_form_take_few_steps(build, rng):
+def test_barriers_and_sorted_norms_take_few_steps(build, rng):
     result = pp.minimize(*build(rng))
     assert result.certificate.kind == "gap"
     assert result.nit <= 250

@@ -1,4 +1,4 @@
-"""Terms with no conic form are solved, with a proof, in any units and on collinear columns."""
+"""Curved and sorted terms are solved, with a proof, in any units and on collinear columns."""
 
 import cvxpy as cp
 import numpy as np

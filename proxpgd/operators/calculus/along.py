@@ -187,12 +187,13 @@ class Along(Derived):
 
     @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        if self.g._per_point is not None:
-            return conic.separable_sum(self._indexed(shape), shape)
-        layout = known_layout(tuple(shape), self.axis)
-        indices = layout.stack(np.arange(prod(shape)).reshape(shape)).reshape(layout.points, -1)
-        form = self.g._conic_form(conic.like(shape, layout.point))
-        return conic.repeated(form, conic.variables(indices, shape), conic.size(shape))
+        g, layout, size = self.g, known_layout(tuple(shape), self.axis), conic.size(shape)
+        index = layout.stack(np.arange(prod(shape)).reshape(shape)).reshape(layout.points, -1)
+        index, point = conic.variables(index, shape), conic.like(shape, layout.point)
+        if (name := g._per_point) is None:
+            return conic.repeated(g._conic_form(point), index, size)
+        sizes = for_each(name, getattr(g, name), layout.shape, layout.axes)
+        return conic.in_sizes(lambda one: g._resized(one)._conic_form(point), sizes, index, size)
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         layout = known_layout(shape, self.axis)

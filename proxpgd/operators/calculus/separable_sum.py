@@ -143,7 +143,14 @@ class SeparableSum(Derived):
 
     @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
-        return conic.separable_sum(zip(self.operators, self._indices, strict=True), shape)
+        return conic.joined(
+            conic.selected(
+                g._conic_form(conic.like(shape, index.shape)),
+                conic.variables(index.ravel(), shape),
+                conic.size(shape),
+            )
+            for g, index in zip(self.operators, self._indices, strict=True)
+        )
 
     def _blocks(self, shape: Shape) -> Blocks | None:
         labels = np.full(prod(shape), -1)

@@ -1,5 +1,6 @@
 """The sorted ℓ1 norm."""
 
+from functools import lru_cache
 from math import inf, log2, prod
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,8 @@ else:
 
 # The conic form has at most so many rows.
 _MOST_ROWS = 3e5
+# The factor of a larger sorting network fills in so much that steps on the prox are quicker.
+_LARGEST_NETWORK = 80
 
 
 def _by_weights(at: Linearized, name: str) -> Map:
@@ -41,14 +44,14 @@ def _by_weights(at: Linearized, name: str) -> Map:
     return at.along_slope(np.sign(at.x)) @ reshaping(v.shape, at.v.shape) @ weights
 
 
-def _by_sorting_network(w: Array) -> conic.Form:
-    """Return the form in which a sorting network orders the sizes (Goemans, 2015).
+@lru_cache(maxsize=4)
+def _sorting_network(n: int) -> tuple[conic.Form, Any]:
+    """Return the rows of a network that sorts n sizes, and the matrix of its outputs.
 
-    Each comparison passes on the sum of its inputs, with a larger part that is at least either.
-    The network is the odd-even merge sort of Batcher (1968).
+    Each comparison passes on the sum of its inputs, with a larger part that is at least either
+    (Goemans, 2015). The network is the odd-even merge sort of Batcher (1968).
     """
-    n, stages = len(w), list[Array]()
-    wires, width, i = np.arange(n), n, np.arange(n)
+    wires, width, i, stages = np.arange(n), n, np.arange(n), list[Array]()
     for merged in 2 ** np.arange((n - 1).bit_length()):
         for gap in merged >> np.arange(int(merged).bit_length()):
             is_first = (i >= gap % merged) & ((i - gap % merged) % (2 * gap) < gap) & (i + gap < n)
@@ -63,12 +66,12 @@ def _by_sorting_network(w: Array) -> conic.Form:
         starts = len(signs) * np.arange(count + 1)
         return sparse.csr_array((np.tile(signs, count), index, starts), (count, width))
 
-    return [
+    form = [
         *conic.under(i, conic.picks(i, n)),
         conic.Block(None, least=0.0, B=rows([1.0, -1.0], np.append(a, b), np.tile(larger, 2))),
         conic.Block(None, B=rows([1.0, 1.0, -1.0, -1.0], a, b, larger, smaller)),
-        conic.Block(None, least=w, most=w, B=conic.picks(wires, width)),
     ]
+    return form, conic.picks(wires, width)
 
 
 @register("sorted_l1_norm")
@@ -124,8 +127,11 @@ class SortedL1Norm(Compiled):
         if not count:
             return [conic.Block(index, least=-w, most=w)]
         # The network has three rows for each of its n·log₂(n)²/4 comparisons.
-        if count > (by_network := 0.75 * log2(n) ** 2):
-            return _by_sorting_network(w) if n * by_network <= _MOST_ROWS else None
+        if count > 0.75 * log2(n) ** 2:
+            if n > _LARGEST_NETWORK:
+                return None
+            network, outputs = _sorting_network(n)
+            return [*network, conic.Block(None, least=w, most=w, B=outputs)]
         if n * count > _MOST_ROWS:
             return None
         sizes, levels = sparse.eye_array(n), sparse.eye_array(count)

@@ -1,1 +1,1 @@
-"""Interior-point and semismooth Newton methods, for terms with a conic form."""
+"""The interior-point method on conic forms, and the semismooth Newton method on proxes."""

@@ -1,11 +1,8 @@
-"""The terms as functions of the rows of dense matrices, each with the slope of its Moreau envelope.
+"""The terms as functions of the rows of dense matrices, with the slopes of their Moreau envelopes.
 
-A term stands as it is, or as the rows and cones of its conic form. Its own prox measures all its
-entries in one unit, and the form can give each row another. All vectors here are flat.
+All vectors here are flat.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,66 +11,29 @@ from proxpgd._arrays import Array, peak
 from proxpgd.problem.terms import FAR, Term
 
 
-class Envelope(ABC):
-    """A function of ``Kw``, where w is x followed by any auxiliary variables. No K picks x.
-
-    ``owner`` is the position of the term that it is all or part of. Steps are given for each row.
-    """
-
-    owner: int
-    K: Array | None
-    rows: int
-    separable: bool
-
-    @abstractmethod
-    def split(self, v: Array, steps: Array) -> tuple[Array, Array]:
-        """Return the prox at v, and the multiplier that it proves."""
-
-    @abstractmethod
-    def derivative(self, v: Array, steps: Array) -> Array:
-        """Return that of the multiplier in w or, if the rows are separable, the diagonal in v."""
-
-    @abstractmethod
-    def of_owner(self, y: Array) -> Array:
-        """Return what a multiplier adds to that of the term."""
-
-    @abstractmethod
-    def shared(self, lengths: Array) -> Array:
-        """Give the rows that must share a step the largest of their lengths."""
-
-    @abstractmethod
-    def weights(self) -> list[Array]:
-        """Return factors that would give the rows one unit. A factor of 0 or inf says nothing."""
-
-    def independent_rows(self) -> Array | None:
-        """Return the rows of K that may each be in a unit of its own."""
-        return self.K if self.separable else None
-
-    def apply(self, w: Array) -> Array:
-        return w[: self.rows] if self.K is None else self.K @ w
-
-    def add_adjoint(self, y: Array, total: Array) -> None:
-        if self.K is None:
-            total[: self.rows] += y
-        else:
-            total += y @ self.K
-
-
-class Whole(Envelope):
-    """A term, through its own prox."""
+class Envelope:
+    """The term at position ``owner``, as a function of ``Kx``. Steps are given for each row."""
 
     def __init__(self, owner: int, term: Term, K: Array | None) -> None:
         self.owner, self.K, self.rows, self.separable = owner, K, term.zero.size, term.separable
         self._term, self._shape = term, term.zero.shape
 
+    def apply(self, x: Array) -> Array:
+        return x if self.K is None else self.K @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return y if self.K is None else y @ self.K
+
     def _step(self, steps: Array) -> Any:
         return steps.reshape(self._shape or (1,)) if self.separable else float(steps[0])
 
     def split(self, v: Array, steps: Array) -> tuple[Array, Array]:
+        """Return the prox at v, and the multiplier that it proves."""
         z = self._term.prox(v, self._step(steps))
         return z, (v - z) / steps
 
     def derivative(self, v: Array, steps: Array) -> Array:
+        """Return that of the multiplier in x or, if the rows are separable, the diagonal in v."""
         jacobian, K = self._term.structure.jacobian(v, self._step(steps)), self.K
         if self.separable:
             return np.asarray((1 - jacobian(np.ones(v.size))) / steps)
@@ -82,13 +42,12 @@ class Whole(Envelope):
         slope = (np.eye(v.size) - np.transpose([jacobian(u) for u in np.eye(v.size)])) / steps[0]
         return np.asarray(slope if K is None else slope @ K)
 
-    def of_owner(self, y: Array) -> Array:
-        return y
-
     def shared(self, lengths: Array) -> Array:
+        """Give the rows that must share a step the largest of their lengths."""
         return lengths if self.separable else np.full(self.rows, peak(lengths))
 
     def weights(self) -> list[Array]:
+        """Return factors that would give the rows one unit. A factor of 0 or inf says nothing."""
         if not self.separable:
             return [np.ones(self.rows)]
         least = np.abs(self._term.prox(np.zeros(self.rows), FAR))
@@ -96,9 +55,3 @@ class Whole(Envelope):
         if (pieces := self._term.structure.pieces) is not None:
             found += [pieces.l1, np.sqrt(pieces.ridge), 1 / pieces.lower, 1 / pieces.upper]
         return found
-
-
-def whole(terms: Sequence[Term], matrices: Sequence[Array | None]) -> list[Envelope]:
-    """Return each term as it is."""
-    pairs = enumerate(zip(terms, matrices, strict=True))
-    return [Whole(j, term, K) for j, (term, K) in pairs if term.g is not None]

@@ -39,8 +39,8 @@ class Units(NamedTuple):
         return norm(w / self.variables)
 
     def slope(self, gradient: Array) -> float:
-        """Return the norm of a gradient, in x or in all the variables."""
-        return norm(gradient.ravel() * self.variables[: gradient.size])
+        """Return the norm of a gradient."""
+        return norm(gradient.ravel() * self.variables)
 
     def length(self, ys: Sequence[Array]) -> float:
         """Return the norm of all the multipliers."""
@@ -51,27 +51,19 @@ def equilibrated(point: Evaluation, envelopes: Sequence[Envelope]) -> Units:
     """Return the units in which the loss at a point and the envelopes are of even size."""
     if (hessian := hessian_at(point.problem, point, 0.0)) is None:
         raise NotImplementedError
-    n = point.x.size
-    size = max([n] + [one.K.shape[1] for one in envelopes if one.K is not None])
     curvatures = np.sqrt(np.abs(hessian.diagonal()))
     rows = [curvatures, np.where(curvatures > 0, 0.0, point.gradient.ravel())]
     for one in envelopes:
         for weights in one.weights():
             known = np.where(np.isfinite(weights), weights, 0.0)
             rows.append(known if one.K is None else np.sqrt(known**2 @ one.K**2))
-    M = np.zeros((len(rows), size))
-    for row, given in zip(M, rows, strict=True):
-        row[: len(given)] = given
-    separable = [K for one in envelopes if (K := one.independent_rows()) is not None]
-    variables = column_scales(np.abs(np.vstack([M, *separable])))
-    units, squares = [], np.zeros(size)
+    separable = [one.K for one in envelopes if one.separable and one.K is not None]
+    variables = column_scales(np.abs(np.vstack([*rows, *separable])))
+    units, squares = [], np.zeros(point.x.size)
     for one in envelopes:
-        lengths = one.shared(variables[:n] if one.K is None else np.sqrt(one.K**2 @ variables**2))
+        lengths = one.shared(variables if one.K is None else np.sqrt(one.K**2 @ variables**2))
         units.append(lengths := np.where(lengths > 0, lengths, peak(lengths) or 1.0))
-        if one.K is None:
-            squares[:n] += lengths**-2
-        else:
-            squares += lengths**-2 @ one.K**2
+        squares += lengths**-2 if one.K is None else lengths**-2 @ one.K**2
     return Units(variables, units, np.where(squares > 0, squares, variables**-2))
 
 

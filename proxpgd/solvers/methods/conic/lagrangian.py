@@ -20,7 +20,7 @@ _LEAST_SLOPE = 1e-300
 
 
 class State(NamedTuple):
-    """The Lagrangian at w, which begins with the point: each prox's argument and its results."""
+    """The Lagrangian at w, which is the point flattened: each prox's argument and its results."""
 
     point: Evaluation
     w: Array
@@ -50,8 +50,7 @@ class Lagrangian:
         return np.asarray(self.weights * (w - self.center))
 
     def at(self, point: Evaluation, w: Array) -> State:
-        found = State(point, w, [], [], [], self.proximal_slope(w))
-        found.gradient[: point.x.size] += point.gradient.ravel()
+        found = State(point, w, [], [], [], self.proximal_slope(w) + point.gradient.ravel())
         for one, y, steps in zip(self.envelopes, self.ys, self.steps, strict=True):
             if not np.isfinite(v := one.apply(w) + steps * y).all():
                 raise np.linalg.LinAlgError
@@ -59,7 +58,7 @@ class Lagrangian:
             found.vs.append(v)
             found.zs.append(z)
             found.ys.append(new)
-            one.add_adjoint(new, found.gradient)
+            found.gradient[:] += one.adjoint(new)
         return found
 
     def squared_move(self, at: State) -> float:
@@ -76,13 +75,12 @@ class Lagrangian:
         """Return Newton's step, and the multipliers that it predicts."""
         if (hessian := hessian_at(at.point.problem, at.point)) is None:
             raise NotImplementedError
-        n, P, d, rows = at.point.x.size, np.zeros(2 * at.w.shape), self.weights.copy(), []
-        P[:n, :n] = hessian.dense()
+        P, d, rows = np.array(hessian.dense()), self.weights.copy(), []
         parts = zip(self.envelopes, at.vs, self.steps, strict=True)
         slopes = [one.derivative(v, steps) for one, v, steps in parts]
         for one, slope in zip(self.envelopes, slopes, strict=True):
             if one.K is None:
-                (d[:n] if one.separable else P[:n, :n])[:] += slope
+                (d if one.separable else P)[:] += slope
             elif one.separable:
                 rows.append(slope)
             else:
@@ -93,7 +91,7 @@ class Lagrangian:
         if not np.isfinite(dw).all():
             raise np.linalg.LinAlgError
         return dw, [
-            y + (slope * one.apply(dw) if one.separable else slope @ dw[: slope.shape[1]])
+            y + (slope * one.apply(dw) if one.separable else slope @ dw)
             for one, slope, y in zip(self.envelopes, slopes, at.ys, strict=True)
         ]
 
@@ -103,7 +101,7 @@ class Lagrangian:
 
         def trial(share: float) -> tuple[float, State]:
             w = at.w + share * dw
-            if not (point := Evaluation(problem, w[: x.size].reshape(x.shape))).finite:
+            if not (point := Evaluation(problem, w.reshape(x.shape))).finite:
                 return -first, at
             return inner((new := self.at(point, w)).gradient, dw), new
 

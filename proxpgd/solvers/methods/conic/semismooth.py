@@ -1,8 +1,8 @@
 """The proximal method of multipliers with semismooth Newton steps (Li, Sun and Toh, 2018).
 
-It needs only the Jacobian of each prox, so it serves terms that have no conic form: barriers,
-entropies, sorted and spectral norms. Its matrices are dense. Every step, weight and residual is in
-the units that an equilibration finds.
+It needs only the Jacobian of each prox, so it serves a user's operator with no conic form, and a
+form that is too large. It also takes over where the interior-point method stalls. Its matrices are
+dense. Every step, weight and residual is in the units that an equilibration finds.
 """
 
 from collections.abc import Generator
@@ -20,7 +20,7 @@ from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import FAR
 from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
-from proxpgd.solvers.methods.conic.envelopes import Envelope, Whole, whole
+from proxpgd.solvers.methods.conic.envelopes import Envelope
 from proxpgd.solvers.methods.conic.equilibration import Units, equilibrated
 from proxpgd.solvers.methods.conic.lagrangian import NOISE, Lagrangian, State, newton_system
 from proxpgd.solvers.methods.conic.method import STEP_OVERHEAD
@@ -82,29 +82,31 @@ class SemismoothNewton:
         terms, fresh = self.problem.terms, Iterate(self.problem.anchor or start.point, start.step)
         found = (matrix_of(term, _MOST_ENTRIES) for term in terms)
         matrices = [None if K is None else dense(K) for K in found]
+        own = [Envelope(j, t, matrices[j]) for j, t in enumerate(terms) if t.g is not None]
         with suppress(np.linalg.LinAlgError, NotImplementedError):
-            units = equilibrated(fresh.point, own := whole(terms, matrices))
+            units = equilibrated(fresh.point, own)
+            attempt = _Attempt(self.problem, own, units)
             far = start.point.loss > _FARTHEST * abs(fresh.point.loss) > 0
             if units.spread <= _EVEN and not far:
-                yield from _Attempt(self.problem, own, units).iterates(start)
-            yield from _Attempt(self.problem, own, units).iterates(fresh)
+                yield from attempt.iterates(start)
+            yield from attempt.iterates(fresh)
 
 
 class _Attempt:
-    """The method on one statement of the terms."""
+    """The method in some units."""
 
     def __init__(self, problem: Problem, envelopes: list[Envelope], units: Units) -> None:
         self._problem, self._envelopes, self._units = problem, envelopes, units
         self._system = newton_system(envelopes, len(units.variables))
 
     def iterates(self, start: Iterate) -> Iterates:
-        """Yield the steps from a point. Any multipliers of the start are those of whole terms."""
+        """Yield the steps from a point."""
         with suppress(np.linalg.LinAlgError):
             yield from self._updates(start)
 
     def _updates(self, start: Iterate) -> Iterates:
         units, point, given = self._units, start.point, dict(enumerate(start.multipliers))
-        w = np.concatenate([point.x.ravel(), np.zeros(len(units.variables) - point.x.size)])
+        w = point.x.ravel()
         known = ((one.rows, given.get(one.owner)) for one in self._envelopes)
         ys = [np.zeros(rows) if y is None else y.ravel() for rows, y in known]
         dual_size = self._dual_size(point, ys)
@@ -174,12 +176,10 @@ class _Attempt:
     def _of_terms(self, ys: list[Array]) -> tuple[Array, ...]:
         totals = [np.zeros(term.zero.shape) for term in self._problem.terms]
         for one, y in zip(self._envelopes, ys, strict=True):
-            totals[one.owner] += one.of_owner(y).reshape(totals[one.owner].shape)
+            totals[one.owner] += y.reshape(totals[one.owner].shape)
         return tuple(totals)
 
     def _feasible(self, at: State) -> Evaluation:
         """Return a point beside a state's that lies in the domain of the first term."""
         problem, first, x = self._problem, self._problem.g, at.point.x
-        if first.g is not None and isinstance(self._envelopes[0], Whole):
-            return Evaluation(problem, at.zs[0].reshape(x.shape))
-        return at.point if first.value(x) < inf else Evaluation(problem, first.into_domain(x))
+        return at.point if first.g is None else Evaluation(problem, at.zs[0].reshape(x.shape))
