@@ -71,14 +71,18 @@ class Conditions:
                 "has no curvature along a direction that no term blocks. Add a small SquaredL2Norm"
             )
 
+    def effect_of_matrix(self, j: int, shape: Shape) -> Effect:
+        """Return the effect of the matrix of term j, which was given in this shape."""
+        K = self._terms[j].K
+        assert K is not None
+        y = self._multipliers[j].reshape(K.rows, -1)
+        k = reshaping(y.shape, (y.size,)) @ data.times_matrix(self._x, K.columns)
+        first = scaling(-1.0) @ reshaping(shape, (K.rows, K.columns))
+        return Effect(data.times_transpose(y), j, k, first)
+
     def effect(self, j: int, path: Path, shape: Shape) -> Effect:
-        """Return the effect of a parameter of term j, or of its matrix."""
-        at, term, coupling = self._proxes[j], self._terms[j], self._couplings[j]
-        if term.K is not None and path == ("K",):
-            y = self._multipliers[j].reshape(term.K.rows, -1)
-            k = reshaping(y.shape, (y.size,)) @ data.times_matrix(self._x, term.K.columns)
-            return Effect(scaling(-1.0) @ data.times_transpose(y), j, scaling(-1.0) @ k)
-        path = path if term.K is None else path[1:]
+        """Return the effect of a parameter of the operator of term j."""
+        at, coupling = self._proxes[j], self._couplings[j]
         q = at.partial(path) @ reshaping(shape, np.shape(stored(at.g, path)))
         r = Map(lambda d: coupling.adjoint(d / at.step), lambda u: coupling.apply(u) / at.step)
         return Effect(r, j, first=reshaping(at.v.shape, (at.v.size,)) @ q)

@@ -19,11 +19,19 @@ from proxpgd._stored import public
 from proxpgd.linalg.hessians import HessianSum
 from proxpgd.linalg.maps import as_map
 from proxpgd.losses.base import Loss, NoLoss, weighted_sum
-from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.composed import Composed, as_rows
 from proxpgd.operators.derivatives.linearized import Map, Path, scaling
 from proxpgd.operators.layers.layer import Flags, Layer, Spec
-from proxpgd.operators.layers.recipe import Recipe, built, filled, require_derivatives, slots
+from proxpgd.operators.layers.recipe import (
+    Recipe,
+    built,
+    filled,
+    require_derivatives,
+    slots,
+    stored,
+)
 from proxpgd.operators.layers.stand_ins import Deferred
+from proxpgd.problem.terms import Term
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.reductions.statement import _shape, _term
 from proxpgd.solvers.result import Result
@@ -71,7 +79,8 @@ class Solve(Layer):
         (losses, terms, _), shape = self._built(inputs), outputs[0].shape
         state = np.array(outputs[1], order="C").view(np.float64)
         x = state[: prod(shape)].reshape(shape)
-        terms = [_term(term, x) for term in terms]
+        stated = terms
+        terms = [Term(t._nested, t._map, x) if type(t) is Composed else _term(t, x) for t in stated]
         spans = pairwise(accumulate([term.zero.size for term in terms], initial=x.size))
         ys = [state[a:b].reshape(t.zero.shape) for t, (a, b) in zip(terms, spans, strict=True)]
         parts = [(prod(factors) * c, one) for factors, f in losses for c, one in f._summands()]
@@ -84,8 +93,11 @@ class Solve(Layer):
             if j < len(losses):
                 factors, f = losses[j]
                 effects.append(Effect(scaling(-1.0) @ _of_loss(factors, f, x, path, given.shape)))
+            elif isinstance(term := stated[j := j - len(losses)], Composed):
+                depth = len(_unscaled(self.terms[j])[0])
+                effects.append(_of_composed(conditions, j, term, path, depth, given.shape))
             else:
-                effects.append(conditions.effect(j - len(losses), path, given.shape))
+                effects.append(conditions.effect(j, path, given.shape))
         return conditions.derivative(effects)
 
     def with_parameters(self, inputs: Sequence[Any]) -> tuple[Any, list[Any], Any]:
@@ -155,6 +167,21 @@ def _of_loss(factors: list[float], f: Loss, x: Array, path: Path, shape: Shape) 
     return Map(lambda d: d.item() * gradient, lambda u: np.reshape(u @ gradient, shape))
 
 
+def _of_composed(
+    conditions: Conditions, j: int, term: Composed, path: Path, depth: int, shape: Shape
+) -> Effect:
+    """Return the effect of a slot of a term, whose ``depth`` factors have moved in to its g."""
+    if path[depth:] == ("K",):
+        return conditions.effect_of_matrix(j, shape)
+    inside: Path = ("g",) * (term.shape is not None)
+    if path[depth:] == ("offset",):
+        effect = conditions.effect(j, (*inside, "offset"), shape)
+        return effect._replace(first=effect.first @ scaling(-1.0))
+    while stored(term._nested, inside) is not term._outer:
+        inside += ("g",)
+    return conditions.effect(j, inside + (path if len(path) <= depth else path[1:]), shape)
+
+
 def _likely_shape(losses: list[Any], terms: list[Any]) -> Shape:
     """Return the shape that `minimize` will choose, from parts that hold ones for their tensors."""
 
@@ -171,9 +198,11 @@ def _rows(term: Any, shape: Shape) -> Any:
     """Return the size of a term's multiplier."""
     if not issubclass(_kind(term), Composed):
         return prod(shape)
-    K = term["K"] if isinstance(term, Recipe) else term._map
+    term = _unscaled(term)[1]
+    if (K := term["K"] if isinstance(term, Recipe) else term._map) is None:
+        return prod(shape)
     if isinstance(K, Spec):
-        rows, columns = K.shape
+        rows, columns = (1, *K.shape)[-2:]
     else:
-        rows, columns = (K := as_map("K", K, allow_complex=True)).rows, K.columns
+        rows, columns = (K := as_map("K", as_rows(K), allow_complex=True)).rows, K.columns
     return rows * (prod(shape) // columns)  # K acts on x as a whole, or on each of its columns.

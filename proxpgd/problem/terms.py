@@ -11,6 +11,7 @@ from proxpgd._deadline import poll
 from proxpgd._lazy import lazy
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator
+from proxpgd.operators.calculus.composed import view_for
 from proxpgd.operators.calculus.derived import VANISHING_STEP
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.indicator import Indicator
@@ -52,7 +53,7 @@ class Term:
 
     def __init__(self, g: Operator | None, K: LinearMap | None, x: Array) -> None:
         self.g, self.K, self.shape = g, K, x.shape
-        self.view = x.shape if K is None else K.view(x.shape, "K")
+        self.view = x.shape if K is None else view_for(g, K, x.shape)
         self.is_set = isinstance(g, Indicator)
         self.has_value = g is None or g._has_value
         self.convex = g is None or (g.convex and self.has_value)

@@ -11,7 +11,8 @@ from proxpgd import _validate
 from proxpgd._arrays import Shape
 from proxpgd.operators.base import Operator
 from proxpgd.operators.calculus.along import Along
-from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.composed import Composed, unwrapped
+from proxpgd.operators.calculus.reshaped import Reshaped
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.calculus.sums import add
 from proxpgd.operators.indicator import Indicator
@@ -38,7 +39,7 @@ def terms_of(penalty: Any) -> list[Term]:
             'penalty must be an operator, a Composed term, a list of these, "l1", "l2" or None, '
             f"got {penalty!r}"
         )
-    return terms
+    return list(map(unwrapped, terms))
 
 
 def operator(term: Term) -> Operator:
@@ -65,6 +66,8 @@ def each_column(term: Term, rows: int, columns: int) -> Term:
 def whole(term: Term) -> Term:
     """Refuse a vector of parameters, which would run along the outputs and not the features."""
     g = operator(term)
+    if isinstance(g, Reshaped) or (isinstance(term, Composed) and term.shape is not None):
+        return term  # Its shape says what each axis is.
     for name in g._entrywise:
         if np.ndim(value := getattr(g, name)) == 1 and len(value) > 1:
             raise ValueError(
@@ -104,9 +107,7 @@ def joined(terms: list[Term]) -> list[Term]:
 
 def scaled(term: Term, factor: float) -> Term:
     """Return a term times a positive factor."""
-    if is_set(term):
-        return term
-    return Composed(factor * term.g, term._map) if isinstance(term, Composed) else factor * term
+    return term if is_set(term) else factor * term
 
 
 def parameters(penalty: Any) -> dict[str, Any]:
@@ -138,7 +139,7 @@ def _expanded(penalty: Any) -> Any:
 
 def _arguments(part: Any) -> dict[str, Any]:
     if isinstance(part, Composed):
-        return {"g": part.g, "K": part._map.matrix}
+        return part._arguments()
     if isinstance(part, Operator) and (call := part._call()) is not None:
         return dict(call.arguments)
     if isinstance(part, list | tuple) and all(isinstance(item, Term) for item in part):

@@ -121,9 +121,7 @@ def _solver(f: Any, family: Family, weights: Array, x0: Any, options: Any) -> So
 
 
 def _family(g: Operator | Composed | Family) -> Family:
-    if isinstance(g, Composed):
-        return Multiples(lambda weight: Composed(weight * g.g, g._map) if weight else None)
-    if isinstance(g, Operator):
+    if isinstance(g, Operator | Composed):
         return Multiples(lambda weight: weight * g if weight else None)
     return g
 

@@ -43,7 +43,9 @@ def report(
     problem, (found, end, goal, check) = statement.problem, outcome
     iterate, verdict, certificate = found.iterate, found.verdict, found.certificate
     if end is not None and end.ray is not None:
-        ray = statement.scatter_normals(end.ray) if end.status is Status.INFEASIBLE else end.ray
+        ray = end.ray
+        if end.status is Status.INFEASIBLE:
+            ray = statement.as_asked(statement.scatter_normals(ray))
         certificate = dataclasses.replace(certificate, kind=str(end.status), gap=None, ray=ray)
     message = SUCCESS[certificate.kind] if end is None else end.message
     if end is None and verdict.objective <= goal.tolerances.target:
@@ -72,7 +74,7 @@ def report(
         history=observer.history(),
         intercept=statement.intercept(point),
         certificate=certificate,
-        multipliers=multipliers[: statement.count],
+        multipliers=statement.as_asked(multipliers),
         methods=tuple(name for name, _ in groupby(observer.methods)),
     )
     vars(result).update(

@@ -185,6 +185,8 @@ def _warm_multipliers(statement: Statement, x0: object) -> tuple[Array | None, .
     found: list[Array | None] = []
     for i in range(len(statement.stated)):
         y, zero = known.get(i), statement.term(i).zero
+        if y is not None and y.shape == statement.shapes.get(i):
+            y = y.reshape(zero.shape)
         fits = y is not None and (y.shape, y.dtype) == (zero.shape, zero.dtype)
         found.append(y if fits and y is not None and np.isfinite(y).all() else None)
     return statement.gather(found)

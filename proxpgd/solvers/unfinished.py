@@ -16,7 +16,7 @@ from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.certification import Checked
 from proxpgd.solvers.iterate import Iterate
-from proxpgd.solvers.reductions.statement import _start, _term, listed
+from proxpgd.solvers.reductions.statement import _start, _term, in_shapes, listed, shapes_asked
 from proxpgd.solvers.result import Certificate, History, Result
 from proxpgd.solvers.status import Status
 
@@ -55,6 +55,7 @@ def unstarted(f: Any, g: Any, x0: Any, history: bool | Literal["full"]) -> Resul
         if (fun := objective(x)) == inf:
             x, fun = _into_domains(terms, x), nan
             fun = objective(x)
+    zeros = [np.array(term.zero) for term in terms[: len(given)]]
     iterates = np.array([x]) if history == "full" else None
     record = History(np.array([fun]), np.array([inf]), np.array([nan]), iterates)
     return Result(
@@ -69,7 +70,7 @@ def unstarted(f: Any, g: Any, x0: Any, history: bool | Literal["full"]) -> Resul
         history=record if history else None,
         intercept=oracle.intercept(x, oracle.predictor(x)),
         certificate=Certificate("residuals", None, inf, inf),
-        multipliers=[np.array(term.zero) for term in terms[: len(given)]],
+        multipliers=in_shapes(zeros, shapes_asked(given, x.shape)),
     )
 
 

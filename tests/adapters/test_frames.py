@@ -36,6 +36,7 @@ def smooth():
         lambda s: pp.Translated(pp.L1Norm(ONES), s),
         lambda s: pp.Intersection(pp.Box(0, ONES), pp.HalfSpace(s, 1)),
         lambda s: pp.Composed(pp.Box(upper=s), ROWS),
+        lambda s: pp.Composed(pp.NonNegative(), ROWS, s),
         lambda s: pp.L1Norm(ONES).prox(s),
         lambda s: pp.L1Ball(center=ONES).contains(s),
         lambda s: pp.L1Norm().prox(ONES, s),

@@ -343,3 +343,13 @@ def test_a_feature_with_no_finite_coefficient_is_named_and_the_model_predicts(mo
         model.fit(X, y)
     assert model.gap_ is None
     assert_allclose(model.predict(X)[-2:], last, atol=1e-6)
+
+
+def test_the_offset_of_a_composed_penalty_is_a_nested_parameter(rng):
+    X, Y, prior = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), np.arange(4.0)
+    for K, shape in (None, None), (None, (2, 2)), (np.eye(4), (2, 2)):
+        model = ProximalRegressor(penalty=pp.Composed(pp.L1Norm(), K, 0.0, shape))
+        model.set_params(penalty__offset=-prior, penalty__g__weight=100.0)
+        assert model.penalty == pp.Composed(pp.L1Norm(100.0), K, -prior, shape)
+        assert_allclose(model.fit(X, Y[:, 0]).coef_, prior, atol=1e-7)
+        assert_allclose(model.fit(X, Y).coef_, [prior, prior], atol=1e-7)

@@ -56,6 +56,26 @@ PROBLEMS = {
         C,
         2.0,
     ),
+    "offset": (
+        lambda K, o, w, c: (FIT, c * pp.Composed(pp.L1Norm(w), K, o) * 2),
+        *(K, C[:3], LEVELS[:3], 0.7),
+    ),
+    "offset in a shape": (
+        lambda o, w: (FIT, pp.Composed(pp.L1Norm(w), Q, o, (2, 3))),
+        *(C.reshape(2, 3) / 9, LEVELS[:3]),
+    ),
+    "offset of slices": (
+        lambda o, L: (FIT, pp.Composed(pp.Along(pp.Simplex(), 1), L, o, (-1, 3))),
+        *(C, Q),
+    ),
+    "offset with no matrix": (
+        lambda o, w, c: (FIT, c * pp.Composed(pp.NuclearNorm(w), None, o, (2, 3))),
+        *(C, 4.0, 1.5),
+    ),
+    "offset of one row": (
+        lambda a, o: (FIT, [pp.Composed(pp.Point(0.0), a, o), pp.L2Norm()]),
+        *(C, 0.5),
+    ),
     "capped portfolio": (
         lambda c, cap, total, limit: (
             pp.Quadratic(Q, c),

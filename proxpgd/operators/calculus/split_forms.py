@@ -11,7 +11,7 @@ from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
 from proxpgd.linalg.maps import LinearMap
 from proxpgd.operators.base import Operator, registered
-from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.composed import Composed, unwrapped
 
 SplitForm: TypeAlias = list[Any]
 
@@ -22,7 +22,7 @@ def mapped(
     """Replace the operator h of each term by ``rule(h, K)``."""
     return form and [
         Composed(rule(t.g, t._map), t._map) if isinstance(t, Composed) else rule(t, None)
-        for t in form
+        for t in map(unwrapped, form)
     ]
 
 
@@ -32,6 +32,7 @@ def side_by_side(blocks: Iterable[tuple[Operator, Array]], size: int) -> SplitFo
     for g, index in blocks:
         if (form := [g] if g.exact else g._split_form(index.shape)) is None:
             return None
+        form = list(map(unwrapped, form))
         own = [term for term in form if not isinstance(term, Composed)]
         composed = [term for term in form if isinstance(term, Composed)]
         if len(own) > 1 or not all(
@@ -56,7 +57,7 @@ def side_by_side(blocks: Iterable[tuple[Operator, Array]], size: int) -> SplitFo
 def behind(form: SplitForm | None, K: LinearMap, shape: Shape) -> SplitForm | None:
     """Return the form of ``g(Kx)``, given that of g on arrays of this shape. K must be explicit."""
     found = []
-    for term in form or []:
+    for term in map(unwrapped, form or []):
         if not isinstance(term, Composed):
             found.append(Composed(term, K.matrix))
         elif term._map.explicit:

@@ -29,7 +29,7 @@ from proxpgd.operators.layers.stand_ins import holds_live
 from proxpgd.operators.parametric import Parametric
 
 _Init = TypeVar("_Init", bound=Callable[..., None])
-# A sparse matrix, or an argument of one of these types, goes straight to the constructor.
+# A sparse matrix, one of these types or a tuple of them goes straight to the constructor.
 _PLAIN = frozenset({np.ndarray, np.float64, float, int, bool, str, type(None), LinearMap})
 
 
@@ -64,6 +64,8 @@ def constructor(init: _Init, *, ours: bool = True) -> _Init:
                 if type(x) not in _PLAIN and (
                     x._source is not None or x._indexes
                     if isinstance(x, Parametric)
+                    else not _PLAIN.issuperset(map(type, x))
+                    if type(x) is tuple
                     else not sparse.issparse(x)
                 ):
                     break

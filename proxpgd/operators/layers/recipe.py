@@ -14,7 +14,7 @@ DATA = {
     "LeastSquares": ("A", "b", "weights", "offset"),
     "Logistic": ("A", "weights", "offset"),
     "Quadratic": ("Q", "c"),
-    "Composed": ("K",),
+    "Composed": ("K", "offset"),
 }
 _INTERSECTED = (
     "the sets of an Intersection have no derivatives in their parameters; give them to solve as a "
@@ -76,6 +76,8 @@ def built(value: Any) -> Any:
     if isinstance(value, Recipe):
         call = signature(cls := public(value.name)).bind_partial()
         call.arguments.update({name: built(x) for name, x in value.arguments})
+        if value.name == "Scaled" and isinstance(call.arguments["g"], public("Composed")):
+            return call.arguments["g"]._times(call.arguments["factor"])
         return cls(*call.args, **call.kwargs)
     return tuple(map(built, value)) if type(value) is tuple else value
 

@@ -61,6 +61,8 @@ class ColumnRows(Rows):
     def apply(self, g: Any, at: Place) -> None:
         if type(g) is LeastSquares and not g._is_complex:
             self._least_squares(g, at)
+        elif type(g) is Composed and (g._map is None or g._dims is not None):
+            raise NotFlat
         elif class_called(g) is Along and g.axis in (0, -2, (0,), (-2,)) and not self._is_inside:
             self._is_inside = True
             self.apply(g.g, at)
@@ -160,7 +162,9 @@ class ColumnRows(Rows):
         if type(g) is LeastSquares:
             return _restricted_loss(g, columns)
         if type(g) is Composed:
-            return Composed(self.restricted(g.g, columns), g._map)
+            differs = (id(g), "offset") in self._differing
+            offset = g._shift[..., columns] if differs else g.offset
+            return Composed(self.restricted(g._outer, columns), g._map, offset)
         if isinstance(g, Operator) and (call := g._call()) is not None:
             for name, x in call.arguments.items():
                 differs = (id(g), name) in self._differing

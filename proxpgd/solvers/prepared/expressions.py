@@ -62,7 +62,7 @@ def stacked(e: Any, known: Mapping[str, Any], wanted: Any = (), depth: int = 0) 
     is_method = isinstance(function, operator.methodcaller)
     if is_method and function.__reduce__()[1] == ("sum",) and not part.moves:
         return Stacked(part.value.reshape(len(part.value), -1).sum(axis=1))
-    if function is np.concatenate or (is_method and function.__reduce__()[1] == ("reshape", 1, -1)):
+    if function is np.concatenate or (is_method and function.__reduce__()[1][:1] == ("reshape",)):
         return _rearranged(part, partial(_call_with, function, args, e._options))
     raise NotFlat
 

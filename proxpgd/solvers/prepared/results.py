@@ -10,6 +10,7 @@ import numpy as np
 from proxpgd._arrays import Array
 from proxpgd.kernels.solve.program.prepared import GAP, HEADER, PRIMAL_RESIDUAL, STATIONARITY
 from proxpgd.solvers.prepared.arrays import Arrays
+from proxpgd.solvers.reductions.statement import in_shapes
 from proxpgd.solvers.report import SUCCESS
 from proxpgd.solvers.result import Certificate, Result
 from proxpgd.solvers.status import Status
@@ -53,10 +54,11 @@ def _intercept(model: Any, x: Array, centred: float) -> Array:
 
 def _of_the_check(arrays: Arrays, report: Array, values: Mapping[str, Any]) -> Any:
     gap, primal, optimality = report[[GAP, PRIMAL_RESIDUAL, STATIONARITY]].tolist()
+    found = arrays.multipliers(report[HEADER + arrays.rows.n :], values)
     return SimpleNamespace(
         optimality=optimality,
         gap=gap,
         certificate=Certificate("gap", gap, primal, 0.0),
-        multipliers=arrays.multipliers(report[HEADER + arrays.rows.n :], values),
+        multipliers=in_shapes(found, arrays.rows.shapes),
         _loss_multipliers=(),
     )

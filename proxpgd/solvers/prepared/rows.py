@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
 from proxpgd.linalg.cones import Stack
@@ -76,6 +76,9 @@ class Layout:
         self.size, self.blocks, self._read = size, list[Block](), set[tuple[int, str]]()
         # The size of each term's multiplier, and whether no one prox would serve all the terms.
         self.sizes, self.is_split, self.own_rows = sizes, is_split, 0
+        # The shapes that some multipliers are asked in, and that of the term which is being read.
+        self.shapes = dict[int, Shape]()
+        self.within: Shape | None = None
         self.matrices: list[Any] = [None]
         self.linear: Any = None
         # Stacks of cones, each with the position of the block that its rows are counted in.
@@ -107,7 +110,11 @@ class Layout:
     def given(self, g: Any, name: str, value: Any = NotFlat) -> Any:
         """Do as `matrix` does for a number or a vector, whose value is the attribute by default."""
         value = self.matrix(g, name, getattr(g, name) if value is NotFlat else value)
-        if getattr(value, "ndim", 0) > 1:
+        ndim = getattr(value, "ndim", 0)
+        if ndim and self.within is not None:
+            value = value if value.shape == self.within else value + np.zeros(self.within)
+            return value.reshape(-1)
+        if ndim > 1:
             raise NotFlat
         return value
 

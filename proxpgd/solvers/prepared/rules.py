@@ -5,16 +5,18 @@ object as they were given, and does arithmetic that suits arrays and expressions
 """
 
 from collections.abc import Callable
-from math import inf
+from functools import lru_cache
+from math import inf, prod
 from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Shape
+from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
 from proxpgd._parameters import Expression
 from proxpgd.kernels.solve.program.likelihoods import LOGISTIC, POISSON
 from proxpgd.linalg.cones import EXPONENTIAL, POWER, SECOND_ORDER, SEMIDEFINITE, Stack
+from proxpgd.linalg.maps import Identity
 from proxpgd.losses.base import Loss
 from proxpgd.losses.least_squares import LeastSquares
 from proxpgd.losses.logistic import Logistic
@@ -27,8 +29,9 @@ from proxpgd.operators.batches import known_layout
 from proxpgd.operators.calculus.along import Along
 from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, Translated
 from proxpgd.operators.calculus.composed import Composed
-from proxpgd.operators.calculus.derived import class_called
+from proxpgd.operators.calculus.derived import class_called, same_kind
 from proxpgd.operators.calculus.intersection import Intersection
+from proxpgd.operators.calculus.reshaped import resolved
 from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.huber_penalty import HuberPenalty
 from proxpgd.operators.penalties.l1_box import L1Box
@@ -38,7 +41,7 @@ from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
 from proxpgd.operators.sets.affine import Affine, Hyperplane
 from proxpgd.operators.sets.box import Box, NonNegative
-from proxpgd.operators.sets.cones import ExponentialCone, PowerCone, SecondOrderCone
+from proxpgd.operators.sets.cones import ExponentialCone, PowerCone, RotatedCone, SecondOrderCone
 from proxpgd.operators.sets.cut_box import BoxHalfSpace, BoxHyperplane
 from proxpgd.operators.sets.half_space import HalfSpace, Slab
 from proxpgd.operators.sets.linf_ball import LinfBall
@@ -53,7 +56,7 @@ class Rows(Layout):
     """The layout that the rules give to a loss and the terms of g."""
 
     def __init__(self, f: Any, terms: list[Any], size: int) -> None:
-        sizes = [g._map.rows if type(g) is Composed else size for g in terms]
+        sizes = [g._map.rows if type(g) is Composed and g._map else size for g in terms]
         super().__init__(size, sizes, isinstance(f, Loss) and not f.smooth)
         losses = f._summands_given() if isinstance(f, Loss) else []
         if models := [loss for _, loss in losses if getattr(loss, "_centred", False)]:
@@ -144,33 +147,81 @@ def _intersection(rows: Rows, g: Any, at: Place) -> None:
 
 
 def _composed(rows: Rows, g: Any, at: Place) -> None:
-    rows.is_split = True
-    at = rows.through(at, rows.matrix(g, "K", g._map.matrix), is_own=False)
+    K = g._map and rows.matrix(g, "K", g._map.matrix)
+    K = K.reshape(1, -1) if isinstance(K, Expression) and K.ndim == 1 else K
+    length = rows.size if K is None else K.shape[0]
+    shape: Shape = (length,)
+    shift = None
+    if g._dims is not None:
+        rows.shapes[at.owner] = shape = resolved(g._dims, length)
     if g.offset is not None:
-        at = at._replace(shift=-rows.given(g, "offset"))
-    shape = g.shape or (at.length,)
-    if not _cones(rows, g._outer, at, shape):
-        if len(shape) > 1:
+        is_whole = g.shape is not None and g.offset.ndim > 1
+        if g._shift.ndim > 1 and g.shape is None and g.offset.ndim == 1:
             raise NotFlat
-        rows.apply(g._outer, at)
+        offset = rows.matrix(g, "offset", g.offset) if is_whole else rows.given(g, "offset")
+        shift = -(offset.reshape(-1) if is_whole else offset)
+    if not length and K.shape[1] == rows.size and g._outer.convex:
+        g.g._check_point((0,))
+        return
+    if _cones(rows, g._outer, at, K, shift, shape):
+        return
+    if K is not None:
+        rows.is_split, at = True, rows.through(at, K, is_own=False)
+    if len(shape) > 1:
+        if not g._outer.separable:
+            raise NotFlat
+        rows.within = shape
+    rows.apply(g._outer, at if shift is None else at._replace(shift=shift))
+    rows.within = None
 
 
-def _cones(rows: Rows, g: Any, at: Place, shape: Shape) -> bool:
-    """Add a cone on some rows of their own, or one on each slice. Return whether g is that."""
-    if class_called(g) is Translated and len(shape) == 1 and not g._is_complex:
-        return _cones(rows, g.g, at._replace(shift=_plus(rows.given(g, "offset"), at.shift)), shape)
-    cone, axis = (g.g, g.axis) if class_called(g) is Along else (g, None)
+def _cones(rows: Rows, g: Any, at: Place, K: Any, shift: Any, shape: Shape) -> bool:
+    """Add a cone on the rows ``Kx − shift``, or one on each slice. Return whether g is that."""
+    if not same_kind(g) or g.separable or g._is_complex:
+        return False
+    if (rule := class_called(g)) is Scaled:
+        rows.positive(rows.given(g, "factor"))
+        return _cones(rows, g.g, at, K, shift, shape)
+    if rule is Translated and len(shape) == 1:
+        return _cones(rows, g.g, at, K, _plus(rows.given(g, "offset"), shift), shape)
+    cone, axis = (g.g, g.axis) if rule is Along else (g, g._point_axes(shape, None))
     if (kind := _CONES.get(type(cone))) is None or g._source is not None:
         return False
-    layout = known_layout(shape, axis)
+    layout, points = _slices(shape, axis)
     if kind == SEMIDEFINITE and len(layout.point) != 2:
         return False
     cone._check_point(layout.point)
-    points = layout.stack(np.arange(at.length).reshape(shape)).reshape(layout.points, -1)
-    exponents = np.full(len(points), cone._for_batch(layout).alpha if kind == POWER else 0.0)
+    K, turn = Identity(rows.size).matrix if K is None else K, None
+    if type(cone) is RotatedCone:
+        if not (type(K) is np.ndarray or sparse.issparse(K)):
+            raise NotFlat
+        turn = _rotation(shape, axis)
+        K = turn @ K if type(K) is np.ndarray else (turn @ K).sorted_indices()
+        shift = None if shift is None else turn @ (shift + np.zeros(points.size))
+    exponents = np.zeros(len(points))
+    if kind == POWER:
+        exponents += cone._for_batch(layout).alpha
     rows.cones.append((len(rows.blocks), Stack(kind, points, exponents)))
-    rows.add(at, None, -inf, inf)
+    rows.is_split, at = True, rows.through(at, K, is_own=False)
+    rows.blocks.append(Block(at if turn is None else at._replace(matrix=turn), shift, -inf, inf))
     return True
+
+
+@lru_cache(maxsize=64)
+def _slices(shape: Shape, axis: Any) -> tuple[Any, Array]:
+    """Return the layout of the slices of an array, and a row with the indices of each."""
+    layout = known_layout(shape, axis)
+    return layout, layout.stack(np.arange(prod(shape)).reshape(shape)).reshape(layout.points, -1)
+
+
+@lru_cache(maxsize=16)
+def _rotation(shape: Shape, axis: Any) -> Any:
+    """Return the symmetric matrix that turns rotated cones on the slices into second-order ones."""
+    first, second = _slices(shape, axis)[1][:, :2].T
+    diagonal, size = np.ones(prod(shape)), prod(shape)
+    diagonal[first], diagonal[second] = 0.5**0.5, -(0.5**0.5)
+    upper = sparse.csr_array((diagonal[first], (first, second)), (size, size))
+    return sparse.csr_array(sparse.diags_array(diagonal) + upper + upper.T)
 
 
 def _l1_box(rows: Rows, g: Any, at: Place) -> None:
@@ -303,6 +354,7 @@ def _likelihood(rows: Rows, f: Any, at: Place) -> None:
 
 _CONES: dict[type, int] = {
     SecondOrderCone: SECOND_ORDER,
+    RotatedCone: SECOND_ORDER,
     ExponentialCone: EXPONENTIAL,
     PowerCone: POWER,
     PSDCone: SEMIDEFINITE,

@@ -17,6 +17,7 @@ from proxpgd.operators.calculus.arithmetic import Regularized, Scaled, Tilted, T
 from proxpgd.operators.calculus.composed import Composed
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.precomposed import Precomposed
+from proxpgd.operators.calculus.reshaped import Reshaped
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
 from proxpgd.operators.penalties.l1_box import L1Box
@@ -36,7 +37,7 @@ _BOUNDS: dict[Any, tuple[str, ...]] = {
 }
 # The rules under which a larger domain of the parts is a larger domain of the whole.
 _PARTS: dict[Any, tuple[str, ...]] = {
-    (Scaled, Translated, Tilted, Regularized, Along, Precomposed): ("g",),
+    (Scaled, Translated, Tilted, Regularized, Along, Precomposed, Reshaped): ("g",),
     Intersection: ("sets",),
     SeparableSum: ("operators",),
 }
@@ -51,11 +52,11 @@ def relaxed(g: Any, size: Any) -> Any:
     if type(g) is Composed:
         inner = relaxed(g.g, size)
         box: Any = g.g
-        lengths = g._map.row_norms if inner is not box and type(box) is Box else None
+        lengths = g._map.row_norms if g._map and inner is not box and type(box) is Box else None
         if lengths is not None and np.shape(box.lower) == np.shape(box.upper) == lengths.shape:
             # A long row reaches a large bound at an x of ordinary size.
             inner = relaxed(g.g, np.fmin(np.fmax(size * lengths, size), max(size, INFINITE)))
-        return g if inner is g.g else Composed(inner, g._map)
+        return g if inner is g.g else g._with(inner)
     inner_names, bounds = _names(g)
     if not (inner_names or bounds):
         return g
@@ -81,7 +82,7 @@ def changed(stated: Any, new: Any) -> list[Any]:
 def is_void(term: Any) -> bool:
     """Return whether a term is 0 everywhere, as it has no rows or no finite bounds."""
     if isinstance(term, Composed):
-        return term._map.rows == 0 or is_void(term.g)
+        return (term._map is not None and term._map.rows == 0) or is_void(term.g)
     names = _names(term)[1]
     if not names or isinstance(term, L1Box | BoxHyperplane):
         return False

@@ -22,7 +22,7 @@ def cleared(g: Any) -> Any:
     if isinstance(g, list | tuple):
         parts = [cleared(part) for part in g]
         return g if all(a is b for a, b in zip(parts, g, strict=True)) else type(g)(parts)
-    if not (type(g) is Composed and type(g.g) in _BOUNDS and g._map.explicit):
+    if not (type(g) is Composed and g._map and g._map.explicit and type(g.g) in _BOUNDS):
         return g
     sizes = np.abs(bounds := _bounds(g))
     if (
@@ -34,7 +34,7 @@ def cleared(g: Any) -> Any:
     lengths = np.asarray(g._map.row_norms)
     noise &= (sizes <= LARGEST_ROUNDING * lengths) | (lengths == 0)
     noise[:, g._map.singletons[0]] = False  # A bound on one entry can always be met.
-    return Composed(type(g.g)(*np.where(noise, 0.0, bounds)), g._map) if noise.any() else g
+    return g._with(type(g.g)(*np.where(noise, 0.0, bounds))) if noise.any() else g
 
 
 def cost(stated: Any, new: Any, multipliers: list[Array], slope: float) -> float:

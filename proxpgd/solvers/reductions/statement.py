@@ -15,7 +15,7 @@ from proxpgd.losses.base import Loss, NoLoss, weighted_sum
 from proxpgd.losses.oracles import Oracle
 from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.arithmetic import Scaled, Tilted
-from proxpgd.operators.calculus.composed import Composed
+from proxpgd.operators.calculus.composed import Composed, unwrapped
 from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.split_forms import behind
 from proxpgd.operators.calculus.sums import add
@@ -55,6 +55,8 @@ class Statement:
     oracle: Oracle
     # For each term that has been replaced by its split form, the positions of the parts.
     forms: dict[int, range] = field(default_factory=dict)
+    # The shape that the caller has asked for each multiplier, by the position of its term.
+    shapes: dict[int, Shape] = field(default_factory=dict)
 
     def term(self, position: int) -> Term:
         return _term(self.stated[position], self.problem.x0)
@@ -63,6 +65,10 @@ class Statement:
         if self.oracle is self.problem.oracle:
             return point.intercept
         return self.oracle.intercept(point.x, self.oracle.predictor(point.x))
+
+    def as_asked(self, multipliers: Sequence[Array]) -> list[Array]:
+        """Return the multipliers of the terms of g, in the shapes that those were given."""
+        return in_shapes(multipliers[: self.count], self.shapes)
 
     def gather(self, multipliers: Sequence[Array | None]) -> tuple[Array | None, ...]:
         """Return the multipliers of the problem's terms, given those of the stated ones."""
@@ -112,6 +118,16 @@ def listed(g: Any) -> list[Any]:
     return [] if g is None else list(g) if isinstance(g, list | tuple) else [g]
 
 
+def shapes_asked(terms: Sequence[Any], shape: Shape) -> dict[int, Shape]:
+    """Return the shape of each `Composed` term that has one, or raise if it does not fit x."""
+    shaped = ((i, term) for i, term in enumerate(terms) if isinstance(term, Composed))
+    return {i: dims for i, term in shaped if (dims := term._dims_for(shape)) is not None}
+
+
+def in_shapes(multipliers: Sequence[Array], shapes: dict[int, Shape]) -> list[Array]:
+    return [y.reshape(shapes[i]) if i in shapes else y for i, y in enumerate(multipliers)]
+
+
 def state(
     f: object,
     g: object,
@@ -132,17 +148,19 @@ def state(
     if not all(isinstance(term, Operator | Composed) for term in stated):
         raise TypeError(f"each term must be an operator or Composed, got {g!r}")
     _labels.check({"f": f, "g": stated, name: x0})
-    count, absorbed = len(stated), []
+    count, absorbed, asked = len(stated), [], [*stated, f]
+    stated = list(map(unwrapped, stated))
     if not isinstance(f, Loss):
         if not (f is None or isinstance(f, Operator | Composed)):
             raise TypeError(
                 "f must be a loss, such as LeastSquares or Function, an operator or None, "
                 f"got {f!r}"
             )
-        stated += [] if f is None else [f]
+        stated += [] if f is None else [unwrapped(f)]
         absorbed = [i for i, term in enumerate(stated) if _is_smooth(term)]
         f = weighted_sum([_factored(stated[i]) for i in absorbed] or [(1.0, NoLoss())])
     x = _start(f, stated, x0, name)
+    shapes = shapes_asked(asked, x.shape)
     oracle = whole = f._oracle(x.shape)
     resolution = sum(c * part._rounding_of_target() for c, part in f._summands())
     given = {id(term): _term(term, x) for term in stated}
@@ -177,7 +195,7 @@ def state(
         raise ValueError("several terms, or a Composed one, must all be convex")
     terms = tuple(given.pop(id(g)) if id(g) in given else _term(g, x) for g, _ in joined)
     problem = Problem(f, oracle, terms, x, whole, resolution)
-    return Statement(problem, stated, count, [group for _, group in joined], whole, forms)
+    return Statement(problem, stated, count, [group for _, group in joined], whole, forms, shapes)
 
 
 def _split_among(terms: list[Term], x: Array, y: Array) -> list[Array]:
@@ -243,7 +261,7 @@ def _split_form(term: Stated, x: Array) -> list[Stated] | None:
     if type(term) is Polyhedron and _has_many_rows(term):
         return [Composed(Box(upper=term.b), term.A)]
     if not isinstance(term, Composed):
-        return None if term.exact else term._split_form(x.shape)
+        return None if term.exact else list(map(unwrapped, term._split_form(x.shape) or []))
     if term.g.exact or not term._map.explicit or x.size > LARGEST_FACTORISED:
         return None
     shape = _term(term, x).zero.shape
@@ -316,7 +334,7 @@ def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Ar
         raise ValueError(f"{name} must have at least one entry")
     for term in stated:
         if (
-            term.g._is_complex or term._map.is_complex
+            term.g._is_complex or (term._map is not None and term._map.is_complex)
             if isinstance(term, Composed)
             else term._is_complex
         ):
@@ -326,10 +344,11 @@ def _start(f: Loss, stated: list[Stated], x0: ArrayLike | None, name: str) -> Ar
 
 def _shape(f: Loss, stated: list[Stated], name: str) -> Shape:
     """Return the first shape that the loss or a term asks for, and that all the terms take."""
+    stated = list(map(unwrapped, stated))
     plain = [g for g in (*stated, *(part for _, part in f._summands())) if isinstance(g, Operator)]
     maps = [term._map for term in stated if isinstance(term, Composed)]
     offers = [f.shape, f._dims, *(g._shape for g in plain)]
-    offers += [shape for K in maps for shape in ((K.columns,), K.dims)]
+    offers += {shape: None for K in maps for shape in ((K.columns,), K.dims)}
     offers += sorted((np.shape(getattr(g, n)) for g in plain for n in g._entrywise), key=len)[::-1]
     shapes = [s for s in offers if s and (f.shape is None or f.shape in (s, (prod(s),)))]
     if f.shape is None and not shapes:
@@ -354,7 +373,8 @@ def checked_multipliers(statement: Statement, given: Any) -> list[Array | None]:
     for i, y in enumerate(given):
         zero = statement.term(i).zero
         y = _validate.finite_array(f"multipliers[{i}]", y, allow_complex=zero.dtype.kind == "c")
-        if y.shape not in (zero.shape, (zero.size,)) and not y.size == zero.size == 1:
-            raise ValueError(f"multipliers[{i}] must have shape {zero.shape}, got {y.shape}")
+        shape = statement.shapes.get(i, zero.shape)
+        if y.shape not in (shape, zero.shape, (zero.size,)) and not y.size == zero.size == 1:
+            raise ValueError(f"multipliers[{i}] must have shape {shape}, got {y.shape}")
         found[i] = y.reshape(zero.shape).astype(zero.dtype)
     return found
