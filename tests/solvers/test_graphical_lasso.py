@@ -53,6 +53,17 @@ def test_a_dense_answer_takes_few_sweeps(rng):
     assert result.nit < 400
 
 
+@pytest.mark.parametrize("diagonal", [0.0, 0.01])
+def test_a_dense_answer_from_few_samples_is_found_through_the_dual(rng, diagonal):
+    """The primal steps alone take over five hundred rounds."""
+    samples = rng.standard_normal((45, 90)) + rng.standard_normal((45, 5)) @ rng.random((5, 90)) * 3
+    S, weights = np.cov(samples.T), np.where(off_diagonal(90), 0.01, diagonal)
+    result = pp.minimize(pp.Linear(S), [pp.NegativeLogDet(), pp.L1Norm(weights)])
+    assert_optimal(S, weights, result)
+    assert result.methods == ("log-det newton",)
+    assert result.nit < 100
+
+
 BAND = np.where(np.abs(np.subtract.outer(range(4), range(4))) <= 1, np.inf, 0.0)
 TERMS = {
     "scaled": [3 * pp.NegativeLogDet(), 0.2 * pp.L1Norm()],

@@ -58,11 +58,11 @@ def unending_descent(problem: Problem, point: Evaluation) -> Ray | None:
 
 
 def _guesses(problem: Problem, point: Evaluation) -> Iterator[Array]:
-    """Yield ±x and, under a log-determinant, semidefinite matrices that the slope does not see."""
+    """Yield ±x or, under a log-determinant, x and semidefinite matrices that have no slope."""
     yield point.x
-    yield -point.x
     terms = [t for t in problem.terms if t.K is None and t.structure.log_det_weight is not None]
     if not (terms and point.x.ndim == 2):
+        yield -point.x
         return
     yield np.diag((diagonal := (slope := point.gradient).diagonal()) == 0).astype(float)
     if diagonal.min() > 0:
