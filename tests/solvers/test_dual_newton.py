@@ -68,6 +68,17 @@ def test_small_weights_tend_to_the_linear_program(term, shape):
     assert result.fun <= vertex.fun + term(weight)(vertex.x) + 1e-9
 
 
+def test_linear_transport_takes_the_steps_of_its_rows():
+    M, a, b = transport(200, 200)
+    rows = [pp.NonNegative(), C(pp.Point(np.append(a, b)), Margins(M.shape).matrix)]
+    stated = pp.minimize(pp.Linear(M), pp.TransportPolytope(a, b))
+    as_rows = pp.minimize(pp.Linear(M.ravel()), rows)
+    assert stated.certificate.kind == "gap"
+    assert stated.methods == ("interior point",)
+    assert stated.nit <= as_rows.nit + 2
+    assert stated.fun == pytest.approx(as_rows.fun, rel=1e-9)
+
+
 def test_quadratic_transport_is_a_projection():
     M, a, b = transport()
     result = in_the_dual(pp.Linear(M), [pp.TransportPolytope(a, b), pp.SquaredL2Norm(5.0)])
@@ -185,6 +196,14 @@ def test_maximum_entropy_on_the_simplex_is_the_softmax(weight):
     c = 1e3 * np.random.default_rng(0).standard_normal(100)
     result = in_the_dual(pp.Linear(c), [pp.NegativeEntropy(weight), pp.Simplex()])
     np.testing.assert_allclose(result.x, softmax(-c / weight), atol=1e-12)
+
+
+def test_a_barrier_under_rows_of_both_signs_and_bounds_that_stand_for_none():
+    rng = np.random.default_rng(0)
+    A, x = rng.standard_normal((8, 30)), rng.uniform(0.1, 2, 30)
+    terms = [pp.LogBarrier(), pp.Simplex(x.sum()), pp.Affine(A, A @ x)]
+    result = in_the_dual(None, [*terms, pp.Box(np.zeros(30), np.full(30, 1e20))])
+    np.testing.assert_allclose(result.x, in_the_dual(None, terms).x, rtol=1e-10)
 
 
 def test_a_warm_start_and_a_watcher():

@@ -99,6 +99,10 @@ class NegativeEntropy(Entrywise):
         return _or_signs(terms, w, y, slack)
 
     def _conic_form(self, shape: Shape) -> conic.Form | None:
+        if self.weight.ndim == 0 and (one := float(self.weight)) > 0:
+            every = conic.entries(shape)
+            curve = conic.Block(every, kind=conic.ENTROPY, weight=one)
+            return [curve, conic.Block(every, least=one, most=one)]
         w = conic.spread(self.weight, shape)
         return [
             *conic.on_positives(conic.ENTROPY, w),

@@ -136,7 +136,8 @@ class DualNewton:
         point = dual.at(np.zeros(dual.K.rows), slopes)
         if dual.function.order != LOGARITHM or point.error < inf:
             return point
-        signs = np.sign(dual.K.apply(np.ones(len(slopes))))
+        sums = dual.K.apply(np.ones(len(slopes)))  # Only rows of one sign lower all their slopes.
+        signs = np.sign(sums) * (np.abs(sums) >= (1 - PERTURBATION) * dual.total_coefficients)
         ends = np.where(signs > 0, dual.upper, dual.lower)
         y = np.where(signs * ends > 0, 1 / ends, 0.0)
         if not (prices := dual.K.adjoint(y))[outside := slopes >= 0].min(initial=inf) > 0:

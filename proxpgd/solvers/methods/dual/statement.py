@@ -57,8 +57,9 @@ class Statement:
         if not self._rows or len(curved) > 1:
             raise _Unfit
         curve = curved[0] if curved else _Share()
-        for share in shares if curved else ():  # The domain implies such a bound.
-            share.lower = -inf if np.max(share.lower) <= 0 else share.lower
+        for share in shares:  # A bound that the domain implies is left out.
+            share.lower = share.lower if np.max(share.lower) > (0 if curved else -inf) else -inf
+            share.upper = share.upper if np.min(share.upper) < inf else inf
         lower = reduce(np.maximum, (share.lower for share in shares))
         upper = reduce(np.minimum, (share.upper for share in shares))
         ridge = _sum(share.ridge for share in shares)
@@ -117,7 +118,7 @@ class Statement:
         is_smooth = main.order or np.min(main.ridge) > 0
         others = [share for share in shares if share is not main or not is_smooth]
         normal: Any = None
-        if any(np.max(share.lower) > -inf or np.min(share.upper) < inf for share in others):
+        if not all(is_number(one.lower, -inf) and is_number(one.upper, inf) for one in others):
             normal = left - _sum(share.slope for share in shares) - f.slopes(x)
         own: dict[int, Any] = {}
         for share in others:
