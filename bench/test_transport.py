@@ -13,7 +13,7 @@ from scipy import sparse
 import proxpgd as pp
 from bench.contest import OURS, Contest, races
 
-ACCURACY, MOST_STEPS = 1e-6, 5000
+ACCURACY, MOST_STEPS = 1e-6, 3000
 
 
 @dataclass

@@ -12,6 +12,7 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd._imports import sparse
+from proxpgd._lazy import lazy
 from proxpgd.linalg import dense_cholesky, routines
 from proxpgd.linalg.conjugate_gradients import conjugate_gradients
 from proxpgd.linalg.maps import LinearMap, column_squares
@@ -74,6 +75,11 @@ class General(WeightedRows):
         self._K, self._weights = K, weights
         self.diagonal = column_squares(K.by_rows.T, weights)
 
+    @lazy
+    def _matrix(self) -> Array:
+        root = scaled(self._K.by_rows, None, np.sqrt(self._weights))
+        return dense(routines.matmul(root, root.T))
+
     def times(self, h: Array) -> Array:
         return self._K.apply(self._weights * self._K.adjoint(h))
 
@@ -81,10 +87,9 @@ class General(WeightedRows):
         K, scales, raised = self._K, 1 / np.sqrt(diagonal), 1 - self.diagonal / diagonal
 
         def matrix() -> Array:
-            root = scaled(K.by_rows, scales, np.sqrt(self._weights))
-            H = dense(routines.matmul(root, root.T))
+            H = scaled(self._matrix, scales, scales)
             np.fill_diagonal(H, 1.0)
-            return H
+            return np.asarray(H)
 
         def product(h: Array) -> Array:
             return np.asarray(scales * self.times(scales * h) + raised * h)

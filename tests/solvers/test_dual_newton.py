@@ -220,6 +220,16 @@ def test_a_warm_start_and_a_watcher():
     assert np.isfinite(cut.x).all()
 
 
+@pytest.mark.parametrize(("weight", "method"), [(1.0, "dual newton"), (1e-6, "interior point")])
+def test_squares_under_general_rows_go_by_their_weight(weight, method):
+    rng = np.random.default_rng(0)
+    A, c = rng.standard_normal((4, 120)), rng.standard_normal((10, 12))
+    terms = [pp.SquaredL2Norm(weight), pp.Box(0, 1), C(pp.Point(A @ rng.random(120)), A)]
+    result = pp.minimize(pp.Linear(c), terms, np.zeros(c.shape))
+    assert result.certificate.kind == "gap"
+    assert result.methods == (method,)
+
+
 def test_a_coupled_loss_is_left_to_other_methods():
     A = np.random.default_rng(0).standard_normal((80, 60))
     result = pp.minimize(pp.LeastSquares(A, A @ DESIGN), [pp.NegativeEntropy(), pp.Simplex(60)])

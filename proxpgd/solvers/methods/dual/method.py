@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import Array, rough_norm
+from proxpgd._lazy import lazy
 from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import FEASIBILITY_TOLERANCE, typical
@@ -76,7 +77,15 @@ class DualNewton:
             apart = max((group.stop - (group.start or 0) for group in dual.groups), default=0)
             if (count - apart) ** 2 > room:
                 return None
-        return cls(problem, statement, dual)
+        method = cls(problem, statement, dual)
+        return method if dual.groups or not method._has_many_kinks() else None
+
+    def _has_many_kinks(self) -> bool:
+        """Return whether interior-point steps would find the active bounds and rows sooner."""
+        dual, is_square = self._dual, self._dual.function.order == SQUARE
+        if np.count_nonzero(~dual.is_equation) > _FEW_ROWS:
+            return is_square or self._stiffness > 1
+        return is_square and self._stiffness > 1
 
     def iterates(self, start: Iterate) -> Iterates:
         """Yield the steps from an earlier solution, if there is one, and else from nothing."""
@@ -99,7 +108,7 @@ class DualNewton:
 
     def _cold(self, step: float) -> _Steps:
         growth = _GROWTH[self._dual.function.order]
-        stages = ceil(log(max(self._stiffness(), 1.0), growth))
+        stages = ceil(log(max(self._stiffness, 1.0), growth))
         point = self._first(self._statement.costs * -(growth**-stages))
         for left in reversed(range(stages)):
             goal = max(_ROUGH[0] * growth**-left, _ROUGH[1])
@@ -114,8 +123,9 @@ class DualNewton:
         slopes -= costs if share == 1 else share * costs
         return self._dual.at(y, slopes)
 
+    @lazy
     def _stiffness(self) -> float:
-        """Return the size of the costs, as a multiple of those with which a run can begin."""
+        """The size of the costs, as a multiple of those with which a run can begin."""
         dual, costs = self._dual, self._statement.costs
         order, least, most = dual.function.order, costs.min(), costs.max()
         sample = np.sort(np.abs(costs[:: len(costs) // _SAMPLE + 1]))
