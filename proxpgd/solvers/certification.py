@@ -76,6 +76,8 @@ class Certifier:
             zeros = tuple(term.zero for term in problem.terms)
             other = self._check(found.iterate._replace(multipliers=zeros), tolerances, False)
             return other if other.verdict.success else found
+        if found.verdict.success and iterate.final and problem.is_split:
+            return self._with_slope_left(found, tolerances)
         if found.verdict.success or not (
             patient and tolerances.gap > 0 and _has_converged(iterate)
         ):
@@ -88,6 +90,20 @@ class Certifier:
             other = self._check(iterate._replace(point=point), tolerances, patient)
             return other if other.verdict.success else found
         return found
+
+    def _with_slope_left(self, found: Checked, tolerances: Tolerances) -> Checked:
+        """Give the first term the slope that the others leave, if its own does not cancel theirs.
+
+        A point just beside a kink has only the slope of that side, far from the multiplier.
+        """
+        iterate, terms = found.iterate, self._problem.terms
+        if found.verdict.dual_residual <= _NEARLY_STATIONARY or terms[0].g is None:
+            return found
+        slopes = (t.adjoint(y) for t, y in zip(terms[1:], found.multipliers[1:], strict=True))
+        ys = np.asarray(-sum(slopes, iterate.point.gradient)), *found.multipliers[1:]
+        other = self.as_it_is(iterate._replace(multipliers=ys), tolerances, False)
+        is_better = other.verdict.dual_residual < found.verdict.dual_residual
+        return other if is_better and other.verdict.kind == "gap" else found
 
     def as_it_is(self, iterate: Iterate, tolerances: Tolerances, patient: bool = True) -> Checked:
         """Check the point of an iterate itself. If ``patient``, try every way to narrow its gap."""

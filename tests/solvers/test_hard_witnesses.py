@@ -8,6 +8,8 @@ import pytest
 import proxpgd as pp
 from proxpgd.certificate import rays
 from proxpgd.certificate.checker import Tolerances, Witness, check
+from proxpgd.solvers.certification import Certifier
+from proxpgd.solvers.iterate import Iterate
 from proxpgd.solvers.reductions.statement import state
 
 C = pp.Composed
@@ -122,3 +124,14 @@ def test_a_flat_direction_does_not_hide_the_rise_of_a_kink():
     found = verdict(problem, [[0.0, 0.0, -1.0], [0.5]])
     with np.errstate(all="ignore"):
         assert not rays.is_unbounded(problem, found, np.array([1e15, 1e15, 1.0]))
+
+
+def test_multipliers_cancel_the_gradient_at_a_point_just_beside_its_kinks():
+    v, x = np.array([3.0, *[0.5] * 7]), np.array([1.0, *[1e-8] * 7])
+    terms = [pp.L1Norm(1.0), pp.Composed(pp.L1Norm(1.0), np.eye(8))]
+    problem = state(pp.LeastSquares(None, v), terms, x, "x0", split_kinks=True).problem
+    iterate = Iterate(problem.start, 1.0, (None, np.array([1.0, *[0.4] * 7])), final=True)
+    with np.errstate(all="ignore"):
+        found = Certifier(problem)(iterate, Tolerances(1e-6, 1e-13, 1e-13))
+    assert found.verdict.kind == "gap"
+    np.testing.assert_allclose(sum(found.multipliers), v - x, atol=1e-12)
