@@ -31,6 +31,7 @@ from proxpgd.operators.calculus.lifts import EigenvalueLift, SingularValueLift
 from proxpgd.operators.calculus.precomposed import Precomposed
 from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.calculus.smoothing import Distance, MoreauEnvelope
+from proxpgd.operators.calculus.sublevel import Sublevel
 from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.penalties.elastic_net import ElasticNet
 from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
@@ -47,9 +48,11 @@ from proxpgd.operators.penalties.largest import LinfNorm, Max, SumLargest
 from proxpgd.operators.penalties.linear import Linear
 from proxpgd.operators.penalties.log_barrier import LogBarrier
 from proxpgd.operators.penalties.log_sum import LogSum
+from proxpgd.operators.penalties.log_sum_exp import LogSumExp
 from proxpgd.operators.penalties.negative_log_det import NegativeLogDet
 from proxpgd.operators.penalties.nuclear_norm import NuclearNorm
 from proxpgd.operators.penalties.positive_part import PositivePart
+from proxpgd.operators.penalties.power_penalty import PowerPenalty
 from proxpgd.operators.penalties.quadratic_penalty import QuadraticPenalty
 from proxpgd.operators.penalties.sorted_l1_norm import SortedL1Norm
 from proxpgd.operators.penalties.squared_l2_norm import SquaredL2Norm
@@ -152,6 +155,7 @@ __all__ = [
     "LinfNorm",
     "LogBarrier",
     "LogSum",
+    "LogSumExp",
     "Logistic",
     "Loss",
     "LpBall",
@@ -173,6 +177,7 @@ __all__ = [
     "Polyhedron",
     "PositivePart",
     "PowerCone",
+    "PowerPenalty",
     "Precomposed",
     "Quadratic",
     "QuadraticPenalty",
@@ -199,6 +204,7 @@ __all__ = [
     "State",
     "Status",
     "Stiefel",
+    "Sublevel",
     "SumLargest",
     "Tilted",
     "TotalVariation",

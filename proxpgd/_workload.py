@@ -57,7 +57,8 @@ def _operators() -> Iterator[pp.Operator]:
     yield from (pp.BoxHyperplane(each, 1.0, 0.0, 1.0), pp.BoxHalfSpace(each, 1.0, 0.0, 1.0))
     yield from (pp.GroupNorm(groups), pp.GroupNorm(3), pp.SparseGroupNorm(groups))
     yield from (pp.GroupL1Ball(groups), pp.SumLargest(2), pp.SortedL1Norm(each))
-    yield pp.TotalVariation1D(each[1:])
+    yield from (pp.PowerPenalty(p) for p in (1.0, 1.25, 1.5, 2.0, 3.0))
+    yield from (pp.PowerCone(0.3), pp.TotalVariation1D(each[1:]))
     yield pp.GraphTotalVariation([(0, 1), (1, 2), (2, 0)])
 
 

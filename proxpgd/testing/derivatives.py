@@ -10,6 +10,7 @@ from proxpgd._stored import is_exported
 from proxpgd.operators.base import Operator, mathematics_of
 from proxpgd.operators.calculus.derived import Derived
 from proxpgd.operators.derivatives.linearized import Linearized, Map, Path
+from proxpgd.operators.layers.recipe import OPAQUE
 from proxpgd.testing.cases import Case, require
 from proxpgd.testing.reference import Tally
 
@@ -113,6 +114,7 @@ def _parameters(op: Operator) -> Iterator[tuple[Path, Any, Callable[[Any], Opera
 
     # Only a calculus rule passes derivatives on. A user's class may have an argument g of its own.
     is_rule = isinstance(op, Derived) and is_exported(mathematics_of(op))
+    is_rule = is_rule and mathematics_of(op).__name__ not in OPAQUE
     for name, value in call.arguments.items():
         if name in op._partials and value is not None:
             yield (name,), value, lambda new, name=name: rebuilt(name, new)  # type: ignore[misc]

@@ -56,6 +56,8 @@ PROBLEMS = {
         C,
         2.0,
     ),
+    "level": (lambda level: (FIT, pp.Sublevel(pp.LogSumExp(), level)), 1.0),
+    "powers": (lambda w: (FIT, pp.PowerPenalty(1.7, w)), LEVELS),
     "offset": (
         lambda K, o, w, c: (FIT, c * pp.Composed(pp.L1Norm(w), K, o) * 2),
         *(K, C[:3], LEVELS[:3], 0.7),

@@ -76,6 +76,17 @@ def conjugate(draw):
     return lambda s: pp.Conjugate(inner.rescaled(s)), inner.shape
 
 
+CURVED = ["negative_entropy", "log_barrier", "power_penalty", "log_sum_exp", "negative_log_det"]
+
+
+@strategy("sublevel", rescales=False)
+def sublevel(draw):
+    """The level is above the value at some point, so the set has a relative interior."""
+    inner = draw(parts(*PENALTIES, *CURVED, "sum_largest", "l1_box", "tilted", "elastic_net"))
+    level = inner.op(inner.op.prox(draw(arrays(inner.shape, HALVES)) / 4)) + draw(POSITIVE)
+    return lambda s: pp.Sublevel(inner.op, level), inner.shape
+
+
 @strategy("separable_sum")
 def separable_sum(draw):
     terms = draw(st.lists(parts(*SETS, *PENALTIES, "spectraplex"), min_size=1, max_size=3))

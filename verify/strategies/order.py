@@ -40,3 +40,9 @@ def sorted_l1_norm(draw):
 def monotone_cone(draw):
     increasing = draw(st.booleans())
     return lambda s: pp.MonotoneCone(increasing=increasing), draw(SHAPES)
+
+
+@strategy("log_sum_exp", rescales=False)
+def log_sum_exp(draw):
+    weight = draw(SIZES)
+    return lambda s: pp.LogSumExp(weight), draw(SHAPES)

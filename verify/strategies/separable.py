@@ -1,6 +1,7 @@
 """Convex penalties that are sums over entries."""
 
 import numpy as np
+from hypothesis import strategies as st
 
 import proxpgd as pp
 from proxpgd.testing.cases import HALVES
@@ -73,3 +74,11 @@ def linear(draw):
     shape = draw(SHAPES)
     c = draw(HALVES | maybe_complex(shape))
     return lambda s: pp.Linear(s * c), shape
+
+
+@strategy("power_penalty", rescales=False)
+def power_penalty(draw):
+    p = draw(st.sampled_from([1.5, 3.0, 1.25, 2.5, 1.75, 4.0, 1.0, 2.0]))
+    shape = draw(SHAPES)
+    weight = draw(entrywise(shape, SIZES))
+    return lambda s: pp.PowerPenalty(p, weight), shape

@@ -16,10 +16,14 @@ DATA = {
     "Quadratic": ("Q", "c"),
     "Composed": ("K", "offset"),
 }
-_INTERSECTED = (
-    "the sets of an Intersection have no derivatives in their parameters; give them to solve as a "
-    "list, or pass detached tensors"
-)
+# The rules that do not pass on the derivatives of their parts, each with its refusal.
+OPAQUE = {
+    "Intersection": (
+        "the sets of an Intersection have no derivatives in their parameters; give them to solve "
+        "as a list, or pass detached tensors"
+    ),
+    "Sublevel": "a Sublevel has a derivative only in its level; build g from detached tensors",
+}
 
 
 class Slot:
@@ -46,7 +50,7 @@ class Recipe:
             for k, part in parts:
                 for path, reason in slots(part):
                     whole = (name, *path) if k is None else (name, k, *path)
-                    yield whole, _INTERSECTED if self.name == "Intersection" else reason
+                    yield whole, OPAQUE.get(self.name, reason)
 
 
 def slots(part: Any) -> list[tuple[Path, str | None]]:

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxpgd._arrays import Array, Shape, times
-from proxpgd._formula import clip, exp, log, log1p, maximum, minimum, where
+from proxpgd._formula import clip, exp, log, maximum, where
 from proxpgd._imports import sparse, special
+from proxpgd.kernels.prox.omega import HIGH, LOW, in_range
 from proxpgd.operators import conic
 from proxpgd.operators.base import Expression, Model
 from proxpgd.operators.compiled import Entrywise
@@ -16,25 +17,8 @@ from proxpgd.operators.derivatives import partials
 from proxpgd.operators.penalties.separable import require_broadcast, sums, weights
 from proxpgd.operators.registry import register
 
-# Below the first, ω(z) rounds to exp(z). Above the second, the prox rounds to v.
-_LOW, _HIGH = -40.0, 1e19
 # The least positive number. It stands for 0 under a logarithm.
 _LEAST = 5e-324
-
-
-def _refine(u: Any, z: Any) -> Any:
-    """Take a fourth-order step towards ``u + log u = z`` (Fritsch, Shafer and Crowley, 1973)."""
-    residual = z - u - log(u)
-    newton = residual / (1 + u)
-    room = 2 * (1 + u) + residual * (4 / 3)
-    return u + u * newton * ((room - newton) / (room - 2 * newton))
-
-
-def _wright_omega(z: Any) -> Any:
-    """Solve ``u + log u = z``, for z between `_LOW` and `_HIGH`."""
-    softplus = maximum(z, 0.0) + log1p(exp(-minimum(abs(z), -_LOW)))
-    guess = softplus * (1 - log1p(softplus) / (2 + softplus))  # Within 2% (Winitzki, 2003).
-    return _refine(_refine(guess, z), z)
 
 
 def _balance(v: Any, t: Any, level: Any) -> Any:
@@ -43,11 +27,11 @@ def _balance(v: Any, t: Any, level: Any) -> Any:
     exponent = v / scale + level
     z = exponent - log(scale)
     x = where(
-        z < _LOW,
-        exp(where(z < _LOW, exponent, 0.0)),
-        scale * _wright_omega(clip(z, _LOW, _HIGH)),
+        z < LOW,
+        exp(where(z < LOW, exponent, 0.0)),
+        scale * in_range(clip(z, LOW, HIGH)),
     )
-    return where((t > 0) & (z < _HIGH), x, maximum(v, 0.0))
+    return where((t > 0) & (z < HIGH), x, maximum(v, 0.0))
 
 
 def _or_signs(terms: Array, w: Array, y: Array, slack: Array) -> Array:

@@ -19,6 +19,7 @@ from proxpgd.operators.calculus.intersection import Intersection
 from proxpgd.operators.calculus.precomposed import Precomposed
 from proxpgd.operators.calculus.reshaped import Reshaped
 from proxpgd.operators.calculus.separable_sum import SeparableSum
+from proxpgd.operators.calculus.sublevel import Sublevel
 from proxpgd.operators.penalties.entropy import KLDivergence, NegativeEntropy
 from proxpgd.operators.penalties.l1_box import L1Box
 from proxpgd.operators.penalties.log_barrier import LogBarrier
@@ -34,10 +35,11 @@ _BOUNDS: dict[Any, tuple[str, ...]] = {
     BoxHalfSpace: ("lower", "upper", "b"),
     (HalfSpace, Polyhedron): ("b",),
     Ball: ("radius",),
+    Sublevel: ("level",),
 }
 # The rules under which a larger domain of the parts is a larger domain of the whole.
 _PARTS: dict[Any, tuple[str, ...]] = {
-    (Scaled, Translated, Tilted, Regularized, Along, Precomposed, Reshaped): ("g",),
+    (Scaled, Translated, Tilted, Regularized, Along, Precomposed, Reshaped, Sublevel): ("g",),
     Intersection: ("sets",),
     SeparableSum: ("operators",),
 }
@@ -84,7 +86,7 @@ def is_void(term: Any) -> bool:
     if isinstance(term, Composed):
         return (term._map is not None and term._map.rows == 0) or is_void(term.g)
     names = _names(term)[1]
-    if not names or isinstance(term, L1Box | BoxHyperplane):
+    if not names or isinstance(term, L1Box | BoxHyperplane | Sublevel):
         return False
     return all(np.isinf(getattr(term, name)).all() for name in names)
 
