@@ -101,6 +101,12 @@ def test_a_vector_is_one_row_and_no_rows_are_no_term(row):
     assert [y.shape for y in result.multipliers] == [(1,), (0, 3)]
 
 
+@pytest.mark.parametrize("g", [pp.L1Norm(), pp.Point(0.0), pp.SecondOrderCone()], ids=repr)
+def test_a_complex_offset_makes_the_problem_complex(g):
+    result = pp.minimize(FIT, Composed(g, K, 1j * OFFSET))
+    assert_allclose(K @ result.x + 1j * OFFSET, g.prox(V + 1j * OFFSET), atol=2e-3)
+
+
 def test_without_a_matrix_a_term_has_its_prox():
     term = Composed(pp.L1Norm(), None, OFFSET)
     result = pp.minimize(pp.LeastSquares(None, V), term, method="fista")

@@ -156,7 +156,8 @@ def _composed(rows: Rows, g: Any, at: Place) -> None:
         rows.shapes[at.owner] = shape = resolved(g._dims, length)
     if g.offset is not None:
         is_whole = g.shape is not None and g.offset.ndim > 1
-        if g._shift.ndim > 1 and g.shape is None and g.offset.ndim == 1:
+        is_for_columns = g.shape is None and g._shift.ndim > g.offset.ndim
+        if is_for_columns or g.offset.dtype.kind == "c":
             raise NotFlat
         offset = rows.matrix(g, "offset", g.offset) if is_whole else rows.given(g, "offset")
         shift = -(offset.reshape(-1) if is_whole else offset)
