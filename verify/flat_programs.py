@@ -2,20 +2,23 @@
 
 from contextlib import contextmanager
 from functools import partial
-from math import inf
+from math import inf, nan
 from unittest.mock import patch
 
 import numpy as np
 
 import proxpgd as pp
+from proxpgd.kernels.runtime import workspace
 from proxpgd.kernels.solve.program import checker, loading, prepared
-from proxpgd.linalg.core import Core
+from proxpgd.linalg import core as cores
 from proxpgd.operators.parametric import parameters_of
 from proxpgd.solvers import solver as solvers
 from proxpgd.solvers.general import General
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.back_end import Prepared
 from proxpgd.solvers.prepared.rules import Rows
+
+GAP = 8
 
 
 class Program:
@@ -26,8 +29,8 @@ class Program:
 
     def __init__(self, f, terms, size, values=(), compiled=False):
         self.rows, self._compiled = Rows(f, terms, size), compiled
-        place = Core._place_in_kernel if compiled else lambda *_: False
-        with patch.object(Core, "_place_in_kernel", place):
+        options = cores.options_of_kernel if compiled else lambda *_: (inf, False)
+        with patch.object(cores, "options_of_kernel", options):
             self.arrays = arrays = Arrays(self.rows, again=False)
         own = parameters_of(f, terms)
         values = {name: p._clean(dict(values).get(name, p.value)) for name, p in own.items()}
@@ -100,3 +103,30 @@ def never_falling_back():
     with fallbacks() as handed:
         yield
     assert not handed
+
+
+@contextmanager
+def gaps_between_the_arrays():
+    """Machine code checks no bounds. NaN in the gaps shows a write, and spoils what is read."""
+    layout, start, made = workspace._layout, workspace.Workspace.__init__, []
+
+    def spaced(cls, *sizes):
+        header, spans, length = layout(cls, *sizes)
+        moves = GAP * np.arange(1, len(spans) + 1)
+        header = header + moves * [bool(field.length) for field in cls._fields]
+        spans = [(a + move, b + move) for (a, b), move in zip(spans, moves.tolist(), strict=True)]
+        return header, spans, length + moves[-1] + GAP
+
+    def marked(w, room=0, /, **sizes):
+        start(w, **sizes)
+        gaps = np.add.outer([stop for _, stop in w._spans], np.arange(GAP))
+        w.memory[gaps] = nan
+        made.append((w.memory, gaps))
+
+    with (
+        patch.object(workspace, "_layout", spaced),
+        patch.object(workspace.Workspace, "__init__", marked),
+    ):
+        yield
+    assert made
+    assert all(np.isnan(memory[gaps]).all() for memory, gaps in made)

@@ -97,7 +97,7 @@ def likelihood_checks(seed):
     f = loss + pp.Linear(-loss.value_and_grad(best)[1])
     program, passed = Program(f, [], 3), 0
     true = program.solve()[1]
-    null = np.append(np.linalg.svd(A)[0][:, -1], np.zeros(3))
+    null = np.linalg.svd(A)[0][:, -1]
     for _ in range(WITNESSES_EACH):
         x, y = spoilt(rng, best), spoilt(rng, true)
         y = y + rng.choice([0, 10.0 ** rng.integers(-12, 3)]) * null

@@ -1,6 +1,6 @@
 """Drawn sequences and batches get from the flat back end what the general one gives for each."""
 
-from math import inf, nan
+from math import inf
 
 import numpy as np
 import pytest
@@ -9,17 +9,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import proxpgd as pp
-from proxpgd.kernels.runtime import workspace
 from proxpgd.kernels.runtime.jit import compiling
 from proxpgd.kernels.solve.program import memory, prepared, range_space
 from proxpgd.operators.parametric import parameters_of, rebuilt
 from proxpgd.solvers.prepared import batches
 from proxpgd.solvers.prepared.arrays import HESSIAN
-from verify.flat_programs import fallbacks, general_solver
+from verify.flat_programs import fallbacks, gaps_between_the_arrays, general_solver
 from verify.test_checker import ABSURD
 
 pytestmark = pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
-SEEDS, LENGTH, GAP = settings().max_examples // 10, 8, 8
+SEEDS, LENGTH = settings().max_examples // 10, 8
 
 
 class Drawn:
@@ -165,28 +164,9 @@ FAMILIES = {
 
 
 @pytest.fixture(autouse=True)
-def _gaps_between_the_arrays(monkeypatch):
-    """Machine code checks no bounds. NaN in the gaps shows a write, and spoils what is read."""
-    layout, start, made = workspace._layout, workspace.Workspace.__init__, []
-
-    def spaced(cls, *sizes):
-        header, spans, length = layout(cls, *sizes)
-        moves = GAP * np.arange(1, len(spans) + 1)
-        header = header + moves * [bool(field.length) for field in cls._fields]
-        spans = [(a + move, b + move) for (a, b), move in zip(spans, moves.tolist(), strict=True)]
-        return header, spans, length + moves[-1] + GAP
-
-    def marked(w, **sizes):
-        start(w, **sizes)
-        gaps = np.add.outer([stop for _, stop in w._spans], np.arange(GAP))
-        w.memory[gaps] = nan
-        made.append((w.memory, gaps))
-
-    monkeypatch.setattr(workspace, "_layout", spaced)
-    monkeypatch.setattr(workspace.Workspace, "__init__", marked)
-    yield
-    assert made
-    assert all(np.isnan(memory[gaps]).all() for memory, gaps in made)
+def _gaps_between_the_arrays():
+    with gaps_between_the_arrays():
+        yield
 
 
 def assert_agree(problem, values, result):

@@ -100,6 +100,11 @@ class Cones:
         """For the entries of the two vectors of each scaling: the vector's number, and the row."""
         return np.append(self.labels, self.labels + self.count), np.tile(self.rows, 2)
 
+    def renumbered(self, numbers: Array) -> "Cones":
+        """Return the cones and the curves, once each row has a new number."""
+        stacks = [stack._replace(rows=numbers[stack.rows]) for stack in self._given]
+        return Cones(stacks, self.curves._replace(rows=numbers[self.curves.rows]))
+
     def of_low_rank(self, kept: Array) -> "Cones":
         """Return the cones of low rank, once only some rising rows are kept."""
         own = (stack for stack in self._given if stack.kind != SEMIDEFINITE)

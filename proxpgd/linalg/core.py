@@ -28,8 +28,13 @@ _ALWAYS_DENSE, _LARGEST_DENSE = 8e3, 4e6
 _MOST_DENSE_ENTRIES = 5e5
 # Dense blocks with more entries are not copied into a sparse matrix.
 _LARGEST_SCATTERED = 3e4
+# A presolve of fewer entries would not repay the Python that a second workspace takes.
+_FEWEST_PRESOLVED = 1500
+# The vectors of the corrections to a solve. A sparse workspace gets them with its factor, and has
+# room to grow in place by so many numbers for each entry, variable and row.
+_BASIS, _ROOM = 2 * memory.MOST_CORRECTIONS, 24
 _NO_TABLE = np.empty(0)
-_NO_STATEMENT = {"stated_n": 0, "stated_m": 0, "guards": 0, "observations": 0, "duals": 0}
+NO_STATEMENT = {"stated_n": 0, "stated_m": 0, "guards": 0, "observations": 0, "duals": 0}
 
 
 class Place(NamedTuple):
@@ -46,11 +51,14 @@ class Core:
     variable ``node[i]`` or, from n on, one of those rows. A matrix whose position is among the
     ``changing`` has a place for every entry that it stores. ``K`` is the rows, if they are at hand.
     ``vectors`` are what a `Library` needs for semidefinite cones.
+
+    If it ``may_wait``, a large sparse program ``is_waiting`` for `analyse`, and has only products.
     """
 
-    work: float
+    work = 0.0
     # Whether the kernel comes back to Python, where a time limit and Ctrl-C are seen.
     polls = False
+    is_waiting = False
     w: Flat
 
     def __init__(
@@ -63,58 +71,72 @@ class Core:
         changing: Container[int] = (),
         K: Stacked | None = None,
         by_library: bool = False,
-        sizes: dict[str, int] = _NO_STATEMENT,
+        sizes: dict[str, int] = NO_STATEMENT,
         vectors: tuple[Array, ...] = (),
+        may_wait: bool = False,
     ) -> None:
         self._vectors, by_library = vectors, by_library or bool(cones.stacks)
-        self._n, self._node, self._cones, self._sizes = n, node, cones, sizes
+        self._n, self._node, self.cones, self._sizes = n, node, cones, sizes
         self._rows = sum([M.shape[0] for M in matrices[1:]])
         self.code = run.run.machine_code()
         self._library: Library | None = None
         self.places: list[Place | None] = []
-        if by_library or self.code is None or not self._place_in_kernel(matrices, changing):
-            self._allocate(LIBRARY)
-            self.use_library(matrices, K)
-        self.polls = self._library is not None or self.work > BETWEEN_POLLS
+        self._given, self._dense_work, is_sparse = (matrices, K), inf, False
+        if not (by_library or self.code is None):
+            self._dense_work, is_sparse = options_of_kernel(n, matrices, changing, cones.count)
+        if not is_sparse:
+            self._place_otherwise()
+            return
+        self.is_waiting = may_wait and sum(_count(M, False) for M in matrices) >= _FEWEST_PRESOLVED
+        self._place_sparsely(matrices, changing)
+        if not self.is_waiting:
+            self.analyse()
 
-    def _place_in_kernel(self, matrices: Sequence[Any], changing: Container[int]) -> bool:
-        dense_work, may_be_sparse = options_of_kernel(
-            self._n, matrices, changing, self._cones.count
+    def analyse(self) -> bool:
+        """Order a sparse system, and return whether it stays one. Else ``w`` is a new workspace."""
+        self.is_waiting = False
+        self.call(run.ANALYSE)
+        w, self.work, dense_work = self.w, float(self.w.work), self._dense_work
+        if not self.work < (dense_work if dense_work < inf else _dense_work(w.n, w.nodes) / 2):
+            self._place_otherwise()
+            return False
+        self.w = w.extended(
+            basis_size=_BASIS * w.both,
+            fill=int(w.row_starts[w.panels]),
+            thin_updates=int(w.target_starts[w.thin]),
+            factor_size=int(w.column_starts[w.panels]) + SPARE,
         )
-        if may_be_sparse:
-            self._place_sparsely(matrices, changing)
-            if self.work < (
-                dense_work if dense_work < inf else _dense_work(self._n, self.w.nodes) / 2
-            ):
-                w = self.w
-                self.w = w.resized(
-                    fill=int(w.row_starts[w.panels]),
-                    thin_updates=int(w.target_starts[w.thin]),
-                    factor_size=int(w.column_starts[w.panels]) + SPARE,
-                )
-                self.places = [at and at._replace(view=self._moved(at.view)) for at in self.places]
-                self.call(run.LAY_OUT)
-                return True
-        if dense_work < inf:
-            self._place_densely(matrices)
-            self.work = dense_work
-        return dense_work < inf
+        if self.w is not w:
+            self.places = [at and at._replace(view=self._moved(at.view)) for at in self.places]
+        self.call(run.LAY_OUT)
+        self.polls = self.work > BETWEEN_POLLS
+        return True
+
+    def _place_otherwise(self) -> None:
+        if self._dense_work < inf:
+            self._place_densely(self._given[0])
+            self.work = self._dense_work
+        else:
+            self._allocate(LIBRARY)
+            self.use_library(*self._given)
+        self.polls = self._library is not None
 
     def _moved(self, view: Array) -> Array:
         return self.w.memory[(start := place_of(view)) : start + view.size]
 
     def _allocate(self, form: int, entries: int = 0) -> Flat:
-        n, m, cones = self._n, len(self._node), self._cones
+        n, m, cones = self._n, len(self._node), self.cones
         nodes = 0 if form == LIBRARY else n + self._rows
         ends = nodes and nodes + 2 * cones.count + PANEL
         width = padded(n) if form == DENSE else 0
         duals = 0 if form == LIBRARY else self._sizes["duals"]
         self.w = w = Flat(
+            0 if self.is_waiting else _ROOM * (entries + n + m) * (form == SPARSE),
             n=n,
             m=m,
             both=n + m,
             most_sides=2 * m,
-            basis_size=2 * memory.MOST_CORRECTIONS * (n + m),
+            basis_size=0 if form == SPARSE else _BASIS * (n + m),
             **_NO_CONE_SIZES if cones is NO_CONES else _sizes_of(cones),
             form=form,
             nodes=nodes,
@@ -155,7 +177,7 @@ class Core:
             start = start + M.shape[0] if start else w.n
 
     def _place_sparsely(self, matrices: Sequence[Any], changing: Container[int]) -> None:
-        n, cones = self._n, self._cones
+        n, cones = self._n, self.cones
         parts = [_by_rows(M, i in changing, is_symmetric=i == 0) for i, M in enumerate(matrices)]
         lengths = [part[0] for part in parts]
         lengths.insert(1, np.zeros(n - len(lengths[0]), int))
@@ -174,9 +196,6 @@ class Core:
             if M is not None:
                 view[:] = entries(M)
             self.places.append(None if M is None else Place(view, entries))
-        self.work = 0.0
-        self.call(run.ANALYSE)
-        self.work = float(w.work)
 
     @property
     def step_work(self) -> float:
@@ -186,7 +205,7 @@ class Core:
     def use_library(self, matrices: Sequence[Any], K: Stacked | None = None) -> None:
         """Have Python's libraries work on these matrices."""
         K = K or _stacked(self._n, matrices, self._node)
-        self._library = Library(matrices[0], K, self._cones, *self._vectors)
+        self._library = Library(matrices[0], K, self.cones, *self._vectors)
         self._library.describe(self.w)
         self.work = self._library.work
 

@@ -11,6 +11,8 @@ from proxpgd.problem.terms import WarmStart
 
 # The ``resume`` of a start that another back end has made as good as it can be.
 FINAL = object()
+# That of a start whose multipliers are a guess at a ray, and that after a path which has run off.
+RAY, RAN_OFF = object(), object()
 
 
 class Direction(NamedTuple):

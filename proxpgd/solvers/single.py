@@ -16,7 +16,7 @@ from proxpgd.certificate.checker import Tolerances
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers import relaxation
 from proxpgd.solvers.driver import Limits, Outcome, Run
-from proxpgd.solvers.iterate import FINAL, Iterate
+from proxpgd.solvers.iterate import FINAL, RAN_OFF, RAY, Direction, Iterate
 from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.methods.first_order.subgradient import Subgradient
 from proxpgd.solvers.observers import Observer, progress_bar
@@ -44,6 +44,7 @@ class Earlier(NamedTuple):
     deadline: float
     observer: Observer | None = None
     end: Ended | None = None
+    has_run_off: bool = False
 
 
 def deadline_of(options: Options) -> float:
@@ -63,7 +64,7 @@ def tolerances_of_a_proof(tol: float | None, gap_tol: float | None) -> Tolerance
 
 def solve(f: Any, g: Any, x0: Any, options: Options, earlier: Earlier | None = None) -> Result:
     """Return what `minimize` does, without its warning."""
-    deadline, watching, stopped = earlier or Earlier(deadline_of(options))
+    deadline, watching, stopped, has_run_off = earlier or Earlier(deadline_of(options))
     steps = watching.nit if watching and stopped else most_steps(options)
     auto, given = options.method == "auto", options.of_methods()
     planned = auto and given.keys().isdisjoint(("step", "output", "target"))
@@ -87,6 +88,10 @@ def solve(f: Any, g: Any, x0: Any, options: Options, earlier: Earlier | None = N
             final=resume is FINAL,
             resume=resume,
         )
+        if resume is RAY:
+            start = Iterate(start.point, 1.0, ray=Direction(None, start.multipliers))
+        if has_run_off:
+            start = start._replace(resume=RAN_OFF)
         limits = Limits(steps, deadline)
         outcome = Run(problem, chosen, start, goal, limits, observer).finish()
         if planned and _never_entered(outcome) and (anchor := problem.anchor) is not None:

@@ -110,6 +110,18 @@ def test_fields_do_not_overlap_and_a_copy_is_apart():
     assert (twin.count, twin.sum) == (longer.count, longer.sum) == (7, 0.5)
 
 
+@pytest.mark.parametrize("room", [0, 4, 5])
+def test_a_workspace_grows_in_place_if_it_has_room(room):
+    w = Small(room, n=3, parts=3, spare=0)
+    w.x[:], w.count = 2.0, 7
+    assert not w.tail.size
+    longer = w.extended(spare=5)
+    assert (longer is w) == (room == 5)
+    assert_array_equal(longer.x, [2.0] * 3)
+    assert_array_equal(longer.tail, np.zeros(5))
+    assert (longer.count, longer.spare) == (7, 5)
+
+
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError, StopIteration])
 def test_the_server_answers_or_its_exception_comes_through(compiled, error):

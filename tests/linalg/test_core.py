@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+import proxpgd as pp
 from proxpgd.kernels.runtime.jit import compiling, kernel
 from proxpgd.kernels.runtime.passes import after, pointer
 from proxpgd.kernels.solve.program import algebra, memory, run
@@ -245,3 +246,11 @@ def test_a_factor_that_would_not_fit_is_not_allocated(rng):
     program = core.Core(40_000, [(G + G.T).tocsr()], np.zeros(1, int))
     assert program.work == inf
     assert program.w.factor_size == 0
+
+
+def test_a_program_whose_factor_would_not_fit_goes_to_splitting(rng):
+    A = scattered(40_000, 8, rng).tocsr()
+    terms = [pp.Box(0, 1), pp.Composed(pp.Box(upper=A @ rng.random(40_000)), A)]
+    with pytest.warns(pp.ConvergenceWarning, match="3 steps"):
+        result = pp.minimize(pp.Linear(rng.standard_normal(40_000)), terms, max_iter=3)
+    assert result.methods == ("splitting",)

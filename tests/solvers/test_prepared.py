@@ -91,7 +91,7 @@ def test_an_exception_in_any_answer_leaves_a_solver_usable(monkeypatch, error, c
     """The second Hessian is indefinite, which an interrupted solve must not leave unnoticed."""
     Q = np.array([[1.0, 0.9, corner], [0.9, 1.0, 0.9], [corner, 0.9, 1.0]])
     f, answer = pp.Quadratic(Q, pp.Parameter("c", [0.0, 0.0, 0.0])), Library.answer
-    monkeypatch.setattr(core.Core, "_place_in_kernel", lambda *_: False)
+    monkeypatch.setattr(core, "options_of_kernel", lambda *_: (np.inf, False))
 
     def failing(*arguments):
         if not (calls.pop() if calls else True):

@@ -18,6 +18,7 @@ from proxpgd.kernels.runtime.functions import Primitive
 from proxpgd.kernels.runtime.jit import primitive
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64)
+_CLEARED_LAZILY = 2**22
 
 
 class _Field:
@@ -100,12 +101,33 @@ class Workspace:
             f.name: [g.at for g in cls._fields if g.length == f.name] for f in cls._fields
         }
 
-    def __init__(self, **sizes: int) -> None:
+    def __init__(self, room: int = 0, /, **sizes: int) -> None:
+        """Allocate the block, with ``room`` for so many more numbers, which costs nothing yet."""
         header, self._spans, length = _layout(cast(Any, type(self)), *sizes.items())
         vars(self).update(sizes)
-        self._sizes, self.memory = sizes, np.zeros(length)
+        # The system clears a huge block only as it is used, and any other at once.
+        is_spare = room and length < _CLEARED_LAZILY
+        self._block = np.empty(length + room) if is_spare else np.zeros(length + room)
+        self._sizes, self.memory = sizes, self._block[:length] if room else self._block
+        if is_spare:
+            self.memory.fill(0.0)
         self.words = self.memory.view(np.int64)
         self.words[: len(header)] = header
+
+    def extended(self, **sizes: int) -> Self:
+        """Do as `resized` does, but in place if there is room. The arrays that move must be 0."""
+        header, spans, length = _layout(cast(Any, type(self)), *(self._sizes | sizes).items())
+        if length > len(self._block):
+            return self.resized(**sizes)
+        self._block[len(self.memory) : length] = 0.0
+        for field, old, new in zip(self._fields, self._spans, spans, strict=True):
+            if old != new:
+                vars(self).pop(field.name, None)
+        vars(self).update(sizes)
+        self._sizes, self._spans, self.memory = self._sizes | sizes, spans, self._block[:length]
+        self.words = self.memory.view(np.int64)
+        np.copyto(self.words[: len(header)], header, where=~self._is_scalar)
+        return self
 
     def resized(self, **sizes: int) -> Self:
         """Return a copy with no server. From the first array that changes on, all are 0 in it."""

@@ -40,18 +40,19 @@ class Slot(NamedTuple):
 class Arrays:
     """A workspace that holds the rows for the parameters' own values."""
 
-    def __init__(self, rows: Rows, *, again: bool) -> None:
-        self.rows, self.slots, blocks = rows, list[Slot](), rows.blocks
+    def __init__(self, rows: Rows, *, again: bool, may_wait: bool = False) -> None:
+        self.rows, blocks = rows, rows.blocks
         # Without a row there would be no holder for a variable to name.
         nodes = [block.at.nodes for block in blocks] or [np.zeros(1, int)]
         node, observations = np.concatenate(nodes), len(nodes[0]) if rows.likelihood else 0
         changing = [i for i, M in enumerate(rows.matrices) if isinstance(M, Expression)]
-        self.core = core = Core(
+        self.core = Core(
             rows.n,
             rows.first_matrices,
             node,
             cones := _cones(rows),
             changing=changing,
+            may_wait=may_wait and not (changing or observations),
             vectors=_for_matrices(rows) if cones.stacks else (),
             sizes={
                 "stated_n": rows.n,
@@ -61,6 +62,17 @@ class Arrays:
                 "duals": _duals(rows) if again and not (changing or rows.cones) else 0,
             },
         )
+        self._write_rows(changing)
+
+    def analyse(self) -> None:
+        """Make a core that has been waiting ready to factorise."""
+        w = self.core.w
+        self.core.analyse()
+        if self.core.w is not w:
+            self._write_rows([])
+
+    def _write_rows(self, changing: list[int]) -> None:
+        rows, blocks, core, self.slots = self.rows, self.rows.blocks, self.core, list[Slot]()
         w, start = core.w, 0
         if rows.cones:
             w.is_embedded = True
@@ -75,7 +87,7 @@ class Arrays:
             self.write(self.slots[0], {p.name: p.value for p in own})
         w.new_matrix, w.new_hessian, w.ratio = True, rows.matrices[0] is not None, 1.0
         fields, partner = (w.given_offset, w.stated_least, w.stated_most), w.partner
-        partner[:], w.stiffness[:] = np.arange(len(node)), inf
+        partner[:], w.stiffness[:] = np.arange(w.m), inf
         terms: dict[int, int] = {}
         for block in blocks:
             stop = start + block.at.length

@@ -32,13 +32,14 @@ from proxpgd.problem.problem import Evaluation
 from proxpgd.solvers import single
 from proxpgd.solvers.batch import Batch
 from proxpgd.solvers.general import General
-from proxpgd.solvers.iterate import FINAL
+from proxpgd.solvers.iterate import FINAL, RAY
 from proxpgd.solvers.methods.conic.method import in_gradient_steps
 from proxpgd.solvers.observers import Observer, progress_bar
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.plan import FEWEST_STEPS
 from proxpgd.solvers.prepared.arrays import Arrays
 from proxpgd.solvers.prepared.batches import Template, solve_each
+from proxpgd.solvers.prepared.presolved import Presolved, presolved
 from proxpgd.solvers.prepared.results import NAMES, proved, start_at
 from proxpgd.solvers.prepared.rows import NotFlat
 from proxpgd.solvers.prepared.rules import Rows
@@ -84,12 +85,15 @@ def flat(
             # The path would creep beside a huge cost, which the general back end sets aside.
             if rows.is_split and not again and huge_part(f) is not None:
                 return None
-            arrays = Arrays(rows, again=again)
-            if in_gradient_steps(arrays.core, arrays.core.w.links) < FEWEST_STEPS or again:
+            is_cold = not (again or kept or isinstance(x0, Result) or (x is not None and x.any()))
+            arrays, reduced = Arrays(rows, again=again, may_wait=is_cold), None
+            if arrays.core.is_waiting and (reduced := presolved(arrays)) is None:
+                arrays.analyse()
+            core = (reduced or arrays).core
+            if in_gradient_steps(core, core.w.links) < FEWEST_STEPS or again:
                 _labels.check({"f": f, "g": terms, "x0": x0})
-                return Prepared(
-                    General(f, g, x0, options), arrays, x, getattr(x0, "_resume", None), options
-                )
+                general, resume = General(f, g, x0, options), getattr(x0, "_resume", None)
+                return Prepared(general, arrays, None if reduced else x, resume, options, reduced)
     return None
 
 
@@ -110,9 +114,15 @@ class Prepared:
     """Has the methods of `General`. The workspace keeps the last answer and its factors."""
 
     def __init__(
-        self, general: General, arrays: Arrays, x0: Array | None, resume: object, options: Options
+        self,
+        general: General,
+        arrays: Arrays,
+        x0: Array | None,
+        resume: object,
+        options: Options,
+        reduced: Presolved | None = None,
     ) -> None:
-        self._general, self._options = general, options
+        self._general, self._options, self._reduced = general, options, reduced
         self._most_steps = single.most_steps(options)
         self._is_watched = options.are_watching
         self._take(arrays, x0, resume)
@@ -133,7 +143,8 @@ class Prepared:
                     w.found_x[rows.size] = model._best_shift(z)
         # The steps between two looks at the clock, which do not depend on a watcher.
         seconds = inf if options.time_limit is None else options.time_limit
-        stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / self._core.step_work) or 1
+        step_work = (self._reduced or arrays).core.step_work
+        stride = int(min(BETWEEN_POLLS, seconds / _SECONDS) / step_work) or 1
         self._stride = min(stride, self._most_steps)
         self._length, self._stop = HEADER + w.both, HEADER + rows.size
         # The values that are in the workspace, and the slots with the names that each depends on.
@@ -161,9 +172,10 @@ class Prepared:
         self._write(values)
         report, task, self._task = np.empty(self._length), self._task, LAST
         deadline = inf if self._options.time_limit is None else single.deadline_of(self._options)
-        if self._is_watched or (deadline < inf and self._core.polls):
+        core = self._reduced or self._core
+        if self._is_watched or (deadline < inf and core.polls):
             return self._go_on(task, report, values, start, deadline)
-        status = self._core.call(task, self._stride, report)
+        status = core.call(task, self._stride, report)
         if status == PROVED:
             return proved(self._arrays, report, values)
         return self._go_on(run.RESUME, report, values, start, deadline)
@@ -181,8 +193,8 @@ class Prepared:
         self, task: int, report: Array, values: Any, start: Result | None, deadline: float
     ) -> Result:
         """Take the steps with an eye on the watchers and the clock, and hand over if they fail."""
-        options, core, w, end = self._options, self._core, self._core.w, None
-        status, steps = (int(report[STATUS]), w.steps) if task == run.RESUME else (RUNNING, 0)
+        options, core, end = self._options, self._reduced or self._core, None
+        status, steps = (int(report[STATUS]), core.w.steps) if task == run.RESUME else (RUNNING, 0)
         with progress_bar(options.progress, self._most_steps) as tick, np.errstate(all="ignore"):
             observer = single.observer_of(options, tick)
             observer.nit, stride = steps, 1 if self._is_watched else self._stride
@@ -199,22 +211,35 @@ class Prepared:
             except Ended as stopped:
                 end = stopped
             except BaseException:
-                w.is_warm = False
+                core.w.is_warm = False
                 raise
             if status == PROVED:
                 result = proved(self._arrays, report, values)
                 vars(result)["history"] = observer.history()
                 return result
+            w = core.w
             observer.methods += NAMES[w.methods] if observer.nit else ()
             w.is_warm &= status == UNPROVED
-            is_cut_short = status == RUNNING and observer.nit > 0
-            if is_cut_short and np.isfinite(x := self._iterate(status, report)).all():
-                start = start_at(x, None)
-            elif w.is_close and status != INVALID and np.isfinite(report[HEADER:]).all():
-                y = report[HEADER + w.n :]
-                start = start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
-                vars(start)["_resume"] = FINAL if w.is_exhausted else None
-            return self._general.solve(values, start, single.Earlier(deadline, observer, end))
+            earlier = single.Earlier(deadline, observer, end, bool(w.suspects_a_ray or w.has_ray))
+            best = self._best(status, report, values) if observer.nit or w.has_ray else None
+            return self._general.solve(values, best or start, earlier)
+
+    def _best(self, status: int, report: Array, values: Any) -> Result | None:
+        """Return the start for the general back end, if a run that proved nothing has left one."""
+        w = self._core.w
+        if status == RUNNING and np.isfinite(x := self._iterate(status, report)).all():
+            return start_at(x, None)
+        if status == INVALID or not (
+            (w.is_close or w.has_ray) and np.isfinite(report[HEADER:]).all()
+        ):
+            return None
+        if w.is_costless and not w.has_ray:
+            return start_at(report[HEADER : self._stop], None)
+        y = report[HEADER + w.n :]
+        start = start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
+        is_final = w.is_exhausted if w.is_embedded else w.failures and w.gap < inf
+        vars(start)["_resume"] = RAY if w.has_ray else FINAL if is_final else None
+        return start
 
     def _iterate(self, status: int, report: Array) -> Array:
         w, size = self._core.w, self._arrays.rows.size

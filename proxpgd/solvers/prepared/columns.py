@@ -135,7 +135,7 @@ class _Columns:
             return single.solve(self._f, self._terms, result, options, self._earlier(observer))
 
     def _earlier(self, observer: Observer) -> single.Earlier:
-        return single.Earlier(self._deadline, observer, *self._end)
+        return single.Earlier(self._deadline, observer, next(iter(self._end), None))
 
     def _reports(self, columns: Any, count: int, steps: int) -> Array:
         known = {name: x[columns] for name, x in self._known.items()}

@@ -129,6 +129,13 @@ class Layout:
             least, most, stiffness = _times(c, least), _times(c, most), _times(c, stiffness)
         self.blocks.append(Block(at, _plus(offset, at.shift), least, most, stiffness))
 
+    def slope(self, at: Place, slope: Any) -> None:
+        """Add a linear function. As a part of the loss it has no multiplier, so needs no rows."""
+        if at.owner < 0 and not at.first and at.shift is None:
+            self.linear = _plus(self.linear, slope if at.factor is None else at.factor * slope)
+        else:
+            self.add(at, None, slope, slope)
+
     def bound(self, at: Place, lower: Any, upper: Any) -> None:
         has_lower, has_upper = not _is_all(lower, -inf), not _is_all(upper, inf)
         lower, upper = _plus(lower, at.shift), _plus(upper, at.shift)

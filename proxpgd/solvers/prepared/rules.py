@@ -118,10 +118,6 @@ def _equal(rows: Rows, level: Any, at: Place) -> None:
     rows.add(at, level, -inf, inf)
 
 
-def _slope(rows: Rows, slope: Any, at: Place) -> None:
-    rows.add(at, None, slope, slope)
-
-
 def _scaled(rows: Rows, g: Any, at: Place) -> None:
     factor = rows.positive(rows.given(g, "factor"))
     rows.apply(g.g, at._replace(factor=factor if at.factor is None else at.factor * factor))
@@ -133,7 +129,7 @@ def _translated(rows: Rows, g: Any, at: Place) -> None:
 
 def _tilted(rows: Rows, g: Any, at: Place) -> None:
     rows.apply(g.g, at)
-    _slope(rows, rows.given(g, "slope"), at)
+    rows.slope(at, rows.given(g, "slope"))
 
 
 def _regularized(rows: Rows, g: Any, at: Place) -> None:
@@ -280,7 +276,8 @@ def _quadratic(rows: Rows, f: Any, at: Place) -> None:
     Q, c = rows.matrix(f, "Q", f._map.matrix), rows.given(f, "c", f._linear)
     if rows.matrices[0] is not None or not f._map.explicit or f._map.rows != rows.size:
         raise NotFlat
-    rows.matrices[0], rows.linear = (Q, c) if at.factor is None else (at.factor * Q, at.factor * c)
+    rows.matrices[0] = Q if at.factor is None else at.factor * Q
+    rows.slope(at, c)
 
 
 def _observed(rows: Rows, f: Any, at: Place, name: str) -> tuple[Place, Any, Any, Any]:
@@ -376,7 +373,7 @@ _RULES: dict[type, Callable[[Rows, Any, Place], None]] = {
     Tilted: _tilted,
     Regularized: _regularized,
     Intersection: _intersection,
-    Linear: lambda rows, g, at: _slope(rows, rows.given(g, "c"), at),
+    Linear: lambda rows, g, at: rows.slope(at, rows.given(g, "c")),
     L1Norm: lambda rows, g, at: _absolute(rows, rows.given(g, "weight"), at),
     SquaredL2Norm: _squared_norm,
     PositivePart: lambda rows, g, at: rows.add(at, None, None, rows.given(g, "weight")),

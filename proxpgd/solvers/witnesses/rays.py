@@ -22,7 +22,7 @@ from proxpgd.solvers.methods.conic.program import matrix_of
 from proxpgd.solvers.reductions.rows import Rows, bounds_of, is_bounds
 
 _FACE_STEPS, _BALANCINGS = 3, 3
-# Normals are balanced if their sum is already under this share of its terms.
+# A ray is corrected if what should cancel in it is already under this share of its terms.
 _NEARLY = 1e-4
 _MOST_WORK = 2e9
 
@@ -150,4 +150,30 @@ def direction(problem: Problem, checked: Problem, verdict: Verdict, guess: Array
     d = _without_noise(d, peak(np.asarray(d * problem.scales)) / problem.scales)
     if not norm(d) > PERTURBATION:
         return None
-    return np.asarray(d / norm(d)) if rays.is_unbounded(checked, verdict, d) else None
+    for ray in _along_faces(checked, d):
+        if rays.is_unbounded(checked, verdict, ray):
+            return np.asarray(ray / norm(ray))
+    return None
+
+
+def _along_faces(problem: Problem, d: Array) -> Iterator[Array]:
+    """Yield a direction, and then ones that keep better to the rows that it nearly runs along."""
+    yield d
+    terms = [t for t in problem.terms if t.K is not None and t.separable and d.dtype.kind == "f"]
+    held = [np.zeros(term.zero.shape, bool) for term in terms]
+    with suppress(np.linalg.LinAlgError):
+        for _ in range(_BALANCINGS):
+            blocks, miss, size = list[Array](), 0.0, 0.0
+            for term, own in zip(terms, held, strict=True):
+                u = np.asarray(term.apply(d))
+                inside = term.into_domain(FAR * u) / FAR
+                own |= np.abs(inside - u) > PERTURBATION / 10 * term.sizes(d) + FAR**-0.5
+                own |= np.abs(term.into_domain(-FAR * u) / FAR) + np.abs(inside) < FAR**-0.5
+                miss, size = miss + norm(u[own]), size + norm(np.asarray(term.sizes(d)))
+                if own.any() and (K := matrix_of(term)) is not NotImplemented:
+                    blocks.append(K[np.flatnonzero(own)])
+            if not (blocks and 0 < miss <= _NEARLY * size):
+                return
+            M, v = stacked(blocks), d.ravel()
+            d = corrected(M, v, -(M @ v), np.abs(v), _MOST_WORK).reshape(d.shape)
+            yield d

@@ -18,6 +18,8 @@ from proxpgd.kernels.solve.program.memory import CURVE, EVALUATE, HUGE, PLAIN, F
 
 # The relative weights of the proximal terms: the least, the first and the largest.
 _LEAST, _FIRST, _LARGEST = 1e-20, 1e-9, 1e-5
+# Each weight answers for at least this share of all the squared rounding.
+_SHARED = 1e-2
 
 
 @subroutine
@@ -184,12 +186,13 @@ def refine(w: Flat, enough: float, most: int, may_rebalance: bool) -> None:
     w.first_error = error = root(dot(left, left, both))
     if error > enough and may_rebalance:
         _rebalance(w)
+    source = left
     for count in range(most):
         if not error > enough:
             break
         u, product = after(w.basis, 2 * count * both), after(w.basis, (2 * count + 1) * both)
         for at in each(both):
-            w.unscaled[at] = where(w.scales[at] > 0, left[at] / w.scales[at], 0.0)
+            w.unscaled[at] = where(w.scales[at] > 0, source[at] / w.scales[at], 0.0)
         substitute(w, w.unscaled, u)
         _times(w, u, product)
         if w.is_embedded:
@@ -209,7 +212,10 @@ def refine(w: Flat, enough: float, most: int, may_rebalance: bool) -> None:
             product[at] /= length
             left[at] -= share * product[at]
         error = root(dot(left, left, both))
-        if error > 0.9 * before:
+        # Along a direction that is nearly flat, the gain may come only after a step with none. The
+        # residual is then the same as before, so the next direction comes from the product.
+        source = product if error > 0.9 * before else left
+        if error > 0.9 * before and (w.is_embedded or not (may_rebalance or w.has_ray)):
             break
         for at in each(both):
             step[at] += share * u[at]
@@ -218,21 +224,26 @@ def refine(w: Flat, enough: float, most: int, may_rebalance: bool) -> None:
 
 @subroutine
 def _rebalance(w: Flat) -> None:
-    """Move the proximal weights towards where their error equals that of rounding."""
-    primal = dual = rounding = 0.0
+    """Move the proximal weights towards where their error equals that of rounding.
+
+    A small pivot of a variable leaves its rounding in the rows, and one of a row in the variables.
+    """
+    primal = dual = of_variables = of_rows = 0.0
     dy, left = after(w.step, w.n), after(w.left, w.n)
     for j in each(w.n):
         part = w.primal_weight * w.step[j] / w.variable_units[j]
         primal += total(part * part)
-        rounding += total((w.left[j] - part) * (w.left[j] - part))
+        of_variables += total((w.left[j] - part) * (w.left[j] - part))
     for i in each(w.m):
         part = w.regular[i] * dy[i] / w.row_units[i]
         dual += total(part * part)
-        rounding += total((left[i] + part) * (left[i] + part))
+        of_rows += total((left[i] + part) * (left[i] + part))
+    rounding = of_variables + of_rows
     # Near the boundary of a cone there is rounding that no proximal term would lessen.
     most = 1.0 if rounding < primal or rounding < dual or w.is_embedded else 10.0
-    w.primal_weight = _moved(w.primal_weight, rounding, primal, most)
-    w.dual_weight = _moved(w.dual_weight, rounding, dual, most)
+    least = rounding if w.is_embedded else _SHARED * rounding
+    w.primal_weight = _moved(w.primal_weight, max(of_rows, least), primal, most)
+    w.dual_weight = _moved(w.dual_weight, max(of_variables, least), dual, most)
 
 
 @subroutine

@@ -20,7 +20,7 @@ _MOST_FINISHING_STEPS = 5
 # A finish counts as exact under the first, and a point on the path as solved under the second.
 EXACT, SOLVED = 1e-13, 1e-10
 # Variables that grow by this factor suggest a ray, and so do multipliers if x is not feasible.
-_SUSPICIOUS, _NEARLY_FEASIBLE = 1e4, 1e-6
+_SUSPICIOUS, NEARLY_FEASIBLE = 1e4, 1e-6
 # The first step may have run along a ray already, so its sizes count up to this many least ones.
 _FARTHEST_FIRST = 1e8
 # An embedded run first looks for a solution at this error. Its products grow by the second factor
@@ -47,7 +47,7 @@ def suspects_a_ray(w: Flat) -> tuple[bool, bool]:
     has_grown = w.dual_size > _SUSPICIOUS * w.first_dual_size
     return (
         w.primal_size > _SUSPICIOUS * w.first_size,
-        has_grown and w.primal_error > _NEARLY_FEASIBLE,
+        has_grown and w.primal_error > NEARLY_FEASIBLE,
     )
 
 

@@ -82,6 +82,7 @@ def load(w: Flat) -> bool:
 
 @subroutine
 def _simplify(w: Flat, far: float) -> None:
+    constant = crossings = 0.0
     for j in each(w.n):
         w.lower[j] = w.upper[j] = -inf  # The upper bounds are negated while they are collected.
     for i in each(w.m):
@@ -106,6 +107,11 @@ def _simplify(w: Flat, far: float) -> None:
         raise_at(w.upper, w.column[i], where(is_bound & (caps != 0), -place, -inf))
     for j in each(w.n):
         w.upper[j], w.cost[j] = 0.0 - w.upper[j], w.linear[j]
+        crossings += total(w.lower[j] > w.upper[j])
+    for i in each(w.m if crossings else 0):  # A set on x itself must hold even by rounding.
+        is_floor = (w.node[i] < w.n) & (w.least[i] == -inf) & (w.stated_softness[i] == 0)
+        is_floor &= w.ignored[i] == 0
+        raise_at(w.upper, w.column[i], where(is_floor, w.offset[i], -inf))
     for i in each(w.m):
         least, most, coefficient = w.least[i], w.most[i], w.coefficient[i]
         place, lower, upper = w.offset[i] / coefficient, w.lower[w.column[i]], w.upper[w.column[i]]
@@ -120,7 +126,9 @@ def _simplify(w: Flat, far: float) -> None:
         is_idle = (w.ignored[i] != 0) | is_beyond | (least == most)
         w.ignored[i], w.softness[i] = is_idle, where(is_idle, inf, w.stated_softness[i])
         w.least[i], w.most[i] = where(is_idle, -inf, least), where(is_idle, inf, most)
+        constant += total(where(w.taken[i], -w.taken[i] * w.offset[i], 0.0))
     algebra.add_adjoint(w, w.taken, PLAIN, w.cost)
+    w.constant = constant
 
 
 @subroutine

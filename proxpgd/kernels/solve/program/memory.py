@@ -56,6 +56,7 @@ class Flat(Workspace):
 
     # The program. If the loss is external, the server evaluates it and may change its Hessian.
     cost: Array = reals("n")
+    constant: float = number()
     offset: Array = reals("m")
     least: Array = reals("m")
     most: Array = reals("m")
@@ -158,6 +159,7 @@ class Flat(Workspace):
     share: float = number()
     model: float = number()
     products: float = number()
+    path_gap: float = number()
     primal_size: float = number()
     dual_size: float = number()
     primal_error: float = number()
@@ -273,6 +275,15 @@ class Flat(Workspace):
     found_dual_size: float = number()
     methods: int = integer()
     failures: int = integer()
+    # A reduced program leaves it to the stated one to check the points of an embedding.
+    is_reduced: int = integer()
+    # Whether the answer is a ray of y, whether the path has run off, and when to look: `rays`.
+    has_ray: int = integer()
+    suspects_a_ray: int = integer()
+    next_reach: float = number()
+    may_embed: int = integer()
+    # Whether the cost has been left out, in a search for any feasible point.
+    is_costless: int = integer()
     steps: int = integer()
     # Where each problem of a batch starts.
     first_x: Array = reals("stated_n")

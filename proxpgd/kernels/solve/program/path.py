@@ -83,7 +83,7 @@ def measure(w: Flat) -> None:
     objective = curves.evaluate(w) if w.curves else 0.0
     equations.residual(w, x, y)
     equations.stationarity(w, y, w.dual)
-    objective += w.loss + dot(w.cost, x, w.n)
+    objective += w.constant + w.loss + dot(w.cost, x, w.n)
     for i in each(w.m):
         w.primal[i] = w.r[i]
         objective += total(y[i] * (w.r[i] + where(w.ignored[i], 0.0, w.softness[i] * y[i] / 2)))
@@ -100,6 +100,7 @@ def measure(w: Flat) -> None:
     dual = peaks(x, w.dual, w.variable_units, w.n)[1]
     w.infeasibility = larger(w.primal_error, dual / w.dual_size)
     gap = w.products + w.off_centre + abs(violation) + abs(dot(x, w.dual, w.n))
+    w.path_gap = gap
     gap /= larger(abs(objective - violation), 1e-9 * w.primal_size * w.dual_size)
     w.error = larger(gap, w.infeasibility) if gap < inf else inf
     if w.error < w.best_error:
@@ -181,6 +182,8 @@ def _enough(w: Flat) -> float:
     copy(w.dual, w.side, w.n)
     copy(w.primal, after(w.side, w.n), w.m)
     floor = _ACCURACY * smaller(error, 1.0) * w.primal_size
+    if not w.is_embedded:  # A residual enters the gap times y, which may dwarf the objective.
+        floor = smaller(floor, _ACCURACY * w.path_gap / w.dual_size)
     return _ACCURACY * larger(equations.scaled_norm(w, w.side), floor)
 
 

@@ -1,5 +1,7 @@
 """The solve of a prepared problem: the last active set first, then the interior-point method."""
 
+from math import inf
+
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
 from proxpgd.kernels.runtime.passes import after, clip, each, index, put, where
@@ -11,11 +13,14 @@ from proxpgd.kernels.solve.program import (
     likelihoods,
     loading,
     range_space,
+    rays,
     start,
     witness,
 )
 from proxpgd.kernels.solve.program.equations import copy
+from proxpgd.kernels.solve.program.interior_point import NEARLY_FEASIBLE
 from proxpgd.kernels.solve.program.memory import ENDED, FOUND, STEPPED, Flat
+from proxpgd.kernels.solve.program.units import peaks
 
 # How a solve stands.
 RUNNING, PROVED, UNPROVED, INVALID = range(4)
@@ -25,18 +30,27 @@ STATUS, OBJECTIVE, GAP, PRIMAL_RESIDUAL, STATIONARITY, STEPS, METHODS = range(HE
 ACTIVE_SET, INTERIOR_POINT = 1, 2
 # Where a solve starts: where the last one ended, at the caller's x, or at the caller's x and y.
 LAST, GIVEN_X, GIVEN_BOTH = range(3)
-_EXCHANGING, _ON_WARM_PATH, _ON_COLD_PATH = range(3)
+_EXCHANGING, _ON_WARM_PATH, _ON_COLD_PATH, _IN_EMBEDDING = range(4)
 # The general back end has more ways to end a hard run, so the path is left after so many steps in
 # all or without gain, and after so many exact solutions that fail the check.
-_MOST_STEPS, _PATIENCE, _MOST_FAILURES = 70, 8, 2
+_MOST_STEPS, _PATIENCE, _MOST_FAILURES = 100, 12, 2
 # An embedded run looks for a solution once its error is so many times less than the tolerance.
 _MARGIN = 50
+# A ray is looked for once y rules out points this many times as large as x, or has grown by the
+# second factor, and then at each gain by the first. From the last reach on, any guess has to do.
+_REACH, _GROWTH, _FARTHEST_REACH = 3.0, 1e4, 1e9
+# A path gives way to the embedding if y points to a ray and a step after the first few is this
+# short, or if it ends above this error. The embedding is left again under the square of that.
+_FIRST_STEPS, _JAMMED, _SETTLED = 3, 0.05, 1e-2
+# A cold run has a corrector, up to so many, each time that a factorisation costs so many solves.
+_MOST_CORRECTORS, _SOLVES = 2, 8
 
 
 @subroutine
 def begin(w: Flat, origin: int) -> int:
     """Take in new data. A start that the caller gives is in ``found_x`` and ``answer_y``."""
-    w.steps = w.methods = w.is_close = w.failures = 0
+    w.steps = w.methods = w.is_close = w.failures = w.has_ray = w.suspects_a_ray = 0
+    w.may_embed, w.is_costless = True, False
     if not loading.load(w):
         return INVALID
     if w.is_embedded:  # The embedding begins on the central path, so it has no use for a start.
@@ -78,7 +92,7 @@ def _enter_path(w: Flat) -> int:
     """Begin near the last solution, if that has not been tried, and else from nothing."""
     for j in each(w.n):
         w.x[j] = clip(0.0, w.lower[j], w.upper[j])
-    w.methods |= INTERIOR_POINT
+    w.methods, w.next_reach = w.methods | INTERIOR_POINT, _REACH
     equations.reset(w)
     if w.can_resume:
         w.stage, w.can_resume, w.correctors = _ON_WARM_PATH, False, interior_point.WARM_CORRECTORS
@@ -88,7 +102,8 @@ def _enter_path(w: Flat) -> int:
         start.warm(w)
         interior_point.begin(w, interior_point.PATIENCE_AT_END, interior_point.FIRST_WARM_FINISH)
         return RUNNING
-    w.stage, w.correctors = _ON_COLD_PATH, 0
+    affordable = int(w.work / (_SOLVES * (w.factor_size + 10 * w.both))) if w.fill else 0
+    w.stage, w.correctors = _ON_COLD_PATH, 0 if w.is_embedded else min(affordable, _MOST_CORRECTORS)
     first = w.gap_tolerance / _MARGIN if w.is_embedded else interior_point.FIRST_FINISH
     interior_point.begin(w, _PATIENCE, first)
     return RUNNING if start.cold(w) else UNPROVED
@@ -101,6 +116,9 @@ def advance(w: Flat, limit: int) -> int:
     while status == RUNNING and w.steps < limit:
         w.steps += 1
         status = _exchange(w) if w.stage == _EXCHANGING else _follow(w)
+    if status != RUNNING and w.is_costless:
+        w.is_warm, w.suspects_a_ray = False, True
+        return UNPROVED
     if status != RUNNING:
         w.is_warm = status == PROVED or (w.failures == _MOST_FAILURES and not w.observations)
     return status
@@ -128,10 +146,14 @@ def _exchange(w: Flat) -> int:
 
 @subroutine
 def _follow(w: Flat) -> int:
-    event = interior_point.advance(w)
+    # Plain rows are embedded only for the steps, since their solution needs no restoration.
+    is_embedded, w.is_embedded = w.is_embedded, w.is_embedded | (w.stage == _IN_EMBEDDING)
+    event, w.is_embedded = interior_point.advance(w), is_embedded
     if w.is_embedded:
         if event == FOUND:
-            if witness.is_proof(w):
+            if w.is_reduced:
+                witness.state(w)
+            if w.is_reduced or witness.is_proof(w):
                 return PROVED
             if w.is_exhausted:
                 w.is_close = True
@@ -146,15 +168,92 @@ def _follow(w: Flat) -> int:
         active_set.settle(w)
         if witness.passes(w):
             return PROVED
-        w.failures += w.found_error <= interior_point.EXACT
+        # The finish from a later point may be on other rows, but would have the same rounding.
+        is_last_word = w.gap < inf or w.error <= interior_point.SOLVED
+        w.failures += w.found_error <= interior_point.EXACT and is_last_word
         if w.failures == _MOST_FAILURES:
             return UNPROVED
     elif interior_point.FIRST_FINISH < w.error < w.gap_tolerance and _passes_roughly(w):
         return PROVED
+    is_over = event == ENDED or w.path_steps >= _MOST_STEPS
     is_unbounded, is_infeasible = interior_point.suspects_a_ray(w)
-    if event == ENDED or is_unbounded or is_infeasible or w.path_steps >= _MOST_STEPS:
+    is_far = w.is_embedded != 0 or w.error > interior_point.FIRST_FINISH
+    w.suspects_a_ray = is_far and (is_unbounded or is_infeasible)
+    if is_far and not (w.is_embedded or w.observations):
+        return _steer(w, is_over, is_unbounded)
+    if is_over or (is_far and w.suspects_a_ray):
         return _enter_path(w) if w.stage == _ON_WARM_PATH else UNPROVED
     return RUNNING
+
+
+@subroutine
+def _steer(w: Flat, is_over: bool, has_grown: bool) -> int:
+    """Choose what follows a step on plain rows that is still far from a solution."""
+    if has_grown and w.path_steps == 1:
+        # If huge data are behind that, the general back end sets them aside.
+        w.suspects_a_ray = _GROWTH * peaks(w.offset, w.y, w.row_units, w.m)[0] < w.primal_size
+        if not w.suspects_a_ray:
+            return UNPROVED
+    reach, is_plain = rays.reach(w), w.stage != _IN_EMBEDDING
+    # In the embedding x may grow too, which leaves only the size of y as a sign of a ray.
+    progress = max(reach, w.dual_size / w.first_dual_size / _GROWTH)
+    if reach > 0 and (progress > w.next_reach or is_over):
+        w.next_reach, w.waited = _REACH * progress, 0
+        w.has_ray = rays.find(w) or reach > _FARTHEST_REACH
+        if w.has_ray:
+            copy(w.x, w.found_x, w.n)
+            witness.state(w)
+            return UNPROVED
+    if w.stage == _ON_WARM_PATH:
+        return _enter_path(w) if is_over or w.suspects_a_ray else RUNNING
+    if w.error < _SETTLED * _SETTLED and not is_plain:
+        w.stage, w.next_reach = _ON_COLD_PATH, _REACH
+    # x also grows on the way to a far solution, but then the residuals vanish.
+    runs_off = has_grown and w.error > w.least_error and w.infeasibility > NEARLY_FEASIBLE
+    runs_off &= is_plain and not reach > 1
+    is_stuck = reach > _REACH and w.length < _JAMMED and w.path_steps > _FIRST_STEPS
+    is_stuck |= is_over and w.best_error > _SETTLED
+    if is_stuck and w.may_embed and not runs_off:
+        return _enter_embedding(w)
+    if (runs_off or (is_over and (w.suspects_a_ray != 0 or reach > 1))) and not w.is_costless:
+        # The constraints alone give a ray of y, or the point that a ray of x has to start from.
+        for j in each(w.n):
+            w.cost[j] = 0.0
+        w.is_costless, w.constant = True, 0.0
+        return _enter_path(w)
+    return UNPROVED if is_over else RUNNING
+
+
+@subroutine
+def _enter_embedding(w: Flat) -> int:
+    """Begin again in the embedding, whose steps stay long whether or not there is a solution."""
+    w.may_embed, w.is_embedded = False, True
+    status = _enter_path(w)
+    w.stage, w.is_embedded, w.finish_at = _IN_EMBEDDING, False, interior_point.FIRST_FINISH
+    return status
+
+
+@subroutine
+def confirm(w: Flat, status: int) -> int:
+    """Take a point that was found elsewhere, with its status there. A proof is checked again."""
+    witness.state(w)
+    return UNPROVED if status == PROVED and not checker.check(w) else status
+
+
+@subroutine
+def refine(w: Flat) -> int:
+    """Mend a solution that has not been confirmed, if there is one, or else begin anew."""
+    if not loading.load(w):
+        return INVALID
+    w.may_embed, w.is_costless = True, False
+    if not w.is_close:
+        return _enter_path(w)
+    equations.reset(w)
+    for i in each(w.m):
+        w.scaling[i] = w.ratio * w.row_units[i] * w.row_units[i]
+    active_set.adopt(w, active_set.FROM_BOTH)
+    active_set.settle(w)
+    return PROVED if witness.passes(w) else _enter_path(w)
 
 
 @subroutine

@@ -9,6 +9,7 @@ from proxpgd.kernels.solve.program import (
     algebra,
     batch,
     interior_point,
+    loading,
     prepared,
     start,
     symbolic,
@@ -22,6 +23,8 @@ RESUME, SOLVE_EACH = 3, 4
 DESCRIBE, ANALYSE, LAY_OUT, EQUILIBRATE, FIT_ROWS = range(5, 10)
 # On the central path: enter it cold or warm, and take a step.
 COLD, WARM, ADVANCE = range(10, 13)
+# Around a presolve: take in the data, report a point with a status for a limit, and refine it.
+LOAD, REPORT, REFINE = range(13, 16)
 
 
 @background(lambda: (np.empty(0), 0, 0, np.empty(0)))
@@ -33,6 +36,11 @@ def run(memory: Array, task: int, limit: int, table: Array) -> int:
         if status == prepared.RUNNING:
             status = prepared.advance(w, limit)
         prepared.report(w, status, pointer(table))
+    elif task in (REPORT, REFINE):
+        status = prepared.confirm(w, limit) if task == REPORT else prepared.refine(w)
+        prepared.report(w, status, pointer(table))
+    elif task == LOAD:
+        return int(loading.load(w))
     elif task == SOLVE_EACH:
         batch.solve_each(w, limit, pointer(table))
     elif task in (DESCRIBE, ANALYSE):

@@ -25,6 +25,9 @@ from proxpgd.kernels.solve.program.units import peaks, typical, typical_curvatur
 
 # Variables and multipliers under this share of their typical sizes are measured as that large.
 _LEAST_SIZE = 1e-3
+# A cold start lies inside by this share of its worst violation. Where the solutions are not
+# bounded, the path stays about as far out as it began, and the rounding there would hide the gap.
+_OF_WORST = 0.1
 # A warm start lies this share of its error inside, within these limits.
 _DEPTH, _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1e-8, 0.1
 
@@ -202,12 +205,12 @@ def _positive_mean(v: Array, count: int, otherwise: float) -> float:
 
 @subroutine
 def _lift(w: Flat, v: Array, size: float) -> None:
-    """Move every side inside, by ``size`` and by the worst violation."""
+    """Move every side inside, by ``size`` and by a share of the worst violation."""
     worst = 0.0
     for at in each(w.plain):
         worst = largest(worst, -v[at])
     for at in each(w.plain):
-        v[at] = larger(v[at], 0.0) + size + worst
+        v[at] = larger(v[at], 0.0) + size + _OF_WORST * worst
     cone_passes.lift(w, v, size)
 
 

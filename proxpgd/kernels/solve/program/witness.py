@@ -29,15 +29,26 @@ _MOST_ROUNDS, _MOST_FACTORISATIONS = 7, 4
 
 @subroutine
 def is_proof(w: Flat) -> bool:
-    """Make a witness of ``found_x`` and ``found_y``, and check it."""
+    """Make a witness of ``found_x`` and ``found_y``, and check it.
+
+    A run with no cost asks only for a feasible point, and never reports a success.
+    """
+    state(w)
+    is_proved = checker.check(w)
+    return bool(w.primal_residual <= w.primal_tolerance) if w.is_costless else is_proved
+
+
+@subroutine
+def state(w: Flat) -> None:
+    """Write what has been found as an answer to the stated program. A ray has no fixed slopes."""
+    share = 0.0 if w.has_ray else 1.0
     for j in each(w.n):
         w.answer_x[j] = clip(w.found_x[j], w.lower[j], w.upper[j])
     for i in each(w.m):  # An equation that stands for two bounds has the multiplier of both.
         other = w.partner[i]
         is_shared = (other < index(i)) & (w.most[other] == inf)
-        y = where(is_shared, w.found_y[other] + w.found_y[i], w.found_y[i]) + w.taken[i]
+        y = where(is_shared, w.found_y[other] + w.found_y[i], w.found_y[i]) + share * w.taken[i]
         w.answer_y[i] = clip(y, w.stated_least[i], w.stated_most[i])
-    return checker.check(w)
 
 
 @subroutine

@@ -22,7 +22,7 @@ from proxpgd.linalg.core import Core
 from proxpgd.linalg.matrix_systems import work_of_cones
 from proxpgd.operators.conic import real_parts
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.solvers.iterate import Direction, InnerIterate, Iterate
+from proxpgd.solvers.iterate import RAN_OFF, Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
 from proxpgd.solvers.methods.conic.collinearity import in_units_of_fit
 from proxpgd.solvers.methods.conic.outliers import (
@@ -125,7 +125,10 @@ class InteriorPoint:
             program.least_sizes = resume.least_sizes
             path = CentralPath(program, WARM_CORRECTORS)
             yield from self._from_near(path, resume.solution, start, PATIENCE_AT_END)
-        path, searched = CentralPath(program), False
+        if resume is RAN_OFF and program.taken is None:
+            is_feasible = primal_residual(self.problem.terms, start.point) <= 100 * EXACT
+            yield from self._rays(start, unbounded=True, is_feasible=is_feasible)
+        path, searched = CentralPath(program), resume is RAN_OFF
         for found in path.cold(self._entry(start.point)):
             yield self._report(path, found, start)
             if not searched and any(suspicions := suspects_a_ray(path.w)):
@@ -197,15 +200,15 @@ class InteriorPoint:
             return start
         return origin if problem.oracle.quadratic or origin.loss <= start.loss else start
 
-    def _rays(self, start: Iterate, *, unbounded: bool) -> Iterates:
+    def _rays(self, start: Iterate, *, unbounded: bool, is_feasible: bool = False) -> Iterates:
         """Find the point nearest to feasible, then the steepest ray. Each may prove something."""
         program, idle = self.program, InnerIterate(lambda: start.point, start.step)
         if program.is_embedded:
             yield from self._embedded(start)
             return
         origin, nearest = self.problem.origin or start.point, list[Solution]()
-        iterate = Iterate(origin, start.step)
-        if self.problem.origin is None or self.problem.reach > 0:
+        iterate = Iterate(start.point if is_feasible else origin, start.step)
+        if not is_feasible and (self.problem.origin is None or self.problem.reach > 0):
             entry = self._entry(start.point)
             yield from (idle for _ in _settle(program.nearest_to_feasible(), entry, nearest))
             if not nearest:
