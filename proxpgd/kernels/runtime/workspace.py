@@ -120,8 +120,8 @@ class Workspace:
         if length > len(self._block):
             return self.resized(**sizes)
         self._block[len(self.memory) : length] = 0.0
-        for field, old, new in zip(self._fields, self._spans, spans, strict=True):
-            if old != new:
+        for field in self._fields[min([at for name in sizes for at in self._users[name]]) :]:
+            if field.length:
                 vars(self).pop(field.name, None)
         vars(self).update(sizes)
         self._sizes, self._spans, self.memory = self._sizes | sizes, spans, self._block[:length]
