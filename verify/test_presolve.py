@@ -98,7 +98,7 @@ def test_linear_programs_agree_with_highs_and_use_every_rule():
             assert ((p.lower <= result.x) & (result.x <= p.upper)).all()
     kinds = np.concatenate([r.record_kinds[: r.records] for r in used])
     assert len(used) == 40
-    assert set(kinds) == {memory.FIXED, memory.MERGED, memory.FORCED, memory.PIVOTED, memory.JOINED}
+    assert set(kinds) == {memory.FIXED, memory.MERGED, memory.FORCED, memory.PIVOTED}
 
 
 @pytest.mark.parametrize("kind", ["quadratic", "kinks", "cones"])

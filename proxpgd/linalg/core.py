@@ -30,6 +30,8 @@ _MOST_DENSE_ENTRIES = 5e5
 _LARGEST_SCATTERED = 3e4
 # A presolve of fewer entries would not repay the Python that a second workspace takes.
 _FEWEST_PRESOLVED = 1500
+# It cannot take out a variable with curvature, so at most this share of them may have any.
+_MOST_CURVED = 0.9
 # The vectors of the corrections to a solve. A sparse workspace gets them with its factor, and has
 # room to grow in place by so many numbers for each entry, variable and row.
 _BASIS, _ROOM = 2 * memory.MOST_CORRECTIONS, 24
@@ -87,7 +89,7 @@ class Core:
         if not is_sparse:
             self._place_otherwise()
             return
-        self.is_waiting = may_wait and sum(_count(M, False) for M in matrices) >= _FEWEST_PRESOLVED
+        self.is_waiting = may_wait and _suits_a_presolve(n, matrices)
         self._place_sparsely(matrices, changing)
         if not self.is_waiting:
             self.analyse()
@@ -266,6 +268,12 @@ def options_of_kernel(
     # On tall data, the normal equations are small and need no ordering.
     is_tall = work == inf and _dense_work(n, n) <= entries
     return work, not is_tall and 3 * entries <= nodes * n
+
+
+def _suits_a_presolve(n: int, matrices: Sequence[Any]) -> bool:
+    if sum([_count(M, False) for M in matrices]) < _FEWEST_PRESOLVED:
+        return False
+    return matrices[0] is None or np.count_nonzero(matrices[0].diagonal()) <= _MOST_CURVED * n
 
 
 def _sizes_of(cones: Cones) -> dict[str, int]:

@@ -11,6 +11,7 @@ from proxpgd import _deadline, _labels
 from proxpgd._arrays import Array
 from proxpgd._deadline import TimeLimit, limit
 from proxpgd.kernels.solve.program import run
+from proxpgd.kernels.solve.program.interior_point import SOLVED
 from proxpgd.kernels.solve.program.prepared import (
     GIVEN_BOTH,
     GIVEN_X,
@@ -235,9 +236,13 @@ class Prepared:
             return None
         if w.is_costless and not w.has_ray:
             return start_at(report[HEADER : self._stop], None)
+        is_final = w.is_exhausted if w.is_embedded else w.failures and w.gap < inf
+        if not (is_final or w.is_embedded or w.has_ray) and 0 < w.best_error <= SOLVED:
+            # The vain attempts at a witness may have spoilt a point that solves the program.
+            w.found_x[:], w.found_y[:], is_final = w.best_x, w.best_y, True
+            self._core.call(run.REPORT, status, report)
         y = report[HEADER + w.n :]
         start = start_at(report[HEADER : self._stop], self._arrays.multipliers(y, values))
-        is_final = w.is_exhausted if w.is_embedded else w.failures and w.gap < inf
         vars(start)["_resume"] = RAY if w.has_ray else FINAL if is_final else None
         return start
 

@@ -37,10 +37,7 @@ def presolved(arrays: Arrays) -> "Presolved | None":
     """Return the reduction of arrays whose core has put off its analysis, if that pays."""
     presolve.run.hasten()
     w, code = arrays.core.w, presolve.run.machine_code()
-    if code is None or not arrays.core.call(run.LOAD):
-        return None
-    # A variable with curvature is never expressed by others.
-    if w.is_strict or np.count_nonzero(w.curvatures) > _MOST_LEFT * w.n:
+    if code is None or not arrays.core.call(run.LOAD) or w.is_strict:
         return None
     lines = w.nodes + w.n
     r = Reduction(

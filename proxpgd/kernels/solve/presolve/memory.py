@@ -21,7 +21,7 @@ from proxpgd.kernels.runtime.workspace import (
 
 GONE, BOUNDED, KEPT = range(3)
 # The kinds of record.
-FIXED, MERGED, FORCED, PIVOTED, JOINED = range(5)
+FIXED, MERGED, FORCED, PIVOTED = range(4)
 # A sum that is within this share of its terms is 0.
 ROUNDING = 8 * EPS
 
@@ -95,7 +95,7 @@ class Reduction(Workspace):
     least: Array = reals("most_rows")
     most: Array = reals("most_rows")
     stiffness: Array = reals("most_rows")
-    # The multiplier of each line on the way back, and until then room for other work.
+    # The multiplier of each line on the way back.
     y: Array = reals("lines")
 
 

@@ -37,7 +37,7 @@ def _add_row(r: Reduction, line: int, offset: float, least: float, most: float) 
 
 @subroutine
 def _write_matrices(r: Reduction, w: Flat) -> None:
-    node, count, r.linear[0] = 0, 0, 0.0
+    node = count = 0
     for j in range(r.n):
         r.node_of[j] = node
         if r.kinds[j] != GONE:

@@ -14,7 +14,6 @@ from proxpgd.kernels.solve.presolve.memory import (
     GONE,
     KEPT,
     MERGED,
-    PIVOTED,
     Reduction,
     rounded,
 )
@@ -46,10 +45,8 @@ def restore(r: Reduction, w: Flat, found: Array, is_ray: bool) -> None:
                     r.y[line], r.y[j] = r.y[j] / number, 0.0
         elif kind == FORCED:
             _share(r, line, number, start, stop)
-        elif kind == PIVOTED:
-            _solve(r, w, at, stop, is_ray)
         else:
-            _split(r, w.found_x, line, j, number, start)
+            _solve(r, w, at, stop, is_ray)
         stop = start
     for i in range(r.m):
         w.found_y[i] = y[r.row_of[i]] if r.rows and r.row_of[i] >= 0 else 0.0
@@ -113,14 +110,3 @@ def _solve(r: Reduction, w: Flat, record: int, stop: int, is_ray: bool) -> None:
     w.found_x[j] = _within(r, j, level / a, terms / abs(a))
     own, r.y[line] = r.y[line], 0.0
     r.y[j], r.y[line] = -a * own, rounded(own - _slope(r, w, j, is_ray) / a, abs(own))
-
-
-@subroutine
-def _split(r: Reduction, x: Array, j: int, k: int, ratio: float, start: int) -> None:
-    """Share out a joined variable. The second part moves only as far from 0 as it must."""
-    whole, x[k] = x[j], min(max(0.0, r.lower[k]), r.upper[k])
-    wanted = whole - ratio * x[k]
-    x[j] = min(max(wanted, r.saved_values[start]), r.saved_values[start + 1])
-    if x[j] != wanted:
-        x[k] = _within(r, k, (whole - x[j]) / ratio, (abs(whole) + abs(x[j])) / abs(ratio))
-    r.y[k] = ratio * r.y[j]

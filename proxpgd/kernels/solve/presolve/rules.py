@@ -14,7 +14,6 @@ from proxpgd.kernels.solve.presolve.memory import (
     BOUNDED,
     FORCED,
     GONE,
-    JOINED,
     MERGED,
     PIVOTED,
     ROUNDING,
@@ -37,7 +36,7 @@ _CONFLICT = 1e-6
 def reduce(r: Reduction, w: Flat) -> None:
     """Apply the rules, until they gain little or find a ``conflict``."""
     r.budget = _VISITS * r.used
-    for sweep in range(_MOST_SWEEPS):
+    for _ in range(_MOST_SWEEPS):
         before = r.records
         for line in range(r.n, w.nodes):
             if r.kinds[line] == BOUNDED and _has_room(r, r.lengths[line]):
@@ -47,8 +46,6 @@ def reduce(r: Reduction, w: Flat) -> None:
         for j in range(r.n):
             if r.kinds[j] != GONE:
                 _try_to_fix(r, w, j)
-        if sweep == 0:
-            _join_columns(r, w)
         for line in range(r.n, w.nodes):
             if r.kinds[line] == BOUNDED and r.lower[line] == r.upper[line] and r.lengths[line] > 1:
                 _try_to_pivot(r, w, line)
@@ -195,55 +192,3 @@ def _pivot(r: Reduction, w: Flat, line: int, j: int, a: float) -> None:
         matrix.drop(r, line)
     elif r.lengths[line] == 1:
         _use_bounds(r, w, line)
-
-
-@subroutine
-def _join_columns(r: Reduction, w: Flat) -> None:
-    """Join variables whose columns and costs are parallel, as those of a split free variable are.
-
-    Such columns have the same ratio of two sums of their entries, with arbitrary weights.
-    """
-    latest, keys = r.node_of, r.linear
-    for j in range(r.n):
-        first, second, at = 0.7 * r.cost[j], 1.3 * r.cost[j], r.first_in_column[j]
-        while at:
-            if in_column(r, at):
-                weight = 1 + (r.line_of[at] * 40503 & 65535) / 65536
-                first, second = first + weight * r.values[at], second + r.values[at] / weight
-            at = r.next_in_column[at]
-        keys[j] = abs(first) / (abs(first) + abs(second))
-        if r.kinds[j] != GONE and keys[j] <= 1 and not is_curved(w, j):
-            bucket = int(keys[j] * 1e9) % r.lines
-            other = latest[bucket] - 1
-            if other < 0 or abs(keys[other] - keys[j]) > 1e-9 or not _join(r, other, j):
-                latest[bucket] = j + 1
-
-
-@subroutine
-def _join(r: Reduction, j: int, k: int) -> bool:
-    """Let variable j stand for ``xⱼ + ratio·xₖ``, if column k is that multiple of column j."""
-    if r.heights[j] != r.heights[k] or not _has_room(r, 0):
-        return False
-    at, ratio, is_parallel = r.first_in_column[j], 0.0, True
-    while at:
-        r.y[r.line_of[at]], at = r.values[at], r.next_in_column[at]
-    at = r.first_in_column[k]
-    while at:
-        if in_column(r, at):
-            ratio = ratio if ratio else r.values[at] / r.y[r.line_of[at]]
-            is_parallel &= not rounded(r.values[at] - ratio * r.y[r.line_of[at]], abs(r.values[at]))
-        at = r.next_in_column[at]
-    at = r.first_in_column[j]
-    while at:
-        r.y[r.line_of[at]], at = 0.0, r.next_in_column[at]
-    is_parallel &= not rounded(r.cost[k] - ratio * r.cost[j], abs(r.cost[k]))
-    if not (is_parallel and 0 < abs(ratio) < inf):
-        return False
-    matrix.record(r, JOINED, j, k, ratio)
-    matrix.save(r, j, r.lower[j])
-    matrix.save(r, j, r.upper[j])
-    first, second = ratio * r.lower[k], ratio * r.upper[k]
-    r.lower[j], r.upper[j] = r.lower[j] + min(first, second), r.upper[j] + max(first, second)
-    r.sizes[j] += abs(ratio) * r.sizes[k]
-    matrix.remove(r, k, 0.0, 0.0)
-    return True

@@ -25,6 +25,8 @@ from proxpgd.kernels.solve.program.memory import (
 # An entry is set to 0 if a correction leaves less than this share of it.
 _LEFT = 0.1
 _MOST_ROUNDS = 12
+# The first correction of a round only has to show which entries go, and whether any are left.
+_ROUGH = 1e-6
 # The relative weight of the proximal term, and that of the Hessian, which must have no effect.
 _PROXIMAL, _NEGLIGIBLE = 1e-12, 1e-20
 
@@ -60,11 +62,15 @@ def find(w: Flat) -> bool:
     for i in each(w.m):
         y[i] = where(_is_normal(w, i, w.y[i]), w.y[i], 0.0)
     for _ in range(_MOST_ROUNDS):
-        if not (equations.dot(y, w.offset, w.m) < 0 and _factorise(w)):
+        if not (_contradicts(w) and _factorise(w)):
             return False
-        if _correct(w) or _correct(w):
-            return equations.dot(y, w.offset, w.m) < 0
+        if _correct(w, _ROUGH) or (_contradicts(w) and _correct(w, 4 * EPS)):
+            return _contradicts(w)
     return False
+
+
+def _contradicts(w: Flat) -> bool:
+    return equations.dot(w.found_y, w.offset, w.m) < 0
 
 
 @subroutine
@@ -90,11 +96,11 @@ def _factorise(w: Flat) -> bool:
 
 
 @subroutine
-def _correct(w: Flat) -> bool:
+def _correct(w: Flat, accuracy: float) -> bool:
     """Correct ``found_y``, and return whether each entry of its product is now only rounding."""
     y, dy = w.found_y, after(w.step, w.n)
     _miss(w)
-    equations.solve(w, 4 * EPS * root(float(w.n)), MOST_CORRECTIONS, False)
+    equations.solve(w, accuracy * root(float(w.n)), MOST_CORRECTIONS, False)
     for i in each(w.m):
         new = y[i] + dy[i]
         stays = (abs(new) > _LEFT * abs(y[i])) & (y[i] != 0) & _is_normal(w, i, new)
