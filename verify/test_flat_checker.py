@@ -159,7 +159,7 @@ def a_loose_test_of_the_rows(patch):
 @pytest.mark.parametrize(
     ("plant", "test", "words"),
     [
-        (no_rounding_charged, checks, "the gap is too small"),
+        (no_rounding_charged, checks, "the gap is too small|the success is false"),
         (any_slope_left_over, checks, "the gap is too small|the success is false"),
         (no_limit_on_far_points, false_optima, "the success is false"),
         (any_fit_is_exact, checks, "the success is false"),

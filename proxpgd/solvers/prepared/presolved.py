@@ -9,6 +9,7 @@ from proxpgd._imports import sparse
 from proxpgd.kernels.solve.presolve import run as presolve
 from proxpgd.kernels.solve.presolve.memory import Reduction
 from proxpgd.kernels.solve.program import run
+from proxpgd.kernels.solve.program.interior_point import SOLVED
 from proxpgd.kernels.solve.program.memory import Flat
 from proxpgd.kernels.solve.program.prepared import HEADER, PROVED, RUNNING, STATUS, UNPROVED
 from proxpgd.linalg.cones import NO_CONES
@@ -60,6 +61,8 @@ class Presolved:
     def __init__(self, arrays: Arrays, reduction: Reduction) -> None:
         self._arrays, self._reduction, self.code = arrays, reduction, presolve.run.machine_code()
         self.core = arrays.core if reduction.conflict else _core_of(reduction, arrays.core)
+        # The best point of a run that proved nothing, with its error, in case the next is worse.
+        self._best: tuple[float, Array, Array] = inf, _NOTHING, _NOTHING
 
     @property
     def polls(self) -> bool:
@@ -76,7 +79,11 @@ class Presolved:
             w.has_ray = True
             return self._report(UNPROVED, _NOTHING, report)
         if core.w is w:
-            return core.call(task, limit, report)
+            status = core.call(task, limit, report)
+            if status == UNPROVED and self._best[0] < min(w.best_error, SOLVED):
+                w.best_error, w.best_x[:], w.best_y[:] = self._best
+                w.is_close, w.gap = True, inf
+            return status
         reduced, own = core.w, np.empty(HEADER + core.w.both)
         reduced.gap_tolerance, reduced.primal_tolerance = w.gap_tolerance, w.primal_tolerance
         status = core.call(task, limit, own)
@@ -96,6 +103,9 @@ class Presolved:
         if status == UNPROVED and (is_final or w.suspects_a_ray):
             return UNPROVED
         w.is_close = status == PROVED
+        if not (w.is_close or w.is_embedded):
+            self._report(status, np.concatenate([reduced.best_x, reduced.best_y]), report)
+            self._best = reduced.best_error, w.found_x.copy(), w.found_y.copy()
         return self._refine(report)
 
     def _report(self, status: int, found: Array, report: Array) -> int:

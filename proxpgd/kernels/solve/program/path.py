@@ -47,6 +47,9 @@ _DELICATE, _CHECK_EVERY = 1e-4, 3
 _SHORT = 1 / 3
 # A step aims at products of at least this share of the gap that the smooth rows leave.
 _LAG = 0.1
+# Near the end of a plain run, it is this share of the gap that the residuals leave. Under this
+# error those may be rounding, while the small entries of a solution still need smaller products.
+_FLAT_LAG, _LEAST_LAGGING = 0.03, 1e-6
 
 
 @subroutine
@@ -168,7 +171,10 @@ def _predict(w: Flat, is_embedded: bool) -> None:
         for at in each(w.sides):
             shrink += total((s[at] + primal * ds[at]) * (z[at] + dual * dz[at]))
         shrink, mu = clip(shrink / w.products, 0.0, 1.0), w.products / (w.plain + w.cone_degree)
-        shrink = shrink * shrink * shrink
+        # A solution far along a flat direction is only reached if the products wait for the gap.
+        waits = _LEAST_LAGGING < w.error < _ACCURACY
+        lag = _FLAT_LAG * (w.path_gap / w.products - 1) if waits else 0.0
+        shrink = larger(shrink * shrink * shrink, smaller(lag, 1.0))
     _aim(w, shrink * mu, smaller(1.0, smaller(primal, dual) / _SHORT))
 
 

@@ -209,6 +209,7 @@ def _steer(w: Flat, is_over: bool, has_grown: bool) -> int:
     if w.error < _SETTLED * _SETTLED and not is_plain:
         w.stage, w.next_reach = _ON_COLD_PATH, _REACH
     # x also grows on the way to a far solution, but then the residuals vanish.
+    w.suspects_a_ray &= w.best_error > _SETTLED or w.infeasibility > NEARLY_FEASIBLE
     runs_off = has_grown and w.error > w.least_error and w.infeasibility > NEARLY_FEASIBLE
     runs_off &= is_plain and not reach > 1
     is_stuck = reach > _REACH and w.length < _JAMMED and w.path_steps > _FIRST_STEPS

@@ -25,8 +25,6 @@ from proxpgd.kernels.solve.program.memory import (
 # An entry is set to 0 if a correction leaves less than this share of it.
 _LEFT = 0.1
 _MOST_ROUNDS = 12
-# The first correction of a round only has to show which entries go, and whether any are left.
-_ROUGH = 1e-6
 # The relative weight of the proximal term, and that of the Hessian, which must have no effect.
 _PROXIMAL, _NEGLIGIBLE = 1e-12, 1e-20
 
@@ -64,7 +62,8 @@ def find(w: Flat) -> bool:
     for _ in range(_MOST_ROUNDS):
         if not (_contradicts(w) and _factorise(w)):
             return False
-        if _correct(w, _ROUGH) or (_contradicts(w) and _correct(w, 4 * EPS)):
+        # The first solve only has to show which entries go, and whether any are left.
+        if _correct(w, 0) or (_contradicts(w) and _correct(w, MOST_CORRECTIONS)):
             return _contradicts(w)
     return False
 
@@ -96,11 +95,11 @@ def _factorise(w: Flat) -> bool:
 
 
 @subroutine
-def _correct(w: Flat, accuracy: float) -> bool:
+def _correct(w: Flat, most: int) -> bool:
     """Correct ``found_y``, and return whether each entry of its product is now only rounding."""
     y, dy = w.found_y, after(w.step, w.n)
     _miss(w)
-    equations.solve(w, accuracy * root(float(w.n)), MOST_CORRECTIONS, False)
+    equations.solve(w, 4 * EPS * root(float(w.n)), most, False)
     for i in each(w.m):
         new = y[i] + dy[i]
         stays = (abs(new) > _LEFT * abs(y[i])) & (y[i] != 0) & _is_normal(w, i, new)
