@@ -273,7 +273,7 @@ def options_of_kernel(
 def _suits_a_presolve(n: int, matrices: Sequence[Any]) -> bool:
     if sum([_count(M, False) for M in matrices]) < _FEWEST_PRESOLVED:
         return False
-    return matrices[0] is None or np.count_nonzero(matrices[0].diagonal()) <= _MOST_CURVED * n
+    return matrices[0] is None or int(np.count_nonzero(matrices[0].diagonal())) <= _MOST_CURVED * n
 
 
 def _sizes_of(cones: Cones) -> dict[str, int]:
