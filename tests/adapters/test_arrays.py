@@ -131,7 +131,7 @@ def test_jax_under_jit_and_vmap(g, route):
 def test_jax_in_single_precision(route):
     with jax.enable_x64(False):
         results = jax.jit(lambda v: [g.prox(v, 0.7, 1) for g in OPERATORS])(ROWS)
-        if route == "formula":
+        if route == "formula" or jax.default_backend() != "cpu":
             with pytest.raises(ValueError, match="cannot hold"):
                 pp.Box(1e50, 2e50).project(jnp.ones(2))
         else:

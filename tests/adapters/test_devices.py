@@ -13,7 +13,9 @@ pytest.importorskip("jax")
 
 def test_jax_on_several_devices():
     command = "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/adapters/several_devices.py"
-    assert " passed" in python(*command, cwd=ROOT, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1")
+    assert " passed" in python(
+        *command, cwd=ROOT, JAX_NUM_CPU_DEVICES="2", JAX_ENABLE_X64="1", JAX_PLATFORMS="cpu"
+    )
 
 
 @pytest.mark.parametrize("requires_grad", [False, True])
