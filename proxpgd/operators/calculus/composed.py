@@ -228,7 +228,9 @@ def view_for(g: Operator | None, K: LinearMap, shape: Shape) -> Shape:
 
 def as_rows(K: Any) -> Any:
     """Return a vector as a matrix of one row."""
-    if not hasattr(K, "shape") and not isinstance(K, LinearMap):
+    if isinstance(K, LinearMap):
+        return K
+    if not hasattr(K, "shape"):
         K = _validate.floating("K", K)
     if len(getattr(K, "shape", ())) != 1:
         return K
