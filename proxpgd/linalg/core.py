@@ -214,7 +214,7 @@ class Core:
     def change_hessian(self, P: Any) -> None:
         """Take a new P. Only a library or a dense store can take one with another pattern."""
         if self._library is not None:
-            self._library.P = P
+            self._library.P, self.w.has_hessian = P, P is not None
         elif (place := self.places[0]) is not None:
             place.view[...] = place.entries(P)
 

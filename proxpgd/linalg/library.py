@@ -42,6 +42,7 @@ class Library:
         rows, columns, values = self.K.singletons
         w.column[:] = w.coefficient[:] = w.curvatures[:] = 0
         w.column[rows], w.coefficient[rows] = columns, values
+        w.has_hessian = self.P is not None
         if self.P is not None:
             w.curvatures[: self.P.shape[0]] = self.P.diagonal()
 

@@ -19,7 +19,7 @@ class MatrixCones:
         self._stacks, self.scalings = stacks, list[cone.Scaling]()
         self._weighted = [bool(stack.parameters.any()) for stack in stacks]
         # The changes of S and Z in the last direction, relative to them.
-        self._changes = list[tuple[Array, Array]]()
+        self._changes = list[Array]()
 
     def _views(self, w: Flat, v: Array) -> Iterator[Array]:
         start = w.first_matrix
@@ -41,38 +41,41 @@ class MatrixCones:
             else:
                 return all(_holds(w, source[s.rows], target[s.rows]) for s in self._stacks)
         except np.linalg.LinAlgError:
-            w.inverse_matrix_step = inf
+            w.matrix_primal = w.matrix_dual = inf
             return False
         return True
 
     def _scale(self, w: Flat) -> None:
         self.scalings = list(map(cone.scaling, self._views(w, w.s), self._views(w, w.z)))
+        misses = list[Array]()
         for stack, at, is_weighted in zip(self._stacks, self.scalings, self._weighted, strict=True):
             if is_weighted:  # This is the gap in the inequality of Fenchel and Young.
                 excess = at.values**2 / (weights := stack.parameters[:, None]) - 1
                 w.off_centre += (weights * (excess - np.log1p(excess))).sum()
+                shares = (-excess / (1 + excess))[:, None]
+                misses.append(cone.symmetric((at.primal * shares) @ at.primal.mT).ravel())
+        if misses:
+            w.matrix_misses[:] = np.concatenate(misses)
 
     def _step(self, w: Flat) -> None:
-        self._changes, w.inverse_matrix_step = [], 0.0
-        changes = zip(self._views(w, w.ds), self._views(w, w.dz), strict=True)
-        for (ds, dz), at, is_weighted in zip(changes, self.scalings, self._weighted, strict=True):
+        self._changes, w.matrix_primal, w.matrix_dual = [], 0.0, 0.0
+        views = zip(self._views(w, w.ds), self._views(w, w.dz), strict=True)
+        for (ds, dz), at, is_weighted in zip(views, self.scalings, self._weighted, strict=True):
             ds[:] = cone.symmetric(ds)
             # In a step towards 0, the two relative changes add up to a multiple of the identity.
             both = None if w.mu or w.trust or is_weighted else -1 - 2 * w.d_tau
-            *found, inverse = cone.step(at, ds, dz, both)
-            self._changes.append((found[0], found[1]))
-            w.inverse_matrix_step = max(w.inverse_matrix_step, inverse)
+            changes, (primal, dual) = cone.step(at, ds, dz, both)
+            self._changes.append(changes)
+            w.matrix_primal, w.matrix_dual = max(w.matrix_primal, primal), max(w.matrix_dual, dual)
 
     def _centre(self, w: Flat) -> None:
-        for i, (stack, target) in enumerate(
-            zip(self._stacks, self._views(w, w.target), strict=True)
-        ):
+        for i, target in enumerate(self._views(w, w.target)):
             ds = dz = np.zeros(target.shape)
-            if w.trust:
+            if w.trust and w.matrix_primal < inf:
                 ds, dz = self._changes[i]
                 for change in () if self._weighted[i] else (ds, dz):
                     cone.diagonal_of(change)[:] += w.d_tau
-            mu = stack.parameters + w.mu
+            mu = 0.0 if self._weighted[i] else w.mu
             target[:] = cone.centre(self.scalings[i], w.trust * ds, dz, mu)
 
 

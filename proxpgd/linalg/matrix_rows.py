@@ -12,7 +12,6 @@ from proxpgd._imports import blas, sparse
 from proxpgd.linalg import kkt, routines
 from proxpgd.linalg.cones import Cones, RowScaling
 from proxpgd.linalg.schur import Complement
-from proxpgd.linalg.semidefinite_cone import symmetric
 from proxpgd.linalg.stacked import Stacked, compact, dense
 
 # Up to this many entries a matrix is dense, which saves the overhead of sparse products.
@@ -52,7 +51,11 @@ class MatrixRows:
     def __init__(
         self, P: Any, K: Any, cones: Cones, A: Any, stacks: Sequence[tuple[int, int]]
     ) -> None:
-        self._stated, self._stacks, self._schur = A, stacks, Complement(A, stacks)
+        self._stated, self._schur, start, mirrors = A, Complement(A, stacks), 0, []
+        for count, n in stacks:
+            rows = np.arange(start, start := start + count * n * n)
+            mirrors.append(rows.reshape(count, n, n).mT.ravel())
+        self._mirrors = np.concatenate(mirrors)
         self.A, self._K, self.cost = stacked(A), stacked(K), self._schur.cost
         if self.cost < inf:
             pattern = self._schur.pattern
@@ -75,29 +78,28 @@ class MatrixRows:
         if self._is_careful:
             return self._solve_carefully(a, b, c)
         # W itself is too badly conditioned for a right-hand side that holds the slack.
-        own = (
-            _congruent(self._roots, _congruent([G.mT for G in self._roots], c)) if c.any() else None
-        )
+        own = _congruent(self._roots, self._scaled(c)) if c.any() else None
         x, y = self._inner.solve(a if own is None else a + self.A.adjoint(own), b)
         product = _congruent(self._squares, self.A.apply(x))
-        return x, y, product if own is None else product - own
+        return x, y, self._symmetric(product if own is None else product - own)
+
+    def _scaled(self, v: Array) -> Array:
+        return _congruent([G.mT for G in self._roots], v)
+
+    def _symmetric(self, v: Array) -> Array:
+        return np.asarray((v + v[self._mirrors]) / 2)
 
     @cached_property
     def _triangles(self) -> tuple[Array, Array, Array]:
         """The rows of the upper triangles, their mirrors, and the weights that keep the norm."""
-        start, upper, lower = 0, [], []
-        for count, n in self._stacks:
-            rows = np.arange(start, start := start + count * n * n).reshape(count, n, n)
-            i, j = np.triu_indices(n)
-            upper.append(rows[:, i, j].ravel())
-            lower.append(rows[:, j, i].ravel())
-        above, below = np.concatenate(upper), np.concatenate(lower)
-        return above, below, np.where(above == below, 1.0, sqrt(2))
+        upper = np.flatnonzero(self._mirrors >= np.arange(len(self._mirrors)))
+        lower = self._mirrors[upper]
+        return upper, lower, np.where(upper == lower, 1.0, sqrt(2))
 
     def _orthogonalise(self, P: Any, d: Array, D: RowScaling) -> None:
         (upper, _, weights), K = self._triangles, self._K
         self._root = root = D._replace(diagonal=D.diagonal**-0.5, values=D.values**-0.5)
-        scaled = _congruent([G.mT for G in self._roots], self._stated.T.toarray())
+        scaled = self._scaled(self._stated.T.toarray())
         rest = K.take_dense(np.arange(K.rows)) * root.diagonal[:, None]
         if D.cones.count:
             Q = D.eigenvectors(dense=False)
@@ -111,20 +113,19 @@ class MatrixRows:
 
     def _solve_carefully(self, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
         (upper, lower, weights), matrices = self._triangles, np.empty(len(c))
-        scaled = _congruent([G.mT for G in self._roots], c)[upper] * weights
+        scaled = self._scaled(self._symmetric(c))[upper] * weights
         side = np.concatenate([scaled, self._root.apply(b)])
         u = blas.dtrsv(self._R, a, trans=1) + side @ self._Q
         own, rest = np.split(self._Q @ u - side, [len(upper)])
         matrices[upper] = matrices[lower] = own / weights
-        return blas.dtrsv(self._R, u), self._root.apply(rest), _congruent(self._roots, matrices)
+        matrices = self._symmetric(_congruent(self._roots, matrices))
+        return blas.dtrsv(self._R, u), self._root.apply(rest), matrices
 
 
 def _congruent(factors: list[Array], v: Array) -> Array:
-    """Return ``G·V·Gᵀ`` for the symmetric part of the matrices V along the last axis."""
+    """Return ``G·V·Gᵀ`` for the matrices V along the last axis."""
     products, start, outer = list[Array](), 0, v.shape[:-1]
     for G in factors:
         own = v[..., start : (start := start + G.size)].reshape(outer + G.shape)
-        products.append(
-            symmetric(routines.matmul(G, routines.matmul(own, G.mT))).reshape(*outer, -1)
-        )
+        products.append(routines.matmul(G, routines.matmul(own, G.mT)).reshape(*outer, -1))
     return np.concatenate(products, axis=-1) if len(products) > 1 else products[0]

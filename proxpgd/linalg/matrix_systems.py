@@ -63,7 +63,9 @@ def _eliminated(
         and 0 < others < inside
     ):
         return _OnRows(M, A, cones)
-    return _OnVariables(P, M, A, cones, differences[np.flatnonzero(is_uneven)])
+    return _OnVariables(
+        P, M, A, cones, differences[np.flatnonzero(is_uneven)], (uses > 0) & ~curved
+    )
 
 
 def _differences(pairs: Array, size: int) -> Any:
@@ -80,16 +82,17 @@ class _OnVariables:
     """Add ``Aᵀ·D⁻¹·A`` to P, for the symmetric part A of the cones' rows.
 
     That serves linear matrix inequalities in few variables. ``uneven`` takes the differences of
-    mirrored rows that are not equal for every x.
+    mirrored rows that are not equal for every x. The variables that are ``faint`` lie in a cone,
+    and have no Hessian beside their proximal terms.
     """
 
-    def __init__(self, P: Any, M: Any, A: Any, cones: Cones, uneven: Any) -> None:
+    def __init__(self, P: Any, M: Any, A: Any, cones: Cones, uneven: Any, faint: Array) -> None:
         self._rows, self._others = (
             cones.matrix_rows,
             np.delete(np.arange(M.shape[0]), cones.matrix_rows),
         )
         self._cones, self._uneven, K = cones.of_low_rank(self._others), uneven, M[self._others]
-        self._proximal = np.where(np.bincount(A.indices, minlength=A.shape[1]), _FAINT, 1.0)
+        self._proximal = np.where(faint, _FAINT, 1.0)
         K = sparse.vstack([K, uneven @ M], "csr") if uneven.shape[0] else K
         self._inner = MatrixRows(P, K, self._cones, A, _stacks(cones))
         self.cost = self._inner.cost

@@ -22,6 +22,8 @@ LONGEST_KERNEL = 200_000_000
 _FRESH_ENTRY = 2e-8
 # A routine costs about as much for each matrix of a stack as if its order were this much higher.
 _OVERHEAD = 50
+# A product of matrices with fewer entries takes less time than a look at the clock is worth.
+_TINY = 10_000
 
 
 def _dense(function: Callable[..., Any], factor: float) -> Callable[..., Any]:
@@ -53,6 +55,8 @@ lstsq = _dense(np.linalg.lstsq, 10)
 def matmul(A: Any, B: Any) -> Any:
     """Return ``A @ B``, for dense or sparse matrices, or stacks of dense ones."""
     is_dense = isinstance(A, np.ndarray) and isinstance(B, np.ndarray)
+    if is_dense and A.size + B.size < _TINY:
+        return A @ B
     seconds = A.size * B.shape[-1] / (DENSE_RATE if is_dense else SPARSE_RATE)
     return interruptible(seconds, operator.matmul, A, B)
 

@@ -47,32 +47,33 @@ def scaling(S: Array, Z: Array) -> Scaling:
     )
 
 
-def step(at: Scaling, ds: Array, dz: Array, both: float | None) -> tuple[Array, Array, float]:
-    """Return the changes relative to S and Z, and the reciprocal of the longest step inside.
+def step(at: Scaling, ds: Array, dz: Array, both: float | None) -> tuple[Array, Array]:
+    """Return the changes relative to S and Z, and the reciprocals of the longest steps inside.
 
     In the basis of a relative change, its matrix is the identity. If the two are known to add up to
     the multiple ``both`` of that, half of the work is spared.
     """
-    dz = _relative(at.primal, at.values, dz)
+    changes = np.empty((2, *ds.shape))
+    changes[1] = _relative(at.primal, at.values, symmetric(dz))
     if both is None:
-        ds = _relative(at.dual, at.values, ds)
-        return ds, dz, -float(routines.eigvalsh(np.concatenate([ds, dz]))[:, 0].min())
-    values, ds = routines.eigvalsh(dz), -dz
-    diagonal_of(ds)[:] += both
-    return ds, dz, float(max(-values[:, 0].min(), values[:, -1].max() - both))
+        changes[0] = _relative(at.dual, at.values, ds)
+        return changes, -routines.eigvalsh(changes)[..., 0].min(axis=1)
+    values, changes[0] = routines.eigvalsh(changes[1]), -changes[1]
+    diagonal_of(changes[0])[:] += both
+    return changes, np.array([values[:, -1].max() - both, -values[:, 0].min()])
 
 
 def _relative(factor: Array, values: Array, change: Array) -> Array:
     basis = factor / values[:, None]
-    return symmetric(matmul(basis.mT, matmul(change, basis)))
+    return np.asarray(matmul(basis.mT, matmul(change, basis)))
 
 
-def centre(at: Scaling, ds: Array, dz: Array, mu: Array) -> Array:
+def centre(at: Scaling, ds: Array, dz: Array, mu: float) -> Array:
     """Return ``μ·Z⁻¹`` less Mehrotra's second-order term, given the changes of a `step`."""
     values = at.values
     weighted = matmul(ds * values[:, None], dz)
     target = (weighted + weighted.mT) / -(values[:, :, None] + values[:, None])
-    diagonal_of(target)[:] += mu[:, None] / (values * values)
+    diagonal_of(target)[:] += mu / (values * values)
     return np.asarray(matmul(at.primal, matmul(target, at.primal.mT)))
 
 

@@ -13,7 +13,7 @@ from proxpgd.kernels.runtime.passes import larger, root, where
 Vector: TypeAlias = tuple[Any, Any, Any]
 
 # Closer than this to the central path, the second secant equation would be made of rounding.
-_CENTRED = 1e-7
+_CENTRED, _ROUNDING = 1e-7, 1e-12
 _SWEEPS = 3
 
 
@@ -87,7 +87,8 @@ def factors(f: Barrier, z: Vector, shadow: Vector) -> tuple[Vector, Vector, Vect
     product, normal, size = dot(ds, dz), _cross(s, ds), 1 / root(mu)
     first, second = dot(normal, across), dot(normal, along)
     third = scaled(root(first * first + second * second) * size / (3 * mu * product), _cross(z, dz))
-    is_off = product > _CENTRED * mu
+    terms = abs(s[0] * z[0]) + abs(s[1] * z[1]) + abs(s[2] * z[2])
+    is_off = product > _CENTRED * mu + _ROUNDING * terms
     return (
         scaled(size / root(3.0), s),
         _either(

@@ -106,7 +106,8 @@ def hessian_times(w: Flat, x: Array, power: int, out: Array) -> None:
     for j in each(w.n):
         out[j] = w.hessian_diagonal[j] * x[j]
     if w.form == LIBRARY:
-        ask(w, HESSIAN + power, x, out)
+        if w.has_hessian:
+            ask(w, HESSIAN + power, x, out)
     else:
         _combine(w, 0, w.n, x, power, out)
 

@@ -91,24 +91,32 @@ def check(w: Flat) -> bool:
     charge = _left_over(w)
     if outside or not (primal <= w.primal_tolerance and abs(objective) < inf) or _is_far(w):
         return False
-    gap += _gap_of_cones(w) if w.all_cone_size else 0.0
-    w.gap = gap + (sum_rounding(w.n) + sum_rounding(w.m)) * terms + charge
-    return proves(w.gap, objective, w.gap_tolerance) or (gap < inf and _is_exact_fit(w))
+    rounding = (sum_rounding(w.n) + sum_rounding(w.m)) * terms + charge
+    if w.all_cone_size:
+        return _passes_with_cones(w, gap, rounding)
+    w.gap = gap + rounding
+    return proves(w.gap, objective, w.gap_tolerance) or _is_exact_fit(w)
 
 
 @subroutine
-def _gap_of_cones(w: Flat) -> float:
-    """Return ``−y·r`` over their rows, if they hold r and their duals −y, for nearby data."""
-    share, gap, terms = min(w.primal_tolerance, PERTURBATION), 0.0, 0.0
+def _passes_with_cones(w: Flat, gap: float, rounding: float) -> bool:
+    """Add ``−y·r`` over their rows to the gap, if they hold r and their duals −y, to rounding."""
+    share, products, terms, size = min(w.primal_tolerance, PERTURBATION), 0.0, 0.0, 0.0
     for i in each(w.m):
-        gap += total(where(w.in_cone[i], w.answer_y[i] * w.r[i], 0.0))
-        terms += total(where(w.in_cone[i], abs(w.answer_y[i]) * w.row_sizes[i], 0.0))
+        y, w.by_both[i] = w.answer_y[i], -w.answer_y[i]
+        products += total(where(w.in_cone[i], y * w.r[i], 0.0))
+        terms += total(where(w.in_cone[i], abs(y) * w.row_sizes[i], 0.0))
+        size += total(where(y != 0, abs(y * w.stated_offset[i]), 0.0))
     primal = cone_passes.violation(w, w.r, w.row_sizes, share, False)
     w.primal_residual = larger(w.primal_residual, primal)
-    for i in each(w.m):
-        w.by_both[i] = -w.answer_y[i]
     dual = cone_passes.violation(w, w.by_both, w.by_both, share, True) if primal < inf else inf
-    return abs(gap) + 2 * (primal + dual) * terms if dual < inf else inf
+    if not dual + rounding < inf:
+        return False
+    rounding += 2 * (primal + dual) * terms
+    w.gap = gap + abs(products) + rounding
+    # As for operators, a minimum of 0 is proved to what a `PERTURBATION` would change.
+    is_rounded = w.gap <= min(rounding + 2 * share * terms, FARTHEST * EPS * size)
+    return proves(w.gap, w.objective, w.gap_tolerance) or is_rounded or _is_exact_fit(w)
 
 
 @subroutine

@@ -106,7 +106,7 @@ def direction(w: Flat, primal: float, dual: float) -> tuple[float, float]:
         dual = largest(dual, cone.inverse_step(_sides(w, c, w.z), _sides(w, c, w.dz), k))
     if w.matrix_size:
         ask(w, MATRIX_STEP, w.ds, w.dz)
-        primal = larger(primal, w.inverse_matrix_step)
+        primal, dual = larger(primal, w.matrix_primal), larger(dual, w.matrix_dual)
     return primal, dual
 
 
@@ -122,7 +122,7 @@ def corrector(w: Flat) -> None:
     triples.centre(w)
     if w.matrix_size:
         ask(w, MATRIX_CENTRE, w.target, w.target)
-    for at in each(w.plain, w.sides):
+    for at in each(w.plain, w.paired):
         w.target[at] -= w.s[at]
 
 

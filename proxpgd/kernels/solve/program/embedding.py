@@ -10,10 +10,19 @@ by ``−2·dτ·s``. One more solve gives that part, and the equation for κ the
 
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import add_at, after, each, index, larger, where
+from proxpgd.kernels.runtime.passes import add_at, after, each, index, larger, total, where
 from proxpgd.kernels.solve.program import curves, equations
 from proxpgd.kernels.solve.program.equations import dot
 from proxpgd.kernels.solve.program.memory import Flat
+
+# Under this error and this change of τ, a run whose last step was at least this long is on course.
+_SETTLED, _STEADY, _LONG = 0.1, 0.1, 0.5
+
+
+def is_needed(w: Flat) -> bool:
+    """Return whether the next step should change τ. One that does not saves a solve."""
+    is_on_course = w.error < _SETTLED and abs(w.d_tau) < _STEADY and w.length > _LONG
+    return w.is_embedded != 0 and not is_on_course
 
 
 def mean_product(w: Flat) -> float:
@@ -34,14 +43,18 @@ def right_side(w: Flat, share: float, target: Array, side: Array) -> None:
         curves.add_targets(w, share, target, b)
     for at in each(w.plain, w.sides):
         b[w.side_rows[at]] += target[at]
+    for at in each(w.weighted_size):
+        b[after(w.side_rows, w.paired)[at]] += share * w.matrix_misses[at]
 
 
 @subroutine
 def _change_of_gap(w: Flat, share: float, step: Array) -> float:
     """Return the part that the residuals have in it."""
     dy = after(step, w.n)
-    of_curves = curves.change_of_gap(w, share, dy) if w.curves else 0.0
-    return dot(step, w.dual, w.n) - dot(dy, w.primal, w.m) + of_curves
+    of_misses = curves.change_of_gap(w, share, dy) if w.curves else 0.0
+    for at in each(w.weighted_size):
+        of_misses += total(dy[after(w.side_rows, w.paired)[at]] * w.matrix_misses[at])
+    return dot(step, w.dual, w.n) - dot(dy, w.primal, w.m) + of_misses
 
 
 @subroutine

@@ -110,9 +110,9 @@ def factorise(w: Flat) -> bool:
         for i in each(w.m):
             w.regular[i] = dual * w.row_units[i] * w.row_units[i] + w.extra[i]
             rows[i] = 1 / w.row_units[i]
-        # Semidefinite cones are eliminated exactly, and leave no error to measure. Beside them, a
-        # side needs no proximal term.
-        for at in each(w.sides if w.matrix_size else 0):
+        # The cones of an embedded run need no proximal term, and nor does any side beside a matrix.
+        # Matrices are eliminated exactly, and leave no error to measure.
+        for at in each(0 if w.matrix_size else w.plain if w.is_embedded else w.sides, w.sides):
             i = w.side_rows[at]
             w.regular[i], rows[i] = w.extra[i], where(index(at) < w.first_matrix, rows[i], 0.0)
         if algebra.factorise(w):

@@ -5,9 +5,21 @@ from math import inf
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
 from proxpgd.kernels.runtime.passes import larger, smaller
-from proxpgd.kernels.solve.program import finish, path, restoration
+from proxpgd.kernels.solve.program import ending, finish, path
 from proxpgd.kernels.solve.program.equations import copy
-from proxpgd.kernels.solve.program.memory import ENDED, FOUND, STEPPED, Flat
+from proxpgd.kernels.solve.program.memory import (
+    CENTRING,
+    ENDED,
+    ENDING,
+    FINISHING,
+    FOUND,
+    ON_PATH,
+    OVER,
+    RESTORING,
+    REVIEWING,
+    STEPPED,
+    Flat,
+)
 
 _MOST_STEPS = 300
 # The steps without gain after which a run gives up: while it is unsolved, and once it is solved.
@@ -23,19 +35,17 @@ EXACT, SOLVED = 1e-13, 1e-10
 _SUSPICIOUS, NEARLY_FEASIBLE = 1e4, 1e-6
 # The first step may have run along a ray already, so its sizes count up to this many least ones.
 _FARTHEST_FIRST = 1e8
-# An embedded run first looks for a solution at this error. Its products grow by the second factor
-# only on the way to a ray, and by the third only once that is as good as it will get.
-FIRST_CENTRING, _DIVERGING, _DIVERGED = 1e-8, 1e8, 1e30
-# A slow run looks from this many times that error on. After so many tries it expects no proof.
-_EARLY, _MOST_RESTORATIONS = 30, 4
-_ON_PATH, _CENTRING, _FINISHING, _RESTORING, _REVIEWING, _ENDING, _OVER = range(7)
+# The products of an embedded run grow by the first factor only on the way to a ray, and by the
+# second only once that is as good as it will get.
+_DIVERGING, _DIVERGED = 1e8, 1e30
 
 
 @subroutine
 def begin(w: Flat, patience: int, finish_at: float) -> None:
     """Begin a run, once `start` has entered the path."""
-    w.phase, w.patience, w.finish_at = _ON_PATH, patience, finish_at
-    w.path_steps = w.waited = w.restorations = w.is_exhausted = 0
+    w.phase, w.patience, w.finish_at = ON_PATH, patience, finish_at
+    w.path_steps = w.waited = 0
+    ending.begin(w)
     w.least_error = w.least_infeasibility = inf
 
 
@@ -62,36 +72,40 @@ def _offer(w: Flat, x: Array, y: Array, error: float) -> int:
 @subroutine
 def advance(w: Flat) -> int:
     """Go on until a factorisation has been used, a point is worth a check, or the run is over."""
-    while w.phase != _OVER:
-        if w.phase == _FINISHING:
+    while w.phase != OVER:
+        if w.phase == FINISHING:
             has_moved = finish.step(w)
             w.finishing_steps += 1
             gains = has_moved and w.found_error <= w.last_finish / 2
             w.last_finish = w.found_error
             if not gains or w.finishing_steps == _MOST_FINISHING_STEPS:
                 w.primal_weight, w.dual_weight = w.kept_primal_weight, w.kept_dual_weight
-                w.phase = _RESTORING if w.is_embedded else _REVIEWING
+                w.phase = RESTORING if w.is_embedded else REVIEWING
             return FOUND if has_moved and w.found_error <= EXACT else STEPPED
-        if w.phase == _RESTORING:
-            return _restore(w)
-        if w.phase == _REVIEWING:
+        if w.phase == RESTORING:
+            return ending.restore(w)
+        if w.phase == REVIEWING:
             patience = PATIENCE_AT_END if w.least_error <= SOLVED else w.patience
-            is_over = w.waited > patience or w.error < EXACT / 100 or w.path_steps == _MOST_STEPS
+            is_over = w.waited > patience or w.error < EXACT / 100 or w.path_steps >= _MOST_STEPS
             is_over |= w.is_embedded != 0 and w.products > _DIVERGED * w.first_products
-            w.phase = _ENDING if is_over else _ON_PATH
+            w.phase = ENDING if is_over else ON_PATH
             if w.is_solved:  # It comes after the finish, as it has no exact zeros.
                 return _offer(w, w.x, w.y, w.error)
-        elif w.phase == _ENDING:
-            w.phase = _OVER
+        elif w.phase == ENDING:
+            w.phase = OVER
             # The rounding of a gradient can hold the error up at a point that the checker accepts.
             if SOLVED < w.best_error <= FIRST_FINISH:
                 return _offer(w, w.best_x, w.best_y, w.best_error)
-        elif not (path.step(w, w.phase == _CENTRING) and w.error < inf):
-            w.phase = _ENDING
-        elif w.phase == _CENTRING:
-            if not w.length:  # The step is to be taken again, with steadier factors.
+        elif not (path.step(w, w.phase == CENTRING) and w.error < inf):
+            w.phase = ENDING
+        elif w.phase == CENTRING:
+            w.path_steps += 1
+            if w.path_steps >= _MOST_STEPS:
+                w.phase = ENDING
+            # A spoilt step is taken again.
+            if not w.length or w.phase == ENDING or not ending.is_centred(w):
                 return STEPPED
-            _begin_finish(w, _FINISHING if w.is_sharp else _RESTORING)
+            _begin_finish(w, FINISHING if w.is_sharp else RESTORING)
             return STEPPED
         elif not _take_stock(w):
             return STEPPED
@@ -109,33 +123,14 @@ def _take_stock(w: Flat) -> bool:
     if is_best or SOLVED < w.infeasibility < w.least_infeasibility / 2:
         w.least_error, w.least_infeasibility = smaller(w.least_error, w.error), w.infeasibility
         w.waited = 0
-    w.is_solved, w.phase = is_best and w.error <= SOLVED, _REVIEWING
+    w.is_solved, w.phase = is_best and w.error <= SOLVED, REVIEWING
     if w.is_embedded:
         w.is_solved = False
-        if w.error <= w.finish_at or (w.error <= _EARLY * w.finish_at and is_slow):
-            w.least_infeasibility = w.infeasibility
-            w.phase, w.finish_at = _CENTRING, smaller(w.finish_at, w.error / 10)
+        ending.consider(w, is_slow)
     elif w.error <= w.finish_at:
         w.finish_at = larger(_NEXT_FINISH * w.error, 0.0 if w.is_solved else SOLVED)
-        _begin_finish(w, _FINISHING)
+        _begin_finish(w, FINISHING)
     return bool(w.is_solved)
-
-
-@subroutine
-def _restore(w: Flat) -> int:
-    """Offer the corrected point, and choose what follows it.
-
-    Where the constraints or their duals have no interior, each centring step removes only a part of
-    the residuals, and the other side runs off. With no proof to be had, the run is exhausted.
-    """
-    gains = w.length < 1 and EXACT / 100 < w.infeasibility < 0.9 * w.least_infeasibility
-    w.phase, w.least_infeasibility = _CENTRING if gains else _REVIEWING, w.infeasibility
-    w.restorations += 1
-    w.is_exhausted = w.restorations >= _MOST_RESTORATIONS
-    if (w.is_sharp and not path.factorise(w)) or not restoration.restore(w):
-        return STEPPED
-    is_inside = restoration.is_inside(w) or (w.is_exhausted != 0 and restoration.move_inside(w))
-    return FOUND if is_inside else STEPPED
 
 
 @subroutine

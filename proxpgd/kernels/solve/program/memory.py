@@ -22,6 +22,8 @@ MATRIX_IDENTITY, MATRIX_SCALING, MATRIX_STEP, MATRIX_CENTRE, MATRIX_CONTAINS = r
 EVALUATE, CURVE, DAMP, POLL = range(17, 21)
 # What one step of a method leads to: nothing yet, a point that is worth a check, or the end.
 STEPPED, FOUND, ENDED = range(3)
+# The phases of an interior-point run.
+ON_PATH, CENTRING, FINISHING, RESTORING, REVIEWING, ENDING, OVER = range(7)
 # This much curvature fixes a variable, and this much softness leaves a row out.
 HUGE = 1e150
 # The most corrections to one solution of Newton's equations.
@@ -76,6 +78,7 @@ class Flat(Workspace):
     cone_starts: Array = indices("cone_ends")
     value_starts: Array = indices("cone_ends")
     hessian_diagonal: Array = reals("n")
+    has_hessian: int = integer()
     is_external: int = integer()
     is_curved: int = integer()
     # A row with one entry has its column and that entry here. Any other has 0 for both.
@@ -143,13 +146,17 @@ class Flat(Workspace):
     trust: float = number()
     reduction: float = number()
     nearness: float = number()
+    # For the matrices with a log-determinant, ``weight·Z⁻¹ − S``.
+    matrix_misses: Array = reals("weighted_size")
     curve_levels: Array = reals("curves")
     curve_misses: Array = reals("curves")
     curve_bends: Array = reals("curves")
     bends: Array = reals("cone_size")
     margins: Array = reals("cone_size")
     shadows: Array = reals("cone_size")
-    inverse_matrix_step: float = number()
+    # The reciprocals of the longest primal and dual steps that the matrices allow.
+    matrix_primal: float = number()
+    matrix_dual: float = number()
     off_centre: float = number()
     is_careful: int = integer()
     needs_symmetry: int = integer()
@@ -160,6 +167,8 @@ class Flat(Workspace):
     model: float = number()
     products: float = number()
     path_gap: float = number()
+    lagrangian_size: float = number()
+    objective_size: float = number()
     primal_size: float = number()
     dual_size: float = number()
     primal_error: float = number()
@@ -190,6 +199,12 @@ class Flat(Workspace):
     waited: int = integer()
     is_solved: int = integer()
     restorations: int = integer()
+    settled_size: float = number()
+    enough_gap: float = number()
+    seems_zero: int = integer()
+    centrings: int = integer()
+    full_steps: int = integer()
+    terms: float = number()
     is_exhausted: int = integer()
     is_sharp: int = integer()
     finish_at: float = number()

@@ -50,6 +50,10 @@ _LAG = 0.1
 # Near the end of a plain run, it is this share of the gap that the residuals leave. Under this
 # error those may be rounding, while the small entries of a solution still need smaller products.
 _FLAT_LAG, _LEAST_LAGGING = 0.03, 1e-6
+# A step aims at no less than this share of the error at which the run looks for a solution.
+_BEYOND = 0.3
+# A centring step is not taken again with a proximal weight under this.
+_FAINTEST = 1e-11
 
 
 @subroutine
@@ -104,7 +108,9 @@ def measure(w: Flat) -> None:
     w.infeasibility = larger(w.primal_error, dual / w.dual_size)
     gap = w.products + w.off_centre + abs(violation) + abs(dot(x, w.dual, w.n))
     w.path_gap = gap
-    gap /= larger(abs(objective - violation), 1e-9 * w.primal_size * w.dual_size)
+    w.lagrangian_size = abs(objective - violation)
+    w.objective_size = larger(w.lagrangian_size, 1e-9 * w.primal_size * w.dual_size)
+    gap /= w.objective_size
     w.error = larger(gap, w.infeasibility) if gap < inf else inf
     if w.error < w.best_error:
         w.best_error = w.error
@@ -142,13 +148,13 @@ def _aim(w: Flat, mu: float, trust: float) -> None:
 @subroutine
 def _aim_afresh(w: Flat, mu: float) -> None:
     """Set the targets with no second-order term."""
-    if mu or w.weighted_size:
+    if mu:
         for at in each(w.sides):
             w.ds[at] = w.dz[at] = 0.0
         _aim(w, mu, 0.0)
     else:
         for at in each(w.sides):
-            w.target[at] = -w.s[at]
+            w.target[at] = where(index(at) < w.paired, -w.s[at], 0.0)
         w.mu, w.trust, w.kappa_target = 0.0, 0.0, -w.kappa
 
 
@@ -158,23 +164,27 @@ def _predict(w: Flat, is_embedded: bool) -> None:
     s, z, ds, dz = w.s, w.z, w.ds, w.dz
     (primal, dual), shrink = _direction(w, 1.0, inf, is_embedded), 0.0
     if is_embedded:
-        shrink, mu = 1 - primal, embedding.mean_product(w)
-        w.nearness = _TO_BOUNDARY - _CAUTION * shrink
-        # The products wait for the smooth rows, whose error no step removes at once.
-        lag = smaller(_LAG * w.off_centre / (w.products + w.kappa), 0.5)
-        shrink = larger(shrink * shrink * shrink, lag)
-        w.reduction = 1 - shrink
+        shrink = 1 - primal
         for at in each(w.first_matrix):
             ds[at] += w.d_tau * s[at]
             dz[at] += w.d_tau * z[at]
     else:
-        for at in each(w.sides):
+        for at in each(w.paired):
             shrink += total((s[at] + primal * ds[at]) * (z[at] + dual * dz[at]))
-        shrink, mu = clip(shrink / w.products, 0.0, 1.0), w.products / (w.plain + w.cone_degree)
+        shrink = clip(shrink / w.products, 0.0, 1.0) if w.products > 0 else 0.0
+    shrink, mu = shrink * shrink * shrink, w.products / max(w.plain + w.cone_degree, 1)
+    if w.is_embedded:
+        w.nearness, mu = (
+            _TO_BOUNDARY - _CAUTION * (1 - smaller(primal, dual)),
+            embedding.mean_product(w),
+        )
+        # The products wait for the smooth rows, whose error no step removes at once.
+        shrink = larger(shrink, smaller(_LAG * w.off_centre / (w.products + w.kappa), 0.5))
+        shrink = larger(shrink, smaller(_BEYOND * w.finish_at / w.error, 0.1))
+        w.reduction = 1 - shrink
+    elif _LEAST_LAGGING < w.error < _ACCURACY:
         # A solution far along a flat direction is only reached if the products wait for the gap.
-        waits = _LEAST_LAGGING < w.error < _ACCURACY
-        lag = _FLAT_LAG * (w.path_gap / w.products - 1) if waits else 0.0
-        shrink = larger(shrink * shrink * shrink, smaller(lag, 1.0))
+        shrink = larger(shrink, smaller(_FLAT_LAG * (w.path_gap / w.products - 1), 1.0))
     _aim(w, shrink * mu, smaller(1.0, smaller(primal, dual) / _SHORT))
 
 
@@ -199,7 +209,7 @@ def step(w: Flat, is_centring: bool) -> bool:
 
     A centring step leaves μ as it is, and aims to remove all of the residuals.
     """
-    s, z, ds, dz, is_embedded = w.s, w.z, w.ds, w.dz, w.is_embedded != 0 and not is_centring
+    s, z, ds, dz, is_embedded = w.s, w.z, w.ds, w.dz, embedding.is_needed(w) and not is_centring
     if not factorise(w):
         return False
     w.reduction, w.d_tau, w.d_kappa, w.nearness = (
@@ -211,15 +221,18 @@ def step(w: Flat, is_centring: bool) -> bool:
     if is_embedded:
         embedding.prepare(w)
     _aim_afresh(w, embedding.mean_product(w) if is_centring else 0.0)
-    if is_embedded or (w.products > 0 and not is_centring):
+    if (w.is_embedded or w.products > 0) and not is_centring:
         _predict(w, is_embedded)
-    enough = _enough(w)
+    enough, weight = _enough(w), w.dual_weight
     primal, dual = _centred(w, enough, is_embedded)
     if enough < inf:
         w.unchecked = _CHECK_EVERY if w.first_error < _ACCURACY * enough else 0
     is_spoilt = w.solve_error > enough / _ACCURACY and smaller(primal, dual) < 0.1
     is_spoilt |= w.solve_error > enough and w.matrix_size > 0 and not w.is_careful
-    if is_spoilt and equations.stabilise(w, 10.0):
+    # Slacks can shrink faster than the proximal term, which then keeps the residuals as they are.
+    is_held_back = is_centring and w.solve_error > enough
+    is_held_back &= _FAINTEST < w.dual_weight < weight / 10
+    if is_held_back or (is_spoilt and equations.stabilise(w, 10.0)):
         w.length = 0.0
         return True
     w.length = larger(primal, 1e-300)
@@ -237,6 +250,8 @@ def step(w: Flat, is_centring: bool) -> bool:
         z[at] += dual * dz[at]
     if is_embedded:
         w.kappa += primal * (w.d_kappa - w.d_tau * w.kappa)
+    elif w.is_embedded:
+        w.kappa = (1 - primal) * w.kappa + primal * w.mu
     measure(w)
     return True
 

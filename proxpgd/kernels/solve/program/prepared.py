@@ -155,7 +155,7 @@ def _follow(w: Flat) -> int:
                 witness.state(w)
             if w.is_reduced or witness.is_proof(w):
                 return PROVED
-            if w.is_exhausted:
+            if w.is_exhausted and w.primal_residual < inf:
                 w.is_close = True
                 return UNPROVED
     elif event == FOUND:

@@ -10,9 +10,9 @@ from typing import Any
 
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import after, each, largest, put, where
+from proxpgd.kernels.runtime.passes import after, each, index, larger, largest, put, where
 from proxpgd.kernels.solve.allowances import PERTURBATION
-from proxpgd.kernels.solve.program import algebra, cone_passes, equations
+from proxpgd.kernels.solve.program import algebra, cone_passes, embedding, equations
 from proxpgd.kernels.solve.program.equations import copy, dot
 from proxpgd.kernels.solve.program.memory import MAGNITUDES, MOST_CORRECTIONS, PLAIN, SQUARES, Flat
 
@@ -20,7 +20,10 @@ from proxpgd.kernels.solve.program.memory import MAGNITUDES, MOST_CORRECTIONS, P
 _ACCURACY = 1e-4
 # An entry should be 0 if a correction leaves no more than this share of it.
 _CANCELLED = 1e-6
-_ROUNDS, _MOST_STEPS, _MOST_LIFTS = 3, 40, 12
+_NOISE = 10.0
+_ROUNDS, _MOST_STEPS, _MOST_LIFTS = 3, 1000, 22
+# Conjugate gradients give up after so many steps that have not halved the residual.
+_PATIENCE = 30
 
 
 def _is_equation(w: Flat, i: Any) -> Any:
@@ -33,16 +36,21 @@ def restore(w: Flat) -> bool:
 
     ``found_error`` gets the largest share that a residual has of its own terms.
     """
-    x, y, b, dy = w.found_x, w.found_y, after(w.side, w.n), after(w.step, w.n)
+    x, y, dy, share = w.found_x, w.found_y, after(w.step, w.n), 1.0 if w.seems_zero else 0.0
+    for at in each(w.sides):
+        w.target[at] = where(index(at) < w.paired, -share * w.s[at], 0.0)
+    embedding.right_side(w, 1.0, w.target, w.side)
+    enough = EPS * w.primal_size if share else _ACCURACY * equations.scaled_norm(w, w.side)
+    equations.solve(w, enough, MOST_CORRECTIONS, False)
+    # At the end of the path, what is no larger than the products is 0.
+    least = share * _NOISE * w.products / w.dual_size
+    least_dual = share * _NOISE * w.products / larger(w.primal_size, w.terms / w.dual_size)
     for j in each(w.n):
-        w.side[j] = -w.dual[j]
+        new = w.x[j] + w.step[j]
+        x[j] = where(abs(new) <= least * w.variable_units[j], 0.0, new)
     for i in each(w.m):
-        b[i] = -w.primal[i]
-    equations.solve(w, _ACCURACY * equations.scaled_norm(w, w.side), MOST_CORRECTIONS, False)
-    for j in each(w.n):
-        x[j] = w.x[j] + w.step[j]
-    for i in each(w.m):
-        y[i] = w.y[i] + where(w.ignored[i], 0.0, dy[i])
+        slope = w.y[i] + where(w.ignored[i], 0.0, dy[i])
+        y[i] = where(abs(slope) * w.row_units[i] <= least_dual, 0.0, slope)
     for i in each(w.m):
         w.is_held[i] = _is_equation(w, i)
         fixes = _is_equation(w, i) & (w.coefficient[i] != 0)
@@ -51,10 +59,12 @@ def restore(w: Flat) -> bool:
     for is_dual in range(2):
         error = _residuals(w, is_dual)
         for _ in range(_ROUNDS):
-            if not PERTURBATION / 4 < error < inf:
+            if not (4 * EPS if share else PERTURBATION / 4) < error < inf:
                 break
             _project(w, is_dual)
-            error = _residuals(w, is_dual)
+            error, before = _residuals(w, is_dual), error
+            if not error < before / 2 and error < _CANCELLED:
+                break
         w.found_error = max(w.found_error, error)
     return dot(x, x, w.n) + dot(y, y, w.m) + w.found_error < inf
 
@@ -76,7 +86,7 @@ def move_inside(w: Flat) -> bool:
     cone_passes.identity(w, w.ds)
     size = EPS * w.dual_size
     for _ in range(_MOST_LIFTS):
-        size *= 4
+        size *= 2
         for at in each(w.plain, w.sides):
             i = w.side_rows[at]
             w.found_y[i] -= size * w.ds[at] / w.row_units[i]
@@ -137,14 +147,16 @@ def _project(w: Flat, is_dual: int) -> None:
         inverse[at], direction[at] = where(inverse[at] > 0, 1 / inverse[at], 0.0), 0.0
     for i in each(0 if is_dual else w.m):
         inverse[i] = where(w.is_held[i], inverse[i], 0.0)
+    least, waited = inf, 0
     for _ in range(_MOST_STEPS):
         worst = 0.0
         for at in each(count):
             product[at] = inverse[at] * residual[at]
             worst = largest(worst, product[at] * residual[at])
-        if worst <= (16 * EPS) * (16 * EPS):
-            break
         squares = dot(product, residual, count)
+        least, waited = (squares, 0) if squares < least / 4 else (least, waited + 1)
+        if worst <= (2 * EPS) * (2 * EPS) or waited > _PATIENCE:
+            break
         for at in each(count):
             direction[at] = squares / last * direction[at] - product[at]
         _product(w, direction, PLAIN, 1 - is_dual, change)

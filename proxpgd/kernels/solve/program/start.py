@@ -30,6 +30,9 @@ _LEAST_SIZE = 1e-3
 _OF_WORST = 0.1
 # A warm start lies this share of its error inside, within these limits.
 _DEPTH, _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1e-8, 0.1
+# The embedding keeps the ratio of the residuals to the products. It begins this many times further
+# inside than the fit is, so that at the end the slacks have room for the last of the residuals.
+_DEEP = 10.0
 
 
 def _is_kink(w: Flat, i: Any) -> Any:
@@ -144,8 +147,8 @@ def cold(w: Flat) -> bool:
 def _embed(w: Flat, kink_slope: float) -> None:
     """Begin on the central path itself, where s and z are about as large as the fit calls for."""
     degree = max(w.plain + w.cone_degree, 1)
-    size = larger(root(dot(w.s, w.s, w.sides) / degree), w.least_size)
-    dual_size = larger(root(dot(w.z, w.z, w.sides) / degree), _LEAST_SIZE * size / w.ratio)
+    size = _DEEP * larger(root(dot(w.s, w.s, w.sides) / degree), w.least_size)
+    dual_size = larger(_DEEP * root(dot(w.z, w.z, w.sides) / degree), _LEAST_SIZE * size / w.ratio)
     dual_size = larger(dual_size, larger(kink_slope, w.heaviest / size))
     _on_the_path(w, size, dual_size)
     if w.curves:

@@ -13,7 +13,7 @@ from proxpgd.kernels.solve.cones.nonsymmetric import Barrier, Vector, added, sca
 from proxpgd.kernels.solve.program.memory import Flat
 
 # A step that leaves a cone is shortened by this share at first, and then by growing ones.
-_FIRST_CUT, _DEEPEST_CUT, _MOST_CUTS = 0.01, 0.3, 60
+_FIRST_CUT, _DEEPEST_CUT, _SHORTEST = 0.01, 0.3, 1e-9
 _NO_SLACK = 0.0, 0.0, 0.0
 
 
@@ -86,20 +86,6 @@ def centre(w: Flat) -> None:
         _put(target, starts, c, added(shadow, -1.0, _get(target, starts, c)))
 
 
-@subroutine
-def _hold(w: Flat, v: Array, change: Array, keep: float, length: float, is_dual: bool) -> bool:
-    """Return whether ``keep·v + length·change`` is in the cones, or in their duals."""
-    outside = 0.0
-    for is_power in range(2):
-        starts, alphas, count = _kind(w, is_power)
-        for c in each_part(starts, count):
-            point = added(scaled(keep, _get(v, starts, c)), length, _get(change, starts, c))
-            outside += total(~_contains(point, _NO_SLACK, alphas[c], is_power, is_dual))
-            if outside:
-                return False
-    return True
-
-
 def _contains(point: Vector, slack: Vector, alpha: Any, is_power: int, is_dual: bool) -> Any:
     if is_power:
         if is_dual:
@@ -114,15 +100,21 @@ def _contains(point: Vector, slack: Vector, alpha: Any, is_power: int, is_dual: 
 def longest(w: Flat, length: float) -> float:
     """Shorten a step of the embedding until it stays inside."""
     cut = _FIRST_CUT
-    for is_dual in range(2):
-        v, change = (
+    for kind in range(4):
+        is_dual, is_power = kind >= 2, kind % 2
+        starts, alphas, count = _kind(w, is_power)
+        points, changes = (
             after(w.z if is_dual else w.s, w.plain),
             after(w.dz if is_dual else w.ds, w.plain),
         )
-        for _ in range(_MOST_CUTS):
-            if _hold(w, v, change, 1 + length * w.d_tau, length, is_dual != 0):
-                break
-            length, cut = length * (1 - cut), min(2 * cut, _DEEPEST_CUT)
+        for c in each_part(starts, count):
+            point, change = _get(points, starts, c), _get(changes, starts, c)
+            while length > _SHORTEST:
+                end, outside = added(scaled(1 + length * w.d_tau, point), length, change), 0.0
+                outside += total(~_contains(end, _NO_SLACK, alphas[c], is_power, is_dual))
+                if not outside:
+                    break
+                length, cut = length * (1 - cut), min(2 * cut, _DEEPEST_CUT)
     return length
 
 

@@ -229,7 +229,9 @@ class InteriorPoint:
         program, (x, y), step = path.program, (found or path.at)[:2], start.step
 
         def multipliers() -> tuple[Array | None, ...]:
-            return None, *program.multipliers(y)[1:]
+            first, *others = program.multipliers(y)
+            # That of a term with kinks is better taken from x, which lies on them exactly.
+            return first if program.is_embedded and not program.is_sharp else None, *others
 
         def point() -> Evaluation:
             return self._iterate(x, step).point

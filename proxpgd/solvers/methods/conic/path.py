@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxpgd._arrays import EPS, Array
-from proxpgd.kernels.solve.program import equations, interior_point, memory, run
+from proxpgd.kernels.solve.program import ending, equations, interior_point, memory, run
 from proxpgd.linalg.line_search import ACCEPT, HALVE, line_search
 from proxpgd.operators.conic import real_parts
 from proxpgd.problem.problem import Evaluation
@@ -15,6 +15,8 @@ from proxpgd.solvers.methods.conic.program import Program
 
 # The rounding of a difference of gradients, relative to them.
 _ROUNDING = 16 * EPS
+# So many centring steps give x and the multipliers about as many digits as the gap has.
+_CENTRINGS = 3
 
 
 class Solution(NamedTuple):
@@ -38,6 +40,7 @@ class CentralPath:
         w.is_external, w.is_curved, w.correctors = True, not program.is_quadratic, correctors
         w.least_size, w.least_dual_size, w.best_error = *program.least_sizes, inf
         w.is_embedded, w.is_sharp = program.is_embedded, program.is_sharp
+        w.centrings = _CENTRINGS if len(program.cones.all_rows) else 1
         equations.reset(w)
         # The latest points at which the loss was asked for, and where the Hessian was taken.
         self._recent: list[Evaluation] = []
@@ -60,7 +63,7 @@ class CentralPath:
         w.x[: p.n], w.x[p.n :] = real_parts(point.x), 0.0
         has_begun = p.core.call(run.COLD, loss=self._answer)
         p.least_sizes = w.least_size, w.least_dual_size
-        first = interior_point.FIRST_CENTRING if p.is_embedded else interior_point.FIRST_FINISH
+        first = ending.FIRST if p.is_embedded else interior_point.FIRST_FINISH
         if has_begun:
             yield from self._follow(interior_point.PATIENCE, first)
 
