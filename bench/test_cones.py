@@ -1,0 +1,35 @@
+"""Netlib, CBLIB and SDPLIB, beside Clarabel and HiGHS with their default options."""
+
+from functools import partial
+
+import pytest
+
+from bench import cone_programs
+from bench.contest import OURS, Contest, races
+
+pytestmark = pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
+# Clarabel forms the dense Hessian of a block, and takes from ten seconds to hours on these.
+BEYOND_CLARABEL = "gpp", "theta3", "mcp124-3", "mcp250-3", "qap9"
+
+
+def entrants(library, name):
+    found = {OURS: cone_programs.ours}
+    if not name.startswith(BEYOND_CLARABEL):
+        found["Clarabel"] = cone_programs.clarabel
+    return found | ({"HiGHS": cone_programs.highs} if "Netlib" in library else {})
+
+
+test_cone_races = races(
+    [
+        Contest(
+            library,
+            name,
+            partial(cone_programs.load, name),
+            entrants(library, name),
+            cone_programs.error,
+            1.0,
+        )
+        for library in cone_programs.LIBRARIES
+        for name in cone_programs.names(library)
+    ]
+)
