@@ -177,11 +177,11 @@ def derivative(w: Flat, kappa: Array) -> None:
 
 
 @subroutine
-def share_units(w: Flat, squares: Array) -> None:
-    """Give the rows of each cone the mean unit of those that have entries."""
+def share(w: Flat, sizes: Array, squares: Array) -> None:
+    """Give the rows of each cone the mean size of those that have entries."""
     for c in each_part(w.cone_starts, w.cones + w.matrices):
         rows, units, count = own(w, c, w.cone_rows), 0.0, 0.0
         for i in each(length_of(w.cone_starts, c)):
-            units += total(where(squares[rows[i]] > 0, w.row_units[rows[i]], 0.0))
+            units += total(where(squares[rows[i]] > 0, sizes[rows[i]], 0.0))
             count += total(squares[rows[i]] > 0)
-        spread(w, c, where(count > 0, units / count, 1.0), w.row_units)
+        spread(w, c, where(count > 0, units / count, 1.0), sizes)

@@ -47,13 +47,13 @@ def equilibrate(w: Flat) -> None:
     """Run Ruiz's iteration in the 2-norm, on the squares of the units.
 
     The diagonal of the Hessian counts towards the columns. Rows with one entry do not, as any unit
-    would suit them.
+    would suit them, unless they share that of a cone.
     """
     columns, rows, sizes, curved = w.variable_units, w.row_units, w.by_variable, w.by_both
     for j in each(w.n):
         columns[j] = 1.0
     for i in each(w.m):
-        rows[i] = where(w.coefficient[i] == 0, 1.0, 0.0)
+        rows[i] = where((w.coefficient[i] == 0) | (w.in_cone[i] != 0), 1.0, 0.0)
     for _ in range(_SWEEPS):
         for j in each(w.n):
             sizes[j] = 0.0
@@ -67,6 +67,7 @@ def equilibrate(w: Flat) -> None:
             size = sizes[j] / first + curved[j] / second
             columns[j] /= root(where(size > 0, size, 1.0))
         algebra.apply(w, columns, SQUARES, w.by_row)
+        cone_passes.share(w, w.by_row, w.by_row)
         for i in each(w.m):
             size = rows[i] * w.by_row[i]
             rows[i] /= root(where(size > 0, size, 1.0))
@@ -83,7 +84,7 @@ def fit_rows(w: Flat) -> None:
     algebra.apply(w, w.by_variable, SQUARES, w.by_row)
     for i in each(w.m):
         w.row_units[i] = root(where(w.by_row[i] > 0, w.by_row[i], 1.0))
-    cone_passes.share_units(w, w.by_row)
+    cone_passes.share(w, w.row_units, w.by_row)
 
 
 @subroutine
