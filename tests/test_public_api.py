@@ -17,6 +17,7 @@ PINNED = Path(__file__).with_name("public_api.txt")
 MODULES = [
     "proxpgd",
     "proxpgd.capabilities",
+    "proxpgd.cvxpy",
     "proxpgd.lsh",
     "proxpgd.plot",
     "proxpgd.sklearn",

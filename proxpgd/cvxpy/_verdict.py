@@ -1,0 +1,61 @@
+"""How a `Result` is told to cvxpy: its status, its statistics and its warning."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cvxpy import settings
+
+from proxpgd._warnings import ConvergenceWarning, warn, withheld
+from proxpgd.solvers.result import Result
+from proxpgd.solvers.status import Status
+
+NAME = "PROXPGD"
+_STATUSES: dict[Status, str] = {
+    Status.INFEASIBLE: settings.INFEASIBLE,
+    Status.UNBOUNDED: settings.UNBOUNDED,
+    Status.MAX_ITER: settings.USER_LIMIT,
+    Status.TIME_LIMIT: settings.USER_LIMIT,
+    Status.STOPPED: settings.USER_LIMIT,
+}
+# cvxpy's "unbounded" means an infimum of minus infinity. Ours also covers a finite one that is not
+# attained, and a run that escaped without a proof. Only the message tells these apart.
+_NOT_PROVED_UNBOUNDED: dict[str, str] = {
+    "has no minimiser": settings.OPTIMAL_INACCURATE,
+    "seems to have no minimum": settings.UNBOUNDED_INACCURATE,
+}
+
+
+def status(result: Result) -> str:
+    """Return cvxpy's status. It is ``"optimal"`` only if the checker passed."""
+    if result.success:
+        return str(settings.OPTIMAL)
+    if result.status is Status.UNBOUNDED:
+        for words, weaker in _NOT_PROVED_UNBOUNDED.items():
+            if words in result.message:
+                return weaker
+    return _STATUSES.get(result.status, settings.SOLVER_ERROR)
+
+
+def statistics(
+    result: Result, solve_time: float, setup_time: float | None = None
+) -> dict[str, Any]:
+    """Return the ``attr`` of a cvxpy solution, which becomes the problem's ``solver_stats``."""
+    extra: dict[str, Any] = {"certificate": result.certificate, "result": result}
+    if result.status is Status.UNBOUNDED and result.certificate is not None:
+        extra["ray"] = result.certificate.ray
+    return {
+        settings.SOLVE_TIME: solve_time,
+        settings.SETUP_TIME: setup_time,
+        settings.NUM_ITERS: result.nit,
+        settings.EXTRA_STATS: extra,
+    }
+
+
+def solved(solve: Callable[[], Result]) -> Result:
+    """Return ``solve()``, with no `ConvergenceWarning` where cvxpy's status says it all."""
+    with withheld(ConvergenceWarning) as messages:
+        result = solve()
+    if messages and status(result) not in settings.INF_OR_UNB:
+        for message in messages:
+            warn(message, ConvergenceWarning)
+    return result
