@@ -5,7 +5,6 @@ A file is the least ``cᵀx + offset`` with ``b − Ax`` in a product of cones, 
 
 import csv
 from functools import cache
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import sparse
 
 import proxpgd as pp
 from bench.datasets import folder
+from proxpgd.cvxpy._cone_rows import Cones, groups
 
 # Gay (1985), Chinneck (1993), Friberg (2016) and Borchers (1999), by their folders.
 LIBRARIES = {
@@ -68,50 +68,17 @@ def error(data, answer):
     return abs(answer + data["offset"] - minimum) / (max(accuracy, 1e-6) * abs(minimum))
 
 
-def _runs(values):
-    return [(value, len(list(run))) for value, run in groupby(values.tolist())]
-
-
-def _whole(order, count):
-    """Return the matrix that takes scaled upper triangles to all the entries of their matrices."""
-    i, j = np.sort(np.divmod(np.arange(order * order), order), axis=0)
-    one = sparse.csr_array(
-        (np.where(i == j, 1, 0.5**0.5), (np.arange(len(i)), j * (j + 1) // 2 + i))
-    )
-    return sparse.kron(sparse.eye_array(count), one, "csr")
-
-
 def ours(data):
-    A, b, start = data["A"].tocsr(), data["b"], 0
-
-    def rows(count):
-        nonlocal start
-        own = slice(start, start := start + int(count))
-        return A[own], b[own]
-
-    plain = [(make, *rows(data[name])) for make, name in ((pp.Point, "zero"), (_under, "nonneg"))]
-    cones = [(pp.SecondOrderCone, (), (k, n), *rows(k * n)) for n, k in _runs(data["soc"])]
-    for n, k in _runs(data["psd"]):
-        (M, v), whole = rows(k * n * (n + 1) // 2), _whole(n, k)
-        cones.append((pp.PSDCone, (), (k, n, n), whole @ M, whole @ v))
-    if k := int(data["exp"]):
-        cones.append((pp.ExponentialCone, (), (k, 3), *rows(3 * k)))
-    cones += [(pp.PowerCone, (a,), (k, 3), *rows(3 * k)) for a, k in _runs(data["power"])]
-    cones = [(cone, given, shape, -M, v) for cone, given, shape, M, v in cones]
+    A, b = data["A"].tocsr(), data["b"]
+    cones = Cones(**{name: data[name].tolist() for name in Cones._fields})
+    parts = [(group, group.matrix(A), group.vector(b)) for group in groups(cones)]
 
     def solve():
-        terms = [pp.Composed(make(v), M) for make, M, v in plain if len(v)]
-        for cone, given, shape, M, v in cones:
-            each = pp.Along(cone(*given), 1 if len(shape) == 2 else (1, 2))
-            terms.append(pp.Composed(each, M, v, shape))
+        terms = [group.term(matrix, vector) for group, matrix, vector in parts]
         result = pp.minimize(pp.Linear(data["c"]), terms, time_limit=60)
         return result.fun if result.success else str(result.status)
 
     return solve
-
-
-def _under(bounds):
-    return pp.Box(upper=bounds)
 
 
 def clarabel(data):

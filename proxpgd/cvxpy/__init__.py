@@ -4,4 +4,6 @@ from proxpgd._extras import require
 
 require("cvxpy", "cvxpy")
 
-__all__: list[str] = []
+from proxpgd.cvxpy._cone_solver import ProxPGD  # noqa: E402
+
+__all__ = ["ProxPGD"]

@@ -1,0 +1,33 @@
+"""Send the solves of code that was written for other solvers to one of our two routes."""
+
+import inspect
+from contextlib import contextmanager
+from unittest import mock
+
+import cvxpy as cp
+
+from proxpgd.cvxpy import ProxPGD
+
+ROUTES = {"solver": {"solver": ProxPGD()}, "method": {"method": "proxpgd"}}
+# The keywords that mean the same to every solver. The others are options of the one that was named.
+_KEPT = {"gp", "qcp", "warm_start", "verbose", "enforce_dpp", "ignore_dpp"}
+_POSITIONAL = list(inspect.signature(cp.Problem._solve).parameters)[1:]
+
+
+@contextmanager
+def redirected(route):
+    """Yield the list of the problems that have been redirected so far.
+
+    Those with integers are left alone, as are solves that ask for derivatives or a local optimum.
+    """
+    original, problems = cp.Problem.solve, []
+
+    def solve(problem, *args, **keywords):
+        given = dict(zip(_POSITIONAL, args, strict=False)) | keywords
+        if problem.is_mixed_integer() or any(map(given.get, ["requires_grad", "nlp", "method"])):
+            return original(problem, *args, **keywords)
+        problems.append(problem)
+        return original(problem, **ROUTES[route], **{k: given[k] for k in _KEPT & given.keys()})
+
+    with mock.patch.object(cp.Problem, "solve", solve):
+        yield problems
