@@ -10,6 +10,12 @@ from bench.contest import OURS, Contest, races
 pytestmark = pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
 # Clarabel forms the dense Hessian of a block, and takes from ten seconds to hours on these.
 BEYOND_CLARABEL = "gpp", "theta3", "mcp124-3", "mcp250-3", "qap9"
+TARGETS = {
+    "Netlib": {"Clarabel": 2.0, "HiGHS": 1.0},
+    "CBLIB": {"Clarabel": 2.0},
+    "SDPLIB": {"Clarabel": 10.0},
+}
+QUICK = "sc50b", "truss3"
 
 
 def entrants(library, name):
@@ -28,6 +34,8 @@ test_cone_races = races(
             entrants(library, name),
             cone_programs.error,
             1.0,
+            targets=TARGETS.get(library, {}),
+            quick=name in QUICK,
         )
         for library in cone_programs.LIBRARIES
         for name in cone_programs.names(library)
