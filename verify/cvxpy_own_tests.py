@@ -49,7 +49,7 @@ class Tally:
 
 
 def main(route, *arguments):
-    files = [one for one in arguments if one.startswith("test_")] or FILES
+    files = [one for one in arguments if one.startswith("test_") and one.isidentifier()] or FILES
     folder, tally = Path(cp.__file__).parent / "tests", Tally(route)
     paths = [str(folder / f"{name}.py") for name in files]
     plain = ["-c", os.devnull, f"--rootdir={folder}", "-p", "no:cacheprovider", "-q", "--tb=line"]

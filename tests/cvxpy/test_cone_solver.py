@@ -167,3 +167,23 @@ def test_a_bound_may_be_infinite(bound, value):
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(-x[0]), [x <= [2, bound]])
     assert problem.solve(solver=ProxPGD()) == pytest.approx(value)
+
+
+def test_the_solver_has_a_name_which_perspective_needs():
+    x, s = cp.Variable(), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x >= 3, s <= 2])
+    for solver in ProxPGD(), "PROXPGD":
+        assert problem.solve(solver=solver) == pytest.approx(4.5)
+        assert problem.solver_stats.solver_name == "PROXPGD"
+
+
+def test_a_matrix_that_is_wrongly_assumed_semidefinite_is_refused():
+    x = cp.Variable(2)
+
+    def solve(least):
+        form = cp.quad_form(x, np.diag([1.0, least]), assume_PSD=True)
+        return cp.Problem(cp.Minimize(form), [x[0] >= 1, cp.abs(x) <= 2]).solve(solver=ProxPGD())
+
+    assert solve(-1e-12) == pytest.approx(1)
+    with pytest.raises(cp.SolverError, match="not convex"):
+        solve(-1.0)
