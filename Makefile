@@ -46,4 +46,5 @@ bench-record: .venv-bench/ready
 	$(if $(filter bench,$*),$(BENCH_PYTHON),$(PYTHON)) -m venv .venv-$*
 	.venv-$*/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
 	$(if $(filter bench,$*),-.venv-bench/bin/python -m pip install --quiet --no-deps adelie)
+	$(if $(filter test-adapters,$*),.venv-$*/bin/python -m pip install --quiet --no-deps skfolio)
 	touch $@
