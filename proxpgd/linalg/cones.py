@@ -26,7 +26,8 @@ _NO_ROWS = np.zeros(0, int)
 class Stack(NamedTuple):
     """Cones of one kind and size, with a row of ``rows`` and one of the ``parameters`` for each.
 
-    That is the exponent of a power cone, and the weight of a semidefinite one's log-determinant.
+    That is the exponent of a power cone, the weight of a semidefinite one's log-determinant, and 1
+    for a second-order cone that has been turned from a rotated one.
     """
 
     kind: int
@@ -59,6 +60,7 @@ class Cones:
         self._given, self.curves = stacks, curves
         self.stacks, self.counts, self.degree = list[Stack](), [0, 0, 0, 0], 0
         rows, sizes, exponents = [_NO_ROWS], [np.zeros(1, int)], [np.zeros(0)]
+        self.turned = _NO_ROWS
         for (kind, is_weighted, size), alike in groupby(sorted(stacks, key=_key), _key):
             own, parameters = (
                 np.concatenate(field) for field in list(zip(*alike, strict=True))[1:]
@@ -68,7 +70,9 @@ class Cones:
             self.counts[kind] += len(own)
             if kind == SEMIDEFINITE:
                 self.stacks.append(Stack(kind, own.reshape(-1, *[isqrt(size)] * 2), parameters))
-            elif kind != SECOND_ORDER:
+            elif kind == SECOND_ORDER:
+                self.turned = np.concatenate((self.turned, parameters == 1))
+            else:
                 exponents.append(parameters if kind == POWER else np.ones(len(own)))
             self.degree += len(own) * (1, 3, 3, 0 if is_weighted else isqrt(size))[kind]
         self.all_rows, self.all_starts = np.concatenate(rows), np.concatenate(sizes).cumsum()

@@ -159,6 +159,7 @@ class Core:
         w.node[:], self.places = self._node, []
         if cones is not NO_CONES:
             w.cone_rows[:], w.cone_starts[:] = cones.all_rows, cones.all_starts
+            w.is_turned[:], w.has_turned = cones.turned, bool(cones.turned.any())
             w.heaviest = max([stack.parameters.max() for stack in cones.stacks], default=0.0)
             w.in_cone[cones.all_rows] = w.stays_inside[cones.inside] = 1
             w.value_starts[: cones.count + 1], w.exponents[:] = (

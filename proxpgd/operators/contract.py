@@ -61,7 +61,7 @@ class Contract(Immutable, Parametric):
         if fixed not in (None, shape, (prod(shape),)):
             raise ValueError(
                 f"{type(self).__name__} takes points of shape {fixed}, got {shape}; "
-                "to treat each row as a point, pass axis=-1"
+                "to treat each row as a point, pass axis=-1, or in a solve use Along(g, -1)"
             )
         for name in self._entrywise:
             _check_broadcast(name, getattr(self, name), shape)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array
+from proxpgd._arrays import Array, peak
 from proxpgd._imports import sparse
 from proxpgd.operators import conic
 from proxpgd.operators.conic import Block, Form
@@ -99,6 +99,11 @@ class _Epigraph:
         """A smooth row is an exponential or a power cone."""
         r, count, kind = self._rows(block), block.rows, block.kind
         weight, one = conic.spread(block.weight, (count,)), self._ones(count)
+        if kind in (conic.RAMP, conic.MONOMIAL):
+            # In the unit at which one row fills the room, the entries of its cone are of like size.
+            room = abs(self._room) or 1.0
+            unit = room ** (1 / block.exponent) / weight ** (1 / block.exponent)
+            weight, one = room / unit, (one[0], -unit)
         t = self._variables(count, weight)
         if kind == conic.ENTROPY:
             self._charge(-weight, *r)
@@ -142,7 +147,8 @@ class _Epigraph:
             t = self._variables(1, unit)
             for M, offset in (t, -unit / 2), (t, unit / 2), *self._squares:
                 self._new.append(Block(M, offset, cones=np.full(M.shape[0], self._label)))
-        total = Block(self._costs[None], self._room, least=0.0)
+        price = peak(self._costs) or 1.0
+        total = Block(self._costs[None] / price, self._room / price, least=0.0)
         return self.kept + [self._split(block) for block in (*self._new, total)]
 
     def _split(self, block: Block) -> Block:

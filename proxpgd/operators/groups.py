@@ -53,7 +53,7 @@ class Groups:
         elif size != self._span:
             raise ValueError(
                 f"groups has {self._span} labels, but a point has {size} entries; "
-                "to treat each row as a point, pass axis=-1"
+                "to treat each row as a point, pass axis=-1, or in a solve use Along(g, -1)"
             )
         return self._count
 

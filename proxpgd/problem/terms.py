@@ -17,6 +17,7 @@ from proxpgd.operators.calculus.separable_sum import SeparableSum
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.pieces import compact
 from proxpgd.operators.rounding import rounding
+from proxpgd.problem.balance import Balance, Symmetries
 from proxpgd.problem.structure import Structure
 
 # A point has an objective if it breaks no row by more than this share of the row's terms.
@@ -167,18 +168,48 @@ class Term:
         """Return ``|K|ᵀ|y|``."""
         return np.abs(y) if self.K is None else self.K.bound_adjoint(y).reshape(self.shape)
 
+    @lazy
+    def symmetries(self) -> Any:
+        """The `Symmetries` of a cone or a log-determinant, and None for any other g."""
+        return None if self.separable else Symmetries.of(self.g, self.zero.shape)
+
+    @lazy
+    def centred(self) -> "Term":
+        """A term with symmetries, as a function of ``Kx`` less its apex."""
+        return Term(self.symmetries.g, None, _zeros(self.symmetries.shape, self.zero.dtype))
+
+    def balance(self, x: Array) -> Balance | None:
+        """Return units in which g is the same and the entries of ``Kx`` are even, if it has any."""
+        return self.symmetries and self.symmetries.balance(self.apply(x), self.sizes(x))  # type: ignore[no-any-return]
+
+    def _balanced(self, matrix: Any, v: Array) -> Array:
+        return np.asarray(matrix @ v.ravel()).reshape(self.centred.shape)
+
     def coupled_size(self, x: Array, y: Array) -> float:
         """Return ``‖y‖·‖Kx‖`` over the rows in use, if g* can test y only in norm, and else 0."""
         if self.separable:
             return 0.0
         u = self.apply(x)
+        if units := self.balance(x):
+            v = self._balanced(units.inverse.T, y)
+            if (found := self.centred.dual_point(v)) and found[0] == 1:
+                u, y = self._balanced(units.matrix, u), v
         u = np.multiply(u, y != 0, out=None if np.may_share_memory(u, x) else u)
         return norm(y) * norm(u)
 
     def value_and_violation(self, x: Array) -> tuple[float, Array | None]:
-        """Return g at the point of its domain that is nearest to ``Kx``, and ``Kx`` less that."""
+        """Return g at the point of its domain that is nearest to ``Kx``, and ``Kx`` less that.
+
+        A cone measures that distance in its `balance`, where a large entry excuses no small one.
+        """
         try:
-            return self._value_and_violation(self.apply(x))
+            if not (units := self.balance(x)):
+                return self._value_and_violation(self.apply(x))
+            u = self._balanced(units.matrix, self.apply(x).ravel() - self.symmetries.apex)
+            value, change = self.centred._value_and_violation(u)
+            if change is not None:
+                change = (units.inverse @ change.ravel()).reshape(self.zero.shape)
+            return value, change
         except REFUSALS:
             if peak(x) < FAR:
                 raise
@@ -213,10 +244,13 @@ class Term:
     def share_of_rows(self, x: Array, change: Array, sizes: Array) -> float:
         """Return a violation as a share of its terms, for each row by itself as far as g allows."""
         whole = 0.0
+        if units := self.balance(x):
+            sizes = abs(units.matrix) @ (sizes.ravel() + np.abs(self.symmetries.apex))
+            change = units.matrix @ change.ravel()
         if not self.separable:
             moved = change != 0
             whole = norm(change[moved]) / (norm(sizes[moved] + np.abs(change[moved])) or 1.0)
-            if self._bounds is None:
+            if self._bounds is None or units:
                 return whole
             change = np.asarray((u := self.apply(x)) - self._clipped(u))
         change, sizes = np.abs(change[moved := change != 0]), sizes[moved]

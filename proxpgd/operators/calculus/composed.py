@@ -13,11 +13,13 @@ from proxpgd._imports import sparse
 from proxpgd._lazy import lazy
 from proxpgd._stored import stored_as
 from proxpgd._validate import Matrix
-from proxpgd.kernels.solve.allowances import INFINITE
+from proxpgd.kernels.solve.allowances import INFINITE, PERTURBATION
 from proxpgd.linalg.maps import LinearMap, as_map
 from proxpgd.operators.base import Operator, registered
 from proxpgd.operators.batches import known_layout
+from proxpgd.operators.calculus.derived import Derived, class_called
 from proxpgd.operators.calculus.reshaped import Reshaped, resolved
+from proxpgd.operators.calculus.spectral import OnEigenvalues, adjoint, hermitian_part
 from proxpgd.operators.immutable import _text, same
 from proxpgd.operators.indicator import Indicator
 from proxpgd.operators.layers.deferred import constructor
@@ -25,6 +27,11 @@ from proxpgd.operators.parametric import Parametric
 from proxpgd.operators.penalties.zero import Zero
 from proxpgd.operators.sets.box import Box, NonNegative
 from proxpgd.operators.sets.point import Point
+
+# An offset counts as symmetric within this share of its entries.
+_ASYMMETRY = 1e-9
+# The rules whose domain lies in that of their operator.
+_TRANSPARENT = "scaled", "along", "sublevel"
 
 
 class Composed(Parametric):
@@ -87,6 +94,8 @@ class Composed(Parametric):
             self._place_offset(self.offset)
         if self._dims is not None:
             self._check_shape(self._dims)
+            if self.offset is not None and len(self._dims) > 1 and _needs_symmetry(g, self._dims):
+                self._symmetrise_offset(self.offset)
 
     def _place_offset(self, offset: Array) -> None:
         rows, size = None if self._map is None else self._map.rows, offset.size
@@ -115,6 +124,31 @@ class Composed(Parametric):
                 raise ValueError(f"K has {rows} rows, which cannot take the shape {shape}")
         if size > 0:
             g._check_point(shape if axes is None else known_layout(shape, axes).point)
+
+    def _symmetrise_offset(self, offset: Array) -> None:
+        """Remove an asymmetry that no x could mend if it is rounding, and else raise."""
+        M, K = self._shift, self._map
+        if M.ndim < 2 or ((mirror := adjoint(M)) == M).all():
+            return
+        if K is None or not K.explicit or K.rows != M.size:
+            return
+        own, other = K.by_rows, K.by_rows[np.arange(M.size).reshape(M.shape).mT.ravel()]
+        is_fixed = abs(own - other).sum(axis=1) <= PERTURBATION * abs(own).sum(axis=1)
+        is_fixed = np.reshape(is_fixed, M.shape)
+        roots = np.sqrt(np.abs(M.diagonal(axis1=-2, axis2=-1)))
+        sizes = np.abs(M) + np.abs(mirror) + roots[..., None] * roots[..., None, :]
+        miss = M - mirror
+        is_rounding = np.abs(miss) <= _ASYMMETRY * sizes
+        if (wrong := np.argwhere(is_fixed & (np.abs(miss.real) > _ASYMMETRY * sizes))).size:
+            at = tuple(wrong[0].tolist())
+            raise _validate.EmptySet(
+                f"{self._outer!r} needs a symmetric matrix, but the offset has {M[at]} at {at} and "
+                f"{mirror[at]} across the diagonal, and K has the same row for both"
+            )
+        self._shift = np.where(is_fixed & is_rounding, hermitian_part(M), M)
+        self.offset = _validate.parameter(
+            "offset", self._shift.reshape(offset.shape), allow_complex=True
+        )
 
     @lazy
     def g(self) -> Operator:
@@ -208,6 +242,15 @@ class Composed(Parametric):
         rest = {"offset": self.offset, "shape": self.shape}
         texts = [f", {name}={_text(x)}" for name, x in rest.items() if x is not None]
         return f"Composed({self._outer!r}, {K}{''.join(texts)})"
+
+
+def _needs_symmetry(g: Any, shape: Shape) -> bool:
+    """Return whether g is finite only where the matrices in the last two axes are Hermitian."""
+    while isinstance(g, Derived) and class_called(g) in map(registered.get, _TRANSPARENT):
+        if (np.mod(getattr(g, "axis", -1), len(shape)) < len(shape) - 2).any():
+            return False
+        g = g.g
+    return isinstance(g, OnEigenvalues)
 
 
 def unwrapped(term: Any) -> Any:

@@ -82,7 +82,15 @@ class Sublevel(Derived, ConvexSet):
 
     def _excess(self, x: Array) -> Array:
         values = value_near(self.g, x, rounding(x))
+        if self.level == inf and values.max(initial=0.0) == inf and self._is_finite_on(x.shape[1:]):
+            return np.full(len(x), -inf)  # The value has only overflowed.
         return np.where(values < inf, values - self.level, inf)
+
+    def _is_finite_on(self, shape: Shape) -> bool:
+        """Return whether the conic form of g shows that its domain is the whole space."""
+        form = self.g._conic_form(shape)
+        domain = map(conic.domain, form or [])
+        return bool(form) and all(b.cones is None and np.all(b.least == b.most) for b in domain)
 
     def _trial(self, v: Array, step: float) -> _Trial:
         poll()

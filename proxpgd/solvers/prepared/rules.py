@@ -195,7 +195,7 @@ def _cones(rows: Rows, g: Any, at: Place, K: Any, shift: Any, shape: Shape) -> b
         turn = _rotation(shape, axis)
         K = turn @ K if type(K) is np.ndarray else (turn @ K).sorted_indices()
         shift = None if shift is None else turn @ (shift + np.zeros(points.size))
-    exponents = np.zeros(len(points))
+    exponents = np.full(len(points), float(turn is not None))
     if kind == POWER:
         exponents += cone._for_batch(layout).alpha
     rows.cones.append((len(rows.blocks), Stack(kind, points, exponents)))

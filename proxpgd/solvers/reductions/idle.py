@@ -63,6 +63,9 @@ def relaxed(g: Any, size: Any) -> Any:
     if not (inner_names or bounds):
         return g
     changes = {name: relaxed(getattr(g, name), size) for name in inner_names}
+    # Only the level of a norm is a length: 1e21 may be the cube of an ordinary radius.
+    if isinstance(g, Sublevel) and not g.g._homogeneous and size >= INFINITE:
+        bounds = ()
     for name in bounds:
         sign, bound = -1.0 if name == "lower" else 1.0, getattr(g, name)
         if np.count_nonzero(far := (sign * bound >= size) & (sign * bound < inf)):

@@ -110,13 +110,28 @@ def _passes_with_cones(w: Flat, gap: float, rounding: float) -> bool:
     primal = cone_passes.violation(w, w.r, w.row_sizes, share, False)
     w.primal_residual = larger(w.primal_residual, primal)
     dual = cone_passes.violation(w, w.by_both, w.by_both, share, True) if primal < inf else inf
-    if not dual + rounding < inf:
+    if not dual + rounding < inf or _hides_a_leg(w):
         return False
     rounding += 2 * (primal + dual) * terms
     w.gap = gap + abs(products) + rounding
     # As for operators, a minimum of 0 is proved to what a `PERTURBATION` would change.
     is_rounded = w.gap <= min(rounding + 2 * share * terms, FARTHEST * EPS * size)
+    is_rounded &= abs(w.objective) <= w.gap
     return proves(w.gap, w.objective, w.gap_tolerance) or is_rounded or _is_exact_fit(w)
+
+
+@subroutine
+def _hides_a_leg(w: Flat) -> bool:
+    """Return whether the rounding of one leg of a rotated cone could excuse all of the other."""
+    if not w.has_turned:
+        return False
+    size = 0.0
+    for j in each(w.n):
+        size = largest(size, abs(w.answer_x[j]) / w.variable_units[j])
+    for i in each(w.m):
+        of_x = where(w.stated_offset[i] == 0, size * w.row_units[i], 0.0)
+        w.by_row[i] = larger(PERTURBATION * w.row_sizes[i], FARTHEST * EPS * of_x)
+    return cone_passes.hides_a_leg(w, w.r, w.row_sizes, w.by_row, FARTHEST * EPS)
 
 
 @subroutine

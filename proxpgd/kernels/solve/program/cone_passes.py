@@ -155,6 +155,23 @@ def _contain(w: Flat, v: Array, slack: Array, is_dual: bool) -> bool:
 
 
 @subroutine
+def hides_a_leg(w: Flat, v: Array, sizes: Array, noise: Array, share: float) -> bool:
+    """Return whether a rotated cone has a leg under this share of the rows that it is mixed into.
+
+    Such a leg does not matter if the entries that it has to bound are all noise.
+    """
+    hidden = 0.0
+    for c in each_part(w.cone_starts, w.lorentz):
+        rows, count = own(w, c, w.cone_rows), 0.0
+        for i in each(2, length_of(w.cone_starts, c)):
+            count += total(abs(v[rows[i]]) > noise[rows[i]])
+        other = rows[w.is_turned[c]]  # Any other cone may have only one row.
+        is_small = v[rows[0]] - abs(v[other]) <= share * sizes[rows[0]]
+        hidden += total((w.is_turned[c] != 0) & is_small & (count > 0))
+    return hidden > 0
+
+
+@subroutine
 def lift(w: Flat, v: Array, size: float) -> None:
     for c in each_part(w.cone_starts, w.lorentz):
         cone.lift(_sides(w, c, v), length_of(w.cone_starts, c), size)

@@ -11,6 +11,7 @@ The left side of that equation is the *level*, which moves linearly. What it mis
 its share in the gap: where v tends to ``exp(−1000)``, no step could keep it small.
 """
 
+from math import inf
 from typing import Any
 
 from proxpgd._arrays import Array
@@ -19,6 +20,7 @@ from proxpgd.kernels.runtime.passes import (
     after,
     each,
     exponential,
+    largest,
     logarithm,
     smaller,
     total,
@@ -57,6 +59,22 @@ def evaluate(w: Flat) -> float:
         w.curve_misses[c], w.curve_bends[c] = miss, bend
     w.off_centre += gap
     return value
+
+
+@subroutine
+def steepest(w: Flat, size: float) -> float:
+    """Return the largest slope of a power at this size, both in the units of the rows.
+
+    It is infinite if any curve is no power.
+    """
+    top = 0.0
+    for c in each(w.curves):
+        q, scale, unit = w.curve_orders[c], w.curve_scales[c], w.curve_units[c]
+        row = w.row_units[w.curve_rows[c]]
+        of_primal = scale / q * exponential(q * logarithm(size * row / unit))
+        of_dual = unit * exponential(logarithm(abs(q) * size * row / scale) / q)
+        top = largest(top, where(q > 0, row * where(_is_primal(w, c), of_primal, of_dual), inf))
+    return top
 
 
 @subroutine

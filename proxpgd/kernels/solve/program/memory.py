@@ -70,6 +70,9 @@ class Flat(Workspace):
     stays_inside: Array = indices("m")
     cone_rows: Array = indices("all_cone_size")
     heaviest: float = number()
+    # Whether each second-order cone is a rotated one, whose legs are mixed in its first two rows.
+    is_turned: Array = indices("lorentz")
+    has_turned: int = integer()
     exponents: Array = reals("triples")
     curve_rows: Array = indices("curves")
     curve_orders: Array = reals("curves")
@@ -91,6 +94,8 @@ class Flat(Workspace):
     ratio: float = number()
     least_size: float = number()
     least_dual_size: float = number()
+    # Whether no slope and no curvature has suggested the size of y.
+    is_level: int = integer()
 
     # Newton's equations: `equations`.
     shift: Array = reals("n")

@@ -33,6 +33,8 @@ _DEPTH, _LEAST_DEPTH, _MOST_DEPTH = 0.1, 1e-8, 0.1
 # The embedding keeps the ratio of the residuals to the products. It begins this many times further
 # inside than the fit is, so that at the end the slacks have room for the last of the residuals.
 _DEEP = 10.0
+# The least share of its guessed size that y begins with, whose square is still far from underflow.
+_FAINTEST = 1e-100
 
 
 def _is_kink(w: Flat, i: Any) -> Any:
@@ -62,6 +64,7 @@ def _sizes(w: Flat) -> float:
     slope = typical(sizes, w.both)
     stiffness = larger(typical_curvature(w), slope / length if length else 0.0)
     w.ratio = 1 / (stiffness if stiffness else slope if slope else 1.0)
+    w.is_level = not (stiffness or slope)
     length = length if length else w.ratio * slope if slope else 1.0
     w.least_size = _LEAST_SIZE * length
     w.least_dual_size = _LEAST_SIZE * (slope if slope else length / w.ratio)
@@ -147,8 +150,14 @@ def cold(w: Flat) -> bool:
 def _embed(w: Flat, kink_slope: float) -> None:
     """Begin on the central path itself, where s and z are about as large as the fit calls for."""
     degree = max(w.plain + w.cone_degree, 1)
-    size = _DEEP * larger(root(dot(w.s, w.s, w.sides) / degree), w.least_size)
+    miss = root(dot(w.s, w.s, w.sides) / degree)
+    size = _DEEP * larger(miss, w.least_size)
     dual_size = larger(_DEEP * root(dot(w.z, w.z, w.sides) / degree), _LEAST_SIZE * size / w.ratio)
+    if w.is_level and w.curves and miss > 0:
+        # The size of y is a guess, and a high power of a small residual has a far smaller slope.
+        share = clip(curves.steepest(w, miss) * w.ratio / (_LEAST_SIZE * miss), _FAINTEST, 1.0)
+        dual_size, w.ratio = share * dual_size, w.ratio / share
+        w.least_dual_size *= share
     dual_size = larger(dual_size, larger(kink_slope, w.heaviest / size))
     _on_the_path(w, size, dual_size)
     if w.curves:

@@ -21,6 +21,7 @@ from proxpgd.kernels.solve.program.interior_point import (
 from proxpgd.linalg.core import Core
 from proxpgd.linalg.matrix_systems import work_of_cones
 from proxpgd.operators.conic import real_parts
+from proxpgd.problem.balance import Balance
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.iterate import RAN_OFF, Direction, InnerIterate, Iterate
 from proxpgd.solvers.methods.base import Iterates
@@ -39,6 +40,10 @@ _RESTARTS, _WORTH_A_RESTART = (0, 2, 0), 1e-2
 STEP_OVERHEAD = 2e5
 # The factorisations of a run, and the entries of a matrix on which they cost no more than Python.
 _RUN, _SMALL_MATRIX = 20, 36
+# The most runs, each with the cones in other units.
+_MOST_BALANCES = 5
+# The steps of a run, which returns its best point.
+_Run = Generator[Iterate | InnerIterate, None, Solution | None]
 
 
 def in_gradient_steps(core: Core, entries: float, spectra: float = 0.0) -> int:
@@ -95,7 +100,7 @@ class InteriorPoint:
         if (simpler := without_outliers(program, entry)) is not None:
             yield from replace(self, program=simpler)._steps(start)
         rescaled = (self._again(new, entry, start) for new in (in_units_of_costs, in_units_of_fit))
-        for iterate in chain(self._steps(start), chain.from_iterable(rescaled)):
+        for iterate in chain(self._in_balance(start), chain.from_iterable(rescaled)):
             yield iterate
             last = [iterate] if isinstance(iterate, Iterate) and iterate.final else last
         strayed = False
@@ -104,6 +109,24 @@ class InteriorPoint:
             strayed |= isinstance(iterate, Iterate) and iterate.final
         if strayed:  # The next method goes on from a solution of the stated program.
             yield from last
+
+    def _in_balance(self, start: Iterate) -> Iterates:
+        """Yield the steps as stated, and then with the cones in the units that each run ends in."""
+        method, tried = self, [self.program.balances]
+        for _ in range(_MOST_BALANCES):
+            best = yield from method._steps(start)
+            x = self.program.point(best.x).x if best else 0 * start.point.x
+            balances = next(
+                (new for new in map(self._balances, (x, 0 * x)) if _is_new(new, tried)), None
+            )
+            program = balances and formulate(self.problem, self._entry(start.point), balances)
+            if not program or program.core.work == inf:
+                return
+            method, start = replace(self, program=program), start._replace(resume=None)
+            tried.append(program.balances)
+
+    def _balances(self, x: Array) -> dict[int, Balance]:
+        return {j: units for j, term in enumerate(self.problem.terms) if (units := term.balance(x))}
 
     def _again(
         self,
@@ -115,12 +138,11 @@ class InteriorPoint:
         if (changed := change(self.program, entry)) is not None:
             yield from replace(self, program=changed)._steps(start)
 
-    def _steps(self, start: Iterate) -> Iterates:
+    def _steps(self, start: Iterate) -> _Run:
         """Yield the steps from an earlier solution, if there is one, and then from nothing."""
         program, resume = self.program, start.resume
         if program.is_embedded:
-            yield from self._embedded(start)
-            return
+            return (yield from self._embedded(start))
         if isinstance(resume, _Resume) and program.fits(*resume.solution[:2]):
             program.least_sizes = resume.least_sizes
             path = CentralPath(program, WARM_CORRECTORS)
@@ -136,7 +158,7 @@ class InteriorPoint:
                 if program.taken is None or suspicions[0]:
                     yield from self._rays(start, unbounded=suspicions[0])
                 if program.taken is not None:
-                    return  # The solution may lie at a far bound, or pay a huge cost.
+                    return None  # The solution may lie at a far bound, or pay a huge cost.
         if (best := path.best) is not None and best.error > FIRST_FINISH and self.problem.convex:
             # Where the minimum is 0 to rounding, the best point may pass with any relative error.
             ys = None, *program.multipliers(best.y)[1:]
@@ -149,8 +171,9 @@ class InteriorPoint:
             yield from self._from_near(path, best, start, PATIENCE)
         if program.taken is None:
             yield from self._rays(start, unbounded=True)
+        return best
 
-    def _embedded(self, start: Iterate) -> Iterates:
+    def _embedded(self, start: Iterate) -> _Run:
         """Yield the steps in the homogeneous embedding, and the rays that they turn into."""
         program, path = self.program, CentralPath(self.program)
         near: Iterate | None = None
@@ -165,6 +188,7 @@ class InteriorPoint:
                 yield (
                     near or Iterate(self._iterate(0 * x, start.step).point, start.step)
                 )._replace(ray=ray)
+        return path.best
 
     def _feasible_point(self, start: Iterate) -> Generator[Iterate | InnerIterate, None, Iterate]:
         """Return a point that meets the constraints, or yield the rays that deny any."""
@@ -260,6 +284,11 @@ class InteriorPoint:
         if g.value(point.x) == inf:
             point = Evaluation(self.problem, g.into_domain(point.x))
         return Iterate(point, step)
+
+
+def _is_new(balances: dict[int, Balance], tried: list[dict[int, Balance]]) -> bool:
+    alike = (old for old in tried if old.keys() == balances.keys())
+    return not any(all(old[j].resembles(balances[j]) for j in old) for old in alike)
 
 
 def _settle(program: Program, point: Evaluation, best: list[Solution]) -> Iterator[None]:

@@ -20,6 +20,7 @@ from proxpgd.losses.base import NoLoss, weighted_sum
 from proxpgd.operators import conic
 from proxpgd.operators.conic import Block, Form, as_point, real_parts
 from proxpgd.operators.penalties.linear import Linear
+from proxpgd.problem.balance import Balance
 from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.problem.terms import Term
 from proxpgd.solvers.methods.conic.curvature import Curvature, curvature
@@ -44,10 +45,13 @@ class Program:
     """The loss plus ``cost·x`` plus the rows ``Kx − offset``, each with the value of a `Block`.
 
     The rows ``squares`` belong to the Hessian: they enter Newton's equations, and have no value.
+    The rows of some terms are in other units, whose ``balances`` stand under their positions.
     """
 
-    def __init__(self, problem: Problem, parts: list[_Part], hessian: Curvature) -> None:
-        self.problem, self.hessian, self._parts = problem, hessian, parts
+    def __init__(
+        self, problem: Problem, parts: list[_Part], hessian: Curvature, balances: dict[int, Balance]
+    ) -> None:
+        self.problem, self.hessian, self._parts, self.balances = problem, hessian, parts, balances
         self.n = n = conic.size(conic.shape_of(problem.x0))
         self.size = size = n + conic.auxiliaries([part.block for part in parts])
         self.cost, self.is_quadratic = np.zeros(size), problem.oracle.quadratic
@@ -185,7 +189,10 @@ class Program:
                 own[:] = block.least if fixed else 0.0
                 own[kept] = v[rows]
                 totals[j] += conic.adjoint(block.A, own, totals[j].size)
-        return tuple(map(as_point, totals, (term.zero for term in self.problem.terms)))
+        ys = list(map(as_point, totals, (term.zero for term in self.problem.terms)))
+        for j, units in self.balances.items():
+            ys[j] = (ys[j].ravel() @ units.matrix).reshape(ys[j].shape)
+        return tuple(ys)
 
     def fits(self, x: Array, y: Array) -> bool:
         return (len(x), len(y)) == (self.size, self.K.rows)
@@ -250,7 +257,7 @@ class Program:
             if part.term != _HESSIAN
         ]
         flat = Curvature(np.zeros(self.n), None, [])
-        new = Program(self.problem, parts, flat)._without_loss(flat.diagonal)
+        new = Program(self.problem, parts, flat, self.balances)._without_loss(flat.diagonal)
         new.is_embedded = True
         return new
 
@@ -275,7 +282,7 @@ class Program:
         diagonal, matrix, _ = self.hessian
         flat = [Block(np.flatnonzero(diagonal)), *([] if matrix is None else [Block(matrix)])]
         parts = self._parts + [_Part(_HESSIAN, block, block.A) for block in flat]
-        new = Program(self.problem, parts, self.hessian)._without_loss(
+        new = Program(self.problem, parts, self.hessian, self.balances)._without_loss(
             self.units[0][: self.n] ** -2
         )
         new.offset, new.softness = np.zeros(new.K.rows), np.zeros(new.K.rows)
@@ -296,7 +303,9 @@ class Program:
         return new
 
 
-def formulate(problem: Problem, point: Evaluation) -> Program | None:
+def formulate(
+    problem: Problem, point: Evaluation, balances: dict[int, Balance] | None = None
+) -> Program | None:
     """Return the program, if every term has a conic form and the loss has a Hessian."""
     if not problem.has_convex_terms:
         return None
@@ -306,6 +315,14 @@ def formulate(problem: Problem, point: Evaluation) -> Program | None:
     maps = [matrix_of(term) for term in problem.terms]
     if any(K is NotImplemented for K in maps):
         return None
+    for j, units in (balances := balances or {}).items():
+        term, shape = problem.terms[j], conic.shape_of(problem.terms[j].zero)
+        apex = conic.in_parts(
+            units.matrix @ term.symmetries.apex, conic.like(shape, (term.zero.size,))
+        )
+        forms[j] = conic.shifted(term.centred.structure.conic_form, apex)
+        change = conic.on_parts(units.matrix, shape)
+        maps[j] = change if maps[j] is None else change @ maps[j]
     rows, smooth = _without_rows(problem)
     if rows:
         problem, point = smooth, Evaluation(smooth, point.x)
@@ -325,7 +342,7 @@ def formulate(problem: Problem, point: Evaluation) -> Program | None:
             if A is not None:
                 A = np.asarray(A) if np.ndim(A) == 1 else compact(A)
             parts.append(_Part(j, block, A))
-    return Program(problem, parts, hessian)
+    return Program(problem, parts, hessian, balances)
 
 
 def _has_too_large_a_cone(problem: Problem) -> bool:
