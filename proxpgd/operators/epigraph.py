@@ -4,7 +4,7 @@ Each value becomes a linear cost on new variables, which rows and cones hold abo
 Nemirovski, 2001). One inequality then bounds the sum of the costs.
 """
 
-from math import inf, isqrt, sqrt
+from math import exp, inf, isqrt, log, sqrt
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from proxpgd.operators.conic import Block, Form
 
 # Affine rows ``Mz − offset``, where z is x followed by the auxiliary variables.
 _Rows = tuple[Any, Any]
+# The logarithm of the largest unit, whose square is still far from overflow.
+_FARTHEST = 100.0
 
 
 def sublevel(form: Form | None, size: int, level: float) -> Form | None:
@@ -127,6 +129,10 @@ class _Epigraph:
         M, offset = sparse.vstack(matrices, "csr"), np.concatenate(offsets)
         labels = np.concatenate([np.asarray(block.cones) for block in blocks])
         weights = np.concatenate([conic.spread(b.weight, (b.rows,)) for b in blocks])
+        # The pivots have about this size if the determinants alone fill the room.
+        degree = (weights / np.sqrt(np.bincount(labels))[labels]).sum()
+        unit = exp(np.clip(-self._room / degree, -_FARTHEST, _FARTHEST))
+        self._room += degree * log(unit)
         for label in np.unique(labels):
             n = isqrt(len(rows := np.flatnonzero(labels == label)))
             L, lower = np.full((n, n), -1), np.tril_indices(n)
@@ -137,8 +143,9 @@ class _Epigraph:
             cones, own = np.full(4 * n * n, self._label), pick[:, : n * n] @ offset[rows]
             self._new.append(Block(pick @ parts, own, cones=cones, kind=conic.SEMIDEFINITE))
             self._label += 1
-            t, pivots = self._variables(n, weights[rows[0]]), parts[L.diagonal()]
-            self._triples((-t, 0.0), self._ones(n), (pivots, 0.0), kind=conic.EXPONENTIAL)
+            t, pivots = self._variables(n, weights[rows[0]] / unit), parts[L.diagonal()]
+            units = self._ones(n)[0], -unit
+            self._triples((-t, 0.0), units, (pivots, 0.0), kind=conic.EXPONENTIAL)
 
     def form(self) -> Form:
         """Return the set. All the squares share one cone, whose entries are of like size."""

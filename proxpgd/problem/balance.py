@@ -18,6 +18,7 @@ from proxpgd.operators.calculus.arithmetic import Scaled, Translated
 from proxpgd.operators.calculus.derived import class_called
 from proxpgd.operators.calculus.reshaped import Reshaped, resolved
 from proxpgd.operators.calculus.sublevel import Sublevel
+from proxpgd.operators.convex_set import ConvexSet
 from proxpgd.operators.penalties.negative_log_det import NegativeLogDet
 from proxpgd.operators.sets.cones import ExponentialCone, PowerCone, RotatedCone
 from proxpgd.operators.sets.psd_cone import PSDCone
@@ -72,6 +73,12 @@ class Symmetries(NamedTuple):
         slices = layout.stack(np.arange(size).reshape(shape)).reshape(layout.points, -1)
         alpha = np.ravel(inner._for_batch(layout).alpha) if kind is PowerCone else 0.5
         return cls(g, shape, sum(shifts, np.broadcast_to(0.0, size)), kind, slices, alpha)
+
+    def balance_of_normal(self, y: Array) -> Balance | None:
+        """Return the change that evens out a normal of a level set of the log-determinant."""
+        if self.kind is not NegativeLogDet or not isinstance(self.g, ConvexSet):
+            return None
+        return self._replace(apex=np.zeros(1)).balance(y, np.abs(y))
 
     def balance(self, u: Array, sizes: Array) -> Balance | None:
         """Return the change that evens out the sizes of the terms of u, unless they are even."""

@@ -343,6 +343,13 @@ class Term:
         if self.g is None:
             return float(not y.any()), 0.0
         try:
+            if self.symmetries and (units := self.symmetries.balance_of_normal(y)):
+                even = self._balanced(units.matrix, y).reshape(self.centred.stack_shape)
+                found = self.symmetries.g._dual_point(even)
+                return found and (
+                    found[0],
+                    found[1] + found[0] * inner(y.ravel(), self.symmetries.apex),
+                )
             return self.g._dual_point(y.reshape(self.stack_shape))
         except REFUSALS:
             if squared_norm(y) < FAR**2:

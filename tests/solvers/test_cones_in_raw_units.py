@@ -73,6 +73,17 @@ def test_a_large_block_does_not_excuse_a_small_one(d):
         assert pp.minimize(pp.Linear([1.0]), inequality, max_iter=1000).status == "infeasible"
 
 
+@pytest.mark.parametrize(
+    ("d", "K"),
+    [([1e4, 1, 1e-4], np.eye(9)), ([1e6, 1e6, 1e-2], np.eye(9)), ([1e6, 1e6, 1e-2], None)],
+)
+def test_a_least_determinant_in_mixed_units(d, K):
+    level, cost = 2 * np.log(d).sum(), (CORRELATIONS * np.outer(d, d)).ravel()
+    bound = Composed(pp.Sublevel(pp.NegativeLogDet(), level), K, shape=(3, 3))
+    result = proved(3 * np.linalg.det(CORRELATIONS) ** (1 / 3), pp.Linear(cost), bound)
+    assert pp.NegativeLogDet()(result.x.reshape(3, 3)) <= level + 1e-7
+
+
 def test_a_lyapunov_inequality_in_mixed_units(rng):
     A, d, eye = rng.standard_normal((4, 4)), np.logspace(-4, 4, 4), np.eye(4)
     A -= (np.linalg.eigvals(A).real.max() + 0.1) * eye

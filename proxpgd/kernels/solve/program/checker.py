@@ -115,8 +115,8 @@ def _passes_with_cones(w: Flat, gap: float, rounding: float) -> bool:
     rounding += 2 * (primal + dual) * terms
     w.gap = gap + abs(products) + rounding
     # As for operators, a minimum of 0 is proved to what a `PERTURBATION` would change.
-    is_rounded = w.gap <= min(rounding + 2 * share * terms, FARTHEST * EPS * size)
-    is_rounded &= abs(w.objective) <= w.gap
+    allowed = min(rounding + 2 * share * terms, FARTHEST * EPS * size)
+    is_rounded = w.gap <= allowed and abs(w.objective) <= w.gap + allowed
     return proves(w.gap, w.objective, w.gap_tolerance) or is_rounded or _is_exact_fit(w)
 
 

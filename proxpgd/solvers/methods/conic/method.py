@@ -282,7 +282,10 @@ class InteriorPoint:
         program, g = self.program, self.problem.g
         point = Evaluation(self.problem, program.point(program.pinned(x)).x)
         if g.value(point.x) == inf:
-            point = Evaluation(self.problem, g.into_domain(point.x))
+            # A projection in the given units would lose the small entries of a cone.
+            miss = g.value_and_violation(point.x)[1] if g.balance(point.x) else None
+            inside = g.into_domain(point.x) if miss is None else point.x - miss
+            point = Evaluation(self.problem, inside)
         return Iterate(point, step)
 
 
