@@ -1,0 +1,194 @@
+"""A real, convex cvxpy problem as a loss and terms, with the way back to its values and duals."""
+
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from proxpgd._arrays import Array
+from proxpgd.cvxpy._forms import Form, side_by_side
+from proxpgd.cvxpy._numbers import equals, first_value, is_single, picked, varies
+from proxpgd.cvxpy._objective import MODELS, Objective, cost_of, gathered
+from proxpgd.cvxpy._parts import Product
+from proxpgd.cvxpy._pieces import Constraint, Kind, Piece
+from proxpgd.cvxpy._reader import Reader
+from proxpgd.cvxpy._sets import Values, sets_of
+from proxpgd.cvxpy._space import NoFit, Space
+from proxpgd.solvers.result import Result
+
+# With more constraints than this, a symmetric variable is not tried as a matrix.
+_FEW = 4
+# A residual under this share of its offset is rounding, and has no direction.
+_EXACT_FIT = 1e-11
+
+
+def model_of(problem: Any, *, frozen: bool) -> "Model":
+    """Read a problem. Unless its parameters are ``frozen``, the terms follow their values."""
+    variables = problem.variables()
+    is_symmetric = any(variables[0].attributes[name] for name in ("symmetric", "PSD"))
+    if is_symmetric and len(variables) == 1 and len(problem.constraints) <= _FEW:
+        with suppress(NoFit):
+            return Model(problem, Reader(variables, frozen=frozen, unpacked=True), True)
+    return Model(problem, Reader(variables, frozen=frozen), False)
+
+
+class Model:
+    """``loss``, ``terms`` and ``start`` are the arguments of `minimize`."""
+
+    def __init__(self, problem: Any, reader: Reader, is_unpacked: bool) -> None:
+        objective, self.sources, self._reader = problem.objective, reader.sources, reader
+        pieces = reader.pieces(objective.expr, -1.0 if type(objective) is cp.Maximize else 1.0)
+        reader.read_constraints(problem.constraints)
+        self._norm = _sole_norm(pieces)
+        if self._norm is not None:
+            pieces = [Piece(Kind.SQUARE, self._norm.form, 1.0)]
+        pieces = gathered(_norms_as_cones(reader, pieces))
+        cost = cost_of(pieces, reader.size)
+        pieces = [piece for piece in pieces if piece.kind is not Kind.LINEAR]
+        centred = _without_intercept(reader, pieces, cost)
+        size = reader.size - (0 if centred is None else reader.stated[-1].size)
+        is_scalar = centred is not None and size + 1 == reader.size
+        spaces = [(Space((size,)), centred) if is_scalar else (Space((reader.size,)), None)]
+        first = reader.stated[0]
+        is_matrix = first.ndim == 2 and first.size == size and min(first.shape) > 1
+        if is_unpacked:
+            fits = is_matrix and _stays_symmetric(reader, pieces)
+            spaces = [(Space(first.shape), None)] if fits else []
+        elif is_matrix and _suits_a_matrix(pieces, reader.constraints):
+            spaces.insert(0, (Space(first.shape), centred))
+        for space, intercept in spaces:
+            with suppress(NoFit):
+                self._state(space, pieces, cost, intercept)
+                return
+        raise NoFit
+
+    def _state(self, space: Space, pieces: list[Piece], cost: Any, centred: Any) -> None:
+        if centred is not None:
+            pieces = [centred[1] if piece is centred[0] else piece for piece in pieces]
+            cost = picked(cost, np.arange(space.size))
+        self._sets = sets_of(self._reader.constraints, space)
+        objective = Objective(space, pieces, cost)
+        self.loss, self.start = objective.loss, np.zeros(space.shape)
+        self.terms = [one.term for one in self._sets] + objective.terms
+        self._intercept_sign = 0.0 if centred is None else centred[2]
+
+    def values(self, x: Array, intercept: Any = 0.0) -> dict[int, Any]:
+        """Return the values of the variables for a point or a ray, by their ids."""
+        whole = np.zeros(self._reader.size)
+        whole[: x.size] = x.ravel()
+        if self._intercept_sign:
+            whole[x.size :] = np.ravel(intercept) / self._intercept_sign
+        return self._reader.values(whole)
+
+    def duals(self, result: Result, values: Values) -> dict[int, Any]:
+        """Return the dual values, or those of a ray of infeasibility, by the constraints' ids."""
+        found, factor, ys = dict[int, Any](), 1.0, result.multipliers
+        if result.status == "infeasible":
+            ys = ray_of(result)
+        elif self._norm is not None:
+            weight, offset = (
+                x.evaluate(values) if varies(x) else x
+                for x in (self._norm.weight, self._norm.form.offset)
+            )
+            length = max(result.fun, 0.0) ** 0.5
+            factor = weight / (2 * length) if length > _EXACT_FIT * np.linalg.norm(offset) else 0.0
+        for one, y in zip(self._sets, ys or (), strict=False):
+            if any(constraint.owner is not None for constraint in one.constraints):
+                shares, start = one.shares(factor * y, result.x, values), 0
+                for _, form, owner, dual, _ in one.constraints:
+                    own = shares[start : (start := start + form.size)]
+                    if owner is not None:
+                        value = dual(own, values)
+                        found[owner] = found[owner] + value if owner in found else value
+        return found
+
+
+def _sole_norm(pieces: list[Piece]) -> Piece | None:
+    """Return the Euclidean norm that is the whole objective. Its square has the same minimisers."""
+    own = [piece for piece in pieces if piece.kind is not Kind.LINEAR or piece.form.parts]
+    is_norm = len(own) == 1 and own[0].kind is Kind.NORM and own[0].form.shape[0] == 1
+    return own[0] if is_norm and first_value(own[0].weight) > 0 else None
+
+
+def ray_of(result: Result) -> Any:
+    return result.certificate and result.certificate.ray
+
+
+def _norms_as_cones(reader: Reader, pieces: list[Piece]) -> list[Piece]:
+    """Bound the Euclidean norms by new variables, unless a prox on x can serve the whole model."""
+    norms = [piece for piece in pieces if piece.kind is Kind.NORM]
+    are_on_x = all(one.form.selection and equals(one.form.offset, 0) for one in norms)
+    if are_on_x and all(one.form.selection for one in reader.constraints):
+        return pieces
+    pieces = [piece for piece in pieces if piece.kind is not Kind.NORM]
+    for _, form, weight, *_ in norms:
+        levels = reader.new_columns(form.shape[:1])
+        rows = side_by_side([levels, form], levels.size)
+        reader.constraints.append(Constraint(Kind.SECOND_ORDER, rows, None, lambda y, _: y))
+        pieces.append(Piece(Kind.LINEAR, levels, weight))
+    return pieces
+
+
+def _stays_symmetric(reader: Reader, pieces: list[Piece]) -> bool:
+    """Return whether a term keeps x symmetric. A log-determinant makes its attribute redundant."""
+    space = Space((reader.size,))
+
+    def is_on_x(one: Piece | Constraint, kind: Kind) -> bool:
+        return one.kind is kind and space.is_identity(one.form) and is_single(one.form.offset)
+
+    def is_attribute(one: Constraint) -> bool:
+        return one.owner is None and is_on_x(one, Kind.SEMIDEFINITE) and equals(one.form.offset, 0)
+
+    if any(is_on_x(piece, Kind.LOG_DET) and equals(piece.form.offset, 0) for piece in pieces):
+        reader.constraints[:] = [one for one in reader.constraints if not is_attribute(one)]
+        return True
+    return any(is_on_x(one, Kind.SEMIDEFINITE) for one in reader.constraints)
+
+
+def _suits_a_matrix(pieces: list[Piece], constraints: list[Constraint]) -> bool:
+    """Return whether a model has a spectral term, or treats the columns of a matrix alike."""
+    forms = [one.form for one in pieces] + [one.form for one in constraints]
+    return (
+        any(piece.kind is Kind.NUCLEAR for piece in pieces)
+        or any(one.kind is Kind.BALL for one in constraints)
+        or any(type(part) is Product for form in forms for part in form.parts)
+    )
+
+
+def _without_intercept(reader: Reader, pieces: list[Piece], cost: Any) -> Any:
+    """Find a last variable that only shifts the predictions of one linear model.
+
+    Return that piece, the same without the variable, and the variable's factor in it.
+    """
+    last, own = reader.stated[-1], reader.variables[reader.stated[-1].id].selection
+    if len(reader.stated) < 2 or own is None or own.columns[-1] + 1 != reader.size:
+        return None
+    start = reader.size - last.size
+    if own.columns[0] != start or not equals(picked(cost, own.columns), 0):
+        return None
+    holders: list[Piece | Constraint] = [*pieces, *reader.constraints]
+    users = (
+        (one, part) for one in holders for part in one.form.parts if part.columns.max() >= start
+    )
+    piece, part = next(users, (None, None))
+    if not isinstance(piece, Piece) or part is None or piece.kind not in MODELS or next(users, 0):
+        return None
+    form, entries = piece.form, part.entries
+    rest = [one for one in form.parts if one is not part]
+    if len(rest) != 1 or type(rest[0]) is not Product or rest[0].shape[1] != last.size:
+        return None
+    if varies(entries.values) or varies(rest[0].scale) or len(entries.rows) != form.size:
+        return None
+    order = entries.rows.argsort()
+    is_each = (entries.rows[order] == np.arange(form.size)).all()
+    is_each &= (entries.columns[order] == start + np.arange(form.size) % last.size).all()
+    if not is_each or rest[0].rows is not None or not np.all(rest[0].scale):
+        return None
+    # A logistic model takes the signs in front of its matrix as its labels.
+    signs = rest[0].scale if piece.kind is Kind.SOFTPLUS and equals(abs(rest[0].scale), 1) else 1.0
+    factors = np.unique(picked(entries.values, order) * signs)
+    if len(factors) > 1 or not factors[0]:
+        return None
+    bare = piece._replace(form=Form(form.shape, rest, form.offset), is_centred=True)
+    return piece, bare, float(factors[0])
