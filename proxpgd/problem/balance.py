@@ -43,6 +43,7 @@ class Symmetries(NamedTuple):
     """A term ``g((u − apex).reshape(shape))``, where g is a function of ``kind`` on some slices.
 
     ``slices`` has a row with the indices of each, and ``alpha`` the exponents of power cones.
+    The sizes of the entries ``legs`` decide the units.
     """
 
     g: Any
@@ -51,6 +52,7 @@ class Symmetries(NamedTuple):
     kind: type
     slices: Array
     alpha: Any
+    legs: Array
 
     @classmethod
     def of(cls, g: Any, shape: Shape) -> "Symmetries | None":
@@ -72,7 +74,9 @@ class Symmetries(NamedTuple):
         layout = known_layout(shape, inner._point_axes(shape, axis))
         slices = layout.stack(np.arange(size).reshape(shape)).reshape(layout.points, -1)
         alpha = np.ravel(inner._for_batch(layout).alpha) if kind is PowerCone else 0.5
-        return cls(g, shape, sum(shifts, np.broadcast_to(0.0, size)), kind, slices, alpha)
+        legs = slices[:, 1:] if kind is ExponentialCone else slices[:, :2]
+        legs = slices[:, :: layout.point[0] + 1] if inner._ndim == 2 else legs
+        return cls(g, shape, sum(shifts, np.zeros(size)), kind, slices, alpha, legs.ravel())
 
     def balance_of_normal(self, y: Array) -> Balance | None:
         """Return the change that evens out a normal of a level set of the log-determinant."""
@@ -82,7 +86,10 @@ class Symmetries(NamedTuple):
 
     def balance(self, u: Array, sizes: Array) -> Balance | None:
         """Return the change that evens out the sizes of the terms of u, unless they are even."""
-        slices, sizes = self.slices, (sizes.ravel() + np.abs(self.apex))[self.slices]
+        sizes = sizes.ravel() + np.abs(self.apex)
+        if max(legs := sizes[self.legs].tolist()) <= 2**_EVEN * min(legs):
+            return None
+        slices, sizes = self.slices, sizes[self.slices]
         with np.errstate(all="ignore"):
             if self.kind is ExponentialCone:
                 powers = _of_exponentials((u.ravel() - self.apex)[slices], sizes)

@@ -86,7 +86,15 @@ def _several(problem: Problem) -> bool:
     return problem.is_split
 
 
+def _in_mixed_units(problem: Problem) -> bool:
+    """Return whether projections onto the one term would crawl, as its normal is so uneven."""
+    if problem.is_split or not problem.g.is_set or not (symmetries := problem.g.symmetries):
+        return False
+    return symmetries.balance_of_normal(problem.start.gradient) is not None
+
+
 PLAN = (
+    Route("interior point", _in_mixed_units, InteriorPoint.prepare, head_start=_one_factorisation),
     Route("newton", _one_term, newton.Newton.prepare, budget=_SLOW, descends=True),
     Route("log-det newton", _several, LogDetNewton.prepare, descends=True),
     Route("dual newton", _several, DualNewton.prepare),
