@@ -4,7 +4,7 @@ import pytest
 from cvxpy.tests import solver_test_helpers
 
 from proxpgd.cvxpy import ProxPGD
-from verify.cvxpy_routes import redirected
+from verify.cvxpy_routes import ROUTES, redirected
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Defaulting to the SCIPY backend")
 
@@ -21,7 +21,7 @@ STANDARD = {
 }
 
 
-@pytest.fixture(params=["solver"])
+@pytest.fixture(params=ROUTES)
 def route(request):
     with redirected(request.param) as problems:
         yield
