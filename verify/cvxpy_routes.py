@@ -20,14 +20,20 @@ def redirected(route):
 
     Those with integers are left alone, as are solves that ask for derivatives or a local optimum.
     """
-    original, problems = cp.Problem.solve, []
+    original, problems, running = cp.Problem.solve, [], set()
 
     def solve(problem, *args, **keywords):
         given = dict(zip(_POSITIONAL, args, strict=False)) | keywords
-        if problem.is_mixed_integer() or any(map(given.get, ["requires_grad", "nlp", "method"])):
+        is_special = any(map(given.get, ["requires_grad", "nlp", "method"]))
+        # One route may hand a problem on to the other.
+        if is_special or problem.is_mixed_integer() or id(problem) in running:
             return original(problem, *args, **keywords)
         problems.append(problem)
-        return original(problem, **ROUTES[route], **{k: given[k] for k in _KEPT & given.keys()})
+        running.add(id(problem))
+        try:
+            return original(problem, **ROUTES[route], **{k: given[k] for k in _KEPT & given.keys()})
+        finally:
+            running.remove(id(problem))
 
     with mock.patch.object(cp.Problem, "solve", solve):
         yield problems
