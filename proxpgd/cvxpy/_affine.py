@@ -20,7 +20,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
 from proxpgd.cvxpy._forms import Form, added, stacked
-from proxpgd.cvxpy._numbers import Numbers
+from proxpgd.cvxpy._numbers import Numbers, picked
 from proxpgd.cvxpy._pieces import Reader
 
 
@@ -48,13 +48,24 @@ def _matmul(reader: Reader, atom: Any) -> Form:
     if not (left.ndim and right.ndim):
         return _multiply(reader, atom)
     if max(left.ndim, right.ndim) > 2:
-        return differentiated(reader, atom)
+        return _batched(reader, atom, is_left)
     form = reader.form(other)
     if atom.size == 1:
         return form.scaled(reader.form(constant).offset).summed(atom.shape)
     M = reader.sources.matrix(constant, is_row=is_left)
     product = form.behind(M) if is_left else form.transposed().behind(M.T).transposed()
     return product.reshaped(atom.shape)
+
+
+def _batched(reader: Reader, atom: Any, is_left: bool) -> Form:
+    """Read a product of stacks of matrices, from the indices of all its terms."""
+    left, right = (np.arange(arg.size).reshape(arg.shape) for arg in atom.args)
+    left, right = np.atleast_2d(left), right[:, None] if right.ndim == 1 else right
+    indices = np.broadcast_arrays(left[..., None], right[..., None, :, :])
+    (constant, known), (other, own) = list(zip(atom.args, indices, strict=True))[:: 2 * is_left - 1]
+    factors = picked(reader.form(constant).offset, known.ravel())
+    terms = reader.form(other).taken(own).scaled(factors)
+    return terms.moved(groups_along(own.shape, -2), atom.shape)
 
 
 def _sum(reader: Reader, atom: Any) -> Form:

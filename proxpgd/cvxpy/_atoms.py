@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.huber import HuberAtom
+from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
@@ -21,6 +21,7 @@ from proxpgd.cvxpy._forms import Form
 from proxpgd.cvxpy._numbers import (
     Numbers,
     equals,
+    first_value,
     is_single,
     lifted,
     picked,
@@ -29,6 +30,7 @@ from proxpgd.cvxpy._numbers import (
 )
 from proxpgd.cvxpy._parts import Product
 from proxpgd.cvxpy._pieces import Kind, Piece, Reader
+from proxpgd.cvxpy._verdict import require_convex
 
 Rule = Callable[[Reader, Any, Numbers], list[Piece] | None]
 
@@ -163,12 +165,14 @@ def _divergence(reader: Reader, atom: Any, weight: Numbers) -> list[Piece] | Non
 
 def _quad_form(reader: Reader, atom: Any, weight: Numbers) -> list[Piece]:
     form, P = reader.form(atom.args[0]), atom.args[1]
-    while isinstance(P, cp.atoms.affine.wraps.Wrap):
+    while isinstance(P, Wrap):
         P = P.args[0]
     sign = 1.0 if atom.is_atom_convex() else -1.0
     P, weight = times(sign, reader.sources.matrix(P)), times(sign, weight)
     if varies(P) or (P != P.T).sum():
         P = (P + P.T) / 2
+    if isinstance(atom.args[1], Wrap):
+        require_convex(first_value(P))
     if any(type(part) is Product for part in form.parts) and not sparse.issparse(P):
         return [Piece(Kind.SQUARE, form.behind(lifted(_root, P)), weight)]  # The rank stays low.
     return [Piece(Kind.QUADRATIC, form.reshaped((form.size,)), weight, P)]
@@ -210,7 +214,7 @@ RULES: dict[type, Rule] = {
     **dict.fromkeys((cp.maximum, cp.minimum), _extreme),
     **dict.fromkeys((cp.max, cp.norm_inf), _largest),
     cp.sum_largest: _sum_largest,
-    HuberAtom: _huber,
+    type(cp.huber(0)): _huber,
     cp.logistic: _entrywise(Kind.SOFTPLUS),
     cp.exp: _entrywise(Kind.EXPONENTIAL),
     cp.entr: _entrywise(Kind.ENTROPY, -1.0),

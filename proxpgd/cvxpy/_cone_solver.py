@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from cvxpy import settings
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
-from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
@@ -18,16 +17,12 @@ from proxpgd._version import __version__
 from proxpgd.cvxpy import _verdict
 from proxpgd.cvxpy._cone_program import ConeProgram, Data
 from proxpgd.cvxpy._cone_rows import Cones
-from proxpgd.linalg import maps
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.status import Status
 
 # cvxpy reads these itself, and still passes them on to the solver.
 _OPTIONS_OF_CVXPY = {"use_quad_obj"}
-# Rounding a semidefinite matrix to single precision leaves no eigenvalue this far under zero, as a
-# share of the largest.
-_INDEFINITE = 1e-5
 
 
 class _Answer(NamedTuple):
@@ -121,7 +116,7 @@ class ProxPGD(ConicSolver):  # type: ignore[misc]
         if verbose:
             print(f"   methods: {', '.join(result.methods)}\n{result!r}")
         if result.certificate is not None and result.certificate.kind == "stationary":
-            _require_convex(arrays["P"])
+            _verdict.require_convex(arrays["P"])
         multipliers = _multipliers(result)
         dual = None if multipliers is None else program.dual(multipliers)
         return _Answer(result, dual, perf_counter() - ready, ready - began)
@@ -160,20 +155,6 @@ def _arrays(data: dict[str, Any]) -> Data:
         # cvxpy lets a quadratic form be further from symmetric than `Quadratic` does.
         arrays["P"] = sparse.csr_array((P + P.T) / 2)
     return arrays
-
-
-def _require_convex(P: Any) -> None:
-    """Raise if a quadratic objective is indefinite by more than rounded data explain.
-
-    cvxpy passes such a one on if the user has vouched for it, as by ``psd_wrap``.
-    """
-    if P.shape[0] <= maps.LARGEST_DECOMPOSED:
-        eigenvalues = np.linalg.eigvalsh(P.toarray())
-        if eigenvalues[0] < -_INDEFINITE * eigenvalues[-1]:
-            raise SolverError(
-                "The problem is not convex: a matrix that was assumed to be semidefinite gives the "
-                f"objective a curvature of {eigenvalues[0]:.3g}."
-            )
 
 
 def _multipliers(result: Result) -> list[Array] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints import Equality, Inequality, SvecPSD
 from cvxpy.constraints.power import PowCone3DApprox
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
@@ -19,9 +19,10 @@ from proxpgd._arrays import Array, Shape
 from proxpgd.cvxpy._affine import groups_along
 from proxpgd.cvxpy._atoms import in_rows, is_euclidean, symmetric_part
 from proxpgd.cvxpy._forms import Form, side_by_side
-from proxpgd.cvxpy._numbers import Numbers, filled, first_value, is_single, lifted, varies
+from proxpgd.cvxpy._numbers import first_value, is_single, lifted, now
 from proxpgd.cvxpy._pieces import Constraint, Kind, Reader
 from proxpgd.cvxpy._verdict import NAME
+from proxpgd.kernels.solve.allowances import IDLE
 from proxpgd.operators.sets.l1_ball import L1Ball
 from proxpgd.operators.sets.l2_ball import L2Ball
 from proxpgd.operators.sets.matrix_balls import NuclearBall
@@ -31,8 +32,6 @@ Rule = Callable[[Reader, Any, int | None], list[Constraint]]
 
 def read(reader: Reader, constraint: Any, owner: int | None, is_alone: bool) -> list[Constraint]:
     """Read a constraint. One that ``is_alone`` in its model may be worth a projection."""
-    if not constraint.size:
-        return []
     if is_alone and type(constraint) is Inequality and (ball := _ball(reader, constraint, owner)):
         return ball
     if (rule := _RULES.get(type(constraint))) is not None:
@@ -79,15 +78,16 @@ def _inequality(reader: Reader, constraint: Any, owner: int | None) -> list[Cons
         if arg.is_affine():
             form = reader.form(arg)
             return _envelope([form, -form], reader.form(right), left, owner)
-    if is_euclidean(left) and left.shape == shape:
-        rows = [reader.form(right).broadcast(shape), in_rows(reader, left)]
-        form = side_by_side(rows, left.size)
+    bound = reader.form(right)
+    # As a row of its own, a huge radius is set aside by the solver.
+    if is_euclidean(left) and left.shape == shape and np.max(first_value(bound.offset)) < IDLE:
+        form = side_by_side([bound.broadcast(shape), in_rows(reader, left)], left.size)
 
         def dual(y: Array, values: Any) -> Any:
             return _shaped(shape, -y[:: form.shape[1]], values)
 
         return [Constraint(Kind.SECOND_ORDER, form, owner, dual)]
-    return _linear(Kind.NONPOSITIVE, reader.form(left) - reader.form(right), owner)
+    return _linear(Kind.NONPOSITIVE, reader.form(left) - bound, owner)
 
 
 def _envelope(forms: list[Form], bound: Form, atom: Any, owner: int | None) -> list[Constraint]:
@@ -112,30 +112,23 @@ def _ball(reader: Reader, constraint: Any, owner: int | None) -> list[Constraint
     level = level if is_single(level) else level.sum()
     if linear.form.parts or len(pieces) != 1 or not 0 < first_value(level) < np.inf:
         return []
-    (kind, form, weight, *_), degree = pieces[0], 1
+    kind, form, weight, *_ = pieces[0]
     if kind is Kind.ABSOLUTE and not is_single(weight):
-        ball: Any = partial(L1Ball, level, weights=filled(weight, (form.size,)))
-        form = form.reshaped((form.size,))
+        form, options, weight = form.reshaped((form.size,)), {"weights": weight}, 1.0
     elif not is_single(weight) or (kind is Kind.NORM and form.shape[0] > 1) or kind not in _BALLS:
         return []
     else:
-        degree = 2 if kind is Kind.SQUARE else 1
-        ball = partial(
-            _BALLS[kind], lifted(lambda r: np.float64(r) ** (1 / degree), level / weight)
-        )
+        options = {}
+    radius = lifted(np.sqrt, level / weight) if kind is Kind.SQUARE else level / weight
 
     def dual(y: Array, values: Mapping[str, Any]) -> Any:
-        # By Euler's theorem, the support of the normal is the dual times the degree and the level.
-        args = [_now(x, values) for x in ball.args]
-        own = ball.func(*args, **{name: _now(x, values) for name, x in ball.keywords.items()})
-        support = own.support(y.reshape(form.shape) if kind is Kind.NUCLEAR else y)
-        return _shaped(constraint.shape, np.array([support / degree / _now(level, values)]), values)
+        """Divide the dual norm of the normal by that of the function's gradient."""
+        unit = _BALLS[kind](1.0, **{name: now(x, values) for name, x in options.items()})
+        norm = unit.support(y.reshape(form.shape) if kind is Kind.NUCLEAR else y)
+        slope = now(weight, values) * (2 * now(radius, values) if kind is Kind.SQUARE else 1.0)
+        return _shaped(constraint.shape, np.array([norm / slope if slope else 0.0]), values)
 
-    return [Constraint(Kind.BALL, form, owner, dual, ball())]
-
-
-def _now(x: Numbers, values: Mapping[str, Any]) -> Any:
-    return x.evaluate(values) if varies(x) else x
+    return [Constraint(Kind.BALL, form, owner, dual, _BALLS[kind](radius, **options))]
 
 
 def _second_order(reader: Reader, constraint: Any, owner: int | None) -> list[Constraint]:
@@ -171,6 +164,17 @@ def _semidefinite(reader: Reader, constraint: Any, owner: int | None) -> list[Co
     return [Constraint(Kind.SEMIDEFINITE, form, owner, dual)]
 
 
+def _triangles(reader: Reader, constraint: Any, owner: int | None) -> list[Constraint]:
+    """Read matrices that cvxpy's perspective has packed as `ProxPGD` asks for them."""
+    form, count = reader.form(constraint.args[0]), constraint.num_cones()
+    i, j = np.tril_indices(n := constraint.get_data()[0])
+    places = np.empty((n, n), np.intp)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    form = form.scaled(np.tile(np.where(i == j, 1.0, 0.5**0.5), count))
+    form = form.taken(np.arange(form.size).reshape(count, -1)[:, places])
+    return [Constraint(Kind.SEMIDEFINITE, form, None, lambda y, _: y)]
+
+
 def _one_sided(kind: Kind, sign: float) -> Rule:
     return lambda reader, one, owner: _linear(kind, reader.form(one.args[0]).scaled(sign), owner)
 
@@ -192,5 +196,6 @@ _RULES: dict[type, Rule] = {
     cp.ExpCone: _exponential,
     **dict.fromkeys((cp.PowCone3D, PowCone3DApprox), _power),
     cp.PSD: _semidefinite,
+    SvecPSD: _triangles,
 }
 CONTEXT = SolverInfo(solver=NAME, supported_constraints=frozenset(_RULES))

@@ -36,14 +36,15 @@ def solve(
     qcp: bool = False,
     **options: Any,
 ) -> Any:
-    """Solve a cvxpy problem, and return its value. The options are those of `minimize`."""
+    """Solve a cvxpy problem, and return its value. The options are those of `minimize`.
+
+    ``solver`` is ignored, since some libraries always name one.
+    """
     started = perf_counter()
     options = {name: value for name, value in options.items() if name not in _IGNORED}
     Options.named(options)
-    if solver is not None and not isinstance(solver, ProxPGD):
-        raise ValueError(f'method="proxpgd" takes no solver, got {solver!r}')
     if (qcp and not problem.is_dcp()) or not any(one.size for one in problem.variables()):
-        return problem.solve(ProxPGD(), verbose=verbose, gp=gp, qcp=qcp, **options)
+        return problem.solve(ProxPGD(), warm_start, verbose, gp, qcp, **options)
     for parameter in problem.parameters():
         if parameter.value is None:
             raise cp.error.ParameterError(f"the parameter {parameter.name()!r} has no value")
@@ -58,9 +59,22 @@ def solve(
         print(f"{result.message} Steps: {result.nit}, by {', '.join(result.methods) or 'none'}.")
     solution = compiled.solution(problem, result, _verdict.statistics(result, seconds, setup))
     chain = SimpleNamespace(invert=compiled.chain.invert, solver=ProxPGD())
-    problem.unpack_results(solution, chain, compiled.inverse)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        problem.unpack_results(solution, chain, compiled.inverse)
+        if result.success and not np.isfinite(problem.value):
+            problem._value = float(np.sum(_on_the_boundary(problem.objective.expr)))
     problem.solution.opt_val = problem.value
     return problem.value
+
+
+def _on_the_boundary(expression: Any) -> Any:
+    """Return the value where an answer rests on the edge of a domain, as in ``0·log 0``."""
+    if not expression.args or np.isfinite(np.sum(expression.value)):
+        return expression.value
+    values = [_on_the_boundary(arg) for arg in expression.args]
+    if np.isfinite(np.sum(value := expression.numeric(values))):
+        return value
+    return expression.numeric([np.maximum(one, np.finfo(float).tiny) for one in values])
 
 
 def _refuse_what_is_not_convex(problem: Any, gp: bool) -> None:

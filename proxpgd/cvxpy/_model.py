@@ -1,5 +1,6 @@
 """A real, convex cvxpy problem as a loss and terms, with the way back to its values and duals."""
 
+from collections import Counter
 from contextlib import suppress
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from proxpgd._arrays import Array
 from proxpgd.cvxpy._forms import Form, side_by_side
-from proxpgd.cvxpy._numbers import equals, first_value, is_single, picked, varies
+from proxpgd.cvxpy._numbers import equals, first_value, is_single, now, picked, varies
 from proxpgd.cvxpy._objective import MODELS, Objective, cost_of, gathered
 from proxpgd.cvxpy._parts import Product
 from proxpgd.cvxpy._pieces import Constraint, Kind, Piece
@@ -39,7 +40,10 @@ class Model:
     def __init__(self, problem: Any, reader: Reader, is_unpacked: bool) -> None:
         objective, self.sources, self._reader = problem.objective, reader.sources, reader
         pieces = reader.pieces(objective.expr, -1.0 if type(objective) is cp.Maximize else 1.0)
-        reader.read_constraints(problem.constraints)
+        reader.read_constraints(stated := problem.constraints)
+        # A constraint that is listed twice has half of its dual in each place.
+        self._counts = Counter(one.id for one in stated)
+        self._empty = {one.id: np.zeros(one.shape) for one in stated if not one.size}
         self._norm = _sole_norm(pieces)
         if self._norm is not None:
             pieces = [Piece(Kind.SQUARE, self._norm.form, 1.0)]
@@ -83,14 +87,11 @@ class Model:
 
     def duals(self, result: Result, values: Values) -> dict[int, Any]:
         """Return the dual values, or those of a ray of infeasibility, by the constraints' ids."""
-        found, factor, ys = dict[int, Any](), 1.0, result.multipliers
+        found, factor, ys = dict[int, Any](self._empty), 1.0, result.multipliers
         if result.status == "infeasible":
             ys = ray_of(result)
         elif self._norm is not None:
-            weight, offset = (
-                x.evaluate(values) if varies(x) else x
-                for x in (self._norm.weight, self._norm.form.offset)
-            )
+            weight, offset = now(self._norm.weight, values), now(self._norm.form.offset, values)
             length = max(result.fun, 0.0) ** 0.5
             factor = weight / (2 * length) if length > _EXACT_FIT * np.linalg.norm(offset) else 0.0
         for one, y in zip(self._sets, ys or (), strict=False):
@@ -99,7 +100,7 @@ class Model:
                 for _, form, owner, dual, _ in one.constraints:
                     own = shares[start : (start := start + form.size)]
                     if owner is not None:
-                        value = dual(own, values)
+                        value = dual(own, values) / self._counts[owner]
                         found[owner] = found[owner] + value if owner in found else value
         return found
 
@@ -188,7 +189,19 @@ def _without_intercept(reader: Reader, pieces: list[Piece], cost: Any) -> Any:
     # A logistic model takes the signs in front of its matrix as its labels.
     signs = rest[0].scale if piece.kind is Kind.SOFTPLUS and equals(abs(rest[0].scale), 1) else 1.0
     factors = np.unique(picked(entries.values, order) * signs)
-    if len(factors) > 1 or not factors[0]:
+    if len(factors) > 1 or not factors[0] or not _has_a_best_shift(piece, signs):
         return None
     bare = piece._replace(form=Form(form.shape, rest, form.offset), is_centred=True)
     return piece, bare, float(factors[0])
+
+
+def _has_a_best_shift(piece: Piece, signs: Any) -> bool:
+    """Return whether a likelihood has the counts or the classes that an intercept needs."""
+    y = 0.0 if piece.data is None else piece.data
+    if piece.kind in (Kind.SQUARE, Kind.HUBER):
+        return True
+    if not is_single(piece.weight) and (varies(piece.weight) or not piece.weight.all()):
+        return False
+    if piece.kind is Kind.SOFTPLUS:
+        return len(np.unique((2 * y - 1) * signs)) > 1
+    return bool(np.any(y, axis=0 if np.ndim(y) else None).all())

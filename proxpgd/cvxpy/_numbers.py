@@ -4,15 +4,18 @@ A single number stands for every entry. Code that is written with these function
 for a model with no parameters, and otherwise expressions that a `Solver` follows.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from proxpgd._arrays import Array, Shape
+from proxpgd._arrays import EPS, Array, Shape
 from proxpgd._parameters import Expression, _applied
 
 Numbers = Any
+# Terms that cancel to this share of their magnitudes were meant to cancel. What is left would count
+# in full, since a solver is blind to the units of a row: ``A == A.T`` would become a constraint.
+_CANCELLED = 16 * EPS
 
 
 def varies(x: Numbers) -> bool:
@@ -21,6 +24,11 @@ def varies(x: Numbers) -> bool:
 
 def first_value(x: Numbers) -> Any:
     return x.value if isinstance(x, Expression) else x
+
+
+def now(x: Numbers, values: Mapping[str, Any]) -> Any:
+    """Return the numbers for these values of the parameters."""
+    return x.evaluate(values) if isinstance(x, Expression) else x
 
 
 def is_single(x: Numbers) -> bool:
@@ -50,7 +58,15 @@ def times(a: Numbers, b: Numbers) -> Numbers:
 def plus(a: Numbers, b: Numbers) -> Numbers:
     if isinstance(a, float) and not a:
         return b
-    return a if isinstance(b, float) and not b else a + b
+    return a if isinstance(b, float) and not b else lifted(_sum, a, b)
+
+
+def _sum(a: Any, b: Any) -> Any:
+    total = a + b
+    if isinstance(total, float):
+        return type(total)(0) if abs(total) < _CANCELLED * abs(a) else total
+    total[np.abs(total) < _CANCELLED * np.abs(a)] = 0
+    return total
 
 
 def collapsed(x: Numbers) -> Numbers:
@@ -78,7 +94,13 @@ def added_at(x: Numbers, index: Array, size: int) -> Numbers:
         return x
     if is_single(x):
         return times(x, np.bincount(index, minlength=size).astype(float))
-    return lifted(lambda v: np.bincount(index, v, size), x)
+
+    def sums(v: Array) -> Array:
+        found = np.bincount(index, v, size)
+        found[np.abs(found) < _CANCELLED * np.bincount(index, np.abs(v), size)] = 0
+        return found
+
+    return lifted(sums, x)
 
 
 def joined(chunks: Sequence[Numbers], lengths: Sequence[int]) -> Numbers:

@@ -97,8 +97,9 @@ def _shares(piece: Piece, costs: list[Piece]) -> tuple[Array, Array] | None:
             if type(part) is Product and _is_same(part, own) and not varies(part.scale):
                 slopes = -filled(part.scale, (piece.form.size,))
                 y = (
-                    slopes.reshape(own.shape[0], -1)
-                    / np.reshape(piece.weight, (-1, 1))[: own.shape[0]]
+                    slopes / piece.weight
+                    if piece.kind is not Kind.LOG_SUM_EXP
+                    else (slopes.reshape(piece.form.shape) / np.reshape(piece.weight, (-1, 1)))
                 )
                 if _TARGETS[piece.kind](y):
                     return y, slopes
@@ -165,7 +166,7 @@ class Objective:
         at = self.space.placed(form)
         offset = plus(at.offset, shift)
         offset = None if equals(offset, 0) else filled(offset, at.shape)
-        self._model(loss, piece, at, filled(y, at.shape[:1]), offset=offset)
+        self._model(loss, piece, at, filled(y, at.shape), offset=offset)
 
     def _on_entries(self, piece: Piece, degree: float) -> tuple[Numbers, Numbers] | None:
         """Return weights and a centre for the entries of x, if a piece is a distance from that."""

@@ -74,9 +74,11 @@ class Reader:
     def read_constraints(self, stated: list[Any]) -> None:
         is_alone = len(stated) == 1 and not self._pending
         for constraint in stated:
-            self.constraints += _constraints.read(self, constraint, constraint.id, is_alone)
+            if constraint.size:
+                self.constraints += _constraints.read(self, constraint, constraint.id, is_alone)
         while self._pending:
-            self.constraints += _constraints.read(self, self._pending.pop(), None, False)
+            if (constraint := self._pending.pop()).size:
+                self.constraints += _constraints.read(self, constraint, None, False)
 
     def form(self, expression: Any) -> Form:
         """Return the form of an expression. cvxpy's cones stand in for a curved atom."""
@@ -110,8 +112,10 @@ class Reader:
         elif (reduction := CANON_METHODS.get(type(atom))) is None:
             raise cp.SolverError(f"cvxpy has no conic form for the atom {type(atom).__name__}")
         else:
-            if atom.parameters() and not atom.is_dpp():  # The cones may hold their values.
-                for parameter in atom.parameters():
+            # The cones hold the values of those parameters that they cannot hold as such.
+            data = [one for one in atom.get_data() or () if isinstance(one, cp.Expression)]
+            for holder in data if not atom.parameters() or atom.is_dpp() else [atom, *data]:
+                for parameter in holder.parameters():
                     self.sources.fixed(parameter)
             args = list(map(self._as_affine, atom.args))
             inner, constraints = reduction(atom, args, solver_context=_constraints.CONTEXT)

@@ -18,6 +18,7 @@ from proxpgd.cvxpy._numbers import (
     in_shape,
     is_single,
     lifted,
+    now,
     varies,
 )
 from proxpgd.cvxpy._objective import differences
@@ -85,10 +86,6 @@ def _is_large(form: Form, space: Space) -> bool:
     return space.product(form) is not None
 
 
-def _now(x: Numbers, values: Values) -> Any:
-    return x.evaluate(values) if varies(x) else x
-
-
 class _Bounds:
     """The box that bounds on single entries add up to."""
 
@@ -123,7 +120,7 @@ class _Bounds:
 
     def shares(self, y: Array, x: Array, values: Values) -> Array:
         """Give the multiplier of each entry to one of its tightest bounds."""
-        levels, slopes = _now(self._levels, values), y.ravel()[self._columns] / self._scale
+        levels, slopes = now(self._levels, values), y.ravel()[self._columns] / self._scale
         slack = np.where(slopes > 0, levels * np.sign(self._scale), inf)
         order = np.lexsort((slack, self._columns))
         firsts = order[np.diff(self._columns[order], prepend=-1) > 0]

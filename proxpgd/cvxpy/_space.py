@@ -111,13 +111,14 @@ def matrix(parts: list[Part], shape: tuple[int, int]) -> Any:
             rows = slice(None) if block.rows is None else _as_slice(block.rows)
             fixed[rows, _as_slice(block.columns[:, 0])] += block.with_scale_inside()
         return K if fixed is K else K + fixed
-    if not varies(own.values):
-        values = filled(own.values, own.rows.shape)
-        return sparse.csr_array((values, (own.rows, own.columns)), shape)
     places, index = np.unique(own.rows * shape[1] + own.columns, return_inverse=True)
     columns, starts = places % shape[1], places.searchsorted(np.arange(0, size + 1, shape[1]))
     values = added_at(own.values, index, len(places))
-    return lifted(lambda v: sparse.csr_array((v, columns, starts), shape), values)
+    values = filled(values, places.shape)
+    K = lifted(lambda v: sparse.csr_array((v, columns, starts), shape), values)
+    if not varies(K):
+        K.eliminate_zeros()
+    return K
 
 
 def _as_slice(index: Array) -> slice | None:

@@ -1,15 +1,21 @@
-"""How a `Result` is told to cvxpy: its status, its statistics and its warning."""
+"""What both routes tell cvxpy: the status of a `Result`, its statistics, warnings and refusals."""
 
 from collections.abc import Callable
 from typing import Any
 
-from cvxpy import settings
+import numpy as np
+from cvxpy import SolverError, settings
 
+from proxpgd._imports import sparse
 from proxpgd._warnings import ConvergenceWarning, warn, withheld
+from proxpgd.linalg import maps
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.status import Status
 
 NAME = "PROXPGD"
+# Rounding a semidefinite matrix to single precision leaves no eigenvalue this far under zero, as a
+# share of its norm.
+_INDEFINITE = 1e-5
 _STATUSES: dict[Status, str] = {
     Status.INFEASIBLE: settings.INFEASIBLE,
     Status.UNBOUNDED: settings.UNBOUNDED,
@@ -59,3 +65,18 @@ def solved(solve: Callable[[], Result]) -> Result:
         for message in messages:
             warn(message, ConvergenceWarning)
     return result
+
+
+def require_convex(P: Any) -> None:
+    """Raise if a quadratic objective is indefinite by more than rounded data explain.
+
+    cvxpy passes such a one on if the user has vouched for it, as by ``psd_wrap``.
+    """
+    if P.shape[0] <= maps.LARGEST_DECOMPOSED and (size := abs(P).sum(axis=0).max()):
+        P = P.toarray() if sparse.issparse(P) else P
+        try:
+            np.linalg.cholesky(P + _INDEFINITE * size * np.eye(len(P)))
+        except np.linalg.LinAlgError:
+            raise SolverError(
+                "The problem is not convex: a matrix that was assumed to be semidefinite is not."
+            ) from None

@@ -72,7 +72,9 @@ def test_pyportfolioopt(model, options, solvers):
     assert_allclose(list(weights.values()), list(expected.values()), atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"solver": "PROXPGD"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"solver": "PROXPGD"}, {"solver_params": {"method": "proxpgd"}}], ids=str
+)
 @pytest.mark.parametrize(
     ("model", "risk", "settings"),
     [
