@@ -10,12 +10,14 @@ from proxpgd._arrays import Array, Shape
 from proxpgd._imports import sparse
 from proxpgd.cvxpy._numbers import (
     Numbers,
+    Values,
     added_at,
     filled,
     first_value,
     is_single,
     joined,
     lifted,
+    now,
     picked,
     plus,
     times,
@@ -37,6 +39,18 @@ class Form:
         """The only part, if that is a selection."""
         is_one = len(self.parts) == 1 and type(self.parts[0]) is Selection
         return self.parts[0] if is_one else None  # type: ignore[return-value]
+
+    def at(self, x: Array, values: Values) -> Array:
+        """Return the flat value at a point, for these values of the parameters."""
+        found = np.zeros(self.size) + now(self.offset, values)
+        for part in self.parts:
+            if type(part) is Product:
+                rows = np.arange(self.size) if part.rows is None else part.rows
+                own = (now(part.matrix, values) @ x[part.columns]).ravel() * now(part.scale, values)
+            else:
+                rows, own = part.entries.rows, x[part.columns] * now(part.entries.values, values)
+            found += np.bincount(rows, own, self.size)
+        return np.asarray(found)
 
     def reshaped(self, shape: Shape) -> "Form":
         return self if shape == self.shape else Form(shape, self.parts, self.offset)

@@ -159,15 +159,15 @@ class _Compiled:
         model, status = self._model, _verdict.status(result)
         assert model is not None
         if status in cp.settings.SOLUTION_PRESENT:
-            values = model.values(result.x, result.intercept)
+            values = model.values(result, self._values)
             for variable in self._real.variables():
                 values[variable.id] = _as_cvxpy_has_it(variable, values[variable.id])
             return Solution(status, 0.0, values, model.duals(result, self._values), statistics)
         value = np.inf if type(problem.objective) is cp.Minimize else -np.inf
         if result.status == "infeasible":
             return Solution(status, value, {}, model.duals(result, self._values), statistics)
-        if (ray := ray_of(result)) is not None and not self.chain.reductions:
-            ray = model.values(np.asarray(ray))
+        if ray_of(result) is not None and not self.chain.reductions:
+            ray = model.values(result, self._values, of_ray=True)
             statistics[cp.settings.EXTRA_STATS]["ray"] = {v: ray[v.id] for v in problem.variables()}
         return Solution(status, -value, {}, {}, statistics)
 

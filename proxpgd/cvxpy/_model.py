@@ -8,14 +8,26 @@ import cvxpy as cp
 import numpy as np
 
 from proxpgd._arrays import Array
-from proxpgd.cvxpy._forms import Form, side_by_side
-from proxpgd.cvxpy._numbers import equals, first_value, is_single, now, picked, varies
-from proxpgd.cvxpy._objective import MODELS, Objective, cost_of, gathered
+from proxpgd.cvxpy._elimination import eliminate
+from proxpgd.cvxpy._forms import side_by_side
+from proxpgd.cvxpy._intercept import without_intercept
+from proxpgd.cvxpy._numbers import (
+    Values,
+    equals,
+    first_value,
+    in_shape,
+    is_single,
+    now,
+    picked,
+)
+from proxpgd.cvxpy._objective import Objective, cost_of, gathered
 from proxpgd.cvxpy._parts import Product
 from proxpgd.cvxpy._pieces import Constraint, Kind, Piece
 from proxpgd.cvxpy._reader import Reader
-from proxpgd.cvxpy._sets import Values, sets_of
+from proxpgd.cvxpy._sets import sets_of
 from proxpgd.cvxpy._space import NoFit, Space
+from proxpgd.operators.penalties.l1_norm import L1Norm
+from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.solvers.result import Result
 
 # With more constraints than this, a symmetric variable is not tried as a matrix.
@@ -44,13 +56,19 @@ class Model:
         # A constraint that is listed twice has half of its dual in each place.
         self._counts = Counter(one.id for one in stated)
         self._empty = {one.id: np.zeros(one.shape) for one in stated if not one.size}
-        self._norm = _sole_norm(pieces)
+        self._shapes = {variable.id: variable.shape for variable in reader.stated}
+        pieces, self._eliminated = eliminate(reader, pieces)
+        # The duals of what was eliminated need the multipliers of kinks, so those stay apart.
+        self._kinks = [one for one in self._eliminated if one.piece.kind is not Kind.SQUARE]
+        pieces += [one.piece for one in self._eliminated if one.piece.kind is Kind.SQUARE]
+        self._norm = None if self._eliminated else _sole_norm(pieces)
         if self._norm is not None:
             pieces = [Piece(Kind.SQUARE, self._norm.form, 1.0)]
         pieces = gathered(_norms_as_cones(reader, pieces))
         cost = cost_of(pieces, reader.size)
         pieces = [piece for piece in pieces if piece.kind is not Kind.LINEAR]
-        centred = _without_intercept(reader, pieces, cost)
+        kinks = [one.piece for one in self._kinks]
+        centred = without_intercept(reader, pieces + kinks, cost)
         size = reader.size - (0 if centred is None else reader.stated[-1].size)
         is_scalar = centred is not None and size + 1 == reader.size
         spaces = [(Space((size,)), centred) if is_scalar else (Space((reader.size,)), None)]
@@ -59,7 +77,7 @@ class Model:
         if is_unpacked:
             fits = is_matrix and _stays_symmetric(reader, pieces)
             spaces = [(Space(first.shape), None)] if fits else []
-        elif is_matrix and _suits_a_matrix(pieces, reader.constraints):
+        elif is_matrix and _suits_a_matrix(pieces + kinks, reader.constraints):
             spaces.insert(0, (Space(first.shape), centred))
         for space, intercept in spaces:
             with suppress(NoFit):
@@ -74,34 +92,57 @@ class Model:
         self._sets = sets_of(self._reader.constraints, space)
         objective = Objective(space, pieces, cost)
         self.loss, self.start = objective.loss, np.zeros(space.shape)
-        self.terms = [one.term for one in self._sets] + objective.terms
+        self.terms = [one.term for one in self._sets]
+        for _, _, (kind, form, weight, *_), *_ in self._kinks:
+            at, penalty = space.placed(form), L1Norm if kind is Kind.ABSOLUTE else PositivePart
+            self.terms.append(space.term(penalty(in_shape(weight, at.shape)), at))
+        self.terms += objective.terms
         self._intercept_sign = 0.0 if centred is None else centred[2]
 
-    def values(self, x: Array, intercept: Any = 0.0) -> dict[int, Any]:
-        """Return the values of the variables for a point or a ray, by their ids."""
+    def _whole(self, x: Array, intercept: Any) -> Array:
         whole = np.zeros(self._reader.size)
         whole[: x.size] = x.ravel()
-        if self._intercept_sign:
+        if self._intercept_sign and intercept is not None:
             whole[x.size :] = np.ravel(intercept) / self._intercept_sign
-        return self._reader.values(whole)
+        return whole
+
+    def values(self, result: Result, values: Values, *, of_ray: bool = False) -> dict[int, Any]:
+        """Return the values of the variables, or their parts of a ray, by their ids."""
+        x = self._whole(ray_of(result), None) if of_ray else self._whole(result.x, result.intercept)
+        forms = self._reader.variables
+        found = {one.id: forms[one.id].at(x, values) for one in self._reader.stated}
+        found |= {one.variable: one.value(x, values, is_ray=of_ray) for one in self._eliminated}
+        return {key: value.reshape(self._shapes[key]) for key, value in found.items()}
 
     def duals(self, result: Result, values: Values) -> dict[int, Any]:
         """Return the dual values, or those of a ray of infeasibility, by the constraints' ids."""
         found, factor, ys = dict[int, Any](self._empty), 1.0, result.multipliers
-        if result.status == "infeasible":
+
+        def share_out(constraints: list[Constraint], shares: Array) -> None:
+            start = 0
+            for _, form, owner, dual, _ in constraints:
+                own = shares[start : (start := start + form.size)]
+                if owner is not None:
+                    value = dual(own, values) / self._counts[owner]
+                    found[owner] = found[owner] + value if owner in found else value
+
+        if is_ray := result.status == "infeasible":
             ys = ray_of(result)
         elif self._norm is not None:
             weight, offset = now(self._norm.weight, values), now(self._norm.form.offset, values)
             length = max(result.fun, 0.0) ** 0.5
             factor = weight / (2 * length) if length > _EXACT_FIT * np.linalg.norm(offset) else 0.0
-        for one, y in zip(self._sets, ys or (), strict=False):
+        if ys is None:
+            return found
+        for one, y in zip(self._sets, ys, strict=False):
             if any(constraint.owner is not None for constraint in one.constraints):
-                shares, start = one.shares(factor * y, result.x, values), 0
-                for _, form, owner, dual, _ in one.constraints:
-                    own = shares[start : (start := start + form.size)]
-                    if owner is not None:
-                        value = dual(own, values) / self._counts[owner]
-                        found[owner] = found[owner] + value if owner in found else value
+                share_out(one.constraints, one.shares(factor * y, result.x, values))
+        slopes = iter(ys[len(self._sets) :])
+        for _, _, (kind, form, weight, *_), constraints, shares in self._eliminated:
+            if kind is Kind.SQUARE:
+                z = form.at(self._whole(result.x, result.intercept), values)
+            slope = 2 * now(weight, values) * z if kind is Kind.SQUARE else next(slopes).ravel()
+            share_out(constraints, shares(slope, values) * (not is_ray))
         return found
 
 
@@ -155,53 +196,3 @@ def _suits_a_matrix(pieces: list[Piece], constraints: list[Constraint]) -> bool:
         or any(one.kind is Kind.BALL for one in constraints)
         or any(type(part) is Product for form in forms for part in form.parts)
     )
-
-
-def _without_intercept(reader: Reader, pieces: list[Piece], cost: Any) -> Any:
-    """Find a last variable that only shifts the predictions of one linear model.
-
-    Return that piece, the same without the variable, and the variable's factor in it.
-    """
-    last, own = reader.stated[-1], reader.variables[reader.stated[-1].id].selection
-    if len(reader.stated) < 2 or own is None or own.columns[-1] + 1 != reader.size:
-        return None
-    start = reader.size - last.size
-    if own.columns[0] != start or not equals(picked(cost, own.columns), 0):
-        return None
-    holders: list[Piece | Constraint] = [*pieces, *reader.constraints]
-    users = (
-        (one, part) for one in holders for part in one.form.parts if part.columns.max() >= start
-    )
-    piece, part = next(users, (None, None))
-    if not isinstance(piece, Piece) or part is None or piece.kind not in MODELS or next(users, 0):
-        return None
-    form, entries = piece.form, part.entries
-    rest = [one for one in form.parts if one is not part]
-    if len(rest) != 1 or type(rest[0]) is not Product or rest[0].shape[1] != last.size:
-        return None
-    if varies(entries.values) or varies(rest[0].scale) or len(entries.rows) != form.size:
-        return None
-    order = entries.rows.argsort()
-    is_each = (entries.rows[order] == np.arange(form.size)).all()
-    is_each &= (entries.columns[order] == start + np.arange(form.size) % last.size).all()
-    if not is_each or rest[0].rows is not None or not np.all(rest[0].scale):
-        return None
-    # A logistic model takes the signs in front of its matrix as its labels.
-    signs = rest[0].scale if piece.kind is Kind.SOFTPLUS and equals(abs(rest[0].scale), 1) else 1.0
-    factors = np.unique(picked(entries.values, order) * signs)
-    if len(factors) > 1 or not factors[0] or not _has_a_best_shift(piece, signs):
-        return None
-    bare = piece._replace(form=Form(form.shape, rest, form.offset), is_centred=True)
-    return piece, bare, float(factors[0])
-
-
-def _has_a_best_shift(piece: Piece, signs: Any) -> bool:
-    """Return whether a likelihood has the counts or the classes that an intercept needs."""
-    y = 0.0 if piece.data is None else piece.data
-    if piece.kind in (Kind.SQUARE, Kind.HUBER):
-        return True
-    if not is_single(piece.weight) and (varies(piece.weight) or not piece.weight.all()):
-        return False
-    if piece.kind is Kind.SOFTPLUS:
-        return len(np.unique((2 * y - 1) * signs)) > 1
-    return bool(np.any(y, axis=0 if np.ndim(y) else None).all())

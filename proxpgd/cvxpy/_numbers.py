@@ -13,6 +13,7 @@ from proxpgd._arrays import EPS, Array, Shape
 from proxpgd._parameters import Expression, _applied
 
 Numbers = Any
+Values = Mapping[str, Any]
 # Terms that cancel to this share of their magnitudes were meant to cancel. What is left would count
 # in full, since a solver is blind to the units of a row: ``A == A.T`` would become a constraint.
 _CANCELLED = 16 * EPS
@@ -26,7 +27,7 @@ def first_value(x: Numbers) -> Any:
     return x.value if isinstance(x, Expression) else x
 
 
-def now(x: Numbers, values: Mapping[str, Any]) -> Any:
+def now(x: Numbers, values: Values) -> Any:
     """Return the numbers for these values of the parameters."""
     return x.evaluate(values) if isinstance(x, Expression) else x
 

@@ -32,8 +32,6 @@ from proxpgd.cvxpy._space import NoFit, Placed, Space, matrix
 _FEW = 4
 _EVEN = Kind.SQUARE, Kind.ABSOLUTE, Kind.POWER, Kind.HUBER
 _NOT_ENTRYWISE = Kind.NORM, Kind.LOG_SUM_EXP, Kind.QUADRATIC, Kind.NUCLEAR, Kind.LOG_DET
-# The pieces that become linear models, and so can take an intercept.
-MODELS = Kind.SQUARE, Kind.HUBER, Kind.SOFTPLUS, Kind.EXPONENTIAL, Kind.LOG_SUM_EXP
 
 
 def gathered(pieces: list[Piece]) -> list[Piece]:

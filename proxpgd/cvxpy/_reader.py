@@ -14,7 +14,7 @@ from proxpgd._arrays import Array, Shape
 from proxpgd.cvxpy import _affine, _atoms, _constraints
 from proxpgd.cvxpy._forms import Form
 from proxpgd.cvxpy._numbers import Numbers, added_at, collapsed, equals, is_single, plus
-from proxpgd.cvxpy._parts import Entries, Part, Selection
+from proxpgd.cvxpy._parts import Part, Selection
 from proxpgd.cvxpy._pieces import Constraint, Kind, Piece
 from proxpgd.cvxpy._sources import Sources
 
@@ -158,17 +158,6 @@ class Reader:
             pieces += [Piece(Kind.LINEAR, self.form(atom), own)] if found is None else found
         self._atoms = outer
         return pieces
-
-    def values(self, x: Array) -> dict[int, Any]:
-        """Return the values of the stated variables, by their ids."""
-        found = dict[int, Any]()
-        for variable in self.stated:
-            value = np.zeros(variable.size)
-            for part in self.variables[variable.id].parts:
-                own: Entries = part.entries
-                value[own.rows] = x[own.columns]
-            found[variable.id] = value.reshape(variable.shape)
-        return found
 
 
 def _weights(columns: Array, values: Numbers, size: int) -> Numbers:

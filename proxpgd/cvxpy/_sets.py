@@ -1,6 +1,6 @@
 """From constraints on forms to terms, and from the multipliers of those back to dual values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from math import inf
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from proxpgd._arrays import Array
 from proxpgd.cvxpy._forms import Form, stacked
 from proxpgd.cvxpy._numbers import (
     Numbers,
+    Values,
     collapsed,
     equals,
     filled,
@@ -28,7 +29,6 @@ from proxpgd.cvxpy._space import LARGE, NoFit, Space
 
 # Up to so many constraints with large matrices stay apart, so that those need no copy.
 _FEW = 4
-Values = Mapping[str, Any]
 
 
 class Set(NamedTuple):

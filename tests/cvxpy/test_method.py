@@ -67,7 +67,9 @@ def test_finds_the_terms_of_matrices():
     X, W, t = cp.Variable((6, 6), PSD=True), cp.Variable((6, 3), nonneg=True), cp.Variable((1, 3))
     Z = A @ (V := cp.Variable((6, 3))) + t
     softmax = cp.sum(cp.log_sum_exp(Z, axis=1)) - cp.sum(cp.multiply(np.eye(3)[counts % 3], Z))
+    L, E = cp.Variable((6, 6)), cp.Variable((6, 6))
     for objective, constraints, expected in [
+        (cp.normNuc(L) + 0.4 * cp.sum(cp.abs(E)), [A[:6] == L + E], "NuclearNorm Composed"),
         (cp.trace(S @ X) - cp.log_det(X) + cp.sum(cp.abs(X)), [], "Linear NegativeLogDet L1Norm"),
         (cp.norm(X - A[:6], "fro"), [cp.diag(X) == 1], "LeastSquares CorrelationMatrices"),
         (cp.sum_squares(A @ W - B), [cp.sum(W, axis=0) == 1], "LeastSquares _AlongSet"),
@@ -77,6 +79,30 @@ def test_finds_the_terms_of_matrices():
         assert {name.strip("_").removesuffix("Set") for name in classes(problem)} == {
             name.strip("_").removesuffix("Set") for name in expected.split()
         }
+
+
+def slacks(x, t, u, c):
+    y, scales = 2 * labels - 1, 1 + np.arange(60) % 3
+    return {
+        "hinge": [cp.sum_squares(x) + c * cp.sum(u), cp.multiply(y, A @ x + t) >= 1 - u, u >= 0],
+        "deviations": [scales @ u + c * t**2, A @ x - b <= u, -2 * u <= 2 * (A @ x + t - b)],
+        "residuals": [c * cp.sum_squares(u) + cp.norm1(x), 3 * u == A @ x + t - b],
+        "outliers": [c * cp.norm1(u) + cp.sum_squares(x), A @ x + t + u == b, x >= 0],
+        # In these the variable is more than a name.
+        "capped": [cp.sum(u) + c * cp.sum_squares(x), u >= A @ x - b + t, u >= 0, u <= 0.5 - t],
+        "above": [c * cp.sum_squares(u) + cp.norm1(x) - t, u >= A @ x + t - b],
+        "tilted": [c * cp.sum_squares(u) + u[0], u == A @ x + t - b],
+    }
+
+
+@pytest.mark.parametrize("name", slacks(*map(cp.Variable, (6, (), 60)), 1.0))
+def test_a_variable_that_only_spells_a_penalty_is_taken_out(name):
+    c = cp.Parameter(nonneg=True)
+    objective, *constraints = slacks(*map(cp.Variable, (6, (), 60)), c)[name]
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    for c.value in 0.5, 2.0:
+        check(problem)
+    assert (model_of(problem).start.size > 60) == (name in ("capped", "above", "tilted"))
 
 
 def test_the_data_are_not_copied():
