@@ -91,15 +91,17 @@ def _shapes(op: pp.Operator) -> list[tuple[int, ...]]:
 
 
 def _interior_solves() -> list[Array]:
-    """Solve with cones, with a sparse system that has a border of dense rows, and a matrix."""
+    """Solve with cones, a presolve, a sparse system with a border of dense rows, and a matrix."""
     rng, n = np.random.default_rng(0), 300
     deviations = pp.AbsoluteDeviation(rng.standard_normal((12, 6)), rng.standard_normal(12))
     identity = sparse.eye_array(n, format="csr")
     differences = pp.Composed(pp.NonNegative(), identity[1:] - identity[:-1])
     smoothing = pp.LeastSquares(identity, np.arange(n) + rng.standard_normal(n))
+    chain = sparse.diags_array([1.0, -1.0], offsets=[0, 1], shape=(3 * n - 1, 3 * n), format="csr")
     diagonal = pp.Composed(pp.Point(np.ones(20)), np.eye(400)[::21])
     problems: list[Any] = [
         (deviations, pp.GroupNorm(3)),
+        (pp.Linear(np.ones(3 * n)), [pp.NonNegative(), pp.Composed(pp.Point(1.0), chain)]),
         (smoothing, [differences, pp.Composed(pp.L1Norm(), rng.random((8, n)))]),
     ]
     cut = pp.minimize(pp.Linear(-np.cov(rng.random((20, 5)))), [pp.PSDCone(), diagonal])

@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from proxpgd import kernels
 from proxpgd._workload import workload
 from proxpgd.kernels.prox.threshold import SHORTEST_LONG_ROW
 from proxpgd.kernels.runtime import interpreter, jit
+from proxpgd.kernels.solve.presolve import run as presolve
+from proxpgd.solvers.prepared.presolved import Presolved
 from proxpgd.testing.cases import cases
 from verify.hard_inputs import PATTERNS
 from verify.strategies import STRATEGIES
@@ -92,6 +95,13 @@ def test_the_usual_calls_reach_every_kernel(monkeypatch):
 
             apply()
     named = {k.function for k in jit.kernels if "formula" not in k.function.__code__.co_freevars}
+    # The presolve reads the kernel's own sparse matrices, which only machine code lays out.
+    with (
+        jit.compiling("always"),
+        patch.object(Presolved, "call", autospec=True, side_effect=Presolved.call) as spy,
+    ):
+        workload()["minimize"]()
+    usual |= {presolve.run.function} if spy.called else set()
     missed = sorted(
         f"{function.__module__}.{function.__qualname__}"
         for function in (named | called) - usual
