@@ -11,6 +11,7 @@ from proxpgd.kernels.solve.allowances import FARTHEST, PERTURBATION
 from proxpgd.problem import recession
 from proxpgd.problem.problem import Problem
 from proxpgd.problem.terms import FAR
+from proxpgd.problem.units import reaches
 
 # What a ray shows must exceed this share of its terms, which is far above the perturbation.
 _MARGIN = 1e-10
@@ -26,15 +27,14 @@ def is_infeasible(problem: Problem, normals: Sequence[Array], points: Sequence[A
     residual = np.abs(sum(term.adjoint(y) for term, y, _ in terms))
     sizes = sum(term.adjoint_sizes(y) for term, y, _ in terms)
     supports = [recession.support(*one, PERTURBATION) for one in terms]
-    margin = _MARGIN * sum(size for _, size in supports) + FAR**-2  # Under that, sums underflow.
-    # The slope that rounding leaves must not undo the contradiction at the scale of the data.
-    margin += FARTHEST * problem.reach * norm(np.asarray(residual))
-    # Nor must one that huge multipliers of rows hide, in entries that no bound takes care of.
-    own = sum(np.abs(y) for term, y, _ in terms if term.K is None)
-    reach = max(term.reach * bool(y.any()) for term, y, _ in terms)
-    margin += reach * norm(np.where(own < 2 * EPS * sizes, EPS * sizes, 0.0))
-    cancels = bool((residual <= PERTURBATION * sizes).all())
-    return problem.has_convex_terms and cancels and sum(one for one, _ in supports) < -margin
+    slack = -sum(one + _MARGIN * size for one, size in supports) - FAR**-2  # Less would underflow.
+    if not (problem.has_convex_terms and slack > 0 and (residual <= PERTURBATION * sizes).all()):
+        return False
+    # A slope s adds at most ‖s·u‖·‖x/u‖, in any units u. At the scale of the data, the slack must
+    # cover the residual, and what huge multipliers hide in entries that no bound takes care of.
+    own, used = sum(np.abs(y) for t, y, _ in terms if t.K is None), [y.any() for y in normals]
+    left = (FARTHEST * residual, 1), (np.where(own < 2 * EPS * sizes, EPS * sizes, 0.0), used)
+    return any(slack > sum(norm(s * u) * max(r * k) for s, k in left) for u, r in reaches(problem))
 
 
 def is_unbounded(problem: Problem, verdict: Verdict, d: Array) -> bool:
