@@ -187,3 +187,39 @@ def test_many_small_matrices_have_a_sparse_complement():
     each = pp.Composed(pp.Along(pp.PSDCone(), (1, 2)), K, -(M + M.mT), (count, 3, 3))
     result = pp.minimize(pp.Linear(np.ones(count)), each)
     assert_allclose(result.x, np.linalg.eigvalsh(M + M.mT)[:, -1], atol=1e-6)
+
+
+@quietly
+@pytest.mark.parametrize("name", ["exponential", "power"])
+@pytest.mark.parametrize("seed", range(7))
+def test_a_minimum_of_0_at_the_origin_is_proved_with_no_planted_interior(name, seed):
+    each, shape, K, slack, y = drawn(name, np.random.default_rng(seed), n=4)
+    result = pp.minimize(pp.Linear(-y @ K), pp.Composed(each, K, slack, shape), max_iter=100)
+    assert result.certificate.kind == "gap"
+    assert result.success
+    assert abs(result.fun) <= 1e-10
+
+
+@quietly
+def test_a_minimum_of_0_at_an_apex_ends_promptly_with_its_gap():
+    K = np.zeros((8, 8))
+    K[0, 0], K[1:, 1:] = 1.0, np.eye(7) - 1 / 7
+    terms = [pp.Box([-np.inf, *np.arange(7) / 3]), pp.Composed(pp.SecondOrderCone(), K)]
+    result = pp.minimize(pp.Linear(np.eye(8)[0]), terms)
+    assert result.status in ("converged", "stalled")
+    assert result.nit < 1000
+    assert abs(result.fun) <= result.gap <= 1e-10
+
+
+@quietly
+@pytest.mark.parametrize("upper", [np.inf, 1e14])
+def test_a_logarithm_in_a_cone_runs_off_until_a_bound_stops_it(upper):
+    cone = pp.Composed(pp.ExponentialCone(), np.eye(3)[:, ::2], np.array([0.0, 1.0, 0.0]))
+    result = pp.minimize(pp.Linear([-1.0, 0.0]), [pp.Box(upper=[np.inf, upper]), cone])
+    assert result.nit < 5000
+    if upper < np.inf:
+        assert result.success
+        assert result.fun == pytest.approx(-np.log(upper))
+    else:
+        assert result.status == "unbounded"
+        assert "seems to have no minimum" in result.message

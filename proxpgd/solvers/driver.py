@@ -7,8 +7,9 @@ from math import inf, sqrt
 from typing import NamedTuple
 
 from proxpgd import _deadline
-from proxpgd._arrays import EPS, norm
+from proxpgd._arrays import EPS, absolute_inner, norm
 from proxpgd._deadline import TimeLimit, limit
+from proxpgd.certificate.checker import Verdict
 from proxpgd.problem.problem import LARGEST_FACTORISED, Problem
 from proxpgd.solvers.attainment import Attainment
 from proxpgd.solvers.certification import Certifier, Checked
@@ -17,7 +18,7 @@ from proxpgd.solvers.methods.base import Method
 from proxpgd.solvers.monitor import Monitor
 from proxpgd.solvers.observers import Observer
 from proxpgd.solvers.ray_search import RaySearch
-from proxpgd.solvers.status import Ended, Status
+from proxpgd.solvers.status import Ended, Status, escaped
 from proxpgd.solvers.termination import Goal
 from proxpgd.solvers.unfinished import OUT_OF_TIME, unchecked
 
@@ -30,6 +31,12 @@ _FAR, _DEEP = 1e200, -1e300
 # A check that is put off keeps the data alive, so they must be at most this many times the size of
 # x. Beside larger data, the check's many passes over x take no longer than a few steps anyway.
 _MOST_KEPT = 16
+# A gap under this share of its terms is as narrow as an interior-point run can make it.
+_VANISHING = 1e-8
+_ZERO = (
+    "The minimum is 0 to within the gap of the certificate, so no relative error can be proved. "
+    "Use x if that gap is small enough."
+)
 
 
 class Limits(NamedTuple):
@@ -79,6 +86,8 @@ class Run:
         self._attainment = Attainment(problem, self._certifier, goal)
         # The latest success, while the run goes on for the digits of x.
         self._success: Checked | None = None
+        # A solution whose minimum of 0 has no proof, and the step at which the search for one ends.
+        self._zero: tuple[Checked, int] | None = None
         # The latest guess at a ray, its failed check, and the tolerance on the residual in that.
         self._guess: tuple[Iterate, Checked, float] | None = None
 
@@ -127,6 +136,8 @@ class Run:
                 raise Ended(Status.TIME_LIMIT, OUT_OF_TIME)
             if observer.nit >= max_iter:
                 raise Ended(Status.MAX_ITER, self._out_of_steps())
+            if self._zero is not None and observer.nit >= self._zero[1]:
+                raise Ended(Status.STALLED, _ZERO)
             iterate = next(iterates)
             if isinstance(iterate, InnerIterate) and self._goal.would_take(iterate.error):
                 iterate = iterate.whole()._replace(residual=0.0)
@@ -165,6 +176,9 @@ class Run:
         if verdict.success:
             self._success = found._replace(verdict=verdict._replace(minorants=()))
         else:
+            if iterate.final and _is_zero_to_rounding(verdict, goal):
+                best, last = self._zero or (found, 2 * self._observer.nit + _MOST_IDLE_STEPS)
+                self._zero = found if verdict.gap < best.verdict.gap else best, last
             self._rays.after(found, iterate, monitor, self._observer.nit)
             if self._attainment.ends_at(found, self._observer.nit):
                 return found
@@ -234,6 +248,8 @@ class Run:
                     return Outcome(answer, None, self._goal)
         if self._success is not None:
             return Outcome(self._success, None, self._goal)
+        if self._zero is not None and end.ray is None:
+            return Outcome(self._zero[0], end, self._goal)
         if answer is None:
             best = self._latest
             with suppress(TimeLimit):  # An average takes a projection.
@@ -279,12 +295,18 @@ class Run:
         return f"The optimality test did not pass in {nit} steps. {advice}"
 
 
+def _is_zero_to_rounding(verdict: Verdict, goal: Goal) -> bool:
+    """Return whether the objective of a cone program, and its gap, vanish beside their terms."""
+    cones = [one for one in verdict.minorants if one.term.is_set and not one.term.separable]
+    size = sum(absolute_inner(one.sizes, verdict.point.x) for one in cones)
+    for one in cones:
+        if symmetries := one.term.symmetries:
+            size += absolute_inner(one.y.ravel(), symmetries.apex)
+    is_feasible = verdict.primal_residual <= goal.tolerances.primal
+    return is_feasible and abs(verdict.objective) <= verdict.gap <= _VANISHING * size
+
+
 def _end_on_escape(iterate: Iterate) -> None:
     best = iterate.point
     if best.size > _FAR or (iterate.objective or best.objective) < _DEEP:
-        raise Ended(
-            Status.UNBOUNDED,
-            "The objective keeps falling as x grows, so it seems to have no minimum. "
-            "Add a constraint or a penalty.",
-            best.x / best.size,
-        )
+        raise escaped(best.x)

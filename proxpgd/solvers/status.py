@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import Any
 
+from proxpgd._arrays import Array, norm
+
 
 class Status(StrEnum):
     """Why a run ended. Each member equals its name in lower case."""
@@ -22,3 +24,13 @@ class Ended(Exception):
 
     def __init__(self, status: Status, message: str, ray: Any = None) -> None:
         self.status, self.message, self.ray = status, message, ray
+
+
+def escaped(x: Array) -> Ended:
+    """Return the end of a run that has gone far out to x, with no ray to prove anything."""
+    return Ended(
+        Status.UNBOUNDED,
+        "The objective keeps falling as x grows, so it seems to have no minimum. "
+        "Add a constraint or a penalty.",
+        x / norm(x),
+    )

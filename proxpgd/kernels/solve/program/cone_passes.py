@@ -155,6 +155,17 @@ def _contain(w: Flat, v: Array, slack: Array, is_dual: bool) -> bool:
 
 
 @subroutine
+def normals(w: Flat, v: Array, out: Array) -> None:
+    """Write the normal of each cone of low rank, given rows that are on its curved boundary."""
+    for at in each(w.cone_size):
+        out[at] = v[w.cone_rows[at]]
+    for c in each_part(w.cone_starts, w.lorentz):
+        point = own(w, c, out)
+        point[0] = -point[0]
+    triples.normals(w, out)
+
+
+@subroutine
 def hides_a_leg(w: Flat, v: Array, sizes: Array, noise: Array, share: float) -> bool:
     """Return whether a rotated cone has a leg under this share of the rows that it is mixed into.
 

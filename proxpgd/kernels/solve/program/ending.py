@@ -30,6 +30,8 @@ FIRST, _EARLY = 1e-8, 25
 _MOST_RESTORATIONS, _RUNNING_OFF, _NEAR = 4, 50.0, 1e-3
 # Under this share of the sizes of x and y, a gap that dwarfs the objective shows that it is 0.
 _VANISHING = 1e-9
+# Under the first share it may be, if the last step was shorter than the second.
+_FADING, _SHORT = 1e-6, 0.6
 
 
 @subroutine
@@ -48,7 +50,9 @@ def consider(w: Flat, is_slow: bool) -> None:
     for at in each(w.plain, w.paired):
         terms += total(abs(w.s[at] * w.z[at]))
     is_dwarfed = w.lagrangian_size <= _NEAR * gap / w.enough_gap
-    has_shrunk = gap <= _VANISHING * terms and w.products < _NEAR * w.first_products
+    # A path that jams before that may never get there, so it gets a try for nothing.
+    is_jammed = w.length < _SHORT and w.lagrangian_size <= gap <= _FADING * terms
+    has_shrunk = (gap <= _VANISHING * terms or is_jammed) and w.products < _NEAR * w.first_products
     w.terms, w.seems_zero = terms, is_dwarfed and has_shrunk
     if w.seems_zero:
         w.phase, w.least_infeasibility = CENTRING, w.infeasibility
@@ -75,7 +79,7 @@ def restore(w: Flat) -> int:
     gains = w.length < 1 and 4 * EPS < w.infeasibility < 0.9 * w.least_infeasibility
     gains &= not w.seems_zero
     w.phase, w.least_infeasibility = CENTRING if gains else REVIEWING, w.infeasibility
-    w.restorations += 1
+    w.restorations += not w.seems_zero or w.products <= _VANISHING * w.terms
     w.is_exhausted = w.restorations >= _MOST_RESTORATIONS
     if ((w.is_sharp or w.seems_zero) and not path.factorise(w)) or not restoration.restore(w):
         return STEPPED

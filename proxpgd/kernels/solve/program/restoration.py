@@ -10,17 +10,31 @@ from typing import Any
 
 from proxpgd._arrays import EPS, Array
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import after, each, index, larger, largest, put, where
+from proxpgd.kernels.runtime.passes import (
+    after,
+    each,
+    each_part,
+    index,
+    larger,
+    largest,
+    length_of,
+    put,
+    total,
+    where,
+)
 from proxpgd.kernels.solve.allowances import PERTURBATION
 from proxpgd.kernels.solve.program import algebra, cone_passes, embedding, equations
 from proxpgd.kernels.solve.program.equations import copy, dot
 from proxpgd.kernels.solve.program.memory import MAGNITUDES, MOST_CORRECTIONS, PLAIN, SQUARES, Flat
+from proxpgd.kernels.solve.program.scalings import own
 
 # A correction on the path removes the residuals to this share.
 _ACCURACY = 1e-4
 # An entry should be 0 if a correction leaves no more than this share of it.
 _CANCELLED = 1e-6
 _NOISE = 10.0
+# Multipliers within this angle of a cone's normal are taken to be that normal.
+_ASKEW = 1e-3
 _ROUNDS, _MOST_STEPS, _MOST_LIFTS = 3, 1000, 22
 # Conjugate gradients give up after so many steps that have not halved the residual.
 _PATIENCE = 30
@@ -57,6 +71,8 @@ def restore(w: Flat) -> bool:
         put(x, w.column[i], fixes, w.offset[i] / w.coefficient[i] + 0.0)
     w.found_error = 0.0
     for is_dual in range(2):
+        if is_dual and share:
+            _turn(w)
         error = _residuals(w, is_dual)
         for _ in range(_ROUNDS):
             if not (4 * EPS if share else PERTURBATION / 4) < error < inf:
@@ -130,6 +146,48 @@ def _residuals(w: Flat, is_dual: int) -> float:
 
 
 @subroutine
+def _turn(w: Flat) -> None:
+    """Make ``found_y`` the normal at r in each cone where it nearly is, as at the end of a path."""
+    y = w.found_y
+    cone_passes.normals(w, w.r, w.in_cones)
+    for c in each_part(w.cone_starts, w.cones):
+        rows, normal = own(w, c, w.cone_rows), own(w, c, w.in_cones)
+        k = length_of(w.cone_starts, c)
+        product = squares = size = 0.0
+        for at in each(k):
+            product += total(y[rows[at]] * normal[at])
+            squares += total(normal[at] * normal[at])
+            size += total(y[rows[at]] * y[rows[at]])
+        is_near = product * product > (1 - _ASKEW * _ASKEW) * squares * size
+        for at in each(k):
+            y[rows[at]] = where(is_near, product / squares * normal[at], y[rows[at]])
+
+
+@subroutine
+def _keep_normal(w: Flat, change: Array, y: Array) -> None:
+    """Where y is a cone's normal, turn a relative change of its entries into one of its length.
+
+    The share ``_ASKEW`` of the rest is kept, but only along the boundary of the dual cone.
+    """
+    for c in each_part(w.cone_starts, w.cones):
+        rows, k = own(w, c, w.cone_rows), length_of(w.cone_starts, c)
+        product = terms = squares = outward = along = 0.0
+        for at in each(k):
+            i = rows[at]
+            term = y[i] * w.r[i]
+            product += total(term)
+            terms += total(abs(term))
+            squares += total(term * term)
+            outward += total(change[i] * w.r[i])
+            along += total(where(y[i] != 0, change[i] / y[i], 0.0))
+        for at in each(k):
+            i = rows[at]
+            aside = change[i] - outward / squares * y[i] * y[i] * w.r[i]
+            new = along * y[i] + _ASKEW * aside
+            change[i] = where(abs(product) < _ASKEW * terms, new, change[i])
+
+
+@subroutine
 def _project(w: Flat, is_dual: int) -> None:
     """Remove the residuals by the least relative change of x or y, found by conjugate gradients."""
     v, size, count = (
@@ -162,6 +220,8 @@ def _project(w: Flat, is_dual: int) -> None:
         _product(w, direction, PLAIN, 1 - is_dual, change)
         for at in each(size):
             change[at] *= before[at] * before[at]
+        if is_dual and w.seems_zero:
+            _keep_normal(w, change, before)
         _product(w, change, PLAIN, is_dual, product)
         length, last = squares / dot(direction, product, count), squares
         if not 0 < length < inf:

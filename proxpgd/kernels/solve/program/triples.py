@@ -7,7 +7,7 @@ from typing import Any
 
 from proxpgd._arrays import Array
 from proxpgd.kernels.runtime.jit import subroutine
-from proxpgd.kernels.runtime.passes import after, each_part, part, total
+from proxpgd.kernels.runtime.passes import after, each_part, part, total, where
 from proxpgd.kernels.solve.cones import exponential, low_rank, nonsymmetric, power
 from proxpgd.kernels.solve.cones.nonsymmetric import Barrier, Vector, added, scaled
 from proxpgd.kernels.solve.program.memory import Flat
@@ -84,6 +84,18 @@ def centre(w: Flat) -> None:
         low_rank.scale(first, second, 3, plus, minus, middle, part(target, starts, c))
         shadow = scaled(w.mu, _get(w.shadows, starts, c))
         _put(target, starts, c, added(shadow, -1.0, _get(target, starts, c)))
+
+
+@subroutine
+def normals(w: Flat, points: Array) -> None:
+    """Replace points on the curved boundaries by the normals there."""
+    for is_power in range(2):
+        starts, alphas, count = _kind(w, is_power)
+        for c in each_part(starts, count):
+            s = _get(points, starts, c)
+            slopes = (power.surface(s, alphas[c]) if is_power else exponential.surface(s))[0]
+            last = where((s[2] < 0) & (is_power != 0), 1.0, -1.0)
+            _put(points, starts, c, (slopes[0], slopes[1], last))
 
 
 def _contains(point: Vector, slack: Vector, alpha: Any, is_power: int, is_dual: bool) -> Any:

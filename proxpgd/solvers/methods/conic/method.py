@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from proxpgd._arrays import Array, peak, rough_norm
 from proxpgd.certificate.checker import primal_residual
+from proxpgd.kernels.solve.allowances import FARTHEST
 from proxpgd.kernels.solve.program.interior_point import (
     EXACT,
     FIRST_FINISH,
@@ -33,6 +34,7 @@ from proxpgd.solvers.methods.conic.outliers import (
 )
 from proxpgd.solvers.methods.conic.path import CentralPath, Solution
 from proxpgd.solvers.methods.conic.program import Program, formulate
+from proxpgd.solvers.status import escaped
 
 # The correctors of each restart from the best point, and the error under which that is tried.
 _RESTARTS, _WORTH_A_RESTART = (0, 2, 0), 1e-2
@@ -42,6 +44,9 @@ STEP_OVERHEAD = 2e5
 _RUN, _SMALL_MATRIX = 20, 36
 # The most runs, each with the cones in other units.
 _MOST_BALANCES = 5
+# The minimum seems to be 0 if the products and the residuals have fallen to the first share, and
+# the objective is within the second factor of the products.
+_VANISHED, _DWARFED = 1e-5, 1e3
 # The steps of a run, which returns its best point.
 _Run = Generator[Iterate | InnerIterate, None, Solution | None]
 
@@ -112,10 +117,13 @@ class InteriorPoint:
 
     def _in_balance(self, start: Iterate) -> Iterates:
         """Yield the steps as stated, and then with the cones in the units that each run ends in."""
-        method, tried = self, [self.program.balances]
+        method, tried, ends = self, [self.program.balances], list[Evaluation]()
         for _ in range(_MOST_BALANCES):
             best = yield from method._steps(start)
             x = self.program.point(best.x).x if best else 0 * start.point.x
+            ends.append(Evaluation(self.problem, x))
+            if len(ends) == _MOST_BALANCES and all(map(_has_run_off, ends, ends[1:])):
+                raise escaped(ends[-1].x)
             balances = next(
                 (new for new in map(self._balances, (x, 0 * x)) if _is_new(new, tried)), None
             )
@@ -177,8 +185,14 @@ class InteriorPoint:
         """Yield the steps in the homogeneous embedding, and the rays that they turn into."""
         program, path = self.program, CentralPath(self.program)
         near: Iterate | None = None
+        w, closest = path.w, None
         for found in path.cold(self._entry(start.point)):
             yield self._report(path, found, start)
+            # Where the minimum is 0, the relative error cannot tell which point is best.
+            error = max(w.products / w.first_products, w.infeasibility)
+            if w.products > 0 and error < (closest.error if closest else _VANISHED):
+                is_zero = w.lagrangian_size <= _DWARFED * w.products
+                closest = path.at._replace(error=error) if is_zero else None
             if found is None and any(suspects_a_ray(path.w)) and program.taken is None:
                 x, y = path.at[:2]
                 ray = Direction(None, program.multipliers(y, slopes=False))
@@ -188,6 +202,10 @@ class InteriorPoint:
                 yield (
                     near or Iterate(self._iterate(0 * x, start.step).point, start.step)
                 )._replace(ray=ray)
+        if closest is not None and self.problem.convex:
+            ys = program.multipliers(closest.y)
+            for x in closest.x, 0 * closest.x:
+                yield self._iterate(x, start.step)._replace(multipliers=ys, final=True)
         return path.best
 
     def _feasible_point(self, start: Iterate) -> Generator[Iterate | InnerIterate, None, Iterate]:
@@ -287,6 +305,12 @@ class InteriorPoint:
             inside = g.into_domain(point.x) if miss is None else point.x - miss
             point = Evaluation(self.problem, inside)
         return Iterate(point, step)
+
+
+def _has_run_off(before: Evaluation, end: Evaluation) -> bool:
+    """Return whether a run has ended nearly feasible, lower and much farther out."""
+    is_beyond = end.peak > FARTHEST * before.peak and end.objective < before.objective
+    return is_beyond and primal_residual(end.problem.terms, end) <= _WORTH_A_RESTART
 
 
 def _is_new(balances: dict[int, Balance], tried: list[dict[int, Balance]]) -> bool:
