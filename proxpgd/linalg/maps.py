@@ -104,6 +104,8 @@ class LinearMap:
 
     def bound_adjoint(self, y: Array) -> Array:
         """Return ``|A|ᵀ·|y|``, as `bound` does."""
+        if self.explicit and self.matrix.size <= BLOCK:
+            return np.asarray(self._transposed_magnitudes @ np.abs(y))
         if self.explicit:
             return np.asarray(sum(block.T @ np.abs(y[rows]) for rows, block in self._magnitudes()))
         return np.asarray(np.multiply.outer(self.column_norms, np.linalg.norm(y, axis=0)))
@@ -123,6 +125,10 @@ class LinearMap:
     @cached_property
     def _small_magnitudes(self) -> Any:
         return abs(self.matrix)
+
+    @cached_property
+    def _transposed_magnitudes(self) -> Any:
+        return self._small_magnitudes.T
 
     def products(self, vectors: list[Array], *, adjoint: bool = False) -> list[Array]:
         """Return `apply` or `adjoint` of each, in one pass over a real matrix."""
