@@ -120,7 +120,9 @@ def test_a_ray_that_moves_the_intercept(shape, rng):
 def test_a_ray_passes_in_any_units_of_rows_and_columns(spread):
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((12, 8)), rng.uniform(1, 2, 12)
-    A[-1], b = -y[:-1] @ A[:-1] / y[-1], rng.standard_normal(12)
+    b = rng.standard_normal(12)
+    A[0], b[0] = np.eye(8)[0], -1.0  # This row forces the variable with the smallest column out.
+    A[-1] = -y[:-1] @ A[:-1] / y[-1]
     b[-1] -= (y @ b + 1e-3) / y[-1]
     rows, columns = 10 ** rng.uniform(-spread, spread, 12), np.logspace(-spread, spread, 8)
     term = pp.Composed(pp.Box(upper=b * rows), rows[:, None] * A * columns)

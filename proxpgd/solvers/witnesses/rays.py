@@ -36,7 +36,22 @@ def normals(
     top = max(peak(np.asarray(y * t.row_norms)) for t, y in zip(terms, given, strict=True))
     if not 0 < top < inf:
         return None
-    given = [_without_noise(y / top, 1 / t.row_norms) for t, y in zip(terms, given, strict=True)]
+    given = [np.asarray(y / top) for y in given]
+    clean = [_without_noise(y, 1 / t.row_norms) for t, y in zip(terms, given, strict=True)]
+    found = _normals_near(problem, rows, x, clean)
+    if found or all(map(np.array_equal, clean, given)):
+        return found
+    # What is tiny beside the others is no noise if they cancel only with it, as in small columns.
+    pairs = list(zip(terms, given, strict=True))
+    residual = np.abs(sum(t.adjoint(y) for t, y in pairs))
+    cancels = np.all(residual <= _NEARLY * sum(t.adjoint_sizes(y) for t, y in pairs))
+    return _normals_near(problem, rows, x, given) if cancels else None
+
+
+def _normals_near(
+    problem: Problem, rows: Rows, x: Array, given: list[Array]
+) -> list[tuple[Array, Array]] | None:
+    terms = problem.terms
     # An entry that no normal involves is of no account, however large it is.
     x = np.where(sum(t.adjoint_sizes(y) for t, y in zip(terms, given, strict=True)), x, 0.0)
     touching = cache(lambda i: _normal(terms[i], x, given[i]))
