@@ -35,6 +35,8 @@ _REGULARISATION = 1e-13
 _MOST_REFINEMENTS = 40
 # The relative residuals at which refinement ends, and up to which a system counts as solved.
 _SETTLED, _SOLVED = 1e-12, 1e-6
+# The parts of a scaling that has no cones of low rank.
+NO_VECTORS, NO_VALUES = np.zeros((2, 0)), np.zeros((3, 0))
 
 
 class System(Protocol):
@@ -52,7 +54,7 @@ class System(Protocol):
 
 def without_cones(diagonal: Array) -> RowScaling:
     """Return the D of rows that lie in no cone."""
-    return RowScaling(diagonal, NO_CONES, np.zeros((2, 0)), np.zeros((3, 0)))
+    return RowScaling(diagonal, NO_CONES, NO_VECTORS, NO_VALUES)
 
 
 def cheapest(P: Any, K: Stacked, cones: Cones) -> System:
@@ -86,6 +88,8 @@ class Normal:
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         K, inverse = self._K, self._inverse
+        if not K.rows:
+            return dense_cholesky.solve(self._factor, a), b
         x = dense_cholesky.solve(self._factor, a + K.adjoint(inverse.apply(b)))
         return x, inverse.apply(K.apply(x) - b)
 

@@ -79,15 +79,17 @@ class Library:
 
     def _scaling(self, w: Flat) -> RowScaling:
         cones, diagonal = self._cones, w.diagonal + w.regular
-        heads, vectors = (
-            cones.rows[cones.starts[:-1]],
-            np.array([w.first_vectors, w.second_vectors]),
-        )
-        values = w.eigenvalues.reshape(-1, 3).T + (w.softness[heads] + w.regular[heads])
         if cones.stacks:  # This is for any equations that keep a matrix symmetric.
             rows = cones.matrix_rows
             diagonal[rows] = w.dual_weight * w.ratio * w.row_units[rows] ** 2
-        values = np.ascontiguousarray(values)
+        vectors, values = kkt.NO_VECTORS, kkt.NO_VALUES
+        if cones.count:
+            heads, vectors = (
+                cones.rows[cones.starts[:-1]],
+                np.array([w.first_vectors, w.second_vectors]),
+            )
+            values = w.eigenvalues.reshape(-1, 3).T + (w.softness[heads] + w.regular[heads])
+            values = np.ascontiguousarray(values)
         return RowScaling(
             diagonal, cones, vectors, values, self._matrices.scalings, bool(w.is_careful)
         )

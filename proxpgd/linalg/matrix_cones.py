@@ -1,6 +1,6 @@
 """The passes over the semidefinite cones, for a kernel that asks for them."""
 
-from collections.abc import Iterator
+from itertools import accumulate
 from math import inf
 
 import numpy as np
@@ -18,13 +18,17 @@ class MatrixCones:
     def __init__(self, stacks: list[Stack]) -> None:
         self._stacks, self.scalings = stacks, list[cone.Scaling]()
         self._weighted = [bool(stack.parameters.any()) for stack in stacks]
+        ends = accumulate(stack.rows.size for stack in stacks)
+        self._spans = [
+            (slice(end - stack.rows.size, end), stack.rows.shape)
+            for stack, end in zip(stacks, ends, strict=True)
+        ]
         # The changes of S and Z in the last direction, relative to them.
         self._changes = list[Array]()
 
-    def _views(self, w: Flat, v: Array) -> Iterator[Array]:
-        start = w.first_matrix
-        for rows in (stack.rows for stack in self._stacks):
-            yield v[start : (start := start + rows.size)].reshape(rows.shape)
+    def _views(self, w: Flat, v: Array) -> list[Array]:
+        v = v[w.first_matrix :]
+        return [v[span].reshape(shape) for span, shape in self._spans]
 
     def answer(self, w: Flat, request: int, source: Array, target: Array) -> bool:
         """Do what `cone_passes` asks, and return whether that could be done."""
@@ -58,25 +62,26 @@ class MatrixCones:
             w.matrix_misses[:] = np.concatenate(misses)
 
     def _step(self, w: Flat) -> None:
-        self._changes, w.matrix_primal, w.matrix_dual = [], 0.0, 0.0
-        views = zip(self._views(w, w.ds), self._views(w, w.dz), strict=True)
-        for (ds, dz), at, is_weighted in zip(views, self.scalings, self._weighted, strict=True):
+        self._changes, primals, duals = [], [0.0], [0.0]
+        # In a step towards 0, the two relative changes add up to a multiple of the identity.
+        both = None if w.mu or w.trust else -1 - 2 * w.d_tau
+        views = self._views(w, w.ds), self._views(w, w.dz)
+        for ds, dz, at, is_weighted in zip(*views, self.scalings, self._weighted, strict=True):
             ds[:] = cone.symmetric(ds)
-            # In a step towards 0, the two relative changes add up to a multiple of the identity.
-            both = None if w.mu or w.trust or is_weighted else -1 - 2 * w.d_tau
-            changes, (primal, dual) = cone.step(at, ds, dz, both)
+            changes, primal, dual = cone.step(at, ds, dz, None if is_weighted else both)
             self._changes.append(changes)
-            w.matrix_primal, w.matrix_dual = max(w.matrix_primal, primal), max(w.matrix_dual, dual)
+            primals.append(primal)
+            duals.append(dual)
+        w.matrix_primal, w.matrix_dual = max(primals), max(duals)
 
     def _centre(self, w: Flat) -> None:
+        trust, d_tau = w.trust if w.matrix_primal < inf else 0.0, w.d_tau
         for i, target in enumerate(self._views(w, w.target)):
-            ds = dz = np.zeros(target.shape)
-            if w.trust and w.matrix_primal < inf:
-                ds, dz = self._changes[i]
-                for change in () if self._weighted[i] else (ds, dz):
-                    cone.diagonal_of(change)[:] += w.d_tau
+            ds, dz = changes = self._changes[i] if trust else np.zeros((2, *target.shape))
+            if trust and d_tau and not self._weighted[i]:
+                cone.diagonal_of(changes)[:] += d_tau
             mu = 0.0 if self._weighted[i] else w.mu
-            target[:] = cone.centre(self.scalings[i], w.trust * ds, dz, mu)
+            target[:] = cone.centre(self.scalings[i], trust * ds, dz, mu)
 
 
 def _holds(w: Flat, M: Array, slack: Array) -> bool:

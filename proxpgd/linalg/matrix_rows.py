@@ -11,7 +11,8 @@ from proxpgd._arrays import Array
 from proxpgd._imports import blas, sparse
 from proxpgd.linalg import kkt, routines
 from proxpgd.linalg.cones import Cones, RowScaling
-from proxpgd.linalg.schur import Complement
+from proxpgd.linalg.householder import Householder
+from proxpgd.linalg.schur import Complement, Congruences
 from proxpgd.linalg.stacked import Stacked, compact, dense
 
 # Up to this many entries a matrix is dense, which saves the overhead of sparse products.
@@ -51,7 +52,8 @@ class MatrixRows:
     def __init__(
         self, P: Any, K: Any, cones: Cones, A: Any, stacks: Sequence[tuple[int, int]]
     ) -> None:
-        self._stated, self._schur, start, mirrors = A, Complement(A, stacks), 0, []
+        self._stated, self._stacks, self._schur = A, stacks, Complement(A, stacks)
+        start, mirrors = 0, []
         for count, n in stacks:
             rows = np.arange(start, start := start + count * n * n)
             mirrors.append(rows.reshape(count, n, n).mT.ravel())
@@ -66,7 +68,8 @@ class MatrixRows:
 
     def factorise(self, P: Any, d: Array, D: RowScaling, roots: list[Array], careful: bool) -> None:
         """``roots`` has a G for each stack, with ``W = GGᵀ``."""
-        self._roots, self._is_careful = roots, careful and self._fits
+        self._roots, self._transposes = roots, [G.mT for G in roots]
+        self._is_careful = careful and self._fits
         if self._is_careful:
             self._orthogonalise(P, d, D)
         else:
@@ -78,13 +81,10 @@ class MatrixRows:
         if self._is_careful:
             return self._solve_carefully(a, b, c)
         # W itself is too badly conditioned for a right-hand side that holds the slack.
-        own = _congruent(self._roots, self._scaled(c)) if c.any() else None
+        own = _congruent(c, self._transposes, self._roots) if np.count_nonzero(c) else None
         x, y = self._inner.solve(a if own is None else a + self.A.adjoint(own), b)
-        product = _congruent(self._squares, self.A.apply(x))
+        product = _congruent(self.A.apply(x), self._squares)
         return x, y, self._symmetric(product if own is None else product - own)
-
-    def _scaled(self, v: Array) -> Array:
-        return _congruent([G.mT for G in self._roots], v)
 
     def _symmetric(self, v: Array) -> Array:
         return np.asarray((v + v[self._mirrors]) / 2)
@@ -96,36 +96,53 @@ class MatrixRows:
         lower = self._mirrors[upper]
         return upper, lower, np.where(upper == lower, 1.0, sqrt(2))
 
+    @cached_property
+    def _congruences(self) -> Congruences:
+        return Congruences(self._stated, self._stacks)
+
     def _orthogonalise(self, P: Any, d: Array, D: RowScaling) -> None:
-        (upper, _, weights), K = self._triangles, self._K
+        (upper, _, weights), K, n = self._triangles, self._K, len(d)
         self._root = root = D._replace(diagonal=D.diagonal**-0.5, values=D.values**-0.5)
-        scaled = self._scaled(self._stated.T.toarray())
+        self._end = end = len(upper) + K.rows
+        self._height = end + (n if P is None else 2 * n)
+        columns = np.zeros((n, self._height))
+        self._congruences.write(self._roots, columns)
+        columns[:, : len(upper)] *= weights
         rest = K.take_dense(np.arange(K.rows)) * root.diagonal[:, None]
         if D.cones.count:
             Q = D.eigenvectors(dense=False)
             rest += Q.T @ (root.corrections[:, None] * K.combine(Q))
-        parts = [scaled[:, upper] * weights, rest.T, np.diag(np.sqrt(d))]
+        columns[:, len(upper) : end] = rest.T
+        np.fill_diagonal(columns[:, end:], np.sqrt(d))
         if P is not None:
-            values, vectors = routines.eigh(_added(np.zeros((len(d), len(d))), P))
-            parts.append(vectors * np.sqrt(np.maximum(values, 0.0)))
-        Q, R = routines.qr(np.hstack(parts).T)
-        self._Q, self._R = Q[: len(upper) + K.rows], np.asfortranarray(R)
+            values, vectors = routines.eigh(_added(np.zeros((n, n)), P))
+            columns[:, -n:] = vectors * np.sqrt(np.maximum(values, 0.0))
+        self._factors = Householder(columns.T)
 
     def _solve_carefully(self, a: Array, b: Array, c: Array) -> tuple[Array, Array, Array]:
-        (upper, lower, weights), matrices = self._triangles, np.empty(len(c))
-        scaled = self._scaled(self._symmetric(c))[upper] * weights
-        side = np.concatenate([scaled, self._root.apply(b)])
-        u = blas.dtrsv(self._R, a, trans=1) + side @ self._Q
-        own, rest = np.split(self._Q @ u - side, [len(upper)])
-        matrices[upper] = matrices[lower] = own / weights
-        matrices = self._symmetric(_congruent(self._roots, matrices))
-        return blas.dtrsv(self._R, u), self._root.apply(rest), matrices
+        (upper, lower, weights), matrices, factors = (
+            self._triangles,
+            np.empty(len(c)),
+            self._factors,
+        )
+        side, own, rest = np.zeros(self._height), slice(len(upper)), slice(len(upper), self._end)
+        side[own] = _congruent(self._symmetric(c), self._transposes)[upper] * weights
+        side[rest] = self._root.apply(b)
+        factors.apply(side, transposed=True)
+        x = blas.dtrsv(factors.R, side[: len(a)] + (top := blas.dtrsv(factors.R, a, trans=1)))
+        side[: len(a)] = -top
+        factors.apply(side)
+        matrices[upper] = matrices[lower] = side[own] / -weights
+        return x, self._root.apply(-side[rest]), self._symmetric(_congruent(matrices, self._roots))
 
 
-def _congruent(factors: list[Array], v: Array) -> Array:
-    """Return ``G·V·Gᵀ`` for the matrices V along the last axis."""
-    products, start, outer = list[Array](), 0, v.shape[:-1]
-    for G in factors:
-        own = v[..., start : (start := start + G.size)].reshape(outer + G.shape)
-        products.append(routines.matmul(G, routines.matmul(own, G.mT)).reshape(*outer, -1))
-    return np.concatenate(products, axis=-1) if len(products) > 1 else products[0]
+def _congruent(v: Array, *factors: list[Array]) -> Array:
+    """Return ``G·V·Gᵀ`` for the matrices V in a vector, with each list of factors in turn."""
+    products, start = [], 0
+    for own in zip(*factors, strict=True):
+        V = v[start : (start := start + own[0].size)].reshape(own[0].shape)
+        for G in own:
+            V = routines.matmul(G, routines.matmul(V, G.mT))
+        products.append(V.ravel())
+    joined: Array = np.concatenate(products) if len(products) > 1 else products[0]
+    return joined

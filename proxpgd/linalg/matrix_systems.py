@@ -24,7 +24,7 @@ _FAINT = 1e-12
 
 def cheapest(P: Any, K: Stacked, cones: Cones, offset: Array, curved: Array) -> kkt.System:
     """Return the elimination that costs least. ``curved`` marks the variables with a Hessian."""
-    M, rows = K.take(np.arange(K.rows)), cones.matrix_rows
+    M, rows = K.take(np.arange(K.rows)) if len(K.dense) else K.rest, cones.matrix_rows
     above = rows < cones.mirrors
     pairs = np.array([rows[above], cones.mirrors[above]])
     if (twins := _twins(K, pairs)).size:
@@ -38,6 +38,8 @@ def _twins(K: Stacked, pairs: Array) -> Array:
     column[rows], value[rows] = columns, values
     (a, b), (first, second) = column[pairs], value[pairs]
     found = np.flatnonzero((first == second) & (first != 0) & (a != b))
+    if not len(found):
+        return pairs[:, :0]
     # Each variable goes with the first pair that names it.
     owner = np.full(K.columns, len(a))
     np.minimum.at(owner, column[pairs[:, found]], np.array([found, found]))
@@ -47,11 +49,7 @@ def _twins(K: Stacked, pairs: Array) -> Array:
 def _eliminated(
     P: Any, M: Any, cones: Cones, offset: Array, curved: Array, pairs: Array
 ) -> kkt.System:
-    differences = _differences(pairs, M.shape[0])
-    excess = abs(differences @ M) - PERTURBATION * (abs(differences) @ abs(M))
-    is_uneven = (excess > 0).sum(axis=1) > 0
-    is_uneven |= np.abs(differences @ offset) > PERTURBATION * (abs(differences) @ np.abs(offset))
-    A = (M[cones.matrix_rows] + M[cones.mirrors]) / 2
+    A, uneven = _symmetric_part(M, cones, offset, pairs)
     A.eliminate_zeros()
     uses, others = np.bincount(A.indices, minlength=A.shape[1]), M.shape[0] - A.shape[0]
     inside = np.count_nonzero(uses)
@@ -59,13 +57,24 @@ def _eliminated(
     if (
         are_variables
         and P is None
-        and not (is_uneven.any() or curved[uses > 0].any())
+        and not (uneven.size or curved[uses > 0].any())
         and 0 < others < inside
     ):
         return _OnRows(M, A, cones)
-    return _OnVariables(
-        P, M, A, cones, differences[np.flatnonzero(is_uneven)], (uses > 0) & ~curved
-    )
+    return _OnVariables(P, M, A, cones, uneven, (uses > 0) & ~curved)
+
+
+def _symmetric_part(M: Any, cones: Cones, offset: Array, pairs: Array) -> tuple[Any, Array]:
+    """Return that of the cones' rows, and the pairs of rows that are not equal for every x."""
+    A, mirrored, (first, second) = M[cones.matrix_rows], M[cones.mirrors], offset[pairs]
+    is_uneven = np.abs(first - second) > PERTURBATION * (np.abs(first) + np.abs(second))
+    parts = "indptr", "indices", "data"
+    if not all(np.array_equal(getattr(A, part), getattr(mirrored, part)) for part in parts):
+        excess = abs(A - mirrored) - PERTURBATION * (abs(A) + abs(mirrored))
+        is_uneven |= ((excess > 0).sum(axis=1) > 0)[cones.matrix_rows < cones.mirrors]
+        A = (A + mirrored) / 2
+    A.sum_duplicates()
+    return A, pairs[:, is_uneven]
 
 
 def _differences(pairs: Array, size: int) -> Any:
@@ -81,35 +90,39 @@ def _stacks(cones: Cones) -> list[tuple[int, int]]:
 class _OnVariables:
     """Add ``Aᵀ·D⁻¹·A`` to P, for the symmetric part A of the cones' rows.
 
-    That serves linear matrix inequalities in few variables. ``uneven`` takes the differences of
+    That serves linear matrix inequalities in few variables. ``uneven`` has the pairs of
     mirrored rows that are not equal for every x. The variables that are ``faint`` lie in a cone,
     and have no Hessian beside their proximal terms.
     """
 
-    def __init__(self, P: Any, M: Any, A: Any, cones: Cones, uneven: Any, faint: Array) -> None:
+    def __init__(self, P: Any, M: Any, A: Any, cones: Cones, uneven: Array, faint: Array) -> None:
         self._rows, self._others = (
             cones.matrix_rows,
             np.delete(np.arange(M.shape[0]), cones.matrix_rows),
         )
-        self._cones, self._uneven, K = cones.of_low_rank(self._others), uneven, M[self._others]
-        self._proximal = np.where(faint, _FAINT, 1.0)
-        K = sparse.vstack([K, uneven @ M], "csr") if uneven.shape[0] else K
+        self._cones, self._uneven, K = cones.of_low_rank(self._others), None, M[self._others]
+        self._proximal, self._kept = (
+            np.where(faint, _FAINT, 1.0),
+            np.append(self._others, uneven[0]),
+        )
+        if uneven.size:
+            self._uneven = _differences(uneven, M.shape[0])
+            K = sparse.vstack([K, self._uneven @ M], "csr")
         self._inner = MatrixRows(P, K, self._cones, A, _stacks(cones))
         self.cost = self._inner.cost
 
     def factorise(self, P: Any, d: Array, D: RowScaling) -> None:
-        diagonal = D.diagonal[np.append(self._others, self._uneven.indices[::2])]
         roots = [scaling.root(inverse=True) for scaling in D.matrices]
-        rest = RowScaling(diagonal, self._cones, D.vectors, D.values)
+        rest = RowScaling(D.diagonal[self._kept], self._cones, D.vectors, D.values)
         self._inner.factorise(P, d * self._proximal, rest, roots, D.careful)
 
     def solve(self, a: Array, b: Array) -> tuple[Array, Array]:
         rest, count, y = b[self._others], len(self._others), np.empty(len(b))
-        if is_uneven := self._uneven.shape[0] > 0:
-            rest = np.concatenate([rest, self._uneven @ b])
+        if (uneven := self._uneven) is not None:
+            rest = np.concatenate([rest, uneven @ b])
         x, rest, y[self._rows] = self._inner.solve(a, rest, b[self._rows])
         y[self._others] = rest[:count]
-        return x, y + rest[count:] @ self._uneven if is_uneven else y
+        return x, y if uneven is None else y + rest[count:] @ uneven
 
 
 class _OnRows:

@@ -4,7 +4,7 @@ Each column of A is a symmetric matrix in each cone. As in SDPT3 and CSDP, spars
 multiplied entry by entry, and dense ones by BLAS.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from math import inf
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from proxpgd.kernels import Lazy
 from proxpgd.linalg import routines
 from proxpgd.linalg.kkt import BLAS_SPEEDUP
 from proxpgd.linalg.sparse_ldl import LARGEST_FACTOR
+from proxpgd.linalg.stacked import compact
 
 if TYPE_CHECKING:
     from proxpgd.kernels.solve import schur
@@ -26,25 +27,41 @@ else:
 
 # Under this work BLAS serves sparse matrices too, which spares a first solve the compiler.
 _LITTLE_WORK = 2e4
+# So many entries of padding take less time than the calls for one more part.
+_FREE_PADDING = 2000
 # The result is dense up to this order, and if the cones could fill this share of it.
 _ALWAYS_DENSE, _DENSE_SHARE = 300, 0.1
+
+
+def _entries(A: Any, stacks: Sequence[tuple[int, int]]) -> Iterator[tuple[Array, ...]]:
+    """Yield for each stack the cone, the column, the place and the value of its entries."""
+    start = 0
+    for count, order in stacks:
+        starts = A.indptr[start : (start := start + count * order * order) + 1]
+        rows, own = (
+            np.repeat(np.arange(len(starts) - 1), np.diff(starts)),
+            slice(starts[0], starts[-1]),
+        )
+        cone, place = np.divmod(rows, order * order)
+        yield cone, A.indices[own], place, A.data[own]
 
 
 class Complement:
     """A is in CSR form. Its rows are those of stacks of matrices, each of some count and order."""
 
     def __init__(self, A: Any, stacks: Sequence[tuple[int, int]]) -> None:
-        self._size, self._parts, start = A.shape[1], list[tuple[int, _Part]](), 0
-        for number, (count, order) in enumerate(stacks):
-            own = A[start : (start := start + count * order * order)].tocoo()
-            cone, place = np.divmod(own.row.astype(int), order * order)
-            pairs = np.unique(cone * self._size + own.col)
-            # Cones are padded to one number of columns, so those of a part differ little in that.
-            levels = np.frexp(np.bincount(pairs // self._size, minlength=count))[1]
+        self._size, self._parts = A.shape[1], list[tuple[int, _Part]]()
+        for number, (cone, column, place, values) in enumerate(_entries(A, stacks)):
+            count, order = stacks[number]
+            widths = np.bincount(np.unique(cone * self._size + column) // self._size, None, count)
+            # Cones are padded to one number of columns, so those of a part differ little in that,
+            # unless the padding costs less than another part would.
+            free = _FREE_PADDING // (count * order * order)
+            levels = np.frexp(np.maximum(widths, free))[1] * (widths > 0)
             for level in np.unique(levels[levels > 0]):
                 chosen, used = np.flatnonzero(levels == level), levels[cone] == level
-                entries = np.searchsorted(chosen, cone[used]), own.col[used], place[used]
-                part = _Part(chosen, order, self._size, *entries, own.data[used])
+                entries = np.searchsorted(chosen, cone[used]), column[used], place[used]
+                part = _Part(chosen, order, self._size, *entries, values[used])
                 self._parts.append((number, part))
         self.entries = sum(part.entries for _, part in self._parts)
         self.is_dense = self._size <= _ALWAYS_DENSE or self.entries >= _DENSE_SHARE * self._size**2
@@ -52,14 +69,9 @@ class Complement:
         self.cost = sum(part.cost for _, part in self._parts) + self.entries if fits else inf
 
     @cached_property
-    def _keys(self) -> Array:
-        """The place of each product of two columns of a cone in the flattened result."""
-        columns = [part.columns for _, part in self._parts]
-        return np.concatenate([(c[:, :, None] * self._size + c[:, None]).ravel() for c in columns])
-
-    @cached_property
     def _pattern(self) -> tuple[Any, Array]:
-        keys, places = np.unique(self._keys, return_inverse=True)
+        keys = np.concatenate([part.keys for _, part in self._parts])
+        keys, places = np.unique(keys, return_inverse=True)
         rows, columns = np.divmod(keys, self._size)
         starts = np.searchsorted(rows, np.arange(self._size + 1))
         return sparse.csr_array((np.ones(len(keys)), columns, starts), (self._size,) * 2), places
@@ -70,20 +82,54 @@ class Complement:
         return np.zeros((0, 0)) if self.is_dense else self._pattern[0]
 
     def form(self, roots: Sequence[Array], squares: Sequence[Array]) -> Any:
-        """Return a new matrix, given ``W = GGᵀ`` and G for each stack."""
-        size = self._size
+        """Return a new matrix whose upper triangle is right, given each G and ``W = GGᵀ``."""
+        if self.is_dense or not self._parts:
+            H = np.zeros((self._size, self._size))
+            for number, part in self._parts:
+                part.add_to(H, roots[number], squares[number])
+            return H
         products = [part.form(roots[number], squares[number]) for number, part in self._parts]
-        if not products:
-            return np.zeros((size, size))
-        if all(own.shape == (1, size, size) for own in products):
-            return sum(products[1:], products[0])[0]
         values = np.concatenate([own.ravel() for own in products])
-        if self.is_dense:
-            return np.bincount(self._keys, values, size * size).reshape(size, size)
         pattern, places = self._pattern
         return sparse.csr_array(
             (np.bincount(places, values), pattern.indices, pattern.indptr), pattern.shape
         )
+
+
+class Congruences:
+    """``Gᵀ·Aᵢ·G`` for the matrices of a `Complement`, from their rows that are not 0.
+
+    The matrices of a stack that have equally many such rows are multiplied together.
+    """
+
+    def __init__(self, A: Any, stacks: Sequence[tuple[int, int]]) -> None:
+        self._stacks = list[tuple[Any, Array, list[tuple[Array, ...]]]]()
+        for (count, n), (cone, column, place, values) in zip(
+            stacks, _entries(A, stacks), strict=True
+        ):
+            (p, q), height = np.divmod(place, n), count * n
+            keys, row = np.unique(column.astype(int) * height + cone * n + p, return_inverse=True)
+            rows = compact(sparse.csr_array((values, (row, cone * n + q)), (len(keys), height)))
+            matrices, firsts, lengths = np.unique(keys // n, return_index=True, return_counts=True)
+            groups = []
+            for length in np.unique(lengths):
+                own = firsts[lengths == length, None] + np.arange(length)
+                groups.append(
+                    (own, keys[own] % height, *np.divmod(matrices[lengths == length], count))
+                )
+            self._stacks.append((rows, np.flatnonzero(np.tri(n).T), groups))
+
+    def write(self, roots: Sequence[Array], out: Array) -> None:
+        """Write the upper triangles of each column of A to the start of a row of zeros."""
+        start = 0
+        for G, (rows, upper, groups) in zip(roots, self._stacks, strict=True):
+            count, n, _ = G.shape
+            triangles = out[:, start : (start := start + count * len(upper))]
+            triangles, G = triangles.reshape(len(out), count, -1), G.reshape(-1, n)
+            halves = routines.matmul(rows, G)
+            for own, support, column, cone in groups:
+                products = routines.matmul(G[support].mT, halves[own]).reshape(len(own), -1)
+                triangles[column, cone] = products.take(upper, axis=1)
 
 
 class _Part:
@@ -100,6 +146,7 @@ class _Part:
         values: Array,
     ) -> None:
         self._chosen, self._order, self._place, self._values = chosen, order, place, values
+        self._size = size
         pairs, pair = np.unique(cone * size + column, return_inverse=True)
         owner, k = pairs // size, len(chosen)
         local = np.arange(len(pairs)) - np.searchsorted(owner, owner)
@@ -118,6 +165,11 @@ class _Part:
         self._is_dense = by_blas <= max(self._work[-1], _LITTLE_WORK)
         self._is_dense &= 3 * k * count * order**2 <= LARGEST_FACTOR
         self.cost = float(by_blas if self._is_dense else self._work[-1])
+
+    @cached_property
+    def keys(self) -> Array:
+        """The place of each product of two columns of a cone in the flattened result."""
+        return np.ravel(self.columns[:, :, None] * self._size + self.columns[:, None])
 
     @cached_property
     def _stack(self) -> Array:
@@ -144,17 +196,31 @@ class _Part:
             (np.searchsorted(matrix[upper], numbers), p[upper], q[upper], doubled),
         )
 
+    def add_to(self, H: Array, roots: Array, squares: Array) -> None:
+        if not self._is_dense:
+            columns = np.take_along_axis(self.columns, self._position, axis=1)
+            self._fill(squares, columns * self._size, columns, H)
+        elif self.columns.shape == (1, self._size):
+            H += self.form(roots, squares)[0]
+        else:
+            np.add.at(H.ravel(), self.keys, self.form(roots, squares).ravel())
+
     def form(self, roots: Array, squares: Array) -> Array:
+        """Return the products for each cone."""
         k, count, n = len(self._chosen), self._count, self._order
         if self._is_dense:
             G = roots[self._chosen]
             half = routines.matmul(self._stack, G).reshape(k, count, n, n).mT.reshape(k, -1, n)
             scaled = routines.matmul(half, G).reshape(k, count, -1)
             return np.asarray(routines.matmul(scaled, scaled.mT))
-        W, out, first = squares[self._chosen], np.empty((k, count, count)), 0
-        while first < k * count:
+        out, rows = np.zeros((k, count, count)), self._position + count * np.arange(k)[:, None]
+        self._fill(squares, rows * count, self._position, out)
+        return out
+
+    def _fill(self, squares: Array, bases: Array, position: Array, out: Array) -> None:
+        W, places, first = squares[self._chosen], (bases.ravel(), position.ravel()), 0
+        while first < position.size:
             poll()
             stop = int(np.searchsorted(self._work, self._work[first] + routines.LONGEST_KERNEL))
-            schur.fill(W, *self._lists, self._position.ravel(), first, stop, out)
+            schur.fill(W, *self._lists, *places, first, stop, out.ravel())
             first = stop
-        return out

@@ -27,12 +27,14 @@ class Scaling(NamedTuple):
 
 
 def symmetric(M: Array) -> Array:
-    return np.asarray((M + M.mT) / 2)
+    total: Array = M + M.mT
+    total *= 0.5
+    return total
 
 
 def diagonal_of(M: Array) -> Array:
     """Return a view of the diagonals of a contiguous stack."""
-    return M.reshape(len(M), -1)[:, :: M.shape[1] + 1]
+    return M.reshape(-1, (n := M.shape[-1]) * n)[:, :: n + 1]
 
 
 def scaling(S: Array, Z: Array) -> Scaling:
@@ -47,7 +49,7 @@ def scaling(S: Array, Z: Array) -> Scaling:
     )
 
 
-def step(at: Scaling, ds: Array, dz: Array, both: float | None) -> tuple[Array, Array]:
+def step(at: Scaling, ds: Array, dz: Array, both: float | None) -> tuple[Array, float, float]:
     """Return the changes relative to S and Z, and the reciprocals of the longest steps inside.
 
     In the basis of a relative change, its matrix is the identity. If the two are known to add up to
@@ -57,10 +59,11 @@ def step(at: Scaling, ds: Array, dz: Array, both: float | None) -> tuple[Array, 
     changes[1] = _relative(at.primal, at.values, symmetric(dz))
     if both is None:
         changes[0] = _relative(at.dual, at.values, ds)
-        return changes, -routines.eigvalsh(changes)[..., 0].min(axis=1)
+        primal, dual = routines.eigvalsh(changes)[..., 0].tolist()
+        return changes, -min(primal), -min(dual)
     values, changes[0] = routines.eigvalsh(changes[1]), -changes[1]
     diagonal_of(changes[0])[:] += both
-    return changes, np.array([values[:, -1].max() - both, -values[:, 0].min()])
+    return changes, max(values[:, -1].tolist()) - both, -min(values[:, 0].tolist())
 
 
 def _relative(factor: Array, values: Array, change: Array) -> Array:

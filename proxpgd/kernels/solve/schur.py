@@ -14,19 +14,21 @@ def fill(
     W: Array,
     whole: tuple[Array, Array, Array, Array],
     upper: tuple[Array, Array, Array, Array],
+    bases: Array,
     position: Array,
     first: int,
     stop: int,
     out: Array,
 ) -> None:
-    """Fill the rows and columns of some matrices, from their products with all the later ones.
+    """Add the products of some matrices with all the later ones to upper triangles in ``out``.
 
-    Each W of the stack has as many matrices as ``out`` has rows, and ``position`` gives their row.
+    Each W of the stack has equally many matrices. The row of one begins at its entry of ``bases``,
+    and ``position`` gives its column.
     They are listed ``whole``, by rising rows, and as ``upper`` triangles that count twice off the
     diagonal: the start of each matrix, and the row, the column and the value of each entry.
     """
     (starts, rows, columns, values), (begins, ps, qs, weights) = whole, upper
-    n, count = W.shape[1], out.shape[1]
+    n, count = W.shape[1], len(position) // len(W)
     support, U, T = np.empty(n, np.int64), np.empty((n, n)), np.empty((n, n))
     for t in range(first, stop):
         block, used = t // count, 0
@@ -36,27 +38,29 @@ def fill(
                 support[used], used = rows[e], used + 1
                 for q in range(n):
                     U[used - 1, q] = 0.0
-            _add(U[used - 1], values[e], own[columns[e]])
+            _add(U, used - 1, values[e], own, columns[e], 0)
         is_dense = (begins[last] - begins[t]) * (used - 1) * VECTOR_SPEEDUP > n * n * used
         for p in range(n if is_dense else 0):
             for q in range(p, n):
                 T[p, q] = 0.0
             for a in range(used):
-                _add(T[p, p:], own[support[a], p], U[a, p:])
-        for later in range(t, last):
+                _add(T, p, own[support[a], p], U, a, p)
+        for later in range(np.uintp(t), np.uintp(last)):
+            begin, end = np.uintp(begins[later]), np.uintp(begins[later + np.uintp(1)])
             product = 0.0
-            for e in range(begins[later], begins[later + 1]):
-                i, j, entry = np.uintp(ps[e]), np.uintp(qs[e]), 0.0
-                if is_dense:
-                    entry = T[i, j]
-                else:
+            if is_dense:
+                for e in range(begin, end):
+                    product += weights[e] * T[np.uintp(ps[e]), np.uintp(qs[e])]
+            else:
+                for e in range(begin, end):
+                    i, j, entry = np.uintp(ps[e]), np.uintp(qs[e]), 0.0
                     for a in range(used):
                         entry += own[np.uintp(support[a]), i] * U[a, j]
-                product += weights[e] * entry
-            out[block, position[t], position[later]] = product
-            out[block, position[later], position[t]] = product
+                    product += weights[e] * entry
+            above, below = bases[t] + position[later], bases[later] + position[t]
+            out[np.uintp(min(above, below))] += product
 
 
-def _add(target: Array, factor: float, row: Array) -> None:
-    for q in range(len(row)):
-        target[q] += factor * row[q]
+def _add(target: Array, i: int, factor: float, source: Array, k: int, start: int) -> None:
+    for q in range(np.uintp(start), np.uintp(source.shape[1])):
+        target[np.uintp(i), q] += factor * source[np.uintp(k), q]
