@@ -30,7 +30,7 @@ ABSURD = 0.0, 5e-324, 1e-310, 1e-150, 1e20, 1e150, 1e300, inf, nan
 STEPS = None, None, None, 1.0, 1e-20, 1e20, 1e-300, 1e300, 0.0, -1.0, inf, nan
 WITNESSES_EACH = 12
 # The modules among the solver's kernels that hold only rules, data, values and products.
-NO_METHODS = {"allowances", "memory", "likelihoods", "algebra"}
+NO_METHODS = {"allowances", "memory", "likelihoods", "algebra", "membership", "cone_checker"}
 
 seeds = st.integers(0, 2**32)
 
@@ -334,6 +334,7 @@ def imported_by(source):
     [
         ("certificate/*.py", 500),
         ("kernels/solve/program/checker.py", 180),
+        ("kernels/solve/program/cone_checker.py", 70),
         ("kernels/solve/allowances.py", 60),
     ],
 )
@@ -353,4 +354,7 @@ def test_the_flat_checker_calls_no_method():
         "checker",
         "dense",
         "sparse",
+        "second_order",
+        "exponential",
+        "power",
     }

@@ -29,6 +29,8 @@ _NOT_PROVED_UNBOUNDED: dict[str, str] = {
     "has no minimiser": settings.OPTIMAL_INACCURATE,
     "seems to have no minimum": settings.UNBOUNDED_INACCURATE,
 }
+# A run stalls with these words where no relative gap can be proved.
+_ZERO_TO_ROUNDING = "The minimum is 0 to within the gap"
 
 
 def status(result: Result) -> str:
@@ -39,6 +41,8 @@ def status(result: Result) -> str:
         for words, weaker in _NOT_PROVED_UNBOUNDED.items():
             if words in result.message:
                 return weaker
+    if result.message.startswith(_ZERO_TO_ROUNDING):
+        return str(settings.OPTIMAL_INACCURATE)
     return _STATUSES.get(result.status, settings.SOLVER_ERROR)
 
 

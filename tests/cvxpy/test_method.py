@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -240,6 +241,14 @@ def test_a_radius_may_become_0():
     check(problem)
     radius.value = 0.0
     check(problem)
+
+
+def test_a_minimum_of_0_at_the_tips_of_cones_has_its_values():
+    X = cp.Variable((2, 3, 4))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.std(X, axis=(0, 2)))), [X >= 1])
+    with warnings.catch_warnings(action="ignore"):
+        assert problem.solve(solver="PROXPGD") == pytest.approx(0, abs=1e-9)
+        assert problem.solve(method="proxpgd") == pytest.approx(0, abs=1e-9)
 
 
 def test_options_statistics_and_verbose(capsys):

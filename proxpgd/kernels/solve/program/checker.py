@@ -24,12 +24,11 @@ from proxpgd.kernels.runtime.passes import (
 from proxpgd.kernels.solve.allowances import (
     EXACT_FIT,
     FARTHEST,
-    PERTURBATION,
     is_rounding,
     proves,
     swamps,
 )
-from proxpgd.kernels.solve.program import algebra, cone_passes, likelihoods
+from proxpgd.kernels.solve.program import algebra, cone_checker, likelihoods
 from proxpgd.kernels.solve.program.memory import MAGNITUDES, PLAIN, Flat
 
 
@@ -93,45 +92,9 @@ def check(w: Flat) -> bool:
         return False
     rounding = (sum_rounding(w.n) + sum_rounding(w.m)) * terms + charge
     if w.all_cone_size:
-        return _passes_with_cones(w, gap, rounding)
+        return cone_checker.passes(w, gap, rounding) or (w.gap < inf and _is_exact_fit(w))
     w.gap = gap + rounding
     return proves(w.gap, objective, w.gap_tolerance) or _is_exact_fit(w)
-
-
-@subroutine
-def _passes_with_cones(w: Flat, gap: float, rounding: float) -> bool:
-    """Add ``−y·r`` over their rows to the gap, if they hold r and their duals −y, to rounding."""
-    share, products, terms, size = min(w.primal_tolerance, PERTURBATION), 0.0, 0.0, 0.0
-    for i in each(w.m):
-        y, w.by_both[i] = w.answer_y[i], -w.answer_y[i]
-        products += total(where(w.in_cone[i], y * w.r[i], 0.0))
-        terms += total(where(w.in_cone[i], abs(y) * w.row_sizes[i], 0.0))
-        size += total(where(y != 0, abs(y * w.stated_offset[i]), 0.0))
-    primal = cone_passes.violation(w, w.r, w.row_sizes, share, False)
-    w.primal_residual = larger(w.primal_residual, primal)
-    dual = cone_passes.violation(w, w.by_both, w.by_both, share, True) if primal < inf else inf
-    if not dual + rounding < inf or _hides_a_leg(w):
-        return False
-    rounding += 2 * (primal + dual) * terms
-    w.gap = gap + abs(products) + rounding
-    # As for operators, a minimum of 0 is proved to what a `PERTURBATION` would change.
-    allowed = min(rounding + 2 * share * terms, FARTHEST * EPS * size)
-    is_rounded = w.gap <= allowed and abs(w.objective) <= w.gap + allowed
-    return proves(w.gap, w.objective, w.gap_tolerance) or is_rounded or _is_exact_fit(w)
-
-
-@subroutine
-def _hides_a_leg(w: Flat) -> bool:
-    """Return whether the rounding of one leg of a rotated cone could excuse all of the other."""
-    if not w.has_turned:
-        return False
-    size = 0.0
-    for j in each(w.n):
-        size = largest(size, abs(w.answer_x[j]) / w.variable_units[j])
-    for i in each(w.m):
-        of_x = where(w.stated_offset[i] == 0, size * w.row_units[i], 0.0)
-        w.by_row[i] = larger(PERTURBATION * w.row_sizes[i], FARTHEST * EPS * of_x)
-    return cone_passes.hides_a_leg(w, w.r, w.row_sizes, w.by_row, FARTHEST * EPS)
 
 
 @subroutine

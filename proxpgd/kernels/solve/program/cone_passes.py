@@ -4,7 +4,6 @@ The second-order cones come first, and then those of three entries: `triples`. T
 are last, from ``first_matrix`` on, and the server works on them.
 """
 
-from math import inf
 from typing import Any
 
 from proxpgd._arrays import Array
@@ -26,7 +25,6 @@ from proxpgd.kernels.solve.cones import second_order as cone
 from proxpgd.kernels.solve.program import algebra, triples
 from proxpgd.kernels.solve.program.memory import (
     MATRIX_CENTRE,
-    MATRIX_CONTAINS,
     MATRIX_IDENTITY,
     MATRIX_SCALING,
     MATRIX_STEP,
@@ -127,34 +125,6 @@ def corrector(w: Flat) -> None:
 
 
 @subroutine
-def violation(w: Flat, v: Array, sizes: Array, share: float, is_dual: bool) -> float:
-    """Return 0 if the cones or their duals hold these rows, and infinity if they do not.
-
-    Return the share if they do once each entry may move by that much of its size.
-    """
-    for needed in (0.0, share):
-        for i in each(w.m):
-            w.by_row[i] = needed * abs(sizes[i])
-        if _contain(w, v, w.by_row, is_dual):
-            return needed
-    return inf
-
-
-@subroutine
-def _contain(w: Flat, v: Array, slack: Array, is_dual: bool) -> bool:
-    points, slacks, outside = w.in_cones, w.shadows, 0.0
-    for at in each(w.cone_size):
-        points[at], slacks[at] = v[w.cone_rows[at]], slack[w.cone_rows[at]]
-    for c in each_part(w.cone_starts, w.lorentz):
-        k = length_of(w.cone_starts, c)
-        outside += total(~cone.contains(own(w, c, points), own(w, c, slacks), k))
-    if outside or not triples.contain(w, points, slacks, is_dual):
-        return False
-    w.needs_symmetry = not is_dual
-    return not w.matrix_size or bool(ask(w, MATRIX_CONTAINS, v, slack))
-
-
-@subroutine
 def normals(w: Flat, v: Array, out: Array) -> None:
     """Write the normal of each cone of low rank, given rows that are on its curved boundary."""
     for at in each(w.cone_size):
@@ -163,23 +133,6 @@ def normals(w: Flat, v: Array, out: Array) -> None:
         point = own(w, c, out)
         point[0] = -point[0]
     triples.normals(w, out)
-
-
-@subroutine
-def hides_a_leg(w: Flat, v: Array, sizes: Array, noise: Array, share: float) -> bool:
-    """Return whether a rotated cone has a leg under this share of the rows that it is mixed into.
-
-    Such a leg does not matter if the entries that it has to bound are all noise.
-    """
-    hidden = 0.0
-    for c in each_part(w.cone_starts, w.lorentz):
-        rows, count = own(w, c, w.cone_rows), 0.0
-        for i in each(2, length_of(w.cone_starts, c)):
-            count += total(abs(v[rows[i]]) > noise[rows[i]])
-        other = rows[w.is_turned[c]]  # Any other cone may have only one row.
-        is_small = v[rows[0]] - abs(v[other]) <= share * sizes[rows[0]]
-        hidden += total((w.is_turned[c] != 0) & is_small & (count > 0))
-    return hidden > 0
 
 
 @subroutine

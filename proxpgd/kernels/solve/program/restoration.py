@@ -23,7 +23,7 @@ from proxpgd.kernels.runtime.passes import (
     where,
 )
 from proxpgd.kernels.solve.allowances import PERTURBATION
-from proxpgd.kernels.solve.program import algebra, cone_passes, embedding, equations
+from proxpgd.kernels.solve.program import algebra, cone_passes, embedding, equations, membership
 from proxpgd.kernels.solve.program.equations import copy, dot
 from proxpgd.kernels.solve.program.memory import MAGNITUDES, MOST_CORRECTIONS, PLAIN, SQUARES, Flat
 from proxpgd.kernels.solve.program.scalings import own
@@ -90,7 +90,7 @@ def is_inside(w: Flat) -> bool:
     """Return whether the corrected multipliers are in the duals of the cones."""
     for i in each(w.m):
         w.by_both[i] = -w.found_y[i]
-    return cone_passes.violation(w, w.by_both, w.by_both, PERTURBATION, True) < inf
+    return membership.violation(w, w.by_both, w.by_both, PERTURBATION, True) < inf
 
 
 @subroutine
