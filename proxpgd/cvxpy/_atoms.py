@@ -31,6 +31,7 @@ from proxpgd.cvxpy._numbers import (
 from proxpgd.cvxpy._parts import Product
 from proxpgd.cvxpy._pieces import Kind, Piece, Reader
 from proxpgd.cvxpy._verdict import require_convex
+from proxpgd.linalg import routines
 
 Rule = Callable[[Reader, Any, Numbers], list[Piece] | None]
 
@@ -182,7 +183,7 @@ def _root(P: Any) -> Any:
     """Return an R with ``RᵀR = P``, whose accuracy does not depend on the units of P."""
     units = np.sqrt(np.maximum(P.diagonal(), 0))
     divisors = np.where(units > 0, units, 1.0)
-    values, vectors = np.linalg.eigh(P / divisors / divisors[:, None])
+    values, vectors = routines.eigh(P / divisors / divisors[:, None])
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units
 
 

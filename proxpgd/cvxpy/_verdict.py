@@ -8,7 +8,7 @@ from cvxpy import SolverError, settings
 
 from proxpgd._imports import sparse
 from proxpgd._warnings import ConvergenceWarning, warn, withheld
-from proxpgd.linalg import maps
+from proxpgd.linalg import maps, routines
 from proxpgd.solvers.result import Result
 from proxpgd.solvers.status import Status
 
@@ -79,7 +79,7 @@ def require_convex(P: Any) -> None:
     if P.shape[0] <= maps.LARGEST_DECOMPOSED and (size := abs(P).sum(axis=0).max()):
         P = P.toarray() if sparse.issparse(P) else P
         try:
-            np.linalg.cholesky(P + _INDEFINITE * size * np.eye(len(P)))
+            routines.cholesky(P + _INDEFINITE * size * np.eye(len(P)))
         except np.linalg.LinAlgError:
             raise SolverError(
                 "The problem is not convex: a matrix that was assumed to be semidefinite is not."
