@@ -134,15 +134,18 @@ def _kind(problem: Problem, v: Verdict, tolerances: Tolerances) -> str | None:
     unproven = "residuals" if problem.convex else "stationary"
     if v.objective <= tolerances.target:
         return unproven
-    allowed = tolerances.gap / (1 + tolerances.gap) * abs(v.objective)
+    x, allowed = v.point.x, tolerances.gap / (1 + tolerances.gap) * abs(v.objective)
     slacks = (slack(v.point, *pair) for pair in zip(v.minorants, v.values, strict=True))
     if v.dual_residual <= tolerances.dual and sum(slacks) <= allowed:
         # No flat direction can inflate these terms of the objective, which limit what is forgiven.
-        size = sum(absolute_inner(one.y, one.term.apply(v.point.x)) for one in v.minorants)
+        size = sum(absolute_inner(one.y, one.term.apply(x)) for one in v.minorants)
+        # Far down a barrier, the slope that is left is small only because x is large.
+        fall = problem.has_barrier and -inner(total_slope(v.point.gradient, [*v.minorants]), x)
+        falls = fall > tolerances.dual**0.5 * (size + abs(v.objective))
         anchor = v.point.problem.anchor
         size += abs(anchor.loss) * (problem.floor > -inf) if anchor else inf
         if not v.bounded:
-            return None if v.too_low > allowed + FARTHEST * EPS * size else unproven
+            return None if falls or v.too_low > allowed + FARTHEST * EPS * size else unproven
         # A gap that is still open overrules the residuals, unless it is the rounding of the data.
         forgiven = min(2 * v.rounding * _forgiven(v.point), FARTHEST * EPS * size)
         return "gap" if v.dual_residual == 0 and v.gap <= allowed + forgiven else None

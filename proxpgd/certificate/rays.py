@@ -64,8 +64,5 @@ def has_no_minimiser(problem: Problem, x: Array, d: Array, shifts: Sequence[Arra
     """
     if not (problem.convex and problem.exact and (d := recession.significant(d)).any()):
         return False
-    parts = zip(problem.f._summands(), shifts, strict=True)
-    trends = [(c, recession.trend_of_loss(f, x, d, b, PERTURBATION)) for (c, f), b in parts if c]
-    trends += [(1.0, recession.trend_of_term(term, x, d, PERTURBATION)) for term in problem.terms]
-    slope, size = sum(c * t.slope for c, t in trends), sum(c * t.size for c, t in trends)
-    return slope <= PERTURBATION * size < inf and any(t.bends for _, t in trends)
+    trend = recession.trend(problem, x, d, shifts, PERTURBATION)
+    return trend.slope <= PERTURBATION * trend.size < inf and trend.bends

@@ -116,6 +116,11 @@ class Problem:
         return sum((term.floor for term in self.terms), self.oracle.floor)
 
     @lazy
+    def has_barrier(self) -> bool:
+        """Whether the problem is convex, with a term that may fall for ever as a logarithm does."""
+        return self.convex and any(term.exact and term.floor == -inf for term in self.terms)
+
+    @lazy
     def exact(self) -> bool:
         return all(term.exact for term in self.terms)
 

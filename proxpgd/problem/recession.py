@@ -5,6 +5,7 @@ own terms. The support function of a domain, which is the recession function of 
 holds a normal to the same share.
 """
 
+from collections.abc import Sequence
 from math import inf, isfinite, sqrt
 from typing import Any, NamedTuple
 
@@ -25,12 +26,14 @@ _CLEARLY = 1e-10
 class Trend(NamedTuple):
     """A summand far out: its slope, the size of that one's terms, and whether it still bends.
 
-    One that bends is strictly convex along the direction, from any point of its domain.
+    One that bends is strictly convex along the direction, from any point of its domain. One that
+    ``diverges`` lies ever further under its slope, as a logarithm does.
     """
 
     slope: float
     size: float = 0.0
     bends: bool = False
+    diverges: bool = False
 
 
 def support(term: Term, y: Array, near: Array, allowed: float) -> tuple[float, float]:
@@ -120,6 +123,17 @@ def _of_summand(f: Loss, x: Array, d: Array, allowed: float) -> tuple[float, flo
     return max(slope, 0.0) if oracle.floor > -inf else slope, absolute_inner(gradient, d)
 
 
+def trend(
+    problem: Problem, x: Array, d: Array, shifts: Sequence[Array | float], allowed: float
+) -> Trend:
+    """Return the trend of the objective. ``shifts`` move the intercept of each summand."""
+    parts = zip(problem.f._summands(), shifts, strict=True)
+    trends = [(c, trend_of_loss(f, x, d, b, allowed)) for (c, f), b in parts if c]
+    trends += [(1.0, trend_of_term(term, x, d, allowed)) for term in problem.terms]
+    slope, size = sum(c * t.slope for c, t in trends), sum(c * t.size for c, t in trends)
+    return Trend(slope, size, any(t.bends for _, t in trends), any(t.diverges for _, t in trends))
+
+
 def trend_of_term(term: Term, x: Array, d: Array, allowed: float) -> Trend:
     """Return the trend of a term. It bends if it goes on falling far out, as a barrier does."""
     if (slope := of_term(term, d, allowed)) == inf or term.is_set or term.g is None:
@@ -127,14 +141,14 @@ def trend_of_term(term: Term, x: Array, d: Array, allowed: float) -> Trend:
     move, scale = term.apply(d), FAR / peak(d)
     move = np.where(np.abs(move) <= allowed * term.sizes(d), 0.0, move)
     if term.structure.log_det_weight is not None:  # So far out, its small eigenvalues are lost.
-        return Trend(0.0, 0.0, bool(move.any()))
+        return Trend(0.0, 0.0, bool(move.any()), bool(move.any()))
     near, far = (
         term.value_inside(term.into_domain(np.asarray(term.apply(x) + length * move)))
         for length in (scale / sqrt(FAR), scale)
     )
     slope = (far - near) / scale if isfinite(far - near) else inf
-    falls = _CLEARLY * abs(far) < near - far < sqrt(FAR)
-    return Trend(slope, abs(slope), falls and term.floor == -inf)
+    falls = _CLEARLY * abs(far) < near - far < sqrt(FAR) and term.floor == -inf
+    return Trend(slope, abs(slope), falls, falls)
 
 
 def trend_of_loss(f: Loss, x: Array, d: Array, shift: Array | float, allowed: float) -> Trend:
@@ -144,9 +158,15 @@ def trend_of_loss(f: Loss, x: Array, d: Array, shift: Array | float, allowed: fl
         return Trend(slope, size if f._is_quadratic and slope < inf else abs(slope))
     growth, sizes = growth_of_margins(f, margins := f._margins(), d, shift)
     if not (np.where(margins.held, np.abs(growth), -growth) <= allowed * sizes).all():
-        return Trend(inf)
+        if margins.costs is not None or getattr(f, "_centred", False):
+            return Trend(inf)
+        # A margin that falls may cost only a slope, which another summand can cancel.
+        slope = _of_summand(f, x, d, allowed)[0]
+        bends = bool((np.abs(growth) > _CLEARLY * sizes)[margins.gains > 0].any())
+        return Trend(slope, slope, bends) if slope > 0 else Trend(inf)
     slope = 0.0 if margins.costs is None else inner(margins.costs, np.maximum(growth, 0.0))
-    return Trend(slope, slope, bool((growth > _CLEARLY * sizes)[margins.gains > 0].any()))
+    bends = bool((growth > _CLEARLY * sizes)[margins.gains > 0].any())
+    return Trend(slope, slope, bends, bends and margins.costs is not None)
 
 
 def growth_of_margins(

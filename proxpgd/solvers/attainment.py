@@ -13,7 +13,12 @@ from proxpgd.problem.problem import Evaluation, Problem
 from proxpgd.solvers.certification import Certifier, Checked
 from proxpgd.solvers.status import Ended, Status
 from proxpgd.solvers.termination import Goal
-from proxpgd.solvers.witnesses.recession import Ray, free_part, unending_descent
+from proxpgd.solvers.witnesses.recession import (
+    Ray,
+    falls_without_bound,
+    free_part,
+    unending_descent,
+)
 
 # The part of the loss that a margin could still shed is within the gap, times at most this.
 _SATURATED = 1e3
@@ -43,6 +48,8 @@ class Attainment:
     def __init__(self, problem: Problem, certifier: Certifier, goal: Goal) -> None:
         self._problem, self._certifier, self._goal = problem, certifier, goal
         self._ray: Ray | None = None
+        # Whether the objective goes to minus infinity along the ray.
+        self._diverges = False
         self._next_search, self._next_check = 0, float(_LONG)
         self._last_step, self._latest = inf, inf
         # The lowest point that has been checked since there was a ray, as a method may start anew.
@@ -63,7 +70,7 @@ class Attainment:
             return False
         if self._next_search <= nit < _LONG and self._search(verdict.point, verdict):
             self._next_search = 2 * nit
-        if self._ray is None or self._problem.floor == -inf:
+        if self._ray is None or self._diverges:
             return self._ray is not None
         self._last_step = min(self._last_step, _PATIENCE * max(nit, _LONG))
         before, self._latest = self._latest, self._improved(found).verdict.objective
@@ -78,11 +85,12 @@ class Attainment:
         self._search(verdict.point, verdict if verdict.success else None)
         if (ray := self._ray) is None:
             return None
-        if problem.floor > -inf and not verdict.success:
+        if not (self._diverges or verdict.success):
             self._improved(found)
             found = self._best or found
         answer = found._replace(verdict=found.verdict._replace(kind=None))
-        return answer, Ended(Status.UNBOUNDED, _message(problem, ray), ray.x / norm(ray.x))
+        message = _message(problem, ray, self._diverges)
+        return answer, Ended(Status.UNBOUNDED, message, ray.x / norm(ray.x))
 
     def _search(self, point: Evaluation, verdict: Verdict | None) -> bool:
         """Look for a ray unless the terms or a verdict rule one out. Return whether it was done."""
@@ -90,6 +98,8 @@ class Attainment:
             return False
         with suppress(np.linalg.LinAlgError):
             self._ray = unending_descent(self._certifier.rows.problem, point)
+        if self._ray is not None:
+            self._diverges = falls_without_bound(self._certifier.rows.problem, point.x, self._ray)
         return True
 
     def _may_have_ray(self, point: Evaluation, verdict: Verdict | None) -> bool:
@@ -152,11 +162,11 @@ class Attainment:
         return point
 
 
-def _message(problem: Problem, ray: Ray) -> str:
+def _message(problem: Problem, ray: Ray, diverges: bool) -> str:
     """Say why there is no minimiser, and name what the ray moves."""
     parts = zip(problem.f._summands(), ray.shifts, strict=True)
     models: list[Any] = [(f, shift) for (c, f), shift in parts if c and f._has_margins]
-    if problem.floor == -inf or not models:
+    if diverges or not models:
         places = np.argwhere(np.abs(ray.x) > _NAMED * peak(ray.x)).tolist()
         return _NO_MINIMUM.format(_labels.listed([f"x{place}" for place in places]))
     f, shift = models[0]

@@ -269,3 +269,39 @@ def test_a_ray_that_points_away_from_the_answer_is_found():
     A[:, 0], y = ~has_counts, (rng.poisson(3, 6) + 1.0) * has_counts
     with pytest.warns(pp.ConvergenceWarning, match="no minimiser"):
         assert pp.minimize(pp.Poisson(A, y)).status == "unbounded"
+
+
+def barrier_beside_a_hinge():
+    """The last entry raises every margin of the hinge, and only the barrier feels that."""
+    loss = pp.SquaredHinge(np.column_stack([Z, np.ones(60)]), np.ones(60))
+    rows = np.column_stack([np.eye(4), np.zeros(4)])
+    barrier = C(pp.LogBarrier(), 2 * np.eye(5), offset=np.full(5, 5.5))
+    return loss + pp.LeastSquares(rows, [1.0, -2.0, 0.5, -1.0]), barrier
+
+
+def test_a_barrier_falls_for_ever_on_the_flat_side_of_a_hinge():
+    result = refused(*barrier_beside_a_hinge(), match="has no minimum")
+    assert_allclose(result.certificate.ray, np.eye(5)[4], atol=1e-12)
+
+
+def test_a_point_far_down_a_barrier_does_not_pass_on_its_residuals(monkeypatch):
+    monkeypatch.setattr(attainment, "unending_descent", lambda problem, point: None)
+    with pytest.warns(pp.ConvergenceWarning):
+        assert not pp.minimize(*barrier_beside_a_hinge(), max_iter=150).success
+
+
+@pytest.mark.parametrize("label", [0.0, 1.0])
+def test_a_linear_cost_may_leave_the_infimum_finite(label):
+    design = np.column_stack([Z, np.ones(60)])
+    loss = pp.Logistic(design, -np.ones(60)) + pp.Linear(-label * design.sum(axis=0))
+    result = refused(loss, pp.SquaredL2Norm([2, 2, 2, 2, 0]), match="has no minimiser")
+    assert_allclose(result.certificate.ray, (2 * label - 1) * np.eye(5)[4], atol=1e-12)
+    assert result.fun == pytest.approx(0, abs=1e-6)
+
+
+def test_a_linear_cost_that_nearly_cancels_the_slope_leaves_a_minimiser():
+    design = np.column_stack([Z, np.ones(60)])
+    loss = pp.Logistic(design, -np.ones(60)) + pp.Linear(-(1 - 1e-6) * design.sum(axis=0))
+    result = pp.minimize(loss, pp.SquaredL2Norm([2, 2, 2, 2, 0]))
+    assert result.success
+    assert result.x[4] == pytest.approx(np.log(1e6), abs=0.1)

@@ -127,3 +127,52 @@ def test_a_ray_passes_in_any_units_of_rows_and_columns(spread):
     rows, columns = 10 ** rng.uniform(-spread, spread, 12), np.logspace(-spread, spread, 8)
     term = pp.Composed(pp.Box(upper=b * rows), rows[:, None] * A * columns)
     ends("infeasible", pp.Linear(np.zeros(8)), term, max_iter=500)
+
+
+@pytest.mark.parametrize("p", [3, 4, 8])
+def test_a_steep_power_has_no_part_in_a_contradiction(p):
+    rng = np.random.default_rng(0)
+    A, lower = rng.standard_normal((12, 4)), rng.random(12) + 0.2
+    terms = [pp.Composed(pp.Box(lower, np.inf), A), pp.PowerPenalty(p)]
+    result = ends("infeasible", pp.LeastSquares(np.eye(4), np.ones(4)), terms, max_iter=100)
+    normal, of_power = result.certificate.ray
+    assert not of_power.any()
+    assert normal @ lower < 0
+    assert_allclose(normal @ A, 0, atol=1e-12)
+
+
+def test_a_ray_runs_along_rows_and_leaves_the_cones_alone():
+    # The variables are X of shape (4, 3), shifts v, maxima t of AX + v − B, and norms of X's rows.
+    rng = np.random.default_rng(0)
+    A, B, X = rng.standard_normal((12, 4)), rng.standard_normal(36), np.eye(22)[:12]
+    shifts = np.tile(np.eye(3), (12, 1))
+    rows = np.hstack([np.kron(A, np.eye(3)), shifts, -shifts, np.zeros((36, 4))])
+    K = np.concatenate([np.eye(22)[18:, None], 2 * X.reshape(4, 3, 22)], axis=1).reshape(16, 22)
+    cones = pp.Along(pp.SecondOrderCone(), axis=1)
+    terms = [
+        pp.Composed(pp.Box(-np.inf, B), rows),
+        pp.Composed(cones, K, offset=np.tile([0, 0.5, 0.5, 0.5], 4), shape=(4, 4)),
+    ]
+    cost = 1.0 * (np.arange(22) >= 15)
+    loss = pp.LeastSquares(X, rng.standard_normal(12)) + pp.Linear(cost)
+    ray = ends("unbounded", loss, terms, max_iter=200).certificate.ray
+    assert cost @ ray < 0
+    assert not ray[:12].any()
+    assert (rows @ ray <= 1e-12).all()
+    assert (ray[18:] >= 0).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_infeasible_geometric_program_ends_with_a_ray(seed):
+    # Each sum of exp(aₖ·x + bₖ) over a group of three is at most 1, with a bound u on each term.
+    rng = np.random.default_rng(seed)
+    A, b, u = rng.standard_normal((24, 8)), rng.standard_normal(24), np.eye(32)[8:]
+    K = np.stack([np.hstack([A, np.zeros((24, 24))]), 0 * u, u], axis=1).reshape(72, 32)
+    offset = np.column_stack([b, np.ones(24), np.zeros(24)]).ravel()
+    terms = [
+        pp.Composed(pp.Along(pp.ExponentialCone(), axis=1), K, offset=offset, shape=(24, 3)),
+        pp.Composed(pp.Box(-np.inf, 1), u.reshape(8, 3, 32).sum(axis=1)),
+    ]
+    cost = np.append(rng.standard_normal(8), np.zeros(24))
+    in_cones, on_sums = ends("infeasible", pp.Linear(cost), terms, max_iter=100).certificate.ray
+    assert_allclose(in_cones.ravel() @ K + on_sums.repeat(3) @ u, 0, atol=1e-10)

@@ -101,6 +101,11 @@ def _normal(term: Term, x: Array, y: Array) -> tuple[Array, Array]:
     if term.separable:
         far = term.into_domain(np.asarray(z + FAR / peak(y) * y))
         stopped = np.abs(far) < FAR**0.5
+        if (
+            not term.is_set
+        ):  # The prox of a steep power only slows y, and gives way to a longer one.
+            further = term.into_domain(np.asarray(z + 2 * FAR / peak(y) * y))
+            stopped &= np.abs(further - far) <= _NEARLY * np.abs(far) + FAR**-0.5
         return np.where(stopped & (y != 0), far, z), np.where(stopped, y, 0.0)
     size = norm(u) + norm(z) or 1.0
     step = 1e3 * size / norm(y)
@@ -118,17 +123,28 @@ def _normal(term: Term, x: Array, y: Array) -> tuple[Array, Array]:
 def _balanced(problem: Problem, ys: list[Array]) -> Iterator[list[Array]]:
     """Yield the normals, and then ones that cancel better in each entry.
 
-    Each entry may change if the domain is separable or bounded. Any other normal is only scaled.
+    Each entry may change if the domain is separable or bounded. Any other normal is first only
+    scaled, as it may lie on the boundary of its cone, and then changed like the rest.
     """
-    terms = problem.terms
     yield ys
+    free = [
+        t.separable or (t.is_set and peak(y) > 0 and all(map(t.dual_point, (-y, np.ones(y.shape)))))
+        for t, y in zip(problem.terms, ys, strict=True)
+    ]
+    yield from _corrections(problem, ys, free)
+    if any(y.any() and not own for y, own in zip(ys, free, strict=True)):
+        yield from _corrections(problem, ys, [True] * len(ys))
+
+
+def _corrections(problem: Problem, ys: list[Array], free: list[bool]) -> Iterator[list[Array]]:
+    terms = problem.terms
     with suppress(np.linalg.LinAlgError):
         for _ in range(_BALANCINGS if problem.x0.dtype.kind == "f" else 0):
             residual = np.ravel(sum(t.adjoint(y) for t, y in zip(terms, ys, strict=True)))
             sizes = np.ravel(sum(t.adjoint_sizes(y) for t, y in zip(terms, ys, strict=True)))
             if not norm(residual) <= _NEARLY * norm(sizes) or not residual.any():
                 return
-            blocks, values = zip(*map(_movable, terms, ys), strict=True)
+            blocks, values = zip(*map(_movable, terms, ys, free), strict=True)
             v = np.concatenate(values)
             v = corrected(stacked(list(blocks)).T, v, -residual, np.abs(v), _MOST_WORK)
             pieces = np.split(v, np.cumsum([len(one) for one in values])[:-1])
@@ -136,15 +152,10 @@ def _balanced(problem: Problem, ys: list[Array]) -> Iterator[list[Array]]:
             yield ys
 
 
-def _movable(term: Term, y: Array) -> tuple[Array, Array]:
+def _movable(term: Term, y: Array, is_free: bool) -> tuple[Array, Array]:
     """Return rows on x and their weights, whose sum is ``Kᵀy``."""
     used = np.flatnonzero(y)
-    bounded = term.is_set and all(term.dual_point(v) for v in (-y, np.ones(y.shape)))
-    if (
-        len(used) > 1
-        and (term.separable or bounded)
-        and (K := matrix_of(term)) is not NotImplemented
-    ):
+    if len(used) > 1 and is_free and (K := matrix_of(term)) is not NotImplemented:
         return picks(used, y.size) if K is None else K[used], y.ravel()[used]
     return term.adjoint(y).reshape(1, -1), np.ones(1)
 
@@ -165,9 +176,13 @@ def direction(problem: Problem, checked: Problem, verdict: Verdict, guess: Array
     d = _without_noise(d, peak(np.asarray(d * problem.scales)) / problem.scales)
     if not norm(d) > PERTURBATION:
         return None
-    for ray in _along_faces(checked, d):
-        if rays.is_unbounded(checked, verdict, ray):
-            return np.asarray(ray / norm(ray))
+    # The part of a drift that converges is small, but may break a cone that the ray leaves alone.
+    sizes = np.abs(d * problem.scales)
+    main = np.where(sizes > _NEARLY * peak(sizes), d, 0.0)
+    for start in (d,) if np.array_equal(main, d) else (d, main):
+        for ray in _along_faces(checked, start):
+            if rays.is_unbounded(checked, verdict, ray):
+                return np.asarray(ray / norm(ray))
     return None
 
 

@@ -19,7 +19,7 @@ from proxpgd.linalg.maps import LinearMap, as_map
 from proxpgd.linalg.row_space import RowSpace, scaled, stacked
 from proxpgd.losses.margins import Margins
 from proxpgd.problem.problem import Evaluation, Problem
-from proxpgd.problem.recession import growth_of_margins
+from proxpgd.problem.recession import growth_of_margins, significant, trend
 from proxpgd.problem.terms import FAR, Term
 
 _MOST_ROUNDS, _MOST_WORK = 30, 2e9
@@ -54,7 +54,20 @@ def unending_descent(problem: Problem, point: Evaluation) -> Ray | None:
         ray = _Search(problem, point.x, guess).ray()
         if ray is not None and rays.has_no_minimiser(problem, point.x, *ray):
             return ray
+    # A linear cost may pay for margins that fall, as in softplus(z) − yz.
+    if problem.floor == -inf and any(c and f._has_margins for c, f in problem.f._summands()):
+        ray = _Search(problem, point.x, point.x, holds_margins=False).ray()
+        if ray is not None and rays.has_no_minimiser(problem, point.x, *ray):
+            return ray
     return None
+
+
+def falls_without_bound(problem: Problem, x: Array, ray: Ray) -> bool:
+    """Return whether the objective goes to minus infinity along a ray that has passed."""
+    if problem.floor > -inf:
+        return False
+    far_out = trend(problem, x, significant(ray.x), ray.shifts, PERTURBATION)
+    return far_out.diverges or far_out.slope < -PERTURBATION * far_out.size
 
 
 def _guesses(problem: Problem, point: Evaluation) -> Iterator[Array]:
@@ -75,8 +88,10 @@ def _guesses(problem: Problem, point: Evaluation) -> Iterator[Array]:
 class _Search:
     """The rounds from one guess. Its vector is x flattened, and then each intercept."""
 
-    def __init__(self, problem: Problem, x: Array, guess: Array) -> None:
-        self._problem, self._x = problem, x
+    def __init__(
+        self, problem: Problem, x: Array, guess: Array, holds_margins: bool = True
+    ) -> None:
+        self._problem, self._x, self._holds_margins = problem, x, holds_margins
         self._parts: list[tuple[float, Any, Margins | None]] = [
             (c, f, f._margins() if c and f._has_margins else None) for c, f in problem.f._summands()
         ]
@@ -175,14 +190,18 @@ class _Search:
         d, slopes = ray.x, list[Array]()
         for i, (c, f, margins) in enumerate(self._parts):
             if margins is not None:
-                self._hold_margins(i, margins, ray)
+                if self._holds_margins:
+                    self._hold_margins(i, margins, ray)
                 if margins.costs is not None:
                     costs = np.bincount(margins.own, margins.costs, f._map.rows)
                     slopes.append(c * f._map.adjoint(costs).reshape(d.shape))
             elif c and (form := f._form()) is not None:
                 A = as_map("A", form.A, allow_complex=True)
                 view = d.reshape(A.view(d.shape))
-                self._hold_rows(A, np.abs(A.apply(view)) - _BROKEN * A.bound(view))
+                excess = np.abs(move := A.apply(view)) - _BROKEN * A.bound(view)
+                if excess.max(initial=0.0) > 0:  # A hinge is flat far out on one side.
+                    rises = form.value_and_derivative(move / peak(move) * sqrt(FAR))[1] != 0
+                    self._hold_rows(A, np.where(rises, excess, 0.0))
             elif c and (oracle := f._oracle(d.shape)).quadratic:
                 slopes.append(c * oracle.value_and_grad(zero := np.zeros_like(d))[1])
                 self._hold_curvature(oracle.hessian(zero, oracle.predictor(zero), 0.0), d.ravel())

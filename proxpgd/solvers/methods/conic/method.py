@@ -19,6 +19,7 @@ from proxpgd.kernels.solve.program.interior_point import (
     WARM_CORRECTORS,
     suspects_a_ray,
 )
+from proxpgd.kernels.solve.program.memory import Flat
 from proxpgd.linalg.core import Core
 from proxpgd.linalg.matrix_systems import work_of_cones
 from proxpgd.operators.conic import real_parts
@@ -193,7 +194,7 @@ class InteriorPoint:
             if w.products > 0 and error < (closest.error if closest else _VANISHED):
                 is_zero = w.lagrangian_size <= _DWARFED * w.products
                 closest = path.at._replace(error=error) if is_zero else None
-            if found is None and any(suspects_a_ray(path.w)) and program.taken is None:
+            if found is None and _nears_a_ray(w) and program.taken is None:
                 x, y = path.at[:2]
                 ray = Direction(None, program.multipliers(y, slopes=False))
                 if program.falls_along(x, y) and self.problem.convex:
@@ -218,7 +219,7 @@ class InteriorPoint:
                 last = self._iterate((found or path.at).x, start.step)
                 if primal_residual(self.problem.terms, last.point) <= EXACT:
                     break
-            elif any(suspects_a_ray(path.w)):
+            elif _nears_a_ray(path.w):
                 yield last._replace(
                     ray=Direction(None, program.multipliers(path.at.y, slopes=False))
                 )
@@ -253,10 +254,13 @@ class InteriorPoint:
         if not is_feasible and (self.problem.origin is None or self.problem.reach > 0):
             entry = self._entry(start.point)
             yield from (idle for _ in _settle(program.nearest_to_feasible(), entry, nearest))
-            if not nearest:
+            if nearest:
+                iterate, y = self._iterate(nearest[-1].x, start.step), nearest[-1].y
+                yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
+            elif len(program.cones.all_rows):  # In a cone, that path may lead out for ever.
+                iterate = yield from self._feasible_point(start)
+            else:
                 return
-            iterate, y = self._iterate(nearest[-1].x, start.step), nearest[-1].y
-            yield iterate._replace(ray=Direction(None, program.multipliers(y, slopes=False)))
         if unbounded and self.problem.convex:
             stated = program.steepest_ray(program.own(origin).gradient)
             for ray in filter(None, (without_outliers(stated, origin), stated)):
@@ -305,6 +309,12 @@ class InteriorPoint:
             inside = g.into_domain(point.x) if miss is None else point.x - miss
             point = Evaluation(self.problem, inside)
         return Iterate(point, step)
+
+
+def _nears_a_ray(w: Flat) -> bool:
+    """Return whether the products of an embedding diverge, or grow while its residuals vanish."""
+    has_grown = w.products + w.kappa > w.first_products
+    return any(suspects_a_ray(w)) or (has_grown and w.infeasibility < _VANISHED)
 
 
 def _has_run_off(before: Evaluation, end: Evaluation) -> bool:
