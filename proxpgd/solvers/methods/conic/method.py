@@ -48,6 +48,8 @@ _MOST_BALANCES = 5
 # The minimum seems to be 0 if the products and the residuals have fallen to the first share, and
 # the objective is within the second factor of the products.
 _VANISHED, _DWARFED = 1e-5, 1e3
+# The objective may spoil the normals, so the constraints are solved alone after so many guesses.
+_GUESSES = 4
 # The steps of a run, which returns its best point.
 _Run = Generator[Iterate | InnerIterate, None, Solution | None]
 
@@ -186,7 +188,7 @@ class InteriorPoint:
         """Yield the steps in the homogeneous embedding, and the rays that they turn into."""
         program, path = self.program, CentralPath(self.program)
         near: Iterate | None = None
-        w, closest = path.w, None
+        w, closest, guesses = path.w, None, 0
         for found in path.cold(self._entry(start.point)):
             yield self._report(path, found, start)
             # Where the minimum is 0, the relative error cannot tell which point is best.
@@ -203,6 +205,8 @@ class InteriorPoint:
                 yield (
                     near or Iterate(self._iterate(0 * x, start.step).point, start.step)
                 )._replace(ray=ray)
+                if (guesses := guesses + 1) == _GUESSES and near is None:
+                    near = yield from self._feasible_point(start)
         if closest is not None and self.problem.convex:
             ys = program.multipliers(closest.y)
             for x in closest.x, 0 * closest.x:
