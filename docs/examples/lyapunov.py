@@ -47,6 +47,7 @@ figure, axes = plt.subplots(figsize=(5, 5), layout="constrained")
 axes.contour(*grid.transpose(2, 0, 1), ((grid @ common.x) * grid).sum(axis=-1) ** 0.5, colors="0.7")
 axes.plot(*np.transpose(states))
 axes.set(xlabel="position", ylabel="speed", title="The state crosses the ellipses inwards")
+plt.show()
 
 # %%
 # For one plant, the least P solves Lyapunov's equation.

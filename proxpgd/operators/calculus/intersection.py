@@ -264,10 +264,6 @@ class Intersection(ConvexSet):
             total = total and total.plus(member._pieces(shape), shape)
         return total
 
-    def _split_form(self, shape: Shape) -> list[Any] | None:
-        forms = [[one] if one.exact else one._split_form(shape) for one in self._members]
-        return None if None in forms else [term for form in forms for term in form or ()]
-
     @complex_too
     def _conic_form(self, shape: Shape) -> conic.Form | None:
         return conic.joined(member._conic_form(shape) for member in self.sets)

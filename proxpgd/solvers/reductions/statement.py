@@ -260,6 +260,8 @@ def _suits_a_prox(f: Loss, stated: list[Stated]) -> bool:
 def _split_form(term: Stated, x: Array) -> list[Stated] | None:
     if type(term) is Polyhedron and _has_many_rows(term):
         return [Composed(Box(upper=term.b), term.A)]
+    if type(term) is Intersection and len(term._members) > 1:  # Dykstra's method can be slow.
+        return list(term._members)
     if not isinstance(term, Composed):
         return None if term.exact else list(map(unwrapped, term._split_form(x.shape) or []))
     if term.g.exact or not term._map.explicit or x.size > LARGEST_FACTORISED:
