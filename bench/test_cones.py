@@ -10,6 +10,8 @@ from bench.contest import OURS, Contest, races
 pytestmark = pytest.mark.filterwarnings("ignore::proxpgd.ConvergenceWarning")
 # Clarabel forms the dense Hessian of a block, and takes from ten seconds to hours on these.
 BEYOND_CLARABEL = "gpp", "theta3", "mcp124-3", "mcp250-3", "qap9"
+# HiGHS takes over two minutes on each of these.
+BEYOND_HIGHS = "nug12", "qap12"
 TARGETS = {
     "Netlib": {"Clarabel": 2.0, "HiGHS": 1.0},
     "CBLIB": {"Clarabel": 2.0},
@@ -22,7 +24,9 @@ def entrants(library, name):
     found = {OURS: cone_programs.ours}
     if not name.startswith(BEYOND_CLARABEL):
         found["Clarabel"] = cone_programs.clarabel
-    return found | ({"HiGHS": cone_programs.highs} if "Netlib" in library else {})
+    if "Netlib" in library and name not in BEYOND_HIGHS:
+        found["HiGHS"] = cone_programs.highs
+    return found
 
 
 test_cone_races = races(
