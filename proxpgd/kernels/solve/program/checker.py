@@ -86,7 +86,7 @@ def check(w: Flat) -> bool:
         up, down = abs(_slope(w, i, r[i] + error)), abs(_slope(w, i, r[i] - error))
         steepest = larger(larger(where(up < inf, up, 0.0), where(down < inf, down, 0.0)), abs(y[i]))
         terms += total(where(steepest > 0, steepest * size, 0.0))
-    w.objective, w.primal_residual, w.gap = objective, primal, inf
+    w.objective, w.primal_residual, w.gap, w.is_exact_fit = objective, primal, inf, False
     charge = _left_over(w)
     if outside or not (primal <= w.primal_tolerance and abs(objective) < inf) or _is_far(w):
         return False
@@ -168,5 +168,5 @@ def _is_exact_fit(w: Flat) -> bool:
         drop += total(_value(w, i, -w.stated_offset[i], where(abs(slope) < inf, slope, 0.0)))
     if wrong or (drop and not w.objective <= FARTHEST * EPS * drop):
         return False
-    w.gap = abs(w.objective)
+    w.gap, w.is_exact_fit = abs(w.objective), True
     return True

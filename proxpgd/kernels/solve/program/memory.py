@@ -82,6 +82,7 @@ class Flat(Workspace):
     value_starts: Array = indices("cone_ends")
     hessian_diagonal: Array = reals("n")
     has_hessian: int = integer()
+    is_exact_fit: int = integer()
     is_external: int = integer()
     is_curved: int = integer()
     # A row with one entry has its column and that entry here. Any other has 0 for both.

@@ -283,3 +283,6 @@ def report(w: Flat, status: int, out: Array) -> None:
     out[STEPS], out[METHODS] = w.steps, w.methods
     copy(w.answer_x, after(out, HEADER), w.n)
     copy(w.answer_y, after(out, HEADER + w.n), w.m)
+    # The proof of an exact fit takes multipliers of 0, and says nothing of the method's own.
+    for i in each(w.m if status == PROVED and w.is_exact_fit else 0):
+        after(out, HEADER + w.n)[i] = 0.0
