@@ -19,7 +19,6 @@ from proxpgd.cvxpy._cone_program import ConeProgram, Data
 from proxpgd.cvxpy._cone_rows import Cones
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.result import Result
-from proxpgd.solvers.status import Status
 
 # cvxpy reads these itself, and still passes them on to the solver.
 _OPTIONS_OF_CVXPY = {"use_quad_obj"}
@@ -117,7 +116,7 @@ class ProxPGD(ConicSolver):  # type: ignore[misc]
             print(f"   methods: {', '.join(result.methods)}\n{result!r}")
         if result.certificate is not None and result.certificate.kind == "stationary":
             _verdict.require_convex(arrays["P"])
-        multipliers = _multipliers(result)
+        multipliers = _verdict.multipliers(result)
         dual = None if multipliers is None else program.dual(multipliers)
         return _Answer(result, dual, perf_counter() - ready, ready - began)
 
@@ -155,10 +154,3 @@ def _arrays(data: dict[str, Any]) -> Data:
         # cvxpy lets a quadratic form be further from symmetric than `Quadratic` does.
         arrays["P"] = sparse.csr_array((P + P.T) / 2)
     return arrays
-
-
-def _multipliers(result: Result) -> list[Array] | None:
-    """Return the multipliers of the terms, or the normals that show them to be in conflict."""
-    if result.status is Status.INFEASIBLE:
-        return None if result.certificate is None else result.certificate.ray
-    return None if _verdict.status(result) in settings.INF_OR_UNB else result.multipliers

@@ -16,7 +16,7 @@ from proxpgd.cvxpy import _verdict
 from proxpgd.cvxpy._affine import is_affine
 from proxpgd.cvxpy._cone_solver import ProxPGD
 from proxpgd.cvxpy._constraints import conversions
-from proxpgd.cvxpy._model import Model, model_of, ray_of
+from proxpgd.cvxpy._model import Model, model_of
 from proxpgd.solvers.minimize import minimize
 from proxpgd.solvers.options import Options
 from proxpgd.solvers.result import Result
@@ -122,7 +122,7 @@ class _Compiled:
         # The terms may refuse values that cvxpy allows, such as a weight of 0 or crossed bounds.
         try:
             result = self._attempt(False, verbose)
-            if result.status != "infeasible" or ray_of(result) is not None:
+            if result.status != "infeasible" or _verdict.ray_of(result) is not None:
                 return result
         except ValueError:
             if not problem.parameters():
@@ -166,7 +166,7 @@ class _Compiled:
         value = np.inf if type(problem.objective) is cp.Minimize else -np.inf
         if result.status == "infeasible":
             return Solution(status, value, {}, model.duals(result, self._values), statistics)
-        if ray_of(result) is not None and not self.chain.reductions:
+        if _verdict.ray_of(result) is not None and not self.chain.reductions:
             ray = model.values(result, self._values, of_ray=True)
             statistics[cp.settings.EXTRA_STATS]["ray"] = {v: ray[v.id] for v in problem.variables()}
         return Solution(status, -value, {}, {}, statistics)

@@ -15,17 +15,17 @@ from proxpgd.cvxpy._numbers import (
     Values,
     equals,
     first_value,
-    in_shape,
     is_single,
     now,
     picked,
 )
-from proxpgd.cvxpy._objective import Objective, cost_of, gathered
+from proxpgd.cvxpy._objective import Objective, cost_of, entrywise, gathered
 from proxpgd.cvxpy._parts import Product
 from proxpgd.cvxpy._pieces import Constraint, Kind, Piece
 from proxpgd.cvxpy._reader import Reader
 from proxpgd.cvxpy._sets import sets_of
 from proxpgd.cvxpy._space import NoFit, Space
+from proxpgd.cvxpy._verdict import multipliers, ray_of
 from proxpgd.operators.penalties.l1_norm import L1Norm
 from proxpgd.operators.penalties.positive_part import PositivePart
 from proxpgd.solvers.result import Result
@@ -93,9 +93,9 @@ class Model:
         objective = Objective(space, pieces, cost)
         self.loss, self.start = objective.loss, np.zeros(space.shape)
         self.terms = [one.term for one in self._sets]
-        for _, _, (kind, form, weight, *_), *_ in self._kinks:
-            at, penalty = space.placed(form), L1Norm if kind is Kind.ABSOLUTE else PositivePart
-            self.terms.append(space.term(penalty(in_shape(weight, at.shape)), at))
+        for piece in (one.piece for one in self._kinks):
+            penalty = L1Norm if piece.kind is Kind.ABSOLUTE else PositivePart
+            self.terms.append(entrywise(space, penalty, piece))
         self.terms += objective.terms
         self._intercept_sign = 0.0 if centred is None else centred[2]
 
@@ -116,7 +116,7 @@ class Model:
 
     def duals(self, result: Result, values: Values) -> dict[int, Any]:
         """Return the dual values, or those of a ray of infeasibility, by the constraints' ids."""
-        found, factor, ys = dict[int, Any](self._empty), 1.0, result.multipliers
+        found, factor, ys = dict[int, Any](self._empty), 1.0, multipliers(result)
 
         def share_out(constraints: list[Constraint], shares: Array) -> None:
             start = 0
@@ -126,9 +126,8 @@ class Model:
                     value = dual(own, values) / self._counts[owner]
                     found[owner] = found[owner] + value if owner in found else value
 
-        if is_ray := result.status == "infeasible":
-            ys = ray_of(result)
-        elif self._norm is not None:
+        is_ray = result.status == "infeasible"
+        if self._norm is not None and not is_ray:
             weight, offset = now(self._norm.weight, values), now(self._norm.form.offset, values)
             length = max(result.fun, 0.0) ** 0.5
             factor = weight / (2 * length) if length > _EXACT_FIT * np.linalg.norm(offset) else 0.0
@@ -151,10 +150,6 @@ def _sole_norm(pieces: list[Piece]) -> Piece | None:
     own = [piece for piece in pieces if piece.kind is not Kind.LINEAR or piece.form.parts]
     is_norm = len(own) == 1 and own[0].kind is Kind.NORM and own[0].form.shape[0] == 1
     return own[0] if is_norm and first_value(own[0].weight) > 0 else None
-
-
-def ray_of(result: Result) -> Any:
-    return result.certificate and result.certificate.ray
 
 
 def _norms_as_cones(reader: Reader, pieces: list[Piece]) -> list[Piece]:

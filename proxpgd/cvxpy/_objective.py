@@ -123,6 +123,12 @@ def cost_of(pieces: list[Piece], size: int) -> Numbers:
     return added_at(values, np.concatenate([columns for columns, _ in sums]), size)
 
 
+def entrywise(space: Space, penalty: Callable[[Numbers], Any], piece: Piece) -> Any:
+    """Return the term for a piece, given the separable penalty that takes its weights."""
+    at = space.placed(piece.form)
+    return space.term(penalty(in_shape(piece.weight, at.shape)), at)
+
+
 class Objective:
     """Builds ``loss`` and ``terms``."""
 
@@ -206,8 +212,7 @@ class Objective:
             self._entrywise(lambda weight: pp.PowerPenalty(piece.data, weight), piece)
 
     def _entrywise(self, penalty: Callable[[Numbers], Any], piece: Piece) -> None:
-        at = self.space.placed(piece.form)
-        self.terms.append(self.space.term(penalty(in_shape(piece.weight, at.shape)), at))
+        self.terms.append(entrywise(self.space, penalty, piece))
 
     def _softplus(self, piece: Piece) -> None:
         form, signs = _unsigned(piece.form)

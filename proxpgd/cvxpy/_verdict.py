@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from cvxpy import SolverError, settings
 
+from proxpgd._arrays import Array
 from proxpgd._imports import sparse
 from proxpgd._warnings import ConvergenceWarning, warn, withheld
 from proxpgd.linalg import maps, routines
@@ -44,6 +45,17 @@ def status(result: Result) -> str:
     if result.message.startswith(_ZERO_TO_ROUNDING):
         return str(settings.OPTIMAL_INACCURATE)
     return _STATUSES.get(result.status, settings.SOLVER_ERROR)
+
+
+def ray_of(result: Result) -> Any:
+    return None if result.certificate is None else result.certificate.ray
+
+
+def multipliers(result: Result) -> list[Array] | None:
+    """Return the multipliers of the terms, or the normals that show them to be in conflict."""
+    if result.status is Status.INFEASIBLE:
+        return ray_of(result)  # type: ignore[no-any-return]
+    return None if status(result) in settings.INF_OR_UNB else result.multipliers
 
 
 def statistics(
